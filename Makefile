@@ -1,0 +1,38 @@
+# Every target makes its own environment in .venv. All it needs is Python 3.11 or later.
+PYTHON ?= python3
+BIN := .venv/bin
+
+.PHONY: demo test lint accuracy benchmark figures
+
+$(BIN)/python:
+	$(PYTHON) -m venv .venv
+
+.venv/has-core: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable .
+	touch $@
+
+.PRECIOUS: .venv/has-%
+.venv/has-%: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable '.[$*]'
+	touch $@
+
+demo: .venv/has-core
+	$(BIN)/mimc run examples/paper-nonlinear.toml --tol 1e-3
+
+test: .venv/has-test
+	$(BIN)/python -m pytest $(PYTEST_ARGS)
+
+lint: .venv/has-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+accuracy: .venv/has-test
+	$(BIN)/python -m benchmarks.accuracy
+
+benchmark: .venv/has-benchmark
+	$(BIN)/python -m benchmarks.speed
+
+figures: .venv/has-figures
+	$(BIN)/python examples/paper_figures.py

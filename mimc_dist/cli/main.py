@@ -1,0 +1,63 @@
+"""The command's entry point, and its exit statuses."""
+
+import os
+import sys
+from typing import NoReturn
+
+import click
+
+import mimc_dist as md
+from mimc_dist.cli import running, starting, studying
+from mimc_dist.monitor.wording import printable
+
+FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130
+
+
+@click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
+@click.version_option(md.__version__, prog_name="mimc-dist")
+def mimc() -> None:
+    """Expectations of semilinear SPDEs to a stated error, by multi-index Monte Carlo.
+
+    Exit status: 0 done, 2 bad input, 3 stopped short of the tolerance, 130 interrupted,
+    1 anything else.
+    """
+
+
+for _command in (
+    starting.init,
+    starting.paths,
+    running.run,
+    running.resume,
+    studying.rates,
+    studying.compare,
+):
+    mimc.add_command(_command)
+
+
+def _fail(message: str, status: int) -> int:
+    click.echo(printable(f"mimc: {message}"), err=True)
+    return status
+
+
+def invoke(arguments: list[str]) -> int:
+    """Run the command, and return its exit status."""
+    try:
+        return int(mimc.main(arguments, prog_name="mimc", standalone_mode=False) or 0)
+    except click.exceptions.NoArgsIsHelpError as error:
+        error.show()
+        return BAD_INPUT
+    except click.ClickException as error:
+        return _fail(error.format_message(), BAD_INPUT)
+    except md.MimcError as error:
+        return _fail(str(error), BAD_INPUT if isinstance(error, md.InputError) else FAILED)
+    except (click.Abort, KeyboardInterrupt):
+        return _fail("interrupted.", INTERRUPTED)
+
+
+def main() -> NoReturn:
+    # The driver's matrices are small, and idle BLAS threads spin on cores that workers need.
+    for variable in ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
+        os.environ.setdefault(variable, "1")
+    if hasattr(sys.stdout, "reconfigure"):  # a name must not fail to print on a narrow console
+        sys.stdout.reconfigure(errors="backslashreplace")
+    sys.exit(invoke(sys.argv[1:]))

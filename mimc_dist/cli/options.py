@@ -1,0 +1,121 @@
+"""Option types and groups that several commands share."""
+
+import json
+import re
+import secrets
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeVar
+
+import click
+
+Command = TypeVar("Command", bound=Callable[..., Any])
+
+RUNS_FOLDER = Path("mimc-runs")
+
+
+def read_number(text: str, option: str) -> float:
+    """A number, or arithmetic such as 2^-10."""
+    try:
+        return float(text)
+    except ValueError:
+        from mimc_dist.formula.parse import parse
+        from mimc_dist.formula.spelling import FormulaError
+
+        try:
+            return parse(text, ()).value
+        except FormulaError as error:
+            raise click.UsageError(f"{option}: {text!r} is not a number: {error}.") from None
+
+
+def read_numbers(text: str, option: str) -> list[float]:
+    return [read_number(word, option) for word in re.split(r"[,\s]+", text.strip("()[], ")) if word]
+
+
+def _read_seconds(text: str, option: str) -> float:
+    if re.fullmatch(r"\d+:\d\d:\d\d", text):
+        return float(sum(int(part) * 60**j for j, part in enumerate(reversed(text.split(":")))))
+    amount, unit = re.fullmatch(r"(.*?)\s*((?<=[\d. ])(?:s|m|min|h|d))?", text, re.S).groups("s")  # type: ignore[union-attr]
+    return read_number(amount, option) * {"s": 1, "m": 60, "h": 3600, "d": 86400}[unit[0]]
+
+
+def _read_whole(text: str, option: str) -> float:
+    value = read_number(text, option)
+    return int(value) if value.is_integer() else value  # The API refuses a fraction.
+
+
+class _Read(click.ParamType):  # type: ignore[type-arg]
+    def __init__(self, name: str, read: Callable[[str, str], Any]) -> None:
+        self.name, self._read = name, read
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
+        return (
+            self._read(value, param.opts[0] if param else "") if isinstance(value, str) else value
+        )
+
+
+NUMBER, NUMBERS = _Read("number", read_number), _Read("a,b", read_numbers)
+SECONDS, WHOLE = _Read("time", _read_seconds), _Read("n", _read_whole)
+PATH = click.Path(path_type=Path)
+
+
+def _group(*options: Callable[[Any], Any]) -> Callable[[Command], Command]:
+    def apply(command: Command) -> Command:
+        for option in reversed(options):
+            command = option(command)
+        return command
+
+    return apply
+
+
+as_json = click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
+seed = click.option(
+    "--seed", type=int, help="The same seed gives the same bits.  [default: random]"
+)
+out = click.option("--out", type=PATH, help=f"A new run folder.  [default: under {RUNS_FOLDER}/]")
+
+placement = _group(
+    click.option(
+        "--workers",
+        type=int,
+        help="Local Dask workers; 0 samples in this process.  [default: one a usable core]",
+    ),
+    click.option("--scheduler", metavar="ADDRESS_OR_FILE", help="Use a standing Dask cluster."),
+    click.option("--cluster", type=PATH, metavar="FILE", help="Use the job queue in this profile."),
+    click.option(
+        "--dashboard-address",
+        metavar="HOST:PORT",
+        help="Where to serve the dashboard.  [default: 127.0.0.1:8787]",
+    ),
+)
+budget = _group(
+    click.option("--max-time", type=SECONDS, help="Give the best answer within 90, 10m or 2h."),
+    click.option("--max-work", type=NUMBER, help="Or within this many samples x steps x modes."),
+)
+schedule = _group(
+    click.option(
+        "--schedule",
+        default="adaptive",
+        metavar="adaptive|a-priori|reduced",
+        help="The last two are the paper's, and promise O(tol) only.  [default: adaptive]",
+    ),
+    click.option(
+        "--no-control-variate", is_flag=True, help="Sample the paper's plain differences."
+    ),
+    click.option("--kappa", type=NUMBER, help="The regularity, in place of the inferred one."),
+    click.option("--nu", type=NUMBER, help="The eigenvalues' growth, likewise."),
+    click.option("--weak-rates", type=NUMBERS, help="In time and space, for a-priori schedules."),
+)
+
+
+def new_folder(problem: Path, purpose: str = "") -> Path:
+    """A name that needs no quoting in a shell."""
+    stem = re.sub(r"[^\w.]+", "-", problem.stem)[:40].strip("-.") or "run"
+    parts = [stem, purpose, time.strftime("%Y%m%d-%H%M%S"), secrets.token_hex(2)]
+    return RUNS_FOLDER / "-".join(filter(None, parts))
+
+
+def show(outcome: Any, *, as_json: bool) -> None:
+    """Print a result or a study on standard output."""
+    click.echo(json.dumps(outcome.to_dict(), allow_nan=False) if as_json else repr(outcome))

@@ -1,0 +1,41 @@
+"""`mimc init` and `mimc paths`: getting to know an equation."""
+
+import shlex
+from importlib import resources
+from pathlib import Path
+from typing import Any
+
+import click
+
+import mimc_dist as md
+from mimc_dist.cli import options
+from mimc_dist.monitor.wording import printable
+
+
+@click.command()
+@click.argument("file", type=options.PATH, default="problem.toml")
+def init(file: Path) -> None:
+    """Write a commented problem file to start from, by default problem.toml."""
+    file = file / "problem.toml" if file.is_dir() else file
+    try:
+        with file.open("xb") as target:
+            target.write(resources.files("mimc_dist.problem").joinpath("starter.toml").read_bytes())
+    except OSError as error:
+        raise md.InputError(f"{file}: {error.strerror}. Give the name of a new file.") from None
+    click.echo(printable(f"Wrote {file}. Try: mimc run {shlex.quote(str(file))} --tol 1e-3"))
+
+
+@click.command()
+@click.argument("problem", type=options.PATH)
+@click.option("--csv", type=options.PATH, required=True, help="The file to write.")
+@click.option("--count", type=options.WHOLE, default=1, help="Paths to draw.  [default: 1]")
+@click.option("--steps", type=options.WHOLE, help="[default: fine enough to look at]")
+@click.option("--modes", type=options.WHOLE, help="[default: likewise]")
+@options.seed
+def paths(problem: Path, csv: Path, **rest: Any) -> None:
+    """Draw single solutions of PROBLEM, and write their values over space and time."""
+    drawn = md.sample_paths(md.load(problem), **rest)
+    drawn.to_csv(csv)
+    count, times, modes = drawn.coefficients.shape
+    sizes = f"{count} path(s) of {times - 1} steps and {modes} modes, seed {drawn.seed}"
+    click.echo(printable(f"Wrote {csv}: {sizes}."))

@@ -1,0 +1,51 @@
+"""The failures that users are meant to read. Each message says where, why and what to change."""
+
+import traceback
+from typing import Any
+
+
+class MimcError(Exception):
+    """Base of every error that this package raises on purpose."""
+
+
+class InputError(MimcError, ValueError):
+    """A problem, setting, profile or run folder cannot be used as given."""
+
+
+class SamplingError(MimcError):
+    """A sample could not be drawn, or was not a finite number."""
+
+
+class ClusterError(MimcError):
+    """Workers could not be started, reached or used."""
+
+
+class StorageError(MimcError):
+    """Results could not be written."""
+
+
+class Interrupted(KeyboardInterrupt):
+    """Ctrl-C or SIGTERM ended a run. `result` is its best `Result` so far, already saved."""
+
+    def __init__(self, result: Any) -> None:
+        super().__init__("the run was interrupted")
+        self.result = result
+
+
+class SampleFailure(Exception):  # noqa: N818
+    """A fault at `row` of a block, on its way to the code that knows the index and the sample."""
+
+    def __init__(self, reason: str, row: int | None = None) -> None:
+        super().__init__(reason)
+        self.row = row
+
+
+def describe(error: BaseException) -> str:
+    """What went wrong in a user's code, and where."""
+    if isinstance(error, MimcError):
+        return str(error)
+    frame = traceback.extract_tb(error.__traceback__)[-1]
+    return (
+        f"the sampler raised {type(error).__name__}: {error} "
+        f"(in {frame.name}, {frame.filename}, line {frame.lineno})."
+    )

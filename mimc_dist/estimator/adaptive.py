@@ -1,0 +1,107 @@
+"""Adaptive MIMC. With one direction it is adaptive MLMC."""
+
+import math
+from dataclasses import dataclass
+
+from mimc_dist.estimator.allocation import Choice, Options
+from mimc_dist.estimator.lattice import Counts, Lattice, box
+from mimc_dist.estimator.outlook import Outlook
+from mimc_dist.estimator.schedule import (
+    Assessment,
+    Measured,
+    Plan,
+    Stop,
+    assess_sum,
+    at_least,
+    fewest_samples,
+    outlook_from,
+    pilot,
+)
+
+#: The last round aims just inside the tolerance, or half of all runs would need one more.
+_AIM = 0.98
+#: A round may multiply the work done by this much.
+_GROWTH = 6.0
+
+
+@dataclass(frozen=True)
+class Adaptive:
+    lattice: Lattice
+    tol: float
+
+    def first(self, limit: float) -> Plan:
+        return pilot(self.lattice.starting_set(), self.lattice, limit)
+
+    def assess(self, measured: Measured) -> Assessment | None:
+        return assess_sum(outlook_from(measured, self.lattice, self.tol), self.tol)
+
+    def next(self, measured: Measured, committed: Counts, limit: float) -> Plan | Stop:
+        lattice, tol = self.lattice, self.tol
+        outlook = Outlook(measured, lattice, tol)
+        have = {index: moments.count for index, moments in measured.items()}
+        rmse = math.hypot(outlook.bias, outlook.std_error)
+        required = at_least(committed, safeguards(outlook, tol))
+        if rmse <= tol and required == have:
+            return "converged"
+
+        floor = required if lattice.work(required) <= limit else committed
+        options = Options(outlook, floor, tol)
+        least_bias = float(options.bias[-1])
+        reachable = least_bias < 0.95 * tol or rmse <= tol or not options.is_exhausted
+        aim = max(_AIM * tol, least_bias * (1.02 if reachable else 1.1), tol * (rmse <= tol))
+        final = options.cheapest(aim)
+        choice = self._stage(options, final, lattice.work(have), limit)
+        needed = options.trimmed(choice, aim, limit)
+        if lattice.work(needed) > limit:
+            needed = floor
+        if needed == have or (
+            final.work > limit and lattice.work(needed) < 1.02 * lattice.work(have)
+        ):
+            if committed == have:
+                return "budget" if final.work > limit or floor is not required else "unreachable"
+            needed = floor
+
+        if final.work > limit:
+            final = options.most_accurate(limit, final.size)
+        ahead = options.samples(choice.size, min(1.6 * choice.effort, 0.6 * final.effort))
+        ahead = at_least(needed, {index: ahead[index] for index in needed})
+        if lattice.work(ahead) > min(limit, 0.8 * final.work):
+            ahead = needed
+        forecast = at_least(ahead, options.samples(final.size, final.effort))
+        projected = max(final.work, lattice.work(ahead))
+        return Plan(needed, ahead, forecast, projected, options.certain_work(tol), reachable)
+
+    def _stage(self, options: Options, final: Choice, spent: float, limit: float) -> Choice:
+        """How far to go toward `final` before looking again.
+
+        Work cannot be taken back, so the forecast is checked at a quarter of the way, and again
+        at three quarters, unless so little is at stake that a round would cost more.
+        """
+        origin = self.lattice.origin
+        trifle = 8 * self.lattice.blocks(origin).efficient * self.lattice.cost(origin)
+        goal = min(final.work, limit)
+        if spent < 0.15 * goal:
+            allowance = min(max(_GROWTH * spent, trifle), 0.25 * goal)
+        else:
+            allowance = 0.75 * goal if spent < 0.55 * goal and goal > 4 * trifle else goal
+        while allowance < final.work or not options.is_near(final):
+            choice = options.most_accurate(min(allowance, limit), final.size)
+            if choice.work > 1.1 * spent or allowance >= goal:
+                return choice
+            allowance *= 2  # the next index costs more than this round was to spend
+        return final
+
+
+def safeguards(outlook: Outlook, tol: float) -> Counts:
+    """The samples without which the error estimate is not to be believed."""
+    lattice, variances = outlook.lattice, outlook.variances
+    unsettled = [index for index in outlook.unsettled() if lattice.allows(index)]
+    indices = set(outlook.measured).union(*map(box, unsettled))
+    counts = {index: float(fewest_samples(index, lattice)) for index in indices}
+    for index, moments in outlook.measured.items():
+        if variances.values[index] / moments.count > (0.02 * tol) ** 2:
+            counts[index] = max(counts[index], 3 * variances.kurtoses[index])
+    if not (lattice.smooth or any(variances.values.values())):
+        # An event of probability p shows within 3 / p samples, 19 times in 20.
+        counts[lattice.origin] = min(max(3 / tol, 256), 2**14)
+    return lattice.rounded(counts)

@@ -1,0 +1,50 @@
+"""How one index's samples are cut into blocks, the units that are drawn, merged and stored."""
+
+import math
+from bisect import bisect_right
+from dataclasses import dataclass
+from functools import cached_property
+
+
+@dataclass(frozen=True)
+class Blocks:
+    """Blocks start `smallest`, so that pilots are cheap, and double in size every few blocks.
+
+    Once they are `efficient` they grow as the square root of the samples so far, which leaves
+    ever more of them to share among workers, until they are `largest`. Where a block begins
+    depends on nothing else, and so neither does any sample. The last is cut short at `most`.
+    """
+
+    smallest: int
+    efficient: int
+    largest: int
+    most: int = 2**1000
+
+    @cached_property
+    def _runs(self) -> tuple[list[int], list[int], list[int]]:
+        """The first block, the first sample and the block size of each run of equal blocks."""
+        blocks, samples, sizes, length = [0], [0], [self.smallest], 4
+        while 2 * sizes[-1] <= self.largest:
+            blocks.append(blocks[-1] + length)
+            samples.append(samples[-1] + length * sizes[-1])
+            length *= 2 if sizes[-1] >= self.efficient else 1
+            sizes.append(2 * sizes[-1])
+        return blocks, samples, sizes
+
+    def start(self, block: int) -> int:
+        """The number of samples before `block`."""
+        blocks, samples, sizes = self._runs
+        run = bisect_right(blocks, block) - 1
+        return min(samples[run] + (block - blocks[run]) * sizes[run], self.most)
+
+    def samples(self, block: int) -> range:
+        return range(self.start(block), self.start(block + 1))
+
+    def holding(self, count: float) -> int:
+        """The fewest blocks that hold at least `count` samples."""
+        blocks, samples, sizes = self._runs
+        run = bisect_right(samples, count) - 1
+        return blocks[run] - (samples[run] - math.ceil(count)) // sizes[run]
+
+    def round_up(self, count: float) -> int:
+        return self.start(self.holding(count))

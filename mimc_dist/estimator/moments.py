@@ -1,0 +1,101 @@
+"""Sums that describe any number of samples, and merge without loss."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from mimc_dist.arrays import Floats
+
+_MOST_CONTRASTS = 32
+
+
+@dataclass(frozen=True, eq=False)
+class Moments:
+    """`sums` is (4, *shape): each component's mean, then its central sums of powers 2, 3 and 4.
+
+    Under a user's norm the variance is `normed / contrasts` instead; see `_in_norm`.
+    """
+
+    count: int
+    sums: Floats
+    normed: float = 0.0
+    contrasts: int = 0
+
+    @classmethod
+    def of(cls, values: Floats, norm: Callable[[Floats], float] | None = None) -> Moments:
+        """From samples (count, *shape)."""
+        # Measured from the first sample, equal samples have a variance of exactly zero.
+        centred = values - values[0]
+        offset = centred.mean(axis=0)
+        centred -= offset
+        squares = centred * centred
+        third, fourth = (np.einsum("i...,i...->...", squares, x) for x in (centred, squares))
+        sums = np.array([values[0] + offset, squares.sum(axis=0), third, fourth])
+        return cls(len(values), sums, *(_in_norm(centred, norm) if norm else (0.0, 0)))
+
+    def merge(self, other: Moments) -> Moments:
+        """The pairwise update of Chan, Golub and LeVeque, as extended by Pebay."""
+        count = self.count + other.count
+        p, q = self.count / count, other.count / count
+        (mean, a2, a3, a4), (other_mean, b2, b3, b4) = self.sums, other.sums
+        gap = other_mean - mean
+        square = gap * gap
+        between = (count * p * q) * square
+        sums = [
+            mean + q * gap,
+            a2 + b2 + between,
+            a3 + b3 + gap * ((p - q) * between + 3 * (p * b2 - q * a2)),
+            a4
+            + b4
+            + square * ((p * p - p * q + q * q) * between + 6 * (p * p * b2 + q * q * a2))
+            + 4 * gap * (p * b3 - q * a3),
+        ]
+        normed, contrasts = self.normed + other.normed, self.contrasts + other.contrasts
+        return Moments(count, np.array(sums), normed, contrasts)
+
+    @property
+    def mean(self) -> Floats:
+        return np.asarray(self.sums[0])
+
+    @property
+    def variance(self) -> float:
+        """E |x - E x|^2, without bias."""
+        if self.contrasts:
+            return self.normed / self.contrasts
+        return float(self.sums[1].sum()) / max(self.count - 1, 1)
+
+    @property
+    def kurtosis(self) -> float:
+        """3 for normal samples. For arrays, a bound on E |x - E x|^4 / variance^2."""
+        second = float(self.sums[1].sum())
+        fourth = float(np.sqrt(np.abs(self.sums[3])).sum())
+        return self.count * (fourth / second) ** 2 if second else 0.0
+
+    @property
+    def concentration(self) -> float:
+        """1 if one component has all the variance; 1 / sqrt(d) if d components share it."""
+        total = float(self.sums[1].sum())
+        return float(np.sqrt(((self.sums[1] / total) ** 2).sum())) if total else 1.0
+
+
+def _in_norm(centred: Floats, norm: Callable[[Floats], float]) -> tuple[float, int]:
+    """The summed squared norms of some orthonormal contrasts of the samples, and their number.
+
+    Each contrast has the covariance of one sample and, being a long sum, nearly the normal law
+    that the error of a mean has. Its norm thus measures that error, even in a maximum norm.
+    """
+    count = len(centred)
+    waves = np.outer(np.arange(1, min(count, _MOST_CONTRASTS + 1)), np.arange(count) + 0.5)
+    contrasts = np.einsum("ji,i...->j...", np.cos(np.pi / count * waves), centred)
+    return 2 / count * sum(float(norm(contrast)) ** 2 for contrast in contrasts), len(contrasts)
+
+
+def sum_of_means(parts: list[Moments]) -> Floats:
+    """Lists of coefficients are padded with zeros to the longest."""
+    total = np.zeros(max(part.mean.shape for part in parts))
+    for part in parts:
+        total[tuple(slice(size) for size in part.mean.shape)] += part.mean
+    return total

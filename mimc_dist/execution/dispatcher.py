@@ -1,0 +1,185 @@
+"""Cuts what a round lacks into tasks, keeps a pool busy with them, and books their results.
+
+Task sizes follow the clock and the number of workers. That cannot change a result, because
+blocks and their merging do not.
+"""
+
+from collections import defaultdict
+from dataclasses import replace
+from itertools import pairwise
+
+from mimc_dist.arrays import Index
+from mimc_dist.errors import InputError, SamplingError
+from mimc_dist.execution.drawing import Drawn, Task, locate
+from mimc_dist.execution.ledger import Ledger
+from mimc_dist.execution.pool import Crew, Lost, Pool
+from mimc_dist.sampler import Sampler
+
+#: Seconds of the scheduler's time that a task may take; tasks last at least slots times this.
+_TASK_OVERHEAD = 0.003
+#: Dask gives a task up at its fourth dead worker. After this many such losses, so do we.
+_MOST_LOSSES = 3
+
+
+class Dispatcher:
+    def __init__(self, sampler: Sampler, seed: int, ledger: Ledger, pool: Pool) -> None:
+        self.sampler, self.seed, self.ledger, self.pool = sampler, seed, ledger, pool
+        self.crew = Crew(0, 0, 0)
+        #: Tasks in flight, and how often the blocks of each have been lost before.
+        self.in_flight: dict[Task, int] = {}
+        self._unsent: dict[Index, list[range]] = {}
+        self._round = -1
+        self._pace: dict[Index, float] = {}  # slot-seconds for a unit of work
+        self._seconds, self._work = 0.0, 0.0
+        self._shape: tuple[int, ...] | None = None
+        self._rechecks: set[Task] = set()
+
+    def recheck(self) -> None:
+        """Draw a few stored blocks again, and accept nothing new until they come out the same."""
+        lattice = self.ledger.lattice
+        cheapest = sorted(self.ledger.signatures, key=lattice.cost)[: 2 * lattice.directions + 1]
+        self._rechecks = {Task(self.seed, index, lattice.blocks(index), 0, 1) for index in cheapest}
+        self._submit(dict.fromkeys(self._rechecks, 0))
+
+    @property
+    def is_rechecking(self) -> bool:
+        return bool(self._rechecks)
+
+    @property
+    def pace(self) -> float | None:
+        """Slot-seconds for a unit of work, over all the tasks so far."""
+        return self._seconds / self._work if self._work else None
+
+    @property
+    def busy_seconds(self) -> float:
+        return self._seconds
+
+    def top_up(self) -> None:
+        """Keep a task in every slot, and a few more waiting."""
+        left = self.ledger.plan.projected_work - self.ledger.work()
+        self.crew = self.pool.crew(self.pace and self.pace * max(left, 0))
+        if self._round != self.ledger.round and not self._rechecks:
+            self._list_unsent()
+        room = self.crew.slots + 1 + self.crew.slots // 8 - len(self.in_flight)
+        tasks = self._next_tasks(room if self.crew.slots else 0)
+        self._submit(dict.fromkeys(tasks, 0))
+
+    def take_results(self) -> None:
+        """Wait a moment for tasks to end. If one failed, the others are booked before it raises."""
+        failure = None
+        for task, outcome in self.pool.collect(timeout=0.1):
+            losses = self.in_flight.pop(task)
+            if isinstance(outcome, Drawn) and task in self._rechecks:
+                self._compare(task, outcome)
+            elif isinstance(outcome, Drawn):
+                self._book(task, outcome)
+            elif isinstance(outcome, Lost):
+                self._retry(task, losses + 1, outcome.reason)
+            else:
+                failure = failure or outcome
+        if failure:
+            raise failure
+
+    def _submit(self, tasks: dict[Task, int]) -> None:
+        if tasks:
+            self.in_flight |= tasks
+            self.pool.submit(list(tasks))
+
+    def _list_unsent(self) -> None:
+        """No range straddles the round's cut, so neither does any task."""
+        ledger, self._round = self.ledger, self.ledger.round
+        flying: dict[Index, list[int]] = defaultdict(list)
+        for task in sorted(self.in_flight, key=lambda task: task.first):
+            flying[task.index] += [task.first, task.stop]
+        self._unsent = {}
+        for index, count in ledger.plan.ahead.items():
+            cut = ledger.cut(index)
+            edges = [0, *flying[index], ledger.lattice.blocks(index).holding(count)]
+            gaps = [
+                gap
+                for start, stop in zip(edges[::2], edges[1::2], strict=True)
+                for part in ((start, min(stop, cut)), (max(start, cut), stop))
+                for gap in ledger.tallies[index].gaps(*part)
+            ]
+            if gaps:
+                self._unsent[index] = gaps
+
+    def _duration(self, index: Index, first: int, stop: int) -> float:
+        blocks, cost = self.ledger.lattice.blocks(index), self.ledger.lattice.cost(index)
+        pace = self._pace.get(index) or self.pace or 1.0
+        return (blocks.start(stop) - blocks.start(first)) * cost * pace
+
+    def _next_tasks(self, room: int) -> list[Task]:
+        """Tasks shrink as the work runs out, so that all workers finish together."""
+        if room <= 0 or not self._unsent:
+            return []
+        slots = self.crew.slots
+        tasks: list[Task] = []
+        left = sum(
+            self._duration(index, gap.start, gap.stop)
+            for index, gaps in self._unsent.items()
+            for gap in gaps
+        )
+        shortest = max(0.04, _TASK_OVERHEAD * slots / 2)
+        target = min(max(left / (2 * slots), shortest), max(1.0, 4 * _TASK_OVERHEAD * slots))
+        urgency = {index: self._urgency(index, target) for index in self._unsent}
+        while urgency and len(tasks) < room:
+            index = max(urgency, key=urgency.__getitem__)
+            gaps, blocks = self._unsent[index], self.ledger.lattice.blocks(index)
+            first, stop = gaps[0].start, gaps[0].start + 1
+            if self.pace:  # else nothing is known, and one block may already be slow
+                share = target / self._duration(index, first, stop) * len(blocks.samples(first))
+                stop = min(max(blocks.holding(blocks.start(first) + share) - 1, stop), gaps[0].stop)
+            tasks.append(Task(self.seed, index, blocks, first, stop))
+            gaps[:1] = [range(stop, gaps[0].stop)] if stop < gaps[0].stop else []
+            if gaps:
+                urgency[index] = self._urgency(index, target)
+            else:
+                del urgency[index], self._unsent[index]
+        return tasks
+
+    def _urgency(self, index: Index, target: float) -> tuple[bool, float, float]:
+        """What the round needs comes first; then slow blocks; then the index furthest behind."""
+        first, cut = self._unsent[index][0].start, self.ledger.cut(index)
+        block = self._duration(index, first, first + 1)
+        done = self.ledger.lattice.blocks(index).start(first) / self.ledger.plan.ahead[index]
+        return first < cut, block if block > target else 0.0, -done
+
+    def _compare(self, task: Task, drawn: Drawn) -> None:
+        mean, variance = stored = self.ledger.signatures[task.index]
+        rounding = 1e-9 * max(abs(m) + v**0.5 for m, v in self.ledger.signatures.values())
+        gaps = drawn.signature[0] - mean, drawn.signature[1] ** 0.5 - variance**0.5
+        if max(map(abs, gaps)) > rounding:
+            raise InputError(
+                f"This is not the problem that the run was started with: at "
+                f"{locate(self.sampler, task.index, task.samples)} it gives mean and variance "
+                f"{drawn.signature}, not {stored}. Give the same one, with all of its randomness "
+                "from the generator that it is handed, or start a new run."
+            )
+        self._rechecks.remove(task)
+
+    def _book(self, task: Task, drawn: Drawn) -> None:
+        shape = next(iter(drawn.nodes.values())).mean.shape
+        if not self.sampler._spectral and self._shape not in (None, shape):
+            raise SamplingError(
+                f"At {locate(self.sampler, task.index, task.samples)}: the sampler returned shape "
+                f"{shape} for a sample, but {self._shape} before. The shape must never change."
+            )
+        self._shape = shape
+        self.ledger.add(task.index, drawn.nodes)
+        if task.first == 0:
+            self.ledger.signatures[task.index] = drawn.signature
+        work = len(task.samples) * self.ledger.lattice.cost(task.index)
+        self._pace[task.index] = drawn.seconds / work
+        self._seconds, self._work = self._seconds + drawn.seconds, self._work + work
+
+    def _retry(self, task: Task, losses: int, reason: str) -> None:
+        """Workers die for many reasons. Short pieces get past those, and expose a culprit."""
+        if losses >= _MOST_LOSSES:
+            raise SamplingError(
+                f"At {locate(self.sampler, task.index, task.samples)}: every worker that took this "
+                f"batch died ({reason}). It crashes the process, or needs more memory or walltime "
+                "than a worker has; the workers' logs say which."
+            )
+        edges = sorted({task.first + (task.stop - task.first) * j // 4 for j in range(5)})
+        self._submit({replace(task, first=a, stop=b): losses for a, b in pairwise(edges)})

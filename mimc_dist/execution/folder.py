@@ -1,0 +1,144 @@
+"""The run folder: written atomically, by one process at a time, in open formats.
+
+run.json       format version, kind, settings, seed, versions and the problem
+problem.toml   the problem file as it was read, if there was one
+moments.npz    the round in progress and the moments so far
+result.json    the latest result, with its history
+"""
+
+from __future__ import annotations
+
+import json
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+from filelock import FileLock, Timeout
+
+from mimc_dist.errors import InputError, StorageError
+
+FORMAT_VERSION = 1
+HEADER, PROBLEM, MOMENTS, RESULT = "run.json", "problem.toml", "moments.npz", "result.json"
+_LOCK, _PARTIAL = ".lock", ".partial"
+
+
+def write_atomically(path: Path, data: bytes) -> None:
+    """Whatever happens, `path` holds either all of the old data or all of the new."""
+    partial = path.with_name(f".{path.name}{_PARTIAL}")
+    try:
+        with partial.open("wb") as file:
+            file.write(data)
+            file.flush()
+            os.fsync(file.fileno())
+        partial.replace(path)
+    except OSError as error:
+        with suppress(OSError):
+            partial.unlink()
+        raise StorageError(
+            f"{path} could not be written: {error.strerror}. What was saved before is intact. "
+            "Free some space, or check the folder and its permissions, and try again."
+        ) from error
+
+
+class Folder:
+    def __init__(self, path: str | os.PathLike[str]) -> None:
+        self.path = Path(path)
+
+    @contextmanager
+    def creating(self) -> Iterator[Folder]:
+        """Make the folder and hold it. One that has anything in it is refused."""
+        self._refuse_if_used()
+        try:
+            self.path.mkdir(parents=True, exist_ok=True)
+        except OSError as error:
+            raise InputError(
+                f"{self.path} cannot be created: {error.strerror}. Choose another folder."
+            ) from error
+        with self.holding():
+            self._refuse_if_used()
+            yield self
+
+    def _refuse_if_used(self) -> None:
+        if (self.path / HEADER).exists():
+            raise InputError(
+                f"{self.path} already holds a run, which is never overwritten. "
+                "Resume that run, or choose another folder."
+            )
+        if self.path.is_dir() and any(
+            entry.name != _LOCK and entry.suffix != _PARTIAL for entry in self.path.iterdir()
+        ):
+            raise InputError(f"{self.path} is not empty. Choose a new or empty folder.")
+
+    @contextmanager
+    def holding(self) -> Iterator[Folder]:
+        """The operating system drops the lock when its holder dies, however that happens."""
+        lock = FileLock(self.path / _LOCK, timeout=0)
+        try:
+            lock.acquire()
+        except Timeout:
+            raise InputError(
+                f"{self.path} is in use by another process. Wait for that to end, or stop it."
+            ) from None
+        except OSError as error:
+            raise StorageError(
+                f"{self.path} cannot be locked for writing: {error.strerror}. "
+                "Use a folder that you can write, on a file system with locks."
+            ) from error
+        try:
+            yield self
+        finally:
+            lock.release()
+
+    def write(self, name: str, data: bytes) -> None:
+        write_atomically(self.path / name, data)
+
+    def write_json(self, name: str, data: dict[str, Any]) -> None:
+        if name == HEADER:
+            data = {"format_version": FORMAT_VERSION, **data}
+        self.write(
+            name, json.dumps(data, allow_nan=False, indent=1 if name == HEADER else None).encode()
+        )
+
+    def discard(self) -> None:
+        """Undo `creating`, for a run that was refused before it drew anything."""
+        with suppress(OSError):
+            for name in (HEADER, PROBLEM, _LOCK):
+                (self.path / name).unlink(missing_ok=True)
+            self.path.rmdir()
+
+    def has(self, name: str) -> bool:
+        return (self.path / name).exists()
+
+    @contextmanager
+    def reading(self, name: str) -> Iterator[Path]:
+        """Any failure to make sense of the file inside this block is reported as damage."""
+        try:
+            yield self.path / name
+        except InputError:
+            raise
+        except Exception as error:
+            raise InputError(
+                f"{self.path / name} is damaged or missing ({type(error).__name__}: {error}). "
+                "Restore it from a copy, or start a new run in another folder."
+            ) from error
+
+    def read_json(self, name: str) -> dict[str, Any]:
+        with self.reading(name) as path:
+            return dict(json.loads(path.read_bytes()))
+
+    def header(self) -> dict[str, Any]:
+        if not self.has(HEADER):
+            raise InputError(
+                f"{self.path} is not a run folder: it has no {HEADER}. "
+                "Give the folder that the run named when it started."
+            )
+        header = self.read_json(HEADER)
+        with self.reading(HEADER):
+            if (version := header["format_version"]) > FORMAT_VERSION:
+                raise InputError(
+                    f"{self.path} has format version {version}, from a newer mimc-dist; this one "
+                    f"reads up to version {FORMAT_VERSION}. Upgrade mimc-dist to open it."
+                )
+        return header

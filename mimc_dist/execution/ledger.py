@@ -1,0 +1,54 @@
+"""Every block that a run has drawn, and the round that it is in."""
+
+from collections import defaultdict
+from dataclasses import dataclass, field
+
+from mimc_dist.arrays import Index
+from mimc_dist.estimator.lattice import Counts, Lattice
+from mimc_dist.estimator.moments import Moments
+from mimc_dist.estimator.schedule import Plan
+from mimc_dist.estimator.tally import Span, Tally
+
+
+@dataclass
+class Ledger:
+    """This is all the state of a run: the same ledger always leads to the same result."""
+
+    lattice: Lattice
+    plan: Plan
+    round: int = 0
+    tallies: dict[Index, Tally] = field(default_factory=lambda: defaultdict(Tally))
+    #: Of each index's block 0, to recognise the sampler by when the run is resumed.
+    signatures: dict[Index, tuple[float, float]] = field(default_factory=dict)
+
+    def cut(self, index: Index) -> int:
+        """The number of blocks that this round needs."""
+        return self.lattice.blocks(index).holding(self.plan.needed.get(index, 0))
+
+    def begin(self, plan: Plan) -> None:
+        self.plan, self.round = plan, self.round + 1
+        for index, tally in self.tallies.items():
+            tally.recut(self.cut(index))
+
+    def add(self, index: Index, nodes: dict[Span, Moments]) -> None:
+        cut = self.cut(index)
+        for span, moments in nodes.items():
+            self.tallies[index].add(span, moments, cut)
+
+    def is_complete(self) -> bool:
+        return not any(any(self.tallies[i].gaps(0, self.cut(i))) for i in self.plan.needed)
+
+    def needed(self) -> dict[Index, Moments]:
+        """Exactly the samples that this round needs, once it is complete."""
+        merged = {index: self.tallies[index].merged(self.cut(index)) for index in self.plan.needed}
+        return {index: moments for index, moments in sorted(merged.items()) if moments}
+
+    def everything(self) -> dict[Index, Moments]:
+        merged = {index: tally.merged() for index, tally in self.tallies.items()}
+        return {index: moments for index, moments in sorted(merged.items()) if moments}
+
+    def counts(self) -> Counts:
+        return {i: sum(m.count for m in tally.nodes.values()) for i, tally in self.tallies.items()}
+
+    def work(self) -> float:
+        return self.lattice.work(dict(sorted(self.counts().items())))

@@ -1,0 +1,82 @@
+"""Somewhere to run tasks, and the simplest such place: this process."""
+
+import queue
+import threading
+from typing import NamedTuple, Protocol
+
+from mimc_dist.execution.drawing import Drawn, Task, draw
+from mimc_dist.sampler import Sampler
+
+
+class Lost(NamedTuple):
+    """A task that was given up because workers kept dying while they held it."""
+
+    reason: str
+
+
+Outcome = tuple[Task, Drawn | Lost | BaseException]
+
+
+class Crew(NamedTuple):
+    """`slots` tasks can run now, and at most `capacity` ever. `note` says what is awaited."""
+
+    workers: int
+    slots: int
+    capacity: int
+    note: str = ""
+
+
+class Pool(Protocol):
+    """Runs one sampler's tasks."""
+
+    def submit(self, tasks: list[Task]) -> None: ...
+
+    def collect(self, timeout: float) -> list[Outcome]:
+        """The tasks that have ended, waiting up to `timeout` seconds for the first."""
+
+    def crew(self, seconds_left: float | None) -> Crew:
+        """Called often, with the slot-seconds that the run still needs, if that is known."""
+
+    def close(self) -> None:
+        """Drop all tasks, and leave nothing behind."""
+
+
+def drain(outcomes: "queue.SimpleQueue[Outcome]", timeout: float) -> list[Outcome]:
+    try:
+        first = outcomes.get(timeout=timeout)
+    except queue.Empty:
+        return []
+    return [first, *(outcomes.get() for _ in range(outcomes.qsize()))]
+
+
+class InProcess:
+    """Samples on one thread, so that the main one can still report progress and take Ctrl-C."""
+
+    def __init__(self, sampler: Sampler) -> None:
+        self._tasks: queue.SimpleQueue[Task | None] = queue.SimpleQueue()
+        self._outcomes: queue.SimpleQueue[Outcome] = queue.SimpleQueue()
+        self._closed = False
+        self._thread = threading.Thread(target=self._work, args=(sampler,), daemon=True)
+        self._thread.start()
+
+    def _work(self, sampler: Sampler) -> None:
+        while (task := self._tasks.get()) and not self._closed:
+            try:
+                self._outcomes.put((task, draw(sampler, task)))
+            except BaseException as error:
+                self._outcomes.put((task, error))
+
+    def submit(self, tasks: list[Task]) -> None:
+        for task in tasks:
+            self._tasks.put(task)
+
+    def collect(self, timeout: float) -> list[Outcome]:
+        return drain(self._outcomes, timeout)
+
+    def crew(self, seconds_left: float | None) -> Crew:
+        return Crew(workers=0, slots=1, capacity=1)
+
+    def close(self) -> None:
+        self._closed = True
+        self._tasks.put(None)
+        self._thread.join(timeout=2)

@@ -1,0 +1,116 @@
+"""Getting a sampler to workers that share neither this process's modules nor its files."""
+
+import io
+import pickle
+import site
+import sys
+import sysconfig
+import threading
+from collections.abc import Callable
+from contextlib import ExitStack
+from functools import lru_cache
+from pathlib import Path
+from types import FunctionType, ModuleType
+from typing import Any
+
+import cloudpickle
+
+from mimc_dist._version import VERSION
+from mimc_dist.errors import InputError, SamplingError
+from mimc_dist.execution.drawing import Task, draw
+from mimc_dist.sampler import Sampler
+
+_PACKING = threading.Lock()  # cloudpickle's list of modules is global
+
+
+def _is_local(module: ModuleType) -> bool:
+    """Whether `module` is the user's own source, which a worker elsewhere could not import."""
+    file = getattr(module, "__file__", None) or ""
+    if not file.endswith(".py") or module.__name__.partition(".")[0] in ("mimc_dist", "__main__"):
+        return False
+    installed = [*site.getsitepackages(), site.getusersitepackages(), sysconfig.get_path("stdlib")]
+    path = Path(file)
+    return "site-packages" not in path.parts and not any(map(path.is_relative_to, installed))
+
+
+class _Packer(cloudpickle.Pickler):  # type: ignore[misc]
+    """Pickles the user's own modules by value, as it meets them."""
+
+    def __init__(self, file: io.BytesIO, undo: ExitStack) -> None:
+        super().__init__(file)
+        self._undo = undo
+
+    def reducer_override(self, value: object) -> Any:
+        name = value.__module__ if isinstance(value, type | FunctionType) else None
+        module = value if isinstance(value, ModuleType) else sys.modules.get(name or "")
+        if (
+            module
+            and module.__name__ not in cloudpickle.list_registry_pickle_by_value()
+            and _is_local(module)
+        ):
+            cloudpickle.register_pickle_by_value(module)
+            self._undo.callback(cloudpickle.unregister_pickle_by_value, module)
+        return super().reducer_override(value)
+
+
+def pack(sampler: Sampler) -> bytes:
+    try:
+        with _PACKING, ExitStack() as undo:
+            _Packer(file := io.BytesIO(), undo).dump(sampler)
+        return file.getvalue()
+    except Exception:  # A module may hold what cannot be pickled, and yet be importable there.
+        try:
+            return bytes(cloudpickle.dumps(sampler))
+        except Exception as error:
+            raise InputError(
+                f"The sampler cannot be sent to the workers, so sample 0 of index "
+                f"{(0,) * sampler.directions} was not drawn: {error}. Create open files, locks and "
+                "connections inside it rather than holding them, or sample here with workers=0."
+            ) from error
+
+
+@lru_cache(maxsize=8)
+def _unpack(package: bytes) -> Sampler:
+    sampler: Sampler = pickle.loads(package)
+    return sampler
+
+
+def serve(package: bytes, request: bytes) -> bytes:
+    """Run a pickled task on a worker. Its outcome, good or bad, is pickled too."""
+    task: Task = pickle.loads(request)
+    try:
+        sampler = _unpack(package)
+    except Exception as error:
+        failure = SamplingError(
+            f"At index {task.index}, sample {task.samples[0]}: a worker could not load the sampler "
+            f"({type(error).__name__}: {error}). Install what it imports on the workers."
+        )
+        return pickle.dumps(failure)
+    try:
+        return pickle.dumps(draw(sampler, task))
+    except SamplingError as error:
+        return pickle.dumps(error)
+
+
+def task_function() -> Callable[[bytes, bytes], bytes | str]:
+    """The function that Dask runs. It returns text if the worker is unfit to serve.
+
+    Being nested, it travels by value, and it takes and returns plain bytes. The scheduler thus
+    needs nothing installed, and a worker with the wrong version is found before it is trusted.
+    """
+    version = VERSION
+
+    def sample(request: bytes, package: bytes) -> bytes | str:
+        from importlib import import_module
+
+        from distributed import get_worker
+
+        try:
+            found = import_module("mimc_dist").__version__
+        except ImportError as error:
+            return f"{get_worker().address} cannot import mimc_dist ({error})"
+        if found != version:
+            return f"{get_worker().address} has mimc-dist {found}"
+        return bytes(import_module("mimc_dist.execution.shipping").serve(package, request))
+
+    return sample

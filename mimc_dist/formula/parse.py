@@ -1,0 +1,150 @@
+"""Text to tree. Python's parser reads the syntax; only what is listed here gets through."""
+
+import ast
+import difflib
+import math
+import warnings
+from collections.abc import Callable, Collection, Iterable
+from dataclasses import dataclass
+from functools import partial, reduce
+
+from mimc_dist.formula import tree
+from mimc_dist.formula.functions import CONSTANTS, FUNCTIONS
+from mimc_dist.formula.spelling import LAMBDA, FormulaError, decimal_comma, normalise
+from mimc_dist.formula.tree import Node, apply
+
+MAX_CHARACTERS = 2000
+MAX_DEPTH = 64
+MAX_NODES = 4000
+
+_TOO_DEEP = f"it is nested more than {MAX_DEPTH} deep. Simplify it"
+_OPERATORS: dict[type, Callable[..., Node]] = {
+    ast.Add: partial(apply, "add"),
+    ast.Sub: partial(apply, "sub"),
+    ast.Mult: partial(apply, "mul"),
+    ast.Div: partial(apply, "div"),
+    ast.Pow: partial(apply, "pow"),
+    ast.Mod: FUNCTIONS["mod"][1],
+    ast.Lt: FUNCTIONS["less"][1],
+    ast.LtE: FUNCTIONS["less_equal"][1],
+    ast.Gt: FUNCTIONS["greater"][1],
+    ast.GtE: FUNCTIONS["greater_equal"][1],
+    ast.Eq: FUNCTIONS["equal"][1],
+    ast.NotEq: FUNCTIONS["not_equal"][1],
+}
+
+
+class UnknownNameError(FormulaError):
+    """A formula uses a variable that it is not given."""
+
+    def __init__(self, name: str, variables: Collection[str]) -> None:
+        allowed = f"It may use {', '.join(variables)} and pi" if variables else "Give a number"
+        super().__init__(
+            f"unknown name {name!r}.{suggest(name, [*variables, *CONSTANTS])} {allowed}"
+        )
+        self.name = name
+
+
+def suggest(word: str, choices: Iterable[str]) -> str:
+    """A sentence that names the nearest of `choices`, with a leading space; or nothing."""
+    nearest = difflib.get_close_matches(word.lower(), list(choices), n=1)
+    return f" Did you mean {nearest[0]!r}?" if nearest else ""
+
+
+def parse(text: str, variables: Collection[str]) -> Node:
+    """Read arithmetic in `variables`."""
+    if len(text) > MAX_CHARACTERS:
+        raise FormulaError(f"it is longer than {MAX_CHARACTERS} characters. Shorten it")
+    source = normalise(text)
+    if not source:
+        raise FormulaError("it is empty. Give a formula, or leave the key out")
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            syntax = ast.parse(source, mode="eval")
+    except (RecursionError, MemoryError):
+        raise FormulaError(_TOO_DEEP) from None
+    except (SyntaxError, ValueError) as error:
+        reason = str(getattr(error, "msg", error))
+        if "too many nested" in reason:
+            raise FormulaError(_TOO_DEEP) from None
+        raise FormulaError(
+            decimal_comma(source)
+            or f"it is not arithmetic ({reason}). Write it like 2 * sin(pi * x)^2"
+        ) from None
+    return _Reader(source, variables).read(syntax.body, 0)
+
+
+@dataclass(frozen=True)
+class _Reader:
+    source: str
+    variables: Collection[str]
+
+    def read(self, syntax: ast.expr, depth: int) -> Node:
+        if depth > MAX_DEPTH:
+            raise FormulaError(_TOO_DEEP)
+        node = self._build(syntax, depth + 1)
+        if not math.isfinite(node.value):
+            part = ast.unparse(syntax).replace("**", "^")[:60]
+            raise FormulaError(
+                f"{part} is too large or undefined. Every value must be a finite real number"
+            )
+        if node.size > MAX_NODES:
+            raise FormulaError(f"it has more than {MAX_NODES} operations. Simplify it")
+        return node
+
+    def _build(self, syntax: ast.expr, depth: int) -> Node:
+        read = partial(self.read, depth=depth)
+        match syntax:
+            case ast.Constant(value=int() | float() as value) if not isinstance(value, bool):
+                return tree.number(value if value < 1e308 else math.inf)
+            case ast.Name(id=word):
+                return self._variable("lambda" if word == LAMBDA else word)
+            case ast.UnaryOp(op=ast.UAdd()):
+                return read(syntax.operand)
+            case ast.UnaryOp(op=ast.USub()):
+                return apply("neg", read(syntax.operand))
+            case ast.BinOp() if type(syntax.op) in _OPERATORS:
+                return _OPERATORS[type(syntax.op)](read(syntax.left), read(syntax.right))
+            case ast.Compare() if all(type(op) in _OPERATORS for op in syntax.ops):
+                sides = [read(side) for side in (syntax.left, *syntax.comparators)]
+                links = zip(syntax.ops, sides, sides[1:], strict=False)
+                return reduce(
+                    _OPERATORS[ast.Mult], (_OPERATORS[type(c)](a, b) for c, a, b in links)
+                )
+            case ast.Call(func=ast.Name(id=function), keywords=[]):
+                return self._call(function, [read(argument) for argument in syntax.args])
+            case ast.Tuple() if remedy := decimal_comma(self.source):
+                raise FormulaError(remedy)
+            case ast.IfExp() | ast.BoolOp():
+                raise FormulaError("if, and, or are not allowed. Write where(condition, a, b)")
+        raise FormulaError(
+            f"{ast.unparse(syntax)[:60]!r} is not allowed. "
+            "Use only numbers, variables, + - * / ^, comparisons and functions such as sin"
+        )
+
+    def _variable(self, word: str) -> Node:
+        if word in self.variables:
+            return tree.name(word)
+        if word in CONSTANTS:
+            return tree.number(CONSTANTS[word])
+        if word.lower() in ("nan", "inf", "infinity"):
+            raise FormulaError(f"{word} is not finite. Give a finite number")
+        if word in FUNCTIONS:
+            raise FormulaError(f"{word} is a function. Put its argument in brackets: {word}(...)")
+        raise UnknownNameError(word, self.variables)
+
+    def _call(self, function: str, arguments: list[Node]) -> Node:
+        if function in self.variables or function in CONSTANTS:
+            raise FormulaError(f"{function} is not a function. To multiply, write {function}*(...)")
+        if function not in FUNCTIONS:
+            hint = suggest(function, FUNCTIONS) or f" Use one of {', '.join(sorted(FUNCTIONS))}"
+            raise FormulaError(f"unknown function {function!r}.{hint}")
+        arity, build = FUNCTIONS[function]
+        # max(u,0,5) may mean max(u, 0.5), so a third argument must not hide in a decimal comma.
+        if len(arguments) != (arity or 2) and (remedy := decimal_comma(self.source)):
+            raise FormulaError(f"{remedy}, or put a space after a comma between arguments")
+        if len(arguments) != arity if arity else len(arguments) < 2:
+            raise FormulaError(
+                f"{function} takes {arity or 'two or more'} argument(s), not {len(arguments)}"
+            )
+        return build(*arguments)

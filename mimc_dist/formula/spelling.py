@@ -1,0 +1,54 @@
+"""Formulas as people type and paste them, rewritten in Python's syntax or refused as ambiguous."""
+
+import re
+import unicodedata
+
+
+class FormulaError(ValueError):
+    """Why a formula cannot be read, and what to write instead."""
+
+
+#: Stands for `lambda`, which Python's parser reserves.
+LAMBDA = "lambda_"
+
+CURLY_QUOTES = "\u2018\u2019\u201c\u201d\u201e\u201a\u00ab\u00bb"
+
+_SYMBOLS = str.maketrans(
+    dict.fromkeys("\u2212\u2010\u2011\u2012\u2013\u2014", "-")
+    | dict.fromkeys("\u00d7\u00b7\u22c5\u2219\u2217", "*")
+    | dict.fromkeys("\u00f7\u2215\u2044", "/")
+    | dict.fromkeys("\u200b\u200c\u200d\u2060\ufeff", "")
+    | {"\u02c6": "^", "\u2264": "<=", "\u2265": ">=", "\u2260": "!="}
+    | {"\u03bb": " lambda ", "\u03bc": " mu ", "\u03c0": " pi ", "\u221a": " sqrt "}
+)
+_SUPERSCRIPTS = re.compile("[\u207a\u207b]?[\u2070\u00b9\u00b2\u00b3\u2074-\u2079]+")
+_FRACTIONS = re.compile("[\u00bc-\u00be\u2150-\u215e]")
+_NUMBER = r"(?<![\w.])(?>(?:\d[\d_]*\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)"
+_JUXTAPOSED = re.compile(rf"({_NUMBER}|\))\s*(?!(?:if|else|and|or|for|in)\b)([A-Za-z]\w*|\()")
+
+
+def normalise(text: str) -> str:
+    """Return `text` in ASCII with `**` for powers."""
+    text = _SUPERSCRIPTS.sub(lambda found: f"^({found[0]})", text)
+    text = _FRACTIONS.sub(lambda found: f"({found[0]})", text)
+    text = " ".join(unicodedata.normalize("NFKC", text).translate(_SYMBOLS).split())
+    if any(quote in text for quote in CURLY_QUOTES):
+        raise FormulaError("it has curly quotes, as word processors type them. Remove them")
+    if strange := next((c for c in text if not (c.isascii() and c.isprintable())), None):
+        called = unicodedata.name(strange, "a control character").lower()
+        raise FormulaError(f"{strange!r} ({called}) has no meaning in a formula. Remove it")
+    if "#" in text:
+        raise FormulaError("# has no meaning in a formula. Put comments outside the quotes")
+    if found := _JUXTAPOSED.search(text):
+        raise FormulaError(
+            f"{found[0]!r} has no operator between its factors. "
+            f"For a multiplication write {found[1]}*{found[2]}"
+        )
+    text = re.sub(r"\b(?:np|numpy|math)\.(?=[A-Za-z])", "", text)
+    return re.sub(r"\blambda\b", LAMBDA, text).replace("^", "**")
+
+
+def decimal_comma(text: str) -> str | None:
+    """A remedy, if `text` looks as if it has a decimal comma."""
+    found = re.search(r"(\d+),(\d+)", text)
+    return found and f"{found[0]} has a decimal comma. Write {found[1]}.{found[2]}, with a point"

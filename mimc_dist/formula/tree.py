@@ -1,0 +1,136 @@
+"""The expression tree that every formula becomes, and its evaluation by NumPy."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from mimc_dist.arrays import Floats
+
+
+def _tame(drift: Floats, u: Floats, rate: Floats) -> Floats:
+    bound = rate * (1 + np.abs(u))
+    return np.clip(drift, -bound, bound)
+
+
+#: Operation -> (number of arguments, NumPy implementation). Truth is 1 and falsehood 0.
+OPERATIONS: dict[str, tuple[int, Callable[..., Any]]] = {
+    "add": (2, np.add),
+    "sub": (2, np.subtract),
+    "mul": (2, np.multiply),
+    "div": (2, np.divide),
+    "pow": (2, np.power),
+    "min": (2, np.minimum),
+    "max": (2, np.maximum),
+    "less": (2, np.less),
+    "less_equal": (2, np.less_equal),
+    "equal": (2, np.equal),
+    "not_equal": (2, np.not_equal),
+    "where": (3, np.where),
+    "tame": (3, _tame),
+    "neg": (1, np.negative),
+    "abs": (1, np.abs),
+    "sign": (1, np.sign),
+    "floor": (1, np.floor),
+    "ceil": (1, np.ceil),
+    "sqrt": (1, np.sqrt),
+    "exp": (1, np.exp),
+    "expm1": (1, np.expm1),
+    "log": (1, np.log),
+    "log1p": (1, np.log1p),
+    "sin": (1, np.sin),
+    "cos": (1, np.cos),
+    "tan": (1, np.tan),
+    "asin": (1, np.arcsin),
+    "acos": (1, np.arccos),
+    "atan": (1, np.arctan),
+    "sinh": (1, np.sinh),
+    "cosh": (1, np.cosh),
+    "tanh": (1, np.tanh),
+    "asinh": (1, np.arcsinh),
+    "erf": (1, np.vectorize(math.erf, otypes=[float])),
+}
+
+
+@dataclass(frozen=True)
+class Node:
+    """A number (`op` is "number"), a variable ("name"), or one of `OPERATIONS` on `arguments`."""
+
+    op: str
+    arguments: tuple[Node, ...] = ()
+    value: float = 0.0
+    #: The variables that it depends on, and its number of nodes.
+    names: frozenset[str] = frozenset()
+    size: int = field(default=1, compare=False)
+
+
+def number(value: float) -> Node:
+    return Node("number", value=float(value))
+
+
+def name(text: str) -> Node:
+    return Node("name", names=frozenset([text]))
+
+
+ZERO, ONE = number(0), number(1)
+
+
+def apply(op: str, *arguments: Node) -> Node:
+    """Build `op(*arguments)`. Constants are folded in floating point, so none can grow large."""
+    node = Node(
+        op,
+        arguments,
+        names=frozenset().union(*(argument.names for argument in arguments)),
+        size=1 + sum(argument.size for argument in arguments),
+    )
+    return node if node.names else number(float(evaluate(node, {})))
+
+
+def evaluate(node: Node, values: Mapping[str, ArrayLike]) -> Floats:
+    """Evaluate elementwise. Overflow and undefined values come back as inf and NaN."""
+    if node.op == "number":
+        return np.asarray(node.value)
+    if node.op == "name":
+        (variable,) = node.names
+        return np.asarray(values[variable], dtype=float)
+    arguments = [evaluate(argument, values) for argument in node.arguments]
+    with np.errstate(all="ignore"):
+        return np.asarray(OPERATIONS[node.op][1](*arguments), dtype=float)
+
+
+def quadratic_in(variable: str, node: Node) -> list[Node] | None:
+    """The coefficients, lowest first, if `node` is a polynomial of degree 2 or less."""
+    if variable not in node.names:
+        return [node]
+    if node.op == "name":
+        return [ZERO, ONE]
+    parts = [quadratic_in(variable, argument) for argument in node.arguments]
+    match node.op, parts:
+        case "neg", [list(a)]:
+            return [apply("neg", term) for term in a]
+        case (("add" | "sub"), [list(a), list(b)]):
+            a, b = a + [ZERO] * (len(b) - len(a)), b + [ZERO] * (len(a) - len(b))
+            return [apply(node.op, *pair) for pair in zip(a, b, strict=True)]
+        case "mul", [list(a), list(b)]:
+            return _product(a, b)
+        case "div", [list(a), [divisor]]:
+            return [apply("div", term, divisor) for term in a]
+        case "pow", [list(a), [Node(op="number", value=1 | 2 as power)]]:
+            return a if power == 1 else _product(a, a)
+    return None
+
+
+def _product(a: list[Node], b: list[Node]) -> list[Node] | None:
+    if len(a) + len(b) > 4:
+        return None
+    terms = [ZERO] * (len(a) + len(b) - 1)
+    for i, left in enumerate(a):
+        for j, right in enumerate(b):
+            if ZERO not in (left, right):
+                terms[i + j] = apply("add", terms[i + j], apply("mul", left, right))
+    return terms

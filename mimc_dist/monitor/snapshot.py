@@ -1,0 +1,118 @@
+"""A run at one moment, as plain data. The last snapshot is the result, and `--json` prints it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, fields
+from typing import Any, TypedDict
+
+#: Why a run is not running. Only "converged" says that the tolerance is met.
+STATUSES = {
+    "running": "still running",
+    "converged": "the estimated error is within the tolerance",
+    "completed": "the a-priori schedule is done, but the measured error is above the tolerance",
+    "max_time": "stopped at the time limit, short of the tolerance",
+    "max_work": "stopped at the work limit, short of the tolerance",
+    "unreachable": "the finest resolution allowed leaves more bias than the tolerance",
+    "too_expensive": "stopped, because reaching the tolerance would take more than a year",
+    "interrupted": "interrupted, short of the tolerance",
+    "failed": "ended by an error, short of the tolerance",
+}
+
+
+class IndexRow(TypedDict):
+    index: list[int]
+    #: None for a sampler that is not an SPDE.
+    steps: int | None
+    modes: int | None
+    samples: int
+    #: The samples that the run now expects to end with, and the work of one sample.
+    planned: int
+    cost: float
+    #: The norm of the sample mean, and the fitted norm of the true mean, with the noise taken out.
+    mean_norm: float
+    mean_fitted: float
+    #: As used in the error, after shrinking toward the fitted rates; and as measured.
+    variance: float
+    sample_variance: float
+    kurtosis: float
+
+
+class Moment(TypedDict):
+    """One point of the history. `estimate` is None unless it is a single number."""
+
+    seconds: float
+    work: float
+    estimate: float | None
+    rmse: float
+    bias: float
+    std_error: float
+    workers: int
+
+
+@dataclass(frozen=True)
+class Snapshot:
+    """Text that came from the user (`name`, `problem`, `folder`, `warnings`) is not escaped."""
+
+    run_id: str
+    name: str
+    status: str
+    method: str
+    schedule: str
+    tol: float
+    seed: int
+    #: "field", "integral", "points" or "coefficients"; "sampler" for a user's own.
+    quantity: str
+    #: The keys of the problem, with defaults filled in; None for a user's own sampler.
+    problem: dict[str, Any] | None
+    #: What each entry of an index refines.
+    directions: list[str]
+    #: These four are None until the pilot samples are in.
+    estimate: Any = None
+    rmse: float | None = None
+    bias: float | None = None
+    std_error: float | None = None
+    #: `work` counts every sample drawn, including the `pilot_work` that chose the hierarchy.
+    work: float = 0
+    pilot_work: float = 0
+    projected_work: float = 0
+    seconds: float = 0.0
+    seconds_left: float | None = None
+    #: Work a second, and the Dask workers that do it (0 in process).
+    throughput: float | None = None
+    workers: int = 0
+    #: What the run is doing or waiting for, when that is not sampling.
+    activity: str = ""
+    indices: list[IndexRow] = field(default_factory=list)
+    #: Plain Monte Carlo's samples that are not in its estimate: they measured the bias.
+    probes: list[IndexRow] = field(default_factory=list)
+    #: [index, samples] for indices that are planned and have no samples yet.
+    upcoming: list[tuple[list[int], int]] = field(default_factory=list)
+    #: For each direction: means fall as 2^(-weak_rate level), variances likewise.
+    weak_rates: list[float | None] = field(default_factory=list)
+    variance_rates: list[float | None] = field(default_factory=list)
+    #: {"steps", "modes"} of the coarsest level, and the control variate's slope.
+    hierarchy: dict[str, int] | None = None
+    control_variate: float | None = None
+    #: For an a-priori schedule: `kappa`, `nu`, `weak_rates` and the predicted `cost_exponent`.
+    theory: dict[str, Any] | None = None
+    #: For a field: `x` and `values`; in 2D also `y`, with `values[j][i]`; in 3D, the slice at `z`.
+    picture: dict[str, Any] | None = None
+    history: list[Moment] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+    folder: str | None = None
+    #: The address of the live page, and other lines that the user should see once.
+    dashboard: str | None = None
+    hints: list[str] = field(default_factory=list)
+    versions: dict[str, str] = field(default_factory=dict)
+
+    def to_dict(self) -> dict[str, Any]:
+        return {each.name: getattr(self, each.name) for each in fields(self)}
+
+    @classmethod
+    def from_dict(cls, data: dict[str, Any]) -> Snapshot:
+        """Keys from a later version are ignored."""
+        return cls(**{each.name: data[each.name] for each in fields(cls) if each.name in data})
+
+
+Observer = Callable[[Snapshot], None]

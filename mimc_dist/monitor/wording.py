@@ -1,0 +1,25 @@
+"""Numbers, times and users' text as people read them."""
+
+import math
+
+YEAR = 365.25 * 86400
+
+
+def duration(seconds: float) -> str:
+    for unit, size in (("years", YEAR), ("days", 86400), ("h", 3600), ("min", 60)):
+        if seconds >= 1.5 * size:
+            return f"{seconds / size:.3g} {unit}"
+    return f"{seconds:.1f} s" if seconds < 10 else f"{seconds:.0f} s"
+
+
+def rounded(value: float, error: float | None) -> str:
+    """`value` down to the second digit of `error`."""
+    if not error or not value:
+        return f"{value:.10g}"
+    digits = math.floor(math.log10(abs(value))) - math.floor(math.log10(error)) + 2
+    return f"{value:#.{min(max(digits, 2), 15)}g}".removesuffix(".")
+
+
+def printable(text: str) -> str:
+    """`text` with control characters spelt out, so that it cannot steer a terminal."""
+    return "".join(c if c.isprintable() or c == "\n" else ascii(c)[1:-1] for c in text)

@@ -1,0 +1,1 @@
+"""Problems as users state them, in a file or from Python."""

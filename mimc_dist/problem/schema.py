@@ -1,0 +1,125 @@
+"""The keys of a problem, their types and their defaults."""
+
+from collections.abc import Callable
+from typing import Annotated, Any, Literal
+
+import numpy as np
+from pydantic import BeforeValidator, Field, model_validator
+
+from mimc_dist.formula.formula import Formula
+from mimc_dist.spde.equation import MAX_MODES, MAX_STEPS
+from mimc_dist.toml_files import Table
+
+MAX_POINTS = 1024
+MAX_NOISE_TERMS = 32
+#: The coarsest level must leave room for the three refinements that every run makes.
+MAX_COARSEST_MODES, MAX_COARSEST_STEPS = MAX_MODES // 8, MAX_STEPS // 256
+
+
+def _constant(given: object) -> float:
+    return float(Formula.read("", given, ())())
+
+
+def _whole(given: object) -> int:
+    value = _constant(given)
+    if not value.is_integer():
+        raise ValueError(f"{value:g} is not a whole number. Give one")
+    return int(value)
+
+
+def _word(given: object) -> object:
+    return given.strip().lower() if isinstance(given, str) else given
+
+
+def _listed(given: object) -> object:
+    """A lone value stands for a list of one."""
+    if isinstance(given, np.ndarray):
+        given = given.tolist()
+    return list(given) if isinstance(given, list | tuple) else [given]
+
+
+Number = Annotated[float, BeforeValidator(_constant)]
+Size = Annotated[Number, Field(gt=0, le=1e12)]
+Whole = Annotated[int, BeforeValidator(_whole)]
+Point = Annotated[list[Number], BeforeValidator(_listed)]
+#: A number, a formula or a callable. It is read later, when its variables are known.
+Given = Any
+
+
+class Space(Table):
+    basis: Annotated[Literal["sine", "cosine", "fourier"], BeforeValidator(_word)] = "sine"
+    lengths: Annotated[
+        list[Annotated[Size, Field(ge=1e-12)]],
+        Field(min_length=1, max_length=3),
+        BeforeValidator(_listed),
+    ] = Field(default=[1.0])
+    eigenvalues: Given = "w^2"
+
+
+class Drift(Table):
+    f: Given = None
+    taming: bool = False
+    coefficients: Callable[..., Any] | None = None
+
+
+class Multiplicative(Table):
+    coefficient: Given
+    shift: Annotated[Whole, Field(ge=0, le=MAX_MODES)] = 0
+    response: Given = "u"
+
+
+POINTWISE_NOISE = (
+    "noise of the form g(u(x)) dW is outside the method, which needs noise that acts on each mode "
+    "by itself. Use [[noise.multiplicative]], whose response is a function of one coefficient"
+)
+
+
+class Noise(Table):
+    variances: Given
+    multiplicative: Annotated[
+        list[Multiplicative], Field(max_length=MAX_NOISE_TERMS), BeforeValidator(_listed)
+    ] = Field(default=[])
+
+    @model_validator(mode="before")
+    @classmethod
+    def _refuse_pointwise(cls, given: Any) -> Any:
+        if isinstance(given, dict) and (
+            {"g", "sigma", "diffusion", "function", "pointwise"} & set(given)
+            or isinstance(given.get("multiplicative"), str)
+        ):
+            raise ValueError(f"its keys are variances and multiplicative; {POINTWISE_NOISE}")
+        return given
+
+
+class Initial(Table):
+    function: Given = None
+    mean: Given = 0
+    std: Given = 0
+
+
+class Quantity(Table):
+    kind: Annotated[
+        Literal["field", "integral", "points", "coefficients"], BeforeValidator(_word)
+    ] = "field"
+    time: Annotated[Literal["final", "integral"], BeforeValidator(_word)] = "final"
+    phi: Given = None
+    at: (
+        Annotated[list[Point], Field(min_length=1, max_length=MAX_POINTS), BeforeValidator(_listed)]
+        | None
+    ) = None
+    psi: Callable[..., Any] | None = None
+
+
+class Hierarchy(Table):
+    steps: Annotated[Whole, Field(ge=1, le=MAX_COARSEST_STEPS)] | None = None
+    modes: Annotated[Whole, Field(ge=1, le=MAX_COARSEST_MODES)] | None = None
+
+
+class Statement(Table):
+    final_time: Size
+    space: Space = Field(default_factory=Space)
+    drift: Drift = Field(default_factory=Drift)
+    noise: Noise
+    initial: Initial = Field(default_factory=Initial)
+    quantity: Quantity = Field(default_factory=Quantity)
+    hierarchy: Hierarchy = Field(default_factory=Hierarchy)

@@ -1,0 +1,201 @@
+"""`compare`: error and cost against tolerance, for several methods."""
+
+from __future__ import annotations
+
+import math
+import time
+from collections.abc import Sequence
+from contextlib import nullcontext
+from dataclasses import replace
+from itertools import count
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from mimc_dist.arrays import Floats
+from mimc_dist.errors import InputError
+from mimc_dist.execution.folder import RESULT, Folder
+from mimc_dist.execution.placement import Placement
+from mimc_dist.monitor.studies import comparison_summary
+from mimc_dist.runs.engine import versions
+from mimc_dist.runs.estimating import Path, run_in
+from mimc_dist.runs.header import write_header
+from mimc_dist.runs.job import check_compatible, make_job, theory_for, tuned
+from mimc_dist.runs.result import Result
+from mimc_dist.runs.session import Session, open_session
+from mimc_dist.runs.settings import Settings, chosen_seed, positive, whole
+from mimc_dist.runs.study import Study
+from mimc_dist.runs.subject import Subject, checked_subject, described
+from mimc_dist.sampler import Sampler
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+#: A computed reference is this many times more accurate than the tightest tolerance.
+_REFERENCE_FACTOR = 4
+
+
+class Comparison(Study):
+    """`runs` and `slopes` are as in `mimc compare --json`."""
+
+    def __init__(self, data: dict[str, Any]) -> None:
+        super().__init__(data)
+        self.runs, self.slopes = data["runs"], data["slopes"]
+
+    def __repr__(self) -> str:
+        return comparison_summary(self._data)
+
+
+def compare(
+    problem: Subject,
+    tols: Sequence[float],
+    *,
+    methods: Sequence[str] = ("mimc", "mlmc"),
+    schedule: str = "adaptive",
+    reference: ArrayLike | Result | None = None,
+    repeats: int = 1,
+    seed: int | None = None,
+    control_variate: bool = True,
+    kappa: float | None = None,
+    nu: float | None = None,
+    weak_rates: Sequence[float] | None = None,
+    out: Path | None = None,
+    workers: int | None = None,
+    client: Client | None = None,
+    scheduler: Path | None = None,
+    cluster: Path | None = None,
+    dashboard_address: str | None = None,
+    progress: bool | None = None,
+) -> Comparison:
+    """Run each method `repeats` times at each tolerance, and fit how its work grows.
+
+    A method may name its own schedule, as in "mimc:reduced". Errors are measured against
+    `reference`: the true value (for a field, its leading coefficients) or a `Result`. By default
+    adaptive MIMC computes one, at a quarter of the tightest tolerance. The other arguments are
+    those of `estimate`.
+    """
+    subject, seed = checked_subject(problem), chosen_seed(seed)
+    tols = sorted({positive("tols", tol, "1e-2") for tol in tols}, reverse=True)
+    if not tols or not methods or isinstance(methods, str):
+        raise InputError("tols and methods: give a list of at least one of each.")
+    repeats, truth = whole("repeats", repeats, 1, 10_000), _given_reference(reference)
+    entries = {}
+    for entry in methods:
+        method, _, own = entry.partition(":")
+        settings = Settings(
+            tols[-1], seed, method, own or schedule, control_variate, kappa=kappa, nu=nu
+        )
+        if settings.schedule != "adaptive":
+            settings = replace(settings, weak_rates=weak_rates)
+        check_compatible(subject, settings)
+        make_job(subject, settings, tuned(subject, settings))  # refuses an impossible index set now
+        entries[f"{settings.method.upper()} ({settings.schedule})"] = settings
+    placement = Placement(workers, client, scheduler, cluster, dashboard_address)
+    data = {
+        "kind": "comparison",
+        **described(subject),
+        "seed": seed,
+        "tols": tols,
+        "repeats": repeats,
+    }
+    data |= {"folder": out and str(out), "versions": versions(), "runs": [], "slopes": []}
+    with nullcontext() if out is None else Folder(out).creating() as folder:  # noqa: SIM117
+        with open_session(placement, progress) as session:
+            runner = _Runner(session, subject, seed)
+            if truth is None:
+                reference = runner.run(Settings(tols[-1] / _REFERENCE_FACTOR, seed))
+                truth = np.asarray(reference.estimate)
+            error = reference.rmse if isinstance(reference, Result) else 0.0
+            data["reference"] = {"estimate": truth.tolist(), "rmse": error}
+            for tol in tols:
+                for label, settings in entries.items():
+                    results = [runner.run(replace(settings, tol=tol)) for _ in range(repeats)]
+                    data["runs"].append(_row(label, results, truth, subject))
+                    data["slopes"] = [
+                        _slopes(*item, data["runs"], subject) for item in entries.items()
+                    ]
+                    if folder:  # An interrupted comparison keeps what it has.
+                        folder.write_json(RESULT, data)
+                        write_header(folder, "comparison", subject)
+    return Comparison(data)
+
+
+class _Runner:
+    """Gives each run a seed and a clock of its own."""
+
+    def __init__(self, session: Session, subject: Subject, seed: int) -> None:
+        self._session, self._subject = session, subject
+        self._seeds = (int(np.random.SeedSequence([seed, j]).generate_state(1)[0]) for j in count())
+
+    def run(self, settings: Settings) -> Result:
+        session = replace(self._session, started=time.monotonic())
+        return run_in(session, self._subject, replace(settings, seed=next(self._seeds)))
+
+
+def _given_reference(reference: ArrayLike | Result | None) -> Floats | None:
+    if reference is None:
+        return None
+    try:
+        values = np.asarray(
+            reference.estimate if isinstance(reference, Result) else reference, float
+        )
+    except (TypeError, ValueError):
+        values = np.array(np.nan)
+    if not np.isfinite(values).all():
+        raise InputError("reference: it is not finite. Give numbers, or a run with an estimate.")
+    return values
+
+
+def _distance(result: Result, truth: Floats, subject: Subject) -> float:
+    estimate = np.asarray(result.estimate)
+    if described(subject)["quantity"] == "field":
+        size = max(estimate.size, truth.size)
+        estimate, truth = (np.pad(v.ravel(), (0, size - v.size)) for v in (estimate, truth))
+    if truth.size != estimate.size:
+        raise InputError(
+            f"reference: it has {truth.size} numbers. Give {estimate.size}, as a run does."
+        )
+    gap = estimate - truth.reshape(estimate.shape)
+    norm = subject.norm if isinstance(subject, Sampler) else None
+    return float(norm(gap) if norm else np.linalg.norm(gap))
+
+
+def _row(label: str, results: list[Result], truth: Floats, subject: Subject) -> dict[str, Any]:
+    def rms(values: list[Any]) -> float:
+        return math.hypot(*values) / math.sqrt(len(values))
+
+    first = results[0]._snapshot
+    return {
+        "label": label,
+        **{key: getattr(first, key) for key in ("method", "schedule", "tol", "control_variate")},
+        "status": next((result.status for result in results if not result.converged), "converged"),
+        "error": rms([_distance(result, truth, subject) for result in results]),
+        "rmse": rms([result.rmse for result in results]),
+        "work": float(np.mean([result.work for result in results])),
+        "seconds": float(np.mean([result.seconds for result in results])),
+        "seeds": [result.seed for result in results],
+    }
+
+
+def _slopes(
+    label: str, settings: Settings, runs: list[dict[str, Any]], subject: Subject
+) -> dict[str, Any]:
+    """Work grows as tol^-`cost_exponent`, and the error falls as tol^`error_exponent`."""
+    rows = [row for row in runs if row["label"] == label]
+
+    def slope(key: str, sign: int) -> float | None:
+        if len(rows) < 2 or not all(row[key] for row in rows):
+            return None
+        tols, values = np.log([[row["tol"], row[key]] for row in rows]).T
+        return sign * float(np.polyfit(tols, values, 1)[0])
+
+    theory = theory_for(subject, settings)
+    return {
+        "label": label,
+        "method": settings.method,
+        "schedule": settings.schedule,
+        "cost_exponent": slope("work", -1),
+        "theory_cost_exponent": theory and theory.cost_exponent(settings.method),
+        "error_exponent": slope("error", 1),
+    }

@@ -1,0 +1,77 @@
+"""The clock's say in a run. It can shrink a budget or end the run, and nothing else."""
+
+import math
+import time
+from dataclasses import dataclass
+
+from mimc_dist.execution.dispatcher import Dispatcher
+from mimc_dist.monitor.wording import YEAR, duration
+from mimc_dist.runs.job import Job
+
+#: Past its time limit, a run waits this long for its pilot samples, to have any answer at all.
+_GRACE = 60.0
+#: A forecast that rests on extrapolated bias ends a run only after this many rounds and seconds.
+_PATIENCE_ROUNDS, _PATIENCE_SECONDS = 3, 10.0
+
+
+@dataclass
+class Limits:
+    job: Job
+    dispatcher: Dispatcher
+    started: float
+    _hopeful_round: int | None = None
+
+    def _time_left(self) -> float:
+        return (self.job.settings.max_time or math.inf) - (time.monotonic() - self.started)
+
+    def _work_in_time(self) -> float:
+        pace, slots = self.dispatcher.pace, self.dispatcher.crew.slots
+        if not (pace and slots):
+            return math.inf
+        return self.dispatcher.ledger.work() + 0.9 * max(self._time_left(), 0) * slots / pace
+
+    def work(self) -> float:
+        """The most work, in all, that the schedule may plan for."""
+        return min(self.job.work_limit, self._work_in_time())
+
+    def binding(self) -> str:
+        return "max_work" if self.job.work_limit <= self._work_in_time() else "max_time"
+
+    def seconds_for(self, work: float) -> float | None:
+        """To bring the work done up to `work`, on all the workers that may come."""
+        pace, crew = self.dispatcher.pace, self.dispatcher.crew
+        if not (pace and crew.capacity):
+            return None
+        return max(work - self.dispatcher.ledger.work(), 0) * pace / crew.capacity
+
+    def forecast_warnings(self) -> list[str]:
+        plan = self.dispatcher.ledger.plan
+        if not plan.reachable:
+            return [
+                "The tolerance looks out of reach: the differences decay too slowly for the finest "
+                "resolution allowed to remove the bias. Loosen the tolerance."
+            ]
+        seconds = self.seconds_for(plan.projected_work) or 0.0
+        if seconds < 86400 or (self.dispatcher.ledger.round == 0 and not plan.certain_work):
+            return []
+        return [
+            f"The projected cost of this tolerance is {plan.projected_work:.1e} work, or about "
+            f"{duration(seconds)} on these workers. Loosen the tolerance, add workers, or set a "
+            "time or work limit to get the best answer within it."
+        ]
+
+    def reason_to_stop(self) -> str | None:
+        ledger, settings = self.dispatcher.ledger, self.job.settings
+        if self._time_left() < (0 if ledger.round else -_GRACE):
+            return "max_time"
+        if settings.max_time or settings.max_work:
+            return None
+        plan, busy = ledger.plan, self.dispatcher.busy_seconds
+        is_endless = (self.seconds_for(plan.projected_work) or 0.0) > YEAR
+        if self._hopeful_round is None or (plan.reachable and not is_endless):
+            self._hopeful_round = ledger.round
+        if busy > 1 and (self.seconds_for(plan.certain_work) or 0.0) > YEAR:
+            return "too_expensive"
+        if ledger.round - self._hopeful_round >= _PATIENCE_ROUNDS and busy > _PATIENCE_SECONDS:
+            return "too_expensive" if plan.reachable else "unreachable"
+        return None

@@ -1,0 +1,85 @@
+"""Single solutions, to look at an equation before estimating anything."""
+
+import os
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from mimc_dist.arrays import Floats
+from mimc_dist.errors import InputError, SamplingError
+from mimc_dist.problem.problem import Problem
+from mimc_dist.runs.settings import chosen_seed, whole
+from mimc_dist.runs.tables import write_csv
+from mimc_dist.spde import array_scheme, field
+from mimc_dist.spde.basis import COORDINATES, Basis
+from mimc_dist.spde.equation import MAX_MODES, MAX_STEPS
+from mimc_dist.spde.regularity import regularity
+from mimc_dist.spde.sampler import SpdeSampler
+from mimc_dist.spde.tuning import tune
+
+MAX_PATH_NUMBERS = 2**27
+#: By default a CSV file has about this many times.
+_TIMES_WRITTEN = 32
+
+
+@dataclass(frozen=True, eq=False)
+class Paths:
+    """`coefficients` is (paths, times, modes)."""
+
+    times: Floats
+    coefficients: Floats
+    seed: int
+    _basis: Basis
+
+    def evaluate(self, points: ArrayLike) -> Floats:
+        """The solutions at `points`: (paths, times, points)."""
+        places = field.points_in(self._basis, points, "points")
+        return field.evaluate(self._basis, self.coefficients, places)
+
+    def to_csv(self, path: str | os.PathLike[str], points: ArrayLike | None = None) -> None:
+        """A row for each point at about 32 times, first and last included, and a column a path."""
+        basis, count = self._basis, len(self.coefficients)
+        places = (
+            field.lattice(basis) if points is None else field.points_in(basis, points, "points")
+        )
+        kept = np.unique(
+            np.linspace(0, len(self.times) - 1, _TIMES_WRITTEN + 1).round().astype(int)
+        )
+        values = field.evaluate(basis, self.coefficients[:, kept], places).reshape(count, -1).T
+        header = ["t", *COORDINATES[: basis.dimensions], *(f"path_{j + 1}" for j in range(count))]
+        times = np.repeat(self.times[kept], len(places))
+        write_csv(path, header, [times, np.tile(places, (len(kept), 1)), values])
+
+
+def sample_paths(
+    problem: Problem,
+    count: int = 1,
+    *,
+    steps: int | None = None,
+    modes: int | None = None,
+    seed: int | None = None,
+) -> Paths:
+    """Draw `count` solutions in this process. The default resolution is fine enough to look at."""
+    if not isinstance(problem, Problem):
+        raise InputError("Sample paths need a problem. Give load(path) or Problem(...).")
+    equation, seed, tuning = problem._equation, chosen_seed(seed), tune(problem._equation)
+    count = whole("count", count, 1, MAX_PATH_NUMBERS)
+    if steps is None:
+        steps = max(256, 4 * tuning.steps)
+    if modes is None:
+        modes = max(64 * 4 ** (equation.basis.dimensions - 1), 2 * tuning.resolved_modes)
+    steps, modes = whole("steps", steps, 1, MAX_STEPS), whole("modes", modes, 1, MAX_MODES)
+    if count * (steps + 1) * modes > MAX_PATH_NUMBERS:
+        raise InputError(
+            f"count, steps and modes: {count} x {steps} x {modes} numbers is more than the limit "
+            f"of {MAX_PATH_NUMBERS} (1 GiB). Ask for fewer."
+        )
+    key = int(np.random.default_rng(seed).integers(-(2**63), 2**63))
+    coefficients = array_scheme.paths(equation, steps, modes, count, key)
+    times = np.linspace(0, equation.final_time, steps + 1)
+    if not np.isfinite(coefficients).all():
+        which, step, _ = np.argwhere(~np.isfinite(coefficients))[0]
+        advice = SpdeSampler(equation, tuning, regularity(equation))._non_finite_advice()
+        raise SamplingError(f"Path {which + 1} is not finite from t = {times[step]:.4g}. {advice}")
+    return Paths(times, coefficients, seed, equation.basis)

@@ -1,0 +1,149 @@
+"""Takes snapshots of a run for those who watch, and saves it as it goes."""
+
+import math
+import time
+from dataclasses import replace
+from typing import Any
+
+from mimc_dist.estimator.schedule import Assessment, Row
+from mimc_dist.execution.checkpoint import save_ledger
+from mimc_dist.execution.dispatcher import Dispatcher
+from mimc_dist.execution.folder import RESULT, Folder
+from mimc_dist.monitor.snapshot import IndexRow, Moment, Snapshot
+from mimc_dist.problem.problem import Problem
+from mimc_dist.runs.job import Job, standing_facts
+from mimc_dist.runs.limits import Limits
+from mimc_dist.runs.session import Session
+from mimc_dist.spde.field import picture
+
+#: Seconds between snapshots and between saves, unless they take more than a small share of that.
+_SHOW_EVERY, _SAVE_EVERY, _SHARE = 0.5, 2.0, 0.01
+_MOST_HISTORY = 400
+
+
+class Recorder:
+    """`earlier` is the last snapshot before this process's part of the run."""
+
+    def __init__(
+        self, job: Job, earlier: Snapshot, limits: Limits, session: Session, folder: Folder | None
+    ) -> None:
+        self._job, self._limits, self._session, self._folder = job, limits, session, folder
+        self._dispatcher: Dispatcher = limits.dispatcher
+        self._base = replace(earlier, **standing_facts(job))
+        self._history = list(earlier.history)
+        self._next_show = self._next_save = time.monotonic() + 0.1
+        self._round = self._dispatcher.ledger.round
+
+    def tick(self) -> None:
+        """Called at every turn of the loop; it acts when the time has come."""
+        now, round_ = time.monotonic(), self._dispatcher.ledger.round
+        if now < self._next_show and round_ == self._round:
+            return
+        snapshot, self._round = self._snapshot("running"), round_
+        self._session.show(snapshot)
+        shown = time.monotonic()
+        self._next_show = shown + max(_SHOW_EVERY, min((shown - now) / _SHARE, 5))
+        if now >= self._next_save:
+            self._save(snapshot)
+            self._next_save = shown + max(_SAVE_EVERY, (time.monotonic() - shown) / (5 * _SHARE))
+
+    def finish(self, status: str) -> Snapshot:
+        snapshot = self._snapshot(status)
+        self._save(snapshot)
+        self._session.show(snapshot)
+        return snapshot
+
+    def _save(self, snapshot: Snapshot) -> None:
+        if self._folder:
+            save_ledger(self._folder, self._dispatcher.ledger)
+            self._folder.write_json(RESULT, snapshot.to_dict())
+
+    def _snapshot(self, status: str) -> Snapshot:
+        job, dispatcher, ledger = self._job, self._dispatcher, self._dispatcher.ledger
+        measured, crew, pace = ledger.everything(), dispatcher.crew, dispatcher.pace
+        is_open = status not in ("converged", "completed")
+        snapshot = replace(
+            self._base,
+            status=status,
+            work=_tidy(ledger.work() + job.pilot_work),
+            pilot_work=job.pilot_work,
+            projected_work=(ledger.plan.projected_work if is_open else ledger.work())
+            + job.pilot_work,
+            seconds=self._base.seconds + time.monotonic() - self._limits.started,
+            seconds_left=None,
+            throughput=crew.slots / pace if pace else None,
+            workers=crew.workers,
+            activity=crew.note if status == "running" else "",
+            upcoming=[
+                (list(index[: len(self._base.directions)]), count)
+                for index, count in ledger.plan.forecast.items()
+                if index not in measured and is_open
+            ],
+            warnings=self._base.warnings + (self._limits.forecast_warnings() if is_open else []),
+        )
+        if status == "running" and (ledger.round or ledger.plan.certain_work):
+            snapshot = replace(
+                snapshot, seconds_left=self._limits.seconds_for(ledger.plan.projected_work)
+            )
+        if assessment := job.schedule.assess(measured):
+            snapshot = replace(snapshot, **self._findings(assessment, snapshot, is_open))
+        return snapshot
+
+    def _findings(
+        self, assessment: Assessment, snapshot: Snapshot, is_open: bool
+    ) -> dict[str, Any]:
+        subject, estimate = self._job.subject, assessment.estimate
+        errors = assessment.rmse, assessment.bias, assessment.std_error
+        self._remember(
+            Moment(
+                seconds=snapshot.seconds,
+                work=snapshot.work,
+                estimate=None if estimate.ndim else float(estimate),
+                rmse=errors[0],
+                bias=errors[1],
+                std_error=errors[2],
+                workers=snapshot.workers,
+            )
+        )
+        is_field = isinstance(subject, Problem) and snapshot.quantity == "field"
+        return {
+            "estimate": estimate.tolist(),
+            **dict(zip(("rmse", "bias", "std_error"), errors, strict=True)),
+            "indices": [self._row(row, is_open) for row in assessment.rows if row.counted],
+            "probes": [self._row(row, is_open) for row in assessment.rows if not row.counted],
+            "weak_rates": [None if math.isnan(rate) else rate for rate in assessment.weak_rates],
+            "variance_rates": assessment.variance_rates,
+            "picture": picture(subject._equation.basis, estimate) if is_field else None,  # type: ignore[union-attr]
+            "history": list(self._history),
+            "warnings": snapshot.warnings + assessment.warnings,
+        }
+
+    def _remember(self, moment: Moment) -> None:
+        history = self._history
+        if len(history) >= _MOST_HISTORY:  # drop the point that leaves the smallest gap, in ratio
+            times = [point["seconds"] + 1.0 for point in history]
+            del history[min(range(1, len(times) - 1), key=lambda j: times[j + 1] / times[j - 1])]
+        history.append(moment)
+
+    def _row(self, row: Row, is_open: bool) -> IndexRow:
+        job, moments = self._job, row.moments
+        resolution = job.sampler._resolution(row.index)
+        planned = self._dispatcher.ledger.plan.forecast.get(row.index, 0) if is_open else 0
+        return IndexRow(
+            index=list(row.index[: len(self._base.directions)]),
+            steps=resolution.get("steps"),
+            modes=resolution.get("modes"),
+            samples=moments.count,
+            planned=max(planned, moments.count),
+            cost=_tidy(job.lattice.cost(row.index)),
+            mean_norm=job.lattice.size(moments.mean),
+            mean_fitted=row.mean,
+            variance=row.variance,
+            sample_variance=moments.variance,
+            kurtosis=moments.kurtosis,
+        )
+
+
+def _tidy(work: float) -> float:
+    """A whole amount as an integer, and never a NumPy type."""
+    return int(work) if float(work).is_integer() else float(work)

@@ -1,0 +1,78 @@
+"""The answer of a run."""
+
+from __future__ import annotations
+
+import copy
+import os
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from mimc_dist.arrays import Floats
+from mimc_dist.errors import InputError
+from mimc_dist.monitor.snapshot import Snapshot
+from mimc_dist.monitor.summary import summary
+from mimc_dist.runs.tables import write_csv
+from mimc_dist.spde import field
+from mimc_dist.spde.basis import COORDINATES, Basis
+
+
+class Result:
+    """An estimate and its error. The attributes mean what the keys of `mimc run --json` do.
+
+    `estimate` is a float or an array; for a field, the coefficients in rank order. It and the
+    errors are None only if the run was stopped before its pilot samples were in.
+    """
+
+    def __init__(self, snapshot: Snapshot) -> None:
+        self._snapshot = snapshot
+        value = snapshot.estimate
+        self.estimate: Any = np.array(value) if isinstance(value, list) else value
+        self.status, self.converged = snapshot.status, snapshot.status == "converged"
+        self.rmse, self.bias, self.std_error = snapshot.rmse, snapshot.bias, snapshot.std_error
+        self.tol, self.seed = snapshot.tol, snapshot.seed
+        self.work, self.seconds = snapshot.work, snapshot.seconds
+        self.indices, self.warnings = snapshot.indices, snapshot.warnings
+        self.folder = Path(snapshot.folder) if snapshot.folder else None
+
+    def to_dict(self) -> dict[str, Any]:
+        """Everything that is known of the run, as `--json` prints it."""
+        return copy.deepcopy(self._snapshot.to_dict())
+
+    def _basis(self) -> Basis:
+        if self._snapshot.quantity != "field" or not self._snapshot.problem:
+            raise InputError('Only a field has values at points. Run with quantity.kind = "field".')
+        space = self._snapshot.problem["space"]
+        return Basis(space["basis"], tuple(space["lengths"]))
+
+    def _values(self) -> Floats:
+        if self.estimate is None:
+            raise InputError("The run has no estimate yet. Resume it.")
+        return np.ravel(self.estimate)
+
+    def evaluate(self, points: ArrayLike) -> Floats:
+        """A field's values at `points`: (count, dimensions), or in 1D a flat list.
+
+        The run's error is in L2 over the box, and does not bound the error at one point.
+        """
+        basis = self._basis()
+        return field.evaluate(basis, self._values(), field.points_in(basis, points, "points"))
+
+    def to_csv(self, path: str | os.PathLike[str], points: ArrayLike | None = None) -> None:
+        """Write the estimate. A field is written at `points`, by default evenly over the box."""
+        problem, values = self._snapshot.problem, self._values()
+        places = np.zeros((len(values), 0))
+        if self._snapshot.quantity == "field" or points is not None:
+            basis = self._basis()
+            places = (
+                field.lattice(basis) if points is None else field.points_in(basis, points, "points")
+            )
+            values = self.evaluate(places)
+        elif problem and self._snapshot.quantity == "points":
+            places = np.reshape(problem["quantity"]["at"], (len(values), -1))
+        write_csv(path, [*COORDINATES[: places.shape[1]], "estimate"], [places, values])
+
+    def __repr__(self) -> str:
+        return summary(self._snapshot)

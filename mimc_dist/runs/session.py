@@ -1,0 +1,84 @@
+"""What surrounds one or more runs: the workers, those who watch, and the signals that stop them."""
+
+import signal
+import sys
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
+
+from mimc_dist.execution.placement import Placement
+from mimc_dist.monitor.snapshot import Observer, Snapshot
+from mimc_dist.monitor.terminal import show_progress
+
+if TYPE_CHECKING:
+    from mimc_dist.execution.cluster import Cluster
+
+
+class Signals:
+    """Ctrl-C, SIGTERM and a closed terminal raise KeyboardInterrupt, except while `deferred`."""
+
+    def __init__(self) -> None:
+        self.received = False
+        self._is_deferred = False
+
+    def _handle(self, *_: object) -> None:
+        insists, self.received = self.received, True
+        if insists or not self._is_deferred:
+            raise KeyboardInterrupt
+
+    @contextmanager
+    def installed(self) -> Iterator["Signals"]:
+        with ExitStack() as undo:
+            if threading.current_thread() is threading.main_thread():
+                for name in ("SIGINT", "SIGTERM", "SIGHUP"):
+                    number = getattr(signal, name, None)
+                    is_nohup = (
+                        name == "SIGHUP" and number and signal.getsignal(number) == signal.SIG_IGN
+                    )
+                    if number and not is_nohup:
+                        previous = signal.signal(number, self._handle)
+                        undo.callback(signal.signal, number, previous or signal.SIG_DFL)
+            yield self
+
+    @contextmanager
+    def deferred(self) -> Iterator[None]:
+        """The first signal only sets `received`, so that a ledger is never left half updated."""
+        self._is_deferred = True
+        try:
+            yield
+        finally:
+            self._is_deferred = False
+
+
+@dataclass
+class Session:
+    signals: Signals
+    #: When the user's call began, on the monotonic clock.
+    started: float
+    #: None samples in this process.
+    cluster: "Cluster | None" = None
+    observers: list[Observer] = field(default_factory=list)
+    #: The address of the live page.
+    dashboard: str | None = None
+
+    def show(self, snapshot: Snapshot) -> None:
+        for observer in self.observers:
+            observer(snapshot)
+
+
+@contextmanager
+def open_session(placement: Placement, progress: bool | None) -> Iterator[Session]:
+    """`progress` None shows it on a terminal and in a notebook."""
+    if progress is None:
+        progress = "ipykernel" in sys.modules or bool(sys.stderr and sys.stderr.isatty())
+    with ExitStack() as stack:
+        session = Session(stack.enter_context(Signals().installed()), time.monotonic())
+        if progress:
+            session.observers.append(stack.enter_context(show_progress()))
+        session.cluster = stack.enter_context(placement.open())
+        if session.cluster:
+            session.dashboard = session.cluster.dashboard
+        yield session

@@ -1,0 +1,83 @@
+"""What a user asks of a run, checked before anything starts."""
+
+import math
+import secrets
+from collections.abc import Sequence
+from dataclasses import dataclass
+from numbers import Integral, Real
+
+from mimc_dist.errors import InputError
+from mimc_dist.formula.parse import suggest
+
+METHODS = ("mimc", "mlmc", "mc")
+SCHEDULES = ("adaptive", "a-priori", "reduced")
+
+
+def positive(key: str, given: object, example: str) -> float:
+    if isinstance(given, bool) or not isinstance(given, Real) or not 0 < float(given) < math.inf:
+        raise InputError(f"{key}: {given!r} is not a positive number. Give one, such as {example}.")
+    if not 1e-40 <= float(given) <= 1e40:
+        raise InputError(f"{key}: {given!r} is out of range. Give one from 1e-40 to 1e40.")
+    return float(given)
+
+
+def whole(key: str, given: object, least: int, most: int) -> int:
+    if (
+        isinstance(given, bool)
+        or not isinstance(given, Integral)
+        or not least <= int(given) <= most
+    ):
+        raise InputError(
+            f"{key}: {given!r} is not a whole number from {least} to {most}. Give one."
+        )
+    return int(given)
+
+
+def one_of(key: str, given: object, choices: Sequence[str]) -> str:
+    word = str(given).strip().lower().replace("_", "-")
+    if word not in choices:
+        hint = suggest(word, choices)
+        raise InputError(f"{key}: {given!r} is not known.{hint} Use one of: {', '.join(choices)}.")
+    return word
+
+
+def chosen_seed(seed: int | None) -> int:
+    return secrets.randbelow(2**32) if seed is None else whole("seed", seed, 0, 2**64 - 1)
+
+
+@dataclass
+class Settings:
+    tol: float
+    seed: int
+    method: str = "mimc"
+    schedule: str = "adaptive"
+    control_variate: bool = True
+    max_time: float | None = None
+    max_work: float | None = None
+    kappa: float | None = None
+    nu: float | None = None
+    weak_rates: Sequence[float] | None = None
+
+    def __post_init__(self) -> None:
+        self.tol = positive("tol (the tolerance)", self.tol, "1e-3")
+        self.method = one_of("method", self.method, METHODS)
+        self.schedule = one_of("schedule", self.schedule, SCHEDULES)
+        self.control_variate = bool(self.control_variate) and self.schedule == "adaptive"
+        for key, example in {"max_time": "60", "max_work": "1e9", "kappa": "1", "nu": "2"}.items():
+            if (given := getattr(self, key)) is not None:
+                setattr(self, key, positive(key, given, example))
+        if self.kappa and self.kappa >= 2:
+            raise InputError(
+                f"kappa: the theory covers 0 < kappa < 2, not {self.kappa:g}. Try 1.99."
+            )
+        if self.weak_rates is not None:
+            if isinstance(self.weak_rates, Real) or len(self.weak_rates) != 2:
+                raise InputError("weak_rates: give two numbers, for time and for space.")
+            self.weak_rates = [positive("weak_rates", rate, "1") for rate in self.weak_rates]
+            if self.schedule == "adaptive":
+                raise InputError(
+                    "weak_rates: the adaptive schedule measures them. "
+                    "Leave them out, or choose the a-priori schedule."
+                )
+        if self.schedule == "reduced" and self.method != "mimc":
+            raise InputError("schedule: reduced exists for method mimc only. Use a-priori.")

@@ -1,0 +1,96 @@
+"""The protocol between a solver and everything else."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from functools import cache
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from mimc_dist.arrays import Floats, Index
+from mimc_dist.estimator.blocks import Blocks
+from mimc_dist.estimator.lattice import Lattice
+
+
+class Sampler(ABC):
+    """Draws the mixed differences whose means sum, over all multi-indices, to the answer.
+
+    Set `directions`, and write `cost` and `sample`; the rest is optional. A sampler is pickled
+    to the workers, and one copy may be called from several threads.
+    """
+
+    #: The number of things that can be refined: the length of an index.
+    directions: int
+
+    #: The size of an array result, in which the tolerance is meant. None is the Euclidean norm.
+    norm: Callable[[Floats], float] | None = None
+
+    #: The known weak order in each direction: means fall no faster than 2^(-order) a level.
+    weak_rates: tuple[float, ...] | None = None
+
+    #: An index below which small differences say nothing about convergence.
+    resolved_at: Index | None = None
+
+    #: Whether results are coefficients in an orthonormal basis, more of them at finer indices.
+    _spectral = False
+
+    #: Whether equal samples prove a zero variance, because no rare event can hide behind them.
+    _smooth = False
+
+    @abstractmethod
+    def cost(self, index: Index) -> float:
+        """The work of one sample, in any unit. It must not depend on a clock."""
+
+    @abstractmethod
+    def sample(self, index: Index, samples: range, rng: np.random.Generator) -> ArrayLike:
+        """Independent mixed differences at `index`, of shape (len(samples), ...).
+
+        All randomness must come from `rng`, which belongs to this seed, index and range alone.
+        """
+
+    def allows(self, index: Index) -> bool:
+        """Whether `index` can be computed at all. If it can, so can every index below it."""
+        return max(index) <= 40
+
+    def block_size(self, index: Index) -> int | None:
+        """The most samples that one call of `sample` should be asked for (2 at least)."""
+        return None
+
+    # The rest is between this package's own samplers and its engine.
+
+    def _blocks(self, index: Index) -> Blocks:
+        largest = self.block_size(index)
+        if largest is None:
+            largest = int(2**14 * self.cost((0,) * self.directions) / self.cost(index))
+            largest = min(max(largest, 16), 2**14)
+        largest = max(largest, 2)
+        return Blocks(smallest=min(4, largest), efficient=min(64, largest), largest=largest)
+
+    def _lattice(self) -> Lattice:
+        return Lattice(
+            self.directions,
+            cache(self.cost),
+            cache(self.allows),
+            cache(self._blocks),
+            self.norm,
+            self.weak_rates and tuple(self.weak_rates),
+            self.resolved_at and tuple(self.resolved_at),
+            self._spectral,
+            self._smooth,
+        )
+
+    def _resolution(self, index: Index) -> dict[str, int]:
+        """What an index means, for tables and messages."""
+        return {}
+
+    def _name(self) -> str:
+        return type(self).__name__
+
+    def _direction_names(self) -> tuple[str, ...]:
+        return tuple(f"direction {j + 1}" for j in range(self.directions))
+
+    def _prepare(self) -> None:  # noqa: B027
+        """Do slow set-up, once in each process, before anything is timed."""
+
+    def _non_finite_advice(self) -> str:
+        return "A sampler must return finite numbers; no sample is ever dropped."

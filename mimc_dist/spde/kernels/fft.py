@@ -1,0 +1,119 @@
+"""An in-place complex FFT of a power-of-two length, on rows (real, imaginary, real, ...).
+
+`spread` goes from natural to bit-reversed order and `gather`, its transpose, goes back. Between
+them only pointwise work is done, so the order is never undone. With samples in the lanes the
+butterflies need no shuffles, and each twiddle is loaded once for eight transforms.
+"""
+
+from mimc_dist.spde.kernels.compiling import inlined, kernel
+from mimc_dist.spde.kernels.lanes import Lanes, Numbers, Rows
+
+#: Complex rows that fit the first cache. Larger transforms are finished a block at a time.
+_BLOCK = 128
+
+
+@inlined
+def _turn(re: Lanes, im: Lanes, cosine: float, sine: float) -> tuple[Lanes, Lanes]:
+    return re * cosine - im * sine, re * sine + im * cosine
+
+
+@inlined
+def _spread_stage(z: Rows, length: int, size: int, twiddles: Numbers) -> None:
+    """Radix-4 butterflies that split each transform of `size` among `length` into four."""
+    quarter = size >> 1  # in rows
+    for start in range(0, 2 * length, 2 * size):
+        w = twiddles + 3 * quarter
+        for j in range(start, start + quarter, 2):
+            a, b, c, d = z + j, z + (j + quarter), z + (j + 2 * quarter), z + (j + 3 * quarter)
+            pr, pi, mr, mi = a[0] + c[0], a[1] + c[1], a[0] - c[0], a[1] - c[1]
+            qr, qi, nr, ni = b[0] + d[0], b[1] + d[1], b[0] - d[0], b[1] - d[1]
+            a[0], a[1] = pr + qr, pi + qi
+            b[0], b[1] = _turn(pr - qr, pi - qi, w[2], w[3])
+            c[0], c[1] = _turn(mr - ni, mi + nr, w[0], w[1])
+            d[0], d[1] = _turn(mr + ni, mi - nr, w[4], w[5])
+            w = w + 6
+
+
+@inlined
+def _gather_stage(z: Rows, length: int, size: int, twiddles: Numbers) -> None:
+    quarter = size >> 1
+    for start in range(0, 2 * length, 2 * size):
+        w = twiddles + 3 * quarter
+        for j in range(start, start + quarter, 2):
+            a, b, c, d = z + j, z + (j + quarter), z + (j + 2 * quarter), z + (j + 3 * quarter)
+            bi, br = _turn(b[1], b[0], w[2], w[3])  # swapped parts turn the other way
+            ci, cr = _turn(c[1], c[0], w[0], w[1])
+            di, dr = _turn(d[1], d[0], w[4], w[5])
+            pr, pi, qr, qi = a[0] + br, a[1] + bi, a[0] - br, a[1] - bi
+            mr, mi, nr, ni = cr + dr, ci + di, ci - di, dr - cr
+            a[0], a[1], c[0], c[1] = pr + mr, pi + mi, pr - mr, pi - mi
+            b[0], b[1], d[0], d[1] = qr + nr, qi + ni, qr - nr, qi - ni
+            w = w + 6
+
+
+@inlined
+def _spread_leaves(z: Rows, length: int, size: int, mirror: float) -> None:
+    """The last stage, of size 2 or 4, has no twiddles. Odd outputs are multiplied by `mirror`."""
+    for start in range(0, 2 * length, 2 * size):
+        a = z + start
+        if size == 2:
+            ar, ai, br, bi = a[0], a[1], a[2], a[3]
+            a[0], a[1], a[2], a[3] = ar + br, ai + bi, (ar - br) * mirror, (ai - bi) * mirror
+        else:
+            pr, pi, mr, mi = a[0] + a[4], a[1] + a[5], a[0] - a[4], a[1] - a[5]
+            qr, qi, nr, ni = a[2] + a[6], a[3] + a[7], a[2] - a[6], a[3] - a[7]
+            a[0], a[1], a[2], a[3] = pr + qr, pi + qi, (pr - qr) * mirror, (pi - qi) * mirror
+            a[4], a[5], a[6], a[7] = mr - ni, mi + nr, (mr + ni) * mirror, (mi - nr) * mirror
+
+
+@inlined
+def _gather_leaves(z: Rows, length: int, size: int, mirror: float) -> None:
+    for start in range(0, 2 * length, 2 * size):
+        a = z + start
+        br, bi = a[2] * mirror, a[3] * mirror
+        pr, pi, qr, qi = a[0] + br, a[1] + bi, a[0] - br, a[1] - bi
+        if size == 2:
+            a[0], a[1], a[2], a[3] = pr, pi, qr, qi
+        else:
+            dr, di = a[6] * mirror, a[7] * mirror
+            mr, mi, nr, ni = a[4] + dr, a[5] + di, a[5] - di, dr - a[4]
+            a[0], a[1], a[4], a[5] = pr + mr, pi + mi, pr - mr, pi - mi
+            a[2], a[3], a[6], a[7] = qr + nr, qi + ni, qr - nr, qi - ni
+
+
+@inlined
+def _largest_within(length: int, limit: int) -> int:
+    while length > limit:
+        length >>= 2
+    return length
+
+
+@kernel
+def spread(z: Rows, length: int, twiddles: Numbers, mirror: float) -> None:
+    """z[reversed p] <- sum_k z[k] exp(2 pi i k p / length), times `mirror` for p >= length / 2."""
+    block = _largest_within(length, _BLOCK)
+    start = 0
+    while start < length:
+        size = length
+        while size > 4:
+            if start & (size - 1) == 0:
+                _spread_stage(z + 2 * start, max(size, block), size, twiddles)
+            size >>= 2
+        _spread_leaves(z + 2 * start, block, size, mirror)
+        start += block
+
+
+@kernel
+def gather(z: Rows, length: int, twiddles: Numbers, mirror: float) -> None:
+    """The transpose of `spread`."""
+    block = _largest_within(length, _BLOCK)
+    leaf = _largest_within(block, 4)
+    stop = block
+    while stop <= length:
+        _gather_leaves(z + 2 * (stop - block), block, leaf, mirror)
+        size = 4 * leaf
+        while size <= length and stop & (size - 1) == 0:
+            span = max(size, block)
+            _gather_stage(z + 2 * (stop - span), span, size, twiddles)
+            size <<= 2
+        stop += block

@@ -1,0 +1,185 @@
+"""Formulas inside kernels: a register machine whose every instruction is a loop over rows.
+
+Decoding costs a few cycles for up to 256 values, so a formula runs about as fast as if it had
+been compiled, and a new formula or constant compiles nothing.
+"""
+
+import math
+
+from mimc_dist.spde.kernels import elementary
+from mimc_dist.spde.kernels.compiling import inlined, kernel
+from mimc_dist.spde.kernels.lanes import (
+    Lanes,
+    Numbers,
+    Record,
+    Rows,
+    absolute,
+    ceil,
+    each_lane,
+    floor,
+    numbers,
+    record_at,
+    rows,
+    sqrt,
+    where,
+)
+from mimc_dist.spde.kernels.layout import CHUNK, INSTRUCTION, PROGRAM, WIDTH, Op
+
+_program, _instruction = record_at(PROGRAM), record_at(INSTRUCTION)
+
+
+@inlined
+def _smaller(a: Lanes, b: Lanes) -> Lanes:
+    return where(b != b, b, where(b < a, b, a))
+
+
+@kernel
+def _rare(op: int, out: Rows, a: Rows, b: Rows, c: Rows, count: int) -> None:
+    """The longer and rarer operations, kept apart so that the common ones decode quickly."""
+    span = range(count)
+    if op == Op.exp:
+        for i in span:
+            out[i] = elementary.exp(a[i])
+    elif op == Op.expm1:
+        for i in span:
+            out[i] = elementary.expm1(a[i])
+    elif op == Op.log:
+        for i in span:
+            out[i] = elementary.log(a[i])
+    elif op == Op.log1p:
+        for i in span:
+            out[i] = elementary.log1p(a[i])
+    elif op == Op.pow:
+        for i in span:
+            out[i] = elementary.power(a[i], b[i])
+    elif op == Op.tan:
+        for i in span:
+            out[i] = elementary.sin(a[i]) / elementary.cos(a[i])
+    elif op == Op.atan:
+        for i in span:
+            out[i] = elementary.atan(a[i])
+    elif op == Op.asin:
+        for i in span:
+            out[i] = elementary.atan(a[i] / sqrt((1.0 - a[i]) * (1.0 + a[i])))
+    elif op == Op.acos:
+        for i in span:
+            out[i] = 2.0 * elementary.atan(sqrt((1.0 - a[i]) / (1.0 + a[i])))
+    elif op == Op.sinh:
+        for i in span:
+            out[i] = elementary.sinh(a[i])
+    elif op == Op.cosh:
+        for i in span:
+            out[i] = elementary.cosh(a[i])
+    elif op == Op.tanh:
+        for i in span:
+            out[i] = elementary.tanh(a[i])
+    elif op == Op.asinh:
+        for i in span:
+            out[i] = elementary.asinh(a[i])
+    elif op == Op.erf:  # the one function left to libm
+        for i in range(count * WIDTH):
+            each_lane(out)[i] = math.erf(each_lane(a)[i])
+    else:
+        _logical(op, out, a, b, c, count)
+
+
+@inlined
+def _logical(op: int, out: Rows, a: Rows, b: Rows, c: Rows, count: int) -> None:
+    span = range(count)
+    if op == Op.min:
+        for i in span:
+            out[i] = _smaller(a[i], b[i])
+    elif op == Op.max:
+        for i in span:
+            out[i] = -_smaller(-a[i], -b[i])
+    elif op == Op.less:
+        for i in span:
+            out[i] = where(a[i] < b[i], 1.0, 0.0)
+    elif op == Op.less_equal:
+        for i in span:
+            out[i] = where(a[i] <= b[i], 1.0, 0.0)
+    elif op == Op.equal:
+        for i in span:
+            out[i] = where(a[i] == b[i], 1.0, 0.0)
+    elif op == Op.not_equal:
+        for i in span:
+            out[i] = where(a[i] != b[i], 1.0, 0.0)
+    elif op == Op.where:
+        for i in span:
+            out[i] = where(a[i] != 0.0, b[i], c[i])
+    elif op == Op.sign:
+        for i in span:
+            out[i] = where(a[i] > 0.0, 1.0, where(a[i] < 0.0, -1.0, a[i]))
+    elif op == Op.floor:
+        for i in span:
+            out[i] = floor(a[i])
+    elif op == Op.ceil:
+        for i in span:
+            out[i] = ceil(a[i])
+
+
+@inlined
+def _execute(op: int, out: Rows, a: Rows, b: Rows, c: Rows, count: int) -> None:
+    span = range(count)
+    if op == Op.add:
+        for i in span:
+            out[i] = a[i] + b[i]
+    elif op == Op.sub:
+        for i in span:
+            out[i] = a[i] - b[i]
+    elif op == Op.mul:
+        for i in span:
+            out[i] = a[i] * b[i]
+    elif op == Op.div:
+        for i in span:
+            out[i] = a[i] / b[i]
+    elif op == Op.sin:
+        for i in span:
+            out[i] = elementary.sin(a[i])
+    elif op == Op.cos:
+        for i in span:
+            out[i] = elementary.cos(a[i])
+    elif op == Op.tame:
+        for i in span:
+            bound = c[i] * (1.0 + absolute(b[i]))
+            out[i] = where(a[i] > bound, bound, where(a[i] < -bound, -bound, a[i]))
+    elif op == Op.sqrt:
+        for i in span:
+            out[i] = sqrt(a[i])
+    elif op == Op.abs:
+        for i in span:
+            out[i] = absolute(a[i])
+    elif op == Op.neg:
+        for i in span:
+            out[i] = -a[i]
+    elif op == Op.copy:
+        for i in span:
+            out[i] = a[i]
+    else:
+        _rare(op, out, a, b, c, count)
+
+
+@inlined
+def _run_chunk(program: Record, u: Rows, result: Rows, tables: Numbers, count: int) -> None:
+    registers, last = rows(program.registers), program.length - 1
+    for position in range(program.length):
+        step = _instruction(program.code, position)
+        out = result if position == last else registers + step.target * CHUNK
+        if step.op == Op.table:
+            table = tables + step.a
+            for i in range(count):
+                out[i] = table[i]
+        else:
+            a = registers + step.a * CHUNK if step.a else u
+            b = registers + step.b * CHUNK if step.b else u
+            c = registers + step.c * CHUNK if step.c else u
+            _execute(step.op, out, a, b, c, count)
+
+
+@kernel
+def run_program(address: int, u: Rows, result: Rows, count: int) -> None:
+    """result[i] = formula(u[i]) for `count` rows. `result` may be `u` itself."""
+    program = _program(address, 0)
+    for start in range(0, count, CHUNK):
+        tables = numbers(program.tables) + start
+        _run_chunk(program, u + start, result + start, tables, min(CHUNK, count - start))

@@ -1,0 +1,146 @@
+"""The exponential integrator: up to four coupled solutions, advanced together on one noise."""
+
+from mimc_dist.spde.kernels.compiling import inlined, kernel
+from mimc_dist.spde.kernels.lanes import (
+    Record,
+    Rows,
+    broadcast,
+    each_lane,
+    numbers,
+    record_at,
+    rows,
+)
+from mimc_dist.spde.kernels.layout import JOB, MODE, RESPONSE, SOLUTION, WIDTH
+from mimc_dist.spde.kernels.normals import draw_normals
+from mimc_dist.spde.kernels.programs import run_program
+from mimc_dist.spde.kernels.transforms import grid_at, multiply, to_coefficients, to_values
+
+_job, _solution, _mode, _response = map(record_at, (JOB, SOLUTION, MODE, RESPONSE))
+
+
+@inlined
+def _start(job: Record, sample: int, key: int) -> None:
+    z, mean, std = rows(job.noise), numbers(job.start_mean), numbers(job.start_std)
+    if job.random_start:
+        draw_normals(z, job.padded, 0, sample, key)
+    for position in range(job.solution_count):
+        solution = _solution(job.solutions, position)
+        x, y = rows(solution.x), rows(solution.y)
+        for k in range(solution.modes):
+            x[k] = y[k] = mean[k] + std[k] * z[k] if job.random_start else broadcast(mean[k])
+    linear = rows(job.linear)
+    for k in range(job.modes if job.has_linear else 0):
+        linear[k] = 0.0
+    rows(job.scalar)[0] = 0.0
+
+
+@kernel
+def _observe(job: Record, solution: Record, weight: float) -> None:
+    """Add `weight` times the quantity. If it needs the grid, the values are there already."""
+    x, y, linear, total = rows(solution.x), rows(solution.y), rows(job.linear), broadcast(0.0)
+    if job.has_linear:
+        for k in range(solution.modes):
+            linear[k] += weight * y[k]
+    if job.square != 0:
+        for k in range(solution.modes):
+            total += x[k] * x[k]
+        total *= job.square
+    if solution.phi:
+        grid = grid_at(solution.grid, 0)
+        values = rows(grid.back)
+        run_program(solution.phi, rows(grid.front), values, grid.points)
+        for i in range(grid.points):
+            total += values[i]
+        total *= solution.cell
+    rows(job.scalar)[0] += weight * total
+
+
+@kernel
+def _sum_responses(job: Record, solution: Record) -> Rows:
+    source, scratch = rows(job.source), rows(job.drift)
+    for k in range(solution.modes):
+        source[k] = 0.0
+    for position in range(solution.response_count):
+        response = _response(solution.responses, position)
+        weights = numbers(response.weights)
+        run_program(response.program, rows(solution.x) + response.shift, scratch, solution.modes)
+        for k in range(solution.modes):
+            source[k] += weights[k] * scratch[k]
+    return source
+
+
+@inlined
+def _advance(job: Record, solution: Record, z: Rows, first: bool) -> None:
+    x, y, drift = rows(solution.x), rows(solution.y), rows(job.drift)
+    # Modes are updated in rising order, so x[k + shift] is still that of the step's start.
+    source = _sum_responses(job, solution) if solution.response_count else x + solution.shift
+    grid = grid_at(solution.grid, 0)
+    if solution.drift or (solution.phi and job.over_time):
+        to_values(grid, x)
+    if job.over_time:  # the trapezoidal rule
+        _observe(job, solution, solution.sign * solution.tau * (0.5 if first else 1.0))
+    if solution.drift:
+        run_program(solution.drift, rows(grid.front), rows(grid.front), grid.points)
+        to_coefficients(grid, drift)
+    table, has_drift, controlled = solution.table, solution.drift, job.controlled
+    for k in range(solution.modes):
+        mode, old = _mode(table, k), x[k]
+        push = mode.kick * drift[k] + mode.forcing if has_drift else broadcast(mode.forcing)
+        x[k] = mode.gain * old + push + (mode.amplitude + mode.coupling * source[k]) * z[k]
+        if controlled:
+            y[k] = mode.y_gain * y[k] + push + mode.y_leak * old
+
+
+@inlined
+def _integrate(job: Record, sample: int, key: int) -> None:
+    noise, decay, padded = rows(job.noise), numbers(job.decay), job.padded
+    has_coarse = _solution(job.solutions, job.solution_count - 1).stride == 2
+    for first in range(0, job.steps, job.noise_steps):
+        count = min(job.noise_steps, job.steps - first)
+        draw_normals(noise, count * padded, (first + 1) * padded, sample, key)
+        for offset in range(count):
+            step, z = first + offset, noise + offset * padded
+            earlier = z + -padded
+            if has_coarse and step & 1:  # the exact increment over both steps
+                for k in range(job.modes):
+                    earlier[k] = decay[k] * earlier[k] + z[k]
+            for position in range(job.solution_count):
+                solution = _solution(job.solutions, position)
+                if solution.stride == 1 or step & 1:
+                    increment = z if solution.stride == 1 else earlier
+                    _advance(job, solution, increment, step < solution.stride)
+
+
+@inlined
+def _finish(job: Record) -> Rows:
+    # Zero, or NaN if a solution has blown up: a bounded quantity must not hide that.
+    poison = broadcast(0.0)
+    for position in range(job.solution_count):
+        solution = _solution(job.solutions, position)
+        x = rows(solution.x)
+        if solution.phi:
+            to_values(grid_at(solution.grid, 0), x)
+        _observe(job, solution, solution.sign * (0.5 * solution.tau if job.over_time else 1.0))
+        for k in range(solution.modes):
+            poison += 0.0 * x[k]
+    output = rows(job.output)
+    if job.readout:
+        multiply(numbers(job.readout), rows(job.linear), 1, job.modes, output, 1, job.outputs)
+    elif not job.has_linear:
+        output[0] = 0.0
+    output[0] += rows(job.scalar)[0] + poison
+    return output
+
+
+def sample_differences(
+    address: int, first: int, count: int, key: int, out: int, sample_stride: int, stride: int
+) -> None:
+    """Entry point: write the job's signed sum of quantities for `count` samples to `out`."""
+    job = _job(address, 0)
+    for done in range(0, count, WIDTH):
+        _start(job, first + done, key)
+        _integrate(job, first + done, key)
+        output, target = each_lane(_finish(job)), numbers(out) + done * sample_stride
+        for i in range(job.outputs):
+            for lane in range(min(WIDTH, count - done)):
+                target[i * stride + lane * sample_stride] = output[i * WIDTH + lane]

@@ -1,0 +1,125 @@
+"""Coefficients to values on a grid and back, in any basis and dimension.
+
+Each pass transforms the first axis of the array and moves it last, so that it reads with a
+stride and works on contiguous rows. After one pass for each axis they are in order again.
+"""
+
+from mimc_dist.spde.kernels.compiling import inlined, kernel
+from mimc_dist.spde.kernels.fft import gather, spread
+from mimc_dist.spde.kernels.lanes import (
+    Lanes,
+    Numbers,
+    Record,
+    Rows,
+    broadcast,
+    integers,
+    numbers,
+    record_at,
+    rows,
+)
+from mimc_dist.spde.kernels.layout import AXIS, GRID
+
+grid_at, _axis = record_at(GRID), record_at(AXIS)
+
+
+@inlined
+def multiply(
+    matrix: Numbers, x: Rows, x_stride: int, inputs: int, y: Rows, y_stride: int, outputs: int
+) -> None:
+    """y = matrix x, for a matrix stored four rows at a time: (outputs / 4, inputs, 4)."""
+    for first in range(0, outputs, 4):
+        a = b = c = d = broadcast(0.0)
+        for k in range(inputs):
+            value = x[k * x_stride]
+            a, b = a + matrix[0] * value, b + matrix[1] * value
+            c, d = c + matrix[2] * value, d + matrix[3] * value
+            matrix = matrix + 4
+        y[first * y_stride] = a
+        if first + 1 < outputs:
+            y[(first + 1) * y_stride] = b
+        if first + 2 < outputs:
+            y[(first + 2) * y_stride] = c
+        if first + 3 < outputs:
+            y[(first + 3) * y_stride] = d
+
+
+@inlined
+def _mix(w: Numbers, stride: int, a: Lanes, b: Lanes, c: Lanes, d: Lanes) -> Lanes:
+    return w[0] * a + w[stride] * b + w[2 * stride] * c + w[3 * stride] * d
+
+
+@inlined
+def _partner(group: int, half: int) -> int:
+    return half - group if group else half >> 1
+
+
+@inlined
+def _line_to_values(axis: Record, x: Rows, z: Rows) -> None:
+    """A real transform as a complex one of half the length: four coefficients feed two inputs."""
+    stride, used, half = axis.lines, axis.used, axis.points >> 1
+    if axis.dense:
+        multiply(numbers(axis.to_values), x, stride, used, z, 1, axis.points)
+        return
+    source, w, zero = integers(axis.sources), numbers(axis.weights), broadcast(0.0)
+    for group in range(half >> 1):
+        a = x[source[0] * stride] if source[0] < used else zero
+        b = x[source[1] * stride] if source[1] < used else zero
+        c = x[source[2] * stride] if source[2] < used else zero
+        d = x[source[3] * stride] if source[3] < used else zero
+        low, high = z + 2 * group, z + 2 * _partner(group, half)
+        low[0], low[1] = _mix(w, 1, a, b, c, d), _mix(w + 4, 1, a, b, c, d)
+        high[0], high[1] = _mix(w + 8, 1, a, b, c, d), _mix(w + 12, 1, a, b, c, d)
+        source, w = source + 4, w + 16
+    spread(z, half, numbers(axis.twiddles), axis.mirror)
+
+
+@inlined
+def _line_to_coefficients(axis: Record, z: Rows, x: Rows) -> None:
+    stride, used, half = axis.lines, axis.used, axis.points >> 1
+    if axis.dense:
+        multiply(numbers(axis.to_coefficients), z, 1, axis.points, x, stride, used)
+        return
+    gather(z, half, numbers(axis.twiddles), axis.mirror)
+    source, w = integers(axis.sources), numbers(axis.weights)
+    for group in range(half >> 1):
+        low, high = z + 2 * group, z + 2 * _partner(group, half)
+        a, b, c, d = low[0], low[1], high[0], high[1]
+        for j in range(4):
+            if source[j] < used:
+                x[source[j] * stride] = _mix(w + j, 4, a, b, c, d)
+        source, w = source + 4, w + 16
+
+
+@kernel
+def to_values(grid: Record, x: Rows) -> None:
+    """Write the values of the field with coefficients `x` to the grid's `front` rows."""
+    target, spare = rows(grid.front), rows(grid.back)
+    if grid.dimensions == 2:
+        target, spare = spare, target
+    if grid.dimensions > 1:
+        places = integers(grid.places)
+        for i in range(grid.box):
+            spare[i] = 0.0
+        for k in range(grid.modes):
+            spare[places[k]] = x[k]
+        x = spare
+    for direction in range(grid.dimensions):
+        axis = _axis(grid.axes, direction)
+        for line in range(axis.lines):
+            _line_to_values(axis, x + line, target + line * axis.points)
+        x, target, spare = target, spare, target
+
+
+@kernel
+def to_coefficients(grid: Record, x: Rows) -> None:
+    """The transpose of `to_values`: sums over the grid, unscaled. It overwrites `front`."""
+    source, target = rows(grid.front), x if grid.dimensions == 1 else rows(grid.back)
+    for direction in range(grid.dimensions - 1, -1, -1):
+        axis = _axis(grid.axes, direction)
+        for line in range(axis.lines):
+            _line_to_coefficients(axis, source + line * axis.points, target + line)
+        source, target = target, source
+    if grid.dimensions > 1:
+        places = integers(grid.places)
+        for k in range(grid.modes):
+            x[k] = source[places[k]]

@@ -1,0 +1,102 @@
+"""A grid as the kernels' transforms need it: matrices, or FFT weights and twiddles."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from mimc_dist.arrays import Floats, Integers
+from mimc_dist.spde.arena import Arena
+from mimc_dist.spde.basis import COORDINATES
+from mimc_dist.spde.grid import Axis, Grid
+from mimc_dist.spde.kernels.layout import AXIS, GRID
+
+
+class Plan(NamedTuple):
+    """The address of a GRID record, and the position of each row of its values."""
+
+    address: int
+    positions: dict[str, Floats]
+
+
+def plan_transforms(arena: Arena, grid: Grid, front: int, back: int) -> Plan:
+    records, orders = [], []
+    for j, axis in enumerate(grid.axes):
+        fields, order = _fast(arena, axis) if _is_fast(axis) else _dense(arena, axis)
+        lines = math.prod(grid.shape[:j]) * math.prod(grid.box[j + 1 :])
+        records.append({"points": axis.points, "used": axis.used, "lines": lines, **fields})
+        orders.append(axis.positions[order])
+    record = {
+        "dimensions": len(grid.axes),
+        "modes": len(grid.places),
+        "points": math.prod(grid.shape),
+        "box": math.prod(grid.box),
+        "axes": arena.records(AXIS, records),
+        "places": arena.keep(grid.places, np.int64),
+        "front": front,
+        "back": back,
+    }
+    positions = (values.ravel() for values in np.meshgrid(*orders, indexing="ij"))
+    return Plan(
+        arena.records(GRID, [dict(record)]), dict(zip(COORDINATES, positions, strict=False))
+    )
+
+
+def _is_fast(axis: Axis) -> bool:
+    return axis.points >= 8 and axis.points.bit_count() == 1
+
+
+def _dense(arena: Arena, axis: Axis) -> tuple[dict[str, float], Integers]:
+    there, back = arena.matrix(axis.matrix), arena.matrix(axis.matrix.T)
+    return {"dense": 1, "to_values": there, "to_coefficients": back}, np.arange(axis.points)
+
+
+def _fast(arena: Arena, axis: Axis) -> tuple[dict[str, float], Integers]:
+    """Every basis is a real Fourier sum u[m] = sum_j c[j] Re(g[j] exp(2 pi i f[j] m / n)).
+
+    For sines and cosines, m steps over every other point and comes back along the mirror image
+    of the box. Packing u[2p] + i u[2p + 1] then gives a complex transform of length n / 2, in
+    which coefficient j feeds the inputs f[j] and -f[j] alone.
+    """
+    n, half = axis.points, axis.points // 2
+    halves, phasors = Axis(axis.basis, axis.direction, n, n, axis.offset).phasors
+    periodic = axis.basis.kind == "fourier"
+    frequency = halves // 2 if periodic else halves
+    turn = np.exp(2j * np.pi * frequency / n)
+    feeds = (
+        (frequency % half, phasors * (1 + 1j * turn) / 2),
+        (-frequency % half, phasors.conj() * (1 + 1j * turn.conj()) / 2),
+    )
+    group = np.minimum(feeds[0][0], feeds[1][0]) % (half // 2)
+    sources = np.argsort(group, kind="stable").reshape(-1, 4)
+    low, high = (
+        np.sum([weight * ((inputs == group) == is_low) for inputs, weight in feeds], 0)[sources]
+        for is_low in (True, False)
+    )
+    fields = {
+        "sources": arena.keep(sources, np.int64),
+        "weights": arena.keep(np.stack([low.real, low.imag, high.real, high.imag], axis=1)),
+        "twiddles": arena.keep(_twiddles(half)),
+        "mirror": -1.0 if axis.basis.kind == "sine" else 1.0,
+    }
+    m = np.add.outer(2 * _bit_reversal(half), np.arange(2)).ravel()
+    return fields, m if periodic else np.where(m < half, 2 * m, 2 * (n - m) - 1)
+
+
+def _twiddles(length: int) -> Floats:
+    """(w, w^2, w^3) for each butterfly. The stage of `size` starts at butterfly size / 4."""
+    table = np.zeros((length // 2, 3), complex)
+    size = length
+    while size > 4:
+        table[size // 4 : size // 2] = np.exp(
+            2j * np.pi / size * np.outer(np.arange(size // 4), [1, 2, 3])
+        )
+        size //= 4
+    return table.view(np.float64)
+
+
+def _bit_reversal(length: int) -> Integers:
+    order = np.zeros(1, np.int64)
+    while len(order) < length:
+        order = np.concatenate([2 * order, 2 * order + 1])
+    return order

@@ -1,0 +1,167 @@
+"""Reading TOML as people save it, and checking it against a schema with messages that help."""
+
+import codecs
+import re
+import tomllib
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any, TypeVar, get_args
+
+from pydantic import BaseModel, ConfigDict, ValidationError
+from pydantic_core import ErrorDetails
+
+from mimc_dist.errors import InputError
+from mimc_dist.formula.parse import suggest
+from mimc_dist.formula.spelling import CURLY_QUOTES, decimal_comma
+
+MAX_FILE_BYTES = 2**18
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_STRING_OR_COMMENT = re.compile(r'"""[\s\S]*?"""|"(?:\\.|[^"\\\n])*"|\'[^\'\n]*\'|#[^\n]*')
+_PASTED = str.maketrans(
+    dict.fromkeys("\u00a0\u2002\u2003\u2009\u202f\u3000", " ")
+    | dict.fromkeys("\u200b\ufeff\x1a", "")
+    | dict.fromkeys("\u2212\u2013", "-")
+)
+
+
+class Table(BaseModel):
+    """A TOML table in which an unknown key is an error."""
+
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False, defer_build=True)
+
+
+Schema = TypeVar("Schema", bound=Table)
+
+
+def read_toml(path: Path) -> tuple[str, dict[str, Any]]:
+    """The file's text and its contents."""
+    try:
+        with path.open("rb") as file:
+            data = file.read(MAX_FILE_BYTES + 1)
+    except FileNotFoundError:
+        raise InputError(f"{path}: there is no such file. Check the name and folder.") from None
+    except OSError as error:
+        raise InputError(f"{path}: {error.strerror}. Give a file that can be read.") from None
+    if len(data) > MAX_FILE_BYTES:
+        raise InputError(
+            f"{path}: it is larger than {MAX_FILE_BYTES >> 10} KiB. Is it the right file?"
+        )
+    text = _decode(data, path)
+    try:
+        return text, tomllib.loads(_tidy(text))
+    except (RecursionError, ValueError) as error:
+        raise InputError(f"{path}: {_explain_syntax(text, error)}") from None
+
+
+def _decode(data: bytes, path: Path) -> str:
+    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), None)
+    if encoding is None and b"\0" in data[:2]:
+        encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
+    try:
+        text, is_guess = data.decode(encoding or "utf-8-sig"), False
+    except UnicodeDecodeError:
+        text, is_guess = data.decode("cp1252", errors="replace"), True
+    if "\0" in text:
+        raise InputError(f"{path}: it is not a text file. Save it as plain text, in UTF-8.")
+    text = re.sub(r"\r+\n?", "\n", text)
+    if is_guess:
+        # A code page cannot be known. That is harmless in a comment, and for the few symbols
+        # of arithmetic on which the Windows code pages agree.
+        code = _STRING_OR_COMMENT.sub(lambda part: "" if part[0][0] == "#" else part[0], text)
+        doubtful = re.search(
+            f"[^\\x00-\\x7f\u00a0\u00b5\u00b7\u00d7\u00b2\u00b3\u2013{CURLY_QUOTES}]", code
+        )
+        if doubtful:
+            line = code.count("\n", 0, doubtful.start()) + 1
+            raise InputError(
+                f"{path}: line {line} has a character in an unknown code page. Save it as UTF-8."
+            )
+    return text
+
+
+def _tidy(text: str) -> str:
+    """Replace pasted spaces and minus signs outside strings, and empty the comments."""
+    pieces, done = [], 0
+    for part in _STRING_OR_COMMENT.finditer(text):
+        pieces += [
+            text[done : part.start()].translate(_PASTED),
+            "" if part[0][0] == "#" else part[0],
+        ]
+        done = part.end()
+    return "".join([*pieces, text[done:].translate(_PASTED)])
+
+
+def _explain_syntax(text: str, error: Exception) -> str:
+    if isinstance(error, RecursionError):
+        return "it is nested too deeply to be read. Simplify it."
+    found = re.search(r"line (\d+)", str(error))
+    lines = text.rstrip("\n").split("\n")
+    number = min(int(found[1]), len(lines)) if found else len(lines)
+    line = lines[number - 1].strip()
+    code = line.partition("#")[0]
+    if any(quote in code for quote in CURLY_QUOTES):
+        remedy = 'It has curly quotes, as word processors type them. Use straight ones: "..."'
+    elif "overwrite" in str(error) or "twice" in str(error):
+        remedy = "The key or table is given twice. Keep one"
+    elif re.search(r"=\s*(True|False|TRUE|FALSE|yes|no)\b", code):
+        remedy = "Write true or false, in lower case"
+    else:
+        remedy = decimal_comma(code) or (
+            'Write key = value, with words and formulas in straight quotes ("4/3") '
+            "and a digit on each side of a decimal point (0.5)"
+        )
+    reason = re.sub(r" \(at .*", "", str(error))
+    return f"line {number} is not valid TOML ({reason}): {line[:80]!r}. {remedy}."
+
+
+def validate(schema: type[Schema], data: object) -> Schema:
+    """Check `data`. A mistake becomes one message with the key, the reason and the remedy."""
+    try:
+        return schema.model_validate(data)
+    except ValidationError as error:
+        # A misspelt key also leaves a required one missing, and is the more useful to report.
+        first = min(error.errors(), key=lambda each: each["type"] != "extra_forbidden")
+        raise InputError(_explain(schema, first)) from None
+
+
+def _keys(schema: type[BaseModel], prefix: str = "") -> Iterator[str]:
+    for name, field in schema.model_fields.items():
+        yield prefix + name
+        for inner in (field.annotation, *get_args(field.annotation)):
+            if isinstance(inner, type) and issubclass(inner, BaseModel):
+                yield from _keys(inner, f"{prefix}{name}.")
+
+
+def _explain(schema: type[BaseModel], error: ErrorDetails) -> str:
+    key = ".".join(part for part in error["loc"] if isinstance(part, str))
+    table, _, word = key.rpartition(".")
+    known = list(_keys(schema))
+    given = repr(error["input"])[:60]
+    match error["type"]:
+        case "extra_forbidden":
+            siblings = [k.rpartition(".")[2] for k in known if k.rpartition(".")[0] == table]
+            elsewhere = [k for k in known if k.rpartition(".")[2] == word]
+            if elsewhere:
+                home = elsewhere[0].rpartition(".")[0]
+                place = f"under [{home}]" if home else "at the top, before any [table]"
+                return f"{key}: unknown key here. Move {word} so that it stands {place}."
+            return f"{key}: unknown key.{suggest(word, siblings)} Use: {', '.join(siblings)}."
+        case "missing":
+            inner = next((k for k in known if k.startswith(f"{key}.")), key)
+            return f"{inner}: it is required, but missing. Add it."
+        case "value_error":
+            return f"{key}: {error['ctx']['error']}."
+        case "model_type":
+            return f"{key}: it must be a table, not {given}. Write [{key}] with its keys below it."
+        case "literal_error":
+            choices = re.findall(r"'([^']*)'", error["ctx"]["expected"])
+            hint = suggest(str(error["input"]), choices)
+            return f"{key}: {given} is not known.{hint} Use one of: {', '.join(choices)}."
+    rule = re.sub(r"^\w+ should", "it should", error["msg"]).replace(" after validation", "")
+    return f"{key}: {given} cannot be used. Change it: {rule}."
