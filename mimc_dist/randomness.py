@@ -89,8 +89,8 @@ class Randomness:
 
         Twice the steps refine the same paths, and a larger size begins with the same paths.
         """
-        if steps < 1:
-            raise ValueError(f"increments needs at least one step, not {steps}")
+        if steps < 1 or steps != int(steps):
+            raise ValueError(f"increments needs a whole number of steps from 1, not {steps}")
         unit = self._draws.increments(self._next(), int(steps), 1 if size is None else int(size))
         return math.sqrt(time) * self._mine(unit[0] if size is None else unit.swapaxes(0, 1))
 

@@ -1,13 +1,16 @@
 """The protocol between a solver and everything else."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from functools import cache
+from numbers import Real
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from mimc_dist.arrays import Floats, Index
+from mimc_dist.errors import InputError, describe
 from mimc_dist.estimator.blocks import Blocks
 from mimc_dist.estimator.lattice import Lattice
 
@@ -61,20 +64,43 @@ class Sampler(ABC):
     def _blocks(self, index: Index) -> Blocks:
         largest = self.block_size(index)
         if largest is None:
-            largest = int(2**14 * self.cost((0,) * self.directions) / self.cost(index))
+            largest = int(2**14 * self.cost((0,) * self.directions) / self._checked_cost(index))
             largest = min(max(largest, 16), 2**14)
-        largest = max(largest, 2)
+        largest = max(int(largest), 2)
         return Blocks(smallest=min(4, largest), efficient=min(64, largest), largest=largest)
+
+    def _checked_cost(self, index: Index) -> float:
+        try:
+            cost = self.cost(index)
+        except Exception as error:
+            raise InputError(f"cost: at index {index}, {describe(error)}") from error
+        if not (isinstance(cost, Real) and 0 < float(cost) < math.inf):
+            raise InputError(f"cost: it is {cost!r} at index {index}. Make it a positive number.")
+        return cost.item() if isinstance(cost, np.generic) else cost  # NumPy's integers overflow
+
+    def _checked_norm(self, value: Floats) -> float:
+        """A function that is no norm, such as `np.max`, would understate the error silently."""
+        assert self.norm is not None
+        try:
+            size, doubled = float(self.norm(value)), float(self.norm(-2 * value))
+        except Exception as error:
+            raise InputError(f"norm: on shape {np.shape(value)}, {describe(error)}") from error
+        if not (size >= 0 and math.isclose(doubled, 2 * size, rel_tol=1e-5, abs_tol=1e-100)):
+            raise InputError(
+                f"norm: it gives {size:.3g} for a result v and {doubled:.3g} for -2 v, so it is "
+                "not a norm. Take absolute values, and the root of a sum of squares."
+            )
+        return size
 
     def _lattice(self) -> Lattice:
         return Lattice(
             self.directions,
-            cache(self.cost),
+            cache(self._checked_cost),
             cache(self.allows),
             cache(self._blocks),
-            self.norm,
-            self.weak_rates and tuple(self.weak_rates),
-            self.resolved_at and tuple(self.resolved_at),
+            self.norm and self._checked_norm,
+            None if self.weak_rates is None else tuple(map(float, self.weak_rates)),
+            None if self.resolved_at is None else tuple(map(int, self.resolved_at)),
             self._spectral,
             self._smooth,
         )

@@ -1,6 +1,7 @@
 """The easy way to a sampler: one function that solves at one resolution."""
 
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -9,6 +10,16 @@ from mimc_dist.arrays import Floats, Index
 from mimc_dist.errors import InputError, SampleFailure, describe
 from mimc_dist.hierarchies import Family, Term
 from mimc_dist.randomness import Draws, Randomness
+
+
+def _for_each(key: str, given: ArrayLike | None, directions: int) -> tuple[Any, ...] | None:
+    """One number for each direction. With a single direction it needs no brackets."""
+    if given is None:
+        return None
+    values = np.atleast_1d(given)
+    if values.shape != (directions,) or values.dtype.kind not in "iuf":
+        raise InputError(f"{key}: give one number for each of the {directions} directions.")
+    return tuple(values.tolist())
 
 
 class Solver(Family):
@@ -36,13 +47,11 @@ class Solver(Family):
     ) -> None:
         if not callable(solve):
             raise InputError(f"solve: {solve!r} is not callable. Give solve(index, random).")
-        if max_index is not None and len(max_index) != directions:
-            raise InputError(f"max_index: give one level for each of the {directions} directions.")
         self._solve, self._cost, self._vectorised = solve, cost, vectorised
-        self._max_index = max_index
         self.directions, self.norm = directions, norm
-        self.weak_rates = None if weak_rates is None else tuple(weak_rates)
-        self.resolved_at = None if resolved_at is None else tuple(resolved_at)
+        self._max_index = _for_each("max_index", max_index, directions)
+        self.weak_rates = _for_each("weak_rates", weak_rates, directions)
+        self.resolved_at = _for_each("resolved_at", resolved_at, directions)
 
     def cost(self, index: Index) -> float:
         return self._cost(index) if self._cost else 2.0 ** sum(index)
@@ -65,7 +74,8 @@ class Solver(Family):
             for row in [None] if self._vectorised else range(len(samples)):
                 results.append(self._solved(index, Randomness(draws, row), row, shape))
                 shape = results[-1].shape
-            total = total + sign * (results[0] if self._vectorised else np.stack(results))
+            with np.errstate(invalid="ignore"):  # What is not finite is reported with its sample.
+                total = total + sign * (results[0] if self._vectorised else np.stack(results))
         return total
 
     def _solved(
@@ -79,6 +89,11 @@ class Solver(Family):
         if result.dtype.kind not in "biuf":
             reason = f"solve returned {returned!r:.60} at {index}. It must return real numbers."
             raise SampleFailure(reason, row)
+        if self._vectorised and result.shape[:1] != (random.count,):
+            raise SampleFailure(
+                f"solve returned shape {result.shape} at {index}. Being vectorised, it must "
+                f"return random.count = {random.count} results along the first axis."
+            )
         if shape not in (None, result.shape):
             reason = f"solve returned shape {result.shape} at {index}, but shape {shape} before."
             raise SampleFailure(f"{reason} The shape must never change.", row)

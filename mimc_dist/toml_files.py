@@ -22,7 +22,10 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-_STRING_OR_COMMENT = re.compile(r'"""[\s\S]*?"""|"(?:\\.|[^"\\\n])*"|\'[^\'\n]*\'|#[^\n]*')
+_STRING_OR_COMMENT = re.compile(
+    # An unclosed string runs to the end, so that no text is scanned twice.
+    r"""("{3}|'{3})[\s\S]*?(?:\1|\Z)|"(?:\\.|[^"\\\n])*+"?|'[^'\n]*'?|#[^\n]*"""
+)
 _PASTED = str.maketrans(
     dict.fromkeys("\u00a0\u2002\u2003\u2009\u202f\u3000", " ")
     | dict.fromkeys("\u200b\ufeff\x1a", "")
@@ -45,7 +48,8 @@ def read_toml(path: Path) -> tuple[str, dict[str, Any]]:
         with path.open("rb") as file:
             data = file.read(MAX_FILE_BYTES + 1)
     except FileNotFoundError:
-        raise InputError(f"{path}: there is no such file. Check the name and folder.") from None
+        hint = suggest(path.name, (near.name for near in path.parent.glob("*.toml")))
+        raise InputError(f"{path}: there is no such file.{hint} Check the name.") from None
     except OSError as error:
         raise InputError(f"{path}: {error.strerror}. Give a file that can be read.") from None
     if len(data) > MAX_FILE_BYTES:

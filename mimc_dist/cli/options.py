@@ -1,6 +1,7 @@
 """Option types and groups that several commands share."""
 
 import json
+import os
 import re
 import secrets
 import time
@@ -13,6 +14,7 @@ import click
 Command = TypeVar("Command", bound=Callable[..., Any])
 
 RUNS_FOLDER = Path("mimc-runs")
+_SECONDS_IN = {"s": 1, "sec": 1, "m": 60, "min": 60, "h": 3600, "d": 86400}
 
 
 def read_number(text: str, option: str) -> float:
@@ -30,14 +32,39 @@ def read_number(text: str, option: str) -> float:
 
 
 def read_numbers(text: str, option: str) -> list[float]:
-    return [read_number(word, option) for word in re.split(r"[,\s]+", text.strip("()[], ")) if word]
+    """Numbers between commas or spaces, with or without brackets round them all."""
+    text = re.sub(r"^[(\[](.*)[)\]]$", r"\1", text.strip())
+    words = [word for word in re.split(r"[,\s]+", text) if word]
+    if found := re.search(r"(?:^|\s)(0,\d++)(?![.,])", text):
+        raise click.UsageError(
+            f"{option}: {found[1]} looks like a decimal comma. Write it with a point, or put a "
+            "space after the comma if it is two numbers."
+        )
+    return [read_number(word, option) for word in words]
+
+
+def _read_levels(text: str, option: str) -> list[float]:
+    return [_read_whole(word, option) for word in re.findall(r"[^,\s()\[\]]+", text)]
+
+
+def _read_new_file(text: str, option: str) -> Path:
+    """Checked at once, and not after the work whose result it is to hold."""
+    path = Path(text)
+    if os.path.isdir(path) or not os.path.isdir(path.parent):
+        raise click.UsageError(
+            f"{option}: cannot write {text!r}. Name a file in an existing folder."
+        )
+    return path
 
 
 def _read_seconds(text: str, option: str) -> float:
     if re.fullmatch(r"\d+:\d\d:\d\d", text):
         return float(sum(int(part) * 60**j for j, part in enumerate(reversed(text.split(":")))))
-    amount, unit = re.fullmatch(r"(.*?)\s*((?<=[\d. ])(?:s|m|min|h|d))?", text, re.S).groups("s")  # type: ignore[union-attr]
-    return read_number(amount, option) * {"s": 1, "m": 60, "h": 3600, "d": 86400}[unit[0]]
+    found = re.fullmatch(r"(.*[\d.]) ?([a-z]+)", text.strip().lower())
+    if found and found[2] not in _SECONDS_IN:
+        raise click.UsageError(f"{option}: {text!r} has an unknown unit. Write 90s, 10m, 2h or 1d.")
+    amount, unit = found.groups() if found else (text, "s")
+    return read_number(amount, option) * _SECONDS_IN[unit]
 
 
 def _read_whole(text: str, option: str) -> float:
@@ -57,6 +84,7 @@ class _Read(click.ParamType):  # type: ignore[type-arg]
 
 NUMBER, NUMBERS = _Read("number", read_number), _Read("a,b", read_numbers)
 SECONDS, WHOLE = _Read("time", _read_seconds), _Read("n", _read_whole)
+LEVELS, NEW_FILE = _Read("l1,l2", _read_levels), _Read("file", _read_new_file)
 PATH = click.Path(path_type=Path)
 
 

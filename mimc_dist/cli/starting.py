@@ -27,7 +27,7 @@ def init(file: Path) -> None:
 
 @click.command()
 @click.argument("problem", type=options.PATH)
-@click.option("--csv", type=options.PATH, required=True, help="The file to write.")
+@click.option("--csv", type=options.NEW_FILE, required=True, help="The file to write.")
 @click.option("--count", type=options.WHOLE, default=1, help="Paths to draw.  [default: 1]")
 @click.option("--steps", type=options.WHOLE, help="[default: fine enough to look at]")
 @click.option("--modes", type=options.WHOLE, help="[default: likewise]")
@@ -36,6 +36,4 @@ def paths(problem: Path, csv: Path, **rest: Any) -> None:
     """Draw single solutions of PROBLEM, and write their values over space and time."""
     drawn = md.sample_paths(md.load(problem), **rest)
     drawn.to_csv(csv)
-    count, times, modes = drawn.coefficients.shape
-    sizes = f"{count} path(s) of {times - 1} steps and {modes} modes, seed {drawn.seed}"
-    click.echo(printable(f"Wrote {csv}: {sizes}."))
+    click.echo(printable(f"Wrote {csv}: {drawn}."))

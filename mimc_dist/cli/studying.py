@@ -1,5 +1,7 @@
 """`mimc rates` and `mimc compare`."""
 
+import os
+import re
 from pathlib import Path
 from typing import Any
 
@@ -8,11 +10,35 @@ import click
 import mimc_dist as md
 from mimc_dist.cli import options
 
+_NUMBER = r"[-+(]?\.?\d[\d.,eE^*/()+-]*"
+#: Options that take a list, and the words that can go on with it.
+_LISTS = {
+    "--tols": _NUMBER,
+    "--max-index": _NUMBER,
+    "--reference": _NUMBER,
+    "--methods": r"[A-Za-z][A-Za-z:,_-]*",
+}
 
-@click.command()
+
+class _WithLists(click.Command):
+    """Lets a list be several words, as in `--tols 0.1 0.05`, where Click would take one."""
+
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        joined: list[str] = []
+        for word in args:
+            pattern = _LISTS.get(joined[-2]) if len(joined) > 1 else None
+            if pattern and re.fullmatch(pattern, word):
+                joined[-1] += f" {word}"
+            else:
+                name, equals, value = word.partition("=")
+                joined += [name, value] if equals and name in _LISTS else [word]
+        return super().parse_args(ctx, joined)
+
+
+@click.command(cls=_WithLists)
 @click.argument("problem", type=options.PATH)
 @click.option(
-    "--max-index", type=options.NUMBERS, required=True, metavar="L1,L2", help="Such as 6,6."
+    "--max-index", type=options.LEVELS, required=True, metavar="L1,L2", help="Such as 6,6."
 )
 @click.option("--samples", type=options.WHOLE, required=True, help="At each index.")
 @options.seed
@@ -20,20 +46,14 @@ from mimc_dist.cli import options
 @options.as_json
 @click.option("--control-variate", is_flag=True, help="Measure the differences with it, not e_F.")
 @options.placement
-def rates(
-    problem: Path, max_index: list[float], out: Path | None, as_json: bool, **rest: Any
-) -> None:
+def rates(problem: Path, out: Path | None, as_json: bool, **rest: Any) -> None:
     """Measure how the differences decay over a grid of indices."""
-    levels: list[Any] = [int(level) if level.is_integer() else level for level in max_index]
     folder = out or options.new_folder(problem, "rates")
-    options.show(
-        md.rates(md.load(problem), levels, out=folder, progress=True, **rest), as_json=as_json
-    )
+    options.show(md.rates(md.load(problem), out=folder, progress=True, **rest), as_json=as_json)
 
 
-@click.command()
+@click.command(cls=_WithLists)
 @click.argument("problem", type=options.PATH)
-@click.argument("more", nargs=-1, metavar="")
 @click.option(
     "--tols", required=True, multiple=True, metavar="EPS...", help="Such as 0.1 0.05 0.02."
 )
@@ -58,7 +78,6 @@ def rates(
 @options.placement
 def compare(
     problem: Path,
-    more: tuple[str, ...],
     tols: tuple[str, ...],
     methods: tuple[str, ...],
     reference: str | None,
@@ -68,19 +87,16 @@ def compare(
     **rest: Any,
 ) -> None:
     """Compare methods' error and cost over several tolerances."""
-    # An option takes one word, so the rest of each list arrives as further arguments.
-    names = [*methods, *(word for word in more if word[:1].isalpha() and methods)]
-    numbers = " ".join([*tols, *(word for word in more if word not in names)])
-    if names:
-        rest["methods"] = " ".join(names).replace(",", " ").split()
+    if methods:
+        rest["methods"] = " ".join(methods).replace(",", " ").split()
     if reference is not None:
-        is_run = Path(reference, "run.json").exists()
+        is_run = os.path.isdir(reference)
         rest["reference"] = (
             md.open_run(reference) if is_run else options.read_numbers(reference, "--reference")
         )
     comparison = md.compare(
         md.load(problem),
-        options.read_numbers(numbers, "--tols"),
+        options.read_numbers(" ".join(tols), "--tols"),
         control_variate=not no_control_variate,
         out=out or options.new_folder(problem, "compare"),
         progress=True,

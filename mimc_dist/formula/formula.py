@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import inspect
-import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from numbers import Real
@@ -15,12 +13,11 @@ from numpy.typing import ArrayLike
 from mimc_dist.arrays import Floats
 from mimc_dist.errors import InputError
 from mimc_dist.formula import tree
+from mimc_dist.formula.parameters import bind
 from mimc_dist.formula.parse import parse
 from mimc_dist.formula.spelling import FormulaError
 from mimc_dist.formula.trace import trace
 from mimc_dist.formula.tree import Node
-
-_LAMBDA_SPELLINGS = {"lam", "lambda_", "lmbda", "lamb", "\u03bb"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,19 +35,28 @@ class Formula:
     @classmethod
     def read(cls, key: str, given: object, variables: Sequence[str]) -> Formula:
         """Raises FormulaError."""
+        if isinstance(given, np.ndarray) and given.ndim == 0:
+            given = given.item()
         if isinstance(given, str):
             return cls(key, parse(given, variables))
         if isinstance(given, Real) and not isinstance(given, bool):
-            if not abs(given) < 1e308 or math.isnan(given):  # type: ignore[operator]
+            value = given.item() if isinstance(given, np.generic) else given
+            if not abs(value) < 1e308:  # type: ignore[operator]
                 raise FormulaError("it is not finite. Give a finite number")
-            return cls(key, tree.number(float(given)))
+            return cls(key, tree.number(float(value)))
         if callable(given) and variables:
-            arguments = _arguments(given, variables)
+            function, arguments = bind(given, variables)
             # Only functions of the solution are ever evaluated inside a kernel.
-            node = trace(given, arguments) if "u" in variables else None
-            return cls(key, node) if node else cls(key, None, given, arguments)
+            node = trace(function, arguments) if "u" in variables else None
+            return cls(key, node) if node else cls(key, None, function, arguments)
+        if isinstance(given, list | tuple | np.ndarray) and "k" in variables:
+            raise FormulaError(
+                'it is a list. Give a formula for all modes, such as "3*(k == 1) + 0.5*(k == 2)"'
+            )
+        kind = {bool: "true or false", dict: "a table", list: "a list"}.get(type(given))
         raise FormulaError(
-            f"it is a {type(given).__name__}. Give a number, or a formula in straight quotes"
+            f"it is {kind or f'of type {type(given).__name__}'}. "
+            "Give a number, or a formula in straight quotes"
         )
 
     @property
@@ -74,30 +80,3 @@ class Formula:
                 f"{type(error).__name__}: {error}. It must act elementwise on NumPy arrays "
                 "(np.sin, not math.sin; np.where, not if) and return real numbers."
             ) from error
-
-
-def _arguments(function: Callable[..., Any], variables: Sequence[str]) -> tuple[str, ...]:
-    """The variable that each required parameter stands for, going by its name."""
-    if isinstance(function, np.ufunc):
-        return tuple(variables[: function.nin])
-    try:
-        parameters = inspect.signature(function).parameters.values()
-    except (TypeError, ValueError):
-        return tuple(variables[:1])
-    if any(p.kind == p.VAR_POSITIONAL for p in parameters):
-        return tuple(variables[:1])
-    words = [
-        "lambda" if p.name in _LAMBDA_SPELLINGS else p.name
-        for p in parameters
-        if p.default is p.empty and p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD)
-    ]
-    if set(words) <= set(variables):
-        return tuple(words)
-    # A lone parameter of any other name, as in `lambda v: v**3`, can only mean the solution.
-    if len(words) == 1 and variables[0] == "u":
-        return ("u",)
-    spelt = ", ".join("lam" if word == "lambda" else word for word in variables)
-    raise FormulaError(
-        f"the callable takes ({', '.join(words)}). Name its parameters after what they "
-        f"stand for, from: {spelt}"
-    )

@@ -10,17 +10,13 @@ from functools import partial, reduce
 
 from mimc_dist.formula import tree
 from mimc_dist.formula.functions import CONSTANTS, FUNCTIONS
-from mimc_dist.formula.spelling import LAMBDA, FormulaError, decimal_comma, normalise
-from mimc_dist.formula.tree import Node, apply
+from mimc_dist.formula.spelling import LAMBDA, FormulaError, decimal_comma, diagnose, normalise
+from mimc_dist.formula.tree import MAX_DEPTH, MAX_NODES, Node, apply
 
 MAX_CHARACTERS = 2000
-MAX_DEPTH = 64
-MAX_NODES = 4000
 
 _TOO_DEEP = f"it is nested more than {MAX_DEPTH} deep. Simplify it"
 _OPERATORS: dict[type, Callable[..., Node]] = {
-    ast.Add: partial(apply, "add"),
-    ast.Sub: partial(apply, "sub"),
     ast.Mult: partial(apply, "mul"),
     ast.Div: partial(apply, "div"),
     ast.Pow: partial(apply, "pow"),
@@ -32,22 +28,18 @@ _OPERATORS: dict[type, Callable[..., Node]] = {
     ast.Eq: FUNCTIONS["equal"][1],
     ast.NotEq: FUNCTIONS["not_equal"][1],
 }
-
-
-class UnknownNameError(FormulaError):
-    """A formula uses a variable that it is not given."""
-
-    def __init__(self, name: str, variables: Collection[str]) -> None:
-        allowed = f"It may use {', '.join(variables)} and pi" if variables else "Give a number"
-        super().__init__(
-            f"unknown name {name!r}.{suggest(name, [*variables, *CONSTANTS])} {allowed}"
-        )
-        self.name = name
+#: What people mean by names that look right and are not.
+_MISTAKEN = {
+    "t": " Nothing may depend on time.",
+    "X": " The solution is u, and the position x.",
+    "y": " That needs a second entry in space.lengths.",
+    "z": " That needs a third entry in space.lengths.",
+}
 
 
 def suggest(word: str, choices: Iterable[str]) -> str:
     """A sentence that names the nearest of `choices`, with a leading space; or nothing."""
-    nearest = difflib.get_close_matches(word.lower(), list(choices), n=1)
+    nearest = difflib.get_close_matches(word[:80].lower(), list(choices), n=1)
     return f" Did you mean {nearest[0]!r}?" if nearest else ""
 
 
@@ -68,8 +60,7 @@ def parse(text: str, variables: Collection[str]) -> Node:
         if "too many nested" in reason:
             raise FormulaError(_TOO_DEEP) from None
         raise FormulaError(
-            decimal_comma(source)
-            or f"it is not arithmetic ({reason}). Write it like 2 * sin(pi * x)^2"
+            diagnose(source) or f"it is not arithmetic ({reason}). Write it like 2 * sin(pi * x)^2"
         ) from None
     return _Reader(source, variables).read(syntax.body, 0)
 
@@ -83,14 +74,20 @@ class _Reader:
         if depth > MAX_DEPTH:
             raise FormulaError(_TOO_DEEP)
         node = self._build(syntax, depth + 1)
+        if node.depth > MAX_DEPTH:
+            raise FormulaError(_TOO_DEEP)
         if not math.isfinite(node.value):
-            part = ast.unparse(syntax).replace("**", "^")[:60]
             raise FormulaError(
-                f"{part} is too large or undefined. Every value must be a finite real number"
+                f"{self._quote(syntax)} is too large or undefined. "
+                "Every value must be a finite real number"
             )
         if node.size > MAX_NODES:
             raise FormulaError(f"it has more than {MAX_NODES} operations. Simplify it")
         return node
+
+    def _quote(self, syntax: ast.expr) -> str:
+        part = self.source[syntax.col_offset : syntax.end_col_offset]
+        return part.replace("**", "^").replace(LAMBDA, "lambda")[:60]
 
     def _build(self, syntax: ast.expr, depth: int) -> Node:
         read = partial(self.read, depth=depth)
@@ -103,6 +100,11 @@ class _Reader:
                 return read(syntax.operand)
             case ast.UnaryOp(op=ast.USub()):
                 return apply("neg", read(syntax.operand))
+            case ast.BinOp(op=ast.Add() | ast.Sub()):
+                return _sum([(op, read(term)) for op, term in _terms(syntax)])
+            case ast.BinOp(op=ast.BitAnd() | ast.BitOr()) if _is_condition(syntax):
+                op = "min" if isinstance(syntax.op, ast.BitAnd) else "max"
+                return apply(op, read(syntax.left), read(syntax.right))
             case ast.BinOp() if type(syntax.op) in _OPERATORS:
                 return _OPERATORS[type(syntax.op)](read(syntax.left), read(syntax.right))
             case ast.Compare() if all(type(op) in _OPERATORS for op in syntax.ops):
@@ -112,26 +114,31 @@ class _Reader:
                     _OPERATORS[ast.Mult], (_OPERATORS[type(c)](a, b) for c, a, b in links)
                 )
             case ast.Call(func=ast.Name(id=function), keywords=[]):
-                return self._call(function, [read(argument) for argument in syntax.args])
+                return self._call(function.lower(), [read(argument) for argument in syntax.args])
             case ast.Tuple() if remedy := decimal_comma(self.source):
                 raise FormulaError(remedy)
             case ast.IfExp() | ast.BoolOp():
                 raise FormulaError("if, and, or are not allowed. Write where(condition, a, b)")
+            case ast.Set() | ast.List():
+                raise FormulaError("only round brackets may be used. Write k^(-2), not k^{-2}")
         raise FormulaError(
-            f"{ast.unparse(syntax)[:60]!r} is not allowed. "
+            f"{self._quote(syntax)!r} is not allowed. "
             "Use only numbers, variables, + - * / ^, comparisons and functions such as sin"
         )
 
     def _variable(self, word: str) -> Node:
         if word in self.variables:
             return tree.name(word)
-        if word in CONSTANTS:
-            return tree.number(CONSTANTS[word])
+        if word in CONSTANTS or word.lower() == "pi":
+            return tree.number(CONSTANTS[word.lower()])
         if word.lower() in ("nan", "inf", "infinity"):
             raise FormulaError(f"{word} is not finite. Give a finite number")
         if word in FUNCTIONS:
             raise FormulaError(f"{word} is a function. Put its argument in brackets: {word}(...)")
-        raise UnknownNameError(word, self.variables)
+        hint = _MISTAKEN.get(word) if "x" in self.variables or word == "t" else None
+        hint = hint or suggest(word.removesuffix("_k"), [*self.variables, *CONSTANTS])
+        allowed = f"Use {', '.join(self.variables)} and pi" if self.variables else "Give a number"
+        raise FormulaError(f"unknown name {word[:60]!r}.{hint} {allowed}")
 
     def _call(self, function: str, arguments: list[Node]) -> Node:
         if function in self.variables or function in CONSTANTS:
@@ -148,3 +155,32 @@ class _Reader:
                 f"{function} takes {arity or 'two or more'} argument(s), not {len(arguments)}"
             )
         return build(*arguments)
+
+
+def _terms(syntax: ast.expr) -> list[tuple[str, ast.expr]]:
+    """The terms of a sum, each with the "add" or "sub" that joins it on."""
+    terms = []
+    while isinstance(syntax, ast.BinOp) and isinstance(syntax.op, ast.Add | ast.Sub):
+        terms.append(("add" if isinstance(syntax.op, ast.Add) else "sub", syntax.right))
+        syntax = syntax.left
+    return [("add", syntax), *reversed(terms)]
+
+
+def _sum(terms: list[tuple[str, Node]]) -> Node:
+    """From left to right, but a long series by halves, so that it does not count as nesting."""
+    if len(terms) > 16:
+        return apply("add", _sum(terms[: len(terms) // 2]), _sum(terms[len(terms) // 2 :]))
+    (op, first), *rest = terms
+    total = first if op == "add" else apply("neg", first)
+    for op, term in rest:
+        total = apply(op, total, term)
+    return total
+
+
+def _is_condition(syntax: ast.BinOp) -> bool:
+    """Whether & or | joins bracketed comparisons, as in NumPy. Each side is checked in its turn."""
+    return all(
+        isinstance(side, ast.Compare)
+        or isinstance(getattr(side, "op", None), ast.BitAnd | ast.BitOr)
+        for side in (syntax.left, syntax.right)
+    )

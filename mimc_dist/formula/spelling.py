@@ -37,18 +37,41 @@ def normalise(text: str) -> str:
     if strange := next((c for c in text if not (c.isascii() and c.isprintable())), None):
         called = unicodedata.name(strange, "a control character").lower()
         raise FormulaError(f"{strange!r} ({called}) has no meaning in a formula. Remove it")
+    if "\\" in text:
+        raise FormulaError("a backslash has no meaning in a formula. Write sin(pi * x), not LaTeX")
     if "#" in text:
         raise FormulaError("# has no meaning in a formula. Put comments outside the quotes")
+    if re.match(r"lambda\b[\w, ]*:", text):
+        raise FormulaError("it is Python code. Give only the arithmetic after the colon")
     if found := _JUXTAPOSED.search(text):
         raise FormulaError(
             f"{found[0]!r} has no operator between its factors. "
             f"For a multiplication write {found[1]}*{found[2]}"
         )
+    text = re.sub(r"(?<=[A-Za-z)]) ?\.(?=[*/^])", "", text)  # MATLAB's u.^2
     text = re.sub(r"\b(?:np|numpy|math)\.(?=[A-Za-z])", "", text)
     return re.sub(r"\blambda\b", LAMBDA, text).replace("^", "**")
 
 
 def decimal_comma(text: str) -> str | None:
     """A remedy, if `text` looks as if it has a decimal comma."""
-    found = re.search(r"(\d+),(\d+)", text)
+    found = re.search(r"(?<![\w.])(\d{1,20}),(\d{1,20})(?![\d.])", text)
     return found and f"{found[0]} has a decimal comma. Write {found[1]}.{found[2]}, with a point"
+
+
+def diagnose(source: str) -> str | None:
+    """The likely cause of a syntax error in normalised text, with its remedy."""
+    source = source.replace(LAMBDA, "lambda")
+    if source.count("(") != source.count(")"):
+        return "its brackets do not match. Close each ( with one )"
+    if re.search(r"(?<![<>=!])=(?!=)", source):
+        return "it has an equals sign. Give only the right-hand side, and compare with =="
+    if "|" in source:
+        return "it has bars. For an absolute value write abs(...)"
+    if found := re.search(r"([\w.]+|\)) ([\w.]+)|(\))([\d.]+)", source):
+        left, right = filter(None, found.groups())
+        return (
+            f"{found[0]!r} has no operator between its parts. For a multiplication write "
+            f"{left}*{right}, and put a function's argument in brackets"
+        )
+    return decimal_comma(source)

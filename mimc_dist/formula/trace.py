@@ -1,14 +1,13 @@
 """NumPy callables to trees, so that they run in the compiled kernels as formulas do.
 
 The callable is handed symbols that record what NumPy is asked to do. A callable that does
-anything else with them has no tree, and is called on arrays instead.
+anything else with them, even if it catches the error, has no tree and is called on arrays instead.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from functools import partial
-from numbers import Real
+from functools import cache, partial
 from typing import Any, NoReturn
 
 import numpy as np
@@ -16,74 +15,112 @@ from numpy.lib.mixins import NDArrayOperatorsMixin
 
 from mimc_dist.formula import tree
 from mimc_dist.formula.functions import FUNCTIONS
-from mimc_dist.formula.parse import MAX_DEPTH, MAX_NODES
-from mimc_dist.formula.tree import Node, apply
+from mimc_dist.formula.tree import MAX_DEPTH, MAX_NODES, ONE, ZERO, Node, apply
 
-_BUILDERS: dict[str, Callable[..., Node]] = {
-    **{
-        word: build
-        for word, (_, build) in FUNCTIONS.items()
-        if word not in ("min", "max")  # NumPy's are reductions
-    },
-    "add": partial(apply, "add"),
-    "subtract": partial(apply, "sub"),
-    "multiply": partial(apply, "mul"),
-    "divide": partial(apply, "div"),
-    "negative": partial(apply, "neg"),
-    "positive": lambda a: a,
-    "ones_like": lambda _: tree.ONE,
-    "zeros_like": lambda _: tree.ZERO,
+_Builders = dict[Any, Callable[..., Node]]
+
+
+def _both(a: Node, b: Node) -> Node:
+    return apply("min", a, b)
+
+
+def _either(a: Node, b: Node) -> Node:
+    return apply("max", a, b)
+
+
+#: What these mean when every argument is a truth value.
+_LOGIC: _Builders = {
+    **dict.fromkeys((np.logical_and, np.bitwise_and, np.multiply), _both),
+    **dict.fromkeys((np.logical_or, np.bitwise_or, np.add), _either),
+    **dict.fromkeys((np.logical_not, np.invert), partial(apply, "sub", ONE)),
 }
-_COMPARISONS = ("less", "less_equal", "equal", "not_equal")
+
+
+@cache
+def _arithmetic() -> _Builders:
+    """Keyed by the function itself, since a user's own ufunc may have any name."""
+    from scipy.special import erf
+
+    reductions = ("min", "max")
+    return {
+        **{
+            getattr(np, word): build
+            for word, (_, build) in FUNCTIONS.items()
+            if hasattr(np, word) and word not in reductions
+        },
+        np.add: partial(apply, "add"),
+        np.subtract: partial(apply, "sub"),
+        np.multiply: partial(apply, "mul"),
+        np.divide: partial(apply, "div"),
+        np.negative: partial(apply, "neg"),
+        np.positive: lambda a: a,
+        np.ones_like: lambda _: ONE,
+        np.zeros_like: lambda _: ZERO,
+        erf: partial(apply, "erf"),
+    }
 
 
 class _Symbol(NDArrayOperatorsMixin):
-    def __init__(self, node: Node, depth: int = 0) -> None:
-        if node.size > MAX_NODES or depth > MAX_DEPTH:
-            raise TypeError("too large to trace")
-        self.node, self.depth = node, depth
+    """`example` has the type that NumPy would give. One trace's symbols share their `refusals`."""
+
+    def __init__(self, node: Node, example: Any, refusals: list[object]) -> None:
+        self._node, self._example, self._refusals = node, example, refusals
+
+    def _refuse(self, *_: object, **__: object) -> NoReturn:
+        self._refusals.append(self)
+        raise TypeError("this cannot be traced")
+
+    __bool__ = __array__ = __len__ = __iter__ = __float__ = __index__ = _refuse
+    __getitem__ = __setitem__ = __getattr__ = _refuse
+
+    @property  # type: ignore[misc]
+    def __class__(self) -> type:
+        """Only `isinstance` looks here, and its answer would differ for an array."""
+        self._refusals.append(self)
+        return _Symbol
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
-        return _record(ufunc.__name__ if method == "__call__" else method, inputs, options)
+        return self._record(ufunc if method == "__call__" else None, inputs, options)
 
     def __array_function__(self, function: Any, types: Any, inputs: Any, options: Any) -> Any:
-        return _record(function.__name__, inputs, options)
+        return self._record(function, inputs, options)
 
-    def __bool__(self) -> NoReturn:
-        raise TypeError("a branch on the value cannot be traced")
+    def _record(self, function: Any, inputs: Sequence[Any], options: dict[str, Any]) -> _Symbol:
+        try:
+            examples = [each._example if type(each) is _Symbol else each for each in inputs]
+            is_logic = function in _LOGIC and all(np.result_type(e).kind == "b" for e in examples)
+            node = (_LOGIC if is_logic else _arithmetic())[function](*map(_node, inputs))
+            example = function(*examples)
+            # Trees compute in double precision. Short floats round, and integer powers wrap.
+            exact = ("float64",) if function is np.power else ("float64", "int64", "bool")
+            is_same = example.dtype in exact and not options
+        except Exception:
+            is_same = False
+        if not is_same or node.size > MAX_NODES or node.depth > MAX_DEPTH:
+            self._refuse()
+        return _Symbol(node, example, self._refusals)
 
-    def __array__(self, *_: object, **__: object) -> NoReturn:
-        raise TypeError("a symbol has no values")
 
-
-def _record(word: str, inputs: Sequence[Any], options: dict[str, Any]) -> _Symbol:
-    nodes = [_node(value) for value in inputs]
-    # NumPy adds two truth values as "or", where the tree would add them as numbers.
-    if options or (word == "add" and all(node.op in _COMPARISONS for node in nodes)):
-        raise TypeError("cannot be traced")
-    depth = 1 + max(getattr(value, "depth", 0) for value in inputs)
-    return _Symbol(_BUILDERS[word](*nodes), depth)
-
-
-def _node(value: object) -> Node:
-    if isinstance(value, _Symbol):
-        return value.node
-    if isinstance(value, np.ndarray) and value.ndim == 0:
-        value = value.item()
-    if isinstance(value, Real):
-        return tree.number(float(value))
-    raise TypeError("only numbers can be traced")
+def _node(value: Any) -> Node:
+    if type(value) is _Symbol:
+        return value._node
+    if np.ndim(value) or np.asarray(value).dtype.kind not in "biuf":
+        raise TypeError("only real numbers can be traced")
+    if np.isnan(value):  # It would make the tree unequal to itself.
+        raise TypeError("NaN cannot be traced")
+    return tree.number(value)
 
 
 def trace(function: Callable[..., Any], arguments: Sequence[str]) -> Node | None:
     """The tree of `function(*arguments)`, if it has one that gives the same values."""
     rng = np.random.default_rng(0)
     probes = {word: rng.standard_normal(256) * np.geomspace(1e-3, 1e3, 256) for word in arguments}
+    refusals: list[object] = []
     try:
-        node = _node(function(*(_Symbol(tree.name(word)) for word in arguments)))
         with np.errstate(all="ignore"):
+            node = _node(function(*(_Symbol(tree.name(w), probes[w], refusals) for w in arguments)))
             expected = function(*(probes[word].copy() for word in arguments))
             same = np.allclose(tree.evaluate(node, probes), expected, 1e-10, 0, equal_nan=True)
     except Exception:  # Whatever the callable dislikes about symbols, arrays may still suit it.
         return None
-    return node if same else None
+    return node if same and not refusals else None

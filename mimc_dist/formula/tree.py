@@ -12,6 +12,9 @@ from numpy.typing import ArrayLike
 
 from mimc_dist.arrays import Floats
 
+MAX_DEPTH = 64
+MAX_NODES = 4000
+
 
 def _tame(drift: Floats, u: Floats, rate: Floats) -> Floats:
     bound = rate * (1 + np.abs(u))
@@ -64,9 +67,10 @@ class Node:
     op: str
     arguments: tuple[Node, ...] = ()
     value: float = 0.0
-    #: The variables that it depends on, and its number of nodes.
+    #: The variables that it depends on, its number of nodes, and its longest chain of them.
     names: frozenset[str] = frozenset()
     size: int = field(default=1, compare=False)
+    depth: int = field(default=0, compare=False)
 
 
 def number(value: float) -> Node:
@@ -87,6 +91,7 @@ def apply(op: str, *arguments: Node) -> Node:
         arguments,
         names=frozenset().union(*(argument.names for argument in arguments)),
         size=1 + sum(argument.size for argument in arguments),
+        depth=1 + max(argument.depth for argument in arguments),
     )
     return node if node.names else number(float(evaluate(node, {})))
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import re
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -10,12 +11,14 @@ from typing import Any
 import numpy as np
 
 from mimc_dist.errors import InputError
+from mimc_dist.formula.spelling import decimal_comma
+from mimc_dist.problem.callables import try_callables
 from mimc_dist.problem.schema import Statement
-from mimc_dist.problem.translate import translate
+from mimc_dist.problem.translate import NEEDS, translate
 from mimc_dist.spde.equation import Equation
 from mimc_dist.spde.regularity import check_solvable
 from mimc_dist.spde.truncation import constant_part, truncate
-from mimc_dist.toml_files import read_toml, validate
+from mimc_dist.toml_files import Table, read_toml, validate
 
 #: Stands for a callable wherever a problem is stored or shown.
 CALLABLE = "<Python callable>"
@@ -34,25 +37,58 @@ class Problem:
         self._statement = validate(Statement, keys)
         self._equation = translate(self._statement)
         self._name, self._text = "problem", ""
+        self._behaviour = self._try(self._equation)
         check_solvable(self._equation)
         _check_on_box(self._equation)
 
     def replace(self, /, **keys: Any) -> Problem:
         """A copy with some keys changed. A dict changes only the keys that it names."""
-        merged = self._statement.model_dump(exclude_unset=True)
+        merged = _given(self._statement)
+        if isinstance(keys.get("quantity"), Mapping) and "kind" in keys["quantity"]:
+            kept = NEEDS.get(str(keys["quantity"]["kind"]).lower())
+            for key in set(NEEDS.values()) - {kept}:
+                merged.get("quantity", {}).pop(key, None)
         for key, value in keys.items():
-            merged[key] = {**merged.get(key, {}), **value} if isinstance(value, Mapping) else value
+            is_table = isinstance(value, Mapping) and isinstance(merged.get(key), dict)
+            merged[key] = {**merged[key], **value} if is_table else value
         changed = Problem(**merged)
         changed._name = self._name
         return changed
 
+    def _try(self, equation: Equation) -> list[tuple[str, object]]:
+        return try_callables(equation, self._statement.hierarchy.modes or 4)
+
+    def _check_unchanged(self) -> None:
+        """Some callables were traced when the problem was made; others are called in the run."""
+        now = self._try(translate(self._statement))
+        for (key, before), (_, after) in zip(self._behaviour, now, strict=True):
+            if before != after:
+                raise InputError(
+                    f"{key}: the callable gives other values than when the problem was made, so a "
+                    "variable that it uses has changed. Make the Problem again, or in a loop bind "
+                    "the value, as in lambda u, a=a: a * u."
+                )
+
     def _as_data(self) -> dict[str, Any]:
         """Every key with a value, fit for JSON."""
-        return dict(_plain(self._statement.model_dump(exclude_none=True)))
+        return dict(_plain(_given(self._statement, defaults=True)))
 
     def __repr__(self) -> str:
-        keys = _plain(self._statement.model_dump(exclude_unset=True))
+        keys = _plain(_given(self._statement))
         return f"Problem({', '.join(f'{key}={value!r}' for key, value in keys.items())})"
+
+
+def _given(value: Any, *, defaults: bool = False) -> Any:
+    """Tables as dicts. Pydantic's own dump would also take apart a callable dataclass."""
+    if isinstance(value, list):
+        return [_given(item, defaults=defaults) for item in value]
+    if not isinstance(value, Table):
+        return value
+    return {
+        key: _given(item, defaults=defaults)
+        for key, item in value
+        if item is not None and (defaults or key in value.model_fields_set)
+    }
 
 
 def _plain(value: Any) -> Any:
@@ -76,13 +112,24 @@ def _check_on_box(equation: Equation) -> None:
             raise InputError(f"{formula.key}: it is nowhere finite. Check for a division by zero.")
 
 
+def _comma_hint(text: str, message: str) -> str:
+    """In a list, a decimal comma is valid TOML, and shows only as a mistake of another kind."""
+    for key in ("space.lengths", "quantity.at"):
+        line = re.search(rf"\b{key.partition('.')[2]} *=[^#\n]*", text)
+        if message.startswith(key) and line and (remedy := decimal_comma(line[0])):
+            return f" Perhaps {remedy}."
+    return ""
+
+
 def load(path: str | os.PathLike[str]) -> Problem:
     """Read a problem file."""
+    if not isinstance(path, str | os.PathLike):
+        raise InputError(f"load: {path!r:.60} is not a path. For a dict, write Problem(**keys).")
     path = Path(path)
     text, keys = read_toml(path)
     try:
         problem = Problem(**keys)
     except InputError as error:
-        raise InputError(f"{path}: {error}") from None
+        raise InputError(f"{path}: {error}{_comma_hint(text, str(error))}") from None
     problem._name, problem._text = path.stem, text
     return problem

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import Annotated, Any, Literal
 
 import numpy as np
-from pydantic import BeforeValidator, Field, model_validator
+from pydantic import BeforeValidator, Field, ValidationInfo, field_validator, model_validator
 
 from mimc_dist.formula.formula import Formula
 from mimc_dist.spde.equation import MAX_MODES, MAX_STEPS
@@ -31,7 +31,7 @@ def _word(given: object) -> object:
     return given.strip().lower() if isinstance(given, str) else given
 
 
-def _listed(given: object) -> object:
+def _listed(given: object) -> list[Any]:
     """A lone value stands for a list of one."""
     if isinstance(given, np.ndarray):
         given = given.tolist()
@@ -83,10 +83,12 @@ class Noise(Table):
     @model_validator(mode="before")
     @classmethod
     def _refuse_pointwise(cls, given: Any) -> Any:
-        if isinstance(given, dict) and (
-            {"g", "sigma", "diffusion", "function", "pointwise"} & set(given)
-            or isinstance(given.get("multiplicative"), str)
-        ):
+        if not isinstance(given, dict):
+            return given
+        terms = _listed(given.get("multiplicative", []))
+        keys = {key for table in (given, *terms) if isinstance(table, dict) for key in table}
+        is_formula = any(isinstance(term, str) or callable(term) for term in terms)
+        if is_formula or keys & {"g", "G", "sigma", "diffusion", "function", "pointwise"}:
             raise ValueError(f"its keys are variances and multiplicative; {POINTWISE_NOISE}")
         return given
 
@@ -123,3 +125,14 @@ class Statement(Table):
     initial: Initial = Field(default_factory=Initial)
     quantity: Quantity = Field(default_factory=Quantity)
     hierarchy: Hierarchy = Field(default_factory=Hierarchy)
+
+    @field_validator("quantity", mode="before")
+    @classmethod
+    def _bracket_lone_point(cls, given: Any, info: ValidationInfo) -> Any:
+        """A flat list of numbers is several points on a line, but one point in a larger box."""
+        is_line = len(info.data.get("space", Space()).lengths) == 1
+        if is_line or not isinstance(given, dict) or given.get("at") is None:
+            return given
+        at = _listed(given["at"])
+        is_flat = at and not any(isinstance(each, list | tuple | np.ndarray) for each in at)
+        return {**given, "at": [at]} if is_flat else given

@@ -1,10 +1,10 @@
 """From a checked statement to the solver's equation."""
 
+import re
 from collections.abc import Sequence
 
 from mimc_dist.errors import InputError
 from mimc_dist.formula.formula import Formula
-from mimc_dist.formula.parse import UnknownNameError
 from mimc_dist.formula.spelling import FormulaError
 from mimc_dist.problem.schema import POINTWISE_NOISE, Statement
 from mimc_dist.spde.basis import COORDINATES, Basis
@@ -13,7 +13,13 @@ from mimc_dist.spde.field import points_in
 
 _MODE = ("k", "w", "lambda")
 #: The key that each kind of quantity needs, and that no other may have.
-_NEEDS = {"integral": "phi", "points": "at", "coefficients": "psi"}
+NEEDS = {"integral": "phi", "points": "at", "coefficients": "psi"}
+
+
+def _means_pointwise_noise(key: str, given: object) -> bool:
+    """Whether a formula that could not be read was an attempt at g(u(x)) dW."""
+    foreign = "[xyz]" if key.endswith("response") else "[uxyz]" if "noise" in key else "dW"
+    return isinstance(given, str) and bool(re.search(rf"\b(?:dW|{foreign})\b", given))
 
 
 def _read(key: str, given: object, variables: Sequence[str]) -> Formula:
@@ -21,9 +27,8 @@ def _read(key: str, given: object, variables: Sequence[str]) -> Formula:
         return Formula.read(key, given, variables)
     except FormulaError as error:
         reason = str(error)
-        unknown = error.name if isinstance(error, UnknownNameError) else None
-        if (key.startswith("noise") and unknown in ("u", *COORDINATES)) or unknown == "dW":
-            reason += f"; {POINTWISE_NOISE}"
+        if _means_pointwise_noise(key, given):
+            reason = f"{reason.rstrip('?')}; {POINTWISE_NOISE}"
         shown = f" = {given[:80]!r}" if isinstance(given, str) else ""
         raise InputError(
             f"{key}{shown}: {reason.rstrip('.')}{'' if reason[-1] == '?' else '.'}"
@@ -32,7 +37,7 @@ def _read(key: str, given: object, variables: Sequence[str]) -> Formula:
 
 def _quantity(statement: Statement, basis: Basis, pointwise: Sequence[str]) -> Quantity:
     given = statement.quantity
-    for kind, key in _NEEDS.items():
+    for kind, key in NEEDS.items():
         if getattr(given, key) is None and given.kind == kind:
             raise InputError(
                 f'quantity.{key}: it is missing, and kind = "{kind}" needs it. Add it.'
@@ -42,10 +47,7 @@ def _quantity(statement: Statement, basis: Basis, pointwise: Sequence[str]) -> Q
                 f'quantity.{key}: kind = "{given.kind}" would ignore it. '
                 f'Set kind = "{kind}", or remove {key}.'
             )
-    points = None
-    if given.at is not None:
-        is_flat = basis.dimensions > 1 and [len(p) for p in given.at] == [1] * basis.dimensions
-        points = points_in(basis, [p[0] for p in given.at] if is_flat else given.at, "quantity.at")
+    points = None if given.at is None else points_in(basis, given.at, "quantity.at")
     phi = None if given.phi is None else _read("quantity.phi", given.phi, pointwise)
     return Quantity(given.kind, given.time == "integral", phi, points, given.psi)
 

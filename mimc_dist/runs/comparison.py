@@ -76,13 +76,11 @@ def compare(
     those of `estimate`.
     """
     subject, seed = checked_subject(problem), chosen_seed(seed)
-    tols = sorted({positive("tols", tol, "1e-2") for tol in tols}, reverse=True)
-    if not tols or not methods or isinstance(methods, str):
-        raise InputError("tols and methods: give a list of at least one of each.")
+    tols = sorted({positive("tols", tol, "1e-2") for tol in _listed("tols", tols)}, reverse=True)
     repeats, truth = whole("repeats", repeats, 1, 10_000), _given_reference(reference)
     entries = {}
-    for entry in methods:
-        method, _, own = entry.partition(":")
+    for entry in _listed("methods", methods):
+        method, _, own = str(entry).partition(":")
         settings = Settings(
             tols[-1], seed, method, own or schedule, control_variate, kappa=kappa, nu=nu
         )
@@ -91,6 +89,11 @@ def compare(
         check_compatible(subject, settings)
         make_job(subject, settings, tuned(subject, settings))  # refuses an impossible index set now
         entries[f"{settings.method.upper()} ({settings.schedule})"] = settings
+    if weak_rates is not None and not any(each.weak_rates for each in entries.values()):
+        raise InputError(
+            "weak_rates: every method here is adaptive, and measures them. "
+            "Leave them out, or choose the a-priori schedule."
+        )
     placement = Placement(workers, client, scheduler, cluster, dashboard_address)
     data = {
         "kind": "comparison",
@@ -133,6 +136,13 @@ class _Runner:
         return run_in(session, self._subject, replace(settings, seed=next(self._seeds)))
 
 
+def _listed(key: str, given: Any) -> list[Any]:
+    values = list(given) if np.iterable(given) and not isinstance(given, str) else [given]
+    if not values:
+        raise InputError(f"{key}: the list is empty. Give at least one.")
+    return values
+
+
 def _given_reference(reference: ArrayLike | Result | None) -> Floats | None:
     if reference is None:
         return None
@@ -142,7 +152,7 @@ def _given_reference(reference: ArrayLike | Result | None) -> Floats | None:
         )
     except (TypeError, ValueError):
         values = np.array(np.nan)
-    if not np.isfinite(values).all():
+    if not (values.size and np.isfinite(values).all()):
         raise InputError("reference: it is not finite. Give numbers, or a run with an estimate.")
     return values
 

@@ -32,6 +32,10 @@ class Paths:
     seed: int
     _basis: Basis
 
+    def __repr__(self) -> str:
+        count, times, modes = self.coefficients.shape
+        return f"{count} path(s) of {times - 1} steps and {modes} modes, seed {self.seed}"
+
     def evaluate(self, points: ArrayLike) -> Floats:
         """The solutions at `points`: (paths, times, points)."""
         places = field.points_in(self._basis, points, "points")
@@ -63,6 +67,7 @@ def sample_paths(
     """Draw `count` solutions in this process. The default resolution is fine enough to look at."""
     if not isinstance(problem, Problem):
         raise InputError("Sample paths need a problem. Give load(path) or Problem(...).")
+    problem._check_unchanged()
     equation, seed, tuning = problem._equation, chosen_seed(seed), tune(problem._equation)
     count = whole("count", count, 1, MAX_PATH_NUMBERS)
     if steps is None:

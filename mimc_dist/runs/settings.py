@@ -6,6 +6,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from numbers import Integral, Real
 
+import numpy as np
+
 from mimc_dist.errors import InputError
 from mimc_dist.formula.parse import suggest
 
@@ -14,14 +16,17 @@ SCHEDULES = ("adaptive", "a-priori", "reduced")
 
 
 def positive(key: str, given: object, example: str) -> float:
-    if isinstance(given, bool) or not isinstance(given, Real) or not 0 < float(given) < math.inf:
+    given = given.item() if isinstance(given, np.generic) else given
+    if isinstance(given, bool) or not isinstance(given, Real) or not 0 < given < math.inf:  # type: ignore[operator]
         raise InputError(f"{key}: {given!r} is not a positive number. Give one, such as {example}.")
-    if not 1e-40 <= float(given) <= 1e40:
+    if not given <= 1e40 or float(given) < 1e-40:
         raise InputError(f"{key}: {given!r} is out of range. Give one from 1e-40 to 1e40.")
     return float(given)
 
 
 def whole(key: str, given: object, least: int, most: int) -> int:
+    if isinstance(given, float) and given.is_integer():  # as in samples=1e4
+        given = int(given)
     if (
         isinstance(given, bool)
         or not isinstance(given, Integral)
@@ -71,7 +76,7 @@ class Settings:
                 f"kappa: the theory covers 0 < kappa < 2, not {self.kappa:g}. Try 1.99."
             )
         if self.weak_rates is not None:
-            if isinstance(self.weak_rates, Real) or len(self.weak_rates) != 2:
+            if np.shape(self.weak_rates) != (2,):
                 raise InputError("weak_rates: give two numbers, for time and for space.")
             self.weak_rates = [positive("weak_rates", rate, "1") for rate in self.weak_rates]
             if self.schedule == "adaptive":

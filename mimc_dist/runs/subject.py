@@ -1,14 +1,12 @@
 """What is estimated: a `Problem`, or a user's own sampler."""
 
-import math
-from numbers import Real
 from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from mimc_dist.arrays import Index
-from mimc_dist.errors import InputError, describe
+from mimc_dist.errors import InputError
 from mimc_dist.estimator.lattice import moved
 from mimc_dist.problem.problem import Problem
 from mimc_dist.runs.settings import positive, whole
@@ -40,31 +38,33 @@ class _Adopted(Sampler):
 
 def checked_subject(given: object) -> Subject:
     if isinstance(given, Problem):
+        given._check_unchanged()
         return given
+    if isinstance(given, Sampler) and not hasattr(given, "directions"):
+        raise InputError(f"directions: {given._name()} lacks it. Set it to the length of an index.")
     if isinstance(given, type) or not all(
         hasattr(given, m) for m in ("directions", "cost", "sample")
     ):
         raise InputError(
             f"{given!r:.80} is neither a problem nor a sampler. Give load(path), Problem(...), "
-            "Solver(function), or an instance of Sampler with `directions` set."
+            "Solver(function), or an instance of Sampler."
         )
     sampler = given if isinstance(given, Sampler) else _Adopted(given)
     directions = whole("directions", sampler.directions, 1, MAX_DIRECTIONS)
     for key in ("weak_rates", "resolved_at"):
         if (values := getattr(sampler, key)) is not None and np.shape(values) != (directions,):
             raise InputError(f"{key}: give one number for each of the {directions} directions.")
-    for rate in sampler.weak_rates or ():
+    if sampler.norm is not None and not callable(sampler.norm):
+        raise InputError(
+            "norm: it is not callable. Give a function such as lambda v: abs(v).max()."
+        )
+    for rate in () if sampler.weak_rates is None else sampler.weak_rates:
         positive("weak_rates", rate, "1")
-    for level in sampler.resolved_at or ():
+    for level in () if sampler.resolved_at is None else sampler.resolved_at:
         whole("resolved_at", level, 0, 30)
     origin = (0,) * directions
     for index in (origin, *(moved(origin, j) for j in range(directions))):
-        try:
-            cost = sampler.cost(index)
-        except Exception as error:
-            raise InputError(f"cost: at index {index}, {describe(error)}") from error
-        if not (isinstance(cost, Real) and 0 < float(cost) < math.inf):
-            raise InputError(f"cost: it is {cost!r} at index {index}. Make it a positive number.")
+        sampler._checked_cost(index)
     return sampler
 
 

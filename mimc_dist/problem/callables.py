@@ -1,0 +1,95 @@
+"""Trying out a problem's callables, whose mistakes would otherwise give a wrong answer silently."""
+
+from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from mimc_dist.arrays import Floats
+from mimc_dist.errors import InputError
+from mimc_dist.formula.formula import Formula
+from mimc_dist.spde.basis import COORDINATES
+from mimc_dist.spde.equation import Equation
+
+_ROWS = 7
+_ELEMENTWISE = (
+    "its value at one point depends on the other points, or on chance. It must act elementwise; "
+    "for a mean or a norm of the solution, write a function of the coefficients instead"
+)
+_ROWWISE = (
+    "its result for one sample depends on the other samples, or on chance. It is given an array "
+    "(samples, modes): sum with axis=1, and pick a mode with c[:, 0]"
+)
+
+
+def try_callables(equation: Equation, modes: int) -> list[tuple[str, object]]:
+    """Refuse one that mixes samples. Return, by key, what each does, to notice a later change."""
+    rng = np.random.default_rng(0)
+    k = np.arange(1.0, _ROWS + 1)
+    probes = {"u": rng.uniform(-1, 1, _ROWS), "k": k, "w": 3 * k, "lambda": k**2, "mu": 1 / k}
+    for name, length in zip(COORDINATES, equation.basis.lengths, strict=False):
+        probes[name] = rng.uniform(0, length, _ROWS)
+    found: list[tuple[str, object]] = []
+    for formula in _formulas(equation):
+        at_points = partial(_at_points, formula, probes)
+        found.append((formula.key, formula.tree or _tried(formula.key, at_points, _ELEMENTWISE)))
+    states = rng.uniform(-1, 1, (_ROWS, modes))
+    for key, function in (
+        ("drift.coefficients", equation.coefficient_drift),
+        ("quantity.psi", equation.quantity.psi),
+    ):
+        if function:
+            found.append((key, _tried(key, partial(_at_states, key, function, states), _ROWWISE)))
+    return found
+
+
+def _formulas(equation: Equation) -> list[Formula]:
+    formulas = [
+        *(equation.eigenvalues, equation.variances, equation.drift, equation.quantity.phi),
+        *(equation.start, equation.start_mean, equation.start_std),
+        *(part for term in equation.noise_terms for part in (term.coefficient, term.response)),
+    ]
+    return [formula for formula in formulas if formula]
+
+
+def _tried(key: str, evaluate: Callable[[slice], Floats | None], fault: str) -> bytes | None:
+    whole = evaluate(slice(None))
+    if whole is None:
+        return None
+    slack = 1e-6 * np.abs(whole[np.isfinite(whole)]).max(initial=0.0)
+    for rows in (slice(0, 2), slice(2, None)):
+        part, expected = evaluate(rows), whole[rows]
+        if not (
+            part is not None
+            and part.shape == expected.shape
+            and np.allclose(part, expected, 0, slack, equal_nan=True)
+        ):
+            raise InputError(f"{key}: {fault}.")
+    return whole.tobytes()
+
+
+def _at_points(formula: Formula, probes: dict[str, Floats], rows: slice) -> Floats | None:
+    with suppress(InputError):  # A table of values need not reach the probes.
+        return formula(**{name: values[rows] for name, values in probes.items()})
+    return None
+
+
+def _at_states(key: str, function: Callable[[Floats], Any], states: Floats, rows: slice) -> Floats:
+    given = states[rows]
+    context = f"{key}: given coefficients of shape {given.shape} (samples, modes), it"
+    try:
+        with np.errstate(all="ignore"):
+            result = np.asarray(function(given.copy())).astype(float, casting="same_kind")
+    except Exception as error:
+        raise InputError(
+            f"{context} failed with {type(error).__name__}: {error}. It must return real numbers "
+            "for any number of samples, and any number of modes from hierarchy.modes up."
+        ) from error
+    is_drift = key.startswith("drift")
+    fits = result.shape == given.shape if is_drift else result.shape[:1] == given.shape[:1]
+    if not fits or result.ndim > 2:
+        wanted = "that same shape" if is_drift else "shape (samples,) or (samples, outputs)"
+        raise InputError(f"{context} returned shape {result.shape}. It must return {wanted}.")
+    return result
