@@ -13,6 +13,7 @@ from mimc_dist.arrays import Floats
 from mimc_dist.errors import InputError
 from mimc_dist.formula.tree import OPERATIONS
 from mimc_dist.spde.equation import Equation
+from mimc_dist.spde.kernels.entry import normals
 from mimc_dist.spde.truncation import Solution, Truncation, truncate
 
 _, _tame = OPERATIONS["tame"]
@@ -99,8 +100,6 @@ def _evolve(
     key: int,
 ) -> Iterator[tuple[_Stepper, int]]:
     """Yield each solution, and the steps that it has taken, at every one of its times."""
-    from mimc_dist.spde.kernels.entry import normals  # Numba is slow to import
-
     _, steps, modes = solutions[0]
     padded = modes + modes % 2
     decay, _, spread = truncate(equation, modes).step(equation.final_time / steps)

@@ -8,7 +8,8 @@ from mimc_dist.arrays import Floats
 from mimc_dist.formula import tree
 from mimc_dist.formula.tree import Node, apply
 from mimc_dist.spde.arena import Arena
-from mimc_dist.spde.kernels.layout import CHUNK, INSTRUCTION, PROGRAM, Op, aligned_rows
+from mimc_dist.spde.kernels.layout import CHUNK, FIRST_RARE, INSTRUCTION, PROGRAM, Op, aligned_rows
+from mimc_dist.spde.kernels.machine_code import routine
 
 
 def assemble(arena: Arena, node: Node, positions: Mapping[str, Floats]) -> int:
@@ -37,8 +38,10 @@ def assemble(arena: Arena, node: Node, positions: Mapping[str, Floats]) -> int:
     memory = aligned_rows(len(registers) * CHUNK)
     for held, register in registers.items():
         memory[register * CHUNK : (register + 1) * CHUNK] = held.value
+    is_rare = any(op >= FIRST_RARE for op, *_ in code)
     program = {
         "length": len(code),
+        "run_rare_operation": routine("run_rare_operation").address if is_rare else 0,
         "code": arena.keep(np.array(code, INSTRUCTION), INSTRUCTION),
         "registers": arena.keep(memory),
         "tables": arena.keep(np.concatenate([*tables, [0.0]])),

@@ -11,7 +11,9 @@ from mimc_dist.formula import tree
 from mimc_dist.spde.arena import Arena
 from mimc_dist.spde.assembler import assemble
 from mimc_dist.spde.equation import Equation
+from mimc_dist.spde.kernels import entry
 from mimc_dist.spde.kernels.layout import JOB, MODE, RESPONSE, SOLUTION
+from mimc_dist.spde.kernels.machine_code import routine
 from mimc_dist.spde.transform_plan import Plan, plan_transforms
 from mimc_dist.spde.truncation import Solution, Truncation, truncate
 
@@ -27,6 +29,28 @@ def is_compilable(equation: Equation) -> bool:
     return not on_coefficients and all(formula.tree for formula in formulas if formula)
 
 
+def _needs_grid(equation: Equation) -> bool:
+    quantity = equation.quantity
+    return not equation.affine_drift or bool(quantity.phi and not quantity.polynomial)
+
+
+def _has_simple_noise(equation: Equation) -> bool:
+    """At most one term, linear in the solution, which the step handles in the same pass."""
+    terms = equation.noise_terms
+    return len(terms) < 2 and all(term.response.tree == tree.name("u") for term in terms)
+
+
+def load_routines(equation: Equation) -> dict[str, int]:
+    """The addresses of those that this equation calls. No others are compiled."""
+    routine("sample_differences")
+    names = ["draw_normals"]
+    if _needs_grid(equation):
+        names += ["run_program", "to_values", "to_coefficients"]
+    elif not _has_simple_noise(equation):
+        names += ["run_program"]
+    return {name: routine(name).address for name in names}
+
+
 def signed_sum(
     equation: Equation,
     solutions: tuple[Solution, ...],
@@ -35,8 +59,6 @@ def signed_sum(
     key: int,
 ) -> Floats:
     """(samples, outputs). `slope` is the control variate's, or None for none."""
-    from mimc_dist.spde.kernels import entry  # Numba is slow to import
-
     # Jobs hold scratch memory, so threads must not share them.
     jobs: OrderedDict[object, _Job] = _thread.__dict__.setdefault("jobs", OrderedDict())
     recipe = (equation, solutions, slope)
@@ -59,9 +81,7 @@ class _Job:
         self.decay, _, self.spread = finest.step(equation.final_time / self.steps)
         self.phi = None if quantity.polynomial else quantity.phi
         self.plans = self._plan_grids({solution.modes for solution in solutions})
-        self.is_simple = len(equation.noise_terms) < 2 and all(
-            term.response.tree == tree.name("u") for term in equation.noise_terms
-        )
+        self.is_simple = _has_simple_noise(equation)
         is_field, readout = quantity.kind == "field", finest.readout
         self.outputs = modes if is_field else 1 if readout is None else len(readout)
         padded = modes + modes % 2
@@ -92,10 +112,10 @@ class _Job:
             "outputs": self.outputs,
             "output": linear if is_field else arena.rows(self.outputs),
         }
-        self.address = arena.records(JOB, [job])
+        self.address = arena.records(JOB, [job | load_routines(equation)])
 
     def _plan_grids(self, sizes: set[int]) -> dict[int, Plan]:
-        if self.equation.affine_drift and not self.phi:
+        if not _needs_grid(self.equation):
             return {}
         grids = {modes: truncate(self.equation, modes).grid for modes in sizes}
         points = max(math.prod(grid.shape) for grid in grids.values())

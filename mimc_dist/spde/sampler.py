@@ -115,10 +115,8 @@ class SpdeSampler(Family):
         return "time", "space"
 
     def _prepare(self) -> None:
-        from mimc_dist.spde.kernels import entry  # Numba is slow to import
-
         if compiled_scheme.is_compilable(self.equation):
-            entry.load()
+            compiled_scheme.load_routines(self.equation)
 
     def _non_finite_advice(self) -> str:
         cure = "" if self.equation.taming else "set drift.taming = true if the drift grows fast; "

@@ -37,10 +37,11 @@ def series(
 
 @inlined
 def horner(coefficients: tuple[float, ...], x: Lanes) -> Lanes:
-    total = broadcast(coefficients[0])
-    for coefficient in coefficients[1:]:
-        total = total * x + coefficient
-    return total
+    """Horner's rule in x^2, on the even and the odd terms side by side: half as long a chain."""
+    square, one, other = x * x, broadcast(coefficients[0]), broadcast(coefficients[1])
+    for coefficient in coefficients[2:]:
+        one, other = other, one * square + coefficient
+    return one * x + other
 
 
 def sine_series(reach: float, terms: int) -> tuple[float, ...]:

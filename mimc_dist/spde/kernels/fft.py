@@ -5,7 +5,7 @@ them only pointwise work is done, so the order is never undone. With samples in 
 butterflies need no shuffles, and each twiddle is loaded once for eight transforms.
 """
 
-from mimc_dist.spde.kernels.compiling import inlined, kernel
+from mimc_dist.spde.kernels.compiling import inlined, merged
 from mimc_dist.spde.kernels.lanes import Lanes, Numbers, Rows
 
 #: Complex rows that fit the first cache. Larger transforms are finished a block at a time.
@@ -21,7 +21,8 @@ def _turn(re: Lanes, im: Lanes, cosine: float, sine: float) -> tuple[Lanes, Lane
 def _spread_stage(z: Rows, length: int, size: int, twiddles: Numbers) -> None:
     """Radix-4 butterflies that split each transform of `size` among `length` into four."""
     quarter = size >> 1  # in rows
-    for start in range(0, 2 * length, 2 * size):
+    start = 0
+    while start < 2 * length:  # A range with a variable step would cost a division.
         w = twiddles + 3 * quarter
         for j in range(start, start + quarter, 2):
             a, b, c, d = z + j, z + (j + quarter), z + (j + 2 * quarter), z + (j + 3 * quarter)
@@ -32,12 +33,14 @@ def _spread_stage(z: Rows, length: int, size: int, twiddles: Numbers) -> None:
             c[0], c[1] = _turn(mr - ni, mi + nr, w[0], w[1])
             d[0], d[1] = _turn(mr + ni, mi - nr, w[4], w[5])
             w = w + 6
+        start += 2 * size
 
 
 @inlined
 def _gather_stage(z: Rows, length: int, size: int, twiddles: Numbers) -> None:
     quarter = size >> 1
-    for start in range(0, 2 * length, 2 * size):
+    start = 0
+    while start < 2 * length:
         w = twiddles + 3 * quarter
         for j in range(start, start + quarter, 2):
             a, b, c, d = z + j, z + (j + quarter), z + (j + 2 * quarter), z + (j + 3 * quarter)
@@ -49,13 +52,14 @@ def _gather_stage(z: Rows, length: int, size: int, twiddles: Numbers) -> None:
             a[0], a[1], c[0], c[1] = pr + mr, pi + mi, pr - mr, pi - mi
             b[0], b[1], d[0], d[1] = qr + nr, qi + ni, qr - nr, qi - ni
             w = w + 6
+        start += 2 * size
 
 
 @inlined
 def _spread_leaves(z: Rows, length: int, size: int, mirror: float) -> None:
     """The last stage, of size 2 or 4, has no twiddles. Odd outputs are multiplied by `mirror`."""
-    for start in range(0, 2 * length, 2 * size):
-        a = z + start
+    for leaf in range(length >> (size >> 1)):
+        a = z + 2 * size * leaf
         if size == 2:
             ar, ai, br, bi = a[0], a[1], a[2], a[3]
             a[0], a[1], a[2], a[3] = ar + br, ai + bi, (ar - br) * mirror, (ai - bi) * mirror
@@ -68,8 +72,8 @@ def _spread_leaves(z: Rows, length: int, size: int, mirror: float) -> None:
 
 @inlined
 def _gather_leaves(z: Rows, length: int, size: int, mirror: float) -> None:
-    for start in range(0, 2 * length, 2 * size):
-        a = z + start
+    for leaf in range(length >> (size >> 1)):
+        a = z + 2 * size * leaf
         br, bi = a[2] * mirror, a[3] * mirror
         pr, pi, qr, qi = a[0] + br, a[1] + bi, a[0] - br, a[1] - bi
         if size == 2:
@@ -88,7 +92,7 @@ def _largest_within(length: int, limit: int) -> int:
     return length
 
 
-@kernel
+@merged
 def spread(z: Rows, length: int, twiddles: Numbers, mirror: float) -> None:
     """z[reversed p] <- sum_k z[k] exp(2 pi i k p / length), times `mirror` for p >= length / 2."""
     block = _largest_within(length, _BLOCK)
@@ -103,7 +107,7 @@ def spread(z: Rows, length: int, twiddles: Numbers, mirror: float) -> None:
         start += block
 
 
-@kernel
+@merged
 def gather(z: Rows, length: int, twiddles: Numbers, mirror: float) -> None:
     """The transpose of `spread`."""
     block = _largest_within(length, _BLOCK)

@@ -156,6 +156,21 @@ def record_at(dtype: np.dtype[np.void]) -> Any:
     return _function(numba.from_dtype(dtype), (types.int64, types.int64), emit)
 
 
+@intrinsic  # type: ignore[untyped-decorator]
+def call(_: Any, address: Any, arguments: Any) -> Any:
+    """Call the routine at `address` with a tuple of integers and pointers."""
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        words = [
+            builder.ptrtoint(value, _INT64) if isinstance(kind, _Native) else value
+            for kind, value in zip(arguments, cgutils.unpack_tuple(builder, values[1]), strict=True)
+        ]
+        function = ir.FunctionType(ir.VoidType(), [_INT64] * len(words))
+        builder.call(builder.inttoptr(values[0], function.as_pointer()), words)
+
+    return types.none(address, arguments), lower
+
+
 def _llvm_function(word: str) -> Any:
     def emit(builder: Any, value: Any) -> Any:
         kind = ir.FunctionType(_LANES.llvm, [_LANES.llvm])

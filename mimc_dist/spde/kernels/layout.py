@@ -23,14 +23,18 @@ def _record(integers: str = "", addresses: str = "", reals: str = "") -> np.dtyp
 
 
 #: Register 0 is u. `tables` holds values that vary by row but not by sample, such as position.
-PROGRAM = _record("length", "code registers tables")
+#: `run_rare_operation` is that routine's address, if the code needs it.
+PROGRAM = _record("length", "code registers tables run_rare_operation")
 INSTRUCTION = _record("op target a b c")
 
 Op = IntEnum(
     "Op",
-    "copy table add sub mul div pow min max less less_equal equal not_equal where tame neg abs "
-    "sign floor ceil sqrt exp expm1 log log1p sin cos tan asin acos atan sinh cosh tanh asinh erf",
+    "copy table add sub mul div sin cos tame sqrt abs neg "
+    "min max less less_equal equal not_equal where sign floor ceil "
+    "pow exp expm1 log log1p tan asin acos atan sinh cosh tanh asinh erf",
 )
+#: From here on, operations are in a routine of their own, compiled when one is first used.
+FIRST_RARE = int(Op["min"])
 
 #: One direction of a grid: `used` coefficients give `points` values, on each of `lines` lines.
 #: A dense axis has two matrices. A fast one has the `sources` and `weights` that turn
@@ -60,10 +64,12 @@ SOLUTION = _record(
 
 #: `noise` holds `noise_steps` steps of `padded` rows. The quantity is `linear` (a sum of
 #: coefficients, which `readout` maps to `outputs` numbers, unless it is 0) plus `scalar`.
+#: The last four addresses are those of the routines, where the job needs them.
 JOB = _record(
     "steps modes padded noise_steps solution_count random_start over_time controlled "
     "has_linear outputs",
-    "solutions start_mean start_std decay noise drift source linear scalar readout output",
+    "solutions start_mean start_std decay noise drift source linear scalar readout output "
+    "draw_normals run_program to_values to_coefficients",
     "square",
 )
 

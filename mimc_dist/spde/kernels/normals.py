@@ -6,11 +6,10 @@ Its output is a function of a key and a counter, so any sample can be drawn with
 
 import math
 
-from mimc_dist.spde.kernels.compiling import inlined, kernel
+from mimc_dist.spde.kernels.compiling import inlined
 from mimc_dist.spde.kernels.elementary import horner, log_of_normal, series, sine_series
 from mimc_dist.spde.kernels.lanes import (
     Bits,
-    Lanes,
     Rows,
     as_bits,
     broadcast_bits,
@@ -20,60 +19,84 @@ from mimc_dist.spde.kernels.lanes import (
     sqrt,
     where,
 )
-from mimc_dist.spde.kernels.layout import CHUNK, WIDTH
+from mimc_dist.spde.kernels.layout import WIDTH
 
 _LOW = 0xFFFFFFFF
+_ROWS_AT_ONCE = 192
 _ONE = 1023 << 52
 _SINE = sine_series(math.pi / 4, 6)
 _COSINE = series(lambda n: (-1) ** (n + 1) / math.factorial(2 * n + 2), 0, (math.pi / 4) ** 2, 7)
 
 
-@inlined
-def philox(low: Bits, high: Bits, key: int) -> tuple[Bits, Bits]:
-    """Encrypt a 128-bit counter. In each 64-bit half, the earlier 32-bit word is the lower."""
-    # Each word sits in the low half of a lane. The high halves are ignored until the end.
-    a, b, c, d = low, low >> 32, high, high >> 32
-    first_key, second_key = key & _LOW, (key >> 32) & _LOW
-    for _ in range(10):
-        left, right = (a & _LOW) * 0xD2511F53, (c & _LOW) * 0xCD9E8D57
-        a, b, c, d = (right >> 32) ^ b ^ first_key, right, (left >> 32) ^ d ^ second_key, left
-        first_key += 0x9E3779B9
-        second_key += 0xBB67AE85
-    return (a & _LOW) | (b << 32), (c & _LOW) | (d << 32)
+Words = tuple[Bits, Bits, Bits, Bits]
 
 
 @inlined
-def box_muller(first: Bits, second: Bits) -> tuple[Lanes, Lanes]:
-    """Two independent normals. The radius has 52 bits, so the tails reach 8.5."""
-    radius = sqrt(-2.0 * log_of_normal(2.0 - from_bits((first >> 12) | _ONE)))
-    # An angle within a quarter of the circle; two spare bits then pick the quarter.
-    angle = (from_bits((second >> 12) | _ONE) - 1.5) * (math.pi / 2)
-    square = angle * angle
-    across = radius * (angle + angle * square * horner(_SINE, square))
-    along = radius * (1.0 + square * horner(_COSINE, square))
-    along = from_bits(as_bits(along) ^ (second << 63))
-    swap = (second & 2) == 0
-    return where(swap, along, across), where(swap, across, along)
+def _round(words: Words, first_key: int, second_key: int) -> Words:
+    """Each word sits in the low half of a lane. The high halves are ignored until the end."""
+    a, b, c, d = words
+    left, right = (a & _LOW) * 0xD2511F53, (c & _LOW) * 0xCD9E8D57
+    return (right >> 32) ^ b ^ first_key, right, (left >> 32) ^ d ^ second_key, left
 
 
-@kernel
-def draw_normals(out: Rows, count: int, position: int, sample: int, key: int) -> None:
-    """Numbers `position` to `position + count`, both even, of the streams from `sample` on."""
-    samples = counting_from(sample)
-    for start in range(0, count, 2 * CHUNK):
-        # Two short loops, because the processor overlaps their iterations better than one long.
-        pairs = range(start >> 1, min(start + 2 * CHUNK, count) >> 1)
-        for pair in pairs:
-            first, second = philox(broadcast_bits((position >> 1) + pair), samples, key)
-            out[2 * pair], out[2 * pair + 1] = from_bits(first), from_bits(second)
-        for pair in pairs:
-            normals = box_muller(as_bits(out[2 * pair]), as_bits(out[2 * pair + 1]))
-            out[2 * pair], out[2 * pair + 1] = normals
+@inlined
+def _words(counter: int, samples: Bits) -> Words:
+    return broadcast_bits(counter), broadcast_bits(counter >> 32), samples, samples >> 32
 
 
-def fill_normals(
+@inlined
+def _store(out: Rows, words: Words) -> None:
+    a, b, c, d = words
+    out[0], out[1] = from_bits((a & _LOW) | (b << 32)), from_bits((c & _LOW) | (d << 32))
+
+
+@inlined
+def philox(out: Rows, pairs: int, counter: int, samples: Bits, key: int) -> None:
+    """Encrypt (counter + i, sample) into the bits of rows 2i and 2i + 1, low words first."""
+    # One block is a single chain of dependent operations, so three go through side by side.
+    for i in range(0, pairs, 3):
+        j, k = min(i + 1, pairs - 1), min(i + 2, pairs - 1)
+        x, y, z = (
+            _words(counter + i, samples),
+            _words(counter + j, samples),
+            _words(counter + k, samples),
+        )
+        for turn in range(10):
+            keys = key + turn * 0x9E3779B9, (key >> 32) + turn * 0xBB67AE85
+            x, y, z = _round(x, *keys), _round(y, *keys), _round(z, *keys)
+        _store(out + 2 * i, x)
+        _store(out + 2 * j, y)
+        _store(out + 2 * k, z)
+
+
+@inlined
+def _box_muller(out: Rows, pairs: int) -> None:
+    """Turn each two rows of bits into normals. The radius has 52 bits, so the tails reach 8.5."""
+    # Two short loops, because the processor overlaps their iterations better than one long.
+    for i in range(0, 2 * pairs, 2):
+        out[i] = -2.0 * log_of_normal(2.0 - from_bits((as_bits(out[i]) >> 12) | _ONE))
+    for i in range(0, 2 * pairs, 2):
+        radius, bits = sqrt(out[i]), as_bits(out[i + 1])
+        # An angle within a quarter of the circle; two spare bits then pick the quarter.
+        angle = (from_bits((bits >> 12) | _ONE) - 1.5) * (math.pi / 2)
+        square = angle * angle
+        across = radius * (angle + angle * square * horner(_SINE, square))
+        along = radius * (1.0 + square * horner(_COSINE, square))
+        along = from_bits(as_bits(along) ^ (bits << 63))
+        swap = (bits & 2) == 0
+        out[i], out[i + 1] = where(swap, along, across), where(swap, across, along)
+
+
+def draw_normals(
     address: int, count: int, position: int, sample: int, groups: int, key: int
 ) -> None:
-    """Entry point: `draw_normals` for `groups` groups of samples, one after another in memory."""
+    """Numbers `position` to `position + count`, both even, of the streams from `sample` on.
+
+    They fill `count` rows for each of `groups` groups of samples.
+    """
     for group in range(groups):
-        draw_normals(rows(address) + group * count, count, position, sample + group * WIDTH, key)
+        out, samples = rows(address) + group * count, counting_from(sample + group * WIDTH)
+        for start in range(0, count, _ROWS_AT_ONCE):
+            pairs = min(_ROWS_AT_ONCE, count - start) >> 1
+            philox(out + start, pairs, (position + start) >> 1, samples, key)
+            _box_muller(out + start, pairs)

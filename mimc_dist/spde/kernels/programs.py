@@ -7,13 +7,14 @@ been compiled, and a new formula or constant compiles nothing.
 import math
 
 from mimc_dist.spde.kernels import elementary
-from mimc_dist.spde.kernels.compiling import inlined, kernel
+from mimc_dist.spde.kernels.compiling import inlined, merged
 from mimc_dist.spde.kernels.lanes import (
     Lanes,
     Numbers,
     Record,
     Rows,
     absolute,
+    call,
     ceil,
     each_lane,
     floor,
@@ -23,7 +24,7 @@ from mimc_dist.spde.kernels.lanes import (
     sqrt,
     where,
 )
-from mimc_dist.spde.kernels.layout import CHUNK, INSTRUCTION, PROGRAM, WIDTH, Op
+from mimc_dist.spde.kernels.layout import CHUNK, FIRST_RARE, INSTRUCTION, PROGRAM, WIDTH, Op
 
 _program, _instruction = record_at(PROGRAM), record_at(INSTRUCTION)
 
@@ -33,9 +34,16 @@ def _smaller(a: Lanes, b: Lanes) -> Lanes:
     return where(b != b, b, where(b < a, b, a))
 
 
-@kernel
-def _rare(op: int, out: Rows, a: Rows, b: Rows, c: Rows, count: int) -> None:
+def run_rare_operation(op: int, out: int, a: int, b: int, c: int, count: int) -> None:
     """The longer and rarer operations, kept apart so that the common ones decode quickly."""
+    if op < Op.pow:
+        _logical(op, rows(out), rows(a), rows(b), rows(c), count)
+    else:
+        _transcendental(op, rows(out), rows(a), rows(b), count)
+
+
+@merged
+def _transcendental(op: int, out: Rows, a: Rows, b: Rows, count: int) -> None:
     span = range(count)
     if op == Op.exp:
         for i in span:
@@ -79,11 +87,9 @@ def _rare(op: int, out: Rows, a: Rows, b: Rows, c: Rows, count: int) -> None:
     elif op == Op.erf:  # the one function left to libm
         for i in range(count * WIDTH):
             each_lane(out)[i] = math.erf(each_lane(a)[i])
-    else:
-        _logical(op, out, a, b, c, count)
 
 
-@inlined
+@merged
 def _logical(op: int, out: Rows, a: Rows, b: Rows, c: Rows, count: int) -> None:
     span = range(count)
     if op == Op.min:
@@ -118,8 +124,8 @@ def _logical(op: int, out: Rows, a: Rows, b: Rows, c: Rows, count: int) -> None:
             out[i] = ceil(a[i])
 
 
-@inlined
-def _execute(op: int, out: Rows, a: Rows, b: Rows, c: Rows, count: int) -> None:
+@merged
+def _common(op: int, out: Rows, a: Rows, b: Rows, c: Rows, count: int) -> None:
     span = range(count)
     if op == Op.add:
         for i in span:
@@ -155,11 +161,9 @@ def _execute(op: int, out: Rows, a: Rows, b: Rows, c: Rows, count: int) -> None:
     elif op == Op.copy:
         for i in span:
             out[i] = a[i]
-    else:
-        _rare(op, out, a, b, c, count)
 
 
-@inlined
+@merged
 def _run_chunk(program: Record, u: Rows, result: Rows, tables: Numbers, count: int) -> None:
     registers, last = rows(program.registers), program.length - 1
     for position in range(program.length):
@@ -173,13 +177,17 @@ def _run_chunk(program: Record, u: Rows, result: Rows, tables: Numbers, count: i
             a = registers + step.a * CHUNK if step.a else u
             b = registers + step.b * CHUNK if step.b else u
             c = registers + step.c * CHUNK if step.c else u
-            _execute(step.op, out, a, b, c, count)
+            if step.op < FIRST_RARE:
+                _common(step.op, out, a, b, c, count)
+            else:
+                call(program.run_rare_operation, (step.op, out, a, b, c, count))
 
 
-@kernel
-def run_program(address: int, u: Rows, result: Rows, count: int) -> None:
+def run_program(address: int, u: int, result: int, count: int) -> None:
     """result[i] = formula(u[i]) for `count` rows. `result` may be `u` itself."""
     program = _program(address, 0)
     for start in range(0, count, CHUNK):
         tables = numbers(program.tables) + start
-        _run_chunk(program, u + start, result + start, tables, min(CHUNK, count - start))
+        _run_chunk(
+            program, rows(u) + start, rows(result) + start, tables, min(CHUNK, count - start)
+        )

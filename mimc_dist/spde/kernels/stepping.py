@@ -1,28 +1,27 @@
 """The exponential integrator: up to four coupled solutions, advanced together on one noise."""
 
-from mimc_dist.spde.kernels.compiling import inlined, kernel
+from mimc_dist.spde.kernels.compiling import inlined, merged
 from mimc_dist.spde.kernels.lanes import (
     Record,
     Rows,
     broadcast,
+    call,
     each_lane,
     numbers,
     record_at,
     rows,
 )
 from mimc_dist.spde.kernels.layout import JOB, MODE, RESPONSE, SOLUTION, WIDTH
-from mimc_dist.spde.kernels.normals import draw_normals
-from mimc_dist.spde.kernels.programs import run_program
-from mimc_dist.spde.kernels.transforms import grid_at, multiply, to_coefficients, to_values
+from mimc_dist.spde.kernels.transforms import grid_at, multiply
 
 _job, _solution, _mode, _response = map(record_at, (JOB, SOLUTION, MODE, RESPONSE))
 
 
-@inlined
+@merged
 def _start(job: Record, sample: int, key: int) -> None:
     z, mean, std = rows(job.noise), numbers(job.start_mean), numbers(job.start_std)
     if job.random_start:
-        draw_normals(z, job.padded, 0, sample, key)
+        call(job.draw_normals, (z, job.padded, 0, sample, 1, key))
     for position in range(job.solution_count):
         solution = _solution(job.solutions, position)
         x, y = rows(solution.x), rows(solution.y)
@@ -34,7 +33,7 @@ def _start(job: Record, sample: int, key: int) -> None:
     rows(job.scalar)[0] = 0.0
 
 
-@kernel
+@inlined
 def _observe(job: Record, solution: Record, weight: float) -> None:
     """Add `weight` times the quantity. If it needs the grid, the values are there already."""
     x, y, linear, total = rows(solution.x), rows(solution.y), rows(job.linear), broadcast(0.0)
@@ -48,14 +47,14 @@ def _observe(job: Record, solution: Record, weight: float) -> None:
     if solution.phi:
         grid = grid_at(solution.grid, 0)
         values = rows(grid.back)
-        run_program(solution.phi, rows(grid.front), values, grid.points)
+        call(job.run_program, (solution.phi, grid.front, values, grid.points))
         for i in range(grid.points):
             total += values[i]
         total *= solution.cell
     rows(job.scalar)[0] += weight * total
 
 
-@kernel
+@merged
 def _sum_responses(job: Record, solution: Record) -> Rows:
     source, scratch = rows(job.source), rows(job.drift)
     for k in range(solution.modes):
@@ -63,25 +62,26 @@ def _sum_responses(job: Record, solution: Record) -> Rows:
     for position in range(solution.response_count):
         response = _response(solution.responses, position)
         weights = numbers(response.weights)
-        run_program(response.program, rows(solution.x) + response.shift, scratch, solution.modes)
+        shifted = rows(solution.x) + response.shift
+        call(job.run_program, (response.program, shifted, scratch, solution.modes))
         for k in range(solution.modes):
             source[k] += weights[k] * scratch[k]
     return source
 
 
-@inlined
+@merged
 def _advance(job: Record, solution: Record, z: Rows, first: bool) -> None:
     x, y, drift = rows(solution.x), rows(solution.y), rows(job.drift)
     # Modes are updated in rising order, so x[k + shift] is still that of the step's start.
     source = _sum_responses(job, solution) if solution.response_count else x + solution.shift
     grid = grid_at(solution.grid, 0)
     if solution.drift or (solution.phi and job.over_time):
-        to_values(grid, x)
+        call(job.to_values, (solution.grid, x))
     if job.over_time:  # the trapezoidal rule
         _observe(job, solution, solution.sign * solution.tau * (0.5 if first else 1.0))
     if solution.drift:
-        run_program(solution.drift, rows(grid.front), rows(grid.front), grid.points)
-        to_coefficients(grid, drift)
+        call(job.run_program, (solution.drift, grid.front, grid.front, grid.points))
+        call(job.to_coefficients, (solution.grid, drift))
     table, has_drift, controlled = solution.table, solution.drift, job.controlled
     for k in range(solution.modes):
         mode, old = _mode(table, k), x[k]
@@ -91,13 +91,14 @@ def _advance(job: Record, solution: Record, z: Rows, first: bool) -> None:
             y[k] = mode.y_gain * y[k] + push + mode.y_leak * old
 
 
-@inlined
+@merged
 def _integrate(job: Record, sample: int, key: int) -> None:
     noise, decay, padded = rows(job.noise), numbers(job.decay), job.padded
     has_coarse = _solution(job.solutions, job.solution_count - 1).stride == 2
-    for first in range(0, job.steps, job.noise_steps):
+    first = 0
+    while first < job.steps:
         count = min(job.noise_steps, job.steps - first)
-        draw_normals(noise, count * padded, (first + 1) * padded, sample, key)
+        call(job.draw_normals, (noise, count * padded, (first + 1) * padded, sample, 1, key))
         for offset in range(count):
             step, z = first + offset, noise + offset * padded
             earlier = z + -padded
@@ -109,9 +110,10 @@ def _integrate(job: Record, sample: int, key: int) -> None:
                 if solution.stride == 1 or step & 1:
                     increment = z if solution.stride == 1 else earlier
                     _advance(job, solution, increment, step < solution.stride)
+        first += count
 
 
-@inlined
+@merged
 def _finish(job: Record) -> Rows:
     # Zero, or NaN if a solution has blown up: a bounded quantity must not hide that.
     poison = broadcast(0.0)
@@ -119,7 +121,7 @@ def _finish(job: Record) -> Rows:
         solution = _solution(job.solutions, position)
         x = rows(solution.x)
         if solution.phi:
-            to_values(grid_at(solution.grid, 0), x)
+            call(job.to_values, (solution.grid, x))
         _observe(job, solution, solution.sign * (0.5 * solution.tau if job.over_time else 1.0))
         for k in range(solution.modes):
             poison += 0.0 * x[k]
@@ -135,7 +137,7 @@ def _finish(job: Record) -> Rows:
 def sample_differences(
     address: int, first: int, count: int, key: int, out: int, sample_stride: int, stride: int
 ) -> None:
-    """Entry point: write the job's signed sum of quantities for `count` samples to `out`."""
+    """Write the job's signed sum of quantities for `count` samples to `out`."""
     job = _job(address, 0)
     for done in range(0, count, WIDTH):
         _start(job, first + done, key)

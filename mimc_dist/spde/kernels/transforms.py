@@ -4,7 +4,7 @@ Each pass transforms the first axis of the array and moves it last, so that it r
 stride and works on contiguous rows. After one pass for each axis they are in order again.
 """
 
-from mimc_dist.spde.kernels.compiling import inlined, kernel
+from mimc_dist.spde.kernels.compiling import inlined, merged
 from mimc_dist.spde.kernels.fft import gather, spread
 from mimc_dist.spde.kernels.lanes import (
     Lanes,
@@ -53,7 +53,7 @@ def _partner(group: int, half: int) -> int:
     return half - group if group else half >> 1
 
 
-@inlined
+@merged
 def _line_to_values(axis: Record, x: Rows, z: Rows) -> None:
     """A real transform as a complex one of half the length: four coefficients feed two inputs."""
     stride, used, half = axis.lines, axis.used, axis.points >> 1
@@ -73,7 +73,7 @@ def _line_to_values(axis: Record, x: Rows, z: Rows) -> None:
     spread(z, half, numbers(axis.twiddles), axis.mirror)
 
 
-@inlined
+@merged
 def _line_to_coefficients(axis: Record, z: Rows, x: Rows) -> None:
     stride, used, half = axis.lines, axis.used, axis.points >> 1
     if axis.dense:
@@ -90,9 +90,9 @@ def _line_to_coefficients(axis: Record, z: Rows, x: Rows) -> None:
         source, w = source + 4, w + 16
 
 
-@kernel
-def to_values(grid: Record, x: Rows) -> None:
-    """Write the values of the field with coefficients `x` to the grid's `front` rows."""
+def to_values(address: int, coefficients: int) -> None:
+    """Write the values of the field with these coefficients to the grid's `front` rows."""
+    grid, x = grid_at(address, 0), rows(coefficients)
     target, spare = rows(grid.front), rows(grid.back)
     if grid.dimensions == 2:
         target, spare = spare, target
@@ -110,9 +110,9 @@ def to_values(grid: Record, x: Rows) -> None:
         x, target, spare = target, spare, target
 
 
-@kernel
-def to_coefficients(grid: Record, x: Rows) -> None:
+def to_coefficients(address: int, coefficients: int) -> None:
     """The transpose of `to_values`: sums over the grid, unscaled. It overwrites `front`."""
+    grid, x = grid_at(address, 0), rows(coefficients)
     source, target = rows(grid.front), x if grid.dimensions == 1 else rows(grid.back)
     for direction in range(grid.dimensions - 1, -1, -1):
         axis = _axis(grid.axes, direction)

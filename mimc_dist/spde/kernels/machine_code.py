@@ -1,0 +1,147 @@
+"""Routines as machine code: compiled once for each machine, and then loaded without Numba.
+
+Importing Numba and opening its own cache takes a second in every process; an object file loads
+in milliseconds. Files are named after the kernels' sources, the compiler and the processor, so
+neither an upgrade nor a home shared by different nodes can run the wrong code.
+"""
+
+import ctypes
+import hashlib
+import os
+import threading
+from contextlib import suppress
+from functools import cache
+from importlib import import_module
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import llvmlite
+import llvmlite.binding as llvm
+import platformdirs
+from filelock import FileLock
+
+#: Routine -> the module that holds it.
+ROUTINES = {
+    "sample_differences": "stepping",
+    "draw_normals": "normals",
+    "run_program": "programs",
+    "run_rare_operation": "programs",
+    "to_values": "transforms",
+    "to_coefficients": "transforms",
+}
+_DIGEST_BYTES = 32
+_ONE_THREAD = threading.RLock()  # LLVM's global context is not thread-safe
+
+
+class Routine(NamedTuple):
+    """`call` takes integers, and releases the GIL. `engine` owns the memory at `address`."""
+
+    address: int
+    call: Any
+    engine: Any
+
+
+@cache
+def _processor() -> tuple[str, str]:
+    llvm.initialize_native_target()
+    llvm.initialize_native_asmprinter()
+    try:
+        return llvm.get_host_cpu_name(), llvm.get_host_cpu_features().flatten()
+    except RuntimeError:  # LLVM cannot list the features on every platform
+        return llvm.get_host_cpu_name(), ""
+
+
+def target_machine() -> Any:
+    cpu, features = _processor()
+    target = llvm.Target.from_triple(llvm.get_process_triple())
+    relocation = "static" if target.name.startswith("x86") else "default"
+    return target.create_target_machine(cpu, features, opt=3, reloc=relocation, jit=True)
+
+
+@cache
+def _cache_folder() -> Path | None:
+    """The first of NUMBA_CACHE_DIR and the user's cache that already has, or can take, code."""
+    parts = [path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py"))]
+    parts.append(repr((llvmlite.__version__, _processor(), llvm.get_process_triple())).encode())
+    name = f"kernels-{hashlib.sha256(b''.join(parts)).hexdigest()[:16]}"
+    for root in (os.environ.get("NUMBA_CACHE_DIR"), platformdirs.user_cache_dir("mimc-dist")):
+        if root:
+            with suppress(OSError):
+                (folder := Path(root, name)).mkdir(parents=True, exist_ok=True)
+                if os.access(folder, os.W_OK) or any(folder.glob("*.o")):
+                    return folder
+    return None
+
+
+def build(name: str) -> Any:
+    """The routine's LLVM module, with nothing in it but the routine and what that calls."""
+    from mimc_dist.spde.kernels.compiling import compile_routine
+
+    source = import_module(f"{__package__}.{ROUTINES[name]}")
+    symbol, code = compile_routine(getattr(source, name))
+    module = llvm.parse_assembly(code)
+    for value in (*module.functions, *module.global_variables):
+        if not value.is_declaration and value.name != symbol:
+            value.linkage = "internal"
+    module.get_function(symbol).name = name
+    passes = llvm.create_new_module_pass_manager()
+    passes.add_ipsccp_pass()  # finds that nothing can raise, so the calls into Python go too
+    passes.add_simplify_cfg_pass()
+    passes.add_global_dead_code_eliminate_pass()
+    passes.run(module, llvm.create_pass_builder(target_machine(), llvm.PipelineTuningOptions()))
+    return module
+
+
+def stands_alone(module: Any) -> bool:
+    """Whether it calls nothing of Numba's. If it does, only this process can run it."""
+    needed = {function.name for function in module.functions if function.is_declaration}
+    return all(name.startswith("llvm.") or name == "erf" for name in needed)
+
+
+def _read(path: Path) -> bytes | None:
+    with suppress(OSError):
+        data = path.read_bytes()
+        if hashlib.sha256(data[_DIGEST_BYTES:]).digest() == data[:_DIGEST_BYTES]:
+            return data[_DIGEST_BYTES:]
+    return None
+
+
+def _object_code(name: str) -> bytes:
+    folder = _cache_folder()
+    if folder is None:
+        return bytes(target_machine().emit_object(build(name)))
+    path = folder / f"{name}.o"
+    if code := _read(path):
+        return code
+    lock = FileLock(folder / f"{name}.lock", timeout=300)
+    with suppress(OSError):  # Without the lock, the worst that happens is compiling twice.
+        lock.acquire()
+    try:
+        if code := _read(path):  # another process compiled it meanwhile
+            return code
+        module = build(name)
+        code = bytes(target_machine().emit_object(module))
+        if stands_alone(module):
+            with suppress(OSError):  # The digest shows up a file that is only half written.
+                path.write_bytes(hashlib.sha256(code).digest() + code)
+        return code
+    finally:
+        lock.release()
+
+
+@cache
+def _load(name: str) -> Routine:
+    engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), target_machine())
+    engine.add_object_file(llvm.ObjectFileRef.from_data(_object_code(name)))
+    engine.finalize_object()
+    address = engine.get_function_address(name)
+
+    def call(*arguments: int) -> None:
+        ctypes.CFUNCTYPE(None, *[ctypes.c_int64] * len(arguments))(address)(*arguments)
+
+    return Routine(address, call, engine)
+
+
+def routine(name: str) -> Routine:
+    with _ONE_THREAD:
+        return _load(name)

@@ -1,0 +1,97 @@
+"""The exponential integrator in plain NumPy: the statement of what the kernels must compute.
+
+Nothing here is fast. Transforms are dense matrices, and every solution is found on its own.
+"""
+
+import numpy as np
+
+from mimc_dist.spde.grid import Grid
+from mimc_dist.spde.kernels.entry import normals
+from mimc_dist.spde.truncation import truncate
+
+
+def integral_of_decay(rate, time):
+    """The integral of exp(-rate s) over [0, time]."""
+    return np.where(rate > 0, -np.expm1(-rate * time) / np.where(rate > 0, rate, 1), time)
+
+
+class Quadrature:
+    """The modes at the points of the grid that belongs to this many of them."""
+
+    def __init__(self, basis, modes):
+        grid = Grid(basis, modes)
+        self.at = {
+            name: np.broadcast_to(x, grid.shape).ravel() for name, x in grid.positions.items()
+        }
+        self.modes = basis.values(modes, np.column_stack(list(self.at.values())))
+        self.cell = basis.volume / len(self.modes)
+
+    def values(self, formula, x):
+        return formula(u=x @ self.modes.T, **self.at)
+
+    def coefficients(self, values):
+        return values @ self.modes / (self.modes**2).sum(axis=0)
+
+
+def solve(equation, start, noise, slope=None):
+    """The quantity of one solution.
+
+    start: (samples, modes) standard normals.
+    noise: (steps, samples, modes), the integrals of exp(-lambda (t_next - s)) sqrt(mu) dB(s).
+    """
+    steps, _, modes = noise.shape
+    tau, spectrum = equation.final_time / steps, equation.spectrum(modes)
+    decay, phi = np.exp(-spectrum.eigenvalues * tau), integral_of_decay(spectrum.eigenvalues, tau)
+    grid, projected = Quadrature(equation.basis, modes), truncate(equation, modes)
+
+    def drift(x):
+        if equation.affine_drift:
+            return equation.affine_drift[0] * x + projected.forcing
+        f, bound = grid.values(equation.drift, x), (1 + abs(x @ grid.modes.T)) / tau
+        return (
+            grid.coefficients(np.clip(f, -bound, bound) if equation.taming else f)
+            + projected.forcing
+        )
+
+    def psi(x):
+        quantity = equation.quantity
+        if quantity.kind == "integral":
+            if quantity.polynomial:  # exactly, by Parseval's identity
+                linear = 0 if projected.readout is None else x @ projected.readout[0]
+                return quantity.polynomial.square * (x**2).sum(axis=1) + linear
+            return grid.cell * grid.values(quantity.phi, x).sum(axis=1)
+        return (
+            x if quantity.kind == "field" else x @ equation.basis.values(modes, quantity.points).T
+        )
+
+    x = projected.start_mean + spectrum.start_std * start
+    control = np.zeros_like(x)
+    history = [psi(x)]
+    for increment in noise:
+        factor = 1
+        for term, zeta in zip(equation.noise_terms, spectrum.coefficients, strict=True):
+            shifted = np.pad(x, ((0, 0), (0, term.shift)))[:, term.shift :]
+            factor = factor + zeta * term.response(u=shifted)
+        x = decay * x + phi * drift(x) + factor * increment
+        if slope is not None:
+            control = (decay + slope * phi) * control + factor * increment
+        history.append(psi(x - control))
+    return np.trapezoid(history, dx=tau, axis=0) if equation.quantity.over_time else history[-1]
+
+
+def signed_sum(equation, solutions, slope, samples, key):
+    """A mixed difference, on the noise that the kernels draw for `key`."""
+    _, steps, modes = solutions[0]
+    tau, spectrum, stride = equation.final_time / steps, equation.spectrum(modes), modes + modes % 2
+    start, *z = (normals(samples, key, step * stride, modes) for step in range(steps + 1))
+    fine = np.sqrt(spectrum.variances * integral_of_decay(2 * spectrum.eigenvalues, tau)) * z
+    total = 0
+    for sign, own_steps, own_modes in solutions:
+        noise = fine
+        if own_steps < steps:
+            noise = np.exp(-spectrum.eigenvalues * tau) * fine[0::2] + fine[1::2]
+        value = solve(equation, start[:, :own_modes], noise[..., :own_modes], slope)
+        if equation.quantity.kind == "field":
+            value = np.pad(value, ((0, 0), (0, modes - own_modes)))
+        total = total + sign * value
+    return total
