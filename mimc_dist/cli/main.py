@@ -7,7 +7,7 @@ from typing import NoReturn
 import click
 
 import mimc_dist as md
-from mimc_dist.cli import running, starting, studying
+from mimc_dist.cli import cluster, reporting, running, starting, studying
 from mimc_dist.monitor.wording import printable
 
 FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130
@@ -30,6 +30,8 @@ for _command in (
     running.resume,
     studying.rates,
     studying.compare,
+    cluster.cluster,
+    reporting.report,
 ):
     mimc.add_command(_command)
 

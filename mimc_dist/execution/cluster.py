@@ -1,11 +1,19 @@
 """A Dask cluster as a run sees it."""
 
+import getpass
+import os
+import shlex
+import socket
 import time
+from urllib.parse import urlsplit
 
 from distributed import Client
 
 from mimc_dist.errors import ClusterError
 from mimc_dist.execution.pool import Crew
+from mimc_dist.execution.vetting import vet_workers
+
+DEFAULT_DASHBOARD = "127.0.0.1:8787"
 
 
 class Cluster:
@@ -27,10 +35,11 @@ class Cluster:
     @property
     def hints(self) -> list[str]:
         """Lines to show the user once, such as how to reach the dashboard."""
-        return []
+        return tunnel_hints(self.dashboard) if "SSH_CONNECTION" in os.environ else []
 
     def await_workers(self) -> None:
         """Return when sampling may begin."""
+        vet_workers(self.client)
 
     def crew(self, seconds_left: float | None) -> Crew:
         """The workers now. Called many times a second, with the slot-seconds of work left."""
@@ -42,6 +51,19 @@ class Cluster:
             self._asked = time.monotonic()
         slots = sum(self._threads.values())
         return Crew(len(self._threads), slots, slots, "" if slots else "waiting for workers")
+
+
+def tunnel_hints(dashboard: str | None) -> list[str]:
+    """How to reach, from another machine, a dashboard that listens on this one's loopback."""
+    link = urlsplit(dashboard or "")
+    if link.hostname not in ("127.0.0.1", "localhost") or not link.port:
+        return []
+    user, here = getpass.getuser(), socket.gethostname()
+    # A compute node is usually reached through the machine that the job was submitted from.
+    login = os.environ.get("SLURM_SUBMIT_HOST") or os.environ.get("PBS_O_HOST") or here
+    jump = [] if login == here else ["-J", f"{user}@{login}"]
+    command = ["ssh", "-N", "-L", f"{link.port}:127.0.0.1:{link.port}", *jump, f"{user}@{here}"]
+    return [f"To reach the dashboard from your own machine: {shlex.join(command)}"]
 
 
 def lost_scheduler(error: BaseException) -> ClusterError:

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import os
 import re
-from collections.abc import Iterator
-from contextlib import contextmanager
-from dataclasses import dataclass
+import shutil
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import dataclass, field
 from numbers import Integral
 from typing import TYPE_CHECKING
 
@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from distributed import Client
 
     from mimc_dist.execution.cluster import Cluster
+    from mimc_dist.execution.queues.profile import Profile
 
 MAX_LOCAL_WORKERS = 1024
 
@@ -31,6 +32,9 @@ class Placement:
     scheduler: str | os.PathLike[str] | None = None
     cluster: str | os.PathLike[str] | None = None
     dashboard_address: str | None = None
+    #: What `scheduler` and `cluster` were found to say.
+    _address: str | None = field(init=False, default=None)
+    _profile: Profile | None = field(init=False, default=None)
 
     def __post_init__(self) -> None:
         places = ("workers", "client", "scheduler", "cluster")
@@ -52,21 +56,68 @@ class Placement:
                 )
             if self.dashboard_address.startswith(":"):  # Dask would read this as every interface
                 object.__setattr__(self, "dashboard_address", f"127.0.0.1{self.dashboard_address}")
+        for name in ("scheduler", "cluster"):
+            if not isinstance(value := getattr(self, name), str | os.PathLike | None):
+                raise InputError(
+                    f"{name}: it must be text or a path, not a {type(value).__name__}. "
+                    "For a Dask cluster of your own, give client=Client(cluster)."
+                )
+        if self.client is not None:
+            _check_client(self.client)
+        if self.scheduler is not None:
+            from mimc_dist.execution.standing import scheduler_address
 
-    @contextmanager
-    def open(self) -> Iterator[Cluster | None]:
+            object.__setattr__(self, "_address", scheduler_address(self.scheduler))
+        if self.cluster is not None:
+            object.__setattr__(self, "_profile", usable_profile(self.cluster))
+
+    def open(self) -> AbstractContextManager[Cluster | None]:
         """None stands for this process."""
         if self.workers == 0:
-            yield None
-        elif self.client is not None:
+            return nullcontext()
+        if self.client is not None:
             from mimc_dist.execution.cluster import Cluster
 
-            yield Cluster(self.client)
-        else:
-            from mimc_dist.execution.local import local_cluster
+            return nullcontext(Cluster(self.client))
+        if self._address:
+            from mimc_dist.execution.standing import standing_cluster
 
-            with local_cluster(self.workers, self.dashboard_address) as cluster:
-                yield cluster
+            return standing_cluster(self._address)
+        if self._profile:
+            from mimc_dist.execution.queues.queue_cluster import queue_cluster
+
+            return queue_cluster(self._profile, self.dashboard_address)
+        from mimc_dist.execution.local import local_cluster
+
+        return local_cluster(self.workers, self.dashboard_address)
+
+
+def _check_client(client: object) -> None:
+    from distributed import Client
+
+    if not isinstance(client, Client):
+        raise InputError(
+            f"client: it must be a distributed.Client, not a {type(client).__name__}. "
+            "Give Client(cluster), or an address as scheduler."
+        )
+    if client.asynchronous or client.status in ("closing", "closed"):
+        raise InputError("client: it is closed or asynchronous. Give an open, blocking Client.")
+
+
+def usable_profile(file: str | os.PathLike[str]) -> Profile:
+    """The profile in `file`, if jobs can be submitted with it from this machine."""
+    from mimc_dist.execution.queues.profile import read_profile
+    from mimc_dist.execution.queues.systems import SYSTEMS
+
+    profile = read_profile(file)
+    system = SYSTEMS[profile.system]
+    for command in (system.submit_command, system.list_command[0], system.cancel_command):
+        if not shutil.which(command):
+            raise InputError(
+                f"{file}: it is a profile for {system.name}, but {command} is not on the PATH. "
+                "Run this on a machine that submits jobs, or correct `system`."
+            )
+    return profile
 
 
 def open_pool(cluster: Cluster | None, sampler: Sampler) -> Pool:

@@ -1,0 +1,37 @@
+"""`mimc cluster script` and `mimc cluster check`."""
+
+from pathlib import Path
+
+import click
+
+from mimc_dist.cli import options
+from mimc_dist.monitor.wording import printable
+
+
+@click.group()
+def cluster() -> None:
+    """Look into a job-queue profile, as --cluster takes it."""
+
+
+@cluster.command()
+@click.argument("file", type=options.PATH)
+def script(file: Path) -> None:
+    """Print the job script of the profile FILE. This needs no queue."""
+    from mimc_dist.execution.queues.job_folder import JobFolder
+    from mimc_dist.execution.queues.profile import read_profile
+    from mimc_dist.execution.queues.script import job_script
+
+    profile = read_profile(file)
+    folder = JobFolder(Path(profile.folder, "RUN").absolute())
+    address = f"tls://{profile.host or 'HOST'}:{profile.port or 'PORT'}"
+    click.echo(printable(job_script(profile, folder, address, "job1").expandtabs()), nl=False)
+
+
+@cluster.command()
+@click.argument("file", type=options.PATH)
+@click.option("--max-time", type=options.SECONDS, help="Give up after 90, 10m or 2h.")
+def check(file: Path, max_time: float | None) -> None:
+    """Submit one job with the profile FILE, run one batch, and say what is wrong."""
+    from mimc_dist.runs.cluster_check import check_queue
+
+    check_queue(file, max_time, lambda line: click.echo(printable(line)))

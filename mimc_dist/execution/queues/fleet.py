@@ -1,0 +1,219 @@
+"""The jobs of one run: how many there should be, and what has become of each.
+
+Nothing here reads a clock or knows Dask. `Fleet.step` is told the time and the workers.
+"""
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from itertools import count
+
+from mimc_dist.errors import ClusterError
+from mimc_dist.execution.queues.job_folder import JobFolder
+from mimc_dist.execution.queues.profile import Profile
+from mimc_dist.execution.queues.systems import Phase, State, System
+
+#: With no job left, this many failures in a row end a run. The pauses between them double.
+_MOST_FAILURES, _LONGEST_PAUSE = 5, 300.0
+#: This many jobs may expire with no batch finishing anywhere in their lives.
+_MOST_FRUITLESS = 3
+#: A queue may list a new job late, and deliver an ended job's log late.
+_LISTING_DELAY = 5.0
+
+
+@dataclass
+class Job:
+    name: str
+    id: str
+    #: When it last had a worker, or else changed its phase.
+    since: float
+    state: State
+    #: When its first worker connected, and when one last had a task.
+    joined: float | None = None
+    used: float = -math.inf
+
+
+class Fleet:
+    """`submit` takes a job's name and returns its id."""
+
+    def __init__(
+        self, profile: Profile, system: System, folder: JobFolder, submit: Callable[[str], str]
+    ) -> None:
+        self._profile, self._system, self._folder, self._submit = profile, system, folder, submit
+        self._names = (f"job{number}" for number in count(1))
+        self._jobs: list[Job] = []
+        self._workers: Mapping[str, bool] = {}
+        self._has_worked = False
+        self._asked = self._paused_until = -math.inf
+        self._failures = self._fruitless = 0
+        self._trouble = self._silence = ""
+        self._seconds_left: float | None = None
+        self._progressed = math.inf
+        self._surplus_since: float | None = None
+        self._ceiling = profile.max_jobs
+
+    def step(self, now: float, workers: Mapping[str, bool], seconds_left: float | None) -> bool:
+        """Act once, and return whether there is more to do right away.
+
+        `workers` has the names of the jobs that have workers, and whether any of those is busy.
+        """
+        self._workers = workers
+        if seconds_left != self._seconds_left:
+            self._seconds_left, self._progressed = seconds_left, now
+            self._ceiling, self._fruitless = self._profile.max_jobs, 0
+        for job in self._jobs:
+            if job.name in workers:
+                self._see_working(job, now)
+        self._review(now)
+        self._shrink(now)
+        # After a failure, and until some job has worked, one job is enough to find the fault.
+        wanted = 1 if self._failures and not self._has_worked else self._wanted()
+        if len(self._jobs) >= wanted or now < self._paused_until:
+            return False
+        self._grow(now)
+        return True
+
+    @property
+    def note(self) -> str:
+        """What is awaited, for the progress line."""
+        absent = [job for job in self._jobs if job.name not in self._workers]
+        waiting = [job for job in absent if job.state.phase is Phase.WAITING]
+        starting = [job for job in absent if job.state.phase is Phase.RUNNING and not job.joined]
+        parts = [
+            waiting and f"{_jobs(waiting)} waiting in the queue ({waiting[0].state.words})",
+            starting and f"{_jobs(starting)} starting",
+            self._trouble,
+            self._silence if absent else "",
+        ]
+        return "; ".join(part for part in parts if isinstance(part, str) and part)
+
+    def _wanted(self) -> int:
+        profile = self._profile
+        worthwhile = (self._seconds_left or 0.0) / (profile.cores * profile.min_work)
+        return max(math.ceil(min(worthwhile, self._ceiling)), profile.min_jobs)
+
+    def _see_working(self, job: Job, now: float) -> None:
+        if job.joined is None:
+            job.joined = job.used = now
+            self._has_worked = True
+            self._forgive()
+        job.since, job.state = now, State(Phase.RUNNING, "running")
+        if self._workers[job.name]:
+            job.used = now
+
+    def _review(self, now: float) -> None:
+        """Ask the queue about jobs that have no worker, less often the longer nothing changes."""
+        absent = [job for job in self._jobs if job.name not in self._workers]
+        if not absent:
+            return
+        if now - self._asked < min(max(min(now - job.since for job in absent) / 5, 1), 30):
+            return
+        self._asked = now
+        try:
+            states, self._silence = self._system.states([job.id for job in absent]), ""
+        except ClusterError as error:
+            self._silence = _one_line(error)
+            return
+        failure = None
+        for job in absent:
+            if states[job.id].phase is not job.state.phase:
+                job.since = now
+            job.state = states[job.id]
+            if self._is_over(job, now):
+                failure = self._bury(job, now) or failure
+        if failure:
+            self._fail(failure, now)
+
+    def _is_over(self, job: Job, now: float) -> bool:
+        match job.state.phase:
+            case Phase.WAITING | Phase.ENDING:
+                return False
+            case Phase.RUNNING:
+                return now - job.since > self._profile.start_timeout
+            case Phase.ENDED if job.joined is None:
+                return bool(self._folder.log_tail(job.name)) or now - job.since > _LISTING_DELAY
+        return True
+
+    def _bury(self, job: Job, now: float) -> ClusterError | None:
+        """Drop a job that is over, and return why if it failed."""
+        self._drop([job])
+        if job.joined is None:
+            return None if job.state.phase is Phase.REMOVED else self._autopsy(job)
+        self._forgive()  # Its place in the queue is free, so a refused job may now be taken.
+        lived_out = now - job.joined > 0.8 * self._profile.lifetime
+        self._fruitless += lived_out and self._progressed <= job.joined
+        if self._fruitless >= _MOST_FRUITLESS:
+            raise ClusterError(
+                f"{self._fruitless} jobs reached their walltime while no batch was finished: one "
+                "batch takes longer than a job lives. Raise `walltime` in the profile, then resume."
+            )
+        return None
+
+    def _autopsy(self, job: Job) -> ClusterError:
+        what = f"ended before a worker connected ({job.state.words})"
+        if job.state.phase is Phase.RUNNING:
+            what = f"ran for {self._profile.start_timeout:g} s, but no worker connected"
+        elif job.state.phase is Phase.STUCK:
+            what = f"is held in an error state ({job.state.words})"
+        log, tail = self._folder.log(job.name), self._folder.log_tail(job.name)
+        if tail:
+            evidence = f"It said:\n{tail}\nThe whole log is {log}."
+        else:
+            evidence = f"There is nothing to quote from {log}; the nodes must see that folder."
+        return ClusterError(
+            f"{self._system.name} job {job.id} {what}. {evidence} In the profile, check `python` "
+            "and `setup` if the worker did not start, or `interface` and `host` if it did not "
+            "reach the scheduler."
+        )
+
+    def _fail(self, error: ClusterError, now: float) -> None:
+        """A bad node or a full quota is no reason to stop while other jobs may still work."""
+        self._failures += 1
+        if not self._jobs and (self._failures >= _MOST_FAILURES or not self._has_worked):
+            raise error
+        self._trouble = _one_line(error)
+        self._paused_until = now + min(2.0 ** min(self._failures, 20), _LONGEST_PAUSE)
+
+    def _forgive(self) -> None:
+        self._failures, self._trouble, self._paused_until = 0, "", -math.inf
+
+    def _grow(self, now: float) -> None:
+        name = next(self._names)
+        try:
+            self._jobs.append(Job(name, self._submit(name), now, State(Phase.WAITING, "submitted")))
+        except ClusterError as error:
+            self._fail(error, now)
+
+    def _shrink(self, now: float) -> None:
+        """Forecasts are noisy and a place in the queue is dear, so only lasting surplus goes.
+
+        A job with workers goes only when they have had nothing to do, whatever the forecast.
+        """
+        patience, spare = self._profile.idle_timeout, len(self._jobs) - self._profile.min_jobs
+        idle = [job for job in self._jobs if job.name in self._workers]
+        if idle := [job for job in idle if now - job.used > patience][: max(spare, 0)]:
+            self._drop(idle)
+            self._ceiling = len(self._jobs)  # The work cannot be shared until a batch finishes.
+        surplus = len(self._jobs) - self._wanted()
+        if surplus <= 0 or self._surplus_since is None:
+            self._surplus_since = now if surplus > 0 else None
+        elif now - self._surplus_since > patience:
+            waiting = [job for job in self._jobs if job.state.phase is Phase.WAITING]
+            self._drop(waiting[-surplus:])
+
+    def _drop(self, jobs: list[Job]) -> None:
+        """A job that the queue has not seen end keeps its receipt, for the janitor to check."""
+        for job in jobs:
+            self._jobs.remove(job)
+        ended = [job for job in jobs if job.state.phase in (Phase.ENDED, Phase.REMOVED)]
+        self._system.cancel([job.id for job in jobs if job not in ended])
+        for job in ended:
+            self._folder.receipt(job.name).unlink(missing_ok=True)
+
+
+def _jobs(jobs: list[Job]) -> str:
+    return f"job {jobs[0].id}" if len(jobs) == 1 else f"{len(jobs)} jobs"
+
+
+def _one_line(error: ClusterError) -> str:
+    return " ".join(str(error).split())[:300]

@@ -1,0 +1,75 @@
+"""A small process that outlives the driver, to cancel its jobs and remove its keys.
+
+It waits on a pipe, which the operating system closes however the driver ends. A run that ends
+well takes the same path, so there is one way of cleaning up, and a second Ctrl-C cannot cut it.
+"""
+
+import os
+import signal
+import subprocess
+import sys
+import time
+from contextlib import suppress
+from pathlib import Path
+
+from mimc_dist.errors import ClusterError
+from mimc_dist.execution.queues.job_folder import JobFolder
+from mimc_dist.execution.queues.systems import SYSTEMS, Phase, System
+
+#: The seconds to wait after each attempt to cancel: a queue may be down for a while.
+_PAUSES = (0.2, 0.3, 0.5, 1, 1, 2, 5, 10, 20, 60, 200)
+#: The driver waits this long for the janitor, which then goes on alone.
+_PATIENCE = 20.0
+
+
+class Janitor:
+    def __init__(self, system: str, folder: JobFolder) -> None:
+        #: The janitor waits for every process that holds this descriptor.
+        reader, self.lifeline = os.pipe()
+        self._process = subprocess.Popen(
+            [sys.executable, "-m", __name__, system, folder.path],
+            stdin=reader,
+            stdout=subprocess.DEVNULL,
+            cwd=Path(__file__).parents[3],  # from where this very package is imported
+            start_new_session=True,
+        )
+        os.close(reader)
+
+    def begin(self) -> None:
+        """Start cleaning up now, even if a forked process still holds the lifeline."""
+        with suppress(OSError):
+            os.write(self.lifeline, b".")
+
+    def close(self) -> None:
+        self.begin()
+        os.close(self.lifeline)
+        with suppress(subprocess.TimeoutExpired):
+            self._process.wait(_PATIENCE)
+
+
+def _clean_up(system: System, folder: JobFolder) -> None:
+    # A job that starts without the key ends at once, even if it cannot be cancelled.
+    for secret in (folder.key, folder.certificate):
+        with suppress(OSError):
+            secret.unlink()
+    jobs = [job for receipt in folder.receipts() if (job := system.job_in(receipt))]
+    for pause in _PAUSES:
+        if not jobs:
+            break
+        system.cancel(jobs)
+        time.sleep(pause)
+        with suppress(ClusterError):
+            states = system.states(jobs)
+            jobs = [job for job in jobs if states[job].phase not in (Phase.ENDED, Phase.REMOVED)]
+    if jobs:
+        sys.exit(f"mimc: some jobs may be left. Run: {system.cancel_command} {' '.join(jobs)}")
+    for receipt in folder.receipts():
+        receipt.unlink()
+
+
+if __name__ == "__main__":
+    # A queue that ends the driver's own job signals every process in it.
+    for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
+        signal.signal(number, signal.SIG_IGN)
+    os.read(sys.stdin.fileno(), 1)
+    _clean_up(SYSTEMS[sys.argv[1]], JobFolder(Path(sys.argv[2])))

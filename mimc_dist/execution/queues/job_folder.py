@@ -1,0 +1,80 @@
+"""The private folder, on a file system that the nodes share, in which a run's jobs live.
+
+NAME.sh, NAME.log   each job's script and output, which are kept
+NAME.receipt        what the queue said on taking a job that may still be in it
+key.pem, cert.pem   this run's TLS credentials, which are removed when it ends
+"""
+
+import os
+import secrets
+import time
+from dataclasses import dataclass
+from pathlib import Path
+
+from mimc_dist.errors import ClusterError
+
+_TAIL_BYTES, _TAIL_LINES = 2**15, 12
+
+
+@dataclass(frozen=True)
+class JobFolder:
+    path: Path
+
+    @classmethod
+    def create(cls, parent: str) -> "JobFolder":
+        path = Path(parent, f"{time.strftime('%Y%m%d-%H%M%S')}-{secrets.token_hex(3)}").absolute()
+        try:
+            path.mkdir(mode=0o700, parents=True)
+        except OSError as error:
+            raise ClusterError(
+                f"The jobs' folder {path} cannot be created: {error.strerror}. Set `folder` in "
+                "the profile to one that you can write and the compute nodes can see."
+            ) from error
+        return cls(path)
+
+    @property
+    def key(self) -> Path:
+        return self.path / "key.pem"
+
+    @property
+    def certificate(self) -> Path:
+        return self.path / "cert.pem"
+
+    def script(self, name: str) -> Path:
+        return self.path / f"{name}.sh"
+
+    def log(self, name: str) -> Path:
+        return self.path / f"{name}.log"
+
+    def receipt(self, name: str) -> Path:
+        return self.path / f"{name}.receipt"
+
+    def receipts(self) -> list[Path]:
+        return list(self.path.glob("*.receipt"))
+
+    def write(self, file: Path, text: str) -> None:
+        """For the owner's eyes only, from the first byte."""
+        try:
+            descriptor = os.open(file, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600)
+            with open(descriptor, "wb") as target:
+                target.write(os.fsencode(text))
+        except OSError as error:
+            raise ClusterError(
+                f"{file} could not be written: {error.strerror}. "
+                "Free some space, or set another `folder` in the profile."
+            ) from error
+
+    def log_tail(self, name: str) -> str:
+        """The last lines of a job's output, without Dask's routine ones and traceback frames."""
+        try:
+            with self.log(name).open("rb") as file:
+                file.seek(max(file.seek(0, os.SEEK_END) - _TAIL_BYTES, 0))
+                lines = file.read().decode(errors="replace").splitlines()
+        except OSError:
+            return ""
+        is_traceback, telling = False, []
+        for line in lines:
+            is_traceback = line.startswith("Traceback") or (is_traceback and line.startswith(" "))
+            if line.strip() and not is_traceback and " - INFO - " not in line:
+                telling.append(line[:400])
+        return "\n".join(list(dict.fromkeys(telling))[-_TAIL_LINES:])

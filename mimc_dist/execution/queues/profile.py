@@ -1,0 +1,165 @@
+"""The TOML file that says which queue to use and what one job looks like."""
+
+import datetime
+import os
+import re
+import shlex
+import sys
+from importlib.util import find_spec
+from pathlib import Path
+from typing import Annotated, Literal
+
+from pydantic import AfterValidator, BeforeValidator, Field
+
+from mimc_dist.errors import InputError
+from mimc_dist.toml_files import Table, read_toml, validate
+
+_AMOUNT = r"(\d{1,9}(?:\.\d+)?)\s*"
+
+
+def _seconds(given: object) -> float:
+    """A bare number and "10:00" are refused, because the queues disagree on what they mean."""
+    text = str(given).strip() if isinstance(given, str | datetime.time) else ""
+    seconds = 0.0
+    if clock := re.fullmatch(r"(?:(\d{1,4})-)?(\d{1,5}):([0-5]\d):([0-5]\d)", text):
+        days, hours, minutes, rest = map(int, clock.groups("0"))
+        seconds = ((days * 24 + hours) * 60 + minutes) * 60 + rest
+    elif amount := re.fullmatch(_AMOUNT + "(s|m|min|h|d)", text):
+        seconds = float(amount[1]) * {"s": 1, "m": 60, "h": 3600, "d": 86400}[amount[2][0]]
+    if seconds < 1:
+        raise ValueError(
+            f'{given!r} is not a time of a second or more. Write it like "01:30:00", "90m" or "2h"'
+        )
+    return seconds
+
+
+def _bytes(given: object) -> int:
+    """A gigabyte is 2^30 bytes however it is spelt, as it is to the queues."""
+    amount = re.fullmatch(_AMOUNT + "([MGT])(?:I?B)?", str(given).strip().upper())
+    if not amount or float(amount[1]) == 0:
+        raise ValueError(f'{given!r} is not a size with a unit. Write it like "500MB" or "16GB"')
+    return int(float(amount[1]) * 1024 ** (2 + "MGT".index(amount[2])))
+
+
+def _line(text: str) -> str:
+    if not text.replace("\t", " ").isprintable():
+        raise ValueError(f"{text!r} has a line break or a control character. Keep to one line")
+    return text
+
+
+def _name(text: str) -> str:
+    """Each queue has its own rules for these characters inside quotes, or none."""
+    if not text.strip() or text.startswith("-") or re.search(r"""["'`$\\#]""", text):
+        raise ValueError(
+            f"{text!r} cannot be quoted in a directive. Give a name that does not start with - "
+            "and has no quote, backslash, $ or #"
+        )
+    return text
+
+
+def _host(text: str) -> str:
+    if not re.fullmatch(r"\w[\w.\-]*", text, re.ASCII):
+        raise ValueError(f"{text!r} is not a host name or an IPv4 address. Give it with no port")
+    return text
+
+
+def _variables(environment: dict[str, str]) -> dict[str, str]:
+    for name in environment:
+        if not re.fullmatch(r"[A-Za-z_]\w*", name, re.ASCII):
+            raise ValueError(f"{name!r} is not a variable's name. Use letters, digits and _")
+    return environment
+
+
+Seconds = Annotated[float, BeforeValidator(_seconds)]
+Bytes = Annotated[int, BeforeValidator(_bytes)]
+Count = Annotated[int, Field(strict=True, ge=1, le=100_000)]
+Line = Annotated[str, AfterValidator(_line)]
+Word = Annotated[str, Field(min_length=1), AfterValidator(_line)]
+Name = Annotated[Line, AfterValidator(_name)]
+Location = Annotated[Word, AfterValidator(os.path.expanduser)]
+Value = Annotated[Line, BeforeValidator(lambda v: str(v) if type(v) in (int, float) else v)]
+
+
+class Profile(Table):
+    """docs/clusters.md says what each key means."""
+
+    system: Literal["slurm", "pbs", "sge", "lsf", "htcondor"]
+
+    cores: Count
+    memory: Bytes
+    walltime: Seconds
+    queue: Name | None = None
+    account: Name | None = None
+    disk: Bytes = 2**30
+    directives: list[Word] = Field(default_factory=list)
+    skip_directives: list[Word] = Field(default_factory=list)
+
+    max_jobs: Count
+    min_jobs: Count = 1
+    min_work: Seconds = 20.0
+    idle_timeout: Seconds = 60.0
+    start_timeout: Seconds = 300.0
+
+    python: Location = sys.executable
+    setup: list[Line] = Field(default_factory=list)
+    environment: Annotated[dict[str, Value], AfterValidator(_variables)] = Field(
+        default_factory=dict
+    )
+    folder: Location = "mimc-jobs"
+    scratch: Location | None = None
+
+    host: Annotated[str, AfterValidator(_host)] | None = None
+    interface: Word | None = None
+    worker_interface: Word | None = None
+    port: Annotated[int, Field(strict=True, ge=0, le=65535)] = 0
+
+    @property
+    def lifetime(self) -> float:
+        """Workers leave shortly before the walltime, so that Dask blames no task for their end."""
+        return self.walltime - min(0.1 * self.walltime, 120.0)
+
+
+def _check_together(profile: Profile) -> None:
+    if profile.min_jobs > profile.max_jobs:
+        raise InputError(f"min_jobs: it is above max_jobs, {profile.max_jobs}. Lower it.")
+    if profile.host and profile.interface:
+        raise InputError("host and interface: each says where the scheduler listens. Give one.")
+    if profile.system == "htcondor" and profile.queue:
+        raise InputError("queue: HTCondor has none. Choose machines with a requirements directive.")
+    for directive in profile.directives:
+        _check_directive(directive, profile.system)
+    asks_for_slots = any("-pe" in directive.split() for directive in profile.directives)
+    if profile.system == "sge" and profile.cores > 1 and not asks_for_slots:
+        raise InputError(
+            "directives: Grid Engine gives several cores only through a parallel environment. "
+            f'Add your site\'s, like "-pe smp {profile.cores}"; `qconf -spl` lists them.'
+        )
+
+
+def _check_directive(directive: str, system: str) -> None:
+    form, example = ("-.+", "--option=value")
+    if system == "htcondor":
+        form, example = (r"\+?[\w.]+\s*=.*", "name = value")
+    try:
+        shlex.split(directive)
+    except ValueError:
+        raise InputError(f"directives: {directive!r} leaves a quote open. Close it.") from None
+    if not re.fullmatch(form, directive):
+        raise InputError(f'directives: {directive!r} is not an option. Write it like "{example}".')
+
+
+def read_profile(file: str | os.PathLike[str]) -> Profile:
+    path = Path(file)
+    _, data = read_toml(path)
+    try:
+        profile = validate(Profile, data)
+        _check_together(profile)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+    for module in ("dask_jobqueue", "cryptography"):
+        if find_spec(module) is None:
+            raise InputError(
+                f"{path}: job queues need {module}, which is not installed. "
+                "Install the extra: pip install 'mimc-dist[hpc]'"
+            )
+    return profile

@@ -1,0 +1,105 @@
+"""A scheduler that someone else started, and that goes on after the run."""
+
+import json
+import logging
+import os
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+import dask
+from distributed import Client, Security
+from distributed.config import defaults
+from distributed.utils import silence_logging_cmgr
+
+from mimc_dist.errors import ClusterError, InputError
+from mimc_dist.execution.cluster import Cluster
+
+_ADDRESS = re.compile(r"(?:(?P<scheme>\w+)://)?(?:[\w.\-]+|\[[\da-fA-F:.]+\]):(?P<port>\d{1,5})/?")
+_TLS_ADVICE = (
+    "Set DASK_DISTRIBUTED__COMM__TLS__CA_FILE, DASK_DISTRIBUTED__COMM__TLS__CLIENT__CERT and "
+    "DASK_DISTRIBUTED__COMM__TLS__CLIENT__KEY, or distributed.comm.tls in Dask's configuration."
+)
+_CONNECT_TIMEOUT = "distributed.comm.timeouts.connect"
+
+
+def scheduler_address(given: str | os.PathLike[str]) -> str:
+    """The address that `given` is or holds, once it is clear that we could connect to it."""
+    text = os.fspath(given)
+    is_address = "://" in text or (_ADDRESS.fullmatch(text) and not os.path.exists(text))
+    address = text if is_address else _read_scheduler_file(Path(text))
+    parts = _ADDRESS.fullmatch(address)
+    if not parts or not 0 < int(parts["port"]) < 2**16:
+        raise InputError(
+            f"scheduler: {address!r} is not an address. Write it like tls://HOST:8786."
+        )
+    if parts["scheme"] in ("http", "https"):
+        raise InputError(
+            f"scheduler: {address} looks like a dashboard. Give the scheduler's own address, "
+            "like tls://HOST:8786."
+        )
+    security, address = Security(), address.removesuffix("/")
+    if not parts["scheme"]:
+        address = f"{'tls' if security.require_encryption else 'tcp'}://{address}"
+    if address.startswith(("tls:", "wss:")):
+        _check_certificates(address, security)
+    return address
+
+
+def _read_scheduler_file(path: Path) -> str:
+    try:
+        with path.open("rb") as file:
+            return str(json.loads(file.read(2**24))["address"])
+    except OSError as error:
+        reason = f"cannot be read ({error.strerror})"
+    except (ValueError, KeyError, TypeError, RecursionError):
+        reason = "is not JSON with an address in it"
+    raise InputError(
+        f"scheduler: {str(path)!r} {reason}. Give the file that `dask scheduler --scheduler-file` "
+        "wrote, or an address like tls://HOST:8786."
+    )
+
+
+def _check_certificates(address: str, security: Security) -> None:
+    try:
+        context = security.get_connection_args("client")["ssl_context"]
+    except OSError as error:
+        files = security.get_tls_config_for_role("client")
+        named = ", ".join(file for file in files.values() if file and "\n" not in file)
+        raise InputError(
+            f"scheduler: the TLS files ({named}) cannot be loaded: {error}. {_TLS_ADVICE}"
+        ) from error
+    if context is None:
+        raise InputError(f"scheduler: {address} needs TLS, which is not set up. {_TLS_ADVICE}")
+
+
+def _connect(address: str) -> Client:
+    # Dask's own half minute is long to wait for word of a typing error.
+    timeout = dask.config.get(_CONNECT_TIMEOUT)
+    if timeout == dask.config.get(_CONNECT_TIMEOUT, config=defaults):
+        timeout = "10s"
+    try:
+        return Client(address, timeout=timeout, set_as_default=False)
+    except Exception as error:
+        cause: BaseException = error
+        while cause.__cause__:
+            cause = cause.__cause__
+        advice = "and whether it expects tls://"
+        if address.startswith("tls:"):
+            advice = "that it uses TLS, and that one authority signed its certificate and yours"
+        raise ClusterError(
+            f"No Dask scheduler accepted a connection at {address} ({type(cause).__name__}: "
+            f"{cause}). Check that it is running, that this machine can reach it, {advice}."
+        ) from error
+
+
+@contextmanager
+def standing_cluster(address: str) -> Iterator[Cluster]:
+    """When its client closes, however that happens, the scheduler forgets a run's tasks."""
+    with silence_logging_cmgr(logging.CRITICAL):  # Failures are reported once, in our words.
+        client = _connect(address)
+        try:
+            yield Cluster(client)
+        finally:
+            client.close()

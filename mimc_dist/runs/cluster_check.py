@@ -1,0 +1,75 @@
+"""One job and one batch through a queue, to find what is wrong before a long run does."""
+
+import math
+import time
+from collections.abc import Callable
+from contextlib import closing
+from importlib import resources
+from pathlib import Path
+
+from mimc_dist.errors import ClusterError
+from mimc_dist.execution.drawing import Drawn, Task, draw
+from mimc_dist.execution.placement import open_pool, usable_profile
+from mimc_dist.execution.pool import Lost, Pool
+from mimc_dist.execution.queues.queue_cluster import queue_cluster
+from mimc_dist.monitor.wording import duration
+from mimc_dist.problem.problem import load
+from mimc_dist.runs.job import base_sampler, tuned
+from mimc_dist.runs.session import Signals
+from mimc_dist.runs.settings import Settings
+from mimc_dist.sampler import Sampler
+
+
+def check_queue(file: Path, max_time: float | None, say: Callable[[str], None]) -> None:
+    """Returns if all is well. The batch is of a real equation, so the kernels are tried too."""
+    profile = usable_profile(file).model_copy(update={"min_jobs": 1, "max_jobs": 1})
+    started = time.monotonic()
+    with Signals().installed(), queue_cluster(profile, "127.0.0.1:0") as cluster:
+        say(f"The scheduler listens at {cluster.client.scheduler.address}.")  # type: ignore[union-attr]
+        say(cluster.hints[-1])
+        sampler = _starter_sampler()
+        task = Task(0, (1, 1), sampler._blocks((1, 1)), 0, 1)
+        with closing(open_pool(cluster, sampler)) as pool:
+            there = _run_batch(pool, task, started + (max_time or math.inf), say)
+        say(f"A worker ran one batch, {duration(time.monotonic() - started)} after the start.")
+    here = draw(sampler, task)
+    if there.signature == here.signature:
+        say("It gave the same bits as this machine. The profile works.")
+    elif all(map(math.isclose, there.signature, here.signature)):
+        say("It rounds differently from this machine, as processors do. The profile works.")
+    else:
+        raise ClusterError(
+            f"The worker's batch has mean and variance {there.signature}, but here it has "
+            f"{here.signature}. Install the same versions of all packages on both sides."
+        )
+
+
+def _starter_sampler() -> Sampler:
+    with resources.as_file(resources.files("mimc_dist.problem") / "starter.toml") as path:
+        problem = load(path)
+    settings = Settings(tol=1.0, seed=0)
+    return base_sampler(problem, settings, tuned(problem, settings))
+
+
+def _run_batch(pool: Pool, task: Task, deadline: float, say: Callable[[str], None]) -> Drawn:
+    pool.submit([task])
+    news = ""
+    while not (outcomes := pool.collect(timeout=0.2)):
+        crew = pool.crew(None)
+        latest = f"{crew.workers} worker(s) connected over TLS" if crew.workers else crew.note
+        if latest != news:
+            say(f"{latest[:1].upper()}{latest[1:]}.")
+            news = latest
+        if time.monotonic() > deadline:
+            raise ClusterError(
+                f"The time ran out with nothing found wrong so far: {news}. Allow more time."
+            )
+    [(_, outcome)] = outcomes
+    if isinstance(outcome, Lost):
+        raise ClusterError(
+            f"Every worker that took the batch died ({outcome.reason}). "
+            "The job's log says why; the usual cause is too little `memory` in the profile."
+        )
+    if isinstance(outcome, BaseException):
+        raise outcome
+    return outcome
