@@ -1,7 +1,9 @@
 """`mimc run` and `mimc resume`."""
 
 import shlex
+import signal
 from collections.abc import Callable
+from importlib import import_module
 from pathlib import Path
 from typing import Any
 
@@ -9,6 +11,7 @@ import click
 
 import mimc_dist as md
 from mimc_dist.cli import options
+from mimc_dist.execution.interrupts import handled, held
 from mimc_dist.monitor.wording import printable
 
 STOPPED_SHORT = 3
@@ -36,9 +39,9 @@ def run(
     **rest: Any,
 ) -> int:
     """Estimate the quantity in the file PROBLEM to a tolerance."""
-    loaded, folder = md.load(problem), out or options.new_folder(problem)
+    folder = out or options.new_folder(problem)
     rest |= {"out": folder, "control_variate": not no_control_variate, "progress": True}
-    return _conclude(lambda: md.estimate(loaded, **rest), folder, csv, as_json=as_json)
+    return _conclude(lambda: md.estimate(md.load(problem), **rest), folder, csv, as_json=as_json)
 
 
 @click.command()
@@ -56,8 +59,13 @@ def resume(folder: Path, as_json: bool, csv: Path | None, **rest: Any) -> int:
 def _conclude(
     sample: "Callable[[], md.Result]", folder: Path, csv: Path | None, *, as_json: bool
 ) -> int:
+    if csv and (csv.is_dir() or not csv.parent.is_dir()):  # better now than after a long run
+        raise md.InputError(f"--csv: {csv} cannot be written. Name a file in an existing folder.")
     try:
-        result = sample()
+        with handled(signal.default_int_handler, signal.SIGTERM):
+            with held():
+                import_module("mimc_dist.runs.estimating")
+            result = sample()
     except (KeyboardInterrupt, md.ClusterError, md.StorageError) as stop:
         if isinstance(stop, md.Interrupted):
             options.show(stop.result, as_json=as_json)

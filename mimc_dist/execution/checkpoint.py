@@ -3,11 +3,12 @@
 import io
 import json
 import math
-from dataclasses import asdict
+from dataclasses import asdict, fields, replace
 from typing import Any
 
 import numpy as np
 
+from mimc_dist.estimator.blocks import Blocks
 from mimc_dist.estimator.lattice import Lattice
 from mimc_dist.estimator.moments import Moments
 from mimc_dist.estimator.schedule import Plan
@@ -22,7 +23,10 @@ def save_ledger(folder: Folder, ledger: Ledger) -> None:
     plan |= {name: list(plan[name].items()) for name in _COUNTS}
     nodes = [(i, span, m) for i, tally in ledger.tallies.items() for span, m in tally.nodes.items()]
     state = {
+        "identity": ledger.identity,
+        "goal": ledger.goal,
         "round": ledger.round,
+        "layouts": [(index, asdict(ledger.lattice.blocks(index))) for index in ledger.plan.ahead],
         "plan": plan,
         "signatures": list(ledger.signatures.items()),
         "nodes": [
@@ -45,16 +49,21 @@ def save_ledger(folder: Folder, ledger: Ledger) -> None:
 
 
 def load_ledger(folder: Folder, lattice: Lattice) -> Ledger:
+    """Indices in use keep their stored blocks, even if `lattice` would now cut them otherwise."""
     with folder.reading(MOMENTS) as path, path.open("rb") as file, np.load(file) as archive:
         state, sums, done = json.loads(archive["state"].tobytes()), archive["sums"], 0
-        counts = {name: {tuple(i): n for i, n in state["plan"][name]} for name in _COUNTS}
-        ledger = Ledger(lattice, Plan(**state["plan"] | counts), state["round"])
+        layouts = {tuple(index): Blocks(**layout) for index, layout in state["layouts"]}
+        kept = replace(lattice, blocks=lambda index: layouts.get(index) or lattice.blocks(index))
+        plan = {f.name: state["plan"][f.name] for f in fields(Plan) if f.name in state["plan"]}
+        plan |= {name: {tuple(index): n for index, n in plan[name]} for name in _COUNTS}
+        ledger = Ledger(kept, Plan(**plan), state["round"])
+        ledger.identity, ledger.goal = dict(state["identity"]), dict(state["goal"])
         ledger.signatures = {tuple(index): tuple(pair) for index, pair in state["signatures"]}
         for node in state["nodes"]:
             index, (first, size), shape = tuple(node["index"]), node["blocks"], node["shape"]
-            blocks = lattice.blocks(index)
+            blocks = layouts[index]
             if node["count"] != blocks.start(first + size) - blocks.start(first):
-                raise ValueError(f"the blocks of index {index} are not those of this sampler")
+                raise ValueError(f"the samples of index {index} do not fill their blocks")
             values = sums[done : (done := done + math.prod(shape))].reshape(shape)
             moments = Moments(node["count"], values, node["normed"], node["contrasts"])
             ledger.tallies[index].nodes[first, size] = moments

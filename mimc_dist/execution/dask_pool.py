@@ -61,7 +61,7 @@ class DaskPool:
             else:
                 self._outcomes.put((task, pickle.loads(reply)))
         except KilledWorker as error:
-            self._outcomes.put((task, Lost(f"the last was {error.last_worker.address}")))
+            self._outcomes.put((task, Lost(error.last_worker.address)))
         except (Exception, asyncio.CancelledError) as error:
             failure = ClusterError(
                 f"Dask cancelled or failed a task at index {task.index} ({type(error).__name__}: "

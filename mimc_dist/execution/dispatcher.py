@@ -17,8 +17,10 @@ from mimc_dist.sampler import Sampler
 
 #: Seconds of the scheduler's time that a task may take; tasks last at least slots times this.
 _TASK_OVERHEAD = 0.003
-#: Dask gives a task up at its fourth dead worker. After this many such losses, so do we.
-_MOST_LOSSES = 3
+#: Tasks this short take less time than sending them, so this many more may wait in line.
+_TINY_SECONDS, _MOST_TINY = 0.02, 32
+#: Dask gives a task up at its fourth dead worker. Blocks that were lost so often then run alone.
+_LOSSES_IN_COMPANY = 2
 
 
 class Dispatcher:
@@ -33,6 +35,7 @@ class Dispatcher:
         self._seconds, self._work = 0.0, 0.0
         self._shape: tuple[int, ...] | None = None
         self._rechecks: set[Task] = set()
+        self._suspects: list[Task] = []
 
     def recheck(self) -> None:
         """Draw a few stored blocks again, and accept nothing new until they come out the same."""
@@ -60,13 +63,16 @@ class Dispatcher:
         self.crew = self.pool.crew(self.pace and self.pace * max(left, 0))
         if self._round != self.ledger.round and not self._rechecks:
             self._list_unsent()
-        room = self.crew.slots + 1 + self.crew.slots // 8 - len(self.in_flight)
-        tasks = self._next_tasks(room if self.crew.slots else 0)
-        self._submit(dict.fromkeys(tasks, 0))
+        if self._suspects and not self.in_flight:
+            self._submit({self._suspects.pop(0): _LOSSES_IN_COMPANY})
+        is_on_trial = self._suspects or _LOSSES_IN_COMPANY in self.in_flight.values()
+        if (slots := self.crew.slots) and not is_on_trial:
+            room = slots + min(slots, 4) + slots // 8 - len(self.in_flight)
+            self._submit(dict.fromkeys(self._next_tasks(room), 0))
 
     def take_results(self) -> None:
         """Wait a moment for tasks to end. If one failed, the others are booked before it raises."""
-        failure = None
+        failure: BaseException | None = None
         for task, outcome in self.pool.collect(timeout=0.1):
             losses = self.in_flight.pop(task)
             if isinstance(outcome, Drawn) and task in self._rechecks:
@@ -74,7 +80,7 @@ class Dispatcher:
             elif isinstance(outcome, Drawn):
                 self._book(task, outcome)
             elif isinstance(outcome, Lost):
-                self._retry(task, losses + 1, outcome.reason)
+                failure = failure or self._retry(task, losses + 1, outcome)
             else:
                 failure = failure or outcome
         if failure:
@@ -89,7 +95,7 @@ class Dispatcher:
         """No range straddles the round's cut, so neither does any task."""
         ledger, self._round = self.ledger, self.ledger.round
         flying: dict[Index, list[int]] = defaultdict(list)
-        for task in sorted(self.in_flight, key=lambda task: task.first):
+        for task in sorted([*self.in_flight, *self._suspects], key=lambda task: task.first):
             flying[task.index] += [task.first, task.stop]
         self._unsent = {}
         for index, count in ledger.plan.ahead.items():
@@ -111,7 +117,7 @@ class Dispatcher:
 
     def _next_tasks(self, room: int) -> list[Task]:
         """Tasks shrink as the work runs out, so that all workers finish together."""
-        if room <= 0 or not self._unsent:
+        if room + _MOST_TINY <= 0 or not self._unsent:
             return []
         slots = self.crew.slots
         tasks: list[Task] = []
@@ -123,13 +129,16 @@ class Dispatcher:
         shortest = max(0.04, _TASK_OVERHEAD * slots / 2)
         target = min(max(left / (2 * slots), shortest), max(1.0, 4 * _TASK_OVERHEAD * slots))
         urgency = {index: self._urgency(index, target) for index in self._unsent}
-        while urgency and len(tasks) < room:
+        while urgency and len(tasks) < room + _MOST_TINY:
             index = max(urgency, key=urgency.__getitem__)
             gaps, blocks = self._unsent[index], self.ledger.lattice.blocks(index)
             first, stop = gaps[0].start, gaps[0].start + 1
             if self.pace:  # else nothing is known, and one block may already be slow
                 share = target / self._duration(index, first, stop) * len(blocks.samples(first))
                 stop = min(max(blocks.holding(blocks.start(first) + share) - 1, stop), gaps[0].stop)
+            is_tiny = self.pace and self._duration(index, first, stop) < _TINY_SECONDS
+            if len(tasks) >= room and not is_tiny:
+                break
             tasks.append(Task(self.seed, index, blocks, first, stop))
             gaps[:1] = [range(stop, gaps[0].stop)] if stop < gaps[0].stop else []
             if gaps:
@@ -170,16 +179,25 @@ class Dispatcher:
         if task.first == 0:
             self.ledger.signatures[task.index] = drawn.signature
         work = len(task.samples) * self.ledger.lattice.cost(task.index)
-        self._pace[task.index] = drawn.seconds / work
+        self._pace[task.index] = max(drawn.seconds, 1e-6) / work
         self._seconds, self._work = self._seconds + drawn.seconds, self._work + work
 
-    def _retry(self, task: Task, losses: int, reason: str) -> None:
-        """Workers die for many reasons. Short pieces get past those, and expose a culprit."""
-        if losses >= _MOST_LOSSES:
-            raise SamplingError(
+    def _retry(self, task: Task, losses: int, lost: Lost) -> SamplingError | None:
+        """Workers die for many reasons. Short pieces get past those, and expose a culprit.
+
+        Dask blames every task that a dead worker held, so only one that ran alone is convicted.
+        """
+        if losses > _LOSSES_IN_COMPANY:
+            last = f"{lost.last_worker}, {self.crew.last_death}".removesuffix(", ")
+            return SamplingError(
                 f"At {locate(self.sampler, task.index, task.samples)}: every worker that took this "
-                f"batch died ({reason}). It crashes the process, or needs more memory or walltime "
-                "than a worker has; the workers' logs say which."
+                f"batch died (the last, {last}). It crashes the process, or needs more memory or "
+                "walltime than a worker has. Mend that, and resume."
             )
         edges = sorted({task.first + (task.stop - task.first) * j // 4 for j in range(5)})
-        self._submit({replace(task, first=a, stop=b): losses for a, b in pairwise(edges)})
+        pieces = [replace(task, first=a, stop=b) for a, b in pairwise(edges)]
+        if losses < _LOSSES_IN_COMPANY:
+            self._submit(dict.fromkeys(pieces, losses))
+        else:
+            self._suspects += pieces
+        return None

@@ -8,6 +8,7 @@ result.json    the latest result, with its history
 
 from __future__ import annotations
 
+import errno
 import json
 import os
 from collections.abc import Iterator
@@ -49,11 +50,12 @@ class Folder:
     @contextmanager
     def creating(self) -> Iterator[Folder]:
         """Make the folder and hold it. One that has anything in it is refused."""
-        self._refuse_if_used()
         try:
+            self._refuse_if_used()
             self.path.mkdir(parents=True, exist_ok=True)
         except OSError as error:
-            raise InputError(
+            is_full = error.errno in (errno.ENOSPC, errno.EDQUOT)
+            raise (StorageError if is_full else InputError)(
                 f"{self.path} cannot be created: {error.strerror}. Choose another folder."
             ) from error
         with self.holding():
@@ -116,9 +118,9 @@ class Folder:
         """Any failure to make sense of the file inside this block is reported as damage."""
         try:
             yield self.path / name
-        except InputError:
-            raise
         except Exception as error:
+            if isinstance(error, InputError) and str(self.path) in str(error):
+                raise
             raise InputError(
                 f"{self.path / name} is damaged or missing ({type(error).__name__}: {error}). "
                 "Restore it from a copy, or start a new run in another folder."
@@ -129,7 +131,7 @@ class Folder:
             return dict(json.loads(path.read_bytes()))
 
     def header(self) -> dict[str, Any]:
-        if not self.has(HEADER):
+        if not os.path.exists(self.path / HEADER):
             raise InputError(
                 f"{self.path} is not a run folder: it has no {HEADER}. "
                 "Give the folder that the run named when it started."

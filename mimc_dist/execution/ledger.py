@@ -1,12 +1,14 @@
 """Every block that a run has drawn, and the round that it is in."""
 
 from collections import defaultdict
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from operator import le
+from typing import Any
 
 from mimc_dist.arrays import Index
 from mimc_dist.estimator.lattice import Counts, Lattice
 from mimc_dist.estimator.moments import Moments
-from mimc_dist.estimator.schedule import Plan
+from mimc_dist.estimator.schedule import Plan, at_least
 from mimc_dist.estimator.tally import Span, Tally
 
 
@@ -20,6 +22,9 @@ class Ledger:
     tallies: dict[Index, Tally] = field(default_factory=lambda: defaultdict(Tally))
     #: Of each index's block 0, to recognise the sampler by when the run is resumed.
     signatures: dict[Index, tuple[float, float]] = field(default_factory=dict)
+    #: What the samples are samples of, and the tolerance and budget that `plan` was made for.
+    identity: dict[str, Any] = field(default_factory=dict)
+    goal: dict[str, float | None] = field(default_factory=dict)
 
     def cut(self, index: Index) -> int:
         """The number of blocks that this round needs."""
@@ -29,6 +34,25 @@ class Ledger:
         self.plan, self.round = plan, self.round + 1
         for index, tally in self.tallies.items():
             tally.recut(self.cut(index))
+
+    def start_over(self, first: Plan) -> None:
+        """For a new goal: keep every sample, and drop what was planned but not yet begun."""
+        ends = {
+            index: max(map(sum, tally.nodes))
+            for index, tally in self.tallies.items()
+            if tally.nodes
+        }
+        kept = {
+            index: self.lattice.blocks(index).start(ends.get(index, 1))
+            for index in self.plan.ahead
+            if any(all(map(le, index, drawn)) for drawn in ends)
+        }
+        needed, ahead = at_least(kept, first.needed), at_least(kept, first.ahead)
+        work = max(first.projected_work, self.lattice.work(ahead))
+        forecast = at_least(kept, first.forecast)
+        self.begin(
+            replace(first, needed=needed, ahead=ahead, forecast=forecast, projected_work=work)
+        )
 
     def add(self, index: Index, nodes: dict[Span, Moments]) -> None:
         cut = self.cut(index)

@@ -1,56 +1,147 @@
-"""A cluster of this machine's cores, reachable on loopback only."""
+"""A cluster of this machine's cores, reachable on loopback only.
+
+The workers are plain child processes rather than Dask's nannies. They thus start while the
+scheduler does, never import the user's script, leave this process's environment alone, are out of
+reach of the terminal's Ctrl-C, and stop without waiting for the tasks that they hold.
+"""
 
 import logging
+import os
+import signal
+import subprocess
 import sys
 import tempfile
+import time
 import warnings
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, suppress
-from importlib.machinery import ModuleSpec
+from contextlib import ExitStack, closing, contextmanager, suppress
 
 import dask
 from dask.system import CPU_COUNT
 from distributed import Client, LocalCluster
 
 from mimc_dist.errors import ClusterError
-from mimc_dist.execution.cluster import Cluster
+from mimc_dist.execution.cluster import DEFAULT_DASHBOARD, Cluster
+from mimc_dist.execution.interrupts import held
+from mimc_dist.execution.pool import Crew
 
-DEFAULT_DASHBOARD = "127.0.0.1:8787"
+_PROGRAM = (
+    "import sys; _, scratch, *sys.path = sys.argv; "
+    "from mimc_dist.execution.local_worker import main; main(scratch)"
+)
+_ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS"), "1")
+#: Seconds that a run waits for all of its workers, before it begins with those that it has.
+_MUSTER = 10.0
+_ADVICE = "Try fewer workers, or 0 to sample in this process."
 
-#: Ctrl-C reaches the whole process group, but it is for the driver to save and stop the workers.
-_IGNORE_CTRL_C = """
-import signal
-def dask_setup(worker):
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
-"""
+
+class _Workers:
+    """`count` processes, each replaced if it dies."""
+
+    def __init__(self, count: int, scratch: str) -> None:
+        self.count, self._scratch = count, scratch
+        self._processes: list[subprocess.Popen[bytes]] = []
+        self._address = b""
+        #: How the latest one ended, and how many have ended without being told to.
+        self.last_death, self.crashes = "", 0
+
+    def replenish(self) -> None:
+        for process in [each for each in self._processes if each.poll() is not None]:
+            self._processes.remove(process)
+            _end(process)
+            self.last_death = _cause(process.returncode)
+            self.crashes += process.returncode not in (-9, -15)
+        while len(self._processes) < self.count:
+            try:
+                process = subprocess.Popen(
+                    [sys.executable, "-c", _PROGRAM, self._scratch, *map(str, sys.path)],
+                    stdin=subprocess.PIPE,
+                    bufsize=0,
+                    env=_ONE_THREAD | os.environ,
+                    start_new_session=True,
+                )
+            except OSError as error:
+                raise ClusterError(f"A local worker did not start: {error}. {_ADVICE}") from error
+            self._processes.append(process)
+            _tell(process, self._address)
+
+    def connect(self, address: str) -> None:
+        self._address = f"{address}\n".encode()
+        for process in self._processes:
+            _tell(process, self._address)
+
+    def close(self) -> None:
+        for process in self._processes:
+            assert process.stdin
+            process.stdin.close()
+        deadline = time.monotonic() + 0.5
+        while self._processes:
+            with suppress(subprocess.TimeoutExpired):  # Its sampler holds the GIL.
+                self._processes[-1].wait(max(deadline - time.monotonic(), 0))
+            _end(self._processes.pop())
+
+
+def _tell(process: "subprocess.Popen[bytes]", line: bytes) -> None:
+    assert process.stdin
+    with suppress(OSError):  # It has died, and will be replaced.
+        process.stdin.write(line)
+
+
+def _end(process: "subprocess.Popen[bytes]") -> None:
+    """Along with any programs that its sampler started."""
+    with process, suppress(OSError):
+        if os.name == "posix":
+            os.killpg(process.pid, signal.SIGKILL)
+        process.kill()
+
+
+def _cause(status: int) -> str:
+    if status >= 0:
+        return f"exited with status {status}"
+    return f"was ended by signal {-status}, {signal.strsignal(-status)}"
 
 
 class _Local(Cluster):
-    def __init__(self, client: Client, cluster: LocalCluster) -> None:
+    def __init__(self, client: Client, cluster: LocalCluster, workers: _Workers) -> None:
         super().__init__(client)
-        self._cluster = cluster
+        assert cluster.scheduler
+        self._scheduler, self._workers = cluster.scheduler, workers
+        self._has_started = False
 
     def await_workers(self) -> None:
-        try:
-            self._cluster.sync(self._cluster._correct_state)
-        except Exception as error:
+        deadline = time.monotonic() + _MUSTER
+        while self.crew(None).slots < self._workers.count and time.monotonic() < deadline:
+            time.sleep(0.02)
+
+    def crew(self, seconds_left: float | None) -> Crew:
+        workers, slots = self._workers, len(self._scheduler.workers)
+        with held():
+            workers.replenish()
+        self._has_started |= slots > 0
+        if workers.crashes > workers.count and not self._has_started:
             raise ClusterError(
-                f"The local workers did not start: {error}. Try fewer, or 0 to sample in process."
-            ) from error
+                f"The local workers did not start: the last {workers.last_death}. {_ADVICE}"
+            )
+        note = "" if slots else "waiting for workers"
+        return Crew(slots, slots, workers.count, note, workers.last_death)
 
 
-@contextmanager
-def _main_left_alone() -> Iterator[None]:
-    """Stop new processes from importing the user's script, which may have no `__main__` guard.
-
-    multiprocessing skips a main module that is named "__main__", as it does for `python -m`.
-    """
-    main = sys.modules["__main__"]
-    spec, main.__spec__ = getattr(main, "__spec__", None), ModuleSpec("__main__", None)
+def _start_scheduler(dashboard_address: str | None) -> LocalCluster:
     try:
-        yield
-    finally:
-        main.__spec__ = spec
+        with warnings.catch_warnings():
+            if dashboard_address is None:  # any free port will do
+                warnings.filterwarnings("ignore", "Port 8787 is already in use")
+            return LocalCluster(
+                n_workers=0,
+                host="127.0.0.1",
+                dashboard_address=dashboard_address or DEFAULT_DASHBOARD,
+                silence_logs=logging.CRITICAL,
+            )
+    except (OSError, RuntimeError) as error:
+        raise ClusterError(
+            f"The local cluster did not start: {error.__cause__ or error}. "
+            "Check the dashboard's address, or use 0 workers to sample in this process."
+        ) from error
 
 
 @contextmanager
@@ -59,43 +150,24 @@ def local_cluster(workers: int | None, dashboard_address: str | None) -> Iterato
 
     The workers are still starting when this returns, so the caller can prepare meanwhile.
     """
-    with ExitStack() as stack:
-        stack.enter_context(_main_left_alone())
-        # The sampling profiler slows the tasks, and a user's solver may hold the GIL for long.
-        quiet = {
-            "distributed.worker.profile.enabled": False,
-            "distributed.scheduler.worker-ttl": None,
-        }
-        stack.enter_context(dask.config.set(quiet))
-        scratch = stack.enter_context(
-            tempfile.TemporaryDirectory(prefix="mimc-", ignore_cleanup_errors=True)
-        )
-        try:
-            with warnings.catch_warnings():
-                if dashboard_address is None:  # any free port will do
-                    warnings.filterwarnings("ignore", "Port 8787 is already in use")
-                cluster = LocalCluster(
-                    n_workers=0,
-                    threads_per_worker=1,
-                    host="127.0.0.1",
-                    dashboard_address=dashboard_address or DEFAULT_DASHBOARD,
-                    memory_limit=0,
-                    local_directory=scratch,
-                    preload=[_IGNORE_CTRL_C],
-                    silence_logs=logging.CRITICAL,
-                )
-        except (OSError, RuntimeError) as error:
-            raise ClusterError(
-                f"The local cluster did not start: {error.__cause__ or error}. "
-                "Check the dashboard's address, or use 0 workers to sample in process."
-            ) from error
-        stack.callback(_close, cluster)
-        cluster.scale(workers or CPU_COUNT)
-        client = Client(cluster, set_as_default=False)
-        stack.callback(_close, client)
-        yield _Local(client, cluster)
-
-
-def _close(closable: Client | LocalCluster) -> None:
-    with suppress(AssertionError, TimeoutError):  # seen when a worker is restarting
-        closable.close()
+    stack = ExitStack()
+    try:
+        with held():
+            scratch = tempfile.TemporaryDirectory(prefix="mimc-", ignore_cleanup_errors=True)
+            processes = _Workers(workers or CPU_COUNT, stack.enter_context(scratch))
+            stack.enter_context(closing(processes)).replenish()
+            # The sampling profiler costs time, and a user's solver may hold the GIL for long.
+            with dask.config.set(
+                {
+                    "distributed.worker.profile.enabled": False,
+                    "distributed.scheduler.worker-ttl": None,
+                }
+            ):
+                cluster = stack.enter_context(closing(_start_scheduler(dashboard_address)))
+            processes.connect(cluster.scheduler_address)
+            stack.callback(processes.close)  # before their scheduler goes
+            client = stack.enter_context(closing(Client(cluster, set_as_default=False)))
+        yield _Local(client, cluster, processes)
+    finally:
+        with held():
+            stack.close()

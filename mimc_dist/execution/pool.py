@@ -11,7 +11,7 @@ from mimc_dist.sampler import Sampler
 class Lost(NamedTuple):
     """A task that was given up because workers kept dying while they held it."""
 
-    reason: str
+    last_worker: str
 
 
 Outcome = tuple[Task, Drawn | Lost | BaseException]
@@ -24,6 +24,8 @@ class Crew(NamedTuple):
     slots: int
     capacity: int
     note: str = ""
+    #: How the latest worker to die did so, if that is known: "exited with status 1".
+    last_death: str = ""
 
 
 class Pool(Protocol):

@@ -10,9 +10,9 @@ from importlib import metadata
 from mimc_dist._version import VERSION
 from mimc_dist.errors import InputError, MimcError
 from mimc_dist.estimator.schedule import Plan
-from mimc_dist.execution.checkpoint import load_ledger
 from mimc_dist.execution.dispatcher import Dispatcher
-from mimc_dist.execution.folder import MOMENTS, Folder
+from mimc_dist.execution.folder import Folder
+from mimc_dist.execution.interrupts import held
 from mimc_dist.execution.ledger import Ledger
 from mimc_dist.execution.placement import open_pool
 from mimc_dist.monitor.snapshot import Snapshot
@@ -44,17 +44,19 @@ def _drive(
     return "interrupted"
 
 
-def open_ledger(job: Job, folder: Folder | None = None) -> Ledger:
-    """The one in `folder`, or a new one."""
-    if folder and folder.has(MOMENTS):
-        return load_ledger(folder, job.lattice)
+def open_ledger(job: Job) -> Ledger:
+    """That of a new run."""
     plan = job.schedule.first(job.work_limit)
     if (least := job.lattice.work(plan.needed)) > job.work_limit:
         raise InputError(
             f"max_work: {job.settings.max_work:g} does not cover the pilot samples, without which "
             f"there is no error estimate. Allow at least {1.2 * least:.2g}."
         )
-    return Ledger(job.lattice, plan)
+    return Ledger(job.lattice, plan, goal=goal_of(job.settings))
+
+
+def goal_of(settings: Settings) -> dict[str, float | None]:
+    return {"tol": settings.tol, "max_work": settings.max_work}
 
 
 def execute(
@@ -77,11 +79,11 @@ def execute(
         try:
             status = _drive(job, dispatcher, limits, recorder, session.signals)
         except MimcError:
-            if not dispatcher.is_rechecking:
-                with suppress(MimcError):
-                    recorder.finish("failed")
+            with suppress(MimcError):
+                recorder.finish("failed")
             raise
-        return recorder.finish(status)
+        with held():
+            return recorder.finish(status)
 
 
 @cache

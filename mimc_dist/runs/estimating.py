@@ -3,18 +3,29 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Sequence
-from contextlib import nullcontext
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, nullcontext
 from dataclasses import replace
 from typing import TYPE_CHECKING, TypeAlias
 
 from mimc_dist.errors import InputError, Interrupted
-from mimc_dist.execution.folder import MOMENTS, RESULT, Folder
+from mimc_dist.execution.checkpoint import load_ledger
+from mimc_dist.execution.folder import HEADER, MOMENTS, RESULT, Folder
+from mimc_dist.execution.interrupts import aside, held
+from mimc_dist.execution.ledger import Ledger
 from mimc_dist.execution.placement import Placement
 from mimc_dist.monitor.snapshot import Snapshot
-from mimc_dist.runs.engine import announce, execute, open_ledger
-from mimc_dist.runs.header import read_run, run_header, write_run_header
-from mimc_dist.runs.job import check_compatible, make_job, tuned
+from mimc_dist.problem.problem import Problem
+from mimc_dist.runs.engine import announce, execute, goal_of, open_ledger
+from mimc_dist.runs.header import (
+    amend_header,
+    holds_code,
+    identity,
+    read_run,
+    run_header,
+    write_run_header,
+)
+from mimc_dist.runs.job import Job, check_compatible, make_job, tuned
 from mimc_dist.runs.result import Result
 from mimc_dist.runs.session import Session, open_session
 from mimc_dist.runs.settings import Settings, chosen_seed
@@ -83,7 +94,7 @@ def estimate(
         try:
             if folder:
                 write_run_header(folder, subject, settings, None)
-            with open_session(placement, progress) as session:
+            with _session(placement, progress) as session:
                 return run_in(session, subject, settings, folder)
         except InputError:
             if folder and not folder.has(MOMENTS):
@@ -91,23 +102,35 @@ def estimate(
             raise
 
 
+@contextmanager
+def _session(placement: Placement, progress: bool | None) -> Iterator[Session]:
+    if placement.workers != 0:
+        with held():
+            import distributed  # noqa: F401
+    with open_session(placement, progress) as session:
+        yield session
+
+
 def run_in(
-    session: Session,
-    subject: Subject,
-    settings: Settings,
-    folder: Folder | None = None,
-    tuning: Tuning | None = None,
+    session: Session, subject: Subject, settings: Settings, folder: Folder | None = None
 ) -> Result:
-    """Start a run, or continue the one in `folder`."""
-    earlier = announce(subject, settings, session, folder, _stored_snapshot(folder))
-    job = make_job(subject, settings, tuning or tuned(subject, settings))
-    ledger = open_ledger(job, folder)
-    if folder and not ledger.tallies:
+    """Make a run from its beginning."""
+    earlier = announce(subject, settings, session, folder)
+    try:
+        job = aside(lambda: make_job(subject, settings, tuned(subject, settings)))
+    except KeyboardInterrupt:
+        raise Interrupted(Result(replace(earlier, status="interrupted", activity=""))) from None
+    ledger = open_ledger(job)
+    if folder:
         write_run_header(folder, subject, settings, job.tuning)
-    result = Result(execute(job, ledger, earlier, session, folder, recheck=bool(ledger.tallies)))
-    if result.status == "interrupted":
-        raise Interrupted(result)
-    return result
+        ledger.identity = identity(folder)
+    return _result(execute(job, ledger, earlier, session, folder))
+
+
+def _result(snapshot: Snapshot) -> Result:
+    if snapshot.status == "interrupted":
+        raise Interrupted(Result(snapshot))
+    return Result(snapshot)
 
 
 def resume(
@@ -132,22 +155,52 @@ def resume(
     place = Folder(folder)
     run_header(place)
     placement = Placement(workers, client, scheduler, cluster, dashboard_address)
+    given = None if problem is None else checked_subject(problem)
     with place.holding():
-        subject, settings, tuning = read_run(place, problem)
+        subject, before, tuning = read_run(place, given)
         stored = _stored_snapshot(place)
         if max_work is None and tol is None and not (stored and stored.status == "max_work"):
-            max_work = settings.max_work
-        tol = settings.tol if tol is None else tol
-        settings = replace(settings, tol=tol, max_time=max_time, max_work=max_work)
-        if stored:  # Damage should show before a cluster starts, and a finished run needs none.
-            with place.reading(MOMENTS) as path:
-                path.stat()
-            open_ledger(make_job(subject, settings, tuning), place)
-            if stored.status in ("converged", "completed") and stored.tol == settings.tol:
-                return Result(replace(stored, folder=str(place.path)))
-        write_run_header(place, subject, settings, tuning)
-        with open_session(placement, progress) as session:
-            return run_in(session, subject, settings, place, tuning)
+            max_work = before.max_work
+        tol = before.tol if tol is None else tol
+        settings = replace(before, tol=tol, max_time=max_time, max_work=max_work)
+        if not (stored or place.has(MOMENTS)):  # It was stopped before its first sample.
+            amend_header(place, settings)
+            with _session(placement, progress) as session:
+                return run_in(session, subject, settings, place)
+
+        # Damage should show before a cluster starts, and a finished run needs none.
+        job, ledger = _reopen(place, subject, settings, tuning)
+        if stored and stored.status in ("converged", "completed") and stored.tol == settings.tol:
+            return Result(replace(stored, folder=str(place.path)))
+        amend_header(place, settings)
+        try:
+            with _session(placement, progress) as session:
+                earlier = announce(subject, settings, session, place, stored)
+                recheck = holds_code(subject)
+                return _result(execute(job, ledger, earlier, session, place, recheck=recheck))
+        except InputError:
+            amend_header(place, before)
+            raise
+
+
+def _reopen(
+    folder: Folder, subject: Subject, settings: Settings, tuning: Tuning | None
+) -> tuple[Job, Ledger]:
+    if isinstance(subject, Problem) and tuning is None:
+        raise InputError(f"{folder.path / HEADER} is damaged: it lacks `tuning`. Restore it.")
+    job = make_job(subject, settings, tuning)
+    ledger = load_ledger(folder, job.lattice)
+    for key, value in identity(folder).items():
+        if ledger.identity.get(key) != value:
+            raise InputError(
+                f"{folder.path / HEADER} has been edited, or {MOMENTS} is from another run: "
+                f"they differ in `{key}`. Undo that to resume, or start a new run."
+            )
+    schedule = replace(job.schedule, lattice=ledger.lattice)  # type: ignore[type-var]
+    if ledger.goal != goal_of(settings):
+        ledger.start_over(schedule.first(job.work_limit))
+        ledger.goal = goal_of(settings)
+    return replace(job, lattice=ledger.lattice, schedule=schedule), ledger
 
 
 def open_run(folder: Path) -> Result:
@@ -160,8 +213,8 @@ def open_run(folder: Path) -> Result:
     return Result(replace(snapshot, folder=str(place.path)))
 
 
-def _stored_snapshot(folder: Folder | None) -> Snapshot | None:
-    if not (folder and folder.has(RESULT)):
+def _stored_snapshot(folder: Folder) -> Snapshot | None:
+    if not folder.has(RESULT):
         return None
     with folder.reading(RESULT):
         return Snapshot.from_dict(folder.read_json(RESULT))

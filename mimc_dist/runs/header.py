@@ -1,15 +1,18 @@
 """`run.json`: all that it takes to repeat or resume a run, apart from Python objects."""
 
+import json
 from dataclasses import asdict
 from typing import Any
 
 from mimc_dist.errors import InputError
 from mimc_dist.execution.folder import HEADER, PROBLEM, Folder
-from mimc_dist.problem.problem import CALLABLE, Problem
+from mimc_dist.problem.problem import CALLABLE, Problem, load
 from mimc_dist.runs.engine import versions
 from mimc_dist.runs.settings import Settings
-from mimc_dist.runs.subject import Subject, checked_subject, described
+from mimc_dist.runs.subject import Subject, described
 from mimc_dist.spde.sampler import Tuning
+
+_CHANGEABLE = ("tol", "max_time", "max_work")
 
 
 def write_header(folder: Folder, kind: str, subject: Subject, **more: Any) -> None:
@@ -27,6 +30,29 @@ def write_run_header(
     )
 
 
+def amend_header(folder: Folder, settings: Settings) -> None:
+    """For a resumed run. The rest stays as it was written, perhaps by an earlier release."""
+    header = folder.header()
+    header["settings"] |= {key: getattr(settings, key) for key in _CHANGEABLE}
+    folder.write_json(HEADER, header)
+
+
+def identity(folder: Folder) -> dict[str, Any]:
+    """All in the header that the samples depend on."""
+    header = folder.header()
+    fixed = {key: value for key, value in header["settings"].items() if key not in _CHANGEABLE}
+    return {"problem": header["problem"], "tuning": header["tuning"], **fixed}
+
+
+def holds_code(subject: Subject) -> bool:
+    """Whether the header tells less than all of it."""
+    return _lacks_code(described(subject)["problem"])
+
+
+def _lacks_code(stored: dict[str, Any] | None) -> bool:
+    return stored is None or CALLABLE in json.dumps(stored)
+
+
 def run_header(folder: Folder) -> dict[str, Any]:
     header = folder.header()
     with folder.reading(HEADER):
@@ -37,20 +63,20 @@ def run_header(folder: Folder) -> dict[str, Any]:
     return header
 
 
-def read_run(folder: Folder, given: object) -> tuple[Subject, Settings, Tuning | None]:
+def read_run(folder: Folder, given: Subject | None) -> tuple[Subject, Settings, Tuning | None]:
     """`given` is the problem or sampler again, or None to use the stored problem."""
     header = run_header(folder)
     with folder.reading(HEADER):
         stored, settings = header["problem"], Settings(**header["settings"])
         tuning = header["tuning"] and Tuning(**header["tuning"])
         if given is not None:
-            subject = checked_subject(given)
+            subject = given
             if described(subject)["problem"] != stored:
                 raise InputError(
                     f"This is not the problem that {folder.path} was started with. "
                     "Give the same one, or start a new run."
                 )
-        elif stored is None or CALLABLE in repr(stored):
+        elif _lacks_code(stored):
             raise InputError(
                 f"{folder.path} was run on Python code, which a run folder never stores. Resume it "
                 "from Python and give that again: mimc_dist.resume(folder, problem_or_sampler)."
@@ -58,4 +84,12 @@ def read_run(folder: Folder, given: object) -> tuple[Subject, Settings, Tuning |
         else:
             subject = Problem(**stored)
             subject._name = header["name"]
+    if (
+        folder.has(PROBLEM)
+        and described(load(folder.path / PROBLEM))["problem"] != described(subject)["problem"]
+    ):
+        raise InputError(
+            f"{folder.path / PROBLEM} or {HEADER} has been edited, and samples of two problems "
+            "cannot be mixed. Undo the edit to resume, or start a new run from that file."
+        )
     return subject, settings, tuning

@@ -54,7 +54,7 @@ class Recorder:
         return snapshot
 
     def _save(self, snapshot: Snapshot) -> None:
-        if self._folder:
+        if self._folder and not self._dispatcher.is_rechecking:  # It may be another problem.
             save_ledger(self._folder, self._dispatcher.ledger)
             self._folder.write_json(RESULT, snapshot.to_dict())
 

@@ -1,0 +1,56 @@
+"""Keeping Ctrl-C and SIGTERM out of code that cannot take them.
+
+A KeyboardInterrupt inside an import, a compiler or the start of a cluster may be swallowed, turn
+into another error, or leave processes behind.
+"""
+
+import signal
+import threading
+from collections.abc import Callable, Iterator
+from concurrent.futures import Future
+from contextlib import ExitStack, contextmanager, suppress
+from typing import Any, TypeVar
+
+T = TypeVar("T")
+
+
+@contextmanager
+def handled(handler: Callable[[int, Any], object], *numbers: int) -> Iterator[None]:
+    """Only the main thread gets signals, so on any other this does nothing."""
+    with ExitStack() as undo:
+        if threading.current_thread() is threading.main_thread():
+            for number in numbers:
+                previous = signal.signal(number, handler)
+                undo.callback(signal.signal, number, previous or signal.SIG_DFL)
+        yield
+
+
+@contextmanager
+def held() -> Iterator[None]:
+    """Deliver a signal when this block ends, which must be soon."""
+    arrived: list[int] = []
+    try:
+        with handled(lambda number, _: arrived.append(number), signal.SIGINT, signal.SIGTERM):
+            yield
+    finally:
+        if arrived:
+            signal.raise_signal(arrived[0])
+
+
+def aside(function: Callable[[], T]) -> T:
+    """Call a slow `function` on another thread. A signal then ends only the wait for it."""
+    outcome: Future[T] = Future()
+
+    def call() -> None:
+        try:
+            outcome.set_result(function())
+        except BaseException as error:
+            outcome.set_exception(error)
+
+    thread = threading.Thread(target=call, daemon=True)
+    with held():
+        thread.start()
+    while not outcome.done():  # A wait without end is deaf to signals on some systems.
+        with suppress(TimeoutError):
+            outcome.exception(timeout=0.1)
+    return outcome.result()
