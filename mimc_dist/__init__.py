@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from mimc_dist.runs.estimating import estimate, open_run, resume
     from mimc_dist.runs.paths import sample_paths
     from mimc_dist.runs.rate_study import rates
+    from mimc_dist.runs.reporting import report
     from mimc_dist.runs.result import Result
     from mimc_dist.sampler import Sampler
     from mimc_dist.solver import Solver
@@ -45,6 +46,7 @@ __all__ = [
     "load",
     "open_run",
     "rates",
+    "report",
     "resume",
     "sample_paths",
 ]
@@ -61,6 +63,7 @@ _HOMES = {
     "load": "problem.problem",
     "open_run": "runs.estimating",
     "rates": "runs.rate_study",
+    "report": "runs.reporting",
     "resume": "runs.estimating",
     "sample_paths": "runs.paths",
 }

@@ -19,6 +19,9 @@ STATUSES = {
     "failed": "ended by an error, short of the tolerance",
 }
 
+#: The entries of an array estimate that are drawn.
+MOST_ENTRIES = 1000
+
 
 class IndexRow(TypedDict):
     index: list[int]

@@ -1,12 +1,27 @@
-"""A rates study and a comparison in plain text."""
+"""A rates study and a comparison in words and tables."""
 
-from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 from mimc_dist.monitor.wording import duration, printable
 
+#: Rows of text, the first of which is the head.
+Table = list[list[str]]
 
-def _table(rows: Sequence[Sequence[str]]) -> list[str]:
+
+class StudyText(NamedTuple):
+    title: str
+    measured: Table
+    fits: Table
+    notes: list[str]
+    warnings: list[str]
+
+    def plain(self) -> str:
+        lines = [self.title, *_aligned(self.measured), "", *_aligned(self.fits)]
+        remarks = [*self.notes, *(f"warning: {warning}" for warning in self.warnings)]
+        return printable("\n".join([*lines, "", *remarks] if remarks else lines))
+
+
+def _aligned(rows: Table) -> list[str]:
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     return [
         "  " + "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])])
@@ -14,48 +29,47 @@ def _table(rows: Sequence[Sequence[str]]) -> list[str]:
     ]
 
 
-def _number(value: float | None, style: str = ".2f") -> str:
+def number(value: float | None, style: str = ".2f") -> str:
     return "-" if value is None else format(value, style)
 
 
-def rates_summary(study: dict[str, Any]) -> str:
+def _rates_text(study: dict[str, Any]) -> StudyText:
     rows = [["index", "steps", "modes", "rms (e_F)", "|mean|", "its error", "kurtosis"]]
     rows += [
         [
             str(tuple(row["index"])),
-            *(_number(row[key], "d") for key in ("steps", "modes")),
-            *(_number(row[key], ".3e") for key in ("rms", "weak", "std_error")),
-            _number(row["kurtosis"], ".1f"),
+            *(number(row[key], "d") for key in ("steps", "modes")),
+            *(number(row[key], ".3e") for key in ("rms", "weak", "std_error")),
+            number(row["kurtosis"], ".1f"),
         ]
         for row in study["indices"]
     ]
     theory, fitted = study["theory"] or {}, [["rate", "measured", "theory"]]
     fitted += [
-        [key, _number(study["fit"][key]), _number(theory.get(key))]
+        [key, number(study["fit"][key]), number(theory.get(key))]
         for key in ("beta1", "beta2", "beta3")
     ]
     for j, direction in enumerate(study["directions"] if study["weak_rates"] else []):
         bound = f">= {theory['weak_rates'][j]:.2f}" if theory else "-"
-        fitted.append([f"weak, along {direction}", _number(study["weak_rates"][j]), bound])
-        fitted.append([f"variance, along {direction}", _number(study["variance_rates"][j]), "-"])
-    lines = [f"{study['name']}: {study['samples']:,} samples at each index, seed {study['seed']}"]
-    lines += [*_table(rows), "", *_table(fitted)]
+        fitted.append([f"weak, along {direction}", number(study["weak_rates"][j]), bound])
+        fitted.append([f"variance, along {direction}", number(study["variance_rates"][j]), "-"])
+    notes = []
     if check := study["telescoping"]:
         verdict = "telescope" if check["ok"] else "DO NOT telescope"
-        lines += [
-            "",
+        notes.append(
             f"The differences {verdict}: their sum is {check['gap']:.2e} from the finest solution, "
-            f"with a standard error of {check['std_error']:.2e}.",
-        ]
-    return printable("\n".join(lines))
+            f"with a standard error of {check['std_error']:.2e}."
+        )
+    title = f"{study['name']}: {study['samples']:,} samples at each index, seed {study['seed']}"
+    return StudyText(title, rows, fitted, notes, study["warnings"])
 
 
-def comparison_summary(study: dict[str, Any]) -> str:
+def _comparison_text(study: dict[str, Any]) -> StudyText:
     rows = [["method", "tolerance", "error", "estimated", "work", "time", "status"]]
     rows += [
         [
             run["label"],
-            *(_number(run[key], ".2e") for key in ("tol", "error", "rmse", "work")),
+            *(number(run[key], ".2e") for key in ("tol", "error", "rmse", "work")),
             duration(run["seconds"]),
             run["status"],
         ]
@@ -63,10 +77,24 @@ def comparison_summary(study: dict[str, Any]) -> str:
     ]
     slopes = [["work ~ tol^-p", "fitted p", "theory's p (without logarithms)"]]
     slopes += [
-        [fit["label"], _number(fit["cost_exponent"]), _number(fit["theory_cost_exponent"])]
+        [fit["label"], number(fit["cost_exponent"]), number(fit["theory_cost_exponent"])]
         for fit in study["slopes"]
     ]
     error = study["reference"]["rmse"]
     source = f"a reference with error {error:.2e}" if error else "the given value"
     title = f"{study['name']}: errors against {source}, seed {study['seed']}"
-    return printable("\n".join([title, *_table(rows), "", *_table(slopes)]))
+    done, planned = len(study["runs"]), len(study["tols"]) * len(study["slopes"])
+    unfinished = f"The comparison is unfinished: {done} of its {planned} rows are measured."
+    return StudyText(title, rows, slopes, [], [unfinished] * (done < planned))
+
+
+def study_text(study: dict[str, Any]) -> StudyText:
+    return {"rates": _rates_text, "comparison": _comparison_text}[study["kind"]](study)
+
+
+def rates_summary(study: dict[str, Any]) -> str:
+    return _rates_text(study).plain()
+
+
+def comparison_summary(study: dict[str, Any]) -> str:
+    return _comparison_text(study).plain()

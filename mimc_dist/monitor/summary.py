@@ -3,7 +3,7 @@
 import numpy as np
 
 from mimc_dist.monitor.snapshot import STATUSES, Snapshot
-from mimc_dist.monitor.wording import duration, printable, rounded
+from mimc_dist.monitor.wording import counted, duration, printable, rounded
 
 _MOST_SHOWN = 8
 
@@ -16,7 +16,7 @@ def _answer(snapshot: Snapshot) -> list[tuple[str, str]]:
         norm = rounded(float(np.linalg.norm(values)), snapshot.rmse)
         return [
             ("estimate", f"a field of {values.size} modes, with L2 norm {norm}"),
-            ("coefficients", ", ".join(shown[:6]) + ", ..."),
+            ("coefficients", ", ".join(shown[:6]) + ", ..." * (values.size > 6)),
         ]
     if snapshot.quantity == "points" and snapshot.problem and not more:
         points = np.reshape(snapshot.problem["quantity"]["at"], (values.size, -1))
@@ -24,7 +24,7 @@ def _answer(snapshot: Snapshot) -> list[tuple[str, str]]:
     return [("estimate", f"[{', '.join(shown)}{more}]" if values.ndim else shown[0])]
 
 
-def summary(snapshot: Snapshot) -> str:
+def summary_rows(snapshot: Snapshot) -> list[tuple[str, str]]:
     rows = [("estimate", "none yet: the pilot samples were not finished")]
     if snapshot.rmse is not None:
         parts = f"bias {snapshot.bias:.2e}, standard error {snapshot.std_error:.2e}"
@@ -38,15 +38,22 @@ def summary(snapshot: Snapshot) -> str:
         growth = f"work grows as tol^-{theory['cost_exponent']:.3g}, up to logarithms"
         rows.append(("theory", f"kappa {theory['kappa']:g}, nu {theory['nu']:g}: {growth}"))
     if indices := snapshot.indices:
-        sampled = f"{sum(row['samples'] for row in indices):,} over {len(indices)} indices"
+        samples = sum(row["samples"] for row in indices)
+        sampled = f"{samples:,} over {counted(len(indices), 'index', 'indices')}"
         if snapshot.hierarchy:
-            steps, modes = (max(row.get(key) or 0 for row in indices) for key in ("steps", "modes"))  # type: ignore[type-var]
+            steps = max(row["steps"] or 0 for row in indices)
+            modes = max(row["modes"] or 0 for row in indices)
             sampled += f", up to {steps:,} steps and {modes:,} modes"
         rows.append(("samples", sampled))
     rows.append(("work", f"{snapshot.work:.3g} in {duration(snapshot.seconds)}"))
     rows.append(("seed", str(snapshot.seed)))
     if snapshot.folder:
         rows.append(("folder", snapshot.folder))
+    return rows
+
+
+def summary(snapshot: Snapshot) -> str:
+    rows = summary_rows(snapshot)
     width = max(len(label) for label, _ in rows)
     lines = [f"{snapshot.name}: {snapshot.status} ({STATUSES.get(snapshot.status, 'unknown')})"]
     lines += [f"  {label:<{width}}  {text}" for label, text in rows]

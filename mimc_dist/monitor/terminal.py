@@ -3,43 +3,58 @@
 import math
 import sys
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 
 from rich.console import Console, Group, RenderableType
 from rich.live import Live
 from rich.progress_bar import ProgressBar
+from rich.table import Table
 from rich.text import Text
 
+from mimc_dist.monitor.headline import fraction_done, is_study, method_name, state
 from mimc_dist.monitor.snapshot import Observer, Snapshot
-from mimc_dist.monitor.wording import duration, printable
+from mimc_dist.monitor.wording import counted, duration, printable
 
 
 def progress_line(snapshot: Snapshot) -> str:
     parts = [duration(snapshot.seconds)]
     if snapshot.rmse is not None:
         parts.append(f"error {snapshot.rmse:.2e} (tolerance {snapshot.tol:.2e})")
-        parts.append(f"{len(snapshot.indices)} indices")
+        parts.append(counted(len(snapshot.indices), "index", "indices"))
+    elif is_study(snapshot) and (done := fraction_done(snapshot)) is not None:
+        parts.append(f"{done:.0%} of the work")
     if snapshot.workers:
-        parts.append(f"{snapshot.workers} worker{'s' * (snapshot.workers > 1)}")
+        parts.append(counted(snapshot.workers, "worker"))
     if snapshot.seconds_left is not None:
         parts.append(f"about {duration(snapshot.seconds_left)} left")
-    if snapshot.activity or snapshot.rmse is None:
-        parts.append(printable(snapshot.activity or "sampling"))
+    if snapshot.status != "running":
+        parts.append(snapshot.status)
+    elif snapshot.activity or (snapshot.rmse is None and not is_study(snapshot)):
+        parts.append(printable(state(snapshot)))
     return " | ".join(parts)
 
 
 def _panel(snapshot: Snapshot) -> RenderableType:
-    done = snapshot.work / snapshot.projected_work if snapshot.projected_work else 0.0
-    bar = ProgressBar(total=1.0, completed=done, width=60, pulse=not snapshot.work)
+    done, top = fraction_done(snapshot), Table.grid(padding=(0, 1))
+    bar = ProgressBar(total=1.0, completed=done or 0.0, width=40, pulse=done is None)
+    label = "" if done is None else f"{done:4.0%}  {method_name(snapshot)}"
+    top.add_row(bar, Text(label, no_wrap=True))
     warnings = (Text(f"warning: {printable(text)}", style="yellow") for text in snapshot.warnings)
-    return Group(bar, Text(progress_line(snapshot)), *warnings)
+    return Group(top, Text(progress_line(snapshot)), *warnings)
+
+
+class _Console(Console):
+    def on_broken_pipe(self) -> None:
+        """Rich would exit, but a run should outlive whoever reads its progress."""
+        self.quiet = True
 
 
 class _Progress:
     def __init__(self, console: Console, live: Live | None) -> None:
         self._console, self._live = console, live
         self._said: set[str] = set()
-        self._started, self._last_line, self._activity = math.inf, -math.inf, ""
+        self._run_id = self._activity = ""
+        self._started = self._last_line = 0.0
 
     def _say(self, line: str) -> None:
         self._console.print(Text(printable(line)), soft_wrap=True)
@@ -50,31 +65,48 @@ class _Progress:
             self._say(line)
 
     def __call__(self, snapshot: Snapshot) -> None:
-        for label, value in (("Run folder", snapshot.folder), ("Dashboard", snapshot.dashboard)):
-            if value:
-                self._say_once(f"{label}: {value}")
-        for hint in snapshot.hints:
-            self._say_once(hint)
-        if self._live:
-            self._live.update(_panel(snapshot), refresh=True)
-            return
+        with suppress(OSError):  # The terminal has gone, or the log's disk is full.
+            for label, text in (("Run folder", snapshot.folder), ("Dashboard", snapshot.dashboard)):
+                if text:
+                    self._say_once(f"{label}: {text}")
+            for hint in snapshot.hints:
+                self._say_once(hint)
+            if self._live:
+                self._live.update(_panel(snapshot), refresh=True)
+            else:
+                self._log(snapshot)
+
+    def _log(self, snapshot: Snapshot) -> None:
+        if snapshot.run_id != self._run_id:
+            is_first, self._run_id = not self._run_id, snapshot.run_id
+            self._started, self._last_line = snapshot.seconds, -math.inf
+            if not is_first:  # the next run of a comparison, which has nothing left to prepare
+                self._say(f"Next: {method_name(snapshot)}, tolerance {snapshot.tol:.2e}")
+                self._last_line = snapshot.seconds
+                return
         # A log of a night's run should stay short, so its lines thin out.
-        self._started = min(self._started, snapshot.seconds)
-        pause = min(max((snapshot.seconds - self._started) / 10, 1.0), 300.0)
-        is_news = snapshot.activity != self._activity or snapshot.status != "running"
+        elapsed, has_ended = snapshot.seconds - self._started, snapshot.status != "running"
+        pause = min(max(elapsed / 10, 1.0), 300.0)
+        is_news = snapshot.activity not in ("", self._activity) or has_ended
         if is_news or snapshot.seconds - self._last_line >= pause:
-            self._last_line, self._activity = snapshot.seconds, snapshot.activity
+            self._last_line = snapshot.seconds
             self._say(progress_line(snapshot))
-        if snapshot.status != "running" or snapshot.seconds - self._started > 5:
+        self._activity = snapshot.activity
+        if has_ended or elapsed > 5:
             for warning in snapshot.warnings:
                 self._say_once(f"warning: {warning}", topic=warning[:20])
 
 
 @contextmanager
 def show_progress() -> Iterator[Observer]:
-    console = Console(file=sys.stderr, highlight=False, force_jupyter=False)
+    console = _Console(file=sys.stderr, highlight=False, force_jupyter=False)
     if not console.is_terminal or console.is_dumb_terminal:
         yield _Progress(console, None)
         return
-    with Live(console=console, transient=True, redirect_stdout=False) as live:
+    live = Live(console=console, transient=True, redirect_stdout=False)
+    live.start()
+    try:
         yield _Progress(console, live)
+    finally:
+        with suppress(OSError):
+            live.stop()

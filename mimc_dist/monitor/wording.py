@@ -8,8 +8,17 @@ YEAR = 365.25 * 86400
 def duration(seconds: float) -> str:
     for unit, size in (("years", YEAR), ("days", 86400), ("h", 3600), ("min", 60)):
         if seconds >= 1.5 * size:
-            return f"{seconds / size:.3g} {unit}"
+            amount = seconds / size
+            return f"{amount:.{3 if 99.5 <= amount < 1000 else 2}g} {unit}"
     return f"{seconds:.1f} s" if seconds < 10 else f"{seconds:.0f} s"
+
+
+def counted(count: int, one: str, several: str = "") -> str:
+    return f"{count:,} {one if count == 1 else several or one + 's'}"
+
+
+def level_name(direction: str) -> str:
+    return f"level in {direction}"
 
 
 def rounded(value: float, error: float | None) -> str:

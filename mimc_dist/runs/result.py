@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 import os
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -17,6 +17,9 @@ from mimc_dist.monitor.summary import summary
 from mimc_dist.runs.tables import write_csv
 from mimc_dist.spde import field
 from mimc_dist.spde.basis import COORDINATES, Basis
+
+if TYPE_CHECKING:
+    from mimc_dist.monitor.plot import Plot
 
 
 class Result:
@@ -74,5 +77,18 @@ class Result:
             places = np.reshape(problem["quantity"]["at"], (len(values), -1))
         write_csv(path, [*COORDINATES[: places.shape[1]], "estimate"], [places, values])
 
+    def plot(self) -> Plot:
+        """The report's figures. They show in a notebook, offline; or `.save("figures.html")`."""
+        from mimc_dist.monitor.figures.run import run_figures  # Bokeh is slow to import
+        from mimc_dist.monitor.plot import Plot
+
+        self._values()
+        return Plot(self._snapshot.name, run_figures(self._snapshot))
+
     def __repr__(self) -> str:
         return summary(self._snapshot)
+
+    def _repr_html_(self) -> str:
+        from mimc_dist.monitor.markup import result_html
+
+        return result_html(self._snapshot)

@@ -6,7 +6,7 @@ import threading
 import time
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING
 
 from mimc_dist.execution.placement import Placement
@@ -15,6 +15,9 @@ from mimc_dist.monitor.terminal import show_progress
 
 if TYPE_CHECKING:
     from mimc_dist.execution.cluster import Cluster
+
+#: How long a run waits to hear whether somebody else's scheduler can show the live page.
+_MOUNT_SECONDS = 5.0
 
 
 class Signals:
@@ -63,8 +66,12 @@ class Session:
     observers: list[Observer] = field(default_factory=list)
     #: The address of the live page.
     dashboard: str | None = None
+    #: Lines to show once, besides a snapshot's own.
+    hints: list[str] = field(default_factory=list)
 
     def show(self, snapshot: Snapshot) -> None:
+        if self.hints:
+            snapshot = replace(snapshot, hints=[*snapshot.hints, *self.hints])
         for observer in self.observers:
             observer(snapshot)
 
@@ -80,5 +87,25 @@ def open_session(placement: Placement, progress: bool | None) -> Iterator[Sessio
             session.observers.append(stack.enter_context(show_progress()))
         session.cluster = stack.enter_context(placement.open())
         if session.cluster:
-            session.dashboard = session.cluster.dashboard
+            is_foreign = placement.client is not None or placement.scheduler is not None
+            stack.enter_context(_live_page(session, session.cluster, is_foreign=is_foreign))
         yield session
+
+
+@contextmanager
+def _live_page(session: Session, cluster: "Cluster", *, is_foreign: bool) -> Iterator[None]:
+    """A scheduler that we started has all that the page needs, so only a foreign one is awaited."""
+    from mimc_dist.monitor.live.feed import feed_dashboard  # imports Dask
+    from mimc_dist.monitor.live.mount import PAGE
+
+    with feed_dashboard(cluster.client) as feed:
+        if failure := feed.failure(_MOUNT_SECONDS if is_foreign else 0):
+            session.hints.append(
+                f"The run goes on without its live page ({type(failure).__name__}: {failure}). "
+                "To have it, install mimc-dist where the scheduler runs, and turn its dashboard on."
+            )
+        else:
+            session.observers.append(feed)
+        if address := cluster.dashboard:
+            session.dashboard = f"{address}/{'status' if failure else PAGE}"
+        yield

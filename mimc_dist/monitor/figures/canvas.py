@@ -1,0 +1,129 @@
+"""What every figure has in common: its look, its hover values, and how it is kept up to date."""
+
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+from bokeh import models, plotting
+
+from mimc_dist.arrays import Floats
+from mimc_dist.monitor.snapshot import Snapshot
+
+#: Okabe and Ito's colours, which stay distinct under every common colour blindness.
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#F0E442")
+BLUE, RED, GREEN = COLOURS[:3]
+GREY = "#777777"
+MARKERS = ("circle", "square", "triangle", "diamond", "inverted_triangle", "hex", "star", "plus")
+
+# Over less than two decades, Bokeh's own ticks crowd at the top of a log axis.
+_LOG_TICKS = """
+    const [low, high] = [cb_data.start, cb_data.end].map(Math.log10)
+    if (!isFinite(high - low)) return []
+    const span = high - low, stride = Math.max(1, Math.ceil(span / 7)), ticks = []
+    const factors = span > 2.5 ? [1] : span > 0.9 ? [1, 2, 5] : [1, 1.5, 2, 3, 4, 5, 7]
+    for (let power = stride * Math.floor(low / stride); power <= high; power += stride)
+        ticks.push(...factors.map((factor) => Number(`${factor}e${power}`)))
+    return ticks.filter((tick) => cb_data.start <= tick && tick <= cb_data.end)
+"""
+_POWERS = """
+    if (tick == 0 || (0.01 <= tick && tick < 1e4)) return `${Number(tick.toPrecision(3))}`
+    const [factor, power] = tick.toExponential(2).split("e").map(Number)
+    const raised = [...`${power}`].map((digit) => "⁰¹²³⁴⁵⁶⁷⁸⁹"[digit] ?? "⁻").join("")
+    return `${factor == 1 ? "" : factor + "·"}10${raised}`
+"""
+
+#: Bokeh's properties are made at run time, so a type checker knows little of them.
+Figure = Any
+
+
+class Chart(NamedTuple):
+    """A figure is slow to build and quick to fill, so the live page builds it once."""
+
+    figure: Figure
+    show: Callable[[Snapshot], None]
+
+
+def blank(title: str, x: str, y: str, *, log: str = "", **options: Any) -> Figure:
+    """`x` and `y` label the axes, and `log` names those that are logarithmic."""
+    figure: Figure = plotting.figure(
+        title=title,
+        x_axis_label=x,
+        y_axis_label=y,
+        x_axis_type="log" if "x" in log else "linear",
+        y_axis_type="log" if "y" in log else "linear",
+        tools="box_zoom,reset,save",
+        sizing_mode="stretch_width",
+        height=340,
+        **options,
+    )
+    figure.toolbar.update(logo=None, autohide=True)
+    figure.axis.axis_label_text_font_style = "normal"
+    figure.axis.major_label_text_font_size = "12px"
+    figure.grid.grid_line_color = "#eeeeee"
+    for name in log:
+        axis = getattr(figure, f"{name}axis")
+        axis.ticker, axis.formatter = models.CustomJSTicker(major_code=_LOG_TICKS), powers_of_ten()
+    return figure
+
+
+def powers_of_ten() -> Any:
+    return models.CustomJSTickFormatter(code=_POWERS)
+
+
+def source(*columns: str) -> models.ColumnDataSource:
+    return models.ColumnDataSource({name: [] for name in columns})
+
+
+def columns(rows: Iterable[Mapping[str, Any]], *keys: str) -> dict[str, Any]:
+    rows = list(rows)
+    return {key: [row[key] for row in rows] for key in keys}
+
+
+def positive(values: Iterable[float | None]) -> Floats:
+    """With gaps where a log axis has no place for the value."""
+    array = np.array(list(values), dtype=float)
+    return np.where(array > 0, array, np.nan)
+
+
+def hover(figure: Figure, renderers: list[Any], values: Mapping[str, str], **options: Any) -> None:
+    tooltips = list(values.items())
+    figure.add_tools(
+        models.HoverTool(renderers=renderers, tooltips=tooltips, visible=False, **options)
+    )
+
+
+def legend(figure: Figure, entries: Mapping[str, list[Any]], per_row: int = 4) -> list[Any]:
+    """Above the plot, where it hides no data. Returns the items, whose labels may be changed."""
+    items = [models.LegendItem(label=label, renderers=drawn) for label, drawn in entries.items()]
+    box = models.Legend(
+        items=items,
+        orientation="horizontal",
+        ncols=per_row,
+        location="top_left",
+        border_line_color=None,
+        label_text_font_size="12px",
+        label_height=14,
+        glyph_height=14,
+        glyph_width=18,
+        spacing=6,
+        padding=0,
+        margin=2,
+    )
+    figure.add_layout(box, "above")
+    return items
+
+
+def swatch(draw: Callable[..., Any], **style: Any) -> list[Any]:
+    """Something for a legend alone. Bokeh leaves out a glyph that has no data at all."""
+    return [draw([np.nan], [np.nan], **style)]
+
+
+def whole_ticks(axis: Any) -> None:
+    axis.ticker = models.AdaptiveTicker(min_interval=1, num_minor_ticks=0)
+
+
+def colour_bar(figure: Figure, mapper: Any, title: str) -> None:
+    bar = models.ColorBar(
+        color_mapper=mapper, title=title, title_text_font_style="normal", width=10, padding=4
+    )
+    figure.add_layout(bar, "right")

@@ -1,0 +1,118 @@
+"""Where the samples go: a heat map of the index set, or bars if it has one direction."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from typing import Any
+
+from bokeh import models, palettes
+
+from mimc_dist.monitor.figures.canvas import (
+    BLUE,
+    RED,
+    Chart,
+    Figure,
+    blank,
+    colour_bar,
+    columns,
+    hover,
+    legend,
+    source,
+    swatch,
+    whole_ticks,
+)
+from mimc_dist.monitor.snapshot import IndexRow, Snapshot
+from mimc_dist.monitor.wording import level_name
+
+_KEYS = ("x", "y", "index", "samples", "planned", "share")
+_VALUES = {
+    "index": "@index",
+    "samples done": "@samples{0,0}",
+    "planned": "@planned{0,0}",
+    "share of the work done": "@share{0.0%}",
+}
+#: Bars on a log axis start here, so that a single sample shows.
+_FLOOR = 0.5
+
+
+def index_chart(snapshot: Snapshot) -> Chart:
+    return _heat_map(snapshot.directions) if len(snapshot.directions) > 1 else _bars(snapshot)
+
+
+def index_plane(title: str, directions: Sequence[str], colours: str) -> tuple[Figure, Any]:
+    """An empty heat map over the first two directions, and its logarithmic colour mapper."""
+    figure = blank(title, *map(level_name, directions[:2]))
+    whole_ticks(figure.axis)
+    figure.grid.visible = False
+    figure.x_range.range_padding = figure.y_range.range_padding = 0.02
+    mapper = models.LogColorMapper(palette=palettes.Viridis256, low=1, high=10)
+    colour_bar(figure, mapper, colours)
+    return figure, mapper
+
+
+def _cells(
+    rows: list[IndexRow], upcoming: list[tuple[list[int], int]], work: float
+) -> dict[str, Any]:
+    """Indices that differ only beyond the second direction share a cell."""
+    totals: dict[tuple[int, ...], list[float]] = defaultdict(lambda: [0, 0, 0.0])
+    parts = [(row["index"], row["samples"], row["planned"], row["cost"]) for row in rows]
+    parts += [(index, 0, count, 0.0) for index, count in upcoming if count]
+    for index, samples, planned, cost in parts:
+        total = totals[tuple(index[:2])]
+        for j, amount in enumerate((samples, planned, samples * cost / work)):
+            total[j] += amount
+    rest = ", any" * (len(parts[0][0]) - 2) if parts else ""
+    cells = (
+        (place[0], place[-1], f"({', '.join(map(str, place))}{rest})", *map(float, total))
+        for place, total in sorted(totals.items())
+    )
+    return columns((dict(zip(_KEYS, cell, strict=True)) for cell in cells), *_KEYS)
+
+
+def _heat_map(directions: Sequence[str]) -> Chart:
+    summed = ", summed over the other directions" * (len(directions) > 2)
+    figure, mapper = index_plane(f"Samples at each index{summed}", directions, "samples planned")
+    data, colour = source(*_KEYS, "middle", "filled"), {"field": "planned", "transform": mapper}
+    whole = figure.rect("x", "y", 0.92, 0.92, source=data, color=colour, fill_alpha=0.2)
+    figure.rect("x", "middle", 0.92, "filled", source=data, fill_color=colour, line_color=None)
+    swatches = {
+        label: swatch(figure.scatter, marker="square", color="#31688e", fill_alpha=alpha)
+        for label, alpha in (("done", 1.0), ("still to do", 0.2))
+    }
+    legend(figure, swatches)
+    hover(figure, [whole], _VALUES)
+
+    def show(snapshot: Snapshot) -> None:
+        cells = _cells(snapshot.indices, snapshot.upcoming, snapshot.work)
+        filled = [0.92 * a / b for a, b in zip(cells["samples"], cells["planned"], strict=True)]
+        middle = [y - 0.46 + height / 2 for y, height in zip(cells["y"], filled, strict=True)]
+        data.data = {**cells, "middle": middle, "filled": filled}
+        least = min(cells["planned"])
+        mapper.update(low=least, high=max(*cells["planned"], 10 * least))
+
+    return Chart(figure, show)
+
+
+def _bars(first: Snapshot) -> Chart:
+    figure = blank("Samples at each level", "level", "samples", log="y")
+    whole_ticks(figure.xaxis)
+    figure.y_range.start = _FLOOR
+    counted, probes = source(*_KEYS), source(*_KEYS)
+    series = [("done", counted, BLUE, 0.0, 0.8)]
+    if first.method == "mc":
+        series = [("done", counted, BLUE, -0.2, 0.4), ("to find the bias", probes, RED, 0.2, 0.4)]
+    entries, outlines = {}, []
+    for label, data, colour, shift, width in series:
+        x = {"field": "x", "transform": models.Dodge(value=shift)}
+        shape = {"x": x, "width": width, "bottom": _FLOOR, "source": data, "color": colour}
+        outlines.append(figure.vbar(top="planned", fill_alpha=0.2, **shape))
+        entries[label] = [figure.vbar(top="samples", **shape)]
+    legend(figure, {**entries, "still to do": outlines[:1]})
+    hover(figure, outlines, _VALUES)
+
+    def show(snapshot: Snapshot) -> None:
+        # Plain Monte Carlo's upcoming levels do not say whether they are solutions or probes.
+        upcoming = [] if snapshot.method == "mc" else snapshot.upcoming
+        counted.data = _cells(snapshot.indices, upcoming, snapshot.work)
+        probes.data = _cells(snapshot.probes, [], snapshot.work)
+
+    return Chart(figure, show)

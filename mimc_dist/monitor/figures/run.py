@@ -1,0 +1,32 @@
+"""The figures of one run."""
+
+from mimc_dist.monitor.figures.answer import answer_chart
+from mimc_dist.monitor.figures.canvas import Chart, Figure
+from mimc_dist.monitor.figures.decay import mean_chart, variance_chart
+from mimc_dist.monitor.figures.history import error_chart, pace_chart
+from mimc_dist.monitor.figures.index_set import index_chart
+from mimc_dist.monitor.snapshot import Snapshot
+
+
+def run_charts(snapshot: Snapshot) -> dict[str, Chart]:
+    """Empty charts that suit this snapshot and the run's later ones. None before an estimate."""
+    if snapshot.rmse is None:
+        return {}
+    charts = {
+        "estimate": answer_chart(snapshot),
+        "error": error_chart(),
+        "samples": index_chart(snapshot),
+        "variances": variance_chart(snapshot),
+        "means": mean_chart(snapshot),
+        "throughput": pace_chart(),
+    }
+    for name, chart in charts.items():
+        chart.figure.name = name
+    return charts
+
+
+def run_figures(snapshot: Snapshot) -> dict[str, Figure]:
+    charts = run_charts(snapshot)
+    for chart in charts.values():
+        chart.show(snapshot)
+    return {name: chart.figure for name, chart in charts.items()}

@@ -1,0 +1,85 @@
+"""The few things about a run that should be read at a glance."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from mimc_dist.monitor.snapshot import STATUSES, Snapshot
+from mimc_dist.monitor.wording import counted, duration, printable, rounded
+
+
+class Tile(NamedTuple):
+    label: str
+    value: str
+    note: str = ""
+
+
+def is_study(snapshot: Snapshot) -> bool:
+    """A rates study draws a fixed number of samples, and has neither tolerance nor estimate."""
+    return snapshot.schedule == "fixed"
+
+
+def method_name(snapshot: Snapshot) -> str:
+    if is_study(snapshot):
+        return "rates study"
+    return f"{snapshot.method.upper()}, {snapshot.schedule}"
+
+
+def fraction_done(snapshot: Snapshot) -> float | None:
+    """Of the work now projected. None while the projection covers only the pilot samples."""
+    if not snapshot.projected_work or (snapshot.rmse is None and not is_study(snapshot)):
+        return None
+    return min(snapshot.work / snapshot.projected_work, 1.0)
+
+
+def run_label(snapshot: Snapshot) -> str:
+    """One line that tells a run from the others on its scheduler."""
+    tolerance = "" if snapshot.rmse is None else f", tolerance {snapshot.tol:.3g}"
+    what = f"{method_name(snapshot)}{tolerance}, seed {snapshot.seed}"
+    return printable(f"{snapshot.name:.60}: {what} ({snapshot.status})")
+
+
+def state(snapshot: Snapshot) -> str:
+    if snapshot.status == "running":
+        is_pilot = snapshot.rmse is None and not is_study(snapshot)
+        return snapshot.activity or ("drawing the pilot samples" if is_pilot else "sampling")
+    if is_study(snapshot):
+        return "every sample is drawn" if snapshot.status == "completed" else "stopped early"
+    return STATUSES.get(snapshot.status, "")
+
+
+def _estimate(snapshot: Snapshot) -> Tile:
+    if snapshot.picture or isinstance(snapshot.estimate, list):
+        values = np.ravel(snapshot.picture["values"] if snapshot.picture else snapshot.estimate)
+        # At a wall, a sine series leaves only rounding.
+        values = np.where(abs(values) > 1e-12 * abs(values).max(), values, 0.0)
+        kind = "a field" if snapshot.picture else "several values"
+        return Tile("Estimate", kind, f"from {values.min():.4g} to {values.max():.4g}")
+    value = rounded(snapshot.estimate, snapshot.rmse)
+    return Tile("Estimate", value, f"± {snapshot.rmse:.2g} (RMS)")
+
+
+def tiles(snapshot: Snapshot) -> list[Tile]:
+    shown, done = [], fraction_done(snapshot)
+    if snapshot.rmse is not None:
+        parts = f"bias {snapshot.bias:.1e}, std. error {snapshot.std_error:.1e}"
+        samples = sum(row["samples"] for row in snapshot.indices)
+        shown += [
+            _estimate(snapshot),
+            Tile("Error / tolerance", f"{snapshot.rmse:.2e} / {snapshot.tol:.2e}", parts),
+            Tile("Samples", f"{samples:,}", counted(len(snapshot.indices), "index", "indices")),
+        ]
+    is_open = done is not None and snapshot.status not in ("converged", "completed")
+    share = f"{done:.0%} of {snapshot.projected_work:.2g} projected" if is_open else ""
+    speed = f"{snapshot.throughput:.2g} work a second" if snapshot.throughput else ""
+    unit = " (samples x steps x modes)" if snapshot.problem else ""
+    shown.append(Tile(f"Work{unit}", f"{snapshot.work:.3g}", share))
+    if snapshot.status != "running":
+        crew = f"on {counted(snapshot.workers, 'worker')}" if snapshot.workers else ""
+        return [*shown, Tile("Time", duration(snapshot.seconds), crew)]
+    left = "not known yet" if snapshot.seconds_left is None else duration(snapshot.seconds_left)
+    return [
+        *shown,
+        Tile("Workers", str(snapshot.workers), speed),
+        Tile("Time left", left, f"{duration(snapshot.seconds)} so far"),
+    ]

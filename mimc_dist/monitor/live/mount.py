@@ -1,0 +1,59 @@
+"""Adds the page to a running scheduler's dashboard.
+
+Every name that is internal to distributed is used here and nowhere else. If one of them changes,
+mounting fails and the run goes on without its page.
+"""
+
+from typing import Any
+
+from distributed import Client, Scheduler, SchedulerPlugin
+
+from mimc_dist.monitor.live.board import Board
+
+PAGE = "mimc"
+#: Seconds to wait for the scheduler's answer.
+_TIMEOUT = 30
+
+
+class _Mount(SchedulerPlugin):
+    name = "mimc-dashboard"
+    idempotent = True
+
+    def start(self, scheduler: Scheduler) -> None:  # type: ignore[override]
+        served = [app for app in scheduler.http_application.applications if hasattr(app, "prefix")]
+        if not served:
+            raise RuntimeError("it serves no dashboard, which needs Bokeh")
+
+        from distributed.dashboard.core import BokehApplication
+        from distributed.dashboard.scheduler import template_variables
+        from tornado.ioloop import IOLoop
+
+        # A handler of our own, because `log_event` would keep a thousand snapshots.
+        if "mimc_post" in scheduler.handlers:  # the plugin was unregistered, which leaves the page
+            return
+        self._board, variables = Board(), template_variables(scheduler)
+        app = BokehApplication({f"/{PAGE}": self._open}, scheduler, served[0].prefix, variables)
+        app.initialize(IOLoop.current())
+        app.start()
+        scheduler.http_application.add_application(app)
+        scheduler.handlers["mimc_post"] = self._board.post
+        variables["pages"].insert(1, PAGE)
+
+    def _open(self, _: Scheduler, variables: dict[str, Any], document: Any) -> None:
+        from distributed.dashboard.components.scheduler import env
+
+        from mimc_dist.monitor.live.page import Page  # No run pays for figures that nobody sees.
+
+        document.template = env.get_template("simple.html")
+        document.template_variables.update(variables)
+        Page(self._board, document)
+
+
+def mount(client: Client) -> None:
+    client.register_plugin(_Mount())
+
+
+def post(client: Client, **notice: object) -> int:
+    """Call `Board.post` on the scheduler."""
+    scheduler: Any = client.scheduler
+    return int(client.sync(scheduler.mimc_post, callback_timeout=_TIMEOUT, **notice))

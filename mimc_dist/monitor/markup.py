@@ -1,0 +1,63 @@
+"""Runs and studies as HTML. The templates escape every value, so a user's text stays text."""
+
+from collections.abc import Sequence
+from functools import cache
+from importlib import resources
+from typing import Any
+
+import jinja2
+
+from mimc_dist.monitor import headline
+from mimc_dist.monitor.snapshot import Snapshot
+from mimc_dist.monitor.studies import StudyText
+from mimc_dist.monitor.summary import summary_rows
+from mimc_dist.monitor.wording import printable
+
+
+def _shown(value: object) -> object:
+    """Lone surrogates, which a file's name may hold, cannot be written as UTF-8."""
+    return printable(value.expandtabs()) if type(value) is str else value
+
+
+@cache
+def _environment() -> jinja2.Environment:
+    return jinja2.Environment(
+        loader=jinja2.PackageLoader(__package__),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        finalize=_shown,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+
+
+@cache
+def stylesheet() -> str:
+    return resources.files(__package__).joinpath("templates/style.css").read_text("utf-8")
+
+
+def render(template: str, **values: Any) -> str:
+    return _environment().get_template(template).render(style=stylesheet(), **values)
+
+
+def headline_html(snapshot: Snapshot, warnings: Sequence[str] = ()) -> str:
+    return render(
+        "headline.html",
+        run=snapshot,
+        method=headline.method_name(snapshot),
+        state=headline.state(snapshot),
+        tiles=headline.tiles(snapshot),
+        done=headline.fraction_done(snapshot),
+        is_study=headline.is_study(snapshot),
+        warnings=[*warnings, *snapshot.warnings],
+    )
+
+
+def result_html(snapshot: Snapshot) -> str:
+    """For a notebook. It has no script, so it also shows where the notebook is not trusted."""
+    state, rows = headline.state(snapshot), summary_rows(snapshot)
+    return render("result.html", run=snapshot, state=state, rows=rows)
+
+
+def study_html(text: StudyText) -> str:
+    return render("study.html", text=text)

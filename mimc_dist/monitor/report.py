@@ -1,0 +1,119 @@
+"""Whole HTML pages that need no network: the report, and a notebook's plot."""
+
+import json
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from bokeh.embed import components
+from bokeh.resources import Resources
+
+from mimc_dist.monitor.figures.canvas import Figure
+from mimc_dist.monitor.figures.comparison import comparison_figures
+from mimc_dist.monitor.figures.rates import rates_figures
+from mimc_dist.monitor.figures.run import run_figures
+from mimc_dist.monitor.markup import headline_html, render
+from mimc_dist.monitor.snapshot import IndexRow, Snapshot
+from mimc_dist.monitor.studies import Table, number, study_text
+from mimc_dist.monitor.summary import summary_rows
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """What it takes to repeat a run or a study."""
+
+    #: A shell command if there is a `problem_file`, and otherwise Python.
+    call: str
+    problem_file: str | None
+    versions: Mapping[str, str]
+
+
+def study_figures(study: dict[str, Any]) -> dict[str, Figure]:
+    return {"rates": rates_figures, "comparison": comparison_figures}[study["kind"]](study)
+
+
+def _embedded(figures: Mapping[str, Figure]) -> dict[str, Any]:
+    if not figures:
+        return {"library": "", "script": "", "figures": []}
+    for name, figure in figures.items():
+        figure.name = name
+    script, places = components(list(figures.values()))
+    library = Resources("inline", components=["bokeh"], log_level="warn").render_js()
+    return {"library": library, "script": script, "figures": places}
+
+
+def figures_page(name: str, figures: Mapping[str, Figure]) -> str:
+    return render("page.html", name=name, **_embedded(figures))
+
+
+def _flattened(value: Any, key: str = "") -> Iterator[tuple[str, str]]:
+    """A problem's keys, dotted as in its documentation."""
+    if isinstance(value, dict):
+        for name, item in value.items():
+            yield from _flattened(item, f"{key}.{name}".lstrip("."))
+    elif isinstance(value, list) and all(isinstance(item, dict) for item in value):
+        for j, item in enumerate(value):
+            yield from _flattened(item, f"{key}[{j}]")
+    elif value is not None:
+        yield key, value if isinstance(value, str) else json.dumps(value)
+
+
+def _budget(run: Snapshot) -> Table:
+    assert run.rmse is not None
+    parts = [
+        ("bias", "from finite resolution", run.bias or 0.0),
+        ("standard error", "from finitely many samples", run.std_error or 0.0),
+        ("total (RMSE)", "the root of the sum of their squares", run.rmse),
+    ]
+    return [["part", "size", "share of the squared error", "of the tolerance"]] + [
+        [
+            f"{name}, {origin}",
+            f"{size:.2e}",
+            f"{(size / run.rmse) ** 2:.0%}" if run.rmse else "-",
+            f"{size / run.tol:.0%}",
+        ]
+        for name, origin, size in parts
+    ]
+
+
+def _index_table(rows: list[IndexRow], work: float) -> Table:
+    head = ["index", "steps", "modes", "samples", "planned", "|mean|", "variance", "kurtosis"]
+    table = [[*head, "share of the work"]] + [
+        [
+            f"({', '.join(map(str, row['index']))})",
+            *(number(n, ",") for n in (row["steps"], row["modes"], row["samples"], row["planned"])),
+            *(number(value, ".2e") for value in (row["mean_norm"], row["variance"])),
+            number(row["kurtosis"], ".1f"),
+            f"{row['samples'] * row['cost'] / work:.1%}",
+        ]
+        for row in rows
+    ]
+    filled = [column for column in zip(*table, strict=True) if set(column[1:]) != {"-"}]
+    return [list(row) for row in zip(*filled, strict=True)]
+
+
+def run_report(run: Snapshot, recipe: Recipe) -> str:
+    indices = {"Indices": run.indices, "Samples that only measured the bias": run.probes}
+    unfinished = "The run had not ended when this was saved: it is still going, or it was killed."
+    return render(
+        "run_report.html",
+        name=run.name,
+        headline=headline_html(run, [unfinished] * (run.status == "running")),
+        answer=summary_rows(run),
+        budget=None if run.rmse is None else _budget(run),
+        tables={title: _index_table(rows, run.work) for title, rows in indices.items() if rows},
+        problem=list(_flattened(run.problem)),
+        recipe=recipe,
+        **_embedded(run_figures(run)),
+    )
+
+
+def study_report(study: dict[str, Any], recipe: Recipe) -> str:
+    return render(
+        "study_report.html",
+        name=study["name"],
+        text=study_text(study),
+        problem=list(_flattened(study["problem"])),
+        recipe=recipe,
+        **_embedded(study_figures(study)),
+    )
