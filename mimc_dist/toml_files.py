@@ -15,6 +15,7 @@ from mimc_dist.formula.parse import suggest
 from mimc_dist.formula.spelling import CURLY_QUOTES, decimal_comma
 
 MAX_FILE_BYTES = 2**18
+_MOST_KEY_PARTS = 1000
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -57,10 +58,19 @@ def read_toml(path: Path) -> tuple[str, dict[str, Any]]:
             f"{path}: it is larger than {MAX_FILE_BYTES >> 10} KiB. Is it the right file?"
         )
     text = _decode(data, path)
+    tidied = _tidy(text)
+    # tomllib takes time and memory quadratic in the parts of a key.
+    for number, line in enumerate(_STRING_OR_COMMENT.sub(_line_ends, tidied).split("\n"), 1):
+        if any(part.count(".") > _MOST_KEY_PARTS for part in line.split(",")):
+            raise InputError(f"{path}: the key on line {number} has too many parts. Shorten it.")
     try:
-        return text, tomllib.loads(_tidy(text))
+        return text, tomllib.loads(tidied)
     except (RecursionError, ValueError) as error:
         raise InputError(f"{path}: {_explain_syntax(text, error)}") from None
+
+
+def _line_ends(found: re.Match[str]) -> str:
+    return "\n" * found[0].count("\n")
 
 
 def _decode(data: bytes, path: Path) -> str:
@@ -111,9 +121,11 @@ def _explain_syntax(text: str, error: Exception) -> str:
     code = line.partition("#")[0]
     if any(quote in code for quote in CURLY_QUOTES):
         remedy = 'It has curly quotes, as word processors type them. Use straight ones: "..."'
+    elif code.startswith("```"):
+        remedy = "It is Markdown's fence. Remove it, and the one at the end"
     elif "overwrite" in str(error) or "twice" in str(error):
         remedy = "The key or table is given twice. Keep one"
-    elif re.search(r"=\s*(True|False|TRUE|FALSE|yes|no)\b", code):
+    elif re.search(r"= *(True|False|TRUE|FALSE|yes|no)\b", code):
         remedy = "Write true or false, in lower case"
     else:
         remedy = decimal_comma(code) or (

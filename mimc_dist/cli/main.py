@@ -48,10 +48,15 @@ def invoke(arguments: list[str]) -> int:
     except click.exceptions.NoArgsIsHelpError as error:
         error.show()
         return BAD_INPUT
+    except click.MissingParameter as error:
+        command = error.ctx.command_path if error.ctx else "mimc"
+        return _fail(f"{error.format_message()} Add it; see {command} --help.", BAD_INPUT)
     except click.ClickException as error:
         return _fail(error.format_message(), BAD_INPUT)
     except md.MimcError as error:
         return _fail(str(error), BAD_INPUT if isinstance(error, md.InputError) else FAILED)
+    except MemoryError:
+        return _fail("there is not enough memory. Use fewer workers, modes or paths.", FAILED)
     except (click.Abort, KeyboardInterrupt):
         return _fail("interrupted.", INTERRUPTED)
 

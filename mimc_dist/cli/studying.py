@@ -9,6 +9,7 @@ import click
 
 import mimc_dist as md
 from mimc_dist.cli import options
+from mimc_dist.cli.running import STOPPED_SHORT
 
 _NUMBER = r"[-+(]?\.?\d[\d.,eE^*/()+-]*"
 #: Options that take a list, and the words that can go on with it.
@@ -85,7 +86,7 @@ def compare(
     as_json: bool,
     no_control_variate: bool,
     **rest: Any,
-) -> None:
+) -> int:
     """Compare methods' error and cost over several tolerances."""
     if methods:
         rest["methods"] = " ".join(methods).replace(",", " ").split()
@@ -103,3 +104,5 @@ def compare(
         **rest,
     )
     options.show(comparison, as_json=as_json)
+    is_whole = all(run["status"] in ("converged", "completed") for run in comparison.runs)
+    return 0 if is_whole else STOPPED_SHORT

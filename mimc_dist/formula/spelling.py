@@ -48,7 +48,7 @@ def normalise(text: str) -> str:
             f"{found[0]!r} has no operator between its factors. "
             f"For a multiplication write {found[1]}*{found[2]}"
         )
-    text = re.sub(r"(?<=[A-Za-z)]) ?\.(?=[*/^])", "", text)  # MATLAB's u.^2
+    text = re.sub(r"(?<=[A-Za-z) ])\.(?=[*/^])", "", text)  # MATLAB's u.^2
     text = re.sub(r"\b(?:np|numpy|math)\.(?=[A-Za-z])", "", text)
     return re.sub(r"\blambda\b", LAMBDA, text).replace("^", "**")
 

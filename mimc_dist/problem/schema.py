@@ -1,5 +1,6 @@
 """The keys of a problem, their types and their defaults."""
 
+import unicodedata
 from collections.abc import Callable
 from typing import Annotated, Any, Literal
 
@@ -28,7 +29,7 @@ def _whole(given: object) -> int:
 
 
 def _word(given: object) -> object:
-    return given.strip().lower() if isinstance(given, str) else given
+    return unicodedata.normalize("NFKC", given).strip().lower() if isinstance(given, str) else given
 
 
 def _listed(given: object) -> list[Any]:

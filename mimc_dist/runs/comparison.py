@@ -18,6 +18,7 @@ from mimc_dist.errors import InputError
 from mimc_dist.execution.folder import RESULT, Folder
 from mimc_dist.execution.placement import Placement
 from mimc_dist.monitor.studies import comparison_summary
+from mimc_dist.problem.problem import Problem
 from mimc_dist.runs.engine import versions
 from mimc_dist.runs.estimating import Path, run_in
 from mimc_dist.runs.header import write_header
@@ -78,6 +79,10 @@ def compare(
     subject, seed = checked_subject(problem), chosen_seed(seed)
     tols = sorted({positive("tols", tol, "1e-2") for tol in _listed("tols", tols)}, reverse=True)
     repeats, truth = whole("repeats", repeats, 1, 10_000), _given_reference(reference)
+    if truth is not None and isinstance(subject, Problem):
+        quantity = subject._equation.quantity
+        if quantity.kind in ("integral", "points"):
+            _check_size(truth, 1 if quantity.points is None else len(quantity.points))
     entries = {}
     for entry in _listed("methods", methods):
         method, _, own = str(entry).partition(":")
@@ -157,15 +162,17 @@ def _given_reference(reference: ArrayLike | Result | None) -> Floats | None:
     return values
 
 
+def _check_size(truth: Floats, size: int) -> None:
+    if truth.size != size:
+        raise InputError(f"reference: it has {truth.size} numbers. Give {size}, as a run does.")
+
+
 def _distance(result: Result, truth: Floats, subject: Subject) -> float:
     estimate = np.asarray(result.estimate)
     if described(subject)["quantity"] == "field":
         size = max(estimate.size, truth.size)
         estimate, truth = (np.pad(v.ravel(), (0, size - v.size)) for v in (estimate, truth))
-    if truth.size != estimate.size:
-        raise InputError(
-            f"reference: it has {truth.size} numbers. Give {estimate.size}, as a run does."
-        )
+    _check_size(truth, estimate.size)
     gap = estimate - truth.reshape(estimate.shape)
     norm = subject.norm if isinstance(subject, Sampler) else None
     return float(norm(gap) if norm else np.linalg.norm(gap))

@@ -36,6 +36,10 @@ if TYPE_CHECKING:
 
 #: The telescoping check fails at this many standard errors.
 _TELESCOPING_LIMIT = 4.0
+#: With fewer samples the standard error is itself too uncertain for that check.
+_TELESCOPING_SAMPLES = 16
+#: Samples x steps x modes at the finest index that would take one core about ten years.
+_MOST_WORK = 1e17
 
 
 class Rates(Study):
@@ -72,9 +76,10 @@ def rates(
     """
     subject = checked_subject(problem)
     directions = subject.directions if isinstance(subject, Sampler) else 2
-    if np.shape(max_index) != (directions,):
+    levels = np.array(max_index, dtype=object, ndmin=1)
+    if levels.shape != (directions,):
         raise InputError(f"max_index: give {directions} levels, one for each direction.")
-    corner = tuple(whole("max_index", level, 0, 40) for level in max_index)
+    corner = tuple(whole("max_index", level, 0, 40) for level in levels)
     samples = whole("samples", samples, 2, 2**62)
     settings = Settings(1e-40, chosen_seed(seed), control_variate=control_variate)
     job = _grid_job(subject, settings, corner, samples)
@@ -93,6 +98,11 @@ def _grid_job(subject: Subject, settings: Settings, corner: Index, samples: int)
     sampler = base_sampler(subject, settings, tuning)
     if not sampler.allows(corner):
         raise InputError(f"max_index: {corner} is finer than the solver allows. Lower it.")
+    if tuning and (work := samples * sampler.cost(corner)) > _MOST_WORK:
+        raise InputError(
+            f"max_index and samples: index {corner} alone needs {work:.1e} samples x steps x "
+            "modes, which would take many years. Lower them."
+        )
     indices = list(box(corner))
     if isinstance(sampler, Family):  # The finest solution too, to check that the sum telescopes.
         sampler, indices = WithSolutions(sampler), [*((*i, 0) for i in indices), (*corner, 1)]
@@ -143,7 +153,7 @@ def _measure(job: Job, corner: Index, session: Session, folder: Folder | None) -
         },
         "weak_rates": outlook and _clear_weak_rates(outlook.weak_rates(), rows),
         "variance_rates": outlook and outlook.variances.rates,
-        "telescoping": solution and _telescoping(measured, solution, lattice),
+        "telescoping": _telescoping(measured, solution, lattice) if solution else None,
         "versions": versions(),
     }
 
@@ -176,8 +186,10 @@ def _clear_weak_rates(fitted: list[float], rows: list[dict[str, Any]]) -> list[f
     ]
 
 
-def _telescoping(measured: Measured, solution: Moments, lattice: Lattice) -> dict[str, Any]:
+def _telescoping(measured: Measured, solution: Moments, lattice: Lattice) -> dict[str, Any] | None:
     """The sum of all the differences, against independent samples of the finest solution."""
+    if solution.count < _TELESCOPING_SAMPLES:
+        return None
     parts = list(measured.values())
     gap = lattice.size(sum_of_means(parts) - solution.mean)
     error = math.sqrt(sum(part.variance / part.count for part in [*parts, solution]))

@@ -32,9 +32,8 @@ def whole(key: str, given: object, least: int, most: int) -> int:
         or not isinstance(given, Integral)
         or not least <= int(given) <= most
     ):
-        raise InputError(
-            f"{key}: {given!r} is not a whole number from {least} to {most}. Give one."
-        )
+        top = f"2^{most.bit_length() - 1}" if most.bit_count() == 1 and most > 2**16 else most
+        raise InputError(f"{key}: {given!r} is not a whole number from {least} to {top}. Give one.")
     return int(given)
 
 
