@@ -10,6 +10,7 @@ from pathlib import Path
 
 import dask
 from distributed import Client, Security
+from distributed.comm.registry import get_backend
 from distributed.config import defaults
 from distributed.utils import silence_logging_cmgr
 
@@ -29,15 +30,15 @@ def scheduler_address(given: str | os.PathLike[str]) -> str:
     text = os.fspath(given)
     is_address = "://" in text or (_ADDRESS.fullmatch(text) and not os.path.exists(text))
     address = text if is_address else _read_scheduler_file(Path(text))
-    parts = _ADDRESS.fullmatch(address)
-    if not parts or not 0 < int(parts["port"]) < 2**16:
-        raise InputError(
-            f"scheduler: {address!r} is not an address. Write it like tls://HOST:8786."
-        )
-    if parts["scheme"] in ("http", "https"):
+    if address.startswith(("http://", "https://")):
         raise InputError(
             f"scheduler: {address} looks like a dashboard. Give the scheduler's own address, "
             "like tls://HOST:8786."
+        )
+    parts = _ADDRESS.fullmatch(address)
+    if not parts or not 0 < int(parts["port"]) < 2**16 or not _is_known(parts["scheme"]):
+        raise InputError(
+            f"scheduler: {address!r} is not an address. Write it like tls://HOST:8786."
         )
     security, address = Security(), address.removesuffix("/")
     if not parts["scheme"]:
@@ -45,6 +46,13 @@ def scheduler_address(given: str | os.PathLike[str]) -> str:
     if address.startswith(("tls:", "wss:")):
         _check_certificates(address, security)
     return address
+
+
+def _is_known(scheme: str | None) -> bool:
+    try:
+        return bool(get_backend(scheme or "tcp"))
+    except ValueError:
+        return False
 
 
 def _read_scheduler_file(path: Path) -> str:

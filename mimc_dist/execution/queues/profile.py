@@ -122,6 +122,8 @@ class Profile(Table):
 def _check_together(profile: Profile) -> None:
     if profile.min_jobs > profile.max_jobs:
         raise InputError(f"min_jobs: it is above max_jobs, {profile.max_jobs}. Lower it.")
+    if not str(Path.cwd()).isprintable():
+        raise InputError("the current folder's name cannot be put in a job script. Use another.")
     if profile.host and profile.interface:
         raise InputError("host and interface: each says where the scheduler listens. Give one.")
     if profile.system == "htcondor" and profile.queue:

@@ -3,12 +3,16 @@
 import math
 import re
 import shlex
-from importlib import import_module
 from pathlib import Path
 from typing import Any
+from unittest.mock import patch
 
 from mimc_dist.execution.queues.job_folder import JobFolder
 from mimc_dist.execution.queues.profile import Profile
+
+# On import it takes over Ctrl-C, so that a run would exit unsaved, and fails off the main thread.
+with patch("signal.signal"):
+    from dask_jobqueue import htcondor, lsf, pbs, sge, slurm
 
 #: One process samples on each core, so more threads would only fight. Dask's profiler slows tasks.
 _ENVIRONMENT = {
@@ -18,11 +22,11 @@ _ENVIRONMENT = {
     "DASK_DISTRIBUTED__WORKER__PROFILE__ENABLED": "False",
 }
 _JOB_CLASSES = {
-    "slurm": "SLURMJob",
-    "pbs": "PBSJob",
-    "sge": "SGEJob",
-    "lsf": "LSFJob",
-    "htcondor": "HTCondorJob",
+    "slurm": slurm.SLURMJob,
+    "pbs": pbs.PBSJob,
+    "sge": sge.SGEJob,
+    "lsf": lsf.LSFJob,
+    "htcondor": htcondor.HTCondorJob,
 }
 
 
@@ -31,8 +35,7 @@ def job_script(profile: Profile, folder: JobFolder, scheduler: str, name: str) -
 
     It is submitted from `folder`, so that no directive has to hold a path.
     """
-    module = import_module(f"dask_jobqueue.{profile.system}")
-    base = getattr(module, _JOB_CLASSES[profile.system])
+    base = _JOB_CLASSES[profile.system]
     # The queue enforces the memory. Dask's own limit would pause a worker, and with it the run.
     job_class = type(base.__name__, (base,), {"worker_process_memory": 0})
     options = {
