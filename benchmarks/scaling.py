@@ -25,7 +25,7 @@ from distributed import Client, LocalCluster, Worker
 import mimc_dist as md
 
 #: The modelled seconds for a unit of work, and the tolerance that 256 slots reach in about 70 s.
-SECONDS_A_UNIT, TOL = 1.5e-4, 6e-4
+SECONDS_A_UNIT, TOL = 1.5e-4, 5.3e-4
 _HOSTS = 2
 
 
@@ -40,7 +40,7 @@ class Sleeper(md.Sampler):
         return 2.0 ** sum(index)
 
     def block_size(self, index):
-        return 1024 >> sum(index)
+        return 4096 >> sum(index)
 
     def sample(self, index, samples, rng):
         seconds = len(samples) * self.cost(index) * SECONDS_A_UNIT

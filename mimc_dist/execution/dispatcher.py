@@ -4,6 +4,8 @@ Task sizes follow the clock and the number of workers. That cannot change a resu
 blocks and their merging do not.
 """
 
+import math
+import random
 from collections import defaultdict
 from dataclasses import replace
 from itertools import pairwise
@@ -36,6 +38,7 @@ class Dispatcher:
         self._shape: tuple[int, ...] | None = None
         self._rechecks: set[Task] = set()
         self._suspects: list[Task] = []
+        self._dice = random.Random(0)
 
     def recheck(self) -> None:
         """Draw a few stored blocks again, and accept nothing new until they come out the same."""
@@ -67,7 +70,7 @@ class Dispatcher:
             self._submit({self._suspects.pop(0): _LOSSES_IN_COMPANY})
         is_on_trial = self._suspects or _LOSSES_IN_COMPANY in self.in_flight.values()
         if (slots := self.crew.slots) and not is_on_trial:
-            room = slots + min(slots, 4) + slots // 8 - len(self.in_flight)
+            room = slots + min(slots, 4) + slots // 4 - len(self.in_flight)
             self._submit(dict.fromkeys(self._next_tasks(room), 0))
 
     def take_results(self) -> None:
@@ -115,27 +118,37 @@ class Dispatcher:
         pace = self._pace.get(index) or self.pace or 1.0
         return (blocks.start(stop) - blocks.start(first)) * cost * pace
 
-    def _next_tasks(self, room: int) -> list[Task]:
-        """Tasks shrink as the work runs out, so that all workers finish together."""
-        if room + _MOST_TINY <= 0 or not self._unsent:
-            return []
-        slots = self.crew.slots
-        tasks: list[Task] = []
+    def _task_seconds(self) -> float:
+        """Tasks shrink as the work runs out, so that all workers finish together.
+
+        They stay long enough for the scheduler to keep up. In a round too small for that, sending
+        its tasks takes as long as running one, which is the fastest way through it.
+        """
+        ledger, slots = self.ledger, self.crew.slots
         left = sum(
             self._duration(index, gap.start, gap.stop)
             for index, gaps in self._unsent.items()
             for gap in gaps
         )
-        shortest = max(0.04, _TASK_OVERHEAD * slots / 2)
-        target = min(max(left / (2 * slots), shortest), max(1.0, 4 * _TASK_OVERHEAD * slots))
+        whole = ledger.lattice.work(ledger.plan.ahead) * (self.pace or 1.0)
+        shortest = max(min(_TASK_OVERHEAD * slots, math.sqrt(_TASK_OVERHEAD * whole)), 0.04)
+        return min(max(left / (2 * slots), shortest), max(1.0, 6 * _TASK_OVERHEAD * slots))
+
+    def _next_tasks(self, room: int) -> list[Task]:
+        if room + _MOST_TINY <= 0 or not self._unsent:
+            return []
+        tasks: list[Task] = []
+        target = self._task_seconds()
         urgency = {index: self._urgency(index, target) for index in self._unsent}
         while urgency and len(tasks) < room + _MOST_TINY:
             index = max(urgency, key=urgency.__getitem__)
             gaps, blocks = self._unsent[index], self.ledger.lattice.blocks(index)
             first, stop = gaps[0].start, gaps[0].start + 1
             if self.pace:  # else nothing is known, and one block may already be slow
-                share = target / self._duration(index, first, stop) * len(blocks.samples(first))
-                stop = min(max(blocks.holding(blocks.start(first) + share) - 1, stop), gaps[0].stop)
+                # Tasks of equal length would end in waves, which the scheduler cannot absorb.
+                seconds = target * self._dice.uniform(0.5, 1.0)
+                share = seconds / self._duration(index, first, stop) * len(blocks.samples(first))
+                stop = min(max(blocks.holding(blocks.start(first) + share), stop), gaps[0].stop)
             is_tiny = self.pace and self._duration(index, first, stop) < _TINY_SECONDS
             if len(tasks) >= room and not is_tiny:
                 break

@@ -153,6 +153,10 @@ def local_cluster(workers: int | None, dashboard_address: str | None) -> Iterato
     stack = ExitStack()
     try:
         with held():
+            # Dask's own level is INFO, which would flood an application that has set up logging.
+            logger = logging.getLogger("distributed")
+            stack.callback(logger.setLevel, logger.level)
+            logger.setLevel(logging.CRITICAL)
             scratch = tempfile.TemporaryDirectory(prefix="mimc-", ignore_cleanup_errors=True)
             processes = _Workers(workers or CPU_COUNT, stack.enter_context(scratch))
             stack.enter_context(closing(processes)).replenish()
