@@ -3,7 +3,6 @@
 import os
 import subprocess
 import sys
-from itertools import count
 
 import pytest
 from slurm_node import wait_for
@@ -46,9 +45,10 @@ class Model:
         for job in jobs:
             self.end(job)
 
-    def start(self, *jobs, busy=True):
+    def start(self, *jobs, tasks=None):
         for job in jobs or self.jobs:
-            self.jobs[job], self.workers[job] = State(Phase.RUNNING, "RUNNING"), busy
+            self.jobs[job] = State(Phase.RUNNING, "RUNNING")
+            self.workers[job] = [job] if tasks is None else tasks
 
     def end(self, job, log=""):
         self.folder.log(job).write_text(log)
@@ -88,7 +88,7 @@ def test_a_dip_in_the_forecast_cancels_nothing_but_a_lasting_one_frees_waiting_j
 
 def test_idle_jobs_go_and_do_not_come_back_until_the_run_moves(queue):
     queue.run(1, PLENTY)
-    queue.start(busy=False)
+    queue.start(tasks=[])
     queue.start("job4")
     queue.run(600, PLENTY)
     assert (list(queue.jobs), queue.submissions) == (["job4"], 10)
@@ -171,21 +171,20 @@ def test_a_job_that_hangs_is_cancelled_and_reported(queue, state, reason):
     assert not queue.jobs
 
 
-def test_expired_jobs_are_replaced_unless_no_batch_ever_fits(tmp_path):
+def test_expired_jobs_are_replaced_unless_a_batch_never_fits(tmp_path):
     queue = Model(tmp_path, walltime="100s", max_jobs=1)
 
-    def live_lives(forecasts):
-        for _ in range(6):
-            queue.run(3, next(forecasts))
-            queue.start()
-            for _ in range(9):
-                queue.run(10, next(forecasts))
+    def live_lives(tasks):
+        for task in tasks:
+            queue.run(3, PLENTY)
+            queue.start(tasks=[task])
+            queue.run(90, PLENTY)
             queue.end(min(queue.jobs))
 
-    live_lives(count(PLENTY, -1))
+    live_lives("aabbcc")
     assert queue.submissions == 6
     with pytest.raises(ClusterError, match="Raise `walltime`"):
-        live_lives(count(5.0, 0))
+        live_lives("ddd")
 
 
 #: What each queue prints on taking job 41; and its list when 41 runs, 42 waits and 43 is gone.

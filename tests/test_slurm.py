@@ -1,12 +1,15 @@
 """The command, through a real Slurm."""
 
 import json
+import os
 import re
 import shlex
 import signal
 import stat
 import subprocess
 import sys
+import time
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from urllib.request import urlopen
 
@@ -117,7 +120,7 @@ def test_the_main_job_survives_a_cancelled_job_and_an_expired_one(desk, slurm, u
     assert desk.is_clean()
 
 
-def test_a_run_is_private_scales_up_and_leaves_nothing_when_killed(desk, slurm, undisturbed):
+def test_a_run_is_private_and_leaves_nothing_when_killed(desk, slurm, undisturbed):
     # The node has room for one such job, so the other two have to wait.
     desk.profile(memory="5GB", min_jobs=3, max_jobs=3)
     driver = desk.start_run(braked=True)
@@ -132,7 +135,7 @@ def test_a_run_is_private_scales_up_and_leaves_nothing_when_killed(desk, slurm, 
         (address.replace("tls", "tcp"), None),
         (address, Security.temporary()),
     ):
-        with pytest.raises(OSError, match=r"(?i)timed out|ssl|tls"):
+        with pytest.raises(OSError, match=r"(?i)timed out|reset|closed|certificate"):
             Client(stranger, security=security, timeout=1, set_as_default=False)
     processes = [psutil.Process(driver.pid), worker, worker.parent()]
     sockets = [c for p in processes for c in p.net_connections() if c.status == "LISTEN"]
@@ -154,6 +157,41 @@ def is_alive(process):
         return process.status() != psutil.STATUS_ZOMBIE
     except psutil.NoSuchProcess:
         return False
+
+
+class Sleepy(md.Sampler):
+    """Minutes of work by the clock, until three jobs have left their marks in `folder`."""
+
+    directions = 1
+
+    def __init__(self, folder=None):
+        self.folder = folder
+
+    def cost(self, index):
+        return 2.0 ** index[0]
+
+    def block_size(self, index):
+        return 64
+
+    def sample(self, index, samples, rng):
+        if self.folder:
+            (self.folder / f"seen-{os.environ['SLURM_JOB_ID']}").touch()
+            if len(list(self.folder.glob("seen-*"))) < 3:
+                time.sleep(2e-3 * len(samples) * self.cost(index))
+        return rng.standard_normal(len(samples)) * 4.0 ** -index[0]
+
+
+def test_jobs_grow_with_the_work_up_to_the_limit_from_any_thread(desk, slurm, monkeypatch):
+    desk.profile(max_jobs=3, min_work="5s")
+    monkeypatch.chdir(desk.path)
+    for name in ("SLURM_CONF", "PATH"):
+        monkeypatch.setenv(name, slurm.environment[name])
+    place = {"cluster": "queue.toml", "dashboard_address": "127.0.0.1:0"}
+    with ThreadPoolExecutor() as thread:
+        result = thread.submit(md.estimate, Sleepy(desk.path), 5e-3, seed=1, **place).result()
+    assert len(list(desk.path.glob("seen-*"))) == len(list(desk.path.rglob("job*.sh"))) == 3
+    assert bits(result) == bits(md.estimate(Sleepy(), 5e-3, seed=1, workers=0))
+    assert desk.is_clean()
 
 
 def test_a_waiting_job_shows_as_waiting_and_goes_with_ctrl_c(desk, slurm):

@@ -23,7 +23,7 @@ OLD_VERSION = "import mimc_dist; mimc_dist.__version__ = '0.0.0'"
 
 
 class Shifted(md.Sampler):
-    """Its answer is `shift`. It is slow until another run has come to `meeting`, so they overlap."""
+    """Its answer is `shift`. It is slow until a second run comes to `meeting`, so they overlap."""
 
     directions = 1
 

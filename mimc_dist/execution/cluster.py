@@ -1,10 +1,13 @@
 """A Dask cluster as a run sees it."""
 
 import getpass
+import logging
 import os
 import shlex
 import socket
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager
 from urllib.parse import urlsplit
 
 from distributed import Client
@@ -64,6 +67,24 @@ def tunnel_hints(dashboard: str | None) -> list[str]:
     jump = [] if login == here else ["-J", f"{user}@{login}"]
     command = ["ssh", "-N", "-L", f"{link.port}:127.0.0.1:{link.port}", *jump, f"{user}@{here}"]
     return [f"To reach the dashboard from your own machine: {shlex.join(command)}"]
+
+
+@contextmanager
+def quiet_dask() -> Iterator[None]:
+    """Failures are reported once, in our words, and an application's log is not flooded."""
+    loggers = [logging.getLogger(name) for name in ("distributed", "distributed.client")]
+
+    def set_levels(levels: list[int]) -> None:
+        for logger, level in zip(loggers, levels, strict=True):
+            logger.setLevel(level)
+
+    before, silent = [logger.level for logger in loggers], [logging.CRITICAL] * len(loggers)
+    set_levels(silent)
+    try:
+        yield
+    finally:
+        if before != silent:  # else a run on another thread has the true levels
+            set_levels(before)
 
 
 def lost_scheduler(error: BaseException) -> ClusterError:

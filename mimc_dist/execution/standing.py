@@ -1,21 +1,19 @@
 """A scheduler that someone else started, and that goes on after the run."""
 
 import json
-import logging
 import os
 import re
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from pathlib import Path
 
 import dask
 from distributed import Client, Security
 from distributed.comm.registry import get_backend
 from distributed.config import defaults
-from distributed.utils import silence_logging_cmgr
 
 from mimc_dist.errors import ClusterError, InputError
-from mimc_dist.execution.cluster import Cluster
+from mimc_dist.execution.cluster import Cluster, quiet_dask
 
 _ADDRESS = re.compile(r"(?:(?P<scheme>\w+)://)?(?:[\w.\-]+|\[[\da-fA-F:.]+\]):(?P<port>\d{1,5})/?")
 _TLS_ADVICE = (
@@ -105,9 +103,5 @@ def _connect(address: str) -> Client:
 @contextmanager
 def standing_cluster(address: str) -> Iterator[Cluster]:
     """When its client closes, however that happens, the scheduler forgets a run's tasks."""
-    with silence_logging_cmgr(logging.CRITICAL):  # Failures are reported once, in our words.
-        client = _connect(address)
-        try:
-            yield Cluster(client)
-        finally:
-            client.close()
+    with quiet_dask(), closing(_connect(address)) as client:
+        yield Cluster(client)

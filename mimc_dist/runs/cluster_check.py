@@ -67,7 +67,7 @@ def _run_batch(pool: Pool, task: Task, deadline: float, say: Callable[[str], Non
     [(_, outcome)] = outcomes
     if isinstance(outcome, Lost):
         raise ClusterError(
-            f"Every worker that took the batch died ({outcome.reason}). "
+            f"Every worker that took the batch died (the last was {outcome.last_worker}). "
             "The job's log says why; the usual cause is too little `memory` in the profile."
         )
     if isinstance(outcome, BaseException):

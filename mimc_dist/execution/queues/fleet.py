@@ -4,8 +4,9 @@ Nothing here reads a clock or knows Dask. `Fleet.step` is told the time and the 
 """
 
 import math
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from collections import defaultdict
+from collections.abc import Callable, Collection, Hashable, Mapping
+from dataclasses import dataclass, field
 from itertools import count
 
 from mimc_dist.errors import ClusterError
@@ -15,10 +16,13 @@ from mimc_dist.execution.queues.systems import Phase, State, System
 
 #: With no job left, this many failures in a row end a run. The pauses between them double.
 _MOST_FAILURES, _LONGEST_PAUSE = 5, 300.0
-#: This many jobs may expire with no batch finishing anywhere in their lives.
-_MOST_FRUITLESS = 3
+#: A run ends when one task has outlasted most of the life of this many jobs.
+_MOST_OUTLASTED = 3
 #: A queue may list a new job late, and deliver an ended job's log late.
 _LISTING_DELAY = 5.0
+
+#: The names of the jobs that have workers, and the tasks that those hold.
+Workers = Mapping[str, Collection[Hashable]]
 
 
 @dataclass
@@ -31,6 +35,8 @@ class Job:
     #: When its first worker connected, and when one last had a task.
     joined: float | None = None
     used: float = -math.inf
+    #: Its tasks, and since when it has held each.
+    tasks: dict[Hashable, float] = field(default_factory=dict)
 
 
 class Fleet:
@@ -42,25 +48,21 @@ class Fleet:
         self._profile, self._system, self._folder, self._submit = profile, system, folder, submit
         self._names = (f"job{number}" for number in count(1))
         self._jobs: list[Job] = []
-        self._workers: Mapping[str, bool] = {}
+        self._workers: Workers = {}
         self._has_worked = False
         self._asked = self._paused_until = -math.inf
-        self._failures = self._fruitless = 0
+        self._failures = 0
+        self._outlasted: dict[Hashable, set[str]] = defaultdict(set)
         self._trouble = self._silence = ""
         self._seconds_left: float | None = None
-        self._progressed = math.inf
         self._surplus_since: float | None = None
         self._ceiling = profile.max_jobs
 
-    def step(self, now: float, workers: Mapping[str, bool], seconds_left: float | None) -> bool:
-        """Act once, and return whether there is more to do right away.
-
-        `workers` has the names of the jobs that have workers, and whether any of those is busy.
-        """
+    def step(self, now: float, workers: Workers, seconds_left: float | None) -> bool:
+        """Act once, and return whether there is more to do right away."""
         self._workers = workers
         if seconds_left != self._seconds_left:
-            self._seconds_left, self._progressed = seconds_left, now
-            self._ceiling, self._fruitless = self._profile.max_jobs, 0
+            self._seconds_left, self._ceiling = seconds_left, self._profile.max_jobs
         for job in self._jobs:
             if job.name in workers:
                 self._see_working(job, now)
@@ -80,12 +82,12 @@ class Fleet:
         waiting = [job for job in absent if job.state.phase is Phase.WAITING]
         starting = [job for job in absent if job.state.phase is Phase.RUNNING and not job.joined]
         parts = [
-            waiting and f"{_jobs(waiting)} waiting in the queue ({waiting[0].state.words})",
-            starting and f"{_jobs(starting)} starting",
+            f"{_jobs(waiting)} waiting in the queue ({waiting[0].state.words})" if waiting else "",
+            f"{_jobs(starting)} starting" if starting else "",
             self._trouble,
             self._silence if absent else "",
         ]
-        return "; ".join(part for part in parts if isinstance(part, str) and part)
+        return "; ".join(filter(None, parts))
 
     def _wanted(self) -> int:
         profile = self._profile
@@ -98,8 +100,18 @@ class Fleet:
             self._has_worked = True
             self._forgive()
         job.since, job.state = now, State(Phase.RUNNING, "running")
-        if self._workers[job.name]:
+        job.tasks = {task: job.tasks.get(task, now) for task in self._workers[job.name]}
+        if job.tasks:
             job.used = now
+        # Dask blames no task for an expired worker, so it would pass this one on for ever.
+        for task, taken in job.tasks.items():
+            if now - taken > 0.8 * self._profile.lifetime:
+                self._outlasted[task].add(job.name)
+                if len(self._outlasted[task]) >= _MOST_OUTLASTED:
+                    raise ClusterError(
+                        f"One batch has used up the lives of {_MOST_OUTLASTED} jobs without "
+                        "finishing. Raise `walltime` in the profile, then resume."
+                    )
 
     def _review(self, now: float) -> None:
         """Ask the queue about jobs that have no worker, less often the longer nothing changes."""
@@ -140,13 +152,6 @@ class Fleet:
         if job.joined is None:
             return None if job.state.phase is Phase.REMOVED else self._autopsy(job)
         self._forgive()  # Its place in the queue is free, so a refused job may now be taken.
-        lived_out = now - job.joined > 0.8 * self._profile.lifetime
-        self._fruitless += lived_out and self._progressed <= job.joined
-        if self._fruitless >= _MOST_FRUITLESS:
-            raise ClusterError(
-                f"{self._fruitless} jobs reached their walltime while no batch was finished: one "
-                "batch takes longer than a job lives. Raise `walltime` in the profile, then resume."
-            )
         return None
 
     def _autopsy(self, job: Job) -> ClusterError:

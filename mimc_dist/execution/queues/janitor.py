@@ -41,7 +41,6 @@ class Janitor:
             os.write(self.lifeline, b".")
 
     def close(self) -> None:
-        self.begin()
         os.close(self.lifeline)
         with suppress(subprocess.TimeoutExpired):
             self._process.wait(_PATIENCE)

@@ -6,6 +6,7 @@ key.pem, cert.pem   this run's TLS credentials, which are removed when it ends
 """
 
 import os
+import re
 import secrets
 import time
 from dataclasses import dataclass
@@ -14,6 +15,7 @@ from pathlib import Path
 from mimc_dist.errors import ClusterError
 
 _TAIL_BYTES, _TAIL_LINES = 2**15, 12
+_ROUTINE = re.compile(" - INFO - |^The above exception|^During handling of")
 
 
 @dataclass(frozen=True)
@@ -75,6 +77,6 @@ class JobFolder:
         is_traceback, telling = False, []
         for line in lines:
             is_traceback = line.startswith("Traceback") or (is_traceback and line.startswith(" "))
-            if line.strip() and not is_traceback and " - INFO - " not in line:
+            if line.strip() and not is_traceback and not _ROUTINE.search(line):
                 telling.append(line[:400])
         return "\n".join(list(dict.fromkeys(telling))[-_TAIL_LINES:])

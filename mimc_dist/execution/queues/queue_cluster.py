@@ -5,16 +5,18 @@ import socket
 import threading
 import time
 import warnings
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from collections import defaultdict
+from collections.abc import Hashable, Iterator
+from contextlib import ExitStack, closing, contextmanager, suppress
 
 from distributed import Client, Scheduler, Security, SpecCluster
 from distributed.utils import get_ip_interface
 
 from mimc_dist.errors import ClusterError
-from mimc_dist.execution.cluster import DEFAULT_DASHBOARD, Cluster, tunnel_hints
+from mimc_dist.execution.cluster import DEFAULT_DASHBOARD, Cluster, quiet_dask, tunnel_hints
+from mimc_dist.execution.interrupts import held
 from mimc_dist.execution.pool import Crew
-from mimc_dist.execution.queues.fleet import Fleet
+from mimc_dist.execution.queues.fleet import Fleet, Workers
 from mimc_dist.execution.queues.janitor import Janitor
 from mimc_dist.execution.queues.job_folder import JobFolder
 from mimc_dist.execution.queues.profile import Profile
@@ -60,8 +62,7 @@ class _Queued(Cluster):
     def crew(self, seconds_left: float | None) -> Crew:
         if self._failure:
             raise self._failure
-        # Before anything is timed, the fleet still has to know that sampling has begun.
-        self._seconds_left = seconds_left or 0.0
+        self._seconds_left = seconds_left
         crew = super().crew(seconds_left)
         capacity = self._profile.max_jobs * self._profile.cores
         return crew._replace(capacity=capacity, note=self._note or crew.note)
@@ -79,13 +80,12 @@ class _Queued(Cluster):
             folder.script(name), folder.receipt(name), self._janitor.lifeline
         )
 
-    async def _workers(self) -> dict[str, bool]:
+    async def _workers(self) -> Workers:
         """Runs on the scheduler's thread."""
-        busy: dict[str, bool] = {}
+        tasks: dict[str, list[Hashable]] = defaultdict(list)
         for worker in self._scheduler.workers.values():
-            job = str(worker.name).partition("-")[0]
-            busy[job] = busy.get(job, False) or bool(worker.processing)
-        return busy
+            tasks[str(worker.name).partition("-")[0]] += [task.key for task in worker.processing]
+        return dict(tasks)
 
     def _tend(self) -> None:
         try:
@@ -144,22 +144,23 @@ def queue_cluster(profile: Profile, dashboard_address: str | None) -> Iterator[C
     TLS is on even for loopback, since other people log in to the same machine.
     """
     with ExitStack() as stack:
-        folder = JobFolder.create(profile.folder)
-        janitor = Janitor(profile.system, folder)
-        stack.callback(janitor.close)
-        security = Security.temporary()
-        folder.write(folder.key, security.tls_worker_key)
-        folder.write(folder.certificate, security.tls_worker_cert)
-        host = _start_scheduler(profile, security, dashboard_address)
-        stack.callback(_close, host)
-        client = Client(host, set_as_default=False)
-        stack.callback(_close, client)
-        assert host.scheduler is not None
-        cluster = _Queued(client, host.scheduler, profile, folder, janitor)
-        stack.callback(cluster.close)
+        with held():
+            folder = JobFolder.create(profile.folder)
+            janitor = stack.enter_context(closing(Janitor(profile.system, folder)))
+            security = Security.temporary()
+            folder.write(folder.key, security.tls_worker_key)
+            folder.write(folder.certificate, security.tls_worker_cert)
+            stack.enter_context(quiet_dask())
+            host = _start_scheduler(profile, security, dashboard_address)
+            stack.callback(_close, host)
+            client = Client(host, set_as_default=False)
+            stack.callback(_close, client)
+            assert host.scheduler is not None
+            cluster = _Queued(client, host.scheduler, profile, folder, janitor)
+            stack.callback(cluster.close)
         yield cluster
 
 
 def _close(closable: Client | SpecCluster) -> None:
-    with suppress(OSError):  # The jobs are being cancelled under it.
+    with held(), suppress(OSError):  # The jobs are being cancelled under it.
         closable.close()
