@@ -14,10 +14,12 @@ class StudyText(NamedTuple):
     fits: Table
     notes: list[str]
     warnings: list[str]
+    folder: str | None
 
     def plain(self) -> str:
         lines = [self.title, *_aligned(self.measured), "", *_aligned(self.fits)]
         remarks = [*self.notes, *(f"warning: {warning}" for warning in self.warnings)]
+        remarks += [f"folder: {self.folder}"] if self.folder else []
         return printable("\n".join([*lines, "", *remarks] if remarks else lines))
 
 
@@ -61,7 +63,7 @@ def _rates_text(study: dict[str, Any]) -> StudyText:
             f"with a standard error of {check['std_error']:.2e}."
         )
     title = f"{study['name']}: {study['samples']:,} samples at each index, seed {study['seed']}"
-    return StudyText(title, rows, fitted, notes, study["warnings"])
+    return StudyText(title, rows, fitted, notes, study["warnings"], study["folder"])
 
 
 def _comparison_text(study: dict[str, Any]) -> StudyText:
@@ -85,7 +87,7 @@ def _comparison_text(study: dict[str, Any]) -> StudyText:
     title = f"{study['name']}: errors against {source}, seed {study['seed']}"
     done, planned = len(study["runs"]), len(study["tols"]) * len(study["slopes"])
     unfinished = f"The comparison is unfinished: {done} of its {planned} rows are measured."
-    return StudyText(title, rows, slopes, [], [unfinished] * (done < planned))
+    return StudyText(title, rows, slopes, [], [unfinished] * (done < planned), study["folder"])
 
 
 def study_text(study: dict[str, Any]) -> StudyText:

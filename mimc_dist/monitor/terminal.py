@@ -16,13 +16,16 @@ from mimc_dist.monitor.snapshot import Observer, Snapshot
 from mimc_dist.monitor.wording import counted, duration, printable
 
 
-def progress_line(snapshot: Snapshot) -> str:
-    parts = [duration(snapshot.seconds)]
+def _findings(snapshot: Snapshot) -> list[str]:
     if snapshot.rmse is not None:
-        parts.append(f"error {snapshot.rmse:.2e} (tolerance {snapshot.tol:.2e})")
-        parts.append(counted(len(snapshot.indices), "index", "indices"))
-    elif is_study(snapshot) and (done := fraction_done(snapshot)) is not None:
-        parts.append(f"{done:.0%} of the work")
+        error = f"error {snapshot.rmse:.2e} (tolerance {snapshot.tol:.2e})"
+        return [error, counted(len(snapshot.indices), "index", "indices")]
+    done = fraction_done(snapshot)
+    return [] if done is None else [f"{done:.0%} of the work"]
+
+
+def _outlook(snapshot: Snapshot) -> list[str]:
+    parts = []
     if snapshot.workers:
         parts.append(counted(snapshot.workers, "worker"))
     if snapshot.seconds_left is not None:
@@ -31,16 +34,24 @@ def progress_line(snapshot: Snapshot) -> str:
         parts.append(snapshot.status)
     elif snapshot.activity or (snapshot.rmse is None and not is_study(snapshot)):
         parts.append(printable(state(snapshot)))
-    return " | ".join(parts)
+    return parts
+
+
+def progress_line(snapshot: Snapshot) -> str:
+    return " | ".join([duration(snapshot.seconds), *_findings(snapshot), *_outlook(snapshot)])
 
 
 def _panel(snapshot: Snapshot) -> RenderableType:
     done, top = fraction_done(snapshot), Table.grid(padding=(0, 1))
-    bar = ProgressBar(total=1.0, completed=done or 0.0, width=40, pulse=done is None)
-    label = "" if done is None else f"{done:4.0%}  {method_name(snapshot)}"
-    top.add_row(bar, Text(label, no_wrap=True))
+    bar = ProgressBar(total=1.0, completed=done or 0.0, width=60, pulse=done is None)
+    top.add_row(bar, Text("" if done is None else f"{done:4.0%}"))
+    # Two short lines fit 80 columns, where one would wrap.
+    lines = [
+        [method_name(snapshot), *_findings(snapshot)],
+        [duration(snapshot.seconds), *_outlook(snapshot)],
+    ]
     warnings = (Text(f"warning: {printable(text)}", style="yellow") for text in snapshot.warnings)
-    return Group(top, Text(progress_line(snapshot)), *warnings)
+    return Group(top, *(Text(" | ".join(parts)) for parts in lines), *warnings)
 
 
 class _Console(Console):

@@ -4,6 +4,8 @@ import shlex
 from pprint import pformat
 from typing import Any
 
+import numpy as np
+
 from mimc_dist.execution.folder import PROBLEM
 
 Data = dict[str, Any]
@@ -16,6 +18,16 @@ _KINDS = {
 }
 
 
+def _comparison_arguments(result: Data) -> Data:
+    given = {key: result[key] for key in ("tols", "repeats", "seed")}
+    given["methods"] = [f"{fit['method']}:{fit['schedule']}" for fit in result["slopes"]]
+    slopes = {run["control_variate"] for run in result["runs"] if run["schedule"] == "adaptive"}
+    given["control_variate"] = not (result["problem"] and slopes == {None})
+    if not result["reference"]["rmse"]:  # the true value, which the user gave
+        given["reference"] = np.ravel(result["reference"]["estimate"]).tolist()
+    return given
+
+
 def _arguments(header: Data, result: Data) -> Data:
     """Those that differ from their defaults."""
     if header["kind"] == "run":
@@ -25,9 +37,7 @@ def _arguments(header: Data, result: Data) -> Data:
         given = {key: result[key] for key in ("max_index", "samples", "seed")}
         given["control_variate"] = result["control_variate"] is not None
     else:
-        given = {key: result[key] for key in ("tols", "repeats", "seed")}
-        given["methods"] = [f"{fit['method']}:{fit['schedule']}" for fit in result["slopes"]]
-        given |= header.get("settings", {})
+        given = _comparison_arguments(result) | header.get("settings", {})
     defaults = {"method": "mimc", "schedule": "adaptive", "repeats": 1}
     defaults["control_variate"] = _KINDS[header["kind"]][2]
     return {key: value for key, value in given.items() if value not in (None, defaults.get(key))}

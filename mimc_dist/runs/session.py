@@ -16,7 +16,7 @@ from mimc_dist.monitor.terminal import show_progress
 if TYPE_CHECKING:
     from mimc_dist.execution.cluster import Cluster
 
-#: How long a run waits to hear whether somebody else's scheduler can show the live page.
+#: How long a run waits to hear whether the scheduler can show the live page.
 _MOUNT_SECONDS = 5.0
 
 
@@ -87,25 +87,13 @@ def open_session(placement: Placement, progress: bool | None) -> Iterator[Sessio
             session.observers.append(stack.enter_context(show_progress()))
         session.cluster = stack.enter_context(placement.open())
         if session.cluster:
-            is_foreign = placement.client is not None or placement.scheduler is not None
-            stack.enter_context(_live_page(session, session.cluster, is_foreign=is_foreign))
-        yield session
+            from mimc_dist.monitor.live.feed import feed_dashboard  # imports Dask
 
-
-@contextmanager
-def _live_page(session: Session, cluster: "Cluster", *, is_foreign: bool) -> Iterator[None]:
-    """A scheduler that we started has all that the page needs, so only a foreign one is awaited."""
-    from mimc_dist.monitor.live.feed import feed_dashboard  # imports Dask
-    from mimc_dist.monitor.live.mount import PAGE
-
-    with feed_dashboard(cluster.client) as feed:
-        if failure := feed.failure(_MOUNT_SECONDS if is_foreign else 0):
-            session.hints.append(
-                f"The run goes on without its live page ({type(failure).__name__}: {failure}). "
-                "To have it, install mimc-dist where the scheduler runs, and turn its dashboard on."
-            )
-        else:
+            feed = stack.enter_context(feed_dashboard(session.cluster.client))
             session.observers.append(feed)
-        if address := cluster.dashboard:
-            session.dashboard = f"{address}/{'status' if failure else PAGE}"
-        yield
+            # A local cluster is sure to have what the page needs, so its start is not held up.
+            if any((placement.client, placement.scheduler, placement.cluster)):
+                feed.mounted.wait(_MOUNT_SECONDS)
+            session.dashboard = feed.address(session.cluster.dashboard)
+            session.hints += [feed.excuse] if feed.excuse else []
+        yield session

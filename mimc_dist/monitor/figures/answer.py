@@ -51,7 +51,7 @@ def _curve() -> Chart:
 
 
 def _history() -> Chart:
-    figure, data = _banded("Estimate so far", "time (s)", "expected value", "± RMS error")
+    figure, data = _banded("Estimate over time", "time (s)", "expected value", "± RMS error")
     latest = source("x", "y")
     figure.scatter("x", "y", source=latest, color=BLUE, size=8)
 

@@ -19,7 +19,7 @@ from mimc_dist.monitor.figures.canvas import (
     source,
     whole_ticks,
 )
-from mimc_dist.monitor.snapshot import IndexRow, Snapshot
+from mimc_dist.monitor.snapshot import Snapshot
 
 Rows = Sequence[Mapping[str, Any]]
 Rates = Sequence[float | None] | None
@@ -63,7 +63,7 @@ def decay_figure(
     whole_ticks(figure.xaxis)
     keys = ("level", "value", "index", "samples")
     others, axes, entries = source(*keys), [], {}
-    dots = [figure.scatter("level", "value", source=others, color=GREY, alpha=0.4, size=4)]
+    dots = [figure.scatter("level", "value", source=others, color=GREY, alpha=0.55, size=5)]
     for name, colour, marker in zip(directions, cycle(COLOURS), cycle(MARKERS), strict=False):
         data, fit = source(*keys), source("level", "value")
         line = figure.line("level", "value", source=fit, color=colour, line_dash="dashed")
@@ -90,18 +90,25 @@ def decay_figure(
     return figure, fill
 
 
-def _differences(snapshot: Snapshot) -> list[IndexRow]:
+def _differences(snapshot: Snapshot) -> Rows:
     if snapshot.method != "mc":
         return snapshot.indices
     # The probes list the differences first, and then the solutions of outgrown levels.
     return [row for j, row in enumerate(snapshot.probes) if row["index"] == [j]]
 
 
+def _seen(snapshot: Snapshot, key: str, measured: str) -> Rows:
+    """Where it measured exactly zero the estimator allows for a little more, which is no data."""
+    return [row if row[measured] else {**row, key: 0.0} for row in _differences(snapshot)]
+
+
 def variance_chart(first: Snapshot) -> Chart:
     figure, fill = decay_figure(*VARIANCES, "variance", first.directions)
-    return Chart(figure, lambda snapshot: fill(_differences(snapshot), snapshot.variance_rates))
+    return Chart(
+        figure, lambda run: fill(_seen(run, "variance", "sample_variance"), run.variance_rates)
+    )
 
 
 def mean_chart(first: Snapshot) -> Chart:
     figure, fill = decay_figure(*MEANS, "mean_fitted", first.directions)
-    return Chart(figure, lambda snapshot: fill(_differences(snapshot), snapshot.weak_rates))
+    return Chart(figure, lambda run: fill(_seen(run, "mean_fitted", "mean_norm"), run.weak_rates))

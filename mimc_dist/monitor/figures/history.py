@@ -34,7 +34,7 @@ def error_chart() -> Chart:
         ("std. error", "std_error", BLUE, 1.5),
     ):
         line = figure.line("seconds", key, source=data, color=colour, line_width=width)
-        entries[label] = [line, figure.scatter("seconds", key, source=data, color=colour, size=3)]
+        entries[label] = [line, figure.scatter("seconds", key, source=data, color=colour, size=4)]
     dashed = {"color": GREEN, "line_width": 2, "line_dash": "dashed"}
     legend(figure, {**entries, "tolerance": [figure.line("seconds", "tol", source=goal, **dashed)]})
     values = {"time (s)": "@seconds", "total": "@rmse", "bias": "@bias", "std. error": "@std_error"}
@@ -54,7 +54,7 @@ def error_chart() -> Chart:
 def pace_chart() -> Chart:
     figure = blank("Throughput and workers", "time (s)", "work a second")
     data, crew = source("seconds", "rate", "workers"), models.Range1d(0, 1)
-    figure.y_range.start = 0
+    figure.x_range.start = figure.y_range.start = 0
     figure.yaxis.formatter = powers_of_ten()
     figure.extra_y_ranges = {"crew": crew}
     axis = models.LinearAxis(
@@ -67,7 +67,7 @@ def pace_chart() -> Chart:
     )
     workers.glyph.update(mode="after", line_width=2)
     line = figure.line("seconds", "rate", source=data, color=BLUE, line_width=2)
-    dots = figure.scatter("seconds", "rate", source=data, color=BLUE, size=3)
+    dots = figure.scatter("seconds", "rate", source=data, color=BLUE, size=4)
     figure.y_range.renderers = [line]
     _, label = legend(figure, {"throughput": [line, dots], "workers": [workers]})
     values = {"time (s)": "@seconds", "work a second": "@rate", "workers": "@workers"}

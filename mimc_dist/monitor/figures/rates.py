@@ -20,7 +20,7 @@ from mimc_dist.monitor.figures.decay import MEANS, VARIANCES, decay_figure
 from mimc_dist.monitor.figures.index_set import index_plane
 from mimc_dist.monitor.wording import level_name
 
-_RMS = "RMS of the difference (e_F)"
+_RMS = "RMS of the difference"
 
 
 def rates_figures(study: dict[str, Any]) -> dict[str, Figure]:

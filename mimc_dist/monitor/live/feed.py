@@ -6,13 +6,14 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import replace
+from urllib.parse import urlsplit
 
 import numpy as np
 from distributed import Client
 
 from mimc_dist.monitor.headline import run_label
 from mimc_dist.monitor.live.board import MOST_RUNS, SILENCE
-from mimc_dist.monitor.live.mount import mount, post
+from mimc_dist.monitor.live.mount import PAGE, mount, post
 from mimc_dist.monitor.snapshot import MOST_ENTRIES, Snapshot
 
 #: Seconds between posts, with a browser watching and without.
@@ -39,8 +40,10 @@ class Feed:
         self._unsent: dict[str, Snapshot] = {}
         self._latest: Snapshot | None = None
         self._viewers = 0
-        self._failure: Exception | None = None
-        self._tried, self._closing = threading.Event(), threading.Event()
+        self._prefix: str | None = ""
+        #: Why there is no page, for the user to read. It is settled once `mounted` is set.
+        self.excuse: str | None = None
+        self.mounted, self._closing = threading.Event(), threading.Event()
         self._thread = threading.Thread(target=self._serve, name="mimc-feed", daemon=True)
         self._thread.start()
 
@@ -50,10 +53,13 @@ class Feed:
             if len(self._unsent) > MOST_RUNS:
                 del self._unsent[next(iter(self._unsent))]
 
-    def failure(self, timeout: float) -> Exception | None:
-        """Why the page could not be mounted, if that is known within `timeout` seconds."""
-        self._tried.wait(timeout)
-        return self._failure
+    def address(self, dashboard: str | None) -> str | None:
+        """The best page to look at, as far as is known yet, given Dask's link without a page."""
+        if dashboard is None or self._prefix is None:
+            return None
+        # Dask's link leaves out --dashboard-prefix, unless the user has configured the link.
+        prefix = "" if urlsplit(dashboard).path else self._prefix
+        return f"{dashboard}{prefix}/{'status' if self.excuse else PAGE}"
 
     def close(self, status: str) -> None:
         """`status` is for a run that ended without saying how."""
@@ -64,15 +70,22 @@ class Feed:
         if self._viewers:  # The dashboard may be about to close with its cluster.
             time.sleep(_LAST_LOOK)
 
-    def _serve(self) -> None:
+    def _mount(self) -> None:
+        lead = "The run goes on without its live page"
         try:
-            mount(self._client)
+            self._prefix = mount(self._client)
         except Exception as error:
-            self._failure = error
-            return
-        finally:
-            self._tried.set()
-        is_last, posted = False, time.monotonic()
+            self.excuse = (
+                f"{lead} ({type(error).__name__}: {error}). "
+                "To have it, install this version of mimc-dist where the scheduler runs."
+            )
+        if self._prefix is None:
+            self.excuse = f"{lead}: the scheduler's dashboard is off, or Bokeh is missing there."
+        self.mounted.set()
+
+    def _serve(self) -> None:
+        self._mount()
+        is_last, posted = self.excuse is not None, time.monotonic()
         while not is_last:
             is_last = self._closing.wait(_WATCHED if self._viewers else _UNWATCHED)
             with self._lock:

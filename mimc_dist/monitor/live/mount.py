@@ -21,21 +21,22 @@ class _Mount(SchedulerPlugin):
 
     def start(self, scheduler: Scheduler) -> None:  # type: ignore[override]
         served = [app for app in scheduler.http_application.applications if hasattr(app, "prefix")]
-        if not served:
-            raise RuntimeError("it serves no dashboard, which needs Bokeh")
+        prefix = served[0].prefix if served else None
+        scheduler.handlers["mimc_prefix"] = lambda: prefix
+        # Unregistering this plugin leaves its page and its handlers behind.
+        if prefix is None or "mimc_post" in scheduler.handlers:
+            return
 
         from distributed.dashboard.core import BokehApplication
         from distributed.dashboard.scheduler import template_variables
         from tornado.ioloop import IOLoop
 
-        # A handler of our own, because `log_event` would keep a thousand snapshots.
-        if "mimc_post" in scheduler.handlers:  # the plugin was unregistered, which leaves the page
-            return
         self._board, variables = Board(), template_variables(scheduler)
-        app = BokehApplication({f"/{PAGE}": self._open}, scheduler, served[0].prefix, variables)
+        app = BokehApplication({f"/{PAGE}": self._open}, scheduler, prefix, variables)
         app.initialize(IOLoop.current())
         app.start()
         scheduler.http_application.add_application(app)
+        # A handler of our own, because `log_event` would keep a thousand snapshots.
         scheduler.handlers["mimc_post"] = self._board.post
         variables["pages"].insert(1, PAGE)
 
@@ -49,11 +50,17 @@ class _Mount(SchedulerPlugin):
         Page(self._board, document)
 
 
-def mount(client: Client) -> None:
+def _call(client: Client, handler: str, **arguments: object) -> Any:
+    return client.sync(getattr(client.scheduler, handler), callback_timeout=_TIMEOUT, **arguments)
+
+
+def mount(client: Client) -> str | None:
+    """Returns the path under which the dashboard is served, or None if it is not served at all."""
     client.register_plugin(_Mount())
+    prefix: str | None = _call(client, "mimc_prefix")
+    return prefix
 
 
 def post(client: Client, **notice: object) -> int:
     """Call `Board.post` on the scheduler."""
-    scheduler: Any = client.scheduler
-    return int(client.sync(scheduler.mimc_post, callback_timeout=_TIMEOUT, **notice))
+    return int(_call(client, "mimc_post", **notice))

@@ -1,0 +1,104 @@
+"""The live page in real Chromium, during and after real runs."""
+
+import json
+import re
+import shutil
+import signal
+import subprocess
+
+import pytest
+from browsing import HOSTILE, Tab, chromium
+from support import CASES, MIMC, case
+
+import mimc_dist as md
+
+pytestmark = pytest.mark.browser
+
+
+@pytest.fixture(scope="module")
+def browser():
+    with chromium() as started:
+        yield started
+
+
+def wait_until(tab, condition):
+    for _ in range(600):
+        if condition():
+            return
+        tab.page.wait_for_timeout(150)
+    pytest.fail("the page did not get there")
+
+
+def test_the_page_is_reached_from_the_bar_and_follows_a_run_to_its_end(browser, tmp_path):
+    problem = shutil.copy(CASES / "paper-nonlinear.toml", tmp_path / f"{HOSTILE}.toml")
+    command = [*MIMC, "run", problem, "--tol", "1e-5", "--max-time", "600", "--seed", "1", "--json"]
+    command += ["--out", tmp_path / "run", "--workers", "1", "--dashboard-address", "127.0.0.1:0"]
+    with subprocess.Popen(
+        command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True
+    ) as run:
+        try:
+            address = next(line for line in run.stderr if line.startswith("Dashboard:")).split()[1]
+            tab = Tab(browser)
+            tab.page.goto(address.replace("/mimc", "/workers"))
+            tab.page.get_by_role("link", name="Mimc").click()
+            tab.page.wait_for_url(address)
+            tab.errors.clear()  # whatever Dask's own page had to say
+            assert min(tab.painted(6).values()) > 20
+            assert tab.page.locator("h1").text_content() == HOSTILE
+            assert tab.page.locator(".status").text_content() == "running"
+            assert tab.page.get_by_text("Time left").is_visible()
+            assert tab.page.evaluate("document.documentElement.scrollHeight <= innerHeight")
+
+            samples = sum(tab.column("samples", "samples"))
+            wait_until(tab, lambda: sum(tab.column("samples", "samples")) > samples)
+            assert (tab.errors, tab.page.evaluate("window.ran")) == ([], None)
+            assert all(url.startswith(("http://127.0.0.1:", "data:")) for url in tab.requests)
+
+            run.send_signal(signal.SIGINT)
+            result = json.loads(run.communicate(timeout=120)[0])
+        finally:
+            run.terminate()
+    wait_until(tab, lambda: tab.page.locator(".status").text_content() == "interrupted")
+    assert tab.column("error", "rmse")[-1] == result["rmse"]
+    assert tab.column("estimate", "y") == result["picture"]["values"]
+    tab.close()
+
+
+def test_a_late_browser_chooses_among_runs_of_every_shape(browser, client):
+    def cube(index, random):
+        bias = sum(4.0**-level for level in index)
+        return (1 + bias / 10) * (1 + random.normal(2) / 10)
+
+    cube.__name__ = f"</script>{HOSTILE}"
+    levels = md.estimate(case("linear-energy"), 1.0, method="mlmc", seed=611, client=client)
+    md.rates(case("linear-energy"), (1, 1), 16, seed=612, client=client)
+    mixed = md.estimate(md.Solver(cube, 3, vectorised=True), 0.05, seed=613, client=client)
+
+    tab = Tab(browser)
+    tab.page.goto(mixed.to_dict()["dashboard"])
+
+    def choose(seed):
+        option = tab.page.locator("option", has_text=re.compile(f"seed {seed} "))
+        tab.page.locator("select").select_option(option.get_attribute("value"))
+        tab.page.locator(".mimc", has_text=f"seed {seed}").wait_for()
+
+    def total(result):
+        return sum(row["samples"] for row in result.indices)
+
+    tab.painted(6)
+    assert tab.page.locator("h1").text_content() == cube.__name__
+    assert tab.column("estimate", "y") == mixed.estimate.tolist()
+    assert sum(tab.column("samples", "samples")) == total(mixed)
+
+    choose(612)
+    tab.painted(0)
+    text = tab.page.locator(".mimc").text_content()
+    assert "rates study" in text
+    assert "tolerance" not in text
+
+    choose(611)
+    assert min(tab.painted(6).values()) > 20
+    assert tab.column("estimate", "y")[-1] == levels.estimate
+    assert tab.column("samples", "samples") == [row["samples"] for row in levels.indices]
+    assert (tab.errors, tab.page.evaluate("window.ran")) == ([], None)
+    tab.close()
