@@ -63,3 +63,14 @@ def test_only_the_digital_call_is_warned_of_its_kurtosis(name, is_doubtful):
     solver = runpy.run_path(str(EXAMPLES / "call_options.py"))[name]
     result = md.estimate(solver, 0.1, seed=1, workers=0)
     assert any("kurtosis" in warning for warning in result.warnings) == is_doubtful
+
+
+@pytest.mark.parametrize("page", ["python.md", "own-solver.md"])
+def test_the_manuals_python_runs(page, tmp_path, monkeypatch):
+    (tmp_path / "examples").symlink_to(EXAMPLES)
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(md, "estimate", partial(md.estimate, workers=0))
+    blocks = re.findall(r"```python\n(.*?)```", (ROOT / "docs" / page).read_text("utf-8"), re.S)
+    names = {}
+    exec("\n".join(blocks), names)
+    assert names["result"].converged

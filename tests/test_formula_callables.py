@@ -36,6 +36,7 @@ def changes_its_argument(u):
     "function",
     [
         np.sin,
+        abs,
         special.erf,
         lambda u: u - u**3,
         lambda u: np.float64(2) * np.clip(u, 0, np.inf) / np.array(3),

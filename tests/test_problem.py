@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import mimc_dist as md
+from mimc_dist.formula.functions import FUNCTIONS
 
 DECAY = md.Problem(
     final_time=0.1,
@@ -15,6 +16,7 @@ DECAY = md.Problem(
     initial={"function": "sin(pi*x/2) * sin(2*pi*y)"},
 )
 HEAT = md.Problem(final_time=1, noise={"variances": "k^-2"}, initial={"mean": "k^-2"})
+WIDE = HEAT.replace(noise={"variances": 20}, hierarchy={"steps": 1, "modes": 8})
 
 
 def decayed(t, x, y):
@@ -46,7 +48,7 @@ def test_a_callable_serves_for_every_formula(wrap):
         lambda k, w: k + w,
         lambda u, x: np.sin(wrap(u)) * x,
         lambda lam: 1 / lam,
-        lambda mu: np.sqrt(mu),
+        lambda mu: mu**0.5,
         lambda u: np.tanh(wrap(u)),
         lambda x: x * (1 - x),
         lambda j: j**-2,
@@ -55,6 +57,25 @@ def test_a_callable_serves_for_every_formula(wrap):
     )
     expected = measured(every_key(*formulas, "1/w", "cos(u + x)"))
     assert measured(callables) == pytest.approx(expected, rel=1e-8)
+
+
+@pytest.mark.parametrize(
+    "name", sorted(n for n in FUNCTIONS if isinstance(getattr(np, n, 0), np.ufunc))
+)
+def test_a_traced_function_is_the_same_in_the_kernels(name):
+    ufunc = getattr(np, name)
+
+    def sampled(wrap):
+        def phi(u):
+            inner = np.tanh(wrap(u))
+            inner = np.abs(inner) if name.startswith(("log", "sqrt", "pow")) else inner
+            return 1.0 * ufunc(*[inner, 0.3][: ufunc.nin])
+
+        problem = WIDE.replace(quantity={"kind": "integral", "phi": phi})
+        assert (problem._equation.quantity.phi.tree is None) == (wrap is np.asarray)
+        return md.rates(problem, (0, 0), 16, seed=1, workers=0).indices[0]["rms"]
+
+    assert sampled(lambda u: u) == pytest.approx(sampled(np.asarray), rel=1e-9)
 
 
 def test_a_drift_and_a_quantity_on_coefficients(client):
@@ -74,7 +95,7 @@ def test_a_drift_and_a_quantity_on_coefficients(client):
     ("keys", "message"),
     [
         ({"drift": {"f": lambda u: u - u.mean()}}, "drift.f: .* elementwise"),
-        ({"drift": {"f": lambda u: math.sin(u)}}, "drift.f: .*np.sin, not math.sin"),
+        ({"drift": {"f": math.sin}}, "drift.f: .*np.sin, not math.sin"),
         ({"drift": {"f": lambda u: 1j * u}}, "drift.f: .*real numbers"),
         ({"initial": {"function": lambda x: x / x.max()}}, "initial.function: .* elementwise"),
         ({"initial": {"std": lambda k: np.random.default_rng().random(k.shape)}}, "chance"),

@@ -1,5 +1,6 @@
 """A user's own solver or sampler: known answers, and faults that say where they happened."""
 
+import importlib
 import math
 import re
 import threading
@@ -95,6 +96,15 @@ def test_a_closure_gives_the_same_bits_on_workers(client):
         md.estimate(solver, 0.02, seed=1, **k) for k in ({"client": client}, {"workers": 0})
     )
     assert bits(there) == bits(here)
+
+
+def test_a_function_in_a_module_that_the_workers_cannot_import(client, tmp_path, monkeypatch):
+    (tmp_path / "only_here.py").write_text(
+        "def exact(): return 7.0\ndef solve(index, random): return exact() + 0 * random.normal()"
+    )
+    monkeypatch.syspath_prepend(tmp_path)
+    solver = md.Solver(importlib.import_module("only_here").solve, vectorised=True)
+    assert md.estimate(solver, 0.5, client=client).estimate == 7
 
 
 def test_resuming_needs_the_same_sampler_again(tmp_path):

@@ -15,7 +15,10 @@ from mimc_dist.monitor.wording import printable
 @click.command()
 @click.argument("file", type=options.PATH, default="problem.toml")
 def init(file: Path) -> None:
-    """Write a commented problem file to start from, by default problem.toml."""
+    """Write a commented problem file to start from.
+
+    FILE is problem.toml by default, and is never overwritten.
+    """
     file = file / "problem.toml" if file.is_dir() else file
     try:
         with file.open("xb") as target:
@@ -33,7 +36,7 @@ def init(file: Path) -> None:
 @click.option("--modes", type=options.WHOLE, help="[default: likewise]")
 @options.seed
 def paths(problem: Path, csv: Path, **rest: Any) -> None:
-    """Draw single solutions of PROBLEM, and write their values over space and time."""
+    """Write single solutions of PROBLEM as CSV."""
     drawn = md.sample_paths(md.load(problem), **rest)
     drawn.to_csv(csv)
     click.echo(printable(f"Wrote {csv}: {drawn}."))

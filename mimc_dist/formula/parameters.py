@@ -60,6 +60,8 @@ def _parameters(function: Callable[..., Any]) -> list[inspect.Parameter]:
     unnamed = [inspect.Parameter("_", inspect.Parameter.POSITIONAL_ONLY)]
     if isinstance(function, np.ufunc):
         return unnamed * function.nin
+    if inspect.isbuiltin(function):
+        return unnamed
     try:
         found = inspect.signature(getattr(function, "pyfunc", function)).parameters.values()
     except (TypeError, ValueError):

@@ -10,8 +10,12 @@ import numpy as np
 from mimc_dist.arrays import Floats
 from mimc_dist.errors import InputError
 from mimc_dist.formula.formula import Formula
+from mimc_dist.formula.tree import Node
 from mimc_dist.spde.basis import COORDINATES
 from mimc_dist.spde.equation import Equation
+
+#: Each key's tree, or its values at some fixed arguments, or None if it failed there.
+Behaviour = list[tuple[str, Node | Floats | None]]
 
 _ROWS = 7
 _ELEMENTWISE = (
@@ -24,14 +28,14 @@ _ROWWISE = (
 )
 
 
-def try_callables(equation: Equation, modes: int) -> list[tuple[str, object]]:
-    """Refuse one that mixes samples. Return, by key, what each does, to notice a later change."""
+def try_callables(equation: Equation, modes: int) -> Behaviour:
+    """Refuse one that mixes samples. Return what each does, for `check_unchanged`."""
     rng = np.random.default_rng(0)
     k = np.arange(1.0, _ROWS + 1)
     probes = {"u": rng.uniform(-1, 1, _ROWS), "k": k, "w": 3 * k, "lambda": k**2, "mu": 1 / k}
     for name, length in zip(COORDINATES, equation.basis.lengths, strict=False):
         probes[name] = rng.uniform(0, length, _ROWS)
-    found: list[tuple[str, object]] = []
+    found: Behaviour = []
     for formula in _formulas(equation):
         at_points = partial(_at_points, formula, probes)
         found.append((formula.key, formula.tree or _tried(formula.key, at_points, _ELEMENTWISE)))
@@ -45,6 +49,17 @@ def try_callables(equation: Equation, modes: int) -> list[tuple[str, object]]:
     return found
 
 
+def check_unchanged(before: Behaviour, now: Behaviour) -> None:
+    """A traced callable is fixed when the problem is made, while others are called in the run."""
+    for (key, earlier), (_, later) in zip(before, now, strict=True):
+        if not _same(earlier, later):
+            raise InputError(
+                f"{key}: the callable gives other values than when the problem was made, so a "
+                "variable that it uses has changed. Make the Problem again, or in a loop bind "
+                "the value, as in lambda u, a=a: a * u."
+            )
+
+
 def _formulas(equation: Equation) -> list[Formula]:
     formulas = [
         *(equation.eigenvalues, equation.variances, equation.drift, equation.quantity.phi),
@@ -54,20 +69,21 @@ def _formulas(equation: Equation) -> list[Formula]:
     return [formula for formula in formulas if formula]
 
 
-def _tried(key: str, evaluate: Callable[[slice], Floats | None], fault: str) -> bytes | None:
+def _tried(key: str, evaluate: Callable[[slice], Floats | None], fault: str) -> Floats | None:
     whole = evaluate(slice(None))
-    if whole is None:
-        return None
-    slack = 1e-6 * np.abs(whole[np.isfinite(whole)]).max(initial=0.0)
-    for rows in (slice(0, 2), slice(2, None)):
-        part, expected = evaluate(rows), whole[rows]
-        if not (
-            part is not None
-            and part.shape == expected.shape
-            and np.allclose(part, expected, 0, slack, equal_nan=True)
-        ):
-            raise InputError(f"{key}: {fault}.")
-    return whole.tobytes()
+    if whole is not None:
+        for rows in (slice(0, 2), slice(2, None)):
+            if not _same(evaluate(rows), whole[rows]):
+                raise InputError(f"{key}: {fault}.")
+    return whole
+
+
+def _same(a: Node | Floats | None, b: Node | Floats | None) -> bool:
+    """Up to the rounding by which a matrix product may depend on its operands' sizes."""
+    if not (isinstance(a, np.ndarray) and isinstance(b, np.ndarray)):
+        return type(a) is type(b) and bool(a == b)
+    slack = 1e-6 * np.abs(b[np.isfinite(b)]).max(initial=0.0)
+    return a.shape == b.shape and np.allclose(a, b, 0, slack, equal_nan=True)
 
 
 def _at_points(formula: Formula, probes: dict[str, Floats], rows: slice) -> Floats | None:

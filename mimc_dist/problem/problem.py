@@ -12,7 +12,7 @@ import numpy as np
 
 from mimc_dist.errors import InputError
 from mimc_dist.formula.spelling import decimal_comma
-from mimc_dist.problem.callables import try_callables
+from mimc_dist.problem.callables import Behaviour, check_unchanged, try_callables
 from mimc_dist.problem.schema import Statement
 from mimc_dist.problem.translate import NEEDS, translate
 from mimc_dist.spde.equation import Equation
@@ -55,19 +55,11 @@ class Problem:
         changed._name = self._name
         return changed
 
-    def _try(self, equation: Equation) -> list[tuple[str, object]]:
+    def _try(self, equation: Equation) -> Behaviour:
         return try_callables(equation, self._statement.hierarchy.modes or 4)
 
     def _check_unchanged(self) -> None:
-        """Some callables were traced when the problem was made; others are called in the run."""
-        now = self._try(translate(self._statement))
-        for (key, before), (_, after) in zip(self._behaviour, now, strict=True):
-            if before != after:
-                raise InputError(
-                    f"{key}: the callable gives other values than when the problem was made, so a "
-                    "variable that it uses has changed. Make the Problem again, or in a loop bind "
-                    "the value, as in lambda u, a=a: a * u."
-                )
+        check_unchanged(self._behaviour, self._try(translate(self._statement)))
 
     def _as_data(self) -> dict[str, Any]:
         """Every key with a value, fit for JSON."""
