@@ -47,7 +47,7 @@ def job_script(profile: Profile, folder: JobFolder, scheduler: str, name: str) -
         "shebang": "#!/bin/bash",
         "python": f"exec {shlex.quote(profile.python)}",
         "death_timeout": math.ceil(profile.start_timeout),
-        "worker_extra_args": [shlex.quote(word) for word in _worker_options(profile, folder)],
+        "worker_extra_args": list(map(shlex.quote, _worker_options(profile, folder, scheduler))),
         "job_script_prologue": _prologue(profile),
     }
     log = folder.log(name).name
@@ -79,13 +79,16 @@ def _prologue(profile: Profile) -> list[str]:
     ]
 
 
-def _worker_options(profile: Profile, folder: JobFolder) -> list[str]:
+def _worker_options(profile: Profile, folder: JobFolder, scheduler: str) -> list[str]:
+    # Left alone, a worker listens on every network, even when its scheduler is on none.
+    is_loopback = scheduler.startswith("tls://127.") and not profile.worker_interface
     options = {
         "--protocol": "tls",
         "--tls-ca-file": folder.certificate,
         "--tls-cert": folder.certificate,
         "--tls-key": folder.key,
         "--lifetime": f"{profile.lifetime:.1f}s",
+        "--host": "127.0.0.1" if is_loopback else None,
         "--interface": profile.worker_interface,
         "--local-directory": profile.scratch,
         # A worker serves HTTP even without a dashboard, by default to the whole network.
