@@ -29,4 +29,4 @@ def population(index, random):
 solver = md.Solver(population, directions=3, vectorised=True)
 
 if __name__ == "__main__":
-    print(md.estimate(solver, tol=5e-3, seed=1), f"Exact: {EXACT:.6f}", sep="\n")
+    print(md.estimate(solver, tol=1e-2, seed=1), f"Exact: {EXACT:.6f}", sep="\n")

@@ -67,7 +67,7 @@ class Sampler(ABC):
             largest = int(2**14 * self.cost((0,) * self.directions) / self._checked_cost(index))
             largest = min(max(largest, 16), 2**14)
         largest = max(int(largest), 2)
-        return Blocks(smallest=min(4, largest), efficient=min(64, largest), largest=largest)
+        return Blocks(smallest=2, efficient=min(64, largest), largest=largest)
 
     def _checked_cost(self, index: Index) -> float:
         try:
@@ -103,7 +103,12 @@ class Sampler(ABC):
             None if self.resolved_at is None else tuple(map(int, self.resolved_at)),
             self._spectral,
             self._smooth,
+            cache(self._hidden),
         )
+
+    def _hidden(self, index: Index) -> tuple[Index, float] | None:
+        """A finer index, if this share of the mean at `index` may come again there unannounced."""
+        return None
 
     def _resolution(self, index: Index) -> dict[str, int]:
         """What an index means, for tables and messages."""

@@ -1,6 +1,8 @@
 """The easy way to a sampler: one function that solves at one resolution."""
 
+import inspect
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -45,8 +47,11 @@ class Solver(Family):
         weak_rates: Sequence[float] | None = None,
         resolved_at: Sequence[int] | None = None,
     ) -> None:
-        if not callable(solve):
-            raise InputError(f"solve: {solve!r} is not callable. Give solve(index, random).")
+        try:
+            with suppress(ValueError):  # A compiled function may have no signature to check.
+                inspect.signature(solve).bind("index", "random")
+        except TypeError as error:
+            raise InputError(f"solve: {error}. Give a function solve(index, random).") from None
         self._solve, self._cost, self._vectorised = solve, cost, vectorised
         self.directions, self.norm = directions, norm
         self._max_index = _for_each("max_index", max_index, directions)
@@ -62,7 +67,7 @@ class Solver(Family):
         return all(level <= most for level, most in zip(index, self._max_index, strict=True))
 
     def _name(self) -> str:
-        return str(getattr(self._solve, "__name__", "solver"))
+        return str(getattr(self._solve, "__name__", "solver")).replace("<lambda>", "solver")
 
     def _signed_sum(
         self, terms: Sequence[Term], samples: range, rng: np.random.Generator

@@ -103,6 +103,7 @@ def test_a_drift_and_a_quantity_on_coefficients(client):
         ({"drift": {"coefficients": lambda c: c[:, 0]}}, "drift.coefficients: .*same shape"),
         ({"quantity": {"kind": "coefficients", "psi": lambda c: c[0]}}, "quantity.psi: .*shape"),
         ({"quantity": {"kind": "coefficients", "psi": lambda c: c[:, 9]}}, "hierarchy.modes"),
+        ({"drift": {"coefficients": lambda c: c @ np.eye(4)}}, "drift.coefficients: .*any number"),
         ({"noise": {"multiplicative": lambda u: u}}, "outside the method"),
         ({"final_time": {"f": 1}}, "final_time: it is a table"),
     ],
@@ -110,6 +111,17 @@ def test_a_drift_and_a_quantity_on_coefficients(client):
 def test_a_mistaken_callable_is_refused_when_the_problem_is_made(keys, message):
     with pytest.raises(md.InputError, match=message):
         HEAT.replace(**keys)
+
+
+def test_a_function_of_coefficients_is_never_given_fewer_than_the_coarsest_level_has():
+    problem = HEAT.replace(
+        drift={"coefficients": lambda c: c * c[:, [9]]},
+        noise={"variances": 0},
+        hierarchy={"modes": 16},
+    )
+    final = md.sample_paths(problem, steps=2, modes=2).coefficients[0, -1]
+    assert final == pytest.approx(np.exp(-(np.pi**2) * np.array([1, 4])) / [1, 4])
+    assert md.estimate(problem, 0.01, seed=1, workers=0).converged
 
 
 @dataclass

@@ -183,6 +183,7 @@ def test_faults_on_workers_and_on_the_way_to_them(client):
     [
         (lambda: product, "Solver(function)"),
         (lambda: Geometric, "an instance"),
+        (lambda: md.Solver(lambda index: 1), "solve(index, random)"),
         (lambda: md.Solver(product, 0), "directions"),
         (lambda: md.Solver(product, 2, max_index=5), "max_index"),
         (lambda: md.Solver(product, weak_rates=[-1]), "weak_rates"),

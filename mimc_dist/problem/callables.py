@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
-from typing import Any
 
 import numpy as np
 
@@ -11,6 +10,7 @@ from mimc_dist.arrays import Floats
 from mimc_dist.errors import InputError
 from mimc_dist.formula.formula import Formula
 from mimc_dist.formula.tree import Node
+from mimc_dist.problem.on_coefficients import OnCoefficients
 from mimc_dist.spde.basis import COORDINATES
 from mimc_dist.spde.equation import Equation
 
@@ -28,7 +28,7 @@ _ROWWISE = (
 )
 
 
-def try_callables(equation: Equation, modes: int) -> Behaviour:
+def try_callables(equation: Equation) -> Behaviour:
     """Refuse one that mixes samples. Return what each does, for `check_unchanged`."""
     rng = np.random.default_rng(0)
     k = np.arange(1.0, _ROWS + 1)
@@ -39,13 +39,11 @@ def try_callables(equation: Equation, modes: int) -> Behaviour:
     for formula in _formulas(equation):
         at_points = partial(_at_points, formula, probes)
         found.append((formula.key, formula.tree or _tried(formula.key, at_points, _ELEMENTWISE)))
-    states = rng.uniform(-1, 1, (_ROWS, modes))
-    for key, function in (
-        ("drift.coefficients", equation.coefficient_drift),
-        ("quantity.psi", equation.quantity.psi),
-    ):
-        if function:
-            found.append((key, _tried(key, partial(_at_states, key, function, states), _ROWWISE)))
+    for function in (equation.coefficient_drift, equation.quantity.psi):
+        if isinstance(function, OnCoefficients):
+            for modes in (function.least_modes, 2 * function.least_modes):
+                at_states = partial(_at_states, function, rng.uniform(-1, 1, (_ROWS, modes)))
+                found.append((function.key, _tried(function.key, at_states, _ROWWISE)))
     return found
 
 
@@ -92,20 +90,5 @@ def _at_points(formula: Formula, probes: dict[str, Floats], rows: slice) -> Floa
     return None
 
 
-def _at_states(key: str, function: Callable[[Floats], Any], states: Floats, rows: slice) -> Floats:
-    given = states[rows]
-    context = f"{key}: given coefficients of shape {given.shape} (samples, modes), it"
-    try:
-        with np.errstate(all="ignore"):
-            result = np.asarray(function(given.copy())).astype(float, casting="same_kind")
-    except Exception as error:
-        raise InputError(
-            f"{context} failed with {type(error).__name__}: {error}. It must return real numbers "
-            "for any number of samples, and any number of modes from hierarchy.modes up."
-        ) from error
-    is_drift = key.startswith("drift")
-    fits = result.shape == given.shape if is_drift else result.shape[:1] == given.shape[:1]
-    if not fits or result.ndim > 2:
-        wanted = "that same shape" if is_drift else "shape (samples,) or (samples, outputs)"
-        raise InputError(f"{context} returned shape {result.shape}. It must return {wanted}.")
-    return result
+def _at_states(function: Callable[[Floats], Floats], states: Floats, rows: slice) -> Floats:
+    return function(states[rows])

@@ -12,7 +12,7 @@ import numpy as np
 
 from mimc_dist.errors import InputError
 from mimc_dist.formula.spelling import decimal_comma
-from mimc_dist.problem.callables import Behaviour, check_unchanged, try_callables
+from mimc_dist.problem.callables import check_unchanged, try_callables
 from mimc_dist.problem.schema import Statement
 from mimc_dist.problem.translate import NEEDS, translate
 from mimc_dist.spde.equation import Equation
@@ -37,7 +37,7 @@ class Problem:
         self._statement = validate(Statement, keys)
         self._equation = translate(self._statement)
         self._name, self._text = "problem", ""
-        self._behaviour = self._try(self._equation)
+        self._behaviour = try_callables(self._equation)
         check_solvable(self._equation)
         _check_on_box(self._equation)
 
@@ -55,11 +55,8 @@ class Problem:
         changed._name = self._name
         return changed
 
-    def _try(self, equation: Equation) -> Behaviour:
-        return try_callables(equation, self._statement.hierarchy.modes or 4)
-
     def _check_unchanged(self) -> None:
-        check_unchanged(self._behaviour, self._try(translate(self._statement)))
+        check_unchanged(self._behaviour, try_callables(translate(self._statement)))
 
     def _as_data(self) -> dict[str, Any]:
         """Every key with a value, fit for JSON."""

@@ -1,11 +1,13 @@
 """From a checked statement to the solver's equation."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import Any
 
 from mimc_dist.errors import InputError
 from mimc_dist.formula.formula import Formula
 from mimc_dist.formula.spelling import FormulaError
+from mimc_dist.problem.on_coefficients import OnCoefficients
 from mimc_dist.problem.schema import POINTWISE_NOISE, Statement
 from mimc_dist.spde.basis import COORDINATES, Basis
 from mimc_dist.spde.equation import Equation, NoiseTerm, Quantity
@@ -35,6 +37,14 @@ def _read(key: str, given: object, variables: Sequence[str]) -> Formula:
         ) from None
 
 
+def _on_coefficients(
+    key: str, function: Callable[..., Any] | None, statement: Statement
+) -> OnCoefficients | None:
+    if function is None:
+        return None
+    return OnCoefficients(key, function, statement.hierarchy.modes or 4, key.startswith("drift"))
+
+
 def _quantity(statement: Statement, basis: Basis, pointwise: Sequence[str]) -> Quantity:
     given = statement.quantity
     for kind, key in NEEDS.items():
@@ -49,7 +59,8 @@ def _quantity(statement: Statement, basis: Basis, pointwise: Sequence[str]) -> Q
             )
     points = None if given.at is None else points_in(basis, given.at, "quantity.at")
     phi = None if given.phi is None else _read("quantity.phi", given.phi, pointwise)
-    return Quantity(given.kind, given.time == "integral", phi, points, given.psi)
+    psi = _on_coefficients("quantity.psi", given.psi, statement)
+    return Quantity(given.kind, given.time == "integral", phi, points, psi)
 
 
 def translate(statement: Statement) -> Equation:
@@ -77,7 +88,7 @@ def translate(statement: Statement) -> Equation:
             for term in noise.multiplicative
         ),
         drift=None if drift.f is None else _read("drift.f", drift.f, pointwise),
-        coefficient_drift=drift.coefficients,
+        coefficient_drift=_on_coefficients("drift.coefficients", drift.coefficients, statement),
         taming=drift.taming,
         start=None if start is None else _read("initial.function", start, position),
         start_mean=_read("initial.mean", initial.mean, _MODE),
