@@ -3,16 +3,20 @@
 import io
 import json
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import asdict, fields, replace
 from typing import Any
 
 import numpy as np
 
+from mimc_dist.arrays import Floats
+from mimc_dist.errors import InputError
 from mimc_dist.estimator.blocks import Blocks
 from mimc_dist.estimator.lattice import Lattice
 from mimc_dist.estimator.moments import Moments
 from mimc_dist.estimator.schedule import Plan
-from mimc_dist.execution.folder import MOMENTS, Folder
+from mimc_dist.execution.folder import HEADER, MOMENTS, Folder
 from mimc_dist.execution.ledger import Ledger
 
 _COUNTS = ("needed", "ahead", "forecast")
@@ -48,10 +52,26 @@ def save_ledger(folder: Folder, ledger: Ledger) -> None:
     folder.write(MOMENTS, file.getvalue())
 
 
+@contextmanager
+def _opened(folder: Folder) -> Iterator[tuple[dict[str, Any], Floats]]:
+    with folder.reading(MOMENTS) as path, path.open("rb") as file, np.load(file) as archive:
+        yield json.loads(archive["state"].tobytes()), archive["sums"]
+
+
+def check_identity(folder: Folder, identity: dict[str, Any]) -> None:
+    """Refuse moments that were drawn for anything but `identity`."""
+    with _opened(folder) as (state, _):
+        for key, value in identity.items():
+            if state["identity"].get(key) != value:
+                raise InputError(
+                    f"{folder.path / HEADER} has been edited, or {MOMENTS} is from another run: "
+                    f"they differ in `{key}`. Undo that to resume, or start a new run."
+                )
+
+
 def load_ledger(folder: Folder, lattice: Lattice) -> Ledger:
     """Indices in use keep their stored blocks, even if `lattice` would now cut them otherwise."""
-    with folder.reading(MOMENTS) as path, path.open("rb") as file, np.load(file) as archive:
-        state, sums, done = json.loads(archive["state"].tobytes()), archive["sums"], 0
+    with _opened(folder) as (state, sums):
         layouts = {tuple(index): Blocks(**layout) for index, layout in state["layouts"]}
         kept = replace(lattice, blocks=lambda index: layouts.get(index) or lattice.blocks(index))
         plan = {f.name: state["plan"][f.name] for f in fields(Plan) if f.name in state["plan"]}
@@ -59,6 +79,7 @@ def load_ledger(folder: Folder, lattice: Lattice) -> Ledger:
         ledger = Ledger(kept, Plan(**plan), state["round"])
         ledger.identity, ledger.goal = dict(state["identity"]), dict(state["goal"])
         ledger.signatures = {tuple(index): tuple(pair) for index, pair in state["signatures"]}
+        done = 0
         for node in state["nodes"]:
             index, (first, size), shape = tuple(node["index"]), node["blocks"], node["shape"]
             blocks = layouts[index]

@@ -9,13 +9,12 @@ from dataclasses import replace
 from typing import TYPE_CHECKING, TypeAlias
 
 from mimc_dist.errors import InputError, Interrupted
-from mimc_dist.execution.checkpoint import load_ledger
-from mimc_dist.execution.folder import HEADER, MOMENTS, RESULT, Folder
+from mimc_dist.execution.checkpoint import check_identity, load_ledger
+from mimc_dist.execution.folder import MOMENTS, RESULT, Folder
 from mimc_dist.execution.interrupts import aside, held
 from mimc_dist.execution.ledger import Ledger
 from mimc_dist.execution.placement import Placement
 from mimc_dist.monitor.snapshot import Snapshot
-from mimc_dist.problem.problem import Problem
 from mimc_dist.runs.engine import announce, execute, goal_of, open_ledger
 from mimc_dist.runs.header import (
     amend_header,
@@ -163,21 +162,19 @@ def resume(
             max_work = before.max_work
         tol = before.tol if tol is None else tol
         settings = replace(before, tol=tol, max_time=max_time, max_work=max_work)
-        if not (stored or place.has(MOMENTS)):  # It was stopped before its first sample.
-            amend_header(place, settings)
-            with _session(placement, progress) as session:
-                return run_in(session, subject, settings, place)
-
         # Damage should show before a cluster starts, and a finished run needs none.
-        job, ledger = _reopen(place, subject, settings, tuning)
+        has_begun = stored or place.has(MOMENTS)
+        begun = _reopen(place, subject, settings, tuning) if has_begun else None
         if stored and stored.status in ("converged", "completed") and stored.tol == settings.tol:
             return Result(replace(stored, folder=str(place.path)))
         amend_header(place, settings)
         try:
             with _session(placement, progress) as session:
+                if begun is None:
+                    return run_in(session, subject, settings, place)
                 earlier = announce(subject, settings, session, place, stored)
                 recheck = holds_code(subject)
-                return _result(execute(job, ledger, earlier, session, place, recheck=recheck))
+                return _result(execute(*begun, earlier, session, place, recheck=recheck))
         except InputError:
             amend_header(place, before)
             raise
@@ -186,16 +183,9 @@ def resume(
 def _reopen(
     folder: Folder, subject: Subject, settings: Settings, tuning: Tuning | None
 ) -> tuple[Job, Ledger]:
-    if isinstance(subject, Problem) and tuning is None:
-        raise InputError(f"{folder.path / HEADER} is damaged: it lacks `tuning`. Restore it.")
+    check_identity(folder, identity(folder))
     job = make_job(subject, settings, tuning)
     ledger = load_ledger(folder, job.lattice)
-    for key, value in identity(folder).items():
-        if ledger.identity.get(key) != value:
-            raise InputError(
-                f"{folder.path / HEADER} has been edited, or {MOMENTS} is from another run: "
-                f"they differ in `{key}`. Undo that to resume, or start a new run."
-            )
     schedule = replace(job.schedule, lattice=ledger.lattice)  # type: ignore[type-var]
     if ledger.goal != goal_of(settings):
         ledger.start_over(schedule.first(job.work_limit))
@@ -217,4 +207,7 @@ def _stored_snapshot(folder: Folder) -> Snapshot | None:
     if not folder.has(RESULT):
         return None
     with folder.reading(RESULT):
-        return Snapshot.from_dict(folder.read_json(RESULT))
+        snapshot = Snapshot.from_dict(folder.read_json(RESULT))
+        # These are all that a resumed run builds on.
+        history = [point | {"seconds": float(point["seconds"])} for point in snapshot.history]
+        return replace(snapshot, seconds=float(snapshot.seconds), history=history)

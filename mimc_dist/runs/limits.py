@@ -44,6 +44,17 @@ class Limits:
             return None
         return max(work - self.dispatcher.ledger.work(), 0) * pace / crew.capacity
 
+    def projected_work(self) -> float:
+        """An early plan may stop short of the tolerance, which only a budget excuses."""
+        plan, settings = self.dispatcher.ledger.plan, self.job.settings
+        has_budget = settings.max_time or settings.max_work
+        is_final = has_budget or not plan.reachable
+        return plan.projected_work if is_final else max(plan.projected_work, plan.certain_work)
+
+    def seconds_left(self) -> float | None:
+        seconds = self.seconds_for(self.projected_work())
+        return seconds and min(seconds, max(self._time_left(), 0))
+
     def forecast_warnings(self) -> list[str]:
         plan = self.dispatcher.ledger.plan
         if not plan.reachable:
@@ -51,11 +62,11 @@ class Limits:
                 "The tolerance looks out of reach: the differences decay too slowly for the finest "
                 "resolution allowed to remove the bias. Loosen the tolerance."
             ]
-        seconds = self.seconds_for(plan.projected_work) or 0.0
-        if seconds < 86400 or (self.dispatcher.ledger.round == 0 and not plan.certain_work):
+        seconds = self.seconds_left() or 0.0
+        if seconds < 86400 or not (self.dispatcher.ledger.round or plan.certain_work):
             return []
         return [
-            f"The projected cost of this tolerance is {plan.projected_work:.1e} work, or about "
+            f"The projected cost of this tolerance is {self.projected_work():.1e} work, or about "
             f"{duration(seconds)} on these workers. Loosen the tolerance, add workers, or set a "
             "time or work limit to get the best answer within it."
         ]
@@ -67,7 +78,7 @@ class Limits:
         if settings.max_time or settings.max_work:
             return None
         plan, busy = ledger.plan, self.dispatcher.busy_seconds
-        is_endless = (self.seconds_for(plan.projected_work) or 0.0) > YEAR
+        is_endless = (self.seconds_left() or 0.0) > YEAR
         if self._hopeful_round is None or (plan.reachable and not is_endless):
             self._hopeful_round = ledger.round
         if busy > 1 and (self.seconds_for(plan.certain_work) or 0.0) > YEAR:

@@ -67,7 +67,7 @@ class Recorder:
             status=status,
             work=_tidy(ledger.work() + job.pilot_work),
             pilot_work=job.pilot_work,
-            projected_work=(ledger.plan.projected_work if is_open else ledger.work())
+            projected_work=(self._limits.projected_work() if is_open else ledger.work())
             + job.pilot_work,
             seconds=self._base.seconds + time.monotonic() - self._limits.started,
             seconds_left=None,
@@ -82,9 +82,7 @@ class Recorder:
             warnings=self._base.warnings + (self._limits.forecast_warnings() if is_open else []),
         )
         if status == "running" and (ledger.round or ledger.plan.certain_work):
-            snapshot = replace(
-                snapshot, seconds_left=self._limits.seconds_for(ledger.plan.projected_work)
-            )
+            snapshot = replace(snapshot, seconds_left=self._limits.seconds_left())
         if assessment := job.schedule.assess(measured):
             snapshot = replace(snapshot, **self._findings(assessment, snapshot, is_open))
         return snapshot

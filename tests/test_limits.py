@@ -1,0 +1,111 @@
+"""Budgets, and runs that cannot or should not reach their tolerance."""
+
+import json
+import re
+import time
+
+import numpy as np
+import pytest
+from execution_support import Geometric
+from support import CASES, EXPECTED, bits, case, distance
+
+import mimc_dist as md
+from mimc_dist.cli.main import invoke
+
+TRUTH = EXPECTED["paper-nonlinear"]["value"]
+
+
+def run(tmp_path, capsys, problem, *options):
+    arguments = ["run", problem, "--out", tmp_path / "run", "--workers", 0, "--seed", 1, "--json"]
+    status = invoke([str(word) for word in (*arguments, *options)])
+    out, err = capsys.readouterr()
+    return status, out and json.loads(out), err
+
+
+@pytest.mark.parametrize("method", ["mimc", "mlmc", "mc"])
+@pytest.mark.parametrize("schedule", ["adaptive", "a-priori"])
+def test_a_work_budget_is_kept_and_the_error_is_honest(method, schedule):
+    options = {"method": method, "schedule": schedule, "seed": 1, "workers": 0}
+    tol = 1e-5 if schedule == "adaptive" else 2e-2
+    result = md.estimate(case("paper-nonlinear"), tol, max_work=2e7, **options)
+    assert result.status == "max_work"
+    assert result.work <= 2e7
+    assert distance(result.estimate, TRUTH) < 3 * result.rmse
+
+
+def test_a_work_budget_is_used_and_gives_the_same_bits_anywhere(client):
+    here, there = (
+        md.estimate(Geometric(), 1e-6, seed=1, max_work=1e6, **where)
+        for where in ({"workers": 0}, {"client": client})
+    )
+    assert 0.8e6 < here.work <= 1e6
+    assert bits(here) == bits(there)
+
+
+def test_the_command_stops_short_with_status_3_and_resumes_past_the_budget(tmp_path, capsys):
+    problem = CASES / "paper-nonlinear.toml"
+    status, result, err = run(tmp_path, capsys, problem, "--tol", 3e-3, "--max-work", 1e6)
+    assert (status, result["status"]) == (3, "max_work")
+    assert "To continue: mimc resume" in err
+    more = md.resume(tmp_path / "run", max_work=2e6, workers=0)
+    assert result["work"] < more.work <= 2e6
+    assert md.resume(tmp_path / "run", workers=0).converged
+
+
+def test_a_budget_too_small_for_the_pilot_is_refused_and_leaves_no_folder(tmp_path, capsys):
+    problem = CASES / "paper-nonlinear.toml"
+    status, _, err = run(tmp_path, capsys, problem, "--tol", 1e-2, "--max-work", 10)
+    assert status == 2
+    assert not (tmp_path / "run").exists()
+    enough = float(re.search(r"Allow at least (\S+)\.", err)[1])
+    assert md.estimate(md.load(problem), 1e-2, max_work=enough, workers=0).work <= enough
+
+
+def test_a_time_budget_ends_an_endless_run_with_an_honest_error():
+    result = md.estimate(Geometric(pause=1e-6), 1e-9, seed=1, max_time=1, workers=0)
+    assert result.status == "max_time"
+    assert abs(result.estimate - 0.4) < 4 * result.rmse
+
+
+def test_the_shortest_time_budget_still_gives_an_answer():
+    result = md.estimate(Geometric(), 1e-6, seed=1, max_time=1e-6, workers=0)
+    assert result.status == "max_time"
+    assert abs(result.estimate - 0.4) < 4 * result.rmse
+
+
+def test_a_time_budget_does_not_wait_for_a_slow_batch():
+    def stall(index, samples):
+        if samples.start > 5000:
+            time.sleep(3600)
+
+    result = md.estimate(Geometric(hook=stall), 1e-4, seed=1, max_time=1, workers=0)
+    assert result.status == "max_time"
+
+
+def test_a_tolerance_that_would_take_years_gets_its_projected_cost(tmp_path, capsys):
+    status, result, _ = run(tmp_path, capsys, CASES / "linear-energy.toml", "--tol", 1e-9)
+    assert (status, result["status"]) == (3, "too_expensive")
+    assert re.search(r"projected cost .* years", " ".join(result["warnings"]))
+
+
+def test_a_blow_up_names_the_index_the_cause_and_the_remedy(tmp_path, capsys):
+    problem = tmp_path / "explodes.toml"
+    problem.write_text(
+        'final_time = 1\n[drift]\nf = "u^3"\n[noise]\nvariances = "k^-2"\n'
+        '[initial]\nfunction = "30 * sin(pi * x)"\n'
+    )
+    status, result, err = run(tmp_path, capsys, problem, "--tol", 1e-2)
+    assert (status, result) == (1, "")
+    assert re.search(r"At index \(\d+, \d+\) \(\d+ steps, \d+ modes\), sample \d+", err)
+    assert "blew up" in err
+    assert "drift.taming" in err
+
+
+def test_one_bad_sample_among_thousands_is_named_and_never_dropped():
+    class Rare(Geometric):
+        def sample(self, index, samples, rng):
+            is_bad = (np.array(samples) == 4321) & (index == (0, 0))
+            return np.where(is_bad, np.nan, super().sample(index, samples, rng))
+
+    with pytest.raises(md.SamplingError, match=r"index \(0, 0\), sample 4321: the result is NaN"):
+        md.estimate(Rare(), 3e-3, seed=1, workers=0)
