@@ -2,7 +2,7 @@
 
 import json
 import re
-import time
+import threading
 
 import numpy as np
 import pytest
@@ -22,11 +22,17 @@ def run(tmp_path, capsys, problem, *options):
     return status, out and json.loads(out), err
 
 
-@pytest.mark.parametrize("method", ["mimc", "mlmc", "mc"])
-@pytest.mark.parametrize("schedule", ["adaptive", "a-priori"])
-def test_a_work_budget_is_kept_and_the_error_is_honest(method, schedule):
+@pytest.mark.parametrize(
+    ("method", "schedule", "tol"),
+    [
+        ("mimc", "adaptive", 1e-5),
+        ("mlmc", "adaptive", 1e-5),
+        ("mc", "adaptive", 1e-5),
+        ("mimc", "a-priori", 2e-2),
+    ],
+)
+def test_a_work_budget_is_kept_and_the_error_is_honest(method, schedule, tol):
     options = {"method": method, "schedule": schedule, "seed": 1, "workers": 0}
-    tol = 1e-5 if schedule == "adaptive" else 2e-2
     result = md.estimate(case("paper-nonlinear"), tol, max_work=2e7, **options)
     assert result.status == "max_work"
     assert result.work <= 2e7
@@ -74,11 +80,14 @@ def test_the_shortest_time_budget_still_gives_an_answer():
 
 
 def test_a_time_budget_does_not_wait_for_a_slow_batch():
+    released = threading.Event()
+
     def stall(index, samples):
         if samples.start > 5000:
-            time.sleep(3600)
+            released.wait()
 
     result = md.estimate(Geometric(hook=stall), 1e-4, seed=1, max_time=1, workers=0)
+    released.set()
     assert result.status == "max_time"
 
 

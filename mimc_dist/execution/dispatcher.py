@@ -161,8 +161,13 @@ class Dispatcher:
         return tasks
 
     def _urgency(self, index: Index, target: float) -> tuple[bool, float, float]:
-        """What the round needs comes first; then slow blocks; then the index furthest behind."""
+        """What the round needs comes first; then slow blocks; then the index furthest behind.
+
+        A run begins with its cheapest blocks, though, which show a failure or a pace soonest.
+        """
         first, cut = self._unsent[index][0].start, self.ledger.cut(index)
+        if first == self.ledger.round == 0:
+            return True, math.inf, -self.ledger.lattice.cost(index)
         block = self._duration(index, first, first + 1)
         done = self.ledger.lattice.blocks(index).start(first) / self.ledger.plan.ahead[index]
         return first < cut, block if block > target else 0.0, -done

@@ -48,28 +48,30 @@ class Limits:
         """An early plan may stop short of the tolerance, which only a budget excuses."""
         plan, settings = self.dispatcher.ledger.plan, self.job.settings
         has_budget = settings.max_time or settings.max_work
-        is_final = has_budget or not plan.reachable
-        return plan.projected_work if is_final else max(plan.projected_work, plan.certain_work)
+        return plan.projected_work if has_budget else max(plan.projected_work, plan.certain_work)
 
     def seconds_left(self) -> float | None:
+        """None until the pilot samples have shown what the run will take."""
+        ledger = self.dispatcher.ledger
+        if not (ledger.round or ledger.plan.certain_work):
+            return None
         seconds = self.seconds_for(self.projected_work())
         return seconds and min(seconds, max(self._time_left(), 0))
 
     def forecast_warnings(self) -> list[str]:
-        plan = self.dispatcher.ledger.plan
-        if not plan.reachable:
-            return [
+        warnings = []
+        if not self.dispatcher.ledger.plan.reachable:
+            warnings.append(
                 "The tolerance looks out of reach: the differences decay too slowly for the finest "
                 "resolution allowed to remove the bias. Loosen the tolerance."
-            ]
-        seconds = self.seconds_left() or 0.0
-        if seconds < 86400 or not (self.dispatcher.ledger.round or plan.certain_work):
-            return []
-        return [
-            f"The projected cost of this tolerance is {self.projected_work():.1e} work, or about "
-            f"{duration(seconds)} on these workers. Loosen the tolerance, add workers, or set a "
-            "time or work limit to get the best answer within it."
-        ]
+            )
+        if (seconds := self.seconds_left() or 0.0) > 86400:
+            warnings.append(
+                f"The projected cost of this tolerance is {self.projected_work():.1e} work, or "
+                f"about {duration(seconds)} on these workers. Loosen the tolerance, add workers, "
+                "or set a time or work limit to get the best answer within it."
+            )
+        return warnings
 
     def reason_to_stop(self) -> str | None:
         ledger, settings = self.dispatcher.ledger, self.job.settings

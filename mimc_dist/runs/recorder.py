@@ -70,7 +70,7 @@ class Recorder:
             projected_work=(self._limits.projected_work() if is_open else ledger.work())
             + job.pilot_work,
             seconds=self._base.seconds + time.monotonic() - self._limits.started,
-            seconds_left=None,
+            seconds_left=self._limits.seconds_left() if status == "running" else None,
             throughput=crew.slots / pace if pace else None,
             workers=crew.workers,
             activity=crew.note if status == "running" else "",
@@ -81,8 +81,6 @@ class Recorder:
             ],
             warnings=self._base.warnings + (self._limits.forecast_warnings() if is_open else []),
         )
-        if status == "running" and (ledger.round or ledger.plan.certain_work):
-            snapshot = replace(snapshot, seconds_left=self._limits.seconds_left())
         if assessment := job.schedule.assess(measured):
             snapshot = replace(snapshot, **self._findings(assessment, snapshot, is_open))
         return snapshot
