@@ -100,6 +100,8 @@ def desk(slurm, tmp_path):
         process.kill()
         process.wait()
     slurm.clear()
+    # A janitor that lost its Slurm would go on trying for minutes.
+    wait_for(lambda: not any(desk.path.rglob("*.receipt")), "the janitors to finish", 60)
 
 
 def test_the_main_job_survives_a_cancelled_job_and_an_expired_one(desk, slurm, undisturbed):
