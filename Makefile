@@ -29,7 +29,7 @@ lint: .venv/has-dev
 	$(BIN)/lint-imports
 
 accuracy: .venv/has-test
-	$(BIN)/python -m benchmarks.accuracy
+	$(BIN)/python -m pytest -m study --quiet --capture=no
 
 benchmark: .venv/has-benchmark
 	$(BIN)/python -m benchmarks.speed

@@ -50,19 +50,17 @@ class Adaptive:
         reachable = least_bias < 0.95 * tol or rmse <= tol or not options.is_exhausted
         aim = max(_AIM * tol, least_bias * (1.02 if reachable else 1.1), tol * (rmse <= tol))
         final = options.cheapest(aim)
-        choice = self._stage(options, final, lattice.work(have), limit)
+        is_affordable = final.work <= limit
+        if not is_affordable:
+            final = options.most_accurate(limit, final.size)
+        choice = self._stage(options, final, lattice.work(have))
         needed = options.trimmed(choice, aim, limit)
-        if lattice.work(needed) > limit:
-            needed = floor
-        if needed == have or (
-            final.work > limit and lattice.work(needed) < 1.02 * lattice.work(have)
-        ):
-            if committed == have:
-                return "budget" if final.work > limit or floor is not required else "unreachable"
+        is_futile = not is_affordable and lattice.work(needed) < 1.02 * lattice.work(have)
+        if is_futile or needed == have or lattice.work(needed) > limit:
+            if floor == have:
+                return "unreachable" if is_affordable and floor is required else "budget"
             needed = floor
 
-        if final.work > limit:
-            final = options.most_accurate(limit, final.size)
         ahead = options.samples(choice.size, min(1.6 * choice.effort, 0.6 * final.effort))
         ahead = at_least(needed, {index: ahead[index] for index in needed})
         if lattice.work(ahead) > min(limit, 0.8 * final.work):
@@ -71,7 +69,7 @@ class Adaptive:
         projected = max(final.work, lattice.work(ahead))
         return Plan(needed, ahead, forecast, projected, options.certain_work(tol), reachable)
 
-    def _stage(self, options: Options, final: Choice, spent: float, limit: float) -> Choice:
+    def _stage(self, options: Options, final: Choice, spent: float) -> Choice:
         """How far to go toward `final` before looking again.
 
         Work cannot be taken back, so the forecast is checked at a quarter of the way, and again
@@ -79,28 +77,31 @@ class Adaptive:
         """
         origin = self.lattice.origin
         trifle = 8 * self.lattice.blocks(origin).efficient * self.lattice.cost(origin)
-        goal = min(final.work, limit)
-        if spent < 0.15 * goal:
-            allowance = min(max(_GROWTH * spent, trifle), 0.25 * goal)
+        if spent < 0.15 * final.work:
+            share = min(max(_GROWTH * spent, trifle) / final.work, 0.25)
         else:
-            allowance = 0.75 * goal if spent < 0.55 * goal and goal > 4 * trifle else goal
-        while allowance < final.work or not options.is_near(final):
-            choice = options.most_accurate(min(allowance, limit), final.size)
-            if choice.work > 1.1 * spent or allowance >= goal:
+            share = 0.75 if spent < 0.55 * final.work and final.work > 4 * trifle else 1.0
+        while share < 1 or not options.is_near(final):
+            choice = options.toward(final, min(share, 1.0))
+            if choice.size > options.sizes[0] or choice.work > 1.1 * spent:
                 return choice
-            allowance *= 2  # the next index costs more than this round was to spend
+            if share >= 1:  # Even the next index is far, and there is no way but forward.
+                return choice._replace(size=int(options.sizes[1]))
+            share *= 2  # the next index costs more than this round was to spend
         return final
 
 
 def safeguards(outlook: Outlook, tol: float) -> Counts:
     """The samples without which the error estimate is not to be believed."""
     lattice, variances = outlook.lattice, outlook.variances
-    unsettled = [index for index in outlook.unsettled() if lattice.allows(index)]
-    indices = set(outlook.measured).union(*map(box, unsettled))
+    negligible = 0.07 * max(tol, math.hypot(outlook.bias, outlook.std_error))
+    doubtful = filter(lattice.allows, outlook.unsettled() + outlook.unexplored(negligible))
+    indices = set(outlook.measured).union(*map(box, doubtful))
     counts = {index: float(fewest_samples(index, lattice)) for index in indices}
     for index, moments in outlook.measured.items():
-        if variances.values[index] / moments.count > (0.02 * tol) ** 2:
-            counts[index] = max(counts[index], 3 * variances.kurtoses[index])
+        kurtosis = variances.kurtoses[index]
+        if kurtosis > 6 and variances.values[index] / moments.count > (0.05 * tol) ** 2:
+            counts[index] = max(counts[index], 3 * kurtosis)
     if not (lattice.smooth or any(variances.values.values())):
         # An event of probability p shows within 3 / p samples, 19 times in 20.
         counts[lattice.origin] = min(max(3 / tol, 256), 2**14)

@@ -19,7 +19,11 @@ from mimc_dist.estimator.outlook import Outlook
 from mimc_dist.estimator.schedule import fewest_samples
 
 #: How many levels beyond the measured indices a prediction is trusted enough to act on.
-_REACH = 2
+_REACH = 3
+#: On the way, new indices must leave this share of the effort that the old could have had.
+_KEPT = 0.5
+#: On the way, the bias counts for this share of its estimate.
+_TRUST = 0.2
 
 
 class Choice(NamedTuple):
@@ -80,8 +84,10 @@ class Options:
     def _work(self, effort: Floats) -> Floats:
         return self._summed(self._counts(effort) * self.cost)
 
-    def _mse(self, effort: Floats) -> Floats:
-        return np.asarray(self.bias**2 + self._summed(self.variance / self._counts(effort)))
+    def _mse(self, effort: Floats, trust: float = 1.0) -> Floats:
+        return np.asarray(
+            (trust * self.bias) ** 2 + self._summed(self.variance / self._counts(effort))
+        )
 
     @property
     def _total_root(self) -> Floats:
@@ -99,14 +105,34 @@ class Options:
         best = int(np.argmin(work))
         return Choice(int(self.sizes[best]), float(effort[best]), float(work[best]))
 
-    def most_accurate(self, allowance: float, largest: int) -> Choice:
-        """The least error for `allowance` work in all, on a near set of `largest` or fewer."""
-        high = allowance / np.maximum(self._total_root, 1e-150)
-        effort, _ = _bisect(lambda effort: self._work(effort) > allowance, 1e-6 * high, high)
-        work = self._work(effort)
-        is_open = self._is_near & (work <= allowance) & (self.sizes <= largest)
-        best = int(np.argmin(np.where(is_open, self._mse(effort), np.inf)))
+    def _affordable(self, allowance: float, most: Floats | float = np.inf) -> Floats:
+        """The effort, up to `most`, at which each set takes `allowance` work in all."""
+        high = np.minimum(allowance / np.maximum(self._total_root, 1e-150), most) + 1e-300
+        return _bisect(lambda effort: self._work(effort) > allowance, 1e-6 * high, high)[0]
+
+    def _least_error(
+        self, effort: Floats, allowance: float, is_open: np.ndarray, trust: float = 1.0
+    ) -> Choice:
+        work, mse = self._work(effort), self._mse(effort, trust)
+        best = int(np.argmin(np.where(is_open & (work <= allowance), mse, np.inf)))
         return Choice(int(self.sizes[best]), float(effort[best]), float(work[best]))
+
+    def most_accurate(self, allowance: float, largest: int) -> Choice:
+        """The least error for `allowance` work in all, on a set of `largest` indices or fewer."""
+        return self._least_error(self._affordable(allowance), allowance, self.sizes <= largest)
+
+    def toward(self, final: Choice, share: float) -> Choice:
+        """The least error for a `share` of the work of `final`, on a near set within it."""
+        most = np.full(len(self.sizes), max(share, 0.25) * final.effort)
+        if not self.is_near(final):
+            # So far off, `final` is a guess. Sample only enough to see the bias that is left.
+            enough = self._total_root / (self.bias[self._is_near].min() / 8 + 1e-150) ** 2
+            most = np.minimum(most, np.minimum(enough, 0.4 * final.effort))
+        effort = self._affordable(share * final.work, most)
+        # An index added too soon is paid for to the end, and one added late costs nothing. So
+        # samples, which would dispel a bias that is only noise, come before new indices.
+        is_open = self._is_near & (self.sizes <= final.size) & (effort >= _KEPT * effort[0])
+        return self._least_error(effort, share * final.work, is_open, _TRUST)
 
     def is_near(self, choice: Choice) -> bool:
         return bool(self._is_near[self.sizes == choice.size].all())

@@ -41,6 +41,7 @@ class Lattice:
     resolved_at: Index | None = None
     spectral: bool = False
     smooth: bool = False
+    hidden: Callable[[Index], tuple[Index, float] | None] = lambda _: None
 
     @property
     def origin(self) -> Index:

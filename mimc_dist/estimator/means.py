@@ -11,9 +11,10 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from mimc_dist.arrays import Floats, Index
-from mimc_dist.estimator.lattice import Lattice
+from mimc_dist.arrays import Floats, Index, Integers
+from mimc_dist.estimator.lattice import Lattice, box, moved
 from mimc_dist.estimator.moments import Moments
+from mimc_dist.estimator.variances import Variances
 
 # The prior's standard deviations, in powers of two.
 _FACE = 3.0  # the size at a face
@@ -24,7 +25,9 @@ _SCATTER = 0.1  # one index's departure from all of this
 
 #: A mean this many standard errors from zero is as good as a direct reading of its logarithm.
 _CLEAR = 4.0
-_NODES = np.linspace(-6, 6, 161)
+#: Only this many of the coarsest other readings are used; finer ones say next to nothing.
+_MOST_VAGUE = 160
+_NODES = np.linspace(-6, 6, 121)
 
 
 def _along(depth: int, rate: float) -> Floats:
@@ -36,17 +39,25 @@ def _along(depth: int, rate: float) -> Floats:
     return np.pad(slopes.cumsum(axis=0).cumsum(axis=1), ((1, 0), (1, 0)))
 
 
-def _prior_covariance(indices: Sequence[Index], lattice: Lattice) -> Floats:
-    faces = np.array([lattice.face(index) for index in indices])
-    depths = np.array([lattice.depth(index) for index in indices])
-    same_face = (faces[:, None] == faces).all(axis=2)
-    is_mixed = np.count_nonzero(faces, axis=1) > 1
-    shared, own = (_along(int(depths.max()), rate) for rate in (_RATE, _MIXED_RATE))
-    covariance: Floats = _FACE**2 * same_face + _SCATTER**2 * np.eye(len(indices))
-    for depth in depths.T:
-        pairs = np.ix_(depth, depth)
-        covariance += shared[pairs] + same_face * is_mixed * own[pairs]
-    return covariance
+class _Prior:
+    """The prior's covariance between indices, which are named by their position."""
+
+    def __init__(self, indices: Sequence[Index], lattice: Lattice) -> None:
+        faces = np.minimum(indices, lattice.base)
+        self._depths = np.subtract(indices, faces).T
+        self._faces = np.ravel_multi_index(tuple(faces.T), tuple(np.add(lattice.base, 1)))
+        self._is_mixed = np.count_nonzero(faces, axis=1) > 1
+        deepest = int(self._depths.max())
+        self._shared, self._own = _along(deepest, _RATE), _along(deepest, _MIXED_RATE)
+
+    def __call__(self, a: Integers, b: Integers) -> Floats:
+        """Elementwise, with broadcasting."""
+        same_face = self._faces[a] == self._faces[b]
+        covariance: Floats = _FACE**2 * same_face + _SCATTER**2 * (a == b)
+        for depth in self._depths:
+            pairs = depth[a], depth[b]
+            covariance += self._shared[pairs] + (same_face & self._is_mixed[a]) * self._own[pairs]
+        return covariance
 
 
 def _reading(
@@ -64,48 +75,63 @@ def _reading(
 
 
 class Surface:
-    """The posterior of log2 |E Delta| at the measured indices and at those `beyond` them."""
+    """The posterior of |E Delta| at the measured indices and one level beyond them.
+
+    `sizes` is its mean, erring high where it is vague. `falls[index, j]` is the mean and standard
+    deviation of its fall, in powers of two, from `index` to the next in direction j. The `clear`
+    indices stand well out of their noise, and `surprises` are readings that it cannot explain.
+    """
 
     def __init__(
         self,
         measured: Mapping[Index, Moments],
-        variances: Mapping[Index, float],
-        beyond: Sequence[Index],
+        variances: Variances,
         lattice: Lattice,
         floor: float,
     ) -> None:
         """Sizes below `floor` are not told apart."""
-        known = [index for index in sorted(measured) if any(index)]
-        indices = [*known, *beyond]
-        self._position = {index: j for j, index in enumerate(indices)}
-        rates = lattice.weak_rates or (1.0,) * lattice.directions
+        known = sorted((index for index in measured if any(index)), key=lambda i: (sum(i), i))
+        steps = [(index, j) for index in known for j in range(lattice.directions)]
+        indices = list(dict.fromkeys([*known, *(moved(*step) for step in steps)]))
+        position = {index: n for n, index in enumerate(indices)}
+        read, error = np.array(
+            [_reading(measured[index], variances.values[index], lattice, floor) for index in known]
+        ).T
 
-        def expected(index: Index) -> float:
-            face = lattice.face(index)
-            rms = math.hypot(lattice.size(measured[face].mean), math.sqrt(variances[face]), floor)
-            return math.log2(rms) - 2 - float(np.dot(rates, lattice.depth(index)))
+        # With nothing to go on, expect order 1, or less if the variance falls slowly.
+        rates = lattice.weak_rates or [min(0.5 + beta / 4, 1.0) for beta in variances.rates]
+        rms = {
+            face: math.hypot(
+                lattice.size(measured[face].mean), variances.values[face] ** 0.5, floor
+            )
+            for face in box(lattice.base)
+        }
+        expected = np.log2([rms[lattice.face(index)] / 4 for index in indices])
+        expected -= np.maximum(np.subtract(indices, lattice.base), 0) @ rates
 
-        prior, covariance = (
-            np.array([expected(i) for i in indices]),
-            _prior_covariance(indices, lattice),
+        prior, every = _Prior(indices, lattice), np.arange(len(indices))
+        is_clear = read > _CLEAR * error
+        used = np.flatnonzero(is_clear | (np.cumsum(~is_clear) <= _MOST_VAGUE))
+        across = prior(used[:, None], every)
+        values, noises = _sites(expected[used], across[:, used], read[used], error[used])
+        gain = np.linalg.solve(across[:, used] + np.diag(noises), across)
+        mean = expected + (values - expected[used]) @ gain
+
+        def covariance(a: Integers, b: Integers) -> Floats:
+            return np.asarray(prior(a, b) - np.einsum("ij,ij->j", across[:, a], gain[:, b]))
+
+        variance = np.maximum(covariance(every, every), 0)
+        caution = np.minimum(0.5 * np.sqrt(variance), 0.7) / np.count_nonzero(indices, axis=1)
+        sizes = 2 ** (mean + caution)
+        self.sizes = dict(zip(known, sizes.tolist(), strict=False))
+        a, b = np.array([(position[step[0]], position[moved(*step)]) for step in steps]).T
+        spread = np.sqrt(np.maximum(variance[a] + variance[b] - 2 * covariance(a, b), 0))
+        self.falls = dict(
+            zip(steps, np.column_stack([mean[a] - mean[b], spread]).tolist(), strict=True)
         )
-        readings = np.array([_reading(measured[i], variances[i], lattice, floor) for i in known])
-        n = len(known)
-        values, noises = _sites(prior[:n], covariance[:n, :n], *readings.T)
-        gain = np.linalg.solve(covariance[:n, :n] + np.diag(noises), covariance[:n])
-        self._mean = prior + (values - prior[:n]) @ gain
-        self._covariance = covariance - covariance[:, :n] @ gain
-
-    def size(self, index: Index) -> float:
-        """The posterior mean of |E Delta|, erring high where it is vague, but not wildly."""
-        j = self._position[index]
-        return float(2 ** (self._mean[j] + min(0.35 * self._covariance[j, j], 0.5)))
-
-    def fall(self, coarse: Index, fine: Index) -> tuple[float, float]:
-        """The mean and standard deviation of log2 of the ratio of their sizes."""
-        i, j, c = self._position[coarse], self._position[fine], self._covariance
-        spread = math.sqrt(max(c[i, i] + c[j, j] - 2 * c[i, j], 0.0))
-        return float(self._mean[i] - self._mean[j]), spread
+        self.clear = {known[n] for n in np.flatnonzero(is_clear)}
+        is_surprise = read - sizes[: len(known)] > 2.2 * error + 0.1 * read
+        self.surprises = {known[n]: float(read[n]) for n in np.flatnonzero(is_surprise)}
 
 
 def _sites(prior: Floats, covariance: Floats, read: Floats, error: Floats) -> tuple[Floats, Floats]:
@@ -114,7 +140,7 @@ def _sites(prior: Floats, covariance: Floats, read: Floats, error: Floats) -> tu
     level = np.maximum(read, error)
     precision = np.where(is_clear, np.minimum(math.log(2) * level / error, 1e3) ** 2, 0.1)
     shift = precision * np.log2(level)
-    for _ in range(0 if is_clear.all() else 20):
+    for _ in range(0 if is_clear.all() else 12):
         inverse = np.linalg.inv(covariance + np.diag(1 / precision))
         # What all the other indices say of each one.
         variance = np.maximum(1 / inverse.diagonal() - 1 / precision, _SCATTER**2)
@@ -128,7 +154,7 @@ def _sites(prior: Floats, covariance: Floats, read: Floats, error: Floats) -> tu
         spread = (weights * (nodes - centre[:, None]) ** 2).sum(axis=1)
         new_precision = np.clip(1 / np.maximum(spread, 1e-9) - 1 / variance, 0.01, 10)
         new_shift = centre * (new_precision + 1 / variance) - mean / variance
-        damping = np.where(is_clear, 0.0, 0.35)
+        damping = np.where(is_clear, 0.0, 0.5)
         precision += damping * (new_precision - precision)
         shift += damping * (new_shift - shift)
     return shift / precision, 1 / precision

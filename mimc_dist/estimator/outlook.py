@@ -1,7 +1,7 @@
 """What the samples so far say of every index, sampled or not, and so of the bias."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from functools import cached_property
 
 from mimc_dist.arrays import Index
@@ -13,6 +13,9 @@ from mimc_dist.estimator.variances import fit_variances, last_on_line
 #: Means that fall more slowly than this, or rise, are extrapolated at this rate.
 SLOWEST_RATE = 0.1
 _FASTEST_RATE = 3.0
+#: A rate is taken this many of its standard deviations below its fitted value, shared
+#: among the directions whose tails multiply.
+_CAUTION = 0.5
 
 
 class Outlook:
@@ -28,68 +31,81 @@ class Outlook:
         self.variances = fit_variances(measured, lattice)
         directions = list(range(lattice.directions))
         self._orders = directions, directions[::-1]
-        onward = {moved(index, j) for index in measured for j in self._decaying(index)}
-        beyond = sorted(onward - set(measured))
-        self._surface = Surface(measured, self.variances.values, beyond, lattice, 1e-3 * tol)
+        self._surface = Surface(measured, self.variances, lattice, floor=1e-3 * tol)
         self._rates = {i: {j: self._rate(i, j) for j in self._decaying(i)} for i in measured}
         self._sources = {index: self._source(index) for index in measured if any(index)}
+        self._descents: dict[tuple[Index, int], tuple[Index, float, float]] = {}
 
     def _decaying(self, index: Index) -> list[int]:
         return [j for j, base in enumerate(self.lattice.base) if index[j] >= base]
 
+    def _behind(self, index: Index, j: int) -> list[Index]:
+        """Up to two coarser indices on the same face, nearest first."""
+        depth = index[j] - self.lattice.base[j]
+        return [moved(index, j, -back) for back in (1, 2) if back <= depth]
+
     def _rate(self, index: Index, j: int) -> float:
         """The rate at which means fall beyond `index` in direction j, erring slow."""
-        rate, spread = self._surface.fall(index, moved(index, j))
-        behind = [
-            self._surface.fall(moved(index, j, -back - 1), moved(index, j, -back))[0]
-            for back in range(min(self.lattice.depth(index)[j], 2))
-        ]
-        rate = min([rate - 0.3 * spread, *(fall + 0.3 * n for n, fall in enumerate(behind))])
+        rate, spread = self._surface.falls[index, j]
+        behind = self._behind(index, j)
+        falls = [self._surface.falls[coarser, j][0] for coarser in behind]
+        # The slope behind overrules the one ahead only where it is clearly slower.
+        limits = [sum(self._surface.falls[each, j]) + 0.3 * n for n, each in enumerate(behind)]
+        caution = _CAUTION / len(self._decaying(index))
+        rate = min([rate - caution * spread, *limits])
         if self.lattice.weak_rates:
             rate = min(rate, self.lattice.weak_rates[j])
         elif rate > 1:
             # A mean on its way through zero also falls fast, but not steadily.
-            unsteady = abs(behind[0] - behind[1]) if len(behind) == 2 else math.inf
+            is_plain = len(falls) == 2 and self._surface.surprises.keys().isdisjoint(
+                [index, *behind]
+            )
+            unsteady = abs(falls[0] - falls[1]) if is_plain else math.inf
             rate = min(max(rate - unsteady, 1.0), _FASTEST_RATE)
+        if index not in self._surface.clear:
+            # A mean that is lost in its noise cannot go on falling more slowly than that noise.
+            rate = max(rate, min(self.variances.rates[j] / 2, 0.4))
         return max(rate, SLOWEST_RATE)
 
-    def _source(self, index: Index) -> float:
-        """The size to extrapolate from. One index can be small by chance; two in a row rarely."""
-        own, depths = self._surface.size(index), self.lattice.depth(index)
-        inherited = [
-            self._surface.size(moved(index, j, -1)) * 2 ** -max(rate, 0.5)
-            for j, rate in self._rates[index].items()
-            if depths[j]
-        ]
-        return max(own, min(inherited, default=0.0))
+    def _size(self, index: Index) -> float:
+        return self._surface.surprises.get(index, self._surface.sizes[index])
 
-    def _ancestor(self, index: Index, order: Sequence[int]) -> Index:
-        ancestor = self.lattice.face(index)
-        for j in order:
-            while ancestor[j] < index[j]:
-                if moved(ancestor, j) not in self.measured:
-                    return ancestor
-                ancestor = moved(ancestor, j)
-        return ancestor
+    def _source(self, index: Index) -> float:
+        """The size to extrapolate from. One index can be small by chance, but hardly three."""
+        if self.lattice.spectral and index[-1] and len(index) == 2 and index in self._surface.clear:
+            return self._size(index)  # a norm over a whole octave of new modes cannot be
+        inherited = [
+            max(
+                self._size(each) * 2 ** -(back * max(rate, 0.5))
+                for back, each in enumerate(behind, 1)
+            )
+            for j, rate in self._rates[index].items()
+            if (behind := self._behind(index, j))
+        ]
+        return max(self._size(index), min(inherited, default=0.0))
+
+    def _descent(self, index: Index, order: int) -> tuple[Index, float, float]:
+        """The ancestor of `index`, and the mean and variance that come down from it."""
+        if index in self.measured:
+            return index, self._sources.get(index, 0.0), self.variances.values[index]
+        if (index, order) not in self._descents:
+            j = next(j for j in reversed(self._orders[order]) if index[j] > self.lattice.base[j])
+            ancestor, mean, variance = self._descent(moved(index, j, -1), order)
+            mean, variance = (
+                mean / 2 ** self._rates[ancestor][j],
+                variance / 2 ** self.variances.rates[j],
+            )
+            self._descents[index, order] = ancestor, mean, variance
+        return self._descents[index, order]
 
     def mean(self, index: Index) -> float:
         """|E Delta| at any index but the origin."""
         if index in self.measured:
-            return self._surface.size(index)
-        total = 0.0
-        for order in self._orders:
-            ancestor = self._ancestor(index, order)
-            fall = sum(rate * (index[j] - ancestor[j]) for j, rate in self._rates[ancestor].items())
-            total += self._sources[ancestor] * 2**-fall
-        return total / 2
+            return self._size(index)
+        return (self._descent(index, 0)[1] + self._descent(index, 1)[1]) / 2
 
     def variance(self, index: Index) -> float:
-        values, rates = self.variances.values, self.variances.rates
-        return min(
-            values[ancestor]
-            * 2 ** -sum(r * (a - b) for r, a, b in zip(rates, index, ancestor, strict=True))
-            for ancestor in (self._ancestor(index, order) for order in self._orders)
-        )
+        return min(self._descent(index, 0)[2], self._descent(index, 1)[2])
 
     @cached_property
     def bias(self) -> float:
@@ -115,14 +131,18 @@ class Outlook:
 
     def weak_rates(self) -> list[float]:
         """The fitted alpha of each direction, with no caution added."""
-        lines = (
-            last_on_line(self.measured, self.lattice, j) for j in range(self.lattice.directions)
-        )
+        rates = []
+        for j in range(self.lattice.directions):
+            line = last_on_line(self.measured, self.lattice, j)[:-1]
+            falls = [self._surface.falls[index, j][0] for index in line]
+            rates.append(sum(falls) / len(falls) if falls else math.nan)
+        return rates
+
+    def unexplored(self, negligible: float) -> list[Index]:
+        """The indices at which the sampler knows that more than `negligible` may lie hidden."""
+        hints = ((index, self.lattice.hidden(index)) for index in self._sources)
         return [
-            self._surface.fall(line[0], line[-1])[0] / (len(line) - 1)
-            if len(line) > 1
-            else math.nan
-            for line in lines
+            hint[0] for index, hint in hints if hint and hint[1] * self._size(index) > negligible
         ]
 
     def unsettled(self) -> list[Index]:
@@ -138,5 +158,7 @@ class Outlook:
         return [
             moved(line[-1], j)
             for j, line in enumerate(lines)
-            if len(line) > 1 and rms[line[-1]] > max(1.25 * rms[line[-2]], rounding)
+            if len(line) > 1
+            and rms[line[-1]] > max(1.25 * rms[line[-2]], rounding)
+            and self.measured[line[-1]].count >= 8
         ]

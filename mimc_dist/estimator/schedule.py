@@ -104,7 +104,7 @@ def assess_sum(outlook: Outlook | None, tol: float) -> Assessment | None:
 
 def fewest_samples(index: Index, lattice: Lattice) -> int:
     """The pilot's size. It can be smaller where coarser indices say what to expect."""
-    return max(32 >> sum(lattice.depth(index)), 8) if any(index) else 64
+    return max(32 >> sum(lattice.depth(index)), 2) if any(index) else 64
 
 
 def pilot(indices: list[Index], lattice: Lattice, limit: float) -> Plan:

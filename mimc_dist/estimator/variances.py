@@ -21,19 +21,26 @@ class Variances(NamedTuple):
     rates: list[float]
 
 
-def last_on_line(indices: Mapping[Index, object], lattice: Lattice, j: int) -> list[Index]:
-    """The finest three differences along direction j, with the other directions just resolved."""
+def last_on_line(
+    indices: Mapping[Index, object], lattice: Lattice, j: int, most: int = 3
+) -> list[Index]:
+    """The finest differences along direction j, with the other directions just resolved."""
     line = [moved(lattice.resolved_at or lattice.origin, j)]
     while line[-1] in indices:
         line.append(moved(line[-1], j))
-    return line[:-1][-3:]
+    return line[:-1][-most:]
 
 
-def decay_rate(values: list[float]) -> float | None:
-    """The slope of -log2(values) against their position, if there is one."""
-    if len(values) < 2 or min(values) <= 0:
-        return None
-    return -float(np.polyfit(range(len(values)), np.log2(values), 1)[0])
+def _decay_rate(measured: Mapping[Index, Moments], lattice: Lattice, j: int) -> float:
+    """Through the finest levels that have samples enough to show a variance; else 1."""
+    seen = {index: moments for index, moments in measured.items() if moments.count >= 8}
+    line = [seen[index] for index in last_on_line(seen, lattice, j, 4)]
+    if len(line) < 2 or not all(moments.variance for moments in line):
+        return 1.0
+    errors = [math.hypot(math.sqrt(max(m.kurtosis, 3) / m.count), 0.1) for m in line]
+    logs = np.log2([moments.variance for moments in line])
+    slope = np.polyfit(range(len(line)), logs, 1, w=np.reciprocal(errors))[0]
+    return min(max(-float(slope), 0.0), _FASTEST_RATE)
 
 
 def fit_variances(measured: Mapping[Index, Moments], lattice: Lattice) -> Variances:
@@ -43,25 +50,24 @@ def fit_variances(measured: Mapping[Index, Moments], lattice: Lattice) -> Varian
     kurtosis, which is about how many it takes to learn anything about a variance.
     """
     raw = {index: moments.variance for index, moments in measured.items()}
-    rates = []
-    for j in range(lattice.directions):
-        rate = decay_rate([raw[index] for index in last_on_line(raw, lattice, j)])
-        rates.append(1.0 if rate is None else min(max(rate, 0.0), _FASTEST_RATE))
+    rates = [_decay_rate(measured, lattice, j) for j in range(lattice.directions)]
     values: dict[Index, float] = {}
     kurtoses: dict[Index, float] = {}
     for index in sorted(measured):
         moments = measured[index]
         parents = {j: moved(index, j, -1) for j, depth in enumerate(lattice.depth(index)) if depth}
-        inherited = [measured[parent].kurtosis for parent in parents.values()]
-        kurtoses[index] = max(3.0, moments.kurtosis, min(inherited, default=0.0))
+        # A sample kurtosis cannot exceed the count, so few samples must borrow theirs.
+        inherited = min((kurtoses[parent] for parent in parents.values()), default=0.0)
+        kurtoses[index] = max(3.0, moments.kurtosis, inherited * (moments.count < 10 * inherited))
         if parents:
-            prior = min(values[parent] * 2 ** -rates[j] for j, parent in parents.items())
+            prior = math.prod(values[parent] * 2 ** -rates[j] for j, parent in parents.items())
+            prior **= 1 / len(parents)
         elif raw[index] or lattice.smooth:
             prior = raw[index]
         else:  # No event yet. If one comes, it should be about as large as the neighbours'.
             around = [*below(index), *(moved(index, j) for j in range(lattice.directions))]
             prior = max(raw.get(neighbour, 0.0) for neighbour in around)
-        weight = kurtoses[index] / (kurtoses[index] + moments.count)
+        weight = kurtoses[index] / (kurtoses[index] + moments.count - 1)
         values[index] = (1 - weight) * raw[index] + weight * prior
     return Variances(values, kurtoses, rates)
 

@@ -172,7 +172,7 @@ def _quadrature_warnings(problem: Problem, tol: float) -> list[str]:
             error = project(formula, problem._equation.basis).error
         except InputError:
             continue
-        if error > 0.3 * tol:
+        if error > max(0.3 * tol, 1e-9):
             warnings.append(
                 f"{formula.key} could be integrated only to about {error:.1e}, as happens where a "
                 "function jumps. The error estimate leaves that out; smooth the jump to remove it."

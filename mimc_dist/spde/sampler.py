@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -34,6 +34,8 @@ class Tuning:
     #: Samples x steps x modes spent on choosing these.
     work: int = 0
     warnings: Sequence[str] = ()
+    #: The rate at which the drift and the multiplicative noise act.
+    coupling: float = 0.0
 
 
 def signed_sum(
@@ -65,15 +67,22 @@ class SpdeSampler(Family):
         self.modes_rate = modes_rate
         self._spectral = equation.quantity.kind == "field"
         self._smooth = equation.quantity.is_linear or bool(equation.quantity.polynomial)
-        # The scheme is of weak order 1, and a mean can feel the variance of the missing modes.
-        self.weak_rates = (1.0, modes_rate * min(max(regularity.noise_rate, 0.25), 2.0))
+        # The scheme is of weak order 1, and a mean feels the variance of the missing modes unless
+        # everything is linear.
+        is_linear = equation.affine_drift and equation.quantity.is_linear
+        space_rate = 2.0 if is_linear else min(max(regularity.noise_rate, 0.25), 2.0)
+        self.weak_rates = (1.0, modes_rate * space_rate)
         self.resolved_at = (
             max(0, math.ceil(math.log2(tuning.resolved_steps / tuning.steps))),
             max(0, math.ceil(math.log2(tuning.resolved_modes / tuning.modes) / modes_rate)),
         )
 
     def _balanced(self) -> SpdeSampler:
-        return SpdeSampler(self.equation, self.tuning, self.regularity, self.regularity.balance)
+        # It starts where all is resolved: crossing one direction's blind levels would drag the
+        # other direction along.
+        steps, modes = self._size(self.resolved_at or (0, 0))
+        tuning = replace(self.tuning, steps=steps, modes=modes)
+        return SpdeSampler(self.equation, tuning, self.regularity, self.regularity.balance)
 
     def _size(self, index: Index) -> tuple[int, int]:
         modes = round(self.tuning.modes * 2 ** (index[1] * self.modes_rate))
@@ -107,6 +116,22 @@ class SpdeSampler(Family):
             return 1 << max(min(work // (steps * modes), held), 8).bit_length() - 1
 
         return Blocks(smallest=taking(2**11), efficient=taking(2**20), largest=taking(2**23))
+
+    def _hidden(self, index: Index) -> tuple[Index, float] | None:
+        """A mode that relaxes many times in a step misses a share coupling / lambda of itself.
+
+        Halving such a step changes nothing, so that error shows only once lambda tau nears 1.
+        """
+        if index[0] or not self.tuning.coupling:
+            return None
+        first = np.array([self._size((0, index[1] - 1))[1] + 1.0])
+        rate = float(
+            self.equation.spectrum_at(first, self.equation.basis.weyl(first)).eigenvalues[0]
+        )
+        steps = rate * self.equation.final_time / self.tuning.steps
+        if steps <= 2:
+            return None
+        return (math.ceil(math.log2(steps)), index[1]), min(self.tuning.coupling / rate, 1.0)
 
     def _resolution(self, index: Index) -> dict[str, int]:
         return dict(zip(("steps", "modes"), self._size(index), strict=True))

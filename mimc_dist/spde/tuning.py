@@ -183,4 +183,5 @@ def tune(
             "The fastest modes that matter relax too quickly for the first levels to follow, "
             "so the bias in time may be underestimated. Raise hierarchy.steps to check it."
         )
-    return Tuning(*size, slope, resolved_steps, features.modes, pilots.work, tuple(warnings))
+    resolved = resolved_steps, features.modes
+    return Tuning(*size, slope, *resolved, pilots.work, tuple(warnings), float(coupling))
