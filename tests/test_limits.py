@@ -1,6 +1,7 @@
 """Budgets, and runs that cannot or should not reach their tolerance."""
 
 import json
+import math
 import re
 import threading
 
@@ -11,6 +12,7 @@ from support import CASES, EXPECTED, bits, case, distance
 
 import mimc_dist as md
 from mimc_dist.cli.main import invoke
+from mimc_dist.runs import limits
 
 TRUTH = EXPECTED["paper-nonlinear"]["value"]
 
@@ -77,6 +79,15 @@ def test_the_shortest_time_budget_still_gives_an_answer():
     result = md.estimate(Geometric(), 1e-6, seed=1, max_time=1e-6, workers=0)
     assert result.status == "max_time"
     assert abs(result.estimate - 0.4) < 4 * result.rmse
+
+
+def test_a_time_budget_does_not_wait_for_the_first_round_of_an_a_priori_schedule(monkeypatch):
+    monkeypatch.setattr(limits, "_GRACE", math.inf)
+    problem = case("paper-nonlinear").replace(drift={"f": "u"})
+    options = {"schedule": "a-priori", "weak_rates": (4, 4), "seed": 1, "workers": 0}
+    result = md.estimate(problem, 1e-6, max_time=0.5, **options)
+    assert result.status == "max_time"
+    assert result.rmse > 0
 
 
 def test_a_time_budget_does_not_wait_for_a_slow_batch():

@@ -69,6 +69,8 @@ def _conclude(
     except (KeyboardInterrupt, md.ClusterError, md.StorageError) as stop:
         if isinstance(stop, md.Interrupted):
             options.show(stop.result, as_json=as_json)
+        if isinstance(stop, KeyboardInterrupt) and not (folder / "run.json").exists():
+            click.echo("Nothing had begun, so there is nothing to resume.", err=True)
         _say_how_to_resume(folder)
         raise
     options.show(result, as_json=as_json)

@@ -73,9 +73,15 @@ class Limits:
             )
         return warnings
 
+    def _has_pilots(self) -> bool:
+        """A plan whose work is certain from the start has no pilot round, and may be long."""
+        ledger = self.dispatcher.ledger
+        is_begun = all(ledger.tallies[index].nodes for index in ledger.plan.needed)
+        return bool(ledger.round or (ledger.plan.certain_work and is_begun))
+
     def reason_to_stop(self) -> str | None:
         ledger, settings = self.dispatcher.ledger, self.job.settings
-        if self._time_left() < (0 if ledger.round else -_GRACE):
+        if self._time_left() < 0 and (self._has_pilots() or self._time_left() < -_GRACE):
             return "max_time"
         if settings.max_time or settings.max_work:
             return None
