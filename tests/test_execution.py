@@ -3,8 +3,10 @@
 import importlib.util
 import json
 import random
+import re
 import sys
 import threading
+from itertools import chain
 
 import pytest
 from execution_support import LOOPBACK, Geometric, started, until
@@ -23,8 +25,8 @@ class Unruly:
         self.sampler, self.random, self.loses = sampler, random.Random(seed), loses
         self.most_slots, self.held, self.most_held, self.drawn = most_slots, [], 0, []
 
-    def submit(self, tasks):
-        self.held += tasks
+    def submit(self, tasks, bundles=()):
+        self.held += chain(tasks, *bundles)
         self.most_held = max(self.most_held, len(self.held))
 
     def collect(self, timeout):
@@ -98,8 +100,10 @@ def test_a_batch_is_not_blamed_for_the_company_that_it_kept(unruly):
         return task.index == (1, 1) and 20 in task.samples
 
     unruly(2, loses=lambda task, held: any(map(kills, held)))
-    with pytest.raises(md.SamplingError, match=r"index \(1, 1\), samples 16 to 23: every worker"):
+    with pytest.raises(md.SamplingError, match=r"index \(1, 1\).*every worker") as raised:
         md.estimate(Geometric(), 1e-2, seed=1, workers=0)
+    first, last = map(int, re.search(r"samples (\d+) to (\d+)", str(raised.value)).groups())
+    assert first <= 20 <= last
 
 
 SCRIPT = """

@@ -86,7 +86,7 @@ def test_a_batch_that_kills_every_worker_ends_the_run_with_its_cause(tmp_path, u
             os._exit(42)
 
     options = {"seed": SEED, "workers": 2, "dashboard_address": LOOPBACK, "out": tmp_path}
-    with pytest.raises(md.SamplingError, match=r"index \(1, 2\), samples 0 to 3.*status 42"):
+    with pytest.raises(md.SamplingError, match=r"index \(1, 2\), samples 0 to \d: .*status 42"):
         md.estimate(Geometric(hook=crash), TOL, **options)
     assert not workers_of()
     assert md.open_run(tmp_path).status == "failed"

@@ -84,7 +84,7 @@ def test_the_shortest_time_budget_still_gives_an_answer():
 def test_a_time_budget_does_not_wait_for_the_first_round_of_an_a_priori_schedule(monkeypatch):
     monkeypatch.setattr(limits, "_GRACE", math.inf)
     problem = case("paper-nonlinear").replace(drift={"f": "u"})
-    options = {"schedule": "a-priori", "weak_rates": (4, 4), "seed": 1, "workers": 0}
+    options = {"schedule": "a-priori", "weak_rates": (8, 8), "seed": 1, "workers": 0}
     result = md.estimate(problem, 1e-6, max_time=0.5, **options)
     assert result.status == "max_time"
     assert result.rmse > 0

@@ -6,8 +6,9 @@ import asyncio
 import pickle
 import queue
 import uuid
+from collections.abc import Iterable, Sequence
 from contextlib import suppress
-from itertools import count
+from itertools import count, repeat
 from typing import Any
 
 from distributed import Future, KilledWorker
@@ -15,7 +16,7 @@ from distributed import Future, KilledWorker
 from mimc_dist._version import VERSION
 from mimc_dist.errors import ClusterError
 from mimc_dist.execution.cluster import Cluster, lost_scheduler
-from mimc_dist.execution.drawing import Task
+from mimc_dist.execution.drawing import Drawn, Task
 from mimc_dist.execution.pool import Crew, Lost, Outcome, drain
 from mimc_dist.execution.shipping import pack, task_function
 from mimc_dist.sampler import Sampler
@@ -30,49 +31,52 @@ class DaskPool:
         self._function = task_function()
         # Keys are never reused, so no run can be handed another's result.
         self._token, self._serial = uuid.uuid4().hex, count()
+        #: Under the first task of each bundle.
         self._futures: dict[Task, Future[Any]] = {}
         self._outcomes: queue.SimpleQueue[Outcome] = queue.SimpleQueue()
         self._package: bytes | Future[Any] = pack(sampler)
         if len(self._package) > _INLINE_BYTES:
             self._package = self._client.submit(bytes, self._package, key=f"sampler-{self._token}")
 
-    def submit(self, tasks: list[Task]) -> None:
-        # The dashboard groups tasks by what comes before the first hyphen.
-        keys = [
-            f"index({','.join(map(str, task.index))})-{self._token}-{next(self._serial)}"
-            for task in tasks
-        ]
-        requests = [pickle.dumps(task) for task in tasks]
+    def submit(self, tasks: list[Task], bundles: Sequence[list[Task]] = ()) -> None:
+        bundles = [*([task] for task in tasks), *bundles]
+        keys = [f"{_name(bundle)}-{self._token}-{next(self._serial)}" for bundle in bundles]
+        requests = [pickle.dumps(bundle) for bundle in bundles]
         try:
             futures = self._client.map(self._function, requests, key=keys, package=self._package)
         except Exception as error:
             raise lost_scheduler(error) from error
-        for task, future in zip(tasks, futures, strict=True):
-            self._futures[task] = future
-            self._client.loop.add_callback(self._fetch, task, future)  # type: ignore[union-attr]
+        for bundle, future in zip(bundles, futures, strict=True):
+            self._futures[bundle[0]] = future
+            self._client.loop.add_callback(self._fetch, bundle, future)  # type: ignore[union-attr]
 
-    async def _fetch(self, task: Task, future: Future[Any]) -> None:
+    async def _fetch(self, bundle: list[Task], future: Future[Any]) -> None:
         """Gather a result at once, since it would be lost with its worker."""
+        outcomes: Iterable[Drawn | Lost | BaseException]
         try:
             reply = await self._client.gather(future, asynchronous=True)
             if isinstance(reply, str):
                 advice = f"Install mimc-dist {VERSION}, as here, on every worker."
-                self._outcomes.put((task, ClusterError(f"Worker {reply}. {advice}")))
+                outcomes = repeat(ClusterError(f"Worker {reply}. {advice}"))
             else:
-                self._outcomes.put((task, pickle.loads(reply)))
+                outcomes = pickle.loads(reply)
         except KilledWorker as error:
-            self._outcomes.put((task, Lost(error.last_worker.address)))
+            outcomes = repeat(Lost(error.last_worker.address))
         except (Exception, asyncio.CancelledError) as error:
             failure = ClusterError(
-                f"Dask cancelled or failed a task at index {task.index} ({type(error).__name__}: "
-                f"{error}). Check that the scheduler is running and was not restarted, then resume."
+                f"Dask cancelled or failed a task at index {bundle[0].index} "
+                f"({type(error).__name__}: {error}). Check that the scheduler is running and was "
+                "not restarted, then resume."
             )
-            self._outcomes.put((task, failure))
+            outcomes = repeat(failure)
+        for outcome in zip(bundle, outcomes, strict=False):
+            self._outcomes.put(outcome)
 
     def collect(self, timeout: float) -> list[Outcome]:
         outcomes = drain(self._outcomes, timeout)
         for task, _ in outcomes:
-            self._futures.pop(task).release()
+            if task in self._futures:
+                self._futures.pop(task).release()
         return outcomes
 
     def crew(self, seconds_left: float | None) -> Crew:
@@ -84,3 +88,9 @@ class DaskPool:
         if futures:
             with suppress(Exception):  # A scheduler that has gone holds nothing.
                 self._client.cancel(futures)
+
+
+def _name(bundle: list[Task]) -> str:
+    """The dashboard groups tasks by what comes before the first hyphen of their keys."""
+    indices = {task.index for task in bundle}
+    return "indices" if len(indices) > 1 else f"index({','.join(map(str, indices.pop()))})"

@@ -19,7 +19,7 @@ from mimc_dist.sampler import Sampler
 
 #: Seconds of the scheduler's time that a task may take; tasks last at least slots times this.
 _TASK_OVERHEAD = 0.003
-#: Tasks this short take less time than sending them, so this many more may wait in line.
+#: Tasks this short take less time than sending them, so they go in bundles, and more may wait.
 _TINY_SECONDS, _MOST_TINY = 0.02, 32
 #: Dask gives a task up at its fourth dead worker. Blocks that were lost so often then run alone.
 _LOSSES_IN_COMPANY = 2
@@ -71,7 +71,7 @@ class Dispatcher:
         is_on_trial = self._suspects or _LOSSES_IN_COMPANY in self.in_flight.values()
         if (slots := self.crew.slots) and not is_on_trial:
             room = slots + min(slots, 4) + slots // 4 - len(self.in_flight)
-            self._submit(dict.fromkeys(self._next_tasks(room), 0))
+            self._submit_new(self._next_tasks(room))
 
     def take_results(self) -> None:
         """Wait a moment for tasks to end. If one failed, the others are booked before it raises."""
@@ -93,6 +93,24 @@ class Dispatcher:
         if tasks:
             self.in_flight |= tasks
             self.pool.submit(list(tasks))
+
+    def _submit_new(self, tasks: list[Task]) -> None:
+        alone: list[Task] = []
+        bundles: list[list[Task]] = []
+        filled = _TINY_SECONDS
+        for task in tasks:
+            seconds = self._duration(task.index, task.first, task.stop)
+            if not self.pace or seconds >= _TINY_SECONDS:
+                alone.append(task)
+            elif filled < _TINY_SECONDS:
+                bundles[-1].append(task)
+                filled += seconds
+            else:
+                bundles.append([task])
+                filled = seconds
+        if tasks:
+            self.in_flight |= dict.fromkeys(tasks, 0)
+            self.pool.submit(alone, bundles)
 
     def _list_unsent(self) -> None:
         """No range straddles the round's cut, so neither does any task."""

@@ -2,6 +2,8 @@
 
 import queue
 import threading
+from collections.abc import Sequence
+from itertools import chain
 from typing import NamedTuple, Protocol
 
 from mimc_dist.execution.drawing import Drawn, Task, draw
@@ -31,7 +33,8 @@ class Crew(NamedTuple):
 class Pool(Protocol):
     """Runs one sampler's tasks."""
 
-    def submit(self, tasks: list[Task]) -> None: ...
+    def submit(self, tasks: list[Task], bundles: Sequence[list[Task]] = ()) -> None:
+        """Each bundle holds tasks that are too short to be worth sending apart."""
 
     def collect(self, timeout: float) -> list[Outcome]:
         """The tasks that have ended, waiting up to `timeout` seconds for the first."""
@@ -68,8 +71,8 @@ class InProcess:
             except BaseException as error:
                 self._outcomes.put((task, error))
 
-    def submit(self, tasks: list[Task]) -> None:
-        for task in tasks:
+    def submit(self, tasks: list[Task], bundles: Sequence[list[Task]] = ()) -> None:
+        for task in chain(tasks, *bundles):
             self._tasks.put(task)
 
     def collect(self, timeout: float) -> list[Outcome]:

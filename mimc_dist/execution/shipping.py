@@ -17,7 +17,7 @@ import cloudpickle
 
 from mimc_dist._version import VERSION
 from mimc_dist.errors import InputError, SamplingError
-from mimc_dist.execution.drawing import Task, draw
+from mimc_dist.execution.drawing import Drawn, Task, draw
 from mimc_dist.sampler import Sampler
 
 _PACKING = threading.Lock()  # cloudpickle's list of modules is global
@@ -76,20 +76,22 @@ def _unpack(package: bytes) -> Sampler:
 
 
 def serve(package: bytes, request: bytes) -> bytes:
-    """Run a pickled task on a worker. Its outcome, good or bad, is pickled too."""
-    task: Task = pickle.loads(request)
+    """Run a pickled list of tasks on a worker. Their outcomes, good or bad, are pickled too."""
+    return pickle.dumps([_outcome(package, task) for task in pickle.loads(request)])
+
+
+def _outcome(package: bytes, task: Task) -> Drawn | SamplingError:
     try:
         sampler = _unpack(package)
     except Exception as error:
-        failure = SamplingError(
+        return SamplingError(
             f"At index {task.index}, sample {task.samples[0]}: a worker could not load the sampler "
             f"({type(error).__name__}: {error}). Install what it imports on the workers."
         )
-        return pickle.dumps(failure)
     try:
-        return pickle.dumps(draw(sampler, task))
+        return draw(sampler, task)
     except SamplingError as error:
-        return pickle.dumps(error)
+        return error
 
 
 def task_function() -> Callable[[bytes, bytes], bytes | str]:

@@ -18,7 +18,7 @@ from mimc_dist.spde.field import picture
 
 #: Seconds between snapshots and between saves, unless they take more than a small share of that.
 _SHOW_EVERY, _SAVE_EVERY, _SHARE = 0.5, 2.0, 0.01
-_MOST_HISTORY = 400
+_PICTURE_EVERY, _MOST_HISTORY = 2.0, 400
 
 
 class Recorder:
@@ -32,14 +32,18 @@ class Recorder:
         self._base = replace(earlier, **standing_facts(job))
         self._history = list(earlier.history)
         self._next_show = self._next_save = time.monotonic() + 0.1
-        self._round = self._dispatcher.ledger.round
+        self._round, self._work = self._dispatcher.ledger.round, 0.0
+        self._picture, self._next_picture = earlier.picture, 0.0
 
     def tick(self) -> None:
         """Called at every turn of the loop; it acts when the time has come."""
         now, round_ = time.monotonic(), self._dispatcher.ledger.round
-        if now < self._next_show and round_ == self._round:
+        # A run that is over in a second should still have a history.
+        is_milestone = round_ != self._round and self._dispatcher.ledger.work() > 2 * self._work
+        self._round = round_
+        if now < self._next_show and not is_milestone:
             return
-        snapshot, self._round = self._snapshot("running"), round_
+        snapshot, self._work = self._snapshot("running"), self._dispatcher.ledger.work()
         self._session.show(snapshot)
         shown = time.monotonic()
         self._next_show = shown + max(_SHOW_EVERY, min((shown - now) / _SHARE, 5))
@@ -101,7 +105,10 @@ class Recorder:
                 workers=snapshot.workers,
             )
         )
-        is_field = isinstance(subject, Problem) and snapshot.quantity == "field"
+        is_due = snapshot.status != "running" or time.monotonic() > self._next_picture
+        if isinstance(subject, Problem) and snapshot.quantity == "field" and is_due:
+            self._picture = picture(subject._equation.basis, estimate)
+            self._next_picture = time.monotonic() + _PICTURE_EVERY
         return {
             "estimate": estimate.tolist(),
             **dict(zip(("rmse", "bias", "std_error"), errors, strict=True)),
@@ -109,7 +116,7 @@ class Recorder:
             "probes": [self._row(row, is_open) for row in assessment.rows if not row.counted],
             "weak_rates": [None if math.isnan(rate) else rate for rate in assessment.weak_rates],
             "variance_rates": assessment.variance_rates,
-            "picture": picture(subject._equation.basis, estimate) if is_field else None,  # type: ignore[union-attr]
+            "picture": self._picture,
             "history": list(self._history),
             "warnings": snapshot.warnings + assessment.warnings,
         }
