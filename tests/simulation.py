@@ -31,19 +31,19 @@ class Model:
 
     def optimum(self, tol):
         """The least (sum sqrt(V C))^2 / (tol^2 - bias^2), over index sets grown by exact profit."""
-        origin = (0,) * self.directions
+        origin, allows = (0,) * self.directions, self.lattice.allows
         chosen, margin, root, bias, best = set(), {origin}, 0.0, self.truth, math.inf
 
         def effort(index):
             return math.sqrt(self.variance(index) * self.cost(index))
 
-        while root**2 / tol**2 < best and len(chosen) < 3000:
+        while margin and root**2 / tol**2 < best and len(chosen) < 3000:
             index = max(sorted(margin), key=lambda i: abs(self.mean(i)) / effort(i))
             chosen.add(index)
             margin.remove(index)
             root, bias = root + effort(index), bias - self.mean(index)
             onward = (moved(index, j) for j in range(self.directions))
-            margin |= {i for i in onward if max(i) <= 40 and chosen.issuperset(below(i))}
+            margin |= {i for i in onward if allows(i) and chosen.issuperset(below(i))}
             if abs(bias) < tol:
                 best = min(best, root**2 / (tol**2 - bias**2))
             if abs(bias) < 0.01 * tol:

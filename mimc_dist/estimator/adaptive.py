@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass
 
-from mimc_dist.estimator.allocation import Choice, Options
+from mimc_dist.estimator.allocation import EARLY, Choice, Options
 from mimc_dist.estimator.lattice import Counts, Lattice, box
 from mimc_dist.estimator.outlook import Outlook
 from mimc_dist.estimator.schedule import (
@@ -61,9 +61,10 @@ class Adaptive:
                 return "unreachable" if is_affordable and floor is required else "budget"
             needed = floor
 
-        ahead = options.samples(choice.size, min(1.6 * choice.effort, 0.6 * final.effort))
+        most_ahead = 0.85 if choice.size == final.size else 0.6
+        ahead = options.samples(choice.size, min(1.6 * choice.effort, most_ahead * final.effort))
         ahead = at_least(needed, {index: ahead[index] for index in needed})
-        if lattice.work(ahead) > min(limit, 0.8 * final.work):
+        if lattice.work(ahead) > min(limit, 0.9 * final.work):
             ahead = needed
         forecast = at_least(ahead, options.samples(final.size, final.effort))
         projected = max(final.work, lattice.work(ahead))
@@ -78,15 +79,13 @@ class Adaptive:
         origin = self.lattice.origin
         trifle = 8 * self.lattice.blocks(origin).efficient * self.lattice.cost(origin)
         if spent < 0.15 * final.work:
-            share = min(max(_GROWTH * spent, trifle) / final.work, 0.25)
+            share = min(max(_GROWTH * spent, trifle) / final.work, EARLY)
         else:
             share = 0.75 if spent < 0.55 * final.work and final.work > 4 * trifle else 1.0
         while share < 1 or not options.is_near(final):
             choice = options.toward(final, min(share, 1.0))
-            if choice.size > options.sizes[0] or choice.work > 1.1 * spent:
+            if choice.size > options.sizes[0] or choice.work > 1.1 * spent or share >= 1:
                 return choice
-            if share >= 1:  # Even the next index is far, and there is no way but forward.
-                return choice._replace(size=int(options.sizes[1]))
             share *= 2  # the next index costs more than this round was to spend
         return final
 

@@ -20,6 +20,8 @@ from mimc_dist.estimator.schedule import fewest_samples
 
 #: How many levels beyond the measured indices a prediction is trusted enough to act on.
 _REACH = 3
+#: A run is on its way until it has done this share of its work.
+EARLY = 0.25
 #: On the way, new indices must leave this share of the effort that the old could have had.
 _KEPT = 0.5
 #: On the way, the bias counts for this share of its estimate.
@@ -123,15 +125,19 @@ class Options:
 
     def toward(self, final: Choice, share: float) -> Choice:
         """The least error for a `share` of the work of `final`, on a near set within it."""
-        most = np.full(len(self.sizes), max(share, 0.25) * final.effort)
+        most = np.full(len(self.sizes), max(share, EARLY) * final.effort)
         if not self.is_near(final):
             # So far off, `final` is a guess. Sample only enough to see the bias that is left.
             enough = self._total_root / (self.bias[self._is_near].min() / 8 + 1e-150) ** 2
             most = np.minimum(most, np.minimum(enough, 0.4 * final.effort))
+        is_open = self._is_near & (self.sizes <= final.size)
+        if share > EARLY:  # By now the forecast is good, and every further round idles workers.
+            last = int(np.flatnonzero(is_open)[-1])
+            return Choice(int(self.sizes[last]), float(most[last]), float(self._work(most)[last]))
         effort = self._affordable(share * final.work, most)
         # An index added too soon is paid for to the end, and one added late costs nothing. So
         # samples, which would dispel a bias that is only noise, come before new indices.
-        is_open = self._is_near & (self.sizes <= final.size) & (effort >= _KEPT * effort[0])
+        is_open &= effort >= _KEPT * effort[0]
         return self._least_error(effort, share * final.work, is_open, _TRUST)
 
     def is_near(self, choice: Choice) -> bool:

@@ -86,7 +86,7 @@ def _rank(basis: Basis, count: int) -> Modes:
         (wave.halves**2 - wave.halves[0] ** 2) / length**2
         for wave, length in zip(waves, basis.lengths, strict=True)
     ]
-    radius = min(along[1] for along in excess)
+    radius = min(along[max(int(count ** (1 / basis.dimensions)) // 2, 1)] for along in excess)
     while True:
         totals = reduce(np.add.outer, [along[along <= 1.001 * radius] for along in excess])
         if np.count_nonzero(totals <= radius) >= count:
