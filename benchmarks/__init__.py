@@ -1,0 +1,1 @@
+"""Benchmarks. Each reports ratios between things that it measures in one run."""
