@@ -14,6 +14,8 @@ from mimc_dist.estimator.lattice import Lattice, below, moved
 from mimc_dist.estimator.moments import Moments
 from mimc_dist.estimator.schedule import Plan
 
+BLOCKS = Blocks(2, 64, 2**14)
+
 
 @dataclass
 class Model:
@@ -27,7 +29,7 @@ class Model:
     @property
     def lattice(self):
         options = {"allows": lambda index: max(index) <= 40} | self.hints
-        return Lattice(self.directions, self.cost, blocks=lambda _: Blocks(2, 64, 2**14), **options)
+        return Lattice(self.directions, self.cost, blocks=lambda _: BLOCKS, **options)
 
     def optimum(self, tol):
         """The least (sum sqrt(V C))^2 / (tol^2 - bias^2), over index sets grown by exact profit."""

@@ -113,10 +113,10 @@ def test_two_planes_are_recovered_from_their_own_surface():
 
 
 def test_the_linear_equation_has_the_rates_of_the_theory():
-    study = md.rates(case("paper-linear"), (6, 6), 1500, seed=1, workers=0)
-    # The fit to the exact e_F of these first levels is itself up to a tenth off the limits.
+    study = md.rates(case("paper-linear"), (6, 6), 4000, seed=1, workers=0)
+    # On the exact e_F these first levels give 0.94, 1.40 and 2.69. Sampling adds about 0.05.
     fitted = [study.fit[f"beta{j}"] for j in (1, 2, 3)]
-    assert fitted == pytest.approx([1, 4 / 3, 8 / 3], rel=0.2)
+    assert fitted == pytest.approx([1, 4 / 3, 8 / 3], abs=0.25)
     assert all(row["rms"] <= row["bound"] * (1 + 1e-6) for row in study.indices if row["bound"])
     assert study.telescoping["ok"]
 

@@ -61,9 +61,8 @@ def _optimal(
     tol: float,
 ) -> Wanted:
     roots = {index: math.sqrt(variance(index) * cost(index)) for index in indices}
-    return {
-        index: sum(roots.values()) * root / cost(index) / tol**2 for index, root in roots.items()
-    }
+    total = sum(roots.values())
+    return {index: total * root / cost(index) / tol**2 for index, root in roots.items()}
 
 
 def triangle(theory: Theory, tol: float) -> tuple[tuple[float, float], int]:

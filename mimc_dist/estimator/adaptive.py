@@ -55,7 +55,9 @@ class Adaptive:
             final = options.most_accurate(limit, final.size)
         choice = self._stage(options, final, lattice.work(have))
         needed = options.trimmed(choice, aim, limit)
-        is_futile = not is_affordable and lattice.work(needed) < 1.02 * lattice.work(have)
+        if needed == have:  # too small a step to fill a block
+            choice, needed = final, options.trimmed(final, aim, limit)
+        is_futile = not is_affordable and final.work < 1.02 * lattice.work(have)
         if is_futile or needed == have or lattice.work(needed) > limit:
             if floor == have:
                 return "unreachable" if is_affordable and floor is required else "budget"

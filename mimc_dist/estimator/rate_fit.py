@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mimc_dist.arrays import Floats, Index
+from mimc_dist.arrays import Index
 
 
 class TwoPlanes(NamedTuple):
@@ -27,33 +27,25 @@ class TwoPlanes(NamedTuple):
 
 
 def fit_two_planes(rms: Mapping[Index, float]) -> TwoPlanes | None:
-    """Fit the mixed differences (l1, l2 >= 1), to which the bound applies. None if too few."""
-    from scipy.optimize import linprog  # slow to import
+    """Fit the mixed differences (l1, l2 >= 1) of a full grid. None if they are too few, or zero.
 
-    rounding = 1e-13 * max(rms.values())
-    points = np.array([index for index in sorted(rms) if min(index) and rms[index] > rounding])
-    if len(points) < 4 or min(len(set(column)) for column in points.T) < 2:
+    The rates are asymptotic, so each is read over three levels in the corner of the grid where
+    its plane rules: time much finer than space for the first, and the reverse for the second.
+    Each plane is then lowered until it touches a point.
+    """
+    last_l1, last_l2 = max(rms)
+    grid = np.array([[rms[l1, l2] for l2 in range(last_l2 + 1)] for l1 in range(last_l1 + 1)])
+    if min(last_l1, last_l2) < 2 or grid[1:, 1:].min() <= 1e-13 * grid.max():
         return None
-    falls = -np.log2([rms[tuple(point)] for point in points.tolist()])
-    first = np.column_stack([points / 2, np.ones(len(points))])
-    second = first[:, 1:]
+    falls = -2 * np.log2(grid[1:, 1:])
 
-    def lowest(design: Floats, chosen: np.ndarray) -> Floats:
-        """The plane that dominates every point and is nearest, on average, to those chosen."""
-        solved = linprog(-design[chosen].mean(axis=0), design, falls, bounds=(None, None))
-        return np.asarray(solved.x)
+    def slope(line: np.ndarray) -> float:
+        return float(np.diff(line, axis=0).mean())
 
-    # The planes meet along a line in the index plane. Try each way that one can split the points.
-    splits = {
-        tuple(points[:, 0] - slope * points[:, 1] > offset)
-        for slope in np.geomspace(0.5, 4, 7)
-        for offset in np.arange(-8.0, 8.0) + 0.01
-    }
-    fits = []
-    for split in sorted(splits):
-        above = np.array(split)
-        if min(above.sum(), (~above).sum()) >= min(3, len(points) // 2):
-            a, b = lowest(first, above), lowest(second, ~above)
-            gap = (falls - np.maximum(first @ a, second @ b)).sum()
-            fits.append((gap, TwoPlanes(*map(float, (a[0], a[1], b[0], a[2], b[1])))))
-    return min(fits)[1] if fits else None
+    beta1 = slope(falls[-3:, : max(last_l2 // 3, 1)])
+    # Early levels fall faster, and so do late ones that meet the second plane.
+    beta2 = min(slope(falls[-1, start : start + 3]) for start in range(max(last_l2 - 2, 1)))
+    beta3 = slope(falls[0, -3:])
+    l1, l2 = np.indices(falls.shape) + 1
+    c1, c2 = (falls - beta1 * l1 - beta2 * l2).min() / 2, (falls - beta3 * l2).min() / 2
+    return TwoPlanes(beta1, beta2, beta3, float(c1), float(c2))

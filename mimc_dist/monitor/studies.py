@@ -36,7 +36,17 @@ def number(value: float | None, style: str = ".2f") -> str:
 
 
 def _rates_text(study: dict[str, Any]) -> StudyText:
-    rows = [["index", "steps", "modes", "rms (e_F)", "|mean|", "its error", "kurtosis"]]
+    rows = [
+        [
+            "index",
+            "steps",
+            "modes",
+            "rms (e_F)" if study["control_variate"] is None else "rms",
+            "|mean|",
+            "its error",
+            "kurtosis",
+        ]
+    ]
     rows += [
         [
             str(tuple(row["index"])),

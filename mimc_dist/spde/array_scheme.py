@@ -4,8 +4,7 @@ It serves what the kernels cannot: callables that could not be traced, functions
 coefficients, and whole sample paths.
 """
 
-from collections.abc import Callable, Iterator
-from typing import Any
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -31,24 +30,12 @@ def drift(truncation: Truncation, x: Floats, taming_step: float | None = None) -
         f = equation.drift(u=u, **grid.positions)
         total += grid.to_coefficients(_tame(f, u, 1 / taming_step) if taming_step else f)
     if equation.coefficient_drift:
-        f = _call("drift.coefficients", equation.coefficient_drift, x, x.shape)
+        f = equation.coefficient_drift(x)
         if taming_step:
             size, bound = np.linalg.norm(f, axis=1), (1 + np.linalg.norm(x, axis=1)) / taming_step
             f = f * (bound / np.maximum(size, bound))[:, None]
         total += f
     return total
-
-
-def _call(
-    key: str, function: Callable[[Floats], Any], x: Floats, leading: tuple[int, ...]
-) -> Floats:
-    result = np.asarray(function(x.copy())).astype(float, casting="same_kind")
-    if result.shape[: len(leading)] != leading or result.ndim > 2:
-        raise InputError(
-            f"{key}: given coefficients of shape {x.shape} (samples, modes), it returned shape "
-            f"{result.shape}. It must return one row for each sample."
-        )
-    return result
 
 
 class _Stepper:
@@ -81,7 +68,7 @@ class _Stepper:
     def observe(self) -> Floats:
         quantity, readout = self.equation.quantity, self.truncation.readout
         if quantity.psi:
-            return _call("quantity.psi", quantity.psi, self.x, self.x.shape[:1])
+            return np.asarray(quantity.psi(self.x))
         if quantity.polynomial:
             linear = 0.0 if readout is None else self.y @ readout[0]
             return np.asarray(quantity.polynomial.square * (self.x**2).sum(axis=1) + linear)
