@@ -105,9 +105,9 @@ def against_py_pde() -> None:
         ours = np.mean([result.seconds for result in results])
         error = math.sqrt(np.mean([(result.estimate - truth["value"]) ** 2 for result in results]))
         print(
-            f"white-noise-heat at {tol:g}: py-pde {theirs:.3g} s (extrapolated; {design.cells} cells, "
-            f"{design.steps} steps, {design.samples} samples); ours {ours:.2g} s with an RMS error "
-            f"of {error:.1e}: {theirs / ours:.0f} times"
+            f"white-noise-heat at {tol:g}: py-pde {theirs:.3g} s (extrapolated; {design.cells} "
+            f"cells, {design.steps} steps, {design.samples} samples); ours {ours:.2g} s with an "
+            f"RMS error of {error:.1e}: {theirs / ours:.0f} times"
         )
 
 
@@ -131,9 +131,7 @@ def start_up() -> None:
         turns = [(_timed("-c", BARE_CLUSTER)[0], *run(1e-3)) for _ in range(7)]
     bare, demo = (median(turn[j] for turn in turns) for j in (0, 1))
     sampling = median(result["work"] / result["throughput"] for *_, result in turns)
-    print(
-        f"\nDemo {demo:.2f} s (cold {cold:.1f} s); sampling {sampling:.2f} s; bare cluster {bare:.2f} s"
-    )
+    print(f"\nDemo {demo:.2f} s (cold {cold:.1f} s), sampling {sampling:.2f} s, bare {bare:.2f} s")
     verdict(
         "the demo less its sampling, over a bare cluster",
         (demo - sampling) / bare,

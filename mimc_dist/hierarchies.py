@@ -8,8 +8,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mimc_dist.arrays import Index
+from mimc_dist.arrays import Floats, Index
 from mimc_dist.estimator.blocks import Blocks
+from mimc_dist.estimator.moments import Moments
 from mimc_dist.sampler import Sampler
 
 
@@ -70,6 +71,9 @@ class _View(Family):
 
     def _blocks(self, index: Index) -> Blocks:
         return self.family._blocks(self._inner(index))
+
+    def _moments(self, values: Floats) -> Moments:
+        return self.family._moments(values)
 
     def _resolution(self, index: Index) -> dict[str, int]:
         return self.family._resolution(self._inner(index))

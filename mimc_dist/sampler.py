@@ -13,6 +13,7 @@ from mimc_dist.arrays import Floats, Index
 from mimc_dist.errors import InputError, describe
 from mimc_dist.estimator.blocks import Blocks
 from mimc_dist.estimator.lattice import Lattice
+from mimc_dist.estimator.moments import Moments
 
 
 class Sampler(ABC):
@@ -109,6 +110,9 @@ class Sampler(ABC):
     def _hidden(self, index: Index) -> tuple[Index, float] | None:
         """A finer index, if this share of the mean at `index` may come again there unannounced."""
         return None
+
+    def _moments(self, values: Floats) -> Moments:
+        return Moments.of(values, self.norm)
 
     def _resolution(self, index: Index) -> dict[str, int]:
         """What an index means, for tables and messages."""

@@ -6,11 +6,13 @@ import reference_scheme
 from support import case
 
 import mimc_dist as md
+from mimc_dist.estimator.moments import Moments
 from mimc_dist.formula import tree
 from mimc_dist.formula.parse import parse
 from mimc_dist.spde import array_scheme, compiled_scheme
 from mimc_dist.spde.arena import Arena
 from mimc_dist.spde.assembler import assemble
+from mimc_dist.spde.kernels.entry import central_sums
 from mimc_dist.spde.kernels.layout import WIDTH, aligned_rows
 from mimc_dist.spde.kernels.machine_code import routine
 from mimc_dist.spde.truncation import Solution
@@ -181,3 +183,10 @@ def test_functions_keep_nan_and_infinity(op):
     u = np.array([np.nan, np.inf, -np.inf, 0.0, -0.0, 5e-324, 800.0, -800.0])
     node = parse(f"{op}(u)", ["u"])
     np.testing.assert_allclose(run_program(node, u), tree.evaluate(node, {"u": u}), 1e-14, 3e-16)
+
+
+@pytest.mark.parametrize("shape", [(8,), (40, 1), (24, 5)])
+def test_compiled_moments_are_numpys(shape):
+    values = 100 + np.random.default_rng(0).exponential(size=shape)
+    np.testing.assert_allclose(central_sums(values), Moments.of(values).sums, rtol=1e-11)
+    assert not central_sums(np.full(shape, 0.1))[1:].any()

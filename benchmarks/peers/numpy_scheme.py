@@ -75,7 +75,7 @@ def prepare(
         for _ in range(difference.steps // 2):
             for noise in noises:
                 fill(noise)
-                noise *= spread
+                np.multiply(noise, spread, out=noise)
                 for _, solution in solutions:
                     if solution.stride == 1:
                         solution.advance(noise)

@@ -59,7 +59,7 @@ def draw(sampler: Sampler, task: Task) -> Drawn:
                 task.index, samples, np.random.Generator(np.random.PCG64(stream))
             )
             values = _checked(sampler, values, len(samples), shape)
-            moments = Moments.of(values, sampler.norm)
+            moments = sampler._moments(values)
         except SampleFailure as failure:
             culprits = samples if failure.row is None else samples[failure.row : failure.row + 1]
             where = locate(sampler, task.index, culprits)

@@ -42,7 +42,7 @@ def _has_simple_noise(equation: Equation) -> bool:
 
 def load_routines(equation: Equation) -> dict[str, int]:
     """The addresses of those that this equation calls. No others are compiled."""
-    routine("sample_differences")
+    routine("sample_differences"), routine("central_sums")
     names = ["draw_normals"]
     if _needs_grid(equation):
         names += ["run_program", "to_values", "to_coefficients"]

@@ -10,9 +10,12 @@ import numpy as np
 
 from mimc_dist.arrays import Floats, Index
 from mimc_dist.estimator.blocks import Blocks
+from mimc_dist.estimator.moments import Moments
 from mimc_dist.hierarchies import Family, Term
 from mimc_dist.spde import array_scheme, compiled_scheme
 from mimc_dist.spde.equation import MAX_MODES, MAX_STEPS, Equation
+from mimc_dist.spde.kernels.entry import central_sums
+from mimc_dist.spde.kernels.layout import WIDTH
 from mimc_dist.spde.regularity import Regularity
 from mimc_dist.spde.truncation import Solution, constant_part
 
@@ -132,6 +135,11 @@ class SpdeSampler(Family):
         if steps <= 2:
             return None
         return (math.ceil(math.log2(steps)), index[1]), min(self.tuning.coupling / rate, 1.0)
+
+    def _moments(self, values: Floats) -> Moments:
+        if len(values) % WIDTH:
+            return super()._moments(values)
+        return Moments(len(values), central_sums(values))
 
     def _resolution(self, index: Index) -> dict[str, int]:
         return dict(zip(("steps", "modes"), self._size(index), strict=True))

@@ -171,6 +171,13 @@ def call(_: Any, address: Any, arguments: Any) -> Any:
     return types.none(address, arguments), lower
 
 
+def _sum_of_lanes(builder: Any, value: Any) -> Any:
+    for half in (WIDTH >> halving for halving in range(1, WIDTH.bit_length())):
+        partners = ir.VectorType(_INT32, WIDTH)([lane ^ half for lane in range(WIDTH)])
+        value = builder.fadd(value, builder.shuffle_vector(value, value, partners))
+    return builder.extract_element(value, _INT32(0))
+
+
 def _llvm_function(word: str) -> Any:
     def emit(builder: Any, value: Any) -> Any:
         kind = ir.FunctionType(_LANES.llvm, [_LANES.llvm])
@@ -181,6 +188,7 @@ def _llvm_function(word: str) -> Any:
 
 
 sqrt, absolute, floor, ceil = map(_llvm_function, ("sqrt", "fabs", "floor", "ceil"))
+sum_of_lanes = _function(types.float64, (_LANES,), _sum_of_lanes)
 where = _function(_LANES, (_MASK, _LANES, _LANES), _instruction("select"))
 broadcast = _function(_LANES, (_LANES,), lambda _, value: value)
 broadcast_bits = _function(_BITS, (_BITS,), lambda _, value: value)

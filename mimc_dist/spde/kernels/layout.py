@@ -4,6 +4,7 @@ A job is a tree of records that refer to each other, and to arrays, by address. 
 entry point thus serves every problem, and nothing is marshalled inside the time loop.
 """
 
+from collections.abc import Callable
 from enum import IntEnum
 
 import numpy as np
@@ -74,8 +75,8 @@ JOB = _record(
 )
 
 
-def aligned_rows(count: int) -> Floats:
-    """Zeros of shape (count, WIDTH), each row on a cache line of its own, as vector loads need."""
-    memory = np.zeros((count + 1) * WIDTH)
+def aligned_rows(count: int, allocate: Callable[[int], Floats] = np.zeros) -> Floats:
+    """An array (count, WIDTH), each row on a cache line of its own, as vector loads need."""
+    memory = allocate((count + 1) * WIDTH)
     skip = -memory.ctypes.data % (8 * WIDTH) // 8
     return memory[skip : skip + count * WIDTH].reshape(count, WIDTH)

@@ -23,6 +23,7 @@ from filelock import FileLock
 #: Routine -> the module that holds it.
 ROUTINES = {
     "sample_differences": "stepping",
+    "central_sums": "sums",
     "draw_normals": "normals",
     "run_program": "programs",
     "run_rare_operation": "programs",

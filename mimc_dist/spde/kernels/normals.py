@@ -53,20 +53,18 @@ def _store(out: Rows, words: Words) -> None:
 @inlined
 def philox(out: Rows, pairs: int, counter: int, samples: Bits, key: int) -> None:
     """Encrypt (counter + i, sample) into the bits of rows 2i and 2i + 1, low words first."""
-    # One block is a single chain of dependent operations, so three go through side by side.
-    for i in range(0, pairs, 3):
-        j, k = min(i + 1, pairs - 1), min(i + 2, pairs - 1)
-        x, y, z = (
-            _words(counter + i, samples),
-            _words(counter + j, samples),
-            _words(counter + k, samples),
-        )
+    # One block is a single chain of dependent operations, so four go through side by side.
+    for i in range(0, pairs, 4):
+        j, k, m = min(i + 1, pairs - 1), min(i + 2, pairs - 1), min(i + 3, pairs - 1)
+        a, b = _words(counter + i, samples), _words(counter + j, samples)
+        c, d = _words(counter + k, samples), _words(counter + m, samples)
         for turn in range(10):
             keys = key + turn * 0x9E3779B9, (key >> 32) + turn * 0xBB67AE85
-            x, y, z = _round(x, *keys), _round(y, *keys), _round(z, *keys)
-        _store(out + 2 * i, x)
-        _store(out + 2 * j, y)
-        _store(out + 2 * k, z)
+            a, b, c, d = _round(a, *keys), _round(b, *keys), _round(c, *keys), _round(d, *keys)
+        _store(out + 2 * i, a)
+        _store(out + 2 * j, b)
+        _store(out + 2 * k, c)
+        _store(out + 2 * m, d)
 
 
 @inlined

@@ -6,7 +6,6 @@ from mimc_dist.spde.kernels.lanes import (
     Rows,
     broadcast,
     call,
-    each_lane,
     numbers,
     record_at,
     rows,
@@ -134,15 +133,12 @@ def _finish(job: Record) -> Rows:
     return output
 
 
-def sample_differences(
-    address: int, first: int, count: int, key: int, out: int, sample_stride: int, stride: int
-) -> None:
-    """Write the job's signed sum of quantities for `count` samples to `out`."""
+def sample_differences(address: int, first: int, groups: int, key: int, out: int) -> None:
+    """Write the signed sum of quantities, from sample `first` on, as rows (outputs, groups)."""
     job = _job(address, 0)
-    for done in range(0, count, WIDTH):
-        _start(job, first + done, key)
-        _integrate(job, first + done, key)
-        output, target = each_lane(_finish(job)), numbers(out) + done * sample_stride
+    for group in range(groups):
+        _start(job, first + group * WIDTH, key)
+        _integrate(job, first + group * WIDTH, key)
+        output, target = _finish(job), rows(out) + group
         for i in range(job.outputs):
-            for lane in range(min(WIDTH, count - done)):
-                target[i * stride + lane * sample_stride] = output[i * WIDTH + lane]
+            target[i * groups] = output[i]
