@@ -38,8 +38,8 @@ class Setting(NamedTuple):
     reference_tol: float
 
 
-QUICK = Setting((7, 7), 4_000, mimc_bits=8, mlmc_bits=6, reference_tol=3e-4)
-FULL = Setting((10, 10), 10_000, mimc_bits=10, mlmc_bits=8, reference_tol=8e-5)
+QUICK = Setting((7, 7), 5_000, mimc_bits=8, mlmc_bits=7, reference_tol=3e-4)
+FULL = Setting((9, 9), 10_000, mimc_bits=10, mlmc_bits=8, reference_tol=8e-5)
 
 
 def equation(kind: str, nu: str) -> md.Problem:
@@ -158,7 +158,7 @@ class Experiments:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description="Redraw the figures of the paper's section 4.")
-    parser.add_argument("--full", action="store_true", help="finer and tighter, for about an hour")
+    parser.add_argument("--full", action="store_true", help="a finer grid and tighter tolerances")
     parser.add_argument(
         "--out", type=Path, help="default: paper-figures/quick or paper-figures/full"
     )

@@ -104,3 +104,15 @@ def test_seeds_indices_and_blocks_have_independent_noise():
     for seed, index in [(1, (0, 0)), (2, (0, 0)), (1, (1, 0)), (1, (0, 1))]:
         draw(spy, Task(seed, index, spy._blocks(index), 0, 3))
     assert abs(np.corrcoef(drawn) - np.eye(12)).max() < ERRORS / np.sqrt(4096)
+
+
+@pytest.mark.study
+def test_study_of_the_control_variate():
+    problem, found = case("paper-nonlinear").replace(hierarchy={"steps": 2, "modes": 4}), {}
+    for on in (False, True):
+        study = md.rates(problem, (7, 7), 2000, seed=1, workers=0, control_variate=on).to_dict()
+        runs = [md.estimate(problem, 1e-3, seed=s, workers=0, control_variate=on) for s in range(5)]
+        found[on] = np.mean([run.work for run in runs]), study["variance_rates"]
+        print(f"\nslope {study['control_variate']}: variance at the origin", end=" ")
+        print(f"{study['indices'][0]['variance']:.2g}; (work, variance rates) {found[on]}")
+    assert found[True][0] < found[False][0] / 5

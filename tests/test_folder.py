@@ -224,7 +224,7 @@ def test_a_write_that_finds_no_room_leaves_the_last_save_intact(folder):
     room = (folder / "moments.npz").stat().st_size + 100
     program = (
         f"import resource; resource.setrlimit(resource.RLIMIT_FSIZE, ({room}, {room}));"
-        "from mimc_dist.cli.main import main; main()"
+        "from mimc_dist.__main__ import main; main()"
     )
     command = [
         sys.executable,

@@ -38,7 +38,7 @@ def words(text):
 def test_published_vectors(counter, key, expected):
     out = aligned_rows(2)
     encrypt(out.ctypes.data, *words(counter), *words(key))
-    assert (out.view("<i8").T == words(expected)).all()
+    assert (words(expected) == out.view("<i8").T).all()
 
 
 @pytest.fixture(scope="module")

@@ -46,7 +46,7 @@ def files_in(root):
 def test_the_wheel_holds_every_file_and_the_command(installed):
     assert files_in(installed) == files_in(ROOT)
     (entry_points,) = installed.glob("*.dist-info/entry_points.txt")
-    assert "mimc = mimc_dist.cli.main:main" in entry_points.read_text()
+    assert "mimc = mimc_dist.__main__:main" in entry_points.read_text()
 
 
 def test_it_runs_outside_the_checkout(installed, tmp_path):

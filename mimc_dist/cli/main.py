@@ -1,8 +1,4 @@
-"""The command's entry point, and its exit statuses."""
-
-import os
-import sys
-from typing import NoReturn
+"""The commands together, and their exit statuses."""
 
 import click
 
@@ -59,12 +55,3 @@ def invoke(arguments: list[str]) -> int:
         return _fail("there is not enough memory. Use fewer workers, modes or paths.", FAILED)
     except (click.Abort, KeyboardInterrupt):
         return _fail("interrupted.", INTERRUPTED)
-
-
-def main() -> NoReturn:
-    # The driver's matrices are small, and idle BLAS threads spin on cores that workers need.
-    for variable in ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
-        os.environ.setdefault(variable, "1")
-    if hasattr(sys.stdout, "reconfigure"):  # a name must not fail to print on a narrow console
-        sys.stdout.reconfigure(errors="backslashreplace")
-    sys.exit(invoke(sys.argv[1:]))

@@ -16,7 +16,9 @@ from mimc_dist.monitor.wording import printable
 
 STOPPED_SHORT = 3
 
-_csv = click.option("--csv", type=options.PATH, help="Also write the estimate to this CSV file.")
+_csv = click.option(
+    "--csv", type=options.NEW_FILE, help="Also write the estimate to this CSV file."
+)
 
 
 @click.command()
@@ -59,8 +61,6 @@ def resume(folder: Path, as_json: bool, csv: Path | None, **rest: Any) -> int:
 def _conclude(
     sample: "Callable[[], md.Result]", folder: Path, csv: Path | None, *, as_json: bool
 ) -> int:
-    if csv and (csv.is_dir() or not csv.parent.is_dir()):  # better now than after a long run
-        raise md.InputError(f"--csv: {csv} cannot be written. Name a file in an existing folder.")
     try:
         with handled(signal.default_int_handler, signal.SIGTERM):
             with held():

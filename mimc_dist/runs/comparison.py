@@ -99,6 +99,9 @@ def compare(
             "weak_rates: every method here is adaptive, and measures them. "
             "Leave them out, or choose the a-priori schedule."
         )
+    first = next(iter(entries.values()))
+    stated = next((each.weak_rates for each in entries.values() if each.weak_rates), None)
+    overrides = {"kappa": first.kappa, "nu": first.nu, "weak_rates": stated}
     placement = Placement(workers, client, scheduler, cluster, dashboard_address)
     data = {
         "kind": "comparison",
@@ -125,7 +128,7 @@ def compare(
                     ]
                     if folder:  # An interrupted comparison keeps what it has.
                         folder.write_json(RESULT, data)
-                        write_header(folder, "comparison", subject)
+                        write_header(folder, "comparison", subject, settings=overrides)
     return Comparison(data)
 
 

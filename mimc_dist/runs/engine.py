@@ -120,6 +120,7 @@ def announce(
         tol=settings.tol,
         activity="preparing (the first run on a machine also compiles its kernels)",
         warnings=[],
+        workers=0,
         folder=str(folder.path) if folder else None,
         dashboard=session.dashboard,
         hints=session.cluster.hints if session.cluster else [],

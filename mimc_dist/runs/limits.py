@@ -65,7 +65,9 @@ class Limits:
                 "The tolerance looks out of reach: the differences decay too slowly for the finest "
                 "resolution allowed to remove the bias. Loosen the tolerance."
             )
-        if (seconds := self.seconds_left() or 0.0) > 86400:
+        # The pilots are mostly overhead, so their pace alone can promise days that are minutes.
+        patience = 86400 if self.dispatcher.busy_seconds > 5 else YEAR
+        if (seconds := self.seconds_left() or 0.0) > patience:
             warnings.append(
                 f"The projected cost of this tolerance is {self.projected_work():.1e} work, or "
                 f"about {duration(seconds)} on these workers. Loosen the tolerance, add workers, "

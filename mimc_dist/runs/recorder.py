@@ -43,10 +43,11 @@ class Recorder:
         self._round = round_
         if now < self._next_show and not is_milestone:
             return
+        cpu = time.thread_time()
         snapshot, self._work = self._snapshot("running"), self._dispatcher.ledger.work()
         self._session.show(snapshot)
         shown = time.monotonic()
-        self._next_show = shown + max(_SHOW_EVERY, min((shown - now) / _SHARE, 5))
+        self._next_show = shown + max(_SHOW_EVERY, min((time.thread_time() - cpu) / _SHARE, 5))
         if now >= self._next_save:
             self._save(snapshot)
             self._next_save = shown + max(_SAVE_EVERY, (time.monotonic() - shown) / (5 * _SHARE))
