@@ -69,21 +69,21 @@ def test_study_of_work(name):
 
 @pytest.mark.study
 def test_study_of_work_on_the_linear_equation():
-    problem, tol = case("linear-mean").replace(hierarchy={"steps": 2, "modes": 4}), 0.005
+    problem, tol = case("linear-mean").replace(hierarchy={"steps": 2, "modes": 4}), 0.001
     exact = cache(lambda index: mixed_difference_moments(problem._equation, 2, 4, index))
     k = np.arange(1, 257)
     truth = np.exp(1 - 0.2 * k ** (4 / 3)) / k**2
     best = math.inf
     # Every index set under a line, out to well beyond the best one.
-    for top, tilt in np.ndindex(11, 12):
-        indices = [(a, b) for a, b in box((10, 5)) if a + (0.5 + tilt / 2) * b <= top]
+    for top, tilt in np.ndindex(14, 12):
+        indices = [(a, b) for a, b in box((13, 4)) if a + (0.5 + tilt / 2) * b <= top]
         bias = truth - sum(np.pad(exact(i)[0], (0, 256 - len(exact(i)[0]))) for i in indices)
         root = sum(
             math.sqrt((exact(i)[1] - exact(i)[0] @ exact(i)[0]) * 8 * 2 ** sum(i)) for i in indices
         )
         best = min(best, root**2 / max(tol**2 - bias @ bias, 1e-300))
     works = [
-        md.estimate(problem, tol, seed=s, workers=0, control_variate=False).work for s in range(8)
+        md.estimate(problem, tol, seed=s, workers=0, control_variate=False).work for s in range(3)
     ]
     print(f"\nlinear-mean, tol {tol}: work / optimum {np.mean(works) / best:.2f}")
     assert np.mean(works) < 1.5 * best

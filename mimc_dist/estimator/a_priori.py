@@ -1,7 +1,7 @@
 """The paper's index sets and sample counts, and the cost that its theorems predict for them.
 
 In its notation variances are bounded by 2^(-beta . l) and means by 2^(-alpha . l), and for
-kappa < 1 both fall faster, by the rate theta, where l1 > nu l2. Constants are taken as 1.
+kappa < 1 both fall faster, by the rate theta, where l1 > nu l2. Their constants are taken as 1.
 """
 
 import math
@@ -13,6 +13,9 @@ from mimc_dist.arrays import Index
 from mimc_dist.estimator.single_level import PROBE_ACCURACY
 
 Wanted = dict[Index, float]
+
+#: The paper leaves it open. With this, its linear equation has an error near the tolerance.
+_EXPERIMENTS_CONSTANT = 6
 
 
 @dataclass(frozen=True)
@@ -59,9 +62,11 @@ def _optimal(
     variance: Callable[[Index], float],
     cost: Callable[[Index], float],
     tol: float,
+    total: float | None = None,
 ) -> Wanted:
+    """`total` may stand in for the sum of sqrt(variance x cost), to which it is proportional."""
     roots = {index: math.sqrt(variance(index) * cost(index)) for index in indices}
-    total = sum(roots.values())
+    total = total or sum(roots.values())
     return {index: total * root / cost(index) / tol**2 for index, root in roots.items()}
 
 
@@ -89,8 +94,10 @@ def mimc_counts(theory: Theory, tol: float, also: Iterable[Index], *, reduced: b
         for l2 in takewhile(lambda l2: xi1 * l1 + xi2 * l2 <= top + 1e-9, count())  # noqa: B023
     }
     indices = sorted({*inside, *also})
+    # In the regime of the paper's experiments the sum grows as L, and they use that instead.
+    total = _EXPERIMENTS_CONSTANT * top if theory.beta[0] == 1 < theory.beta[1] else None
     return _optimal(
-        indices, lambda i: theory.variance_bound(i, reduced), lambda i: 2.0 ** sum(i), tol
+        indices, lambda i: theory.variance_bound(i, reduced), lambda i: 2.0 ** sum(i), tol, total
     )
 
 

@@ -171,7 +171,9 @@ def _queue(outlook: Outlook, floor: Counts, tol: float) -> tuple[list[Index], li
     lattice = outlook.lattice
     indices = sorted(floor)
     chosen, seen, stops = set(indices), set(indices), [len(indices)]
-    effort = sum(math.sqrt(outlook.variance(i) * lattice.cost(i)) for i in indices) / (0.8 * tol**2)
+    # Profits are those of the next few rounds. At a far tolerance pilots would seem to be free.
+    aim = max(tol, math.hypot(outlook.bias, outlook.std_error) / 8)
+    effort = sum(math.sqrt(outlook.variance(i) * lattice.cost(i)) for i in indices) / (0.8 * aim**2)
     heap: list[tuple[float, Index]] = []
 
     def offer_neighbours(index: Index) -> None:

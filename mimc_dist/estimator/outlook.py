@@ -72,7 +72,7 @@ class Outlook:
 
     def _source(self, index: Index) -> float:
         """The size to extrapolate from. One index can be small by chance, but hardly three."""
-        if self.lattice.spectral and index[-1] and len(index) == 2 and index in self._surface.clear:
+        if self.lattice.spectral and index[-1] and len(index) == 2:
             return self._size(index)  # a norm over a whole octave of new modes cannot be
         inherited = [
             max(

@@ -73,7 +73,7 @@ class SpdeSampler(Family):
         # The scheme is of weak order 1, and a mean feels the variance of the missing modes unless
         # everything is linear.
         is_linear = equation.affine_drift and equation.quantity.is_linear
-        space_rate = 2.0 if is_linear else min(max(regularity.noise_rate, 0.25), 2.0)
+        space_rate = 3.0 if is_linear else min(max(regularity.noise_rate, 0.25), 2.0)
         self.weak_rates = (1.0, modes_rate * space_rate)
         self.resolved_at = (
             max(0, math.ceil(math.log2(tuning.resolved_steps / tuning.steps))),
