@@ -3,11 +3,12 @@
 import codecs
 import re
 import tomllib
+import unicodedata
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, TypeVar, get_args
 
-from pydantic import BaseModel, ConfigDict, ValidationError
+from pydantic import BaseModel, BeforeValidator, ConfigDict, ValidationError
 from pydantic_core import ErrorDetails
 
 from mimc_dist.errors import InputError
@@ -32,6 +33,14 @@ _PASTED = str.maketrans(
     | dict.fromkeys("\u200b\ufeff\x1a", "")
     | dict.fromkeys("\u2212\u2013", "-")
 )
+
+
+def _word(given: object) -> object:
+    return unicodedata.normalize("NFKC", given).strip().lower() if isinstance(given, str) else given
+
+
+#: Annotates a choice of words, which may then be typed as `Fourier` or `SLURM`.
+ANY_CASE = BeforeValidator(_word)
 
 
 class Table(BaseModel):

@@ -71,13 +71,9 @@ def test_the_control_variate_is_used_only_where_it_pays():
 
     assert 1 < slope(case("paper-nonlinear")) < 2
     assert slope(case("linear-energy")) is None  # The quantity is not linear.
-    # Near its unstable state for a while, and then far from any one slope.
-    bistable = case("allen-cahn").replace(final_time=20, quantity={"kind": "field", "phi": None})
-    with_it = md.estimate(bistable, 0.05, seed=1, workers=0)
-    without = md.estimate(bistable, 0.05, seed=1, workers=0, control_variate=False)
-    assert (
-        slope(bistable) is None or with_it.indices[0]["variance"] < without.indices[0]["variance"]
-    )
+    # Here nearly all of the variance comes from the start, which it does not touch.
+    quiet = {"variances": "1e-6 / k^2", "multiplicative": []}
+    assert slope(case("paper-nonlinear").replace(noise=quiet, initial={"std": "k^-2"})) is None
 
 
 @pytest.mark.parametrize("name", ["ode-allen-cahn", "ode-sine", "forcing-in-mode-45"])

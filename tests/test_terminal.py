@@ -96,3 +96,11 @@ def test_a_nights_log_is_short_and_each_run_of_a_comparison_starts_afresh(capsys
 )
 def test_durations(seconds, words):
     assert duration(seconds) == words
+
+
+def test_a_notebook_gets_plain_lines(monkeypatch, capsys):
+    monkeypatch.setenv("FORCE_COLOR", "1")  # as ipykernel does
+    md.estimate(md.Solver(lambda _, random: random.normal()), 0.1, workers=0, progress=True)
+    shown = capsys.readouterr().err
+    assert "converged" in shown
+    assert "\x1b" not in shown

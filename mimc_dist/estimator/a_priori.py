@@ -75,7 +75,8 @@ def triangle(theory: Theory, tol: float) -> tuple[tuple[float, float], int]:
     (b1, b2), (a1, a2), theta, nu = theory.beta, theory.alpha, theory.theta, theory.nu
     # The paper's experiments divide by 10; its sharper theorem, for kappa < 1, needs 2.
     divisor = 2 if theta or b2 < 1 else 10
-    xi = a1 + (1 - b1) / divisor, a2 + (1 - b2) / divisor
+    # A weak rate given below beta / 2 must not turn a weight negative, and the set infinite.
+    xi = a1 + (1 - b1) / divisor, max(a2 + (1 - b2) / divisor, min(a2, 0.5))
     stretches = [xi[0] / (a1 + theta / 2), xi[1] / a2]
     bits = math.log2(1 / tol)
     if theta:

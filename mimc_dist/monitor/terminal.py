@@ -111,7 +111,8 @@ class _Progress:
 @contextmanager
 def show_progress() -> Iterator[Observer]:
     console = _Console(file=sys.stderr, highlight=False, force_jupyter=False)
-    if not console.is_terminal or console.is_dumb_terminal:
+    # Notebooks and CI set FORCE_COLOR, which Rich takes for a terminal, but cannot move a cursor.
+    if not (console.is_terminal and console.file.isatty()) or console.is_dumb_terminal:
         yield _Progress(console, None)
         return
     live = Live(console=console, transient=True, redirect_stdout=False)

@@ -1,6 +1,5 @@
 """The keys of a problem, their types and their defaults."""
 
-import unicodedata
 from collections.abc import Callable
 from typing import Annotated, Any, Literal
 
@@ -9,7 +8,7 @@ from pydantic import BeforeValidator, Field, ValidationInfo, field_validator, mo
 
 from mimc_dist.formula.formula import Formula
 from mimc_dist.spde.equation import MAX_MODES, MAX_STEPS
-from mimc_dist.toml_files import Table
+from mimc_dist.toml_files import ANY_CASE, Table
 
 MAX_POINTS = 1024
 MAX_NOISE_TERMS = 32
@@ -28,10 +27,6 @@ def _whole(given: object) -> int:
     return int(value)
 
 
-def _word(given: object) -> object:
-    return unicodedata.normalize("NFKC", given).strip().lower() if isinstance(given, str) else given
-
-
 def _listed(given: object) -> list[Any]:
     """A lone value stands for a list of one."""
     if isinstance(given, np.ndarray):
@@ -48,7 +43,7 @@ Given = Any
 
 
 class Space(Table):
-    basis: Annotated[Literal["sine", "cosine", "fourier"], BeforeValidator(_word)] = "sine"
+    basis: Annotated[Literal["sine", "cosine", "fourier"], ANY_CASE] = "sine"
     lengths: Annotated[
         list[Annotated[Size, Field(ge=1e-12)]],
         Field(min_length=1, max_length=3),
@@ -101,10 +96,8 @@ class Initial(Table):
 
 
 class Quantity(Table):
-    kind: Annotated[
-        Literal["field", "integral", "points", "coefficients"], BeforeValidator(_word)
-    ] = "field"
-    time: Annotated[Literal["final", "integral"], BeforeValidator(_word)] = "final"
+    kind: Annotated[Literal["field", "integral", "points", "coefficients"], ANY_CASE] = "field"
+    time: Annotated[Literal["final", "integral"], ANY_CASE] = "final"
     phi: Given = None
     at: (
         Annotated[list[Point], Field(min_length=1, max_length=MAX_POINTS), BeforeValidator(_listed)]

@@ -12,7 +12,7 @@ from typing import Annotated, Literal
 from pydantic import AfterValidator, BeforeValidator, Field
 
 from mimc_dist.errors import InputError
-from mimc_dist.toml_files import Table, read_toml, validate
+from mimc_dist.toml_files import ANY_CASE, Table, read_toml, validate
 
 _AMOUNT = r"(\d{1,9}(?:\.\d+)?)\s*"
 
@@ -83,7 +83,7 @@ Value = Annotated[Line, BeforeValidator(lambda v: str(v) if type(v) in (int, flo
 class Profile(Table):
     """docs/clusters.md says what each key means."""
 
-    system: Literal["slurm", "pbs", "sge", "lsf", "htcondor"]
+    system: Annotated[Literal["slurm", "pbs", "sge", "lsf", "htcondor"], ANY_CASE]
 
     cores: Count
     memory: Bytes
