@@ -53,6 +53,7 @@ class _View(Family):
         self.family, self.directions = family, directions
         self.norm, self._spectral, self._smooth = family.norm, family._spectral, family._smooth
         self.weak_rates, self.resolved_at = family.weak_rates, family.resolved_at
+        self._pilot_levels = family._pilot_levels
 
     @abstractmethod
     def _inner(self, index: Index) -> Index: ...

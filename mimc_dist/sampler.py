@@ -41,6 +41,9 @@ class Sampler(ABC):
     #: Whether equal samples prove a zero variance, because no rare event can hide behind them.
     _smooth = False
 
+    #: The levels of pilots along each direction, beyond `resolved_at`.
+    _pilot_levels = 3
+
     @abstractmethod
     def cost(self, index: Index) -> float:
         """The work of one sample, in any unit. It must not depend on a clock."""
@@ -105,6 +108,7 @@ class Sampler(ABC):
             self._spectral,
             self._smooth,
             cache(self._hidden),
+            self._pilot_levels,
         )
 
     def _hidden(self, index: Index) -> tuple[Index, float] | None:

@@ -131,6 +131,47 @@ def noise_free(basis, drift, f, start, u0, time, tol, *, taming=False):
     return Known(problem, tol, solution.y[:, -1], tol / 20)
 
 
+def absorbed_in(drift, low, high):
+    """What is left of a uniform start after a sink of strength 10 on (low, high), by Galerkin."""
+    j = np.arange(500)
+
+    def integral(m):
+        return high * np.sinc(m * high) - low * np.sinc(m * low)
+
+    heights = np.where(j, np.sqrt(2), 1)
+    sink = 5 * np.outer(heights, heights) * (integral(j[:, None] - j) + integral(j[:, None] + j))
+    rates, vectors = np.linalg.eigh(np.diag((np.pi * j) ** 2) + sink)
+    problem = md.Problem(
+        final_time=1,
+        space={"basis": "cosine"},
+        drift={"f": drift},
+        noise={"variances": 0},
+        initial={"function": 1},
+        quantity={"kind": "integral", "phi": "u"},
+    )
+    return Known(problem, 1e-3, vectors[0] ** 2 @ np.exp(-rates))
+
+
+def energy_in_a_window():
+    k, x = np.arange(1, 20_000)[:, None], np.linspace(0.4901, 0.5099, 100)
+    variance = (2 * np.sin(np.pi * k * x) ** 2 * ou_variance((np.pi * k) ** 2, 1)).sum(axis=0)
+    quantity = {"kind": "integral", "phi": "u^2 * (x > 0.49) * (x < 0.51)"}
+    problem = md.Problem(final_time=1, noise={"variances": 1}, quantity=quantity)
+    return Known(problem, 5e-5, 0.02 * variance.mean())
+
+
+def tones(*modes):
+    """Each fainter than the last, with silence between them."""
+    problem = md.Problem(
+        final_time=1,
+        space={"eigenvalues": "1e-5 * w^2"},
+        noise={"variances": 0},
+        initial={"function": " + ".join(f"sqrt(2) * sin({k} * pi * x) / {k}" for k in modes)},
+    )
+    k = np.arange(1, max(modes) + 1)
+    return Known(problem, 1e-3, np.isin(k, modes) * np.exp(-1e-5 * (np.pi * k) ** 2) / k)
+
+
 def squared(w):
     return w**2
 
@@ -159,6 +200,13 @@ OURS = {
     "start-in-mode-70": lambda: hidden_in_mode(70, "start"),
     "forcing-in-mode-45": lambda: hidden_in_mode(45, "forcing", steps=2, modes=2),
     "noise-in-mode-40": lambda: hidden_in_mode(40, "noise"),
+    "narrow-sink": lambda: absorbed_in("-u * 10 * (abs(x - 0.5) < 0.01)", 0.49, 0.51),
+    "two-materials": lambda: absorbed_in("where(x < 0.26, -10 * u, 0)", 0, 0.26),
+    "narrow-sink-untraced": lambda: absorbed_in(
+        lambda u, x: -10 * np.array(u) * (abs(x - 0.5) < 0.01), 0.49, 0.51
+    )._replace(tol=0.02),
+    "energy-in-a-window": energy_in_a_window,
+    "three-tones": lambda: tones(4, 13, 50),
     "ode-sine": lambda: noise_free(
         "sine", "sin(3*u) + x*u", lambda u, x: np.sin(3 * u) + x * u,
         "4*x*(1-x)", lambda x: 4 * x * (1 - x), 1, 1e-3,

@@ -24,10 +24,10 @@ class Quadrature:
             name: np.broadcast_to(x, grid.shape).ravel() for name, x in grid.positions.items()
         }
         self.modes = basis.values(modes, np.column_stack(list(self.at.values())))
-        self.cell = basis.volume / len(self.modes)
+        self.shape, self.cell = grid.shape, basis.volume / len(self.modes)
 
-    def values(self, formula, x):
-        return formula(u=x @ self.modes.T, **self.at)
+    def values(self, pointwise, x):
+        return pointwise((x @ self.modes.T).reshape(-1, *self.shape)).reshape(len(x), -1)
 
     def coefficients(self, values):
         return values @ self.modes / (self.modes**2).sum(axis=0)
@@ -47,7 +47,7 @@ def solve(equation, start, noise, slope=None):
     def drift(x):
         if equation.affine_drift:
             return equation.affine_drift[0] * x + projected.forcing
-        f, bound = grid.values(equation.drift, x), (1 + abs(x @ grid.modes.T)) / tau
+        f, bound = grid.values(projected.drift, x), (1 + abs(x @ grid.modes.T)) / tau
         return (
             grid.coefficients(np.clip(f, -bound, bound) if equation.taming else f)
             + projected.forcing
@@ -59,7 +59,7 @@ def solve(equation, start, noise, slope=None):
             if quantity.polynomial:  # exactly, by Parseval's identity
                 linear = 0 if projected.readout is None else x @ projected.readout[0]
                 return quantity.polynomial.square * (x**2).sum(axis=1) + linear
-            return grid.cell * grid.values(quantity.phi, x).sum(axis=1)
+            return grid.cell * grid.values(projected.phi, x).sum(axis=1)
         return (
             x if quantity.kind == "field" else x @ equation.basis.values(modes, quantity.points).T
         )

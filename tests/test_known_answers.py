@@ -41,10 +41,41 @@ def test_every_other_problem(name):
 
 @pytest.mark.parametrize("method", ["mlmc", "mc"])
 @pytest.mark.parametrize(
-    "name", [*PAPER, "linear-energy-over-time", "heat-2d", "allen-cahn", "start-in-mode-70"]
+    "name",
+    [*PAPER, "linear-energy-over-time", "heat-2d", "allen-cahn", "start-in-mode-70", "three-tones"],
 )
 def test_the_other_methods(name, method):
     assert runs(name, 3, looser=4, method=method)[0] < allowed(3)
+
+
+def test_a_drift_that_rarely_strikes_is_not_cancelled_away():
+    """With a control variate nearly every sample is 0. The mean is Kolmogorov's equation's."""
+    problem = md.Problem(
+        final_time=1,
+        space={"basis": "cosine", "eigenvalues": "1 + w^2"},
+        drift={"f": "-5 * max(u - 2.1, 0)"},
+        noise={"variances": "k == 1"},
+        quantity={"kind": "integral", "phi": "u"},
+    )
+    for seed in range(3):
+        result = md.estimate(problem, 1e-5, seed=seed, workers=0, max_work=3e7)
+        assert abs(result.estimate + 9.5e-5) < 4 * result.rmse
+
+
+def test_a_feature_beyond_the_first_modes_is_found_or_owned_up_to():
+    def estimate(waves):
+        problem = md.Problem(
+            final_time=1e-6,
+            space={"basis": "fourier", "lengths": [1, 1]},
+            noise={"variances": 0},
+            initial={"function": f"1 + cos({2 * waves} * pi * x)"},
+            quantity={"kind": "integral", "phi": "u^2"},
+        )
+        return md.estimate(problem, 1e-2, seed=1, workers=0)
+
+    exact = 1 + math.exp(-2e-6 * (160 * math.pi) ** 2) / 2
+    assert estimate(80).estimate == pytest.approx(exact, abs=1e-2)
+    assert "too fine to be found" in estimate(300).warnings[0]
 
 
 @pytest.mark.study

@@ -101,7 +101,8 @@ def safeguards(outlook: Outlook, tol: float) -> Counts:
     counts = {index: float(fewest_samples(index, lattice)) for index in indices}
     for index, moments in outlook.measured.items():
         kurtosis = variances.kurtoses[index]
-        if kurtosis > 6 and variances.values[index] / moments.count > (0.05 * tol) ** 2:
+        error = math.sqrt(variances.values[index] / moments.count)
+        if kurtosis > 6 and error > 0.05 * tol:
             counts[index] = max(counts[index], 3 * kurtosis)
     if not (lattice.smooth or any(variances.values.values())):
         # An event of probability p shows within 3 / p samples, 19 times in 20.

@@ -42,6 +42,7 @@ class Lattice:
     spectral: bool = False
     smooth: bool = False
     hidden: Callable[[Index], tuple[Index, float] | None] = lambda _: None
+    pilot_levels: int = 3
 
     @property
     def origin(self) -> Index:
@@ -65,9 +66,12 @@ class Lattice:
         return tuple(max(level - base, 0) for level, base in zip(index, self.base, strict=True))
 
     def starting_set(self) -> list[Index]:
-        """Every face, and three differences along each direction to read a rate from."""
+        """Every face, and a few differences along each direction to read a rate from."""
         resolved = self.resolved_at or self.origin
-        corners = [self.base, *(moved(resolved, j, 3) for j in range(self.directions))]
+        corners = [
+            self.base,
+            *(moved(resolved, j, self.pilot_levels) for j in range(self.directions)),
+        ]
         return sorted({index for corner in corners for index in box(corner) if self.allows(index)})
 
     def work(self, counts: Mapping[Index, float]) -> float:

@@ -28,7 +28,7 @@ class Outlook:
 
     def __init__(self, measured: Mapping[Index, Moments], lattice: Lattice, tol: float) -> None:
         self.measured, self.lattice = measured, lattice
-        self.variances = fit_variances(measured, lattice)
+        self.variances = fit_variances(measured, lattice, tol)
         directions = list(range(lattice.directions))
         self._orders = directions, directions[::-1]
         self._surface = Surface(measured, self.variances, lattice, floor=1e-3 * tol)

@@ -43,13 +43,14 @@ def _decay_rate(measured: Mapping[Index, Moments], lattice: Lattice, j: int) -> 
     return min(max(-float(slope), 0.0), _FASTEST_RATE)
 
 
-def fit_variances(measured: Mapping[Index, Moments], lattice: Lattice) -> Variances:
+def fit_variances(measured: Mapping[Index, Moments], lattice: Lattice, tol: float) -> Variances:
     """A few samples from heavy tails usually show too little variance, and often none.
 
     So the prediction from the next coarser index counts as if it were as many samples as the
     kurtosis, which is about how many it takes to learn anything about a variance.
     """
-    raw = {index: moments.variance for index, moments in measured.items()}
+    rounding = (1e-14 * max(tol, lattice.size(measured[lattice.origin].mean))) ** 2
+    raw = {index: m.variance * (m.variance > rounding) for index, m in measured.items()}
     rates = [_decay_rate(measured, lattice, j) for j in range(lattice.directions)]
     values: dict[Index, float] = {}
     kurtoses: dict[Index, float] = {}

@@ -70,6 +70,13 @@ class Node:
     #: The variables that it depends on, its number of nodes, and its longest chain of them.
     names: frozenset[str] = frozenset()
     size: int = field(default=1, compare=False)
+
+    @property
+    def jumps(self) -> bool:
+        """Whether it can be discontinuous in u."""
+        steps = ("less", "less_equal", "equal", "not_equal", "sign", "floor", "ceil")
+        return "u" in self.names and (self.op in steps or any(a.jumps for a in self.arguments))
+
     depth: int = field(default=0, compare=False)
 
 

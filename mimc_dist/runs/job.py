@@ -17,7 +17,7 @@ from mimc_dist.problem.problem import Problem
 from mimc_dist.runs.settings import Settings
 from mimc_dist.runs.subject import Subject
 from mimc_dist.sampler import Sampler
-from mimc_dist.spde.projection import project
+from mimc_dist.spde.projection import TYPICAL_U, project
 from mimc_dist.spde.regularity import Regularity, regularity
 from mimc_dist.spde.sampler import SpdeSampler, Tuning
 from mimc_dist.spde.tuning import tune
@@ -169,7 +169,9 @@ def _quadrature_warnings(problem: Problem, tol: float) -> list[str]:
     warnings = []
     for formula in problem._equation.projected_formulas:
         try:
-            error = project(formula, problem._equation.basis).error
+            error = project(
+                formula, problem._equation.basis, TYPICAL_U if "u" in formula.names else 0.0
+            ).error
         except InputError:
             continue
         if error > max(0.3 * tol, 1e-9):

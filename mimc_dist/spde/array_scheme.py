@@ -24,10 +24,10 @@ def drift(truncation: Truncation, x: Floats, taming_step: float | None = None) -
     if equation.affine_drift:
         return equation.affine_drift[0] * x + truncation.forcing
     total = np.zeros_like(x) + truncation.forcing
-    if equation.drift:
+    if truncation.drift:
         grid = truncation.grid
         u = grid.to_values(x)
-        f = equation.drift(u=u, **grid.positions)
+        f = truncation.drift(u)
         total += grid.to_coefficients(_tame(f, u, 1 / taming_step) if taming_step else f)
     if equation.coefficient_drift:
         f = equation.coefficient_drift(x)
@@ -72,9 +72,9 @@ class _Stepper:
         if quantity.polynomial:
             linear = 0.0 if readout is None else self.y @ readout[0]
             return np.asarray(quantity.polynomial.square * (self.x**2).sum(axis=1) + linear)
-        if quantity.phi:
+        if self.truncation.phi:
             grid = self.truncation.grid
-            values = quantity.phi(u=grid.to_values(self.x), **grid.positions)
+            values = self.truncation.phi(grid.to_values(self.x))
             return np.asarray(grid.cell * values.reshape(len(values), -1).sum(axis=1))
         return self.y if readout is None else self.y @ readout.T
 

@@ -12,8 +12,8 @@ from mimc_dist.spde.kernels.layout import CHUNK, FIRST_RARE, INSTRUCTION, PROGRA
 from mimc_dist.spde.kernels.machine_code import routine
 
 
-def assemble(arena: Arena, node: Node, positions: Mapping[str, Floats]) -> int:
-    """The address of a program for `node`. `positions` gives x, y and z for each row."""
+def assemble(arena: Arena, node: Node, columns: Mapping[str, Floats]) -> int:
+    """The address of a program for `node`. `columns` has each other variable for every row."""
     code: list[tuple[int, ...]] = []
     registers = {tree.name("u"): 0}
     tables: list[Floats] = []
@@ -26,7 +26,7 @@ def assemble(arena: Arena, node: Node, positions: Mapping[str, Floats]) -> int:
             op, operands = Op[node.op], [emit(argument) for argument in node.arguments]
         elif node.names:  # the same for every sample and step, so NumPy does it once
             op, operands = Op.table, [sum(len(table) for table in tables)]
-            tables.append(tree.evaluate(node, positions))
+            tables.append(tree.evaluate(node, columns))
         registers[node] = len(registers)
         if node.names:
             code.append((op, registers[node], *operands, 0, 0)[:5])

@@ -14,6 +14,7 @@ from mimc_dist.spde.equation import Equation
 from mimc_dist.spde.kernels import entry
 from mimc_dist.spde.kernels.layout import JOB, MODE, RESPONSE, SOLUTION
 from mimc_dist.spde.kernels.machine_code import routine
+from mimc_dist.spde.pointwise import Pointwise
 from mimc_dist.spde.transform_plan import Plan, plan_transforms
 from mimc_dist.spde.truncation import Solution, Truncation, truncate
 
@@ -79,7 +80,6 @@ class _Job:
         _, self.steps, modes = solutions[0]
         arena, finest, quantity = self.arena, truncate(equation, modes), equation.quantity
         self.decay, _, self.spread = finest.step(equation.final_time / self.steps)
-        self.phi = None if quantity.polynomial else quantity.phi
         self.plans = self._plan_grids({solution.modes for solution in solutions})
         self.is_simple = _has_simple_noise(equation)
         is_field, readout = quantity.kind == "field", finest.readout
@@ -144,13 +144,26 @@ class _Job:
             record["responses"] = self._responses(truncation, shifts)
         if plan := self.plans.get(modes):
             record["grid"], record["cell"] = plan.address, truncation.grid.cell
-            if self.phi and self.phi.tree:
-                record["phi"] = assemble(arena, self.phi.tree, plan.positions)
-            if not equation.affine_drift and equation.drift and (f := equation.drift.tree):
-                if equation.taming:
-                    f = tree.apply("tame", f, tree.name("u"), tree.number(1 / tau))
-                record["drift"] = assemble(arena, f, plan.positions)
+            if not equation.quantity.polynomial and truncation.phi:
+                record["phi"] = self._program(truncation, truncation.phi)
+            if not equation.affine_drift and truncation.drift:
+                taming_step = tau if equation.taming else None
+                record["drift"] = self._program(truncation, truncation.drift, taming_step)
         return record
+
+    def _program(
+        self, truncation: Truncation, f: Pointwise, taming_step: float | None = None
+    ) -> int:
+        node, shape, order = (
+            f.formula.tree,
+            truncation.grid.shape,
+            self.plans[truncation.modes].order,
+        )
+        assert node is not None
+        if taming_step:
+            node = tree.apply("tame", node, tree.name("u"), tree.number(1 / taming_step))
+        columns = {name: np.broadcast_to(t, shape).ravel()[order] for name, t in f.tables.items()}
+        return assemble(self.arena, node, columns)
 
     def _responses(self, truncation: Truncation, shifts: list[int]) -> int:
         terms = zip(

@@ -111,12 +111,15 @@ class Equation:
             None if polynomial.linear.names else (float(polynomial.linear()), polynomial.constant)
         )
 
+    @cached_property
+    def is_random(self) -> bool:
+        spectrum = self.spectrum(2**12)
+        return bool(spectrum.variances.any() or spectrum.start_std.any())
+
     @property
     def projected_formulas(self) -> list[Formula]:
-        """The functions of position whose coefficients are found once, by quadrature."""
-        polynomial = self.quantity.polynomial
-        forcing = self.affine_drift[1] if self.affine_drift else self.drift
-        formulas = [self.start, forcing, polynomial.linear if polynomial else None]
+        """The functions of position, whose coefficients or cell averages come from quadrature."""
+        formulas = [self.start, self.drift, self.quantity.phi]
         return [formula for formula in formulas if formula and formula.names - {"u"}]
 
     def spectrum(self, modes: int) -> Spectrum:

@@ -15,53 +15,89 @@ import numpy as np
 
 from mimc_dist.arrays import Floats
 from mimc_dist.errors import InputError
-from mimc_dist.spde.equation import Equation
-from mimc_dist.spde.projection import project
+from mimc_dist.formula.formula import Formula
+from mimc_dist.spde.equation import MAX_MODES, Equation
+from mimc_dist.spde.projection import TYPICAL_U, Projection, project
 from mimc_dist.spde.truncation import decay_integral, truncate
 
-#: Features are looked for in this many modes.
+#: Features are looked for in this many modes, and further only if something is seen to be left.
 SEARCHED_MODES = 2**14
 #: The least share of a spectrum's energy that counts as a feature, and not as rounding.
 _FAINTEST = 1e-12
+#: A jump in a function of the solution moves in whole cells, unless noise blurs it.
+_MODES_FOR_A_JUMP = 2**12
 
 
 class Features(NamedTuple):
-    """The modes needed to reach the last feature, and the eigenvalue of the fastest main one."""
+    """`modes` reach the last feature; `tone` is the last mode that follows a silence, and
+    `eigenvalue` that of the fastest main mode.
+    """
 
     modes: int
+    tone: int
     eigenvalue: float
+    warnings: list[str]
 
 
 def find_features(equation: Equation, slope: float) -> Features:
     """`slope` is the drift's typical one, which offsets the damping by A."""
-    whole = truncate(equation, SEARCHED_MODES)
-    spectrum, time = whole.spectrum, equation.final_time
+    shapes = list(_shapes(equation))
+    given = [(equation.start, project(equation.start, equation.basis))] if equation.start else []
+    searched = SEARCHED_MODES
+    if any(_goes_beyond(shape, searched) for _, shape in given + shapes):
+        searched = MAX_MODES // 8
+    warnings = [
+        f"{formula.key} varies on a scale too fine to be found, so the estimate may leave that "
+        "part out, and its error with it. Smooth the function, or shrink the box."
+        for formula, shape in given + shapes
+        if _goes_beyond(shape, searched)
+    ]
+
+    whole, time = truncate(equation, searched), equation.final_time
+    spectrum = whole.spectrum
     damping = np.maximum(spectrum.eigenvalues - max(slope, 0), 0)
     response = decay_integral(damping, time)
-    energies = [spectrum.variances * decay_integral(2 * damping, time)]
+    noise = spectrum.variances * decay_integral(2 * damping, time)
     is_plain = equation.affine_drift and not (equation.noise_terms or equation.quantity.over_time)
     # A start that has died away may still have left its mark, unless the equation is that plain.
     survival = np.exp(-damping * time) if is_plain else response
-    energies.append((whole.start_mean**2 + spectrum.start_std**2) * survival**2)
-    energies += [(shape * response) ** 2 for shape in _shapes(equation)]
-    energies += [zeta**2 * energies[0] * energies[0].max() for zeta in spectrum.coefficients]
+    energies = [noise, (whole.start_mean**2 + spectrum.start_std**2) * survival**2]
+    energies += [(shape.leading(searched) * response) ** 2 for _, shape in shapes]
+    energies += [zeta**2 * noise * noise.max() for zeta in spectrum.coefficients]
     energies = [energy for energy in energies if energy.any()]
-    modes = max((_last_rise(e, equation.basis.dimensions + 1) for e in energies), default=1)
-    shifts = [term.shift for term in equation.noise_terms if term.shift < SEARCHED_MODES]
+
+    tone = max(map(_last_tone, energies), default=1)
+    needs = [_last_rise(energy, equation.basis.dimensions + 1) for energy in energies]
+    needs += [term.shift + 1 for term in equation.noise_terms if term.shift < searched]
+    needs += [_bulk(shape.leading(searched) ** 2) for formula, shape in shapes if not formula.tree]
+    if not equation.is_random and (phi := equation.quantity.phi) and phi.tree and phi.tree.jumps:
+        needs.append(_MODES_FOR_A_JUMP)
+        warnings.append(
+            f"{phi.key} jumps with u, and there is no noise to blur the jump. Its place is known "
+            f"only to a grid cell, here 1/{_MODES_FOR_A_JUMP} of the box or less, which the error "
+            "estimate may leave out."
+        )
     peaks = [spectrum.eigenvalues[np.argmax(energy)] for energy in energies]
-    return Features(max(modes, 1 + max(shifts, default=0)), float(max(peaks, default=0.0)))
+    modes = max(*needs, math.ceil(tone / 4), 1)
+    return Features(modes, tone, float(max(peaks, default=0.0)), list(dict.fromkeys(warnings)))
 
 
-def _shapes(equation: Equation) -> Iterator[Floats]:
-    """Spectra of the drift and the integrand, as functions of position, at a few values of u."""
+def _shapes(equation: Equation) -> Iterator[tuple[Formula, Projection]]:
+    """The drift and the integrand, as functions of position, at a few values of u."""
     for formula in (equation.drift, equation.quantity.phi):
         if formula and formula.names - {"u"}:
             # Away from u = 0 a formula multiplies the solution, and need not vanish at the walls.
             own = equation.basis
             free = replace(own, kind="cosine") if own.kind == "sine" else own
-            for u, basis in ((0.0, own), (0.7, free)):
+            for u, basis in ((0.0, own), (TYPICAL_U, free)):
                 with suppress(InputError):
-                    yield project(formula, basis, u).leading(SEARCHED_MODES)
+                    yield formula, project(formula, basis, u)
+
+
+def _goes_beyond(shape: Projection, modes: int) -> bool:
+    """Whether Parseval's identity leaves more for later modes than a decaying tail would hold."""
+    energy = shape.leading(modes) ** 2
+    return bool(shape.energy - energy.sum() > 10 * energy[modes // 2 :].sum() + 1e-3 * shape.energy)
 
 
 def _last_rise(energy: Floats, memory: int) -> int:
@@ -74,3 +110,17 @@ def _last_rise(energy: Floats, memory: int) -> int:
         if octaves[j] > max(_FAINTEST * octaves.sum(), *octaves[max(j - memory, 0) : j])
     ]
     return max(rises, default=1)
+
+
+def _last_tone(energy: Floats) -> int:
+    """The last rank with energy after half an octave of nearly none."""
+    later = np.append(np.cumsum(energy[::-1])[::-1], 0)  # summed from the small end
+    before = later[(np.arange(len(energy)) / 1.4).astype(int)] - later[:-1]
+    tones = np.flatnonzero((energy > _FAINTEST * later[0]) & (before < 1e-4 * energy))
+    return int(tones[-1]) + 1 if len(tones) else 1
+
+
+def _bulk(energy: Floats) -> int:
+    """The modes that hold nearly all of the variation, which a grid of that size cannot miss."""
+    held = np.cumsum(energy[1:])
+    return int(np.searchsorted(held, 0.95 * held[-1] - _FAINTEST * energy[0])) + 1

@@ -14,6 +14,8 @@ from mimc_dist.spde.grid import Axis, integrate, mesh
 #: Points along each side of a cube, by dimension: the first grid tried, and the last.
 _SIDES = {1: (2**17, 2**21), 2: (512, 2048), 3: (80, 160)}
 _GOOD_ENOUGH = 1e-7
+#: A value of the solution at which to look at how a formula depends on position.
+TYPICAL_U = 0.7
 
 
 @dataclass(frozen=True)
@@ -23,7 +25,9 @@ class Projection:
     basis: Basis
     table: Floats
     #: An estimate of the L2 error in the leading coefficients. It matters where there is a jump.
-    error: float
+    error: float = 0.0
+    #: The integral of the function's square.
+    energy: float = 0.0
 
     def leading(self, count: int) -> Floats:
         factors = self.basis.modes(count).factors
@@ -37,19 +41,21 @@ class Projection:
 def project(formula: Formula, basis: Basis, u: float = 0.0) -> Projection:
     """Project `formula`, with the solution (if it appears) held at `u`."""
     side, last = _SIDES[basis.dimensions]
-    tables = [_midpoint(formula, basis, u, side // 4), _midpoint(formula, basis, u, side // 2)]
+    tables = [_midpoint(formula, basis, u, side // fewer)[0] for fewer in (4, 2)]
     while True:
-        tables.append(_midpoint(formula, basis, u, side))
+        table, energy = _midpoint(formula, basis, u, side)
+        tables.append(table)
         coarse, fine = (
-            Projection(basis, _extrapolate(*pair), 0.0) for pair in (tables[-3:-1], tables[-2:])
+            Projection(basis, _extrapolate(*pair)) for pair in (tables[-3:-1], tables[-2:])
         )
         error = float(np.linalg.norm(fine.leading(16) - coarse.leading(16)))
         if side >= last or error <= _GOOD_ENOUGH * np.linalg.norm(fine.table):
-            return Projection(basis, fine.table, error)
+            return Projection(basis, fine.table, error, energy)
         side *= 2
 
 
-def _midpoint(formula: Formula, basis: Basis, u: float, side: int) -> Floats:
+def _midpoint(formula: Formula, basis: Basis, u: float, side: int) -> tuple[Floats, float]:
+    """The coefficients, and the integral of the square."""
     stretch = np.clip(np.array(basis.lengths) / basis.volume ** (1 / basis.dimensions), 1 / 4, 16)
     stretch /= stretch.prod() ** (1 / basis.dimensions)
     counts = side * 2.0 ** np.round(np.log2(stretch))
@@ -63,7 +69,7 @@ def _midpoint(formula: Formula, basis: Basis, u: float, side: int) -> Floats:
             for name, axis, j in zip(positions, axes, place, strict=True)
         )
         raise InputError(f"{formula.key}: it is not finite at {where}. Make it finite on the box.")
-    return integrate(axes, values)
+    return integrate(axes, values), float(np.mean(values * values)) * basis.volume
 
 
 def _extrapolate(coarse: Floats, fine: Floats) -> Floats:

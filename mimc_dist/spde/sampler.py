@@ -39,6 +39,8 @@ class Tuning:
     warnings: Sequence[str] = ()
     #: The rate at which the drift and the multiplicative noise act.
     coupling: float = 0.0
+    #: The last mode in which the data sound after a silence. Pilots go at least that far.
+    tone: int = 1
 
 
 def signed_sum(
@@ -69,7 +71,10 @@ class SpdeSampler(Family):
         self.equation, self.tuning, self.regularity = equation, tuning, regularity
         self.modes_rate = modes_rate
         self._spectral = equation.quantity.kind == "field"
-        self._smooth = equation.quantity.is_linear or bool(equation.quantity.polynomial)
+        is_plain = equation.quantity.is_linear or bool(equation.quantity.polynomial)
+        # The control variate can cancel all but a drift's rare kicks.
+        is_plain &= tuning.slope is None or bool(equation.affine_drift)
+        self._smooth = is_plain or not equation.is_random
         # The scheme is of weak order 1, and a mean feels the variance of the missing modes unless
         # everything is linear.
         is_linear = equation.affine_drift and equation.quantity.is_linear
@@ -79,6 +84,8 @@ class SpdeSampler(Family):
             max(0, math.ceil(math.log2(tuning.resolved_steps / tuning.steps))),
             max(0, math.ceil(math.log2(tuning.resolved_modes / tuning.modes) / modes_rate)),
         )
+        beyond = math.log2(tuning.tone / self._size(self.resolved_at)[1]) / modes_rate
+        self._pilot_levels = max(self._pilot_levels, math.ceil(beyond) + 1)
 
     def _balanced(self) -> SpdeSampler:
         # It starts where all is resolved: crossing one direction's blind levels would drag the

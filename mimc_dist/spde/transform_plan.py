@@ -7,16 +7,15 @@ import numpy as np
 
 from mimc_dist.arrays import Floats, Integers
 from mimc_dist.spde.arena import Arena
-from mimc_dist.spde.basis import COORDINATES
 from mimc_dist.spde.grid import Axis, Grid
 from mimc_dist.spde.kernels.layout import AXIS, GRID
 
 
 class Plan(NamedTuple):
-    """The address of a GRID record, and the position of each row of its values."""
+    """The address of a GRID record, and where each row of its values is in the flattened grid."""
 
     address: int
-    positions: dict[str, Floats]
+    order: Integers
 
 
 def plan_transforms(arena: Arena, grid: Grid, front: int, back: int) -> Plan:
@@ -25,7 +24,7 @@ def plan_transforms(arena: Arena, grid: Grid, front: int, back: int) -> Plan:
         fields, order = _fast(arena, axis) if _is_fast(axis) else _dense(arena, axis)
         lines = math.prod(grid.shape[:j]) * math.prod(grid.box[j + 1 :])
         records.append({"points": axis.points, "used": axis.used, "lines": lines, **fields})
-        orders.append(axis.positions[order])
+        orders.append(order)
     record = {
         "dimensions": len(grid.axes),
         "modes": len(grid.places),
@@ -36,9 +35,9 @@ def plan_transforms(arena: Arena, grid: Grid, front: int, back: int) -> Plan:
         "front": front,
         "back": back,
     }
-    positions = (values.ravel() for values in np.meshgrid(*orders, indexing="ij"))
     return Plan(
-        arena.records(GRID, [dict(record)]), dict(zip(COORDINATES, positions, strict=False))
+        arena.records(GRID, [dict(record)]),
+        np.ravel_multi_index(np.ix_(*orders), grid.shape).ravel(),
     )
 
 

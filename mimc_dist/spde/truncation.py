@@ -14,6 +14,7 @@ from mimc_dist.errors import InputError
 from mimc_dist.formula.formula import Formula
 from mimc_dist.spde.equation import Equation
 from mimc_dist.spde.grid import Grid
+from mimc_dist.spde.pointwise import Pointwise, on_grid
 from mimc_dist.spde.projection import project
 
 
@@ -49,6 +50,15 @@ class Truncation:
         return Grid(self.equation.basis, self.modes)
 
     @cached_property
+    def drift(self) -> Pointwise | None:
+        return on_grid(self.equation.drift, self.grid) if self.equation.drift else None
+
+    @cached_property
+    def phi(self) -> Pointwise | None:
+        phi = self.equation.quantity.phi
+        return on_grid(phi, self.grid) if phi else None
+
+    @cached_property
     def forcing(self) -> Floats:
         """What is added to the drift's coefficients.
 
@@ -56,9 +66,9 @@ class Truncation:
         f(0, x) for the true one, so that a fine forcing is not aliased onto coarse modes.
         """
         affine, drift = self.equation.affine_drift, self.equation.drift
-        if affine or drift is None:
+        if affine or drift is None or self.drift is None:
             return self._projected(affine[1] if affine else None)
-        seen = drift(u=0.0, **self.grid.positions)
+        seen = self.drift(np.zeros(self.grid.shape))
         if (seen.any() or drift.names != {"u"}) and np.isfinite(seen).all():
             with suppress(InputError):  # f need not be defined at u = 0
                 return self._projected(drift) - self.grid.to_coefficients(seen[None]).ravel()

@@ -123,9 +123,17 @@ def _choose_slope(
         total += 3 * pilots.effort(equation, slope, (steps, 2 * modes), base)
         return total**2 * (1.0 if slope is None else _CONTROL_COST)
 
-    best, least = None, effort(None)
+    def leaves_only_rare_kicks(slope: float) -> bool:
+        """Most samples are then equal, and a run's pilots could take them all to be."""
+        values = pilots.draw(equation, slope, 64, Solution(1, 2 * steps, modes))
+        if values is None:
+            return True
+        gaps = np.abs(values - np.median(values, axis=0)).max(axis=1)
+        return bool(np.median(gaps) <= 1e-9 * math.sqrt(least_without / (steps * modes)))
+
+    best, least = None, (least_without := effort(None))
     for slope in dict.fromkeys(float(f"{typical * f:.3g}") for f in (1.0, 1.15, 0.85, 0.5)):
-        if (cost := effort(slope)) < least:
+        if (cost := effort(slope)) < least and not leaves_only_rare_kicks(slope):
             best, least = slope, cost
     return best
 
@@ -171,7 +179,7 @@ def tune(
     )
     relaxation = features.eigenvalue / 4 if coupling > 1e-5 * features.eigenvalue else 0.0
     resolved_steps = math.ceil(equation.final_time * max(relaxation, slopes.steepest / 2, 1e-9))
-    warnings = []
+    warnings = features.warnings
     if size[0] < stable / 2:
         warnings.append(
             f"hierarchy.steps = {size[0]} looks unstable for this drift, which makes the run slow "
@@ -184,4 +192,6 @@ def tune(
             "so the bias in time may be underestimated. Raise hierarchy.steps to check it."
         )
     resolved = resolved_steps, features.modes
-    return Tuning(*size, slope, *resolved, pilots.work, tuple(warnings), float(coupling))
+    return Tuning(
+        *size, slope, *resolved, pilots.work, tuple(warnings), float(coupling), features.tone
+    )
