@@ -97,32 +97,29 @@ def against_py_pde() -> None:
         EXPECTED["white-noise-heat"],
     )
     md.estimate(problem, 1e-2, seed=0, workers=0)
-    print()
-    for tol in (1e-3, 1e-4):
-        design = pde_heat.cheapest_design(truth["value"], tol)
-        theirs = pde_heat.seconds_for(design)
-        results = [md.estimate(problem, tol, seed=seed, workers=0) for seed in range(10)]
-        ours = np.mean([result.seconds for result in results])
-        error = math.sqrt(np.mean([(result.estimate - truth["value"]) ** 2 for result in results]))
-        print(
-            f"white-noise-heat at {tol:g}: py-pde {theirs:.3g} s (extrapolated; {design.cells} "
-            f"cells, {design.steps} steps, {design.samples} samples); ours {ours:.2g} s with an "
-            f"RMS error of {error:.1e}: {theirs / ours:.0f} times"
-        )
+    tol = truth["tol"]
+    design = pde_heat.cheapest_design(truth["value"], tol)
+    theirs = pde_heat.seconds_for(design)
+    results = [md.estimate(problem, tol, seed=seed, workers=0) for seed in range(10)]
+    ours = np.mean([result.seconds for result in results])
+    error = math.sqrt(np.mean([(result.estimate - truth["value"]) ** 2 for result in results]))
+    print(
+        f"\nwhite-noise-heat at {tol:g}: py-pde {theirs:.3g} s (extrapolated; {design.cells} "
+        f"cells, {design.steps} steps, {design.samples} samples); ours {ours:.2g} s with an "
+        f"RMS error of {error:.1e}: {theirs / ours:.0f} times"
+    )
 
 
 def workers() -> None:
-    """One seed is the same work on any workers. Each setting is run twice, in turn."""
-    seconds: dict[int, float] = {}
+    """One seed is the same work on any workers. At 6e-5 even two of them take over 30 s."""
     with on_cores(2):
-        for count in (0, 1, 2, 0, 1, 2):
-            took, result = run(8e-5, "--workers", count)
-            seconds[count] = min(took, seconds.get(count, math.inf))
-    print(f"\nRMSE 8e-5: work {result['work']:.2g}, {_error(result):.1e} from the known value")
-    print(", ".join(f"{count} workers {took:.1f} s" for count, took in seconds.items()))
+        seconds = {count: run(6e-5, "--workers", count)[0] for count in (0, 1, 2)}
+        reference, result = run(8e-5, "--workers", 2)
+    print("\nRMSE 6e-5:", ", ".join(f"{n} workers {took:.1f} s" for n, took in seconds.items()))
     verdict("two workers, times one", seconds[1] / seconds[2], 1.8)
     verdict("one worker's time over in-process", seconds[1] / seconds[0], 1.05, at_most=True)
-    verdict("seconds to RMSE 8e-5 on two cores", seconds[2], 120, at_most=True)
+    print(f"RMSE 8e-5: work {result['work']:.2g}, {_error(result):.1e} from the known value")
+    verdict("seconds to RMSE 8e-5 on two cores", reference, 120, at_most=True)
 
 
 def start_up() -> None:

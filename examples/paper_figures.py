@@ -90,7 +90,8 @@ def draw_comparison(study: Study, title: str) -> Figure:
     for axes, label in ((errors, "squared error of one run"), (costs, "samples x steps x modes")):
         axes.set(xlabel=r"tolerance $\varepsilon$", ylabel=label)
         axes.grid(alpha=0.3)
-        axes.legend()
+    errors.legend(loc="upper left")
+    costs.legend(loc="lower left", fontsize="small")
     figure.suptitle(title)
     return figure
 
