@@ -77,8 +77,9 @@ class SpdeSampler(Family):
         self._smooth = is_plain or not equation.is_random
         # The scheme is of weak order 1, and a mean feels the variance of the missing modes unless
         # everything is linear.
-        is_linear = equation.affine_drift and equation.quantity.is_linear
-        space_rate = 3.0 if is_linear else min(max(regularity.noise_rate, 0.25), 2.0)
+        space_rate = min(max(regularity.noise_rate, 0.25), 2.0)
+        if equation.affine_drift and equation.quantity.is_linear:
+            space_rate = 3.0 if self._spectral else 2.0  # A number can also fall by changing sign.
         self.weak_rates = (1.0, modes_rate * space_rate)
         self.resolved_at = (
             max(0, math.ceil(math.log2(tuning.resolved_steps / tuning.steps))),
