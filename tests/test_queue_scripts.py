@@ -166,3 +166,17 @@ def test_the_tunnel_to_a_compute_node_goes_through_the_login_node(monkeypatch):
     monkeypatch.setattr("socket.gethostname", lambda: "node7")
     [hint] = tunnel_hints("http://127.0.0.1:8787")
     assert hint.endswith(": ssh -N -L 8787:127.0.0.1:8787 -J me@login me@node7")
+
+
+@pytest.mark.parametrize("command", ["script", "check"])
+def test_the_commands_name_the_extra_before_they_import_it(command):
+    without = "import sys; sys.modules['dask_jobqueue'] = None; from mimc_dist.__main__ import main"
+    arguments = ["cluster", command, str(ROOT / "cluster" / "slurm.toml")]
+    done = subprocess.run(
+        [sys.executable, "-c", f"{without}; main()", *arguments],
+        capture_output=True,
+        text=True,
+        check=False,
+    )
+    assert done.returncode == 2
+    assert "mimc-dist[hpc]" in done.stderr

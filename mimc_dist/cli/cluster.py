@@ -19,9 +19,10 @@ def script(file: Path) -> None:
     """Print the job script of the profile FILE. This needs no queue."""
     from mimc_dist.execution.queues.job_folder import JobFolder
     from mimc_dist.execution.queues.profile import read_profile
+
+    profile = read_profile(file)  # first, because it says so if the extra is not installed
     from mimc_dist.execution.queues.script import job_script
 
-    profile = read_profile(file)
     folder = JobFolder(Path(profile.folder, "RUN").absolute())
     address = f"tls://{profile.host or 'HOST'}:{profile.port or 'PORT'}"
     click.echo(printable(job_script(profile, folder, address, "job1").expandtabs()), nl=False)

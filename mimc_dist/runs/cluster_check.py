@@ -11,7 +11,6 @@ from mimc_dist.errors import ClusterError
 from mimc_dist.execution.drawing import Drawn, Task, draw
 from mimc_dist.execution.placement import open_pool, usable_profile
 from mimc_dist.execution.pool import Lost, Pool
-from mimc_dist.execution.queues.queue_cluster import queue_cluster
 from mimc_dist.monitor.wording import duration
 from mimc_dist.problem.problem import load
 from mimc_dist.runs.job import base_sampler, tuned
@@ -23,6 +22,8 @@ from mimc_dist.sampler import Sampler
 def check_queue(file: Path, max_time: float | None, say: Callable[[str], None]) -> None:
     """Returns if all is well. The batch is of a real equation, so the kernels are tried too."""
     profile = usable_profile(file).model_copy(update={"min_jobs": 1, "max_jobs": 1})
+    from mimc_dist.execution.queues.queue_cluster import queue_cluster  # needs the extra
+
     started = time.monotonic()
     with Signals().installed(), queue_cluster(profile, "127.0.0.1:0") as cluster:
         say(f"The scheduler listens at {cluster.client.scheduler.address}.")  # type: ignore[union-attr]

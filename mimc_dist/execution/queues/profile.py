@@ -162,6 +162,6 @@ def read_profile(file: str | os.PathLike[str]) -> Profile:
         if find_spec(module) is None:
             raise InputError(
                 f"{path}: job queues need {module}, which is not installed. "
-                "Install the extra: pip install 'mimc-dist[hpc]'"
+                "Install what mimc-dist[hpc] adds: pip install dask-jobqueue cryptography"
             )
     return profile
