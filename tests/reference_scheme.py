@@ -20,10 +20,8 @@ class Quadrature:
 
     def __init__(self, basis, modes):
         grid = Grid(basis, modes)
-        self.at = {
-            name: np.broadcast_to(x, grid.shape).ravel() for name, x in grid.positions.items()
-        }
-        self.modes = basis.values(modes, np.column_stack(list(self.at.values())))
+        at = {name: np.broadcast_to(x, grid.shape).ravel() for name, x in grid.positions.items()}
+        self.modes = basis.values(modes, np.column_stack(list(at.values())))
         self.shape, self.cell = grid.shape, basis.volume / len(self.modes)
 
     def values(self, pointwise, x):

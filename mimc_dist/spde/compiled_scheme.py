@@ -43,7 +43,8 @@ def _has_simple_noise(equation: Equation) -> bool:
 
 def load_routines(equation: Equation) -> dict[str, int]:
     """The addresses of those that this equation calls. No others are compiled."""
-    routine("sample_differences"), routine("central_sums")
+    for name in ("sample_differences", "central_sums"):  # called from Python, not by address
+        routine(name)
     names = ["draw_normals"]
     if _needs_grid(equation):
         names += ["run_program", "to_values", "to_coefficients"]
@@ -154,14 +155,11 @@ class _Job:
     def _program(
         self, truncation: Truncation, f: Pointwise, taming_step: float | None = None
     ) -> int:
-        node, shape, order = (
-            f.formula.tree,
-            truncation.grid.shape,
-            self.plans[truncation.modes].order,
-        )
+        node = f.formula.tree
         assert node is not None
         if taming_step:
             node = tree.apply("tame", node, tree.name("u"), tree.number(1 / taming_step))
+        shape, order = truncation.grid.shape, self.plans[truncation.modes].order
         columns = {name: np.broadcast_to(t, shape).ravel()[order] for name, t in f.tables.items()}
         return assemble(self.arena, node, columns)
 

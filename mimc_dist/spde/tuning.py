@@ -123,15 +123,17 @@ def _choose_slope(
         total += 3 * pilots.effort(equation, slope, (steps, 2 * modes), base)
         return total**2 * (1.0 if slope is None else _CONTROL_COST)
 
+    without = effort(None)
+
     def leaves_only_rare_kicks(slope: float) -> bool:
         """Most samples are then equal, and a run's pilots could take them all to be."""
         values = pilots.draw(equation, slope, 64, Solution(1, 2 * steps, modes))
         if values is None:
             return True
         gaps = np.abs(values - np.median(values, axis=0)).max(axis=1)
-        return bool(np.median(gaps) <= 1e-9 * math.sqrt(least_without / (steps * modes)))
+        return bool(np.median(gaps) <= 1e-9 * math.sqrt(without / (steps * modes)))
 
-    best, least = None, (least_without := effort(None))
+    best, least = None, without
     for slope in dict.fromkeys(float(f"{typical * f:.3g}") for f in (1.0, 1.15, 0.85, 0.5)):
         if (cost := effort(slope)) < least and not leaves_only_rare_kicks(slope):
             best, least = slope, cost
