@@ -53,7 +53,12 @@ class _View(Family):
         self.family, self.directions = family, directions
         self.norm, self._spectral, self._smooth = family.norm, family._spectral, family._smooth
         self.weak_rates, self.resolved_at = family.weak_rates, family.resolved_at
-        self._pilot_levels = family._pilot_levels
+        self._pilot_levels, self._deterministic = family._pilot_levels, family._deterministic
+        self._jumps, self._scale, self._spare_work = (
+            family._jumps,
+            family._scale,
+            family._spare_work,
+        )
 
     @abstractmethod
     def _inner(self, index: Index) -> Index: ...
@@ -96,6 +101,7 @@ class Diagonal(_View):
         super().__init__(family._balanced(), 1)
         self.weak_rates = self.weak_rates and (min(self.weak_rates),)
         self.resolved_at = self.resolved_at and (max(self.resolved_at),)
+        self._jumps = self._jumps and (0,)
 
     def _inner(self, index: Index) -> Index:
         return index * self.family.directions

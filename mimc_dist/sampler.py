@@ -38,8 +38,18 @@ class Sampler(ABC):
     #: Whether results are coefficients in an orthonormal basis, more of them at finer indices.
     _spectral = False
 
-    #: Whether equal samples prove a zero variance, because no rare event can hide behind them.
-    _smooth = False
+    #: Whether nothing in the quantity has a threshold, past which a rare path or a finer grid
+    #: could give quite another answer; and whether there is no randomness at all.
+    _smooth = _deterministic = False
+
+    #: The directions in which the quantity moves in steps, so that no decay can be trusted.
+    _jumps: tuple[int, ...] = ()
+
+    #: The size of one solution's quantity, if its samples do not show it.
+    _scale = 0.0
+
+    #: Work that takes too little time to be worth saving, if that is known.
+    _spare_work: float | None = None
 
     #: The levels of pilots along each direction, beyond `resolved_at`.
     _pilot_levels = 3
@@ -99,9 +109,9 @@ class Sampler(ABC):
     def _lattice(self) -> Lattice:
         return Lattice(
             self.directions,
-            cache(self._checked_cost),
+            cache(lambda index: self._checked_cost(index[: self.directions])),
             cache(self.allows),
-            cache(self._blocks),
+            cache(lambda index: self._blocks(index[: self.directions])),
             self.norm and self._checked_norm,
             None if self.weak_rates is None else tuple(map(float, self.weak_rates)),
             None if self.resolved_at is None else tuple(map(int, self.resolved_at)),
@@ -109,6 +119,10 @@ class Sampler(ABC):
             self._smooth,
             cache(self._hidden),
             self._pilot_levels,
+            self._deterministic,
+            self._jumps,
+            self._scale,
+            self._spare_work,
         )
 
     def _hidden(self, index: Index) -> tuple[Index, float] | None:

@@ -1,9 +1,11 @@
 """Problems whose answers come from series, closed forms or an ODE solver, and not from us."""
 
+import math
 from functools import cache, reduce
 from typing import NamedTuple
 
 import numpy as np
+from scipy import stats
 from scipy.integrate import quad, solve_ivp
 from support import EXPECTED, case
 
@@ -17,6 +19,11 @@ class Known(NamedTuple):
     tol: float
     value: object
     uncertainty: float = 0.0
+
+
+def allowed(seeds):
+    """What the RMS of this many normal errors of size 1 exceeds once in 10,000 times."""
+    return math.sqrt(stats.chi2.isf(1e-4, seeds) / seeds)
 
 
 def squared_wavenumbers(basis, lengths, count):

@@ -23,9 +23,23 @@ class Quadrature:
         at = {name: np.broadcast_to(x, grid.shape).ravel() for name, x in grid.positions.items()}
         self.modes = basis.values(modes, np.column_stack(list(at.values())))
         self.shape, self.cell = grid.shape, basis.volume / len(self.modes)
+        self.is_periodic = basis.kind == "fourier"
 
     def values(self, pointwise, x):
         return pointwise((x @ self.modes.T).reshape(-1, *self.shape)).reshape(len(x), -1)
+
+    def integral(self, pointwise, x, parts):
+        """Each cell is read at `parts` values, spread evenly over u's limited change across it."""
+        u = (x @ self.modes.T).reshape(-1, *self.shape)
+        squares = 0
+        for axis in range(1, u.ndim):
+            ends = [(int(j == axis),) * 2 for j in range(u.ndim)]
+            slopes = np.diff(np.pad(u, ends, "wrap" if self.is_periodic else "edge"), axis=axis)
+            left, right = np.delete(slopes, -1, axis), np.delete(slopes, 0, axis)
+            squares = squares + (left * right > 0) * np.minimum(left**2, right**2)
+        offsets = np.linspace(-0.5, 0.5, 2 * parts + 1)[1::2]
+        values = np.mean([pointwise(u + offset * np.sqrt(squares)) for offset in offsets], axis=0)
+        return self.cell * values.reshape(len(x), -1).sum(axis=1)
 
     def coefficients(self, values):
         return values @ self.modes / (self.modes**2).sum(axis=0)
@@ -57,7 +71,7 @@ def solve(equation, start, noise, slope=None):
             if quantity.polynomial:  # exactly, by Parseval's identity
                 linear = 0 if projected.readout is None else x @ projected.readout[0]
                 return quantity.polynomial.square * (x**2).sum(axis=1) + linear
-            return grid.cell * grid.values(projected.phi, x).sum(axis=1)
+            return grid.integral(projected.phi, x, min(modes, 64) if quantity.jumps else 1)
         return (
             x if quantity.kind == "field" else x @ equation.basis.values(modes, quantity.points).T
         )

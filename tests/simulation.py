@@ -29,7 +29,8 @@ class Model:
     @property
     def lattice(self):
         options = {"allows": lambda index: max(index) <= 40} | self.hints
-        return Lattice(self.directions, self.cost, blocks=lambda _: BLOCKS, **options)
+        options["cost"] = lambda index: self.cost(index[: self.directions])
+        return Lattice(self.directions, blocks=lambda _: BLOCKS, **options)
 
     def optimum(self, tol):
         """The least (sum sqrt(V C))^2 / (tol^2 - bias^2), over index sets grown by exact profit."""
@@ -70,12 +71,13 @@ def simulate(model, schedule, seed, limit=math.inf):
     while isinstance(decision, Plan):
         for index, count in decision.needed.items():
             if more := count - (measured[index].count if index in measured else 0):
-                variance = model.variance(index)
-                mean = rng.normal(model.mean(index), math.sqrt(variance / more))
+                levels = index[: model.directions]  # A probe has a further entry.
+                variance = model.variance(levels)
+                mean = rng.normal(model.mean(levels), math.sqrt(variance / more))
                 second = variance * rng.chisquare(more - 1)
                 new = Moments(more, np.array([mean, second, 0, 3 * second**2 / more]))
                 measured[index] = measured[index].merge(new) if index in measured else new
         decision, rounds = schedule.next(measured, decision.ahead, limit), rounds + 1
         assert rounds < 200
-    work = sum(moments.count * model.cost(index) for index, moments in measured.items())
+    work = sum(moments.count * model.lattice.cost(index) for index, moments in measured.items())
     return decision, schedule.assess(measured), work, rounds

@@ -29,8 +29,9 @@ def study(model, tol, seeds):
         stop, found, work, _ = simulate(model, Adaptive(model.lattice, tol), seed)
         assert stop == "converged"
         assert found.rmse <= tol
-        bias = model.truth - sum(model.mean(row.index) for row in found.rows)
-        squares.append(bias**2 + sum(model.variance(r.index) / r.moments.count for r in found.rows))
+        counts = {row.index: row.moments.count for row in found.rows if row.counted}
+        bias = model.truth - sum(map(model.mean, counts))
+        squares.append(bias**2 + sum(model.variance(i) / count for i, count in counts.items()))
         works.append(work)
     return math.sqrt(np.mean(squares)) / tol, np.mean(works) / model.optimum(tol)
 
@@ -92,8 +93,8 @@ def test_study_of_work_on_the_linear_equation():
 
 def test_noise_is_not_taken_for_bias():
     model = geometric([1, 1], [1, 4 / 3], size=0)
-    sizes = [len(simulate(model, Adaptive(model.lattice, 1e-4), s)[1].rows) for s in range(10)]
-    assert np.median(sizes) < 25
+    found = [simulate(model, Adaptive(model.lattice, 1e-4), seed)[1] for seed in range(10)]
+    assert np.median([sum(row.counted for row in each.rows) for each in found]) < 25
 
 
 def test_a_mean_that_passes_through_zero_does_not_end_the_run():

@@ -58,11 +58,10 @@ def test_a_solver_reaches_its_known_answer(script, name, exact, tol, seeds):
     assert abs(results[0].indices[0]["mean_norm"] - exact) > 3 * tol  # the bias is real
 
 
-@pytest.mark.parametrize(("name", "is_doubtful"), [("european", False), ("digital", True)])
-def test_only_the_digital_call_is_warned_of_its_kurtosis(name, is_doubtful):
+@pytest.mark.parametrize("name", ["european", "digital"])
+def test_a_high_kurtosis_alone_is_no_reason_to_warn(name):
     solver = runpy.run_path(str(EXAMPLES / "call_options.py"))[name]
-    result = md.estimate(solver, 0.1, seed=1, workers=0)
-    assert any("kurtosis" in warning for warning in result.warnings) == is_doubtful
+    assert not md.estimate(solver, 0.1, seed=1, workers=0).warnings
 
 
 @pytest.mark.parametrize("page", ["python.md", "own-solver.md"])

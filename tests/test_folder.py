@@ -62,7 +62,8 @@ def test_a_folder_is_in_open_formats_and_gives_back_its_result(finished, folder,
     assert (folder / "problem.toml").read_text() == PROBLEM.read_text()
     with np.load(folder / "moments.npz", allow_pickle=False) as archive:
         nodes = json.loads(archive["state"].tobytes())["nodes"]
-    assert sum(node["count"] for node in nodes) == sum(row["samples"] for row in finished.indices)
+    rows = finished.indices + finished.to_dict()["probes"]
+    assert sum(node["count"] for node in nodes) == sum(row["samples"] for row in rows)
     assert bits(md.open_run(folder)) == bits(md.resume(folder)) == bits(finished)
     assert not work_drawn
 
@@ -98,7 +99,8 @@ def test_a_looser_tolerance_drops_the_rest_of_a_long_round(tmp_path):
     before = saved_work(tmp_path)
     result = md.resume(tmp_path, Geometric(), tol=2e-2, workers=0)
     assert result.converged
-    assert before <= result.work < 1.02 * before
+    probes = sum(row["samples"] * row["cost"] for row in result.to_dict()["probes"])
+    assert before <= result.work - probes < 1.02 * before
 
 
 def test_format_1_still_resumes_to_the_known_answer(tmp_path, work_drawn):

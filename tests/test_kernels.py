@@ -114,6 +114,19 @@ def test_every_quantity(rich, time, drift, quantity, slope):
     assert_all_agree(problem, four_way(6, 40), slope)
 
 
+@pytest.mark.parametrize("time", ["final", "integral"])
+@pytest.mark.parametrize("basis", ["sine", "cosine", "fourier"])
+@pytest.mark.parametrize("lengths", [[1.5], [2.0, 1.0], [1.0, 0.7, 1.3]])
+def test_a_jump_is_placed_within_its_cell(rich, time, basis, lengths):
+    problem = rich.replace(
+        space={"basis": basis, "lengths": lengths},
+        initial={"function": None},
+        quantity={"kind": "integral", "phi": "(u > 0.3) * (x + u)", "time": time},
+    )
+    for modes in (12, 100):
+        assert_all_agree(problem, four_way(4, modes))
+
+
 def test_a_sample_does_not_depend_on_its_neighbours():
     arguments = case("paper-nonlinear")._equation, four_way(4, 16), None
     together = compiled_scheme.signed_sum(*arguments, range(40), KEY)

@@ -4,8 +4,7 @@ import math
 
 import numpy as np
 import pytest
-from known_answers import NAMES, known
-from scipy import stats
+from known_answers import NAMES, allowed, known
 from support import distance
 
 import mimc_dist as md
@@ -22,11 +21,6 @@ def runs(name, seeds, looser=1, **options):
     assert {result.status for result in results} == {"converged"}
     square = np.mean([distance(result.estimate, value) ** 2 for result in results])
     return math.sqrt(square) / math.hypot(looser * tol, uncertainty), results
-
-
-def allowed(seeds):
-    """What the RMS of this many normal errors of size 1 exceeds once in 10,000 times."""
-    return math.sqrt(stats.chi2.isf(1e-4, seeds) / seeds)
 
 
 @pytest.mark.parametrize("name", PAPER)

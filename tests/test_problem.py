@@ -62,7 +62,9 @@ def test_a_callable_serves_for_every_formula(wrap):
 @pytest.mark.parametrize(
     "name", sorted(n for n in FUNCTIONS if isinstance(getattr(np, n, 0), np.ufunc))
 )
-def test_a_traced_function_is_the_same_in_the_kernels(name):
+def test_a_traced_function_is_the_same_in_the_kernels(name, monkeypatch):
+    # Only in a traced function can a jump be seen, and placed within its cell.
+    monkeypatch.setattr("mimc_dist.spde.equation._MOST_PARTS", 1)
     ufunc = getattr(np, name)
 
     def sampled(wrap):

@@ -4,8 +4,10 @@ import math
 from dataclasses import dataclass
 
 from mimc_dist.estimator.allocation import EARLY, Choice, Options
-from mimc_dist.estimator.lattice import Counts, Lattice, box
+from mimc_dist.estimator.lattice import Counts, Lattice
 from mimc_dist.estimator.outlook import Outlook
+from mimc_dist.estimator.probes import probes_for, split
+from mimc_dist.estimator.safeguards import Safeguards, with_probes
 from mimc_dist.estimator.schedule import (
     Assessment,
     Measured,
@@ -13,8 +15,6 @@ from mimc_dist.estimator.schedule import (
     Stop,
     assess_sum,
     at_least,
-    fewest_samples,
-    outlook_from,
     pilot,
 )
 
@@ -33,14 +33,33 @@ class Adaptive:
         return pilot(self.lattice.starting_set(), self.lattice, limit)
 
     def assess(self, measured: Measured) -> Assessment | None:
-        return assess_sum(outlook_from(measured, self.lattice, self.tol), self.tol)
+        return assess_sum(measured, self.lattice, self.tol)
 
     def next(self, measured: Measured, committed: Counts, limit: float) -> Plan | Stop:
         lattice, tol = self.lattice, self.tol
-        outlook = Outlook(measured, lattice, tol)
+        guards = Safeguards(measured, lattice, tol)
+        outlook = guards.outlook
+        if outlook.rmse > tol and limit == math.inf and guards.tails.is_hopeless:
+            return "heavy_tails"
         have = {index: moments.count for index, moments in measured.items()}
-        rmse = math.hypot(outlook.bias, outlook.std_error)
-        required = at_least(committed, safeguards(outlook, tol))
+        committed, probes = split(committed, lattice)
+        least_work = outlook.least_work / max(tol, outlook.rmse) ** 2
+        rare = lattice.rounded(guards.tails.required(least_work))
+        required = at_least(committed, guards.index_set(), rare)
+        inside = split(have, lattice)[0]
+        decision = self._plan(outlook, inside, committed, required, limit - lattice.work(probes))
+        if decision == "converged":
+            probes = at_least(probes, probes_for(inside, outlook, tol))
+        elif isinstance(decision, Plan) and decision.is_last(lattice):
+            early = at_least(probes, probes_for(decision.needed, outlook, tol))
+            if lattice.work(at_least(decision.ahead, early)) <= limit:
+                probes = early
+        return with_probes(decision, probes, have, lattice, limit)
+
+    def _plan(
+        self, outlook: Outlook, have: Counts, committed: Counts, required: Counts, limit: float
+    ) -> Plan | Stop:
+        lattice, tol, rmse = self.lattice, self.tol, outlook.rmse
         if rmse <= tol and required == have:
             return "converged"
 
@@ -90,21 +109,3 @@ class Adaptive:
                 return choice
             share *= 2  # the next index costs more than this round was to spend
         return final
-
-
-def safeguards(outlook: Outlook, tol: float) -> Counts:
-    """The samples without which the error estimate is not to be believed."""
-    lattice, variances = outlook.lattice, outlook.variances
-    negligible = 0.07 * max(tol, math.hypot(outlook.bias, outlook.std_error))
-    doubtful = filter(lattice.allows, outlook.unsettled() + outlook.unexplored(negligible))
-    indices = set(outlook.measured).union(*map(box, doubtful))
-    counts = {index: float(fewest_samples(index, lattice)) for index in indices}
-    for index, moments in outlook.measured.items():
-        kurtosis = variances.kurtoses[index]
-        error = math.sqrt(variances.values[index] / moments.count)
-        if kurtosis > 6 and error > 0.05 * tol:
-            counts[index] = max(counts[index], 3 * kurtosis)
-    if not (lattice.smooth or any(variances.values.values())):
-        # An event of probability p shows within 3 / p samples, 19 times in 20.
-        counts[lattice.origin] = min(max(3 / tol, 256), 2**14)
-    return lattice.rounded(counts)

@@ -13,6 +13,9 @@ from mimc_dist.estimator.blocks import Blocks
 #: Samples for each index.
 Counts = dict[Index, int]
 
+#: The spare work of a sampler whose speed is unknown, in samples at the origin.
+_SPARE_SAMPLES = 2**14
+
 
 def moved(index: Index, direction: int, levels: int = 1) -> Index:
     return (*index[:direction], index[direction] + levels, *index[direction + 1 :])
@@ -43,10 +46,19 @@ class Lattice:
     smooth: bool = False
     hidden: Callable[[Index], tuple[Index, float] | None] = lambda _: None
     pilot_levels: int = 3
+    deterministic: bool = False
+    jumps: tuple[int, ...] = ()
+    scale: float = 0.0
+    spare: float | None = None
 
     @property
     def origin(self) -> Index:
         return (0,) * self.directions
+
+    @property
+    def spare_work(self) -> float:
+        """Work that is too little to be worth saving, if it removes a doubt."""
+        return self.spare or _SPARE_SAMPLES * self.cost(self.origin)
 
     @cached_property
     def base(self) -> Index:

@@ -9,6 +9,8 @@ import numpy as np
 
 from mimc_dist.arrays import Floats
 
+#: Differences below this share of the quantity are rounding errors.
+ROUNDING = 1e-11
 _MOST_CONTRASTS = 32
 
 
@@ -73,6 +75,13 @@ class Moments:
         second = float(self.sums[1].sum())
         fourth = float(np.sqrt(np.abs(self.sums[3])).sum())
         return self.count * (fourth / second) ** 2 if second else 0.0
+
+    @property
+    def likeness(self) -> float:
+        """1 if the samples that carry the variance are all alike; less, the more they differ."""
+        _, second, third, fourth = self.sums
+        carried = third * (third / np.maximum(fourth, 1e-300))
+        return float(carried.sum() / second.sum()) if second.any() else 1.0
 
     @property
     def concentration(self) -> float:

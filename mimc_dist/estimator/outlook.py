@@ -7,7 +7,7 @@ from functools import cached_property
 from mimc_dist.arrays import Index
 from mimc_dist.estimator.lattice import Lattice, moved
 from mimc_dist.estimator.means import Surface
-from mimc_dist.estimator.moments import Moments
+from mimc_dist.estimator.moments import ROUNDING, Moments
 from mimc_dist.estimator.variances import fit_variances, last_on_line
 
 #: Means that fall more slowly than this, or rise, are extrapolated at this rate.
@@ -32,6 +32,8 @@ class Outlook:
         directions = list(range(lattice.directions))
         self._orders = directions, directions[::-1]
         self._surface = Surface(measured, self.variances, lattice, floor=1e-3 * tol)
+        #: The indices whose means stand well out of their noise.
+        self.clear = self._surface.clear
         self._rates = {i: {j: self._rate(i, j) for j in self._decaying(i)} for i in measured}
         self._sources = {index: self._source(index) for index in measured if any(index)}
         self._descents: dict[tuple[Index, int], tuple[Index, float, float]] = {}
@@ -62,9 +64,12 @@ class Outlook:
             )
             unsteady = abs(falls[0] - falls[1]) if is_plain else math.inf
             rate = min(max(rate - unsteady, 1.0), _FASTEST_RATE)
-        if index not in self._surface.clear:
+        if index not in self.clear:
             # A mean that is lost in its noise cannot go on falling more slowly than that noise.
             rate = max(rate, min(self.variances.rates[j] / 2, 0.4))
+        if self.lattice.jumps and self.lattice.weak_rates:
+            # Counts of cells rise and fall at random, which is no sign of a slow decay.
+            rate = max(rate, self.lattice.weak_rates[j] / 2)
         return max(rate, SLOWEST_RATE)
 
     def _size(self, index: Index) -> float:
@@ -129,6 +134,10 @@ class Outlook:
         values = self.variances.values
         return math.sqrt(sum(values[index] / m.count for index, m in self.measured.items()))
 
+    @property
+    def rmse(self) -> float:
+        return math.hypot(self.bias, self.std_error)
+
     def weak_rates(self) -> list[float]:
         """The fitted alpha of each direction, with no caution added."""
         rates = []
@@ -138,27 +147,22 @@ class Outlook:
             rates.append(sum(falls) / len(falls) if falls else math.nan)
         return rates
 
-    def unexplored(self, negligible: float) -> list[Index]:
-        """The indices at which the sampler knows that more than `negligible` may lie hidden."""
-        hints = ((index, self.lattice.hidden(index)) for index in self._sources)
-        return [
-            hint[0] for index, hint in hints if hint and hint[1] * self._size(index) > negligible
-        ]
-
-    def unsettled(self) -> list[Index]:
-        """The next index along each direction in which differences, however small, still grow."""
-        rms = {
-            index: math.hypot(
-                self.lattice.size(moments.mean), math.sqrt(self.variances.values[index])
-            )
-            for index, moments in self.measured.items()
+    @cached_property
+    def rms(self) -> dict[Index, float]:
+        """The root mean square of each measured difference."""
+        return {
+            index: math.hypot(self.lattice.size(m.mean), math.sqrt(self.variances.values[index]))
+            for index, m in self.measured.items()
         }
-        rounding = 1e-11 * max(rms.values())
-        lines = (last_on_line(rms, self.lattice, j) for j in range(self.lattice.directions))
-        return [
-            moved(line[-1], j)
-            for j, line in enumerate(lines)
-            if len(line) > 1
-            and rms[line[-1]] > max(1.25 * rms[line[-2]], rounding)
-            and self.measured[line[-1]].count >= 8
-        ]
+
+    def is_silent(self, index: Index) -> bool:
+        """Whether every difference that was drawn there is zero, up to rounding."""
+        moments = self.measured[index]
+        size = math.hypot(self.lattice.size(moments.mean), math.sqrt(moments.variance))
+        return size <= ROUNDING * max(self.rms.values())
+
+    @property
+    def least_work(self) -> float:
+        """The work that the variances call for, at a standard error of 1."""
+        values, cost = self.variances.values, self.lattice.cost
+        return sum(math.sqrt(values[index] * cost(index)) for index in self.measured) ** 2

@@ -9,12 +9,16 @@ from mimc_dist.arrays import Floats, Index
 from mimc_dist.estimator.lattice import Counts, Lattice, below
 from mimc_dist.estimator.moments import Moments, sum_of_means
 from mimc_dist.estimator.outlook import Outlook
-from mimc_dist.estimator.variances import doubts
+from mimc_dist.estimator.probes import excesses, split
+from mimc_dist.estimator.tails import Tails
 
 Measured = Mapping[Index, Moments]
 
 #: Why a schedule asks for nothing more. "completed": an a-priori one ended above the tolerance.
-Stop = Literal["converged", "completed", "budget", "unreachable"]
+Stop = Literal["converged", "completed", "budget", "unreachable", "heavy_tails"]
+
+#: A round that brings the work to this share of the projection is taken to be the last.
+_NEARLY_ALL = 0.9
 
 
 @dataclass(frozen=True)
@@ -34,6 +38,10 @@ class Plan:
     certain_work: float = 0.0
     #: False if the finest indices that the sampler allows seem to leave too much bias.
     reachable: bool = True
+
+    def is_last(self, lattice: Lattice) -> bool:
+        """Whether the run is expected to end with this round."""
+        return lattice.work(self.needed) > _NEARLY_ALL * self.projected_work
 
 
 @dataclass(frozen=True)
@@ -82,28 +90,28 @@ def outlook_from(measured: Measured, lattice: Lattice, tol: float) -> Outlook | 
     return Outlook(usable, lattice, tol) if lattice.base in usable else None
 
 
-def assess_sum(outlook: Outlook | None, tol: float) -> Assessment | None:
+def assess_sum(measured: Measured, lattice: Lattice, tol: float) -> Assessment | None:
     """The multi-index estimate: the sum of every index's mean."""
-    if outlook is None:
+    inside, probes = split(measured, lattice)
+    if (outlook := outlook_from(inside, lattice, tol)) is None:
         return None
-    measured, variances, lattice = outlook.measured, outlook.variances, outlook.lattice
+    variances = outlook.variances
     rows = [
         Row(i, m, outlook.mean(i) if any(i) else lattice.size(m.mean), variances.values[i])
-        for i, m in sorted(measured.items())
+        for i, m in sorted(outlook.measured.items())
     ]
-    warnings = doubts(measured, variances.values, tol)
-    if not (lattice.smooth or any(variances.values.values())):
-        warnings.append(
-            "Every sample at each index was the same. If the quantity is random at all, "
-            "it rests on events too rare to have been seen, and the error estimate misses them."
-        )
     estimate = sum_of_means([row.moments for row in rows])
+    rows += [Row(i, m, outlook.mean(i[:-1]), m.variance, False) for i, m in probes.items()]
+    bias = outlook.bias + sum(excesses(probes, outlook, tol).values())
     rates = outlook.weak_rates(), variances.rates
-    return Assessment(estimate, outlook.bias, outlook.std_error, rows, *rates, warnings)
+    warnings = Tails(outlook.measured, lattice, tol).doubts()
+    return Assessment(estimate, bias, outlook.std_error, rows, *rates, warnings)
 
 
 def fewest_samples(index: Index, lattice: Lattice) -> int:
     """The pilot's size. It can be smaller where coarser indices say what to expect."""
+    if lattice.deterministic:
+        return 2
     return max(32 >> sum(lattice.depth(index)), 2) if any(index) else 64
 
 

@@ -9,9 +9,11 @@ from functools import cached_property
 from itertools import count, takewhile
 
 from mimc_dist.arrays import Index
-from mimc_dist.estimator.adaptive import safeguards
 from mimc_dist.estimator.lattice import Counts, Lattice
+from mimc_dist.estimator.moments import Moments
 from mimc_dist.estimator.outlook import Outlook
+from mimc_dist.estimator.probes import probes_for, split
+from mimc_dist.estimator.safeguards import Safeguards, with_probes
 from mimc_dist.estimator.schedule import (
     Assessment,
     Measured,
@@ -23,7 +25,7 @@ from mimc_dist.estimator.schedule import (
     outlook_from,
     pilot,
 )
-from mimc_dist.estimator.variances import doubts
+from mimc_dist.estimator.tails import Tails
 
 #: Each difference's mean is measured to this fraction of the error that is aimed at.
 PROBE_ACCURACY = 0.25
@@ -34,6 +36,27 @@ def _bias_of(level: int, outlook: Outlook) -> float:
     top = len(outlook.measured) - 1
     between = sum(outlook.mean((j + 1,)) for j in range(min(level, top), max(level, top)))
     return max(outlook.bias + (between if level < top else -between), 0.0)
+
+
+def _as_difference(index: Index) -> Index:
+    """The index here of one of MLMC's differences or probes."""
+    return (index[0], 0, *index[1:])
+
+
+def _parts(measured: Measured) -> tuple[Measured, Measured]:
+    """The differences and probes, under MLMC's indices; and the solutions."""
+    differences = {(level, *more): m for (level, kind, *more), m in measured.items() if not kind}
+    return differences, {index: moments for index, moments in measured.items() if index[1]}
+
+
+def _variance(solution: Moments, outlook: Outlook) -> float:
+    """The sample variance, raised toward what the far more numerous differences show.
+
+    As for a difference, that counts as if it were as many samples as the kurtosis.
+    """
+    kurtosis = max(solution.kurtosis, outlook.variances.kurtoses[(0,)])
+    shortfall = max(sum(outlook.variances.values.values()) - solution.variance, 0.0)
+    return solution.variance + shortfall * kurtosis / (kurtosis + solution.count - 1)
 
 
 @dataclass(frozen=True)
@@ -48,14 +71,10 @@ class SingleLevel:
         return replace(
             whole,
             directions=1,
-            cost=lambda index: whole.cost((*index, 0)),
-            allows=lambda index: whole.allows((*index, 0)),
-            blocks=lambda index: whole.blocks((*index, 0)),
+            cost=lambda index: whole.cost(_as_difference(index)),
+            allows=lambda index: whole.allows(_as_difference(index)),
+            blocks=lambda index: whole.blocks(_as_difference(index)),
         )
-
-    def _outlook(self, measured: Measured) -> Outlook | None:
-        probes = {index[:1]: moments for index, moments in measured.items() if not index[1]}
-        return outlook_from(probes, self.levels, self.tol)
 
     def first(self, limit: float) -> Plan:
         probes = pilot(self.levels.starting_set(), self.levels, limit).needed
@@ -64,36 +83,48 @@ class SingleLevel:
         return Plan(counts, counts, counts, self.lattice.work(counts))
 
     def assess(self, measured: Measured) -> Assessment | None:
-        outlook = self._outlook(measured)
-        probes = assess_sum(outlook, self.tol)
-        solutions = {index: moments for index, moments in measured.items() if index[1]}
-        if not (outlook and probes and solutions):
+        differences, solutions = _parts(measured)
+        outlook = outlook_from(split(differences, self.levels)[0], self.levels, self.tol)
+        mlmc = assess_sum(differences, self.levels, self.tol)
+        if not (outlook and mlmc and solutions):
             return None
+        missed = mlmc.bias - outlook.bias
+        variances = {index: _variance(moments, outlook) for index, moments in solutions.items()}
         errors = {
-            index: (_bias_of(index[0], outlook), math.sqrt(moments.variance / moments.count))
-            for index, moments in solutions.items()
+            index: (_bias_of(index[0], outlook) + missed, math.sqrt(variances[index] / m.count))
+            for index, m in solutions.items()
         }
         best = min(errors, key=lambda index: math.hypot(*errors[index]))
-        rows = [replace(row, index=(*row.index, 0), counted=False) for row in probes.rows]
+        rows = [replace(row, index=_as_difference(row.index), counted=False) for row in mlmc.rows]
         rows += [
-            Row(index, m, self.lattice.size(m.mean), m.variance, index == best)
+            Row(index, m, self.lattice.size(m.mean), variances[index], index == best)
             for index, m in sorted(solutions.items())
         ]
-        chosen = solutions[best]
-        warnings = doubts({best[:1]: chosen}, {best[:1]: chosen.variance}, self.tol)
-        rates = probes.weak_rates, probes.variance_rates
-        warnings = warnings if chosen.variance else probes.warnings
-        return Assessment(chosen.mean, *errors[best], rows, *rates, warnings)
+        warnings = Tails(outlook.measured, self.levels, self.tol, {best: solutions[best]}).doubts()
+        rates = mlmc.weak_rates, mlmc.variance_rates
+        return Assessment(solutions[best].mean, *errors[best], rows, *rates, warnings)
 
     def next(self, measured: Measured, committed: Counts, limit: float) -> Plan | Stop:
-        outlook, now = self._outlook(measured), self.assess(measured)
-        assert outlook is not None
+        lattice, tol, now = self.lattice, self.tol, self.assess(measured)
         assert now is not None
+        chosen = {row.index: row.moments for row in now.rows if row.counted}
+        guards = Safeguards(_parts(measured)[0], self.levels, tol, chosen)
+        outlook = guards.outlook
+        if now.rmse > tol and limit == math.inf and guards.tails.is_hopeless:
+            return "heavy_tails"
         have = {index: moments.count for index, moments in measured.items()}
-        guards = {(*index, 0): n for index, n in safeguards(outlook, self.tol).items()}
-        required = at_least(committed, guards)
-        if now.rmse <= self.tol and required == have:
-            return "converged"
+        required = at_least(committed, {(*i, 0): n for i, n in guards.index_set().items()})
+        # Solutions on a level that is then outgrown would be wasted, so theirs wait for the end.
+        rare = {
+            index if index in chosen else (*index, 0): samples
+            for index, samples in guards.tails.required(lattice.work(have) / 2).items()
+            if index not in chosen or now.rmse <= tol
+        }
+        required = at_least(required, lattice.rounded(rare))
+        if now.rmse <= tol and required == have:
+            inside = {index: moments.count for index, moments in outlook.measured.items()}
+            probes = {_as_difference(i): n for i, n in probes_for(inside, outlook, tol).items()}
+            return with_probes("converged", probes, have, lattice, limit)
         floor = required if self.lattice.work(required) <= limit else committed
         levels = list(takewhile(lambda level: self.levels.allows((level,)), count()))
         least_bias = _bias_of(levels[-1], outlook)
@@ -128,9 +159,9 @@ class SingleLevel:
         designs = []
         for level in levels:
             if (room := aim**2 - _bias_of(level, outlook) ** 2) > 0:
-                solution = measured.get((level, 1), finest)
-                enough = max(solution.variance / room, 3 * solution.kurtosis, _FEWEST)
-                wanted: dict[Index, float] = {(level, 1): enough if solution.variance else 8}
+                variance = _variance(measured.get((level, 1), finest), outlook)
+                enough = max(variance / room, _FEWEST)
+                wanted: dict[Index, float] = {(level, 1): enough if variance else 8}
                 for j in range(1, max(level + 1, len(outlook.measured))):
                     wanted[j, 0] = max(outlook.variance((j,)) / (PROBE_ACCURACY * aim) ** 2, 8)
                 designs.append(at_least(floor, self.lattice.rounded(wanted)))

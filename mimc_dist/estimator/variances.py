@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mimc_dist.arrays import Index
-from mimc_dist.estimator.lattice import Lattice, below, moved
+from mimc_dist.estimator.lattice import Lattice, moved
 from mimc_dist.estimator.moments import Moments
 
 _FASTEST_RATE = 4.0
@@ -60,44 +60,8 @@ def fit_variances(measured: Mapping[Index, Moments], lattice: Lattice, tol: floa
         # A sample kurtosis cannot exceed the count, so few samples must borrow theirs.
         inherited = min((kurtoses[parent] for parent in parents.values()), default=0.0)
         kurtoses[index] = max(3.0, moments.kurtosis, inherited * (moments.count < 10 * inherited))
-        if parents:
-            prior = math.prod(values[parent] * 2 ** -rates[j] for j, parent in parents.items())
-            prior **= 1 / len(parents)
-        elif raw[index] or lattice.smooth:
-            prior = raw[index]
-        else:  # No event yet. If one comes, it should be about as large as the neighbours'.
-            around = [*below(index), *(moved(index, j) for j in range(lattice.directions))]
-            prior = max(raw.get(neighbour, 0.0) for neighbour in around)
+        prior = math.prod(values[parent] * 2 ** -rates[j] for j, parent in parents.items())
+        prior = prior ** (1 / len(parents)) if parents else raw[index]
         weight = kurtoses[index] / (kurtoses[index] + moments.count - 1)
         values[index] = (1 - weight) * raw[index] + weight * prior
     return Variances(values, kurtoses, rates)
-
-
-def doubts(
-    measured: Mapping[Index, Moments], values: Mapping[Index, float], tol: float
-) -> list[str]:
-    """A warning, if heavy tails leave the variances, and so the standard error, in doubt."""
-    shares = {index: values[index] / moments.count for index, moments in measured.items()}
-    total = sum(shares.values())
-    if total < (0.05 * tol) ** 2:
-        return []
-    # A sample variance has a relative error of about sqrt(kurtosis / samples).
-    errors = {index: math.sqrt(m.kurtosis / m.count) for index, m in measured.items()}
-    overall = math.hypot(*(shares[index] * errors[index] for index in measured)) / total
-    suspects = [
-        index
-        for index, moments in measured.items()
-        if shares[index] > 0.01 * total
-        and (
-            (moments.kurtosis > 100 and errors[index] > 0.05)
-            or (moments.kurtosis > 10 and overall > 0.25)
-        )
-    ]
-    if not suspects:
-        return []
-    worst = max(suspects, key=lambda index: measured[index].kurtosis)
-    return [
-        f"The kurtosis at index {worst} is {measured[worst].kurtosis:.0f}, from "
-        f"{measured[worst].count} samples: rare events drive its variance, so the error estimate "
-        "is doubtful. A tighter tolerance or a smoother quantity makes it more reliable."
-    ]

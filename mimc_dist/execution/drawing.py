@@ -42,6 +42,7 @@ class Drawn(NamedTuple):
 
 def locate(sampler: Sampler, index: Index, samples: range) -> str:
     """Names an index and some of its samples, for a message."""
+    index = index[: sampler.directions]
     resolution = ", ".join(f"{size} {name}" for name, size in sampler._resolution(index).items())
     which = f"samples {samples[0]} to {samples[-1]}" if len(samples) > 1 else f"sample {samples[0]}"
     return f"index {index}{f' ({resolution})' if resolution else ''}, {which}"
@@ -51,13 +52,12 @@ def draw(sampler: Sampler, task: Task) -> Drawn:
     sampler._prepare()
     started, tally = time.perf_counter(), Tally()
     shape, signature = None, (0.0, 0.0)
+    index = task.index[: sampler.directions]  # A probe's further entry only picks its randomness.
     for block in range(task.first, task.stop):
         stream = np.random.SeedSequence(task.seed, spawn_key=(*task.index, block))
         samples = task.blocks.samples(block)
         try:
-            values = sampler.sample(
-                task.index, samples, np.random.Generator(np.random.PCG64(stream))
-            )
+            values = sampler.sample(index, samples, np.random.Generator(np.random.PCG64(stream)))
             values = _checked(sampler, values, len(samples), shape)
             moments = sampler._moments(values)
         except SampleFailure as failure:

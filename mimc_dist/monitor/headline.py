@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mimc_dist.monitor.snapshot import STATUSES, Snapshot
+from mimc_dist.monitor.snapshot import Snapshot
 from mimc_dist.monitor.wording import counted, duration, printable, rounded
 
 
@@ -36,7 +36,7 @@ def run_label(snapshot: Snapshot) -> str:
     """One line that tells a run from the others on its scheduler."""
     tolerance = "" if snapshot.rmse is None else f", tolerance {snapshot.tol:.3g}"
     what = f"{method_name(snapshot)}{tolerance}, seed {snapshot.seed}"
-    return printable(f"{snapshot.name:.60}: {what} ({snapshot.status})")
+    return printable(f"{snapshot.name:.60}: {what} ({snapshot.verdict})")
 
 
 def state(snapshot: Snapshot) -> str:
@@ -45,7 +45,7 @@ def state(snapshot: Snapshot) -> str:
         return snapshot.activity or ("drawing the pilot samples" if is_pilot else "sampling")
     if is_study(snapshot):
         return "every sample is drawn" if snapshot.status == "completed" else "stopped early"
-    return STATUSES.get(snapshot.status, "")
+    return snapshot.meaning
 
 
 def _estimate(snapshot: Snapshot) -> Tile:

@@ -14,6 +14,7 @@ STATUSES = {
     "max_time": "stopped at the time limit, short of the tolerance",
     "max_work": "stopped at the work limit, short of the tolerance",
     "unreachable": "the finest resolution allowed leaves more bias than the tolerance",
+    "heavy_tails": "stopped, because a few huge samples keep outweighing all the rest",
     "too_expensive": "stopped, because reaching the tolerance would take more than a year",
     "interrupted": "interrupted, short of the tolerance",
     "failed": "ended by an error, short of the tolerance",
@@ -87,7 +88,7 @@ class Snapshot:
     #: What the run is doing or waiting for, when that is not sampling.
     activity: str = ""
     indices: list[IndexRow] = field(default_factory=list)
-    #: Plain Monte Carlo's samples that are not in its estimate: they measured the bias.
+    #: Samples that are not in the estimate: they measured the bias, or checked it.
     probes: list[IndexRow] = field(default_factory=list)
     #: [index, samples] for indices that are planned and have no samples yet.
     upcoming: list[tuple[list[int], int]] = field(default_factory=list)
@@ -108,6 +109,22 @@ class Snapshot:
     dashboard: str | None = None
     hints: list[str] = field(default_factory=list)
     versions: dict[str, str] = field(default_factory=dict)
+
+    @property
+    def is_in_doubt(self) -> bool:
+        """Whether the run claims its tolerance, and yet has a reason not to be believed."""
+        return self.status == "converged" and bool(self.warnings)
+
+    @property
+    def verdict(self) -> str:
+        """The status as a person should read it."""
+        return "converged, but in doubt" if self.is_in_doubt else self.status
+
+    @property
+    def meaning(self) -> str:
+        if self.is_in_doubt:
+            return "the true error may be above the tolerance: read the warning below"
+        return STATUSES.get(self.status, "unknown")
 
     def to_dict(self) -> dict[str, Any]:
         return {each.name: getattr(self, each.name) for each in fields(self)}

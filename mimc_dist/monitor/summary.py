@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mimc_dist.monitor.snapshot import STATUSES, Snapshot
+from mimc_dist.monitor.snapshot import Snapshot
 from mimc_dist.monitor.wording import counted, duration, printable, rounded
 
 _MOST_SHOWN = 8
@@ -55,6 +55,6 @@ def summary_rows(snapshot: Snapshot) -> list[tuple[str, str]]:
 def summary(snapshot: Snapshot) -> str:
     rows = summary_rows(snapshot)
     width = max(len(label) for label, _ in rows)
-    lines = [f"{snapshot.name}: {snapshot.status} ({STATUSES.get(snapshot.status, 'unknown')})"]
+    lines = [f"{snapshot.name}: {snapshot.verdict} ({snapshot.meaning})"]
     lines += [f"  {label:<{width}}  {text}" for label, text in rows]
     return printable("\n".join(lines + [f"warning: {text}" for text in snapshot.warnings]))

@@ -31,7 +31,7 @@ def _outlook(snapshot: Snapshot) -> list[str]:
     if snapshot.seconds_left is not None:
         parts.append(f"about {duration(snapshot.seconds_left)} left")
     if snapshot.status != "running":
-        parts.append(snapshot.status)
+        parts.append(snapshot.verdict)
     elif snapshot.activity or (snapshot.rmse is None and not is_study(snapshot)):
         parts.append(printable(state(snapshot)))
     return parts

@@ -73,7 +73,8 @@ def sample_paths(
     if steps is None:
         steps = max(256, 4 * tuning.steps)
     if modes is None:
-        modes = max(64 * 4 ** (equation.basis.dimensions - 1), 2 * tuning.resolved_modes)
+        modes = 64 * 4 ** (equation.basis.dimensions - 1)
+        modes = max(modes, 2 * tuning.resolved_modes, tuning.modes)
     steps, modes = whole("steps", steps, 1, MAX_STEPS), whole("modes", modes, 1, MAX_MODES)
     if count * (steps + 1) * modes > MAX_PATH_NUMBERS:
         raise InputError(

@@ -131,7 +131,7 @@ class Recorder:
 
     def _row(self, row: Row, is_open: bool) -> IndexRow:
         job, moments = self._job, row.moments
-        resolution = job.sampler._resolution(row.index)
+        resolution = job.sampler._resolution(row.index[: job.sampler.directions])
         planned = self._dispatcher.ledger.plan.forecast.get(row.index, 0) if is_open else 0
         return IndexRow(
             index=list(row.index[: len(self._base.directions)]),

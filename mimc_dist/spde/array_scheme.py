@@ -73,9 +73,11 @@ class _Stepper:
             linear = 0.0 if readout is None else self.y @ readout[0]
             return np.asarray(quantity.polynomial.square * (self.x**2).sum(axis=1) + linear)
         if self.truncation.phi:
-            grid = self.truncation.grid
-            values = self.truncation.phi(grid.to_values(self.x))
-            return np.asarray(grid.cell * values.reshape(len(values), -1).sum(axis=1))
+            grid, offsets = self.truncation.grid, quantity.offsets(self.solution.modes)
+            u = grid.to_values(self.x)
+            rises = grid.rises(u) if offsets.any() else 0.0
+            values = sum(self.truncation.phi(u + offset * rises) for offset in offsets)
+            return np.asarray(grid.cell / len(offsets) * np.reshape(values, (len(u), -1)).sum(1))
         return self.y if readout is None else self.y @ readout.T
 
 

@@ -144,9 +144,16 @@ class _Job:
             record["response_count"] = len(shifts)
             record["responses"] = self._responses(truncation, shifts)
         if plan := self.plans.get(modes):
-            record["grid"], record["cell"] = plan.address, truncation.grid.cell
+            record["grid"] = plan.address
             if not equation.quantity.polynomial and truncation.phi:
                 record["phi"] = self._program(truncation, truncation.phi)
+                offsets = equation.quantity.offsets(modes)
+                record["parts"], record["offsets"] = len(offsets), arena.keep(offsets)
+                record["part_size"] = truncation.grid.cell / len(offsets)
+                if offsets.any():
+                    neighbours = np.argsort(plan.order)[truncation.grid.neighbours[plan.order]]
+                    record["neighbours"] = arena.keep(neighbours, np.int64)
+                    record["rises"] = arena.rows(len(plan.order))
             if not equation.affine_drift and truncation.drift:
                 taming_step = tau if equation.taming else None
                 record["drift"] = self._program(truncation, truncation.drift, taming_step)

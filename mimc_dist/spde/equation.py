@@ -17,6 +17,10 @@ from mimc_dist.spde.basis import Basis
 
 MAX_MODES = 2**20
 MAX_STEPS = 2**32
+#: A problem's data are looked at in this many modes, and further only if more is seen to be left.
+SEARCHED_MODES = 2**14
+#: The most values at which a `phi` that jumps is read in one cell.
+_MOST_PARTS = 64
 
 
 class NoiseTerm(NamedTuple):
@@ -67,11 +71,26 @@ class Quantity:
     phi: Formula | None = None
     points: Floats | None = None
     psi: Callable[[Floats], Any] | None = None
+    #: Whether a jump in `phi` is placed within a cell. Only runs that began without it go without.
+    sub_cells: bool = True
 
     @cached_property
     def polynomial(self) -> Polynomial | None:
         """`phi`, if its integral follows exactly from the coefficients."""
         return Polynomial.of(self.phi) if self.phi else None
+
+    @property
+    def jumps(self) -> bool:
+        """Whether `phi` is known to be discontinuous in u."""
+        return bool(self.phi and self.phi.tree and self.phi.tree.jumps)
+
+    def offsets(self, modes: int) -> Floats:
+        """Where `phi` is read in each cell of the grid for so many modes, in cells from its middle.
+
+        Read once, a jump would move in whole cells, and several grids would count the same ones.
+        """
+        parts = min(modes, _MOST_PARTS) if self.jumps and self.sub_cells else 1
+        return (np.arange(parts) + 0.5) / parts - 0.5
 
     @property
     def is_linear(self) -> bool:
@@ -113,8 +132,17 @@ class Equation:
 
     @cached_property
     def is_random(self) -> bool:
-        spectrum = self.spectrum(2**12)
+        spectrum = self.spectrum(SEARCHED_MODES)
         return bool(spectrum.variances.any() or spectrum.start_std.any())
+
+    @property
+    def is_smooth(self) -> bool:
+        """Whether the equation is linear, and the quantity a polynomial of degree 2 or less."""
+        return bool(
+            self.affine_drift
+            and all(Polynomial.of(term.response) for term in self.noise_terms)
+            and (self.quantity.is_linear or self.quantity.polynomial)
+        )
 
     @property
     def projected_formulas(self) -> list[Formula]:

@@ -16,16 +16,12 @@ import numpy as np
 from mimc_dist.arrays import Floats
 from mimc_dist.errors import InputError
 from mimc_dist.formula.formula import Formula
-from mimc_dist.spde.equation import MAX_MODES, Equation
+from mimc_dist.spde.equation import MAX_MODES, SEARCHED_MODES, Equation
 from mimc_dist.spde.projection import TYPICAL_U, Projection, project
 from mimc_dist.spde.truncation import decay_integral, truncate
 
-#: Features are looked for in this many modes, and further only if something is seen to be left.
-SEARCHED_MODES = 2**14
 #: The least share of a spectrum's energy that counts as a feature, and not as rounding.
 _FAINTEST = 1e-12
-#: A jump in a function of the solution moves in whole cells, unless noise blurs it.
-_MODES_FOR_A_JUMP = 2**12
 
 
 class Features(NamedTuple):
@@ -70,13 +66,6 @@ def find_features(equation: Equation, slope: float) -> Features:
     needs = [_last_rise(energy, equation.basis.dimensions + 1) for energy in energies]
     needs += [term.shift + 1 for term in equation.noise_terms if term.shift < searched]
     needs += [_bulk(shape.leading(searched) ** 2) for formula, shape in shapes if not formula.tree]
-    if not equation.is_random and (phi := equation.quantity.phi) and phi.tree and phi.tree.jumps:
-        needs.append(_MODES_FOR_A_JUMP)
-        warnings.append(
-            f"{phi.key} jumps with u, and there is no noise to blur the jump. Its place is known "
-            f"only to a grid cell, here 1/{_MODES_FOR_A_JUMP} of the box or less, which the error "
-            "estimate may leave out."
-        )
     peaks = [spectrum.eigenvalues[np.argmax(energy)] for energy in energies]
     modes = max(*needs, math.ceil(tone / 4), 1)
     return Features(modes, tone, float(max(peaks, default=0.0)), list(dict.fromkeys(warnings)))

@@ -104,6 +104,28 @@ class Grid:
         halved = [np.where(axis.phasors[0] == axis.points, 0.5, 1.0) for axis in self.axes]
         self.weights: Floats = reduce(np.multiply.outer, halved).ravel()[self.places]
 
+    @cached_property
+    def neighbours(self) -> Integers:
+        """(points, axes, 2): the flat places before and after each point; at a wall, its own."""
+        at = np.indices(self.shape).reshape(len(self.shape), -1, 1, 1)
+        moves = np.eye(len(self.shape), dtype=int)[:, None, :, None] * [-1, 1]
+        is_periodic = self.axes[0].basis.kind == "fourier"
+        places = np.ravel_multi_index(
+            tuple(at + moves), self.shape, "wrap" if is_periodic else "clip"
+        )
+        return np.asarray(places)
+
+    def rises(self, values: Floats) -> Floats:
+        """How much `values` (samples, *shape) change across each cell.
+
+        Each axis gives the smaller of its two slopes, and none at an extremum, so that the values
+        within a cell stay between those of its neighbours.
+        """
+        flat = values.reshape(len(values), -1)
+        before, after = (flat[:, self.neighbours[..., j]] - flat[..., None] for j in (0, 1))
+        squares = np.where(before * after < 0, np.minimum(before**2, after**2), 0.0)
+        return np.asarray(np.sqrt(squares.sum(axis=-1)).reshape(values.shape))
+
     def to_values(self, coefficients: Floats) -> Floats:
         """(samples, modes) to (samples, *shape)."""
         box = np.zeros((len(coefficients), math.prod(self.box)))

@@ -21,6 +21,8 @@ from mimc_dist.spde.truncation import Solution, constant_part
 
 #: Entries in the matrix that evaluates the modes at a quantity's points.
 MAX_READOUT = 2**24
+#: Samples x steps x modes that take a core about a tenth of a second.
+_SPARE_WORK = 2**24
 
 
 @dataclass(frozen=True)
@@ -41,6 +43,10 @@ class Tuning:
     coupling: float = 0.0
     #: The last mode in which the data sound after a silence. Pilots go at least that far.
     tone: int = 1
+    #: The root mean square of the quantity without its control variate, where it has one.
+    scale: float = 0.0
+    #: See `Quantity`.
+    sub_cells: bool = False
 
 
 def signed_sum(
@@ -68,18 +74,20 @@ class SpdeSampler(Family):
     def __init__(
         self, equation: Equation, tuning: Tuning, regularity: Regularity, modes_rate: float = 1.0
     ) -> None:
+        if equation.quantity.jumps and not tuning.sub_cells:
+            equation = replace(equation, quantity=replace(equation.quantity, sub_cells=False))
         self.equation, self.tuning, self.regularity = equation, tuning, regularity
         self.modes_rate = modes_rate
         self._spectral = equation.quantity.kind == "field"
-        is_plain = equation.quantity.is_linear or bool(equation.quantity.polynomial)
-        # The control variate can cancel all but a drift's rare kicks.
-        is_plain &= tuning.slope is None or bool(equation.affine_drift)
-        self._smooth = is_plain or not equation.is_random
+        self._smooth, self._deterministic = equation.is_smooth, not equation.is_random
+        self._scale, self._spare_work = tuning.scale, _SPARE_WORK
         # The scheme is of weak order 1, and a mean feels the variance of the missing modes unless
         # everything is linear.
         space_rate = min(max(regularity.noise_rate, 0.25), 2.0)
         if equation.affine_drift and equation.quantity.is_linear:
             space_rate = 3.0 if self._spectral else 2.0  # A number can also fall by changing sign.
+        if equation.quantity.jumps:  # The place of a jump is known only to a cell.
+            self._jumps, space_rate = (1,), min(space_rate, 1 / equation.basis.dimensions)
         self.weak_rates = (1.0, modes_rate * space_rate)
         self.resolved_at = (
             max(0, math.ceil(math.log2(tuning.resolved_steps / tuning.steps))),
@@ -161,8 +169,9 @@ class SpdeSampler(Family):
 
     def _non_finite_advice(self) -> str:
         cure = "" if self.equation.taming else "set drift.taming = true if the drift grows fast; "
-        return (
+        advice = (
             "The solution blew up, or left the range where a formula is defined. To mend that, "
             f"{cure}raise hierarchy.steps if the drift is stiff; and check that the equation "
             "itself has a finite solution up to final_time."
         )
+        return " ".join([advice, *self.tuning.warnings])

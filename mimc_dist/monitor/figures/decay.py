@@ -93,7 +93,7 @@ def decay_figure(
 def _differences(snapshot: Snapshot) -> Rows:
     if snapshot.method != "mc":
         return snapshot.indices
-    # The probes list the differences first, and then the solutions of outgrown levels.
+    # The probes list the differences first, level by level, and the solutions last.
     return [row for j, row in enumerate(snapshot.probes) if row["index"] == [j]]
 
 

@@ -57,10 +57,12 @@ RESPONSE = _record("shift", "program weights")
 
 #: One of the coupled solutions, which takes a step of length `tau` every `stride` fine steps.
 #: `y` is x less its control variate. `drift`, `phi` and `grid` are 0 where there is none.
+#: `phi` is read at `parts` `offsets` in each cell. If several, u's change across the cell is put
+#: in `rises`, from the rows of its `neighbours`: before and after it, along each axis in turn.
 SOLUTION = _record(
-    "modes stride shift response_count",
-    "x y table responses grid drift phi",
-    "sign tau cell",
+    "modes stride shift response_count parts",
+    "x y table responses grid drift phi offsets neighbours rises",
+    "sign tau part_size",
 )
 
 #: `noise` holds `noise_steps` steps of `padded` rows. The quantity is `linear` (a sum of

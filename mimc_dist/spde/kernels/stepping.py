@@ -2,13 +2,17 @@
 
 from mimc_dist.spde.kernels.compiling import inlined, merged
 from mimc_dist.spde.kernels.lanes import (
+    Lanes,
     Record,
     Rows,
     broadcast,
     call,
+    integers,
     numbers,
     record_at,
     rows,
+    sqrt,
+    where,
 )
 from mimc_dist.spde.kernels.layout import JOB, MODE, RESPONSE, SOLUTION, WIDTH
 from mimc_dist.spde.kernels.transforms import grid_at, multiply
@@ -32,6 +36,36 @@ def _start(job: Record, sample: int, key: int) -> None:
     rows(job.scalar)[0] = 0.0
 
 
+@merged
+def _measure_rises(solution: Record) -> None:
+    """As `Grid.rises`."""
+    grid, neighbours = grid_at(solution.grid, 0), integers(solution.neighbours)
+    u, rises = rows(grid.front), rows(solution.rises)
+    for i in range(grid.points):
+        square = broadcast(0.0)
+        for pair in range(i * grid.dimensions, (i + 1) * grid.dimensions):
+            before, after = u[neighbours[2 * pair]] - u[i], u[neighbours[2 * pair + 1]] - u[i]
+            smaller = where(before * before < after * after, before, after)
+            square += where(before * after < 0.0, smaller * smaller, broadcast(0.0))
+        rises[i] = sqrt(square)
+
+
+@merged
+def _integrate_phi(job: Record, solution: Record) -> Lanes:
+    grid, parts, total = grid_at(solution.grid, 0), solution.parts, broadcast(0.0)
+    u, rises, values = rows(grid.front), rows(solution.rises), rows(grid.back)
+    if parts > 1:
+        _measure_rises(solution)
+    for part in range(parts):
+        offset = numbers(solution.offsets)[part]
+        for i in range(grid.points if parts > 1 else 0):
+            values[i] = u[i] + offset * rises[i]
+        call(job.run_program, (solution.phi, values if parts > 1 else u, values, grid.points))
+        for i in range(grid.points):
+            total += values[i]
+    return total * solution.part_size
+
+
 @inlined
 def _observe(job: Record, solution: Record, weight: float) -> None:
     """Add `weight` times the quantity. If it needs the grid, the values are there already."""
@@ -44,12 +78,7 @@ def _observe(job: Record, solution: Record, weight: float) -> None:
             total += x[k] * x[k]
         total *= job.square
     if solution.phi:
-        grid = grid_at(solution.grid, 0)
-        values = rows(grid.back)
-        call(job.run_program, (solution.phi, grid.front, values, grid.points))
-        for i in range(grid.points):
-            total += values[i]
-        total *= solution.cell
+        total += _integrate_phi(job, solution)
     rows(job.scalar)[0] += weight * total
 
 

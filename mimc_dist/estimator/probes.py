@@ -1,0 +1,128 @@
+"""The check of the bias by samples.
+
+The bias is an extrapolation. Before it is believed, a few differences are drawn at indices
+outside the set: in the hollow between its arms, and beyond their tips. These probes are never
+part of the estimate. Where one contradicts the extrapolation, the set grows to take it in.
+"""
+
+import heapq
+import math
+from collections.abc import Iterator, Mapping
+from typing import TypeVar
+
+from mimc_dist.arrays import Index
+from mimc_dist.estimator.lattice import Counts, Lattice, below, moved
+from mimc_dist.estimator.moments import Moments
+from mimc_dist.estimator.outlook import Outlook
+from mimc_dist.estimator.variances import last_on_line
+
+T = TypeVar("T")
+
+#: The samples of one probe. Two do, if their noise should be below this share of the tolerance.
+_SAMPLES, _QUIET = 8, 0.01
+#: Probes go this many levels beyond the set's finest in each direction.
+_REACH = 3
+#: They may take this share of the run's work, or this share of the lattice's spare work.
+_SHARE_OF_RUN, _SHARE_OF_SPARE = 0.04, 1 / 32
+#: Those along an axis that has fallen silent may take this share of the spare work.
+_SHARE_PAST_SILENCE = 1 / 4
+#: A probe's mean is clear of its noise beyond this many standard errors.
+_CLEAR = 3.5
+#: A probe whose samples are this many times as large as predicted contradicts the prediction.
+_SURPRISE = 6.0
+#: Contradictions below this share of the tolerance, in all, are let be.
+_NEGLIGIBLE = 0.1
+
+
+def probe(index: Index) -> Index:
+    """The name of a probe: the same difference as `index`, on randomness of its own."""
+    return (*index, 1)
+
+
+def split(entries: Mapping[Index, T], lattice: Lattice) -> tuple[dict[Index, T], dict[Index, T]]:
+    """Those of the index set, and those of the probes."""
+    inside = {index: each for index, each in entries.items() if len(index) == lattice.directions}
+    return inside, {index: each for index, each in entries.items() if index not in inside}
+
+
+def probes_for(counts: Counts, outlook: Outlook, tol: float) -> Counts:
+    """The probes that a run must draw before it ends with `counts`."""
+    lattice = outlook.lattice
+
+    def samples(index: Index) -> int:
+        is_noisy = outlook.variance(index) > (_QUIET * tol) ** 2
+        return lattice.blocks(index).round_up(_SAMPLES if is_noisy else 2)
+
+    def within(budget: float, indices: Iterator[Index]) -> Iterator[Index]:
+        for index in indices:
+            budget -= samples(index) * lattice.cost(index)
+            if budget < 0:
+                return
+            yield index
+
+    # With weak noise a run costs little more than its pilots, and probes are at their sharpest.
+    budget = _SHARE_OF_RUN * lattice.work(counts)
+    if not lattice.smooth:
+        pilots = lattice.work({index: samples(index) for index in counts})
+        budget = max(budget, pilots, _SHARE_OF_SPARE * lattice.spare_work)
+    chosen = list(within(budget, _cheapest_outside(counts, lattice)))
+    budget = max(budget, _SHARE_PAST_SILENCE * lattice.spare_work)
+    for j in range(0 if lattice.smooth else lattice.directions):
+        chosen += within(budget, _past_a_silence(outlook, j, tol))
+    return {probe(index): samples(index) for index in chosen if index not in counts}
+
+
+def _cheapest_outside(inside: Counts, lattice: Lattice) -> Iterator[Index]:
+    """The indices within reach, by rising cost."""
+    farthest = [max(levels) + _REACH for levels in zip(*inside, strict=True)]
+    heap, seen = [(0.0, lattice.origin)], set()
+    while heap:
+        _, index = heapq.heappop(heap)
+        seen.add(index)
+        if index not in inside:
+            yield index
+        for j in range(lattice.directions):
+            onward = moved(index, j)
+            is_next = onward[j] <= farthest[j] and seen.issuperset(below(onward))
+            if is_next and lattice.allows(onward):
+                heapq.heappush(heap, (lattice.cost(onward), onward))
+
+
+def _past_a_silence(outlook: Outlook, j: int, tol: float) -> Iterator[Index]:
+    """Onward along direction j, if its last difference may be small only by coincidence.
+
+    Coarse grids often count the same share of cells past a threshold. So such an axis is followed
+    until the largest change that was seen on it, at its weak rate, would have faded.
+    """
+    lattice, measured = outlook.lattice, outlook.measured
+    line = last_on_line(measured, lattice, j, len(measured))
+    if not line or not (outlook.is_silent(line[-1]) or j in lattice.jumps):
+        return
+    index, rate = line[-1], lattice.weak_rates[j] if lattice.weak_rates else 1.0
+    size = lattice.size(measured[lattice.origin].mean) or lattice.scale or math.inf
+    size *= 2 ** -(rate * index[j])
+    while size > tol and lattice.allows(index := moved(index, j)):
+        size *= 2**-rate
+        yield index
+
+
+def excesses(probes: Mapping[Index, Moments], outlook: Outlook, tol: float) -> dict[Index, float]:
+    """By how much each probe outside the set exceeds what was predicted of it, if any does."""
+    found = {}
+    for name, moments in probes.items():
+        if (index := name[:-1]) in outlook.measured:
+            continue
+        size, mean, variance = (
+            outlook.lattice.size(moments.mean),
+            outlook.mean(index),
+            outlook.variance(index),
+        )
+        noise = math.sqrt(max(moments.variance, variance) / moments.count)
+        excess = size - _CLEAR * noise - mean
+        # Noise can hide a mean, but not the fact that the differences are far too large.
+        rms = math.sqrt(size**2 + moments.variance)
+        if rms > max(_SURPRISE * math.sqrt(mean**2 + variance), tol):
+            excess = max(excess, size, noise)
+        if excess > 0:
+            found[index] = excess
+    return found if sum(found.values()) > _NEGLIGIBLE * tol else {}

@@ -1,0 +1,180 @@
+"""Fronts, thresholds, two wells and heavy tails: "converged" is true, or owns up to its doubt."""
+
+import json
+import math
+import shutil
+
+import numpy as np
+import pytest
+from generated_problems import KINDS, generated
+from known_answers import Known, allowed
+from scipy import stats
+from support import CASES, distance
+
+import mimc_dist as md
+from mimc_dist.spde.grid import Grid
+
+HARD = json.loads((CASES / "hard" / "expected.json").read_text())
+SURE = [name for name, entry in HARD.items() if not entry.get("may_doubt")]
+
+
+def hard(name):
+    return Known(md.load(CASES / "hard" / f"{name}.toml"), HARD[name]["tol"], HARD[name]["value"])
+
+
+def runs(known, seeds, **options):
+    """(The results, and the true error over the tolerance of each.)"""
+    subject, tol, value, _ = known
+    results = [md.estimate(subject, tol, seed=s, workers=0, **options) for s in range(seeds)]
+    return results, np.array([distance(result.estimate, value) / tol for result in results])
+
+
+def believed(results):
+    return np.array([result.converged and not result.warnings for result in results])
+
+
+def rms(errors):
+    return math.sqrt(np.mean(np.square(errors))) if len(errors) else 0.0
+
+
+def assert_right(known, seeds, **options):
+    results, errors = runs(known, seeds, **options)
+    assert believed(results).all()
+    assert rms(errors) < allowed(seeds)
+
+
+@pytest.mark.parametrize("name", SURE)
+def test_a_hard_case_is_right_and_gives_no_warning(name):
+    assert_right(hard(name), 2, method=HARD[name].get("method", "mimc"))
+
+
+@pytest.mark.parametrize("method", ["mlmc", "mc"])
+@pytest.mark.parametrize("name", ["fisher-front", "hot-zone", "well-weak"])
+def test_so_are_the_other_methods(name, method):
+    assert_right(hard(name), 1, method=method)
+
+
+@pytest.mark.parametrize(
+    "seed",
+    [
+        pytest.param(170, id="a rare threshold in 2D"),
+        pytest.param(329, id="coarse grids that blow up on short steps"),
+        *(pytest.param(seed, id=kind.__name__) for seed, kind in enumerate(KINDS)),
+    ],
+)
+def test_a_generated_problem(seed):
+    assert_right(generated(seed), 2)
+
+
+def test_doubt_is_in_the_first_line():
+    results, _ = runs(hard("one-geometric"), 3)
+    assert not believed(results).any()
+    doubtful = next(result for result in results if result.converged)
+    assert "converged, but in doubt" in repr(doubtful).splitlines()[0]
+    assert "converged, but in doubt" in doubtful._repr_html_()
+    assert "doubt" not in repr(runs(hard("hot-zone"), 1)[0][0])
+
+
+def test_a_tail_with_no_end_in_sight_ends_the_run():
+    (result,), _ = runs(hard("lognormal-mode"), 1)
+    assert result.status == "heavy_tails"
+    assert "huge samples" in repr(result).splitlines()[0]
+    assert "kurtosis" in result.warnings[-1]
+
+
+def test_too_few_modes_are_named():
+    problem = hard("fisher-front").problem.replace(hierarchy={"modes": 4}, drift={"taming": True})
+    with pytest.raises(md.SamplingError, match=r"hierarchy\.modes = 4 is too few"):
+        md.estimate(problem, 1.2, seed=1, workers=0)
+
+
+def test_a_run_stored_with_whole_cells_resumes_with_whole_cells(tmp_path):
+    """A sample of `u > c` is then a whole number of cells, and another scheme's would not be."""
+    folder = shutil.copytree(CASES.parent / "fixtures" / "run-v1-threshold", tmp_path / "run")
+    stored = md.open_run(folder).indices[0]
+    origin = md.resume(folder, tol=HARD["threshold-tail"]["tol"], workers=0).indices[0]
+    assert origin["samples"] > stored["samples"]
+    cells = Grid(hard("threshold-tail").problem._equation.basis, origin["modes"]).cell
+    counted = origin["mean_norm"] * origin["samples"] / cells
+    assert counted == pytest.approx(round(counted), abs=1e-6)
+    assert counted > 0
+
+
+def pinned_front(index, random):
+    """Nothing moves, and so steps make no error, until level 2 in space."""
+    moving = index[1] >= 2
+    return moving * (1 - 4.0 ** -index[1]) * (1 - 2.0 ** -(index[0] + 1)) + 1e-3 * random.normal()
+
+
+def hollow(index, random):
+    """Along each axis all is smooth. The rest of the answer needs both directions at once."""
+    smooth = 2 - 0.1 * 4.0 ** -index[0] - 0.1 * 4.0 ** -index[1]
+    return smooth + (min(index) >= 2) + 1e-3 * random.normal()
+
+
+def stray_path(index, random):
+    """One path in 200 ends in the other well."""
+    return 1 - 2 * (random.uniform() < 0.005) + 0.01 * random.normal() + 0.01 * 2.0 ** -index[0]
+
+
+def rare_event(_, random):
+    return random.normal() > 3.2
+
+
+@pytest.mark.parametrize(
+    ("solve", "directions", "tol", "value", "method"),
+    [
+        (pinned_front, 2, 0.02, 1, "mimc"),
+        (hollow, 2, 0.02, 3, "mimc"),
+        *((stray_path, 1, 0.003, 0.99, method) for method in ("mimc", "mc")),
+        *((rare_event, 1, 2e-4, stats.norm.sf(3.2), method) for method in ("mimc", "mc")),
+    ],
+)
+def test_a_users_own_solver(solve, directions, tol, value, method):
+    assert_right(Known(md.Solver(solve, directions, vectorised=True), tol, value), 8, method=method)
+
+
+@pytest.mark.parametrize("method", ["mimc", "mc"])
+def test_an_own_solvers_heavy_tail_is_not_believed(method):
+    """The mean is 1, and half of it comes from paths rarer than one in 30,000."""
+    solver = md.Solver(lambda _, random: np.exp(4 * random.normal() - 8), vectorised=True)
+    results, errors = runs(Known(solver, 0.1, 1), 8, method=method)
+    assert (errors[believed(results)] < 3).all()
+    assert not believed(results).all()
+
+
+@pytest.mark.study
+@pytest.mark.parametrize("name", HARD)
+def test_study_of_the_hard_cases(name):
+    results, errors = runs(hard(name), 20, method=HARD[name].get("method", "mimc"))
+    trusted, seconds = believed(results), np.mean([result.seconds for result in results])
+    print(
+        f"\n{name}: {trusted.sum()} of 20 converge with no warning, "
+        f"at RMS error / tol {rms(errors[trusted]):.2f}; {seconds:.1f} s"
+    )
+    assert trusted.all() or name not in SURE
+    assert rms(errors[trusted]) < 1.3
+
+
+#: The estimator was developed on lower seeds. After any change made to pass these, move on.
+FRESH = range(1000, 1250)
+
+
+@pytest.mark.study
+def test_study_of_generated_problems():
+    seeds, errors, trusted = 6, [], []
+    for seed in FRESH:
+        results, each = runs(generated(seed), seeds)
+        errors.append(each)
+        trusted.append(believed(results))
+    errors, trusted = np.array(errors), np.array(trusted)
+    silent = np.array([rms(each[mask]) for each, mask in zip(errors, trusted, strict=True)])
+    parts = {kind.__name__: np.array(FRESH) % len(KINDS) == j for j, kind in enumerate(KINDS)}
+    for name, part in (parts | {"all": slice(None)}).items():
+        print(
+            f"\n{name}: RMS error / tol {rms(errors[part]):.2f}, worst problem "
+            f"{silent[part].max():.2f}, {1 - trusted[part].mean():.1%} of runs in doubt"
+        )
+    assert rms(errors) < 1
+    assert silent.max() < 2, f"problem {FRESH[silent.argmax()]}"
+    assert 1 - trusted.mean() < 0.05
