@@ -24,6 +24,8 @@ _SAMPLES, _QUIET = 8, 0.01
 _REACH = 3
 #: They may take this share of the run's work, or this share of the lattice's spare work.
 _SHARE_OF_RUN, _SHARE_OF_SPARE = 0.04, 1 / 32
+#: They may also take as much as its pilots, up to so many spare works, and this share beyond that.
+_MOST_SPARES, _SHARE_OF_PILOTS = 16, 1 / 8
 #: Those along an axis that has fallen silent may take this share of the spare work.
 _SHARE_PAST_SILENCE = 1 / 4
 #: A probe's mean is clear of its noise beyond this many standard errors.
@@ -64,6 +66,7 @@ def probes_for(counts: Counts, outlook: Outlook, tol: float) -> Counts:
     budget = _SHARE_OF_RUN * lattice.work(counts)
     if not lattice.smooth:
         pilots = lattice.work({index: samples(index) for index in counts})
+        pilots = min(pilots, max(_MOST_SPARES * lattice.spare_work, _SHARE_OF_PILOTS * pilots))
         budget = max(budget, pilots, _SHARE_OF_SPARE * lattice.spare_work)
     chosen = list(within(budget, _cheapest_outside(counts, lattice)))
     budget = max(budget, _SHARE_PAST_SILENCE * lattice.spare_work)
