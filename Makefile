@@ -2,7 +2,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint accuracy benchmark figures
+.PHONY: demo test test-queues lint accuracy chaos benchmark figures
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv
@@ -22,6 +22,9 @@ demo: .venv/has-core
 test: .venv/has-test
 	$(BIN)/python -m pytest $(PYTEST_ARGS)
 
+test-queues: .venv/has-test
+	$(BIN)/python -m pytest -m 'slurm or sge' $(PYTEST_ARGS)
+
 lint: .venv/has-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
@@ -30,6 +33,9 @@ lint: .venv/has-dev
 
 accuracy: .venv/has-test
 	$(BIN)/python -m pytest -m study --quiet --capture=no
+
+chaos: .venv/has-test
+	$(BIN)/python -m benchmarks.chaos
 
 benchmark: .venv/has-benchmark
 	$(BIN)/python -m benchmarks.speed

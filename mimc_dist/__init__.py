@@ -20,11 +20,12 @@ if TYPE_CHECKING:
     from mimc_dist.problem.problem import Problem, load
     from mimc_dist.randomness import Randomness
     from mimc_dist.runs.comparison import compare
-    from mimc_dist.runs.estimating import estimate, open_run, resume
+    from mimc_dist.runs.estimating import estimate
     from mimc_dist.runs.paths import sample_paths
     from mimc_dist.runs.rate_study import rates
     from mimc_dist.runs.reporting import report
     from mimc_dist.runs.result import Result
+    from mimc_dist.runs.resuming import open_run, resume
     from mimc_dist.sampler import Sampler
     from mimc_dist.solver import Solver
 
@@ -61,10 +62,10 @@ _HOMES = {
     "compare": "runs.comparison",
     "estimate": "runs.estimating",
     "load": "problem.problem",
-    "open_run": "runs.estimating",
+    "open_run": "runs.resuming",
     "rates": "runs.rate_study",
     "report": "runs.reporting",
-    "resume": "runs.estimating",
+    "resume": "runs.resuming",
     "sample_paths": "runs.paths",
 }
 

@@ -1,8 +1,10 @@
 """Preloaded by workers, so that a test decides how long a run lasts, on a machine of any speed.
 
 While the file `brake` exists, a worker serves eight tasks, then leaves a mark and holds on.
+If it then finds the file `gil`, it holds the interpreter lock for the seconds written there.
 """
 
+import ctypes
 import os
 import time
 from itertools import count
@@ -13,12 +15,18 @@ from mimc_dist.execution import shipping
 
 def dask_setup(worker):
     serve, served = shipping.serve, count()
+    job = os.environ.get("SLURM_JOB_ID") or os.environ["JOB_ID"]
 
     def braked(*arguments):
         if next(served) >= 8:
             while Path("brake").exists() and worker.status.name == "running":
-                Path(f"held-{os.environ['SLURM_JOB_ID']}").write_text(str(os.getpid()))
+                Path(f"held-{job}").write_text(str(os.getpid()))
                 time.sleep(0.2)
+            if Path("gil").exists():
+                seconds = int(Path("gil").read_text())
+                Path("gil").unlink()
+                ctypes.PyDLL(None).sleep(seconds)
+                Path(f"let-go-{job}").touch()
         return serve(*arguments)
 
     shipping.serve = braked

@@ -1,7 +1,6 @@
-"""A real one-node Slurm on loopback, with its own key, socket, ports and state."""
+"""A real Slurm with its own key, socket, ports and state: on loopback, or on machines of ours."""
 
 import os
-import shutil
 import socket
 import subprocess
 import tempfile
@@ -9,10 +8,9 @@ import time
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
-from support import skip_without
+from namespaces import ADDRESSES, SEARCH_PATH, require
 
 PROGRAMS = ("munged", "slurmctld", "slurmd", "sbatch", "squeue", "scancel", "scontrol", "sinfo")
-SEARCH_PATH = f"{os.environ['PATH']}:/usr/sbin"
 
 
 def wait_for(condition, what, timeout=180):
@@ -32,11 +30,13 @@ def free_ports(count):
 
 
 class Slurm:
-    def __init__(self, configuration):
+    def __init__(self, configuration, login=None):
         self.environment = os.environ | {"SLURM_CONF": str(configuration), "PATH": SEARCH_PATH}
+        self.command = login.command if login else lambda *words, cwd=None: list(words)
 
     def run(self, *command, **options):
         options = {"env": self.environment, "check": True, **options}
+        command = self.command(*command, cwd=options.get("cwd", "/"))
         done = subprocess.run(command, capture_output=True, text=True, **options)  # noqa: PLW1510
         return done.stdout.strip()
 
@@ -53,17 +53,14 @@ class Slurm:
 
 
 @contextmanager
-def slurm_node():
-    missing = [program for program in PROGRAMS if not shutil.which(program, path=SEARCH_PATH)]
-    if missing:
-        skip_without(f"Slurm ({', '.join(missing)})")
-    if os.geteuid() != 0:
-        skip_without("Root, which starts the tests' own Slurm,")
+def slurm_node(machines=None):
+    """`machines` are a login node and two others. Without them it is one node, on loopback."""
+    require("Slurm", PROGRAMS)
     with ExitStack() as stack:
         # pytest's own folders are private, and munge wants its socket open to all.
         root = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="slurm-")))
         root.chmod(0o755)
-        slurm = Slurm(_configure(root))
+        slurm = Slurm(_configure(root, machines), machines and machines["login"])
         log = stack.enter_context((root / "log/daemons.log").open("w"))
 
         def start(*command):
@@ -79,15 +76,18 @@ def slurm_node():
         )
         start("munged", "-F", *(f"--{file.replace('=', f'={root}/')}" for file in files))
         wait_for((root / "run/munge.sock").exists, "munged")
-        start("slurmctld", "-D", "-c")
-        start("slurmd", "-D", "-N", "localhost")
+        start(*slurm.command("slurmctld", "-D", "-c"))
+        if not machines:
+            start("slurmd", "-D", "-N", "localhost")
+        for name in list(machines or ())[1:]:
+            start(*machines[name].command("slurmd", "-D", "-N", name))
         status = ("sinfo", "--noheader", "--partition=debug", "--format=%t")
         wait_for(lambda: slurm.run(*status, check=False) == "idle", "an idle node")
         stack.callback(slurm.clear)
         yield slurm
 
 
-def _configure(root):
+def _configure(root, machines):
     for name in ("run", "state", "spool", "log"):
         (root / name).mkdir(mode=0o755)
     (root / "key").write_bytes(os.urandom(128))
@@ -95,5 +95,10 @@ def _configure(root):
     text = Path(__file__).with_name("slurm.conf.in").read_text().replace("@DIR@", str(root))
     for word, port in zip(("@CONTROLLER_PORT@", "@NODE_PORT@"), free_ports(2), strict=True):
         text = text.replace(word, str(port))
+    if machines:
+        nodes = f"NodeName=node[1-2] NodeAddr={ADDRESSES['node1']},{ADDRESSES['node2']}"
+        text = text.replace("NodeName=localhost NodeAddr=127.0.0.1", nodes)
+        text = text.replace("localhost(127.0.0.1)", f"login({ADDRESSES['login']})")
+        text = text.replace("=localhost", "=ALL").replace("CommunicationParameters", "#")
     (root / "slurm.conf").write_text(text)
     return root / "slurm.conf"

@@ -102,3 +102,27 @@ def test_a_late_browser_chooses_among_runs_of_every_shape(browser, client):
     assert tab.column("samples", "samples") == [row["samples"] for row in levels.indices]
     assert (tab.errors, tab.page.evaluate("window.ran")) == ([], None)
     tab.close()
+
+
+@pytest.mark.parametrize("is_standing", [False, True], ids=["local", "standing"])
+def test_an_open_page_says_that_a_killed_run_has_stopped(
+    is_standing, browser, client, tmp_path, monkeypatch
+):
+    monkeypatch.setattr("mimc_dist.monitor.live.board.SILENCE", 5.0)
+    folder = tmp_path / "my <i>run"
+    command = [*MIMC, "run", CASES / "paper-nonlinear.toml", "--tol=1e-5", "--out", folder]
+    local = ["--workers=1", "--dashboard-address=127.0.0.1:0"]
+    command += [f"--scheduler={client.scheduler.address}"] if is_standing else local
+    with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as run:
+        try:
+            address = next(line for line in run.stderr if line.startswith("Dashboard:")).split()[1]
+            tab = Tab(browser)
+            tab.page.goto(address)
+            tab.page.locator(".status.running").wait_for()
+            tab.painted(6)
+        finally:
+            run.kill()
+    tab.page.locator(".status.stopped").wait_for()
+    assert tab.page.locator(".resume").text_content() == f"To continue: mimc resume '{folder}'"
+    assert not tab.page.get_by_text("Time left").is_visible()
+    tab.close()

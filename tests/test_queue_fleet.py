@@ -1,17 +1,14 @@
-"""The rules for keeping jobs, against a model queue and clock; and reading each queue's words."""
-
-import os
-import subprocess
-import sys
+"""The rules for keeping jobs, against a model queue and clock."""
 
 import pytest
-from slurm_node import wait_for
 
 from mimc_dist import ClusterError
+from mimc_dist.execution.ailments import Ailment
+from mimc_dist.execution.queues.commands import GONE, State
 from mimc_dist.execution.queues.fleet import Fleet
 from mimc_dist.execution.queues.job_folder import JobFolder
 from mimc_dist.execution.queues.profile import Profile
-from mimc_dist.execution.queues.systems import GONE, SYSTEMS, Phase, State
+from mimc_dist.execution.queues.systems import SYSTEMS, Phase
 
 PLENTY = 1e9
 
@@ -19,7 +16,7 @@ PLENTY = 1e9
 class Model:
     """A queue in which a job's id is its name, and nothing happens unless a test does it."""
 
-    name = "Model"
+    system = SYSTEMS["slurm"]
 
     def __init__(self, path, **changes):
         keys = {"system": "slurm", "cores": 4, "memory": "4GB", "walltime": "1h", "max_jobs": 10}
@@ -187,83 +184,39 @@ def test_expired_jobs_are_replaced_unless_a_batch_never_fits(tmp_path):
         live_lives("ddd")
 
 
-#: What each queue prints on taking job 41; and its list when 41 runs, 42 waits and 43 is gone.
-#: Only Slurm's are checked against the real thing, in test_slurm.py.
-WORDS = {
-    "slurm": ("Quota: 7 of 9 GB\nSubmitted batch job 41", "41 RUNNING None\n42 PENDING Priority"),
-    "pbs": (
-        "41.head2.example",
-        "Job ID   Username Queue Jobname SessID NDS TSK Memory Time  S Time\n"
-        "41.head2 me       workq mimc-j*   1234   1   8    8gb 01:00 R 00:01\n"
-        "42.head2 me       workq mimc-j*    --    1   8    8gb 01:00 Q   -- ",
-    ),
-    "sge": (
-        'Your job 41 ("mimc-job1") has been submitted',
-        "job-ID  prior   name      user state submit/start at     queue   slots\n"
-        "     41 0.55500 mimc-job1 me   r     01/02/2026 10:00:00 all.q@n 8\n"
-        "     42 0.00000 mimc-job2 me   qw    01/02/2026 10:00:00         8",
-    ),
-    "lsf": (
-        "Job <41> is submitted to default queue <normal>.",
-        "JOBID USER STAT QUEUE  FROM_HOST EXEC_HOST JOB_NAME  SUBMIT_TIME\n"
-        "41    me   RUN  normal login     8*n1      mimc-job1 Jan  2 10:00\n"
-        "42    me   PEND normal login     -         mimc-job2 Jan  2 10:00",
-    ),
-    "htcondor": (
-        "Submitting job(s).\n1 job(s) submitted to cluster 41.",
-        "41 2 undefined\n42 1 undefined",
-    ),
-}
+def test_a_slow_setup_shortens_the_life_that_a_batch_must_outlast(tmp_path):
+    queue = Model(tmp_path, walltime="100s", max_jobs=1)
+
+    def live_lives():
+        for _ in range(3):
+            queue.run(3, PLENTY)
+            queue.jobs[min(queue.jobs)] = State(Phase.RUNNING, "RUNNING")
+            queue.run(50, PLENTY)
+            queue.start(tasks=["long"])
+            queue.run(40, PLENTY)
+            queue.end(min(queue.jobs))
+
+    with pytest.raises(ClusterError, match="Raise `walltime`"):
+        live_lives()
 
 
-@pytest.fixture
-def install(tmp_path, monkeypatch):
-    """Put a shell script on the PATH, ahead of any real command of that name."""
-    monkeypatch.setenv("PATH", f"{tmp_path}:{os.environ['PATH']}")
+def test_a_frozen_job_is_replaced_but_not_for_ever(queue):
+    def freeze(job, work):
+        queue.run(1, work)
+        queue.start(job)
+        queue.run(1, work)
+        queue.fleet.give_up(job, Ailment.HUNG)
+        assert job not in queue.jobs
 
-    def write(name, body):
-        (tmp_path / name).write_text(f"#!/bin/sh\n{body}\n")
-        (tmp_path / name).chmod(0o755)
-
-    return write
-
-
-@pytest.mark.parametrize("name", SYSTEMS)
-def test_each_queues_words_are_understood(name, install, tmp_path):
-    system, (receipt, listing) = SYSTEMS[name], WORDS[name]
-    install(system.submit_command, f"echo '{receipt}'")
-    install(system.list_command[0], f"echo '{listing}'")
-    script = tmp_path / "job.sh"
-    with script.open("w") as held:
-        assert system.submit(script, tmp_path / "receipt", held.fileno()) == "41"
-        install(system.submit_command, "echo 'error 15: no such queue' >&2; exit 1")
-        with pytest.raises(ClusterError, match="error 15: no such queue"):
-            system.submit(script, tmp_path / "receipt", held.fileno())
-    phases = [state.phase for state in system.states(["41", "42", "43"]).values()]
-    assert phases == [Phase.RUNNING, Phase.WAITING, Phase.ENDED]
+    for number in range(1, 6):  # Batches finish between these.
+        freeze(f"job{number}", float(number))
+    freeze("job6", 5.0)
+    with pytest.raises(ClusterError, match="job job7 is frozen"):
+        freeze("job7", 5.0)
 
 
-DRIVER = """
-import sys
-from pathlib import Path
-from mimc_dist.execution.queues.janitor import Janitor
-from mimc_dist.execution.queues.job_folder import JobFolder
-from mimc_dist.execution.queues.systems import SYSTEMS
-
-folder = JobFolder(Path(sys.argv[1]))
-janitor = Janitor("slurm", folder)
-folder.write(folder.key, "secret")
-folder.write(folder.script("job1"), "")
-SYSTEMS["slurm"].submit(folder.script("job1"), folder.receipt("job1"), janitor.lifeline)
-"""
-
-
-def test_a_job_is_cancelled_even_if_the_driver_dies_while_submitting_it(install, tmp_path):
-    # This sbatch kills the driver, its parent, and answers only later.
-    install("sbatch", "kill -KILL $PPID; sleep 1; echo Submitted batch job 41")
-    install("squeue", "")
-    install("scancel", f'echo "$@" > {tmp_path}/cancelled')
-    assert subprocess.run([sys.executable, "-c", DRIVER, tmp_path], check=False).returncode == -9
-    wait_for(lambda: not (tmp_path / "job1.receipt").exists(), "the janitor", 60)
-    assert (tmp_path / "cancelled").read_text() == "41\n"
-    assert not (tmp_path / "key.pem").exists()
+def test_a_network_that_never_carried_a_result_ends_the_run(queue):
+    queue.run(1, None)
+    queue.start()
+    with pytest.raises(ClusterError, match=r"cannot connect back.*worker_interface"):
+        queue.fleet.give_up("job1", Ailment.UNREACHABLE)

@@ -10,7 +10,7 @@ import pytest
 from support import CASES, ROOT
 
 from mimc_dist.cli.main import invoke
-from mimc_dist.execution.cluster import tunnel_hints
+from mimc_dist.execution.dashboard_link import tunnel_hints
 from mimc_dist.execution.queues.systems import SYSTEMS
 
 AWKWARD = """a b; touch made 'c' "d" $(touch made) `touch made` $HOME \\ # *"""
@@ -153,7 +153,7 @@ def test_a_machine_without_the_queue_is_refused_at_once(tmp_path, monkeypatch, c
 
 def test_loading_dask_jobqueue_leaves_ctrl_c_alone(script_of, monkeypatch):
     for name in list(sys.modules):
-        if name.startswith("dask_jobqueue") or name.endswith("queues.script"):
+        if name.startswith("dask_jobqueue") or name.endswith(("queues.script", "queues.jobqueue")):
             monkeypatch.delitem(sys.modules, name)
     handler = signal.getsignal(signal.SIGINT)
     assert script_of()[0] == 0

@@ -239,7 +239,7 @@ def test_a_run_that_saved_nothing_but_its_settings_has_a_report(folder, tmp_path
     assert str(killed / "report.html") in capsys.readouterr().out
     text = (killed / "report.html").read_text()
     assert "none yet" in text
-    assert "it was killed" in text
+    assert '"status stopped"' in text
     assert call_in(killed / "report.html") == "mimc run problem.toml --tol 0.02 --seed 1"
 
 

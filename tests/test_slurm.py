@@ -4,9 +4,9 @@ import json
 import os
 import re
 import shlex
+import shutil
 import signal
 import stat
-import subprocess
 import sys
 import time
 from concurrent.futures import ThreadPoolExecutor
@@ -15,17 +15,15 @@ from urllib.request import urlopen
 
 import psutil
 import pytest
+from desk import MAIN_JOB, desk_at, undisturbed
 from distributed import Client, Security
 from slurm_node import free_ports, slurm_node, wait_for
-from support import CASES, MIMC, ROOT, bits, case
+from support import ROOT, bits
 
 import mimc_dist as md
+from mimc_dist.execution.queues import jobqueue
 
 pytestmark = pytest.mark.slurm
-
-TOL, SEED = 1e-3, 5
-MAIN_JOB = [str(CASES / "paper-nonlinear.toml"), f"--tol={TOL}", f"--seed={SEED}", "--json"]
-MAIN_JOB += ["--dashboard-address=127.0.0.1:0"]
 
 
 @pytest.fixture(scope="module")
@@ -34,78 +32,14 @@ def slurm():
         yield node
 
 
-@pytest.fixture(scope="module")
-def undisturbed(slurm):
-    return bits(md.estimate(case("paper-nonlinear"), TOL, seed=SEED, workers=0))
-
-
-class Desk:
-    """A folder from which a user submits. Its name needs quoting."""
-
-    def __init__(self, slurm, path):
-        self.slurm, self.path, self.processes = slurm, path, []
-        path.mkdir()
-
-    def profile(self, **changes):
-        keys = {"system": "slurm", "cores": 1, "memory": "600MB", "walltime": "10m", "max_jobs": 1}
-        lines = [f"{key} = {json.dumps(value)}" for key, value in (keys | changes).items()]
-        preload = json.dumps([str(ROOT / "tests" / "slurm_brake.py")])
-        lines += [
-            'host = "127.0.0.1"',
-            f"environment.DASK_DISTRIBUTED__WORKER__PRELOAD = '{preload}'",
-        ]
-        (self.path / "queue.toml").write_text("\n".join(lines))
-
-    def start(self, *arguments):
-        with (self.path / "out").open("w") as out, (self.path / "err").open("w") as err:
-            options = {"cwd": self.path, "env": self.slurm.environment}
-            self.processes.append(
-                subprocess.Popen([*MIMC, *arguments], stdout=out, stderr=err, **options)
-            )
-        return self.processes[-1]
-
-    def start_run(self, *, braked=False):
-        if braked:
-            (self.path / "brake").touch()
-        return self.start("run", *MAIN_JOB, "--out=run", "--cluster=queue.toml")
-
-    def text(self, name):
-        return (self.path / name).read_text()
-
-    def wait_for(self, condition, what):
-        def checked():
-            assert all(process.poll() is None for process in self.processes), self.text("err")
-            return condition()
-
-        return wait_for(checked, what)
-
-    def held_job(self, besides=()):
-        """A running job whose worker is in the middle of a batch."""
-
-        def find():
-            marked = {mark.name.removeprefix("held-") for mark in self.path.glob("held-*")}
-            return (marked - set(besides)) & set(self.slurm.jobs("RUNNING"))
-
-        return min(self.wait_for(find, "a worker to hold a batch"))
-
-    def is_clean(self):
-        return not self.slurm.jobs() and not list(self.path.rglob("*.pem"))
-
-
 @pytest.fixture
 def desk(slurm, tmp_path):
-    desk = Desk(slurm, tmp_path / "Ada's 100% $(desk)")
-    yield desk
-    for process in desk.processes:
-        process.kill()
-        process.wait()
-    slurm.clear()
-    # A janitor that lost its Slurm would go on trying for minutes.
-    wait_for(lambda: not any(desk.path.rglob("*.receipt")), "the janitors to finish", 60)
+    with desk_at(slurm, tmp_path, host="127.0.0.1") as made:
+        yield made
 
 
-def test_the_main_job_survives_a_cancelled_job_and_an_expired_one(desk, slurm, undisturbed):
-    desk.profile(walltime="15s")
+def test_the_main_job_survives_a_cancelled_job_and_an_expired_one(desk, slurm):
+    desk.profile(walltime="25s", setup=["sleep 8"])
     driver = desk.start_run(braked=True)
 
     cancelled = desk.held_job()
@@ -114,20 +48,22 @@ def test_the_main_job_survives_a_cancelled_job_and_an_expired_one(desk, slurm, u
     desk.wait_for(lambda: slurm.state(expired) == "COMPLETED", "the worker to expire")
     (desk.path / "brake").unlink()
 
-    assert driver.wait(180) == 0, desk.text("err")
-    assert bits(json.loads(desk.text("out"))) == undisturbed
+    desk.result(driver)
     assert slurm.state(cancelled) == "CANCELLED"
+    # Its 23 s of life counted from the job's start. From the end of the setup it would be 31.
+    [seconds] = re.findall(r"RunTime=00:00:(\d+)", slurm.run("scontrol", "show", "job", expired))
+    assert int(seconds) < 30
     assert any("worker-lifetime-reached" in log.read_text() for log in desk.path.rglob("job*.log"))
     assert "Traceback" not in desk.text("err")
     assert desk.is_clean()
 
 
-def test_a_run_is_private_and_leaves_nothing_when_killed(desk, slurm, undisturbed):
+def test_a_run_is_private_and_leaves_nothing_when_killed(desk, slurm):
     # The node has room for one such job, so the other two have to wait.
     desk.profile(memory="5GB", min_jobs=3, max_jobs=3)
     driver = desk.start_run(braked=True)
     job = desk.held_job()
-    worker = psutil.Process(int(desk.wait_for(lambda: desk.text(f"held-{job}"), "its pid")))
+    worker = desk.worker_of(job)
     desk.wait_for(lambda: "2 jobs waiting in the queue" in desk.text("err"), "word of the others")
 
     [key] = desk.path.rglob("key.pem")
@@ -242,7 +178,7 @@ def test_a_worker_that_cannot_connect_ends_the_run_with_its_log(desk):
     assert desk.is_clean()
 
 
-def test_the_drivers_batch_script_requeues_itself_and_resumes(desk, slurm, undisturbed):
+def test_the_drivers_batch_script_requeues_itself_and_resumes(desk, slurm):
     desk.profile()
     (desk.path / "brake").touch()
     environment = slurm.environment | {"MIMC": str(Path(sys.executable).with_name("mimc"))}
@@ -262,5 +198,65 @@ def test_the_drivers_batch_script_requeues_itself_and_resumes(desk, slurm, undis
     log = desk.text(f"mimc-driver-{driver}.log")
     assert slurm.state(driver) == "COMPLETED", log
     assert "Resuming" in log
-    assert bits(json.loads(log.splitlines()[-1])) == undisturbed
+    assert bits(json.loads(log.splitlines()[-1])) == undisturbed()
     assert desk.is_clean()
+
+
+def test_a_job_whose_number_is_in_a_banner_is_left_alone(desk, slurm):
+    other = slurm.run("sbatch", "--parsable", "--partition=closed", "--wrap=true")
+    (desk.path / "bin").mkdir()
+    real = shutil.which("sbatch")
+    (desk.path / "bin/sbatch").write_text(f'#!/bin/sh\necho {other}\nexec {real} "$@"\n')
+    (desk.path / "bin/sbatch").chmod(0o755)
+    desk.profile(min_jobs=2, max_jobs=2, memory="5GB")
+    desk.result(desk.start_run(PATH=f"{desk.path / 'bin'}:{slurm.environment['PATH']}"))
+    assert slurm.jobs() == [other]
+
+
+def test_a_frozen_job_is_replaced_but_one_that_holds_the_gil_is_not(desk, slurm):
+    desk.profile()
+    driver = desk.start_run(braked=True, DASK_DISTRIBUTED__SCHEDULER__WORKER_TTL="2s")
+    frozen = desk.held_job()
+    desk.worker_of(frozen).suspend()
+    busy = desk.held_job(besides=[frozen])
+    (desk.path / "gil").write_text("32")  # longer than a frozen one is borne with
+    (desk.path / "brake").unlink()
+    [note] = desk.result(driver)["notes"]
+    assert re.match(r"Worker job1 at tls://\S+ is frozen: its process was stopped", note)
+    assert "is silent but at work" in desk.text("err")
+    assert slurm.state(frozen) == "CANCELLED"
+    assert (desk.path / f"let-go-{busy}").exists()
+    assert len(list(desk.path.rglob("job*.sh"))) == 2
+
+
+def test_a_sites_jobqueue_yaml_is_taken_whole(desk, slurm):
+    (desk.path / "dask").mkdir()
+    site = {"job-cpu": 72, "log-directory": "site logs", "interface": "lo", "queue": "debug"}
+    site["job-script-prologue"] = ["echo loaded > modules"]
+    (desk.path / "dask/jobqueue.yaml").write_text(json.dumps({"jobqueue": {"slurm": site}}))
+    desk.usual = {}
+    desk.profile(cores=2)
+    check = desk.start("cluster", "check", "queue.toml", DASK_CONFIG=str(desk.path / "dask"))
+    assert check.wait(120) == 0, desk.text("err")
+    assert "listens at tls://127.0.0.1:" in desk.text("out")
+    assert desk.text("modules") == "loaded\n"
+    assert len(list(desk.path.glob("site logs/*/job1.log"))) == 1
+
+
+def test_a_slurm_cluster_that_adapts_grows_from_nothing_and_shrinks(desk, slurm, monkeypatch):
+    monkeypatch.chdir(desk.path)
+    for name in ("SLURM_CONF", "PATH"):
+        monkeypatch.setenv(name, slurm.environment[name])
+    options = {
+        "scheduler_options": {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"},
+        "worker_extra_args": ["--host=127.0.0.1", "--dashboard-address=127.0.0.1:0"],
+    }
+    with (
+        jobqueue.slurm.SLURMCluster(cores=1, memory="1GB", **options) as cluster,
+        Client(cluster, set_as_default=False) as client,
+    ):
+        cluster.adapt(maximum_jobs=3)
+        result = md.estimate(Sleepy(desk.path), 5e-3, seed=1, client=client, max_time=150)
+        assert len(list(desk.path.glob("seen-*"))) >= 3
+        wait_for(lambda: not slurm.jobs(), "the cluster to shrink")
+    assert bits(result) == bits(md.estimate(Sleepy(), 5e-3, seed=1, workers=0))

@@ -16,7 +16,10 @@ def cluster() -> None:
 @cluster.command()
 @click.argument("file", type=options.PATH)
 def script(file: Path) -> None:
-    """Print the job script of the profile FILE. This needs no queue."""
+    """Print the job script of the profile FILE. This needs no queue.
+
+    What it takes from Dask's configuration is listed on standard error.
+    """
     from mimc_dist.execution.queues.job_folder import JobFolder
     from mimc_dist.execution.queues.profile import read_profile
 
@@ -24,6 +27,8 @@ def script(file: Path) -> None:
     from mimc_dist.execution.queues.script import job_script
 
     folder = JobFolder(Path(profile.folder, "RUN").absolute())
+    for line in profile.inheritance.report:
+        click.echo(printable(line), err=True)
     address = f"tls://{profile.host or 'HOST'}:{profile.port or 'PORT'}"
     click.echo(printable(job_script(profile, folder, address, "job1").expandtabs()), nl=False)
 

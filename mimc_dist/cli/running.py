@@ -11,10 +11,12 @@ import click
 
 import mimc_dist as md
 from mimc_dist.cli import options
+from mimc_dist.execution.folder import Folder
 from mimc_dist.execution.interrupts import handled, held
 from mimc_dist.monitor.wording import printable
 
 STOPPED_SHORT = 3
+_DONE = {"converged", "completed"}
 
 _csv = click.option(
     "--csv", type=options.NEW_FILE, help="Also write the estimate to this CSV file."
@@ -43,7 +45,7 @@ def run(
     """Estimate the quantity in the file PROBLEM to a tolerance."""
     folder = out or options.new_folder(problem)
     rest |= {"out": folder, "control_variate": not no_control_variate, "progress": True}
-    return _conclude(lambda: md.estimate(md.load(problem), **rest), folder, csv, as_json=as_json)
+    return conclude(lambda: md.estimate(md.load(problem), **rest), folder, csv, as_json=as_json)
 
 
 @click.command()
@@ -54,31 +56,35 @@ def run(
 @options.budget
 @options.placement
 def resume(folder: Path, as_json: bool, csv: Path | None, **rest: Any) -> int:
-    """Continue the run in FOLDER, reusing all of its samples."""
-    return _conclude(lambda: md.resume(folder, progress=True, **rest), folder, csv, as_json=as_json)
+    """Continue the run, rates study or comparison in FOLDER, reusing all of its samples."""
+    if csv and Folder(folder).header().get("kind") != "run":
+        raise click.UsageError(f"--csv: {folder} holds a study, which has no one estimate.")
+    return conclude(lambda: md.resume(folder, progress=True, **rest), folder, csv, as_json=as_json)
 
 
-def _conclude(
-    sample: "Callable[[], md.Result]", folder: Path, csv: Path | None, *, as_json: bool
-) -> int:
+def conclude(sample: Callable[[], Any], folder: Path, csv: Path | None, *, as_json: bool) -> int:
+    """Make a run or a study, show it, and return the exit status."""
     try:
         with handled(signal.default_int_handler, signal.SIGTERM):
             with held():
-                import_module("mimc_dist.runs.estimating")
+                import_module("mimc_dist.runs.resuming")
             result = sample()
     except (KeyboardInterrupt, md.ClusterError, md.StorageError) as stop:
-        if isinstance(stop, md.Interrupted):
+        if isinstance(stop, md.Interrupted) and Folder(folder).header()["kind"] == "run":
             options.show(stop.result, as_json=as_json)
         if isinstance(stop, KeyboardInterrupt) and not (folder / "run.json").exists():
             click.echo("Nothing had begun, so there is nothing to resume.", err=True)
         _say_how_to_resume(folder)
         raise
     options.show(result, as_json=as_json)
+    if not isinstance(result, md.Result):
+        statuses = {run["status"] for run in getattr(result, "runs", [])}
+        return 0 if statuses <= _DONE else STOPPED_SHORT
     if csv and result.estimate is not None:
         result.to_csv(csv)
     if result.status in ("max_time", "max_work"):
         _say_how_to_resume(folder)
-    return 0 if result.status in ("converged", "completed") else STOPPED_SHORT
+    return 0 if result.status in _DONE else STOPPED_SHORT
 
 
 def _say_how_to_resume(folder: Path) -> None:

@@ -9,7 +9,7 @@ import click
 
 import mimc_dist as md
 from mimc_dist.cli import options
-from mimc_dist.cli.running import STOPPED_SHORT
+from mimc_dist.cli.running import conclude
 
 _NUMBER = r"[-+(]?\.?\d[\d.,eE^*/()+-]*"
 #: Options that take a list, and the words that can go on with it.
@@ -47,10 +47,11 @@ class _WithLists(click.Command):
 @options.as_json
 @click.option("--control-variate", is_flag=True, help="Measure the differences with it, not e_F.")
 @options.placement
-def rates(problem: Path, out: Path | None, as_json: bool, **rest: Any) -> None:
+def rates(problem: Path, out: Path | None, as_json: bool, **rest: Any) -> int:
     """Measure how the differences decay over a grid of indices."""
     folder = out or options.new_folder(problem, "rates")
-    options.show(md.rates(md.load(problem), out=folder, progress=True, **rest), as_json=as_json)
+    rest |= {"out": folder, "progress": True}
+    return conclude(lambda: md.rates(md.load(problem), **rest), folder, None, as_json=as_json)
 
 
 @click.command(cls=_WithLists)
@@ -95,14 +96,7 @@ def compare(
         rest["reference"] = (
             md.open_run(reference) if is_run else options.read_numbers(reference, "--reference")
         )
-    comparison = md.compare(
-        md.load(problem),
-        options.read_numbers(" ".join(tols), "--tols"),
-        control_variate=not no_control_variate,
-        out=out or options.new_folder(problem, "compare"),
-        progress=True,
-        **rest,
-    )
-    options.show(comparison, as_json=as_json)
-    is_whole = all(run["status"] in ("converged", "completed") for run in comparison.runs)
-    return 0 if is_whole else STOPPED_SHORT
+    folder = out or options.new_folder(problem, "compare")
+    rest |= {"tols": options.read_numbers(" ".join(tols), "--tols"), "out": folder}
+    rest |= {"control_variate": not no_control_variate, "progress": True}
+    return conclude(lambda: md.compare(md.load(problem), **rest), folder, None, as_json=as_json)

@@ -1,22 +1,32 @@
 """A Dask cluster as a run sees it."""
 
-import getpass
+import asyncio
 import logging
 import os
-import shlex
-import socket
 import time
-from collections.abc import Iterator
+from collections.abc import Coroutine, Iterator, Mapping
+from concurrent.futures import Future
 from contextlib import contextmanager
-from urllib.parse import urlsplit
+from functools import cached_property
+from typing import Any, TypeVar
 
 from distributed import Client
 
 from mimc_dist.errors import ClusterError
+from mimc_dist.execution.ailments import Ailment
+from mimc_dist.execution.dashboard_link import Dashboard, find_dashboard
 from mimc_dist.execution.pool import Crew
 from mimc_dist.execution.vetting import vet_workers
 
+T = TypeVar("T")
+
 DEFAULT_DASHBOARD = "127.0.0.1:8787"
+#: For a scheduler of our own. Dask would end a worker whose sampler holds the GIL for 5 minutes,
+#: and its sampling profiler costs time.
+OWN_SCHEDULER = {
+    "distributed.scheduler.worker-ttl": None,
+    "distributed.worker.profile.enabled": False,
+}
 
 
 class Cluster:
@@ -24,49 +34,53 @@ class Cluster:
 
     def __init__(self, client: Client) -> None:
         self.client = client
+        #: By name: the workers that ail now, and those among them that are past hope.
+        self.ailing: Mapping[str, Ailment] = {}
+        self.given_up: Mapping[str, Ailment] = {}
         self._threads: dict[str, int] = {}
         self._asked = -float("inf")
+
+    @cached_property
+    def _dashboard(self) -> Dashboard:
+        return find_dashboard(self.client)
 
     @property
     def dashboard(self) -> str | None:
         """The dashboard's address, without a page."""
-        try:
-            return str(self.client.dashboard_link).removesuffix("/status") or None
-        except KeyError:  # the scheduler serves no HTTP
-            return None
+        return self._dashboard.link
 
     @property
     def hints(self) -> list[str]:
         """Lines to show the user once, such as how to reach the dashboard."""
-        return tunnel_hints(self.dashboard) if "SSH_CONNECTION" in os.environ else []
+        return self._dashboard.hints(is_far="SSH_CONNECTION" in os.environ)
 
     def await_workers(self) -> None:
         """Return when sampling may begin."""
         vet_workers(self.client)
 
-    def crew(self, seconds_left: float | None) -> Crew:
-        """The workers now. Called many times a second, with the slot-seconds of work left."""
+    def start(self, errand: Coroutine[Any, Any, T]) -> Future[T]:
+        """Run `errand` on the client's thread, without waiting for it."""
+        return asyncio.run_coroutine_threadsafe(errand, self.client.loop.asyncio_loop)  # type: ignore[union-attr]
+
+    def threads(self) -> dict[str, int]:
+        """The slots of each worker, by its address."""
         if time.monotonic() - self._asked > (1.0 if self._threads else 0.1):
             try:
                 self._threads = self.client.nthreads()
             except Exception as error:
                 raise lost_scheduler(error) from error
             self._asked = time.monotonic()
-        slots = sum(self._threads.values())
-        return Crew(len(self._threads), slots, slots, "" if slots else "waiting for workers")
+        return self._threads
 
+    def crew(self, seconds_left: float | None) -> Crew:
+        """The workers now. Called many times a second, with the slot-seconds of work left."""
+        threads = self.threads()
+        slots = sum(threads.values())
+        return Crew(len(threads), slots, slots, "" if slots else "waiting for workers")
 
-def tunnel_hints(dashboard: str | None) -> list[str]:
-    """How to reach, from another machine, a dashboard that listens on this one's loopback."""
-    link = urlsplit(dashboard or "")
-    if link.hostname not in ("127.0.0.1", "localhost") or not link.port:
-        return []
-    user, here = getpass.getuser(), socket.gethostname()
-    # A compute node is usually reached through the machine that the job was submitted from.
-    login = os.environ.get("SLURM_SUBMIT_HOST") or os.environ.get("PBS_O_HOST") or here
-    jump = [] if login == here else ["-J", f"{user}@{login}"]
-    command = ["ssh", "-N", "-L", f"{link.port}:127.0.0.1:{link.port}", *jump, f"{user}@{here}"]
-    return [f"To reach the dashboard from your own machine: {shlex.join(command)}"]
+    def cause_of_silence(self, name: str) -> Ailment | None:
+        """Why the worker `name` is silent, if that can be seen from here."""
+        return None
 
 
 @contextmanager

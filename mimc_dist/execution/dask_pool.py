@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 import asyncio
+import concurrent.futures
 import pickle
 import queue
+import time
 import uuid
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from itertools import count, repeat
-from typing import Any
+from typing import Any, NamedTuple
 
 from distributed import Future, KilledWorker
 
@@ -17,77 +19,186 @@ from mimc_dist._version import VERSION
 from mimc_dist.errors import ClusterError
 from mimc_dist.execution.cluster import Cluster, lost_scheduler
 from mimc_dist.execution.drawing import Drawn, Task
+from mimc_dist.execution.internals import changed
+from mimc_dist.execution.lookout import Lookout
+from mimc_dist.execution.pace import Pace
 from mimc_dist.execution.pool import Crew, Lost, Outcome, drain
 from mimc_dist.execution.shipping import pack, task_function
+from mimc_dist.execution.stragglers import Attempt, Flight, Stragglers
+from mimc_dist.execution.survey import Survey
 from mimc_dist.sampler import Sampler
 
 #: A sampler larger than this is sent once, and not with every task.
 _INLINE_BYTES = 2**16
+#: The seconds that a batch is expected to take before any has finished.
+_UNKNOWN_SECONDS = 3.0
+#: As Dask does, give a batch up when this many workers have died under it.
+_MOST_STRANDINGS = 4
+#: The seconds before a result that could not be fetched is asked for again.
+_RETRY_SECONDS = 0.5
+
+
+class _Reply(NamedTuple):
+    flight: Flight
+    attempt: Attempt
+    outcomes: Iterable[Drawn | Lost | BaseException]
 
 
 class DaskPool:
     def __init__(self, cluster: Cluster, sampler: Sampler) -> None:
         self._cluster, self._client = cluster, cluster.client
-        self._function = task_function()
+        self._function, self._pace = task_function(), Pace(sampler._lattice().cost)
         # Keys are never reused, so no run can be handed another's result.
         self._token, self._serial = uuid.uuid4().hex, count()
-        #: Under the first task of each bundle.
-        self._futures: dict[Task, Future[Any]] = {}
-        self._outcomes: queue.SimpleQueue[Outcome] = queue.SimpleQueue()
-        self._package: bytes | Future[Any] = pack(sampler)
-        if len(self._package) > _INLINE_BYTES:
-            self._package = self._client.submit(bytes, self._package, key=f"sampler-{self._token}")
+        self._stragglers = Stragglers(self._expected)
+        self._lookout = Lookout(cluster, self._stragglers)
+        #: Each attempt's task, and the errand that waits for it.
+        self._sent: dict[Attempt, tuple[Future[Any], concurrent.futures.Future[None]]] = {}
+        self._replies: queue.SimpleQueue[_Reply] = queue.SimpleQueue()
+        self._sampler = pack(sampler)
+        self._package = self._shared()
+        #: The workers that were already shunned when the sampler was last shared.
+        self._blamed: set[str] = set()
 
     def submit(self, tasks: list[Task], bundles: Sequence[list[Task]] = ()) -> None:
-        bundles = [*([task] for task in tasks), *bundles]
-        keys = [f"{_name(bundle)}-{self._token}-{next(self._serial)}" for bundle in bundles]
-        requests = [pickle.dumps(bundle) for bundle in bundles]
+        flights = [Flight(bundle) for bundle in (*([task] for task in tasks), *bundles)]
+        self._stragglers.flights.update(flights)
+        self._send(flights, self._package, self._trusted())
+
+    def collect(self, timeout: float) -> list[Outcome]:
+        outcomes: list[Outcome] = []
+        for flight, attempt, results in drain(self._replies, timeout):
+            if attempt not in self._sent:
+                continue
+            is_first = flight in self._stragglers.flights
+            for each in (attempt, *self._stragglers.answered(flight, attempt)):
+                self._forget(each)
+            if is_first:
+                outcomes += zip(flight.bundle, results, strict=False)
+            # Workers get the sampler from each other, and may be waiting on one that never answers.
+            if is_first and flight.is_starved and self._stragglers.shunned - self._blamed:
+                self._package, self._blamed = self._shared(attempt.worker), self._stragglers.shunned
+        for task, outcome in outcomes:
+            if isinstance(outcome, Drawn):
+                self._pace.note(task, outcome.seconds)
+        return outcomes
+
+    def crew(self, seconds_left: float | None) -> Crew:
+        crew = self._cluster.crew(seconds_left)
+        if trusted := self._trusted():
+            crew = crew._replace(slots=sum(trusted.values()))
+        if survey := self._lookout.look(time.monotonic(), crew.slots):
+            self._chase(survey)
+        note = "; ".join(filter(None, (crew.note, self._lookout.news)))
+        return crew._replace(note=note, troubles=crew.troubles + self._lookout.notes)
+
+    def close(self) -> None:
+        self._lookout.close()
+        futures = [self._package] if isinstance(self._package, Future) else []
+        for future, errand in self._sent.values():
+            errand.cancel()
+            futures.append(future)
+        self._sent = {}
+        if futures:
+            with suppress(Exception):  # A scheduler that has gone holds nothing.
+                self._client.cancel(futures)
+
+    def _expected(self, bundle: list[Task]) -> float:
+        if not self._pace.overall:
+            return _UNKNOWN_SECONDS
+        return sum(self._pace.seconds_for(task.index, len(task.samples)) for task in bundle)
+
+    def _trusted(self) -> dict[str, int]:
+        """The workers that may have new batches, with their slots. It is empty if all may."""
+        shunned = self._stragglers.shunned
+        threads = self._cluster.threads() if shunned else {}
+        return {worker: slots for worker, slots in threads.items() if worker not in shunned}
+
+    def _shared(self, worker: str | None = None) -> bytes | Future[Any]:
+        """The sampler, as a task takes it."""
+        if len(self._sampler) <= _INLINE_BYTES:
+            return self._sampler
+        where = {"workers": [worker], "allow_other_workers": True} if worker else {}
+        return self._client.submit(bytes, self._sampler, key=self._key("sampler"), **where)
+
+    def _key(self, name: str) -> str:
+        return f"{name}-{self._token}-{next(self._serial)}"
+
+    def _chase(self, survey: Survey) -> None:
+        """Send again what no worker may take any more, and copy what is overdue."""
+        for flight, attempt in list(self._stragglers.attempts()):
+            if attempt.key in survey.stranded and flight in self._stragglers.flights:
+                flight.strandings += 1
+                if flight.strandings >= _MOST_STRANDINGS:
+                    self._replies.put(_Reply(flight, attempt, repeat(Lost("a worker now gone"))))
+                    continue
+                flight.attempts.remove(attempt)
+                self._forget(attempt)
+                if not flight.attempts:
+                    self._send([flight], self._package, self._trusted())
+        for flight, worker in list(self._stragglers.copies(survey, time.monotonic())):
+            self._send([flight], self._sampler if flight.is_starved else self._package, [worker])
+            flight.attempts[-1].worker = worker
+
+    def _send(self, flights: list[Flight], package: object, workers: Iterable[str]) -> None:
+        keys = [self._key(_name(flight.bundle)) for flight in flights]
+        requests = [pickle.dumps(flight.bundle) for flight in flights]
         try:
-            futures = self._client.map(self._function, requests, key=keys, package=self._package)
+            # Dask would share a large keyword argument between runs, under its name.
+            packages, where = [package] * len(keys), list(workers) or None
+            futures = self._client.map(self._function, requests, packages, key=keys, workers=where)
         except Exception as error:
             raise lost_scheduler(error) from error
-        for bundle, future in zip(bundles, futures, strict=True):
-            self._futures[bundle[0]] = future
-            self._client.loop.add_callback(self._fetch, bundle, future)  # type: ignore[union-attr]
+        for flight, key, future in zip(flights, keys, futures, strict=True):
+            flight.attempts.append(attempt := Attempt(key, time.monotonic()))
+            self._sent[attempt] = future, self._cluster.start(self._await(flight, attempt, future))
 
-    async def _fetch(self, bundle: list[Task], future: Future[Any]) -> None:
-        """Gather a result at once, since it would be lost with its worker."""
+    def _forget(self, attempt: Attempt) -> None:
+        if attempt in self._sent:
+            future, errand = self._sent.pop(attempt)
+            errand.cancel()
+            future.release()
+
+    async def _await(self, flight: Flight, attempt: Attempt, future: Future[Any]) -> None:
         outcomes: Iterable[Drawn | Lost | BaseException]
         try:
-            reply = await self._client.gather(future, asynchronous=True)
+            reply = await self._fetch(attempt, future)
             if isinstance(reply, str):
                 advice = f"Install mimc-dist {VERSION}, as here, on every worker."
-                outcomes = repeat(ClusterError(f"Worker {reply}. {advice}"))
-            else:
-                outcomes = pickle.loads(reply)
+                raise ClusterError(f"Worker {reply}. {advice}")
+            outcomes = pickle.loads(reply)
         except KilledWorker as error:
             outcomes = repeat(Lost(error.last_worker.address))
+        except ClusterError as error:
+            outcomes = repeat(error)
         except (Exception, asyncio.CancelledError) as error:
             failure = ClusterError(
-                f"Dask cancelled or failed a task at index {bundle[0].index} "
+                f"Dask cancelled or failed a task at index {flight.bundle[0].index} "
                 f"({type(error).__name__}: {error}). Check that the scheduler is running and was "
                 "not restarted, then resume."
             )
             outcomes = repeat(failure)
-        for outcome in zip(bundle, outcomes, strict=False):
-            self._outcomes.put(outcome)
+        self._replies.put(_Reply(flight, attempt, outcomes))
 
-    def collect(self, timeout: float) -> list[Outcome]:
-        outcomes = drain(self._outcomes, timeout)
-        for task, _ in outcomes:
-            if task in self._futures:
-                self._futures.pop(task).release()
-        return outcomes
+    async def _fetch(self, attempt: Attempt, future: Future[Any]) -> bytes | str:
+        """Take a result at once, since it would be lost with its worker.
 
-    def crew(self, seconds_left: float | None) -> Crew:
-        return self._cluster.crew(seconds_left)
-
-    def close(self) -> None:
-        shared = [self._package] if isinstance(self._package, Future) else []
-        futures, self._futures = [*self._futures.values(), *shared], {}
-        if futures:
-            with suppress(Exception):  # A scheduler that has gone holds nothing.
-                self._client.cancel(futures)
+        `Client.gather` pools its requests, so one worker that never answers would hold up all.
+        """
+        while True:
+            await future.exception(asynchronous=True)
+            if future.status != "finished":
+                return await self._client.gather(future, asynchronous=True)  # type: ignore[no-any-return]
+            attempt.finished = attempt.finished or time.monotonic()
+            try:
+                answer = await self._client.scheduler.gather(keys=[future.key])  # type: ignore[union-attr]
+                if answer["status"] == "OK":
+                    return answer["data"][future.key]  # type: ignore[no-any-return]
+            except (AttributeError, KeyError, TypeError) as error:
+                raise changed("distributed", "the scheduler's gather request") from error
+            await asyncio.sleep(_RETRY_SECONDS)
+            if not future.done():  # It went with its worker, and is being drawn again.
+                attempt.finished = None
 
 
 def _name(bundle: list[Task]) -> str:

@@ -14,6 +14,7 @@ from mimc_dist.arrays import Index
 from mimc_dist.errors import InputError, SamplingError
 from mimc_dist.execution.drawing import Drawn, Task, locate
 from mimc_dist.execution.ledger import Ledger
+from mimc_dist.execution.pace import Pace
 from mimc_dist.execution.pool import Crew, Lost, Pool
 from mimc_dist.sampler import Sampler
 
@@ -33,8 +34,7 @@ class Dispatcher:
         self.in_flight: dict[Task, int] = {}
         self._unsent: dict[Index, list[range]] = {}
         self._round = -1
-        self._pace: dict[Index, float] = {}  # slot-seconds for a unit of work
-        self._seconds, self._work = 0.0, 0.0
+        self._pace = Pace(ledger.lattice.cost)
         self._shape: tuple[int, ...] | None = None
         self._rechecks: set[Task] = set()
         self._suspects: list[Task] = []
@@ -54,11 +54,11 @@ class Dispatcher:
     @property
     def pace(self) -> float | None:
         """Slot-seconds for a unit of work, over all the tasks so far."""
-        return self._seconds / self._work if self._work else None
+        return self._pace.overall
 
     @property
     def busy_seconds(self) -> float:
-        return self._seconds
+        return self._pace.seconds
 
     def top_up(self) -> None:
         """Keep a task in every slot, and a few more waiting."""
@@ -132,9 +132,8 @@ class Dispatcher:
                 self._unsent[index] = gaps
 
     def _duration(self, index: Index, first: int, stop: int) -> float:
-        blocks, cost = self.ledger.lattice.blocks(index), self.ledger.lattice.cost(index)
-        pace = self._pace.get(index) or self.pace or 1.0
-        return (blocks.start(stop) - blocks.start(first)) * cost * pace
+        blocks = self.ledger.lattice.blocks(index)
+        return self._pace.seconds_for(index, blocks.start(stop) - blocks.start(first))
 
     def _task_seconds(self) -> float:
         """Tasks shrink as the work runs out, so that all workers finish together.
@@ -214,9 +213,7 @@ class Dispatcher:
         self.ledger.add(task.index, drawn.nodes)
         if task.first == 0:
             self.ledger.signatures[task.index] = drawn.signature
-        work = len(task.samples) * self.ledger.lattice.cost(task.index)
-        self._pace[task.index] = max(drawn.seconds, 1e-6) / work
-        self._seconds, self._work = self._seconds + drawn.seconds, self._work + work
+        self._pace.note(task, drawn.seconds)
 
     def _retry(self, task: Task, losses: int, lost: Lost) -> SamplingError | None:
         """Workers die for many reasons. Short pieces get past those, and expose a culprit.

@@ -4,6 +4,7 @@ run.json       format version, kind, settings, seed, versions and the problem
 problem.toml   the problem file as it was read, if there was one
 moments.npz    the round in progress and the moments so far
 result.json    the latest result, with its history
+parts/         the runs of a study that is not finished, each in a folder like this one
 """
 
 from __future__ import annotations
@@ -11,8 +12,9 @@ from __future__ import annotations
 import errno
 import json
 import os
+import shutil
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager, nullcontext, suppress
 from pathlib import Path
 from typing import Any
 
@@ -22,7 +24,9 @@ from mimc_dist.errors import InputError, StorageError
 
 FORMAT_VERSION = 1
 HEADER, PROBLEM, MOMENTS, RESULT = "run.json", "problem.toml", "moments.npz", "result.json"
-_LOCK, _PARTIAL = ".lock", ".partial"
+_LOCK, _PARTIAL, _PARTS = ".lock", ".partial", "parts"
+#: The seconds that a writer waits for the lock, which a reader may be trying at that moment.
+_LOCK_PATIENCE = 0.5
 
 
 def write_atomically(path: Path, data: bytes) -> None:
@@ -76,7 +80,7 @@ class Folder:
     @contextmanager
     def holding(self) -> Iterator[Folder]:
         """The operating system drops the lock when its holder dies, however that happens."""
-        lock = FileLock(self.path / _LOCK, timeout=0)
+        lock = FileLock(self.path / _LOCK, timeout=_LOCK_PATIENCE)
         try:
             lock.acquire()
         except Timeout:
@@ -93,6 +97,32 @@ class Folder:
         finally:
             lock.release()
 
+    def is_held(self) -> bool:
+        """Whether some process is writing here. If that cannot be told, one may be."""
+        try:
+            with FileLock(self.path / _LOCK, timeout=0) if self.has(_LOCK) else nullcontext():
+                return False
+        except OSError:
+            return True
+
+    def part(self, number: int) -> Folder:
+        part = Folder(self.path / _PARTS / str(number))
+        try:
+            part.path.mkdir(parents=True, exist_ok=True)
+        except OSError as error:
+            raise StorageError(
+                f"{part.path} could not be made: {error.strerror}. Free some space, and resume."
+            ) from error
+        return part
+
+    def parts(self) -> list[Folder]:
+        """Those that have saved any samples, in order."""
+        found = [file.parent for file in self.path.glob(f"{_PARTS}/*/{MOMENTS}")]
+        return [Folder(path) for path in sorted(found, key=lambda p: (len(p.name), p.name))]
+
+    def drop_parts(self) -> None:
+        shutil.rmtree(self.path / _PARTS, ignore_errors=True)
+
     def write(self, name: str, data: bytes) -> None:
         write_atomically(self.path / name, data)
 
@@ -105,6 +135,7 @@ class Folder:
 
     def discard(self) -> None:
         """Undo `creating`, for a run that was refused before it drew anything."""
+        self.drop_parts()
         with suppress(OSError):
             for name in (HEADER, PROBLEM, _LOCK):
                 (self.path / name).unlink(missing_ok=True)

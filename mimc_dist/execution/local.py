@@ -1,10 +1,11 @@
-"""A cluster of this machine's cores, reachable on loopback only.
+"""A cluster of this machine's cores, on loopback, which admits only holders of the run's key.
 
 The workers are plain child processes rather than Dask's nannies. They thus start while the
 scheduler does, never import the user's script, leave this process's environment alone, are out of
 reach of the terminal's Ctrl-C, and stop without waiting for the tasks that they hold.
 """
 
+import json
 import logging
 import os
 import signal
@@ -17,11 +18,14 @@ from collections.abc import Iterator
 from contextlib import ExitStack, closing, contextmanager, suppress
 
 import dask
+import psutil
 from dask.system import CPU_COUNT
-from distributed import Client, LocalCluster
+from distributed import Client, LocalCluster, Security
 
 from mimc_dist.errors import ClusterError
-from mimc_dist.execution.cluster import DEFAULT_DASHBOARD, Cluster
+from mimc_dist.execution.ailments import Ailment
+from mimc_dist.execution.cluster import DEFAULT_DASHBOARD, OWN_SCHEDULER, Cluster
+from mimc_dist.execution.credentials import Credentials
 from mimc_dist.execution.interrupts import held
 from mimc_dist.execution.pool import Crew
 
@@ -41,7 +45,7 @@ class _Workers:
     def __init__(self, count: int, scratch: str) -> None:
         self.count, self._scratch = count, scratch
         self._processes: list[subprocess.Popen[bytes]] = []
-        self._address = b""
+        self._invitation = b""
         #: How the latest one ended, and how many have ended without being told to.
         self.last_death, self.crashes = "", 0
 
@@ -63,12 +67,15 @@ class _Workers:
             except OSError as error:
                 raise ClusterError(f"A local worker did not start: {error}. {_ADVICE}") from error
             self._processes.append(process)
-            _tell(process, self._address)
+            _tell(process, self._invitation)
 
-    def connect(self, address: str) -> None:
-        self._address = f"{address}\n".encode()
+    def connect(self, address: str, credentials: Credentials) -> None:
+        self._invitation = f"{json.dumps([address, *credentials])}\n".encode()
         for process in self._processes:
-            _tell(process, self._address)
+            _tell(process, self._invitation)
+
+    def named(self, name: str) -> "subprocess.Popen[bytes] | None":
+        return next((each for each in self._processes if name == f"process {each.pid}"), None)
 
     def close(self) -> None:
         for process in self._processes:
@@ -113,9 +120,19 @@ class _Local(Cluster):
         while self.crew(None).slots < self._workers.count and time.monotonic() < deadline:
             time.sleep(0.02)
 
+    def cause_of_silence(self, name: str) -> Ailment | None:
+        with suppress(psutil.Error):
+            if process := self._workers.named(name):
+                status = psutil.Process(process.pid).status()
+                is_stopped = status in (psutil.STATUS_STOPPED, psutil.STATUS_TRACING_STOP)
+                return Ailment.STOPPED if is_stopped else Ailment.BUSY
+        return None
+
     def crew(self, seconds_left: float | None) -> Crew:
         workers, slots = self._workers, len(self._scheduler.workers)
         with held():
+            for process in filter(None, map(workers.named, self.given_up)):
+                process.kill()
             workers.replenish()
         self._has_started |= slots > 0
         if workers.crashes > workers.count and not self._has_started:
@@ -126,14 +143,16 @@ class _Local(Cluster):
         return Crew(slots, slots, workers.count, note, workers.last_death)
 
 
-def _start_scheduler(dashboard_address: str | None) -> LocalCluster:
+def _start_scheduler(dashboard_address: str | None, security: Security) -> LocalCluster:
     try:
-        with warnings.catch_warnings():
+        with dask.config.set(OWN_SCHEDULER), warnings.catch_warnings():
             if dashboard_address is None:  # any free port will do
                 warnings.filterwarnings("ignore", "Port 8787 is already in use")
             return LocalCluster(
                 n_workers=0,
                 host="127.0.0.1",
+                protocol="tls",
+                security=security,
                 dashboard_address=dashboard_address or DEFAULT_DASHBOARD,
                 silence_logs=logging.CRITICAL,
             )
@@ -160,15 +179,10 @@ def local_cluster(workers: int | None, dashboard_address: str | None) -> Iterato
             scratch = tempfile.TemporaryDirectory(prefix="mimc-", ignore_cleanup_errors=True)
             processes = _Workers(workers or CPU_COUNT, stack.enter_context(scratch))
             stack.enter_context(closing(processes)).replenish()
-            # The sampling profiler costs time, and a user's solver may hold the GIL for long.
-            with dask.config.set(
-                {
-                    "distributed.worker.profile.enabled": False,
-                    "distributed.scheduler.worker-ttl": None,
-                }
-            ):
-                cluster = stack.enter_context(closing(_start_scheduler(dashboard_address)))
-            processes.connect(cluster.scheduler_address)
+            credentials = Credentials.new()
+            cluster = _start_scheduler(dashboard_address, credentials.security())
+            stack.callback(cluster.close)
+            processes.connect(cluster.scheduler_address, credentials)
             stack.callback(processes.close)  # before their scheduler goes
             client = stack.enter_context(closing(Client(cluster, set_as_default=False)))
         yield _Local(client, cluster, processes)

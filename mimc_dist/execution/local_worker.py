@@ -1,10 +1,12 @@
 """The program of a local worker process.
 
-Its standard input is a lifeline. The scheduler's address arrives on it, and when it closes,
-because the driver has finished or died, the worker ends at once with all that it started.
+Its standard input is a lifeline. The scheduler's address and the run's key arrive on it, where no
+other user can see them. When it closes, because the driver has finished or died, the worker ends at
+once with all that it started.
 """
 
 import gc
+import json
 import os
 import queue
 import shutil
@@ -48,17 +50,24 @@ def main(scratch: str) -> NoReturn:
     from distributed import Worker
 
     import mimc_dist.execution.shipping  # noqa: F401
+    from mimc_dist.execution.credentials import Credentials
 
     gc.freeze()
     gc.enable()
     dask.config.set(_CONFIG)
     logging.getLogger("distributed").setLevel(logging.CRITICAL + 1)
 
-    async def serve(scheduler: str) -> None:
+    async def serve(scheduler: str, *credentials: str) -> None:
         async with Worker(
-            scheduler, nthreads=1, host="127.0.0.1", memory_limit=0, local_directory=scratch
+            scheduler,
+            name=f"process {os.getpid()}",
+            nthreads=1,
+            host="127.0.0.1",
+            security=Credentials(*credentials).security(),
+            memory_limit=0,
+            local_directory=scratch,
         ) as worker:
             await worker.finished()
 
-    asyncio.run(serve(lines.get()))
+    asyncio.run(serve(*json.loads(lines.get())))
     os._exit(0)

@@ -76,9 +76,9 @@ class Placement:
         if self.workers == 0:
             return nullcontext()
         if self.client is not None:
-            from mimc_dist.execution.cluster import Cluster
+            from mimc_dist.execution.standing import borrowed_cluster
 
-            return nullcontext(Cluster(self.client))
+            return borrowed_cluster(self.client)
         if self._address:
             from mimc_dist.execution.standing import standing_cluster
 

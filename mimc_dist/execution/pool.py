@@ -4,10 +4,12 @@ import queue
 import threading
 from collections.abc import Sequence
 from itertools import chain
-from typing import NamedTuple, Protocol
+from typing import NamedTuple, Protocol, TypeVar
 
 from mimc_dist.execution.drawing import Drawn, Task, draw
 from mimc_dist.sampler import Sampler
+
+T = TypeVar("T")
 
 
 class Lost(NamedTuple):
@@ -28,6 +30,8 @@ class Crew(NamedTuple):
     note: str = ""
     #: How the latest worker to die did so, if that is known: "exited with status 1".
     last_death: str = ""
+    #: What has gone wrong with workers, for the user to keep.
+    troubles: tuple[str, ...] = ()
 
 
 class Pool(Protocol):
@@ -46,7 +50,7 @@ class Pool(Protocol):
         """Drop all tasks, and leave nothing behind."""
 
 
-def drain(outcomes: "queue.SimpleQueue[Outcome]", timeout: float) -> list[Outcome]:
+def drain(outcomes: "queue.SimpleQueue[T]", timeout: float) -> list[T]:
     try:
         first = outcomes.get(timeout=timeout)
     except queue.Empty:

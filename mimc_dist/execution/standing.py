@@ -14,6 +14,8 @@ from distributed.config import defaults
 
 from mimc_dist.errors import ClusterError, InputError
 from mimc_dist.execution.cluster import Cluster, quiet_dask
+from mimc_dist.execution.demand import Demand
+from mimc_dist.execution.pool import Crew
 
 _ADDRESS = re.compile(r"(?:(?P<scheme>\w+)://)?(?:[\w.\-]+|\[[\da-fA-F:.]+\]):(?P<port>\d{1,5})/?")
 _TLS_ADVICE = (
@@ -100,8 +102,29 @@ def _connect(address: str) -> Client:
         ) from error
 
 
+class _Borrowed(Cluster):
+    """Its workers are its owner's to start and stop, perhaps by `adapt()`."""
+
+    def __init__(self, client: Client, demand: Demand) -> None:
+        super().__init__(client)
+        self._demand = demand
+
+    def crew(self, seconds_left: float | None) -> Crew:
+        spare = sum(not ailment.is_honest for ailment in self.ailing.values())
+        self._demand.update(seconds_left or 0.0, spare)
+        troubles = tuple(filter(None, [self._demand.excuse]))
+        return super().crew(seconds_left)._replace(troubles=troubles)
+
+
+@contextmanager
+def borrowed_cluster(client: Client) -> Iterator[Cluster]:
+    with closing(Demand(client)) as demand:
+        demand.update(0.0)  # The first worker can be on its way while the run prepares.
+        yield _Borrowed(client, demand)
+
+
 @contextmanager
 def standing_cluster(address: str) -> Iterator[Cluster]:
     """When its client closes, however that happens, the scheduler forgets a run's tasks."""
-    with quiet_dask(), closing(_connect(address)) as client:
-        yield Cluster(client)
+    with quiet_dask(), closing(_connect(address)) as client, borrowed_cluster(client) as cluster:
+        yield cluster

@@ -7,7 +7,9 @@ from distributed import Client
 from mimc_dist._version import VERSION
 from mimc_dist.errors import ClusterError
 
-_TIMEOUT, _MOST_NAMED = 20, 10
+#: One frozen worker holds up the start for this many seconds.
+_TIMEOUT = 10
+_MOST_NAMED = 10
 
 
 def vet_workers(client: Client) -> None:

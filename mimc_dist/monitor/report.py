@@ -14,7 +14,7 @@ from mimc_dist.monitor.figures.rates import rates_figures
 from mimc_dist.monitor.figures.run import run_figures
 from mimc_dist.monitor.markup import headline_html, render
 from mimc_dist.monitor.snapshot import IndexRow, Snapshot
-from mimc_dist.monitor.studies import Table, number, study_text
+from mimc_dist.monitor.studies import Table, is_finished, number, study_text
 from mimc_dist.monitor.summary import summary_rows
 
 
@@ -94,7 +94,9 @@ def _index_table(rows: list[IndexRow], work: float) -> Table:
 
 def run_report(run: Snapshot, recipe: Recipe) -> str:
     indices = {"Indices": run.indices, "Samples that only measured the bias": run.probes}
-    unfinished = "The run had not ended when this was saved: it is still going, or it was killed."
+    unfinished = "The run had not ended when this was saved: it was still going."
+    if run.resume:
+        unfinished += f" If it has stopped since, continue it with: {run.resume}"
     return render(
         "run_report.html",
         name=run.name,
@@ -108,11 +110,12 @@ def run_report(run: Snapshot, recipe: Recipe) -> str:
     )
 
 
-def study_report(study: dict[str, Any], recipe: Recipe) -> str:
+def study_report(study: dict[str, Any], recipe: Recipe, resume: str) -> str:
     return render(
         "study_report.html",
         name=study["name"],
         text=study_text(study),
+        resume=None if is_finished(study) else resume,
         problem=list(_flattened(study["problem"])),
         recipe=recipe,
         **_embedded(study_figures(study)),

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from typing import Any, TypedDict
 
 #: Why a run is not running. Only "converged" says that the tolerance is met.
@@ -17,6 +17,7 @@ STATUSES = {
     "heavy_tails": "stopped, because a few huge samples keep outweighing all the rest",
     "too_expensive": "stopped, because reaching the tolerance would take more than a year",
     "interrupted": "interrupted, short of the tolerance",
+    "stopped": "its process is gone, as after a kill or a crash; this is the last that it said",
     "failed": "ended by an error, short of the tolerance",
 }
 
@@ -104,7 +105,11 @@ class Snapshot:
     picture: dict[str, Any] | None = None
     history: list[Moment] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
+    #: What went wrong with workers. It casts no doubt on the estimate.
+    notes: list[str] = field(default_factory=list)
+    #: The run folder, and the command or Python call that continues from it.
     folder: str | None = None
+    resume: str | None = None
     #: The address of the live page, and other lines that the user should see once.
     dashboard: str | None = None
     hints: list[str] = field(default_factory=list)
@@ -125,6 +130,17 @@ class Snapshot:
         if self.is_in_doubt:
             return "the true error may be above the tolerance: read the warning below"
         return STATUSES.get(self.status, "unknown")
+
+    @property
+    def is_cut_short(self) -> bool:
+        """Whether resuming it as it is would get further."""
+        return self.status in ("stopped", "interrupted", "failed", "max_time", "max_work")
+
+    def abandoned(self) -> Snapshot:
+        """As it stands once its process is known to be gone."""
+        if self.status != "running":
+            return self
+        return replace(self, status="stopped", activity="", seconds_left=None)
 
     def to_dict(self) -> dict[str, Any]:
         return {each.name: getattr(self, each.name) for each in fields(self)}

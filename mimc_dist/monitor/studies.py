@@ -97,7 +97,15 @@ def _comparison_text(study: dict[str, Any]) -> StudyText:
     title = f"{study['name']}: errors against {source}, seed {study['seed']}"
     done, planned = len(study["runs"]), len(study["tols"]) * len(study["slopes"])
     unfinished = f"The comparison is unfinished: {done} of its {planned} rows are measured."
-    return StudyText(title, rows, slopes, [], [unfinished] * (done < planned), study["folder"])
+    return StudyText(
+        title, rows, slopes, [], [] if is_finished(study) else [unfinished], study["folder"]
+    )
+
+
+def is_finished(study: dict[str, Any]) -> bool:
+    """A comparison saves its findings row by row, and a rates study only at its end."""
+    is_comparison = study["kind"] == "comparison"
+    return not is_comparison or len(study["runs"]) == len(study["tols"]) * len(study["slopes"])
 
 
 def study_text(study: dict[str, Any]) -> StudyText:

@@ -57,4 +57,5 @@ def summary(snapshot: Snapshot) -> str:
     width = max(len(label) for label, _ in rows)
     lines = [f"{snapshot.name}: {snapshot.verdict} ({snapshot.meaning})"]
     lines += [f"  {label:<{width}}  {text}" for label, text in rows]
-    return printable("\n".join(lines + [f"warning: {text}" for text in snapshot.warnings]))
+    lines += [f"warning: {text}" for text in snapshot.warnings]
+    return printable("\n".join(lines + [f"note: {text}" for text in snapshot.notes]))

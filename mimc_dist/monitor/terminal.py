@@ -80,7 +80,7 @@ class _Progress:
             for label, text in (("Run folder", snapshot.folder), ("Dashboard", snapshot.dashboard)):
                 if text:
                     self._say_once(f"{label}: {text}")
-            for hint in snapshot.hints:
+            for hint in (*snapshot.hints, *snapshot.notes):
                 self._say_once(hint)
             if self._live:
                 self._live.update(_panel(snapshot), refresh=True)

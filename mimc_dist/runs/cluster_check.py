@@ -6,6 +6,7 @@ from collections.abc import Callable
 from contextlib import closing
 from importlib import resources
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from mimc_dist.errors import ClusterError
 from mimc_dist.execution.drawing import Drawn, Task, draw
@@ -18,6 +19,9 @@ from mimc_dist.runs.session import Signals
 from mimc_dist.runs.settings import Settings
 from mimc_dist.sampler import Sampler
 
+if TYPE_CHECKING:
+    from mimc_dist.execution.cluster import Cluster
+
 
 def check_queue(file: Path, max_time: float | None, say: Callable[[str], None]) -> None:
     """Returns if all is well. The batch is of a real equation, so the kernels are tried too."""
@@ -27,11 +31,12 @@ def check_queue(file: Path, max_time: float | None, say: Callable[[str], None]) 
     started = time.monotonic()
     with Signals().installed(), queue_cluster(profile, "127.0.0.1:0") as cluster:
         say(f"The scheduler listens at {cluster.client.scheduler.address}.")  # type: ignore[union-attr]
-        say(cluster.hints[-1])
+        for remark in cluster.remarks:
+            say(remark)
         sampler = _starter_sampler()
         task = Task(0, (1, 1), sampler._blocks((1, 1)), 0, 1)
         with closing(open_pool(cluster, sampler)) as pool:
-            there = _run_batch(pool, task, started + (max_time or math.inf), say)
+            there = _run_batch(cluster, pool, task, started + (max_time or math.inf), say)
         say(f"A worker ran one batch, {duration(time.monotonic() - started)} after the start.")
     here = draw(sampler, task)
     if there.signature == here.signature:
@@ -52,16 +57,21 @@ def _starter_sampler() -> Sampler:
     return base_sampler(problem, settings, tuned(problem, settings))
 
 
-def _run_batch(pool: Pool, task: Task, deadline: float, say: Callable[[str], None]) -> Drawn:
+def _run_batch(
+    cluster: "Cluster", pool: Pool, task: Task, deadline: float, say: Callable[[str], None]
+) -> Drawn:
     pool.submit([task])
     news = ""
     while not (outcomes := pool.collect(timeout=0.2)):
         crew = pool.crew(None)
-        latest = f"{crew.workers} worker(s) connected over TLS" if crew.workers else crew.note
+        connected = f"{crew.workers} worker(s) connected over TLS" * bool(crew.workers)
+        latest = "; ".join(filter(None, (connected, crew.note)))
         if latest != news:
             say(f"{latest[:1].upper()}{latest[1:]}.")
             news = latest
         if time.monotonic() > deadline:
+            if cluster.ailing:
+                raise ClusterError(f"The time ran out: {news}.")
             raise ClusterError(
                 f"The time ran out with nothing found wrong so far: {news}. Allow more time."
             )

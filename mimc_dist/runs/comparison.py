@@ -3,11 +3,8 @@
 from __future__ import annotations
 
 import math
-import time
 from collections.abc import Sequence
-from contextlib import nullcontext
-from dataclasses import replace
-from itertools import count
+from dataclasses import asdict, dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -15,18 +12,18 @@ from numpy.typing import ArrayLike
 
 from mimc_dist.arrays import Floats
 from mimc_dist.errors import InputError
-from mimc_dist.execution.folder import RESULT, Folder
+from mimc_dist.execution.folder import HEADER, RESULT, Folder
 from mimc_dist.execution.placement import Placement
-from mimc_dist.monitor.studies import comparison_summary
+from mimc_dist.monitor.studies import comparison_summary, is_finished
 from mimc_dist.problem.problem import Problem
 from mimc_dist.runs.engine import versions
-from mimc_dist.runs.estimating import Path, run_in
-from mimc_dist.runs.header import write_header
+from mimc_dist.runs.estimating import Path
 from mimc_dist.runs.job import check_compatible, make_job, theory_for, tuned
 from mimc_dist.runs.result import Result
+from mimc_dist.runs.series import Runner
 from mimc_dist.runs.session import Session, open_session
 from mimc_dist.runs.settings import Settings, chosen_seed, positive, whole
-from mimc_dist.runs.study import Study
+from mimc_dist.runs.study import Study, conclude, study_folder
 from mimc_dist.runs.subject import Subject, checked_subject, described
 from mimc_dist.sampler import Sampler
 
@@ -83,65 +80,112 @@ def compare(
         quantity = subject._equation.quantity
         if quantity.kind in ("integral", "points"):
             _check_size(truth, 1 if quantity.points is None else len(quantity.points))
-    entries = {}
-    for entry in _listed("methods", methods):
-        method, _, own = str(entry).partition(":")
-        settings = Settings(
-            tols[-1], seed, method, own or schedule, control_variate, kappa=kappa, nu=nu
-        )
-        if settings.schedule != "adaptive":
-            settings = replace(settings, weak_rates=weak_rates)
+    entries = [str(entry).partition(":") for entry in _listed("methods", methods)]
+    design = _Design(
+        tols,
+        [f"{method}:{own or schedule}" for method, _, own in entries],
+        repeats,
+        seed,
+        bool(control_variate),
+        None if truth is None else truth.tolist(),
+        reference.rmse or 0.0 if isinstance(reference, Result) else 0.0,
+    )
+    contenders = design.contenders(kappa=kappa, nu=nu, weak_rates=weak_rates).values()
+    for settings in contenders:
         check_compatible(subject, settings)
         make_job(subject, settings, tuned(subject, settings))  # refuses an impossible index set now
-        entries[f"{settings.method.upper()} ({settings.schedule})"] = settings
-    if weak_rates is not None and not any(each.weak_rates for each in entries.values()):
+    stated = next((each.weak_rates for each in contenders if each.weak_rates), None)
+    if weak_rates is not None and not stated:
         raise InputError(
             "weak_rates: every method here is adaptive, and measures them. "
             "Leave them out, or choose the a-priori schedule."
         )
-    first = next(iter(entries.values()))
-    stated = next((each.weak_rates for each in entries.values() if each.weak_rates), None)
-    overrides = {"kappa": first.kappa, "nu": first.nu, "weak_rates": stated}
+    first = next(iter(contenders))
+    theory: dict[str, Any] = {"kappa": first.kappa, "nu": first.nu, "weak_rates": stated}
     placement = Placement(workers, client, scheduler, cluster, dashboard_address)
+    with (
+        study_folder(out, "comparison", subject, study=asdict(design), settings=theory) as folder,
+        open_session(placement, progress) as session,
+    ):
+        return _carry_out(
+            replace(session, home=folder), subject, design, design.contenders(**theory)
+        )
+
+
+def resume_comparison(
+    folder: Folder, subject: Subject, placement: Placement, progress: bool | None
+) -> Comparison:
+    """Runs that have finished are read back, so the result is that of an unbroken comparison."""
+    if folder.has(RESULT):
+        with folder.reading(RESULT):
+            data = folder.read_json(RESULT)
+            if is_finished(data):
+                return Comparison(data | {"folder": str(folder.path)})
+    if "study" not in (header := folder.header()):
+        raise InputError(
+            f"{folder.path} is from a release that did not save a comparison's samples. "
+            "Its report shows the finished rows, and the command that repeats it."
+        )
+    with folder.reading(HEADER):
+        design = _Design(**header["study"])
+        contenders = design.contenders(**header["settings"])
+    with open_session(placement, progress) as session:
+        return _carry_out(replace(session, home=folder), subject, design, contenders)
+
+
+@dataclass(frozen=True)
+class _Design:
+    """The arguments of `compare`, as its folder stores them."""
+
+    tols: list[float]
+    #: Each as "method:schedule".
+    methods: list[str]
+    repeats: int
+    seed: int
+    control_variate: bool
+    reference: Any
+    reference_rmse: float
+
+    def contenders(self, weak_rates: Sequence[float] | None, **theory: Any) -> dict[str, Settings]:
+        """By label, at the tightest tolerance."""
+        found = {}
+        for entry in self.methods:
+            method, _, schedule = entry.partition(":")
+            each = Settings(
+                self.tols[-1], self.seed, method, schedule, self.control_variate, **theory
+            )
+            if each.schedule != "adaptive":
+                each = replace(each, weak_rates=weak_rates)
+            found[f"{each.method.upper()} ({each.schedule})"] = each
+        return found
+
+
+def _carry_out(
+    session: Session, subject: Subject, design: _Design, contenders: dict[str, Settings]
+) -> Comparison:
+    folder, runner = session.home, Runner(session, subject, design.seed)
+    truth, error = np.asarray(design.reference), design.reference_rmse
+    if design.reference is None:
+        reference = runner.run(Settings(design.tols[-1] / _REFERENCE_FACTOR, design.seed))
+        truth, error = np.asarray(reference.estimate), reference.rmse or 0.0
     data = {
         "kind": "comparison",
         **described(subject),
-        "seed": seed,
-        "tols": tols,
-        "repeats": repeats,
+        **{key: getattr(design, key) for key in ("seed", "tols", "repeats")},
+        "folder": folder and str(folder.path),
+        "versions": versions(),
+        "runs": [],
+        "reference": {"estimate": truth.tolist(), "rmse": error},
     }
-    data |= {"folder": out and str(out), "versions": versions(), "runs": [], "slopes": []}
-    with nullcontext() if out is None else Folder(out).creating() as folder:  # noqa: SIM117
-        with open_session(placement, progress) as session:
-            runner = _Runner(session, subject, seed)
-            if truth is None:
-                reference = runner.run(Settings(tols[-1] / _REFERENCE_FACTOR, seed))
-                truth = np.asarray(reference.estimate)
-            error = reference.rmse if isinstance(reference, Result) else 0.0
-            data["reference"] = {"estimate": truth.tolist(), "rmse": error}
-            for tol in tols:
-                for label, settings in entries.items():
-                    results = [runner.run(replace(settings, tol=tol)) for _ in range(repeats)]
-                    data["runs"].append(_row(label, results, truth, subject))
-                    data["slopes"] = [
-                        _slopes(*item, data["runs"], subject) for item in entries.items()
-                    ]
-                    if folder:  # An interrupted comparison keeps what it has.
-                        folder.write_json(RESULT, data)
-                        write_header(folder, "comparison", subject, settings=overrides)
+    for tol in design.tols:
+        for label, settings in contenders.items():
+            results = [runner.run(replace(settings, tol=tol)) for _ in range(design.repeats)]
+            data["runs"].append(_row(label, results, truth, subject))
+            data["slopes"] = [_slopes(*item, data["runs"], subject) for item in contenders.items()]
+            if folder:  # so that an unfinished comparison has a report
+                folder.write_json(RESULT, data)
+    conclude(folder, data)
     return Comparison(data)
-
-
-class _Runner:
-    """Gives each run a seed and a clock of its own."""
-
-    def __init__(self, session: Session, subject: Subject, seed: int) -> None:
-        self._session, self._subject = session, subject
-        self._seeds = (int(np.random.SeedSequence([seed, j]).generate_state(1)[0]) for j in count())
-
-    def run(self, settings: Settings) -> Result:
-        session = replace(self._session, started=time.monotonic())
-        return run_in(session, self._subject, replace(settings, seed=next(self._seeds)))
 
 
 def _listed(key: str, given: Any) -> list[Any]:

@@ -21,6 +21,7 @@ from mimc_dist.runs.limits import Limits
 from mimc_dist.runs.recorder import Recorder
 from mimc_dist.runs.session import Session, Signals
 from mimc_dist.runs.settings import Settings
+from mimc_dist.runs.stored import resume_command
 from mimc_dist.runs.subject import Subject, described
 
 
@@ -114,6 +115,7 @@ def announce(
         directions=[],
         **described(subject),
     )
+    folder = session.home or folder
     snapshot = replace(
         stored,
         status="running",
@@ -122,6 +124,7 @@ def announce(
         warnings=[],
         workers=0,
         folder=str(folder.path) if folder else None,
+        resume=resume_command(folder, stored.problem) if folder else None,
         dashboard=session.dashboard,
         hints=session.cluster.hints if session.cluster else [],
         versions=versions(),

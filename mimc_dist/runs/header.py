@@ -1,15 +1,14 @@
 """`run.json`: all that it takes to repeat or resume a run, apart from Python objects."""
 
-import json
 from dataclasses import asdict
 from typing import Any
 
 from mimc_dist.errors import InputError
 from mimc_dist.execution.folder import HEADER, PROBLEM, Folder
-from mimc_dist.problem.problem import CALLABLE, Problem, load
+from mimc_dist.problem.problem import Problem, load
 from mimc_dist.runs.engine import versions
 from mimc_dist.runs.settings import Settings
-from mimc_dist.runs.subject import Subject, described
+from mimc_dist.runs.subject import Subject, described, lacks_code
 from mimc_dist.spde.sampler import Tuning
 
 _CHANGEABLE = ("tol", "max_time", "max_work")
@@ -44,15 +43,6 @@ def identity(folder: Folder) -> dict[str, Any]:
     return {"problem": header["problem"], "tuning": header["tuning"], **fixed}
 
 
-def holds_code(subject: Subject) -> bool:
-    """Whether the header tells less than all of it."""
-    return _lacks_code(described(subject)["problem"])
-
-
-def _lacks_code(stored: dict[str, Any] | None) -> bool:
-    return stored is None or CALLABLE in json.dumps(stored)
-
-
 def run_header(folder: Folder) -> dict[str, Any]:
     header = folder.header()
     with folder.reading(HEADER):
@@ -64,11 +54,23 @@ def run_header(folder: Folder) -> dict[str, Any]:
 
 
 def read_run(folder: Folder, given: Subject | None) -> tuple[Subject, Settings, Tuning | None]:
-    """`given` is the problem or sampler again, or None to use the stored problem."""
     header = run_header(folder)
     with folder.reading(HEADER):
-        stored, settings = header["problem"], Settings(**header["settings"])
-        tuning = header["tuning"] and Tuning(**header["tuning"])
+        settings, tuning = Settings(**header["settings"]), read_tuning(folder)
+    return read_subject(folder, given), settings, tuning
+
+
+def read_tuning(folder: Folder) -> Tuning | None:
+    with folder.reading(HEADER):
+        stored = folder.header()["tuning"]
+        return Tuning(**stored) if stored else None
+
+
+def read_subject(folder: Folder, given: Subject | None) -> Subject:
+    """`given` is the problem or sampler again, or None to use the stored problem."""
+    header = folder.header()
+    with folder.reading(HEADER):
+        stored = header["problem"]
         if given is not None:
             subject = given
             if described(subject)["problem"] != stored:
@@ -76,7 +78,7 @@ def read_run(folder: Folder, given: Subject | None) -> tuple[Subject, Settings, 
                     f"This is not the problem that {folder.path} was started with. "
                     "Give the same one, or start a new run."
                 )
-        elif _lacks_code(stored):
+        elif lacks_code(stored):
             raise InputError(
                 f"{folder.path} was run on Python code, which a run folder never stores. Resume it "
                 "from Python and give that again: mimc_dist.resume(folder, problem_or_sampler)."
@@ -92,4 +94,4 @@ def read_run(folder: Folder, given: Subject | None) -> tuple[Subject, Settings, 
             f"{folder.path / PROBLEM} or {HEADER} has been edited, and samples of two problems "
             "cannot be mixed. Undo the edit to resume, or start a new run from that file."
         )
-    return subject, settings, tuning
+    return subject

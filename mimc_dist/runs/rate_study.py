@@ -4,8 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from contextlib import nullcontext
-from dataclasses import replace
+from dataclasses import asdict, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -17,19 +16,24 @@ from mimc_dist.estimator.lattice import Lattice, box
 from mimc_dist.estimator.moments import Moments, sum_of_means
 from mimc_dist.estimator.rate_fit import fit_two_planes
 from mimc_dist.estimator.schedule import Measured, outlook_from
-from mimc_dist.execution.folder import RESULT, Folder
+from mimc_dist.execution.checkpoint import check_identity
+from mimc_dist.execution.folder import HEADER, MOMENTS, RESULT, Folder
+from mimc_dist.execution.ledger import Ledger
 from mimc_dist.execution.placement import Placement
 from mimc_dist.hierarchies import Family, WithSolutions
+from mimc_dist.monitor.snapshot import Snapshot
 from mimc_dist.monitor.studies import rates_summary
 from mimc_dist.runs.engine import announce, execute, open_ledger, versions
 from mimc_dist.runs.estimating import Path
-from mimc_dist.runs.header import write_header
+from mimc_dist.runs.header import read_tuning
 from mimc_dist.runs.job import Job, base_sampler, theory_for, tuned
-from mimc_dist.runs.session import Session, open_session
+from mimc_dist.runs.session import open_session
 from mimc_dist.runs.settings import Settings, chosen_seed, whole
-from mimc_dist.runs.study import Study
-from mimc_dist.runs.subject import Subject, checked_subject, described
+from mimc_dist.runs.stored import reopen, stored_snapshot
+from mimc_dist.runs.study import Study, conclude, study_folder
+from mimc_dist.runs.subject import Subject, checked_subject, described, holds_code
 from mimc_dist.sampler import Sampler
+from mimc_dist.spde.sampler import Tuning
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -40,6 +44,8 @@ _TELESCOPING_LIMIT = 4.0
 _TELESCOPING_SAMPLES = 16
 #: Samples x steps x modes at the finest index that would take one core about ten years.
 _MOST_WORK = 1e17
+#: A study draws all of its samples, whatever their error.
+_NO_TOLERANCE = 1e-40
 
 
 class Rates(Study):
@@ -81,20 +87,35 @@ def rates(
         raise InputError(f"max_index: give {directions} levels, one for each direction.")
     corner = tuple(whole("max_index", level, 0, 40) for level in levels)
     samples = whole("samples", samples, 2, 2**62)
-    settings = Settings(1e-40, chosen_seed(seed), control_variate=control_variate)
-    job = _grid_job(subject, settings, corner, samples)
-    placement = Placement(workers, client, scheduler, cluster, dashboard_address)
-    with nullcontext() if out is None else Folder(out).creating() as folder:
-        with open_session(placement, progress) as session:
-            data = _measure(job, corner, session, folder)
-        if folder:
-            folder.write_json(RESULT, data)
-            write_header(folder, "rates", subject)
-    return Rates(data)
-
-
-def _grid_job(subject: Subject, settings: Settings, corner: Index, samples: int) -> Job:
+    settings = Settings(_NO_TOLERANCE, chosen_seed(seed), control_variate=control_variate)
     tuning = tuned(subject, settings)
+    job = _grid_job(subject, settings, tuning, corner, samples)
+    placement = Placement(workers, client, scheduler, cluster, dashboard_address)
+    study = {"max_index": corner, "samples": samples, "seed": settings.seed}
+    study["control_variate"] = settings.control_variate
+    with study_folder(
+        out, "rates", subject, study=study, tuning=tuning and asdict(tuning)
+    ) as folder:
+        return _carry_out(job, corner, folder, placement, progress)
+
+
+def resume_rates(
+    folder: Folder, subject: Subject, placement: Placement, progress: bool | None
+) -> Rates:
+    if folder.has(RESULT):
+        with folder.reading(RESULT):
+            return Rates(folder.read_json(RESULT) | {"folder": str(folder.path)})
+    with folder.reading(HEADER):
+        study = folder.header()["study"]
+        settings = Settings(_NO_TOLERANCE, study["seed"], control_variate=study["control_variate"])
+        corner = tuple(study["max_index"])
+        job = _grid_job(subject, settings, read_tuning(folder), corner, study["samples"])
+    return _carry_out(job, corner, folder, placement, progress)
+
+
+def _grid_job(
+    subject: Subject, settings: Settings, tuning: Tuning | None, corner: Index, samples: int
+) -> Job:
     sampler = base_sampler(subject, settings, tuning)
     if not sampler.allows(corner):
         raise InputError(f"max_index: {corner} is finer than the solver allows. Lower it.")
@@ -112,12 +133,27 @@ def _grid_job(subject: Subject, settings: Settings, corner: Index, samples: int)
     return Job(subject, replace(settings, max_time=1e40), tuning, sampler, lattice, schedule)
 
 
-def _measure(job: Job, corner: Index, session: Session, folder: Folder | None) -> dict[str, Any]:
-    ledger = open_ledger(job)
-    earlier = replace(announce(job.subject, job.settings, session, folder), schedule="fixed")
-    snapshot = execute(job, ledger, earlier, session)
+def _carry_out(
+    job: Job, corner: Index, folder: Folder | None, placement: Placement, progress: bool | None
+) -> Rates:
+    ledger, part, stored = open_ledger(job), folder and folder.part(0), None
+    if folder:
+        ledger.identity = {key: folder.header()[key] for key in ("problem", "tuning", "study")}
+    if part and part.has(MOMENTS):
+        check_identity(part, ledger.identity)
+        (job, ledger), stored = reopen(part, job), stored_snapshot(part)
+    with open_session(placement, progress) as session:
+        session.home, recheck = folder, holds_code(job.subject)
+        earlier = announce(job.subject, job.settings, session, part, stored)
+        earlier = replace(earlier, schedule="fixed")
+        snapshot = execute(job, ledger, earlier, session, part, recheck=recheck)
     if snapshot.status == "interrupted":
         raise KeyboardInterrupt
+    conclude(folder, data := _findings(job, corner, ledger, snapshot))
+    return Rates(data)
+
+
+def _findings(job: Job, corner: Index, ledger: Ledger, snapshot: Snapshot) -> dict[str, Any]:
     measured, sampler = ledger.everything(), base_sampler(job.subject, job.settings, job.tuning)
     solution = measured.pop((*corner, 1), None)
     measured = {index[: len(corner)]: moments for index, moments in measured.items()}

@@ -18,7 +18,7 @@ from mimc_dist.spde.field import picture
 
 #: Seconds between snapshots and between saves, unless they take more than a small share of that.
 _SHOW_EVERY, _SAVE_EVERY, _SHARE = 0.5, 2.0, 0.01
-_PICTURE_EVERY, _MOST_HISTORY = 2.0, 400
+_PICTURE_EVERY, _MOST_HISTORY, _MOST_NOTES = 2.0, 400, 20
 
 
 class Recorder:
@@ -79,6 +79,7 @@ class Recorder:
             throughput=crew.slots / pace if pace else None,
             workers=crew.workers,
             activity=crew.note if status == "running" else "",
+            notes=list(dict.fromkeys([*self._base.notes, *crew.troubles]))[-_MOST_NOTES:],
             upcoming=[
                 (list(index[: len(self._base.directions)]), count)
                 for index, count in ledger.plan.forecast.items()

@@ -33,6 +33,12 @@ def _arguments(header: Data, result: Data) -> Data:
     if header["kind"] == "run":
         given = dict(header["settings"])
         given["control_variate"] |= given["schedule"] != "adaptive"  # where it has no say
+    elif "kind" not in result:  # a study that has no findings yet
+        given = header["study"] | header.get("settings", {})
+        if given.pop("reference_rmse", 0):
+            del given["reference"]
+        elif given.get("reference") is not None:
+            given["reference"] = np.ravel(given["reference"]).tolist()
     elif header["kind"] == "rates":
         given = {key: result[key] for key in ("max_index", "samples", "seed")}
         given["control_variate"] = result["control_variate"] is not None

@@ -9,6 +9,7 @@ from mimc_dist.execution.folder import HEADER, PROBLEM, RESULT, Folder, write_at
 from mimc_dist.monitor.report import Recipe, run_report, study_report
 from mimc_dist.monitor.snapshot import Snapshot
 from mimc_dist.runs.repeating import python_call, shell_command
+from mimc_dist.runs.stored import as_found, resume_command, stored_snapshot
 
 REPORT = "report.html"
 
@@ -19,25 +20,30 @@ def report(folder: str | os.PathLike[str]) -> Path:
     The file opens offline. A run need not have finished, and may still be going.
     """
     place = Folder(folder)
-    header, problem_file = place.header(), None
+    header, problem_file, is_held = place.header(), None, place.is_held()
     if place.has(PROBLEM):
         with place.reading(PROBLEM) as path:
             problem_file = path.read_text(encoding="utf-8")
-    is_unsampled = header.get("kind") == "run" and not place.has(RESULT)
-    result = {} if is_unsampled else place.read_json(RESULT)
-    with place.reading(HEADER if is_unsampled else RESULT):
-        call = (shell_command if problem_file else python_call)(header, result)
-        recipe = Recipe(call, problem_file, result.get("versions") or header["versions"])
-        if header["kind"] == "run":
-            run = _unsampled(header) if is_unsampled else Snapshot.from_dict(result)
-            page = run_report(replace(run, folder=str(place.path)), recipe)
+    result = place.read_json(RESULT) if place.has(RESULT) else None
+    with place.reading(HEADER if result is None else RESULT):
+        call = (shell_command if problem_file else python_call)(header, result or {})
+        recipe = Recipe(call, problem_file, (result or {}).get("versions") or header["versions"])
+        if result is not None and header["kind"] != "run":
+            page = study_report(result, recipe, resume_command(place, header["problem"]))
         else:
-            page = study_report(result, recipe)
+            run = _latest(place, header) if result is None else Snapshot.from_dict(result)
+            page = run_report(as_found(run, place, is_held=is_held), recipe)
     write_atomically(place.path / REPORT, page.encode(errors="backslashreplace"))
     return place.path / REPORT
 
 
-def _unsampled(header: dict[str, Any]) -> Snapshot:
-    """A run that has saved nothing but its settings."""
+def _latest(folder: Folder, header: dict[str, Any]) -> Snapshot:
+    """Where there is no result: a study's run in progress, or else nothing but the settings."""
+    if stored := next(filter(None, map(stored_snapshot, reversed(folder.parts()))), None):
+        return replace(stored, status="running") if stored.status == "converged" else stored
     unknown = {"run_id": "", "status": "running", "directions": [], "activity": "preparing"}
-    return Snapshot.from_dict({**header, **header["settings"], **unknown})
+    usual = {"method": "mimc", "schedule": "adaptive", "tol": 0.0}
+    if header["kind"] == "rates":
+        usual["schedule"] = "fixed"
+    given = header["settings" if header["kind"] == "run" else "study"]
+    return Snapshot.from_dict({**usual, **header, **given, **unknown})

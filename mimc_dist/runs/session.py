@@ -9,6 +9,8 @@ from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING
 
+from mimc_dist.execution.folder import Folder
+from mimc_dist.execution.interrupts import held
 from mimc_dist.execution.placement import Placement
 from mimc_dist.monitor.snapshot import Observer, Snapshot
 from mimc_dist.monitor.terminal import show_progress
@@ -68,6 +70,8 @@ class Session:
     dashboard: str | None = None
     #: Lines to show once, besides a snapshot's own.
     hints: list[str] = field(default_factory=list)
+    #: A study's folder, which its runs show in place of their own.
+    home: Folder | None = None
 
     def show(self, snapshot: Snapshot) -> None:
         if self.hints:
@@ -81,6 +85,9 @@ def open_session(placement: Placement, progress: bool | None) -> Iterator[Sessio
     """`progress` None shows it on a terminal and in a notebook."""
     if progress is None:
         progress = "ipykernel" in sys.modules or bool(sys.stderr and sys.stderr.isatty())
+    if placement.workers != 0:
+        with held():
+            import distributed  # noqa: F401
     with ExitStack() as stack:
         session = Session(stack.enter_context(Signals().installed()), time.monotonic())
         if progress:

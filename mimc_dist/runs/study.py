@@ -1,12 +1,43 @@
 """What the results of `rates` and `compare` share."""
 
 import copy
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
 
+from mimc_dist.errors import InputError
+from mimc_dist.execution.folder import RESULT, Folder
 from mimc_dist.monitor.studies import study_text
+from mimc_dist.runs.estimating import Path
+from mimc_dist.runs.header import write_header
+from mimc_dist.runs.subject import Subject
 
 if TYPE_CHECKING:
     from mimc_dist.monitor.plot import Plot
+
+
+@contextmanager
+def study_folder(
+    out: Path | None, kind: str, subject: Subject, **header: Any
+) -> Iterator[Folder | None]:
+    """A new folder, which says from the start all that it takes to resume the study."""
+    if out is None:
+        yield None
+        return
+    with Folder(out).creating() as folder:
+        write_header(folder, kind, subject, **header)
+        try:
+            yield folder
+        except InputError:
+            if not folder.parts():
+                folder.discard()
+            raise
+
+
+def conclude(folder: Folder | None, data: dict[str, Any]) -> None:
+    if folder:
+        folder.write_json(RESULT, data)
+        folder.drop_parts()
 
 
 class Study:

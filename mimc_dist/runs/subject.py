@@ -1,5 +1,6 @@
 """What is estimated: a `Problem`, or a user's own sampler."""
 
+import json
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -8,7 +9,7 @@ from numpy.typing import ArrayLike
 from mimc_dist.arrays import Index
 from mimc_dist.errors import InputError
 from mimc_dist.estimator.lattice import moved
-from mimc_dist.problem.problem import Problem
+from mimc_dist.problem.problem import CALLABLE, Problem
 from mimc_dist.runs.settings import positive, whole
 from mimc_dist.sampler import Sampler
 
@@ -66,6 +67,15 @@ def checked_subject(given: object) -> Subject:
     for index in (origin, *(moved(origin, j) for j in range(directions))):
         sampler._checked_cost(index)
     return sampler
+
+
+def holds_code(subject: Subject) -> bool:
+    """Whether a run folder would tell less than all of it."""
+    return lacks_code(described(subject)["problem"])
+
+
+def lacks_code(stored: dict[str, Any] | None) -> bool:
+    return stored is None or CALLABLE in json.dumps(stored)
 
 
 def described(subject: Subject) -> dict[str, Any]:

@@ -10,14 +10,20 @@ from dataclasses import dataclass, field
 from itertools import count
 
 from mimc_dist.errors import ClusterError
+from mimc_dist.execution.ailments import Ailment
+from mimc_dist.execution.queues.commands import JobId, Queue, State
 from mimc_dist.execution.queues.job_folder import JobFolder
 from mimc_dist.execution.queues.profile import Profile
-from mimc_dist.execution.queues.systems import Phase, State, System
+from mimc_dist.execution.queues.systems import Phase
 
 #: With no job left, this many failures in a row end a run. The pauses between them double.
 _MOST_FAILURES, _LONGEST_PAUSE = 5, 300.0
 #: A run ends when one task has outlasted most of the life of this many jobs.
-_MOST_OUTLASTED = 3
+_MOST_OUTLASTED, _MOST_OF_A_LIFE = 3, 0.8
+#: The least share of its lifetime that a job is taken to have left after its setup.
+_SHORTEST_LIFE = 0.1
+#: Or when this many jobs in a row were given up, with no batch finished between them.
+_MOST_GIVEN_UP = 3
 #: A queue may list a new job late, and deliver an ended job's log late.
 _LISTING_DELAY = 5.0
 
@@ -28,11 +34,12 @@ Workers = Mapping[str, Collection[Hashable]]
 @dataclass
 class Job:
     name: str
-    id: str
+    id: JobId
     #: When it last had a worker, or else changed its phase.
     since: float
     state: State
-    #: When its first worker connected, and when one last had a task.
+    #: When it was first seen to run, when its first worker connected, and when one last had a task.
+    started: float | None = None
     joined: float | None = None
     used: float = -math.inf
     #: Its tasks, and since when it has held each.
@@ -43,15 +50,15 @@ class Fleet:
     """`submit` takes a job's name and returns its id."""
 
     def __init__(
-        self, profile: Profile, system: System, folder: JobFolder, submit: Callable[[str], str]
+        self, profile: Profile, queue: Queue, folder: JobFolder, submit: Callable[[str], JobId]
     ) -> None:
-        self._profile, self._system, self._folder, self._submit = profile, system, folder, submit
+        self._profile, self._queue, self._folder, self._submit = profile, queue, folder, submit
         self._names = (f"job{number}" for number in count(1))
         self._jobs: list[Job] = []
         self._workers: Workers = {}
         self._has_worked = False
         self._asked = self._paused_until = -math.inf
-        self._failures = 0
+        self._failures = self._given_up = 0
         self._outlasted: dict[Hashable, set[str]] = defaultdict(set)
         self._trouble = self._silence = ""
         self._seconds_left: float | None = None
@@ -63,6 +70,7 @@ class Fleet:
         self._workers = workers
         if seconds_left != self._seconds_left:
             self._seconds_left, self._ceiling = seconds_left, self._profile.max_jobs
+            self._given_up = 0
         for job in self._jobs:
             if job.name in workers:
                 self._see_working(job, now)
@@ -74,6 +82,20 @@ class Fleet:
             return False
         self._grow(now)
         return True
+
+    def give_up(self, name: str, ailment: Ailment) -> None:
+        """Cancel a job whose workers are connected but past hope. The next step replaces it."""
+        for job in [job for job in self._jobs if job.name == name]:
+            self._drop([job])
+            self._given_up += 1
+            # A network that has never carried a result will not do so for the next job either.
+            is_cut_off = ailment is Ailment.UNREACHABLE and self._seconds_left is None
+            if not self._jobs and (is_cut_off or self._given_up >= _MOST_GIVEN_UP):
+                advice = " (`worker_interface` in the profile)" * (ailment is Ailment.UNREACHABLE)
+                raise ClusterError(
+                    f"Each worker of {self._queue.system.name} job {job.id} {ailment.value}"
+                    f"{advice}. Its log is {self._folder.log(job.name)}."
+                )
 
     @property
     def note(self) -> str:
@@ -104,8 +126,10 @@ class Fleet:
         if job.tasks:
             job.used = now
         # Dask blames no task for an expired worker, so it would pass this one on for ever.
+        setup = job.joined - (job.started or job.joined)
+        life = max(self._profile.lifetime - setup, _SHORTEST_LIFE * self._profile.lifetime)
         for task, taken in job.tasks.items():
-            if now - taken > 0.8 * self._profile.lifetime:
+            if now - taken > _MOST_OF_A_LIFE * life:
                 self._outlasted[task].add(job.name)
                 if len(self._outlasted[task]) >= _MOST_OUTLASTED:
                     raise ClusterError(
@@ -122,7 +146,7 @@ class Fleet:
             return
         self._asked = now
         try:
-            states, self._silence = self._system.states([job.id for job in absent]), ""
+            states, self._silence = self._queue.states([job.id for job in absent]), ""
         except ClusterError as error:
             self._silence = _one_line(error)
             return
@@ -131,6 +155,8 @@ class Fleet:
             if states[job.id].phase is not job.state.phase:
                 job.since = now
             job.state = states[job.id]
+            if job.state.phase is Phase.RUNNING:
+                job.started = job.started or now
             if self._is_over(job, now):
                 failure = self._bury(job, now) or failure
         if failure:
@@ -166,9 +192,9 @@ class Fleet:
         else:
             evidence = f"There is nothing to quote from {log}; the nodes must see that folder."
         return ClusterError(
-            f"{self._system.name} job {job.id} {what}. {evidence} In the profile, check `python` "
-            "and `setup` if the worker did not start, or `interface` and `host` if it did not "
-            "reach the scheduler."
+            f"{self._queue.system.name} job {job.id} {what}. {evidence} In the profile, check "
+            "`python` and `setup` if the worker did not start, or `interface` and `host` if it did "
+            "not reach the scheduler."
         )
 
     def _fail(self, error: ClusterError, now: float) -> None:
@@ -210,8 +236,8 @@ class Fleet:
         """A job that the queue has not seen end keeps its receipt, for the janitor to check."""
         for job in jobs:
             self._jobs.remove(job)
-        ended = [job for job in jobs if job.state.phase in (Phase.ENDED, Phase.REMOVED)]
-        self._system.cancel([job.id for job in jobs if job not in ended])
+        ended = [job for job in jobs if job.state.is_over]
+        self._queue.cancel([job.id for job in jobs if job not in ended])
         for job in ended:
             self._folder.receipt(job.name).unlink(missing_ok=True)
 

@@ -5,6 +5,7 @@ well takes the same path, so there is one way of cleaning up, and a second Ctrl-
 """
 
 import os
+import shlex
 import signal
 import subprocess
 import sys
@@ -12,22 +13,24 @@ import time
 from contextlib import suppress
 from pathlib import Path
 
-from mimc_dist.errors import ClusterError
+from mimc_dist.execution.queues.commands import Queue
 from mimc_dist.execution.queues.job_folder import JobFolder
-from mimc_dist.execution.queues.systems import SYSTEMS, Phase, System
+from mimc_dist.execution.queues.systems import SYSTEMS
 
 #: The seconds to wait after each attempt to cancel: a queue may be down for a while.
 _PAUSES = (0.2, 0.3, 0.5, 1, 1, 2, 5, 10, 20, 60, 200)
+#: A queue may list a new job this late, and only a job that is listed is cancelled.
+_LISTING_DELAY = 2.0
 #: The driver waits this long for the janitor, which then goes on alone.
 _PATIENCE = 20.0
 
 
 class Janitor:
-    def __init__(self, system: str, folder: JobFolder) -> None:
+    def __init__(self, system: str, job_name: str, folder: JobFolder) -> None:
         #: The janitor waits for every process that holds this descriptor.
         reader, self.lifeline = os.pipe()
         self._process = subprocess.Popen(
-            [sys.executable, "-m", __name__, system, folder.path],
+            [sys.executable, "-m", __name__, system, job_name, folder.path],
             stdin=reader,
             stdout=subprocess.DEVNULL,
             cwd=Path(__file__).parents[3],  # from where this very package is imported
@@ -46,24 +49,26 @@ class Janitor:
             self._process.wait(_PATIENCE)
 
 
-def _clean_up(system: System, folder: JobFolder) -> None:
+def _clean_up(queue: Queue, folder: JobFolder) -> None:
     # A job that starts without the key ends at once, even if it cannot be cancelled.
     for secret in (folder.key, folder.certificate):
         with suppress(OSError):
             secret.unlink()
-    jobs = [job for receipt in folder.receipts() if (job := system.job_in(receipt))]
+    jobs = [job for receipt in folder.receipts() if (job := queue.job_in(receipt))]
+    time.sleep(_LISTING_DELAY if _is_fresh(folder) else 0)
     for pause in _PAUSES:
-        if not jobs:
+        if not (jobs := queue.cancel(jobs)):
             break
-        system.cancel(jobs)
         time.sleep(pause)
-        with suppress(ClusterError):
-            states = system.states(jobs)
-            jobs = [job for job in jobs if states[job].phase not in (Phase.ENDED, Phase.REMOVED)]
     if jobs:
-        sys.exit(f"mimc: some jobs may be left. Run: {system.cancel_command} {' '.join(jobs)}")
+        commands = "; ".join(map(shlex.join, queue.cancel_commands(jobs)))
+        sys.exit(f"mimc: jobs named {queue.job_name} may be left. If they are, run: {commands}")
     for receipt in folder.receipts():
         receipt.unlink()
+
+
+def _is_fresh(folder: JobFolder) -> bool:
+    return any(time.time() - each.stat().st_mtime < _LISTING_DELAY for each in folder.receipts())
 
 
 if __name__ == "__main__":
@@ -71,4 +76,4 @@ if __name__ == "__main__":
     for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
         signal.signal(number, signal.SIG_IGN)
     os.read(sys.stdin.fileno(), 1)
-    _clean_up(SYSTEMS[sys.argv[1]], JobFolder(Path(sys.argv[2])))
+    _clean_up(Queue(SYSTEMS[sys.argv[1]], sys.argv[2]), JobFolder(Path(sys.argv[3])))

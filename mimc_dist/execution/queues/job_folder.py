@@ -8,12 +8,15 @@ key.pem, cert.pem   this run's TLS credentials, which are removed when it ends
 import os
 import re
 import secrets
+import string
 import time
 from dataclasses import dataclass
 from pathlib import Path
 
 from mimc_dist.errors import ClusterError
 
+#: The folder's name ends in so many random letters, which also name its jobs.
+_LETTERS, _TOKEN_LENGTH = string.ascii_lowercase + string.digits, 5
 _TAIL_BYTES, _TAIL_LINES = 2**15, 12
 _ROUTINE = re.compile(" - INFO - |^The above exception|^During handling of")
 
@@ -24,7 +27,8 @@ class JobFolder:
 
     @classmethod
     def create(cls, parent: str) -> "JobFolder":
-        path = Path(parent, f"{time.strftime('%Y%m%d-%H%M%S')}-{secrets.token_hex(3)}").absolute()
+        token = "".join(secrets.choice(_LETTERS) for _ in range(_TOKEN_LENGTH))
+        path = Path(parent, f"{time.strftime('%Y%m%d-%H%M%S')}-{token}").absolute()
         try:
             path.mkdir(mode=0o700, parents=True)
         except OSError as error:
@@ -33,6 +37,10 @@ class JobFolder:
                 "the profile to one that you can write and the compute nodes can see."
             ) from error
         return cls(path)
+
+    @property
+    def token(self) -> str:
+        return self.path.name.rpartition("-")[2]
 
     @property
     def key(self) -> Path:

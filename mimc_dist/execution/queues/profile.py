@@ -9,9 +9,11 @@ from importlib.util import find_spec
 from pathlib import Path
 from typing import Annotated, Literal
 
-from pydantic import AfterValidator, BeforeValidator, Field
+from pydantic import AfterValidator, BeforeValidator, Field, PrivateAttr
 
 from mimc_dist.errors import InputError
+from mimc_dist.execution.queues.inheritance import Inheritance, inherit
+from mimc_dist.execution.queues.systems import SYSTEMS
 from mimc_dist.toml_files import ANY_CASE, Table, read_toml, validate
 
 _AMOUNT = r"(\d{1,9}(?:\.\d+)?)\s*"
@@ -113,9 +115,15 @@ class Profile(Table):
     worker_interface: Word | None = None
     port: Annotated[int, Field(strict=True, ge=0, le=65535)] = 0
 
+    _inheritance: Inheritance = PrivateAttr(default_factory=Inheritance)
+
+    @property
+    def inheritance(self) -> Inheritance:
+        return self._inheritance
+
     @property
     def lifetime(self) -> float:
-        """Workers leave shortly before the walltime, so that Dask blames no task for their end."""
+        """From a job's start until its workers leave, so that Dask blames no task for their end."""
         return self.walltime - min(0.1 * self.walltime, 120.0)
 
 
@@ -153,15 +161,19 @@ def _check_directive(directive: str, system: str) -> None:
 def read_profile(file: str | os.PathLike[str]) -> Profile:
     path = Path(file)
     _, data = read_toml(path)
+    if find_spec("dask_jobqueue") is None:
+        raise InputError(
+            f"{path}: job queues need dask_jobqueue, which is not installed. "
+            "Install what mimc-dist[hpc] adds: pip install dask-jobqueue"
+        )
+    system = str(data.get("system")).strip().lower()
+    inheritance = inherit(system, data) if system in SYSTEMS else Inheritance()
     try:
-        profile = validate(Profile, data)
+        profile = validate(Profile, inheritance.keys | data)
         _check_together(profile)
     except InputError as error:
-        raise InputError(f"{path}: {error}") from None
-    for module in ("dask_jobqueue", "cryptography"):
-        if find_spec(module) is None:
-            raise InputError(
-                f"{path}: job queues need {module}, which is not installed. "
-                "Install what mimc-dist[hpc] adds: pip install dask-jobqueue cryptography"
-            )
+        source = inheritance.sources.get(re.split(r"\W", str(error))[0])
+        origin = f" The profile leaves it out, so it came from Dask's {source}." if source else ""
+        raise InputError(f"{path}: {error}{origin}") from None
+    profile._inheritance = inheritance
     return profile

@@ -1,26 +1,30 @@
 """A scheduler in this process, behind TLS, whose workers are jobs in a queue."""
 
 import logging
-import socket
 import threading
 import time
 import warnings
 from collections import defaultdict
 from collections.abc import Hashable, Iterator
-from contextlib import ExitStack, closing, contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 
+import dask
 from distributed import Client, Scheduler, Security, SpecCluster
-from distributed.utils import get_ip_interface
 
 from mimc_dist.errors import ClusterError
-from mimc_dist.execution.cluster import DEFAULT_DASHBOARD, Cluster, quiet_dask, tunnel_hints
+from mimc_dist.execution.ailments import Ailment
+from mimc_dist.execution.cluster import DEFAULT_DASHBOARD, OWN_SCHEDULER, Cluster, quiet_dask
+from mimc_dist.execution.credentials import Credentials
 from mimc_dist.execution.interrupts import held
 from mimc_dist.execution.pool import Crew
+from mimc_dist.execution.queues.commands import JobId, Queue
+from mimc_dist.execution.queues.deadline import deadline_plugin
 from mimc_dist.execution.queues.fleet import Fleet, Workers
 from mimc_dist.execution.queues.janitor import Janitor
 from mimc_dist.execution.queues.job_folder import JobFolder
+from mimc_dist.execution.queues.network import listening_host
 from mimc_dist.execution.queues.profile import Profile
-from mimc_dist.execution.queues.script import job_script
+from mimc_dist.execution.queues.script import job_name, job_script
 from mimc_dist.execution.queues.systems import SYSTEMS
 
 _TICK = 0.25
@@ -36,12 +40,14 @@ class _Queued(Cluster):
         profile: Profile,
         folder: JobFolder,
         janitor: Janitor,
+        remarks: list[str],
     ) -> None:
         super().__init__(client)
         self._scheduler, self._profile = scheduler, profile
         self._folder, self._janitor = folder, janitor
-        self._system = SYSTEMS[profile.system]
-        self._fleet = Fleet(profile, self._system, folder, self._submit)
+        self.remarks = [*remarks, f"Job scripts and logs: {folder.path}"]
+        self._queue = Queue(SYSTEMS[profile.system], job_name(profile, folder))
+        self._fleet = Fleet(profile, self._queue, folder, self._submit)
         self._seconds_left: float | None = None
         self._note = ""
         self._failure: Exception | None = None
@@ -50,14 +56,8 @@ class _Queued(Cluster):
         self._thread.start()
 
     @property
-    def dashboard(self) -> str:
-        """Dask's own link has the scheduler's host, where the dashboard does not listen."""
-        host, port = next(iter(self._scheduler.http_server._sockets.values())).getsockname()[:2]
-        return f"http://{f'[{host}]' if ':' in host else host}:{port}"
-
-    @property
     def hints(self) -> list[str]:
-        return [*tunnel_hints(self.dashboard), f"Job scripts and logs: {self._folder.path}"]
+        return [*self._dashboard.hints(is_far=True), *self.remarks]
 
     def crew(self, seconds_left: float | None) -> Crew:
         if self._failure:
@@ -72,26 +72,32 @@ class _Queued(Cluster):
         self._thread.join()  # A submission under way must leave its receipt first.
         self._janitor.begin()
 
-    def _submit(self, name: str) -> str:
+    def _submit(self, name: str) -> JobId:
         folder = self._folder
         script = job_script(self._profile, folder, self._scheduler.address, name)
         folder.write(folder.script(name), script)
-        return self._system.submit(
-            folder.script(name), folder.receipt(name), self._janitor.lifeline
-        )
+        return self._queue.submit(folder.script(name), folder.receipt(name), self._janitor.lifeline)
 
-    async def _workers(self) -> Workers:
-        """Runs on the scheduler's thread."""
+    async def _workers(self) -> tuple[Workers, dict[str, Ailment]]:
+        """Each job's tasks, and the jobs whose every worker is past hope.
+
+        Runs on the scheduler's thread.
+        """
         tasks: dict[str, list[Hashable]] = defaultdict(list)
+        fates: dict[str, list[Ailment | None]] = defaultdict(list)
         for worker in self._scheduler.workers.values():
-            tasks[str(worker.name).partition("-")[0]] += [task.key for task in worker.processing]
-        return dict(tasks)
+            job = str(worker.name).partition("-")[0]
+            tasks[job] += [task.key for task in worker.processing]
+            fates[job].append(self.given_up.get(str(worker.name)))
+        return dict(tasks), {job: each[0] for job, each in fates.items() if each[0] and all(each)}
 
     def _tend(self) -> None:
         try:
             has_more = True
             while not self._closing.wait(0 if has_more else _TICK):
-                workers = self.client.sync(self._workers)
+                workers, useless = self.client.sync(self._workers)
+                for job, ailment in useless.items():
+                    self._fleet.give_up(job, ailment)
                 has_more = self._fleet.step(time.monotonic(), workers, self._seconds_left)
                 self._note = self._fleet.note
         except OSError as error:
@@ -103,33 +109,25 @@ class _Queued(Cluster):
             self._failure = error
 
 
-def _listening_host(profile: Profile) -> str:
-    if profile.interface:
-        return str(get_ip_interface(profile.interface))
-    host = socket.gethostbyname(profile.host or socket.gethostname())
-    if host == "0.0.0.0":
-        raise ValueError("workers need one address to connect to, and 0.0.0.0 is none")
-    return host
-
-
-def _start_scheduler(profile: Profile, security: Security, dashboard: str | None) -> SpecCluster:
+def _start_scheduler(
+    profile: Profile, security: Security, dashboard: str | None
+) -> tuple[SpecCluster, list[str]]:
+    """The scheduler, and what the user should know of its address."""
     try:
+        host, remarks = listening_host(profile)
         options = {
             "protocol": "tls",
-            "host": _listening_host(profile),
+            "host": host,
             "port": profile.port,
             "security": security,
             "dashboard": True,
             "dashboard_address": dashboard or DEFAULT_DASHBOARD,
         }
-        with warnings.catch_warnings():
+        with dask.config.set(OWN_SCHEDULER), warnings.catch_warnings():
             if dashboard is None:  # any free port will do
                 warnings.filterwarnings("ignore", r"Port \d+ is already in use")
-            return SpecCluster(
-                scheduler={"cls": Scheduler, "options": options},
-                security=security,
-                silence_logs=logging.CRITICAL,
-            )
+            spec, quiet = {"cls": Scheduler, "options": options}, logging.CRITICAL
+            return SpecCluster(scheduler=spec, security=security, silence_logs=quiet), remarks
     except (OSError, RuntimeError, ValueError) as error:
         raise ClusterError(
             f"The scheduler did not start: {error.__cause__ or error}. Check `interface`, `host` "
@@ -138,7 +136,7 @@ def _start_scheduler(profile: Profile, security: Security, dashboard: str | None
 
 
 @contextmanager
-def queue_cluster(profile: Profile, dashboard_address: str | None) -> Iterator[Cluster]:
+def queue_cluster(profile: Profile, dashboard_address: str | None) -> Iterator[_Queued]:
     """The first jobs are on their way when this returns, so the caller can prepare meanwhile.
 
     TLS is on even for loopback, since other people log in to the same machine.
@@ -146,17 +144,20 @@ def queue_cluster(profile: Profile, dashboard_address: str | None) -> Iterator[C
     with ExitStack() as stack:
         with held():
             folder = JobFolder.create(profile.folder)
-            janitor = stack.enter_context(closing(Janitor(profile.system, folder)))
-            security = Security.temporary()
-            folder.write(folder.key, security.tls_worker_key)
-            folder.write(folder.certificate, security.tls_worker_cert)
+            janitor = Janitor(profile.system, job_name(profile, folder), folder)
+            stack.callback(janitor.close)
+            credentials = Credentials.new()
+            folder.write(folder.key, credentials.key)
+            folder.write(folder.certificate, credentials.certificate)
             stack.enter_context(quiet_dask())
-            host = _start_scheduler(profile, security, dashboard_address)
+            host, remarks = _start_scheduler(profile, credentials.security(), dashboard_address)
             stack.callback(_close, host)
             client = Client(host, set_as_default=False)
             stack.callback(_close, client)
+            client.register_plugin(deadline_plugin())
             assert host.scheduler is not None
-            cluster = _Queued(client, host.scheduler, profile, folder, janitor)
+            remarks = [*profile.inheritance.report, *remarks]
+            cluster = _Queued(client, host.scheduler, profile, folder, janitor, remarks)
             stack.callback(cluster.close)
         yield cluster
 

@@ -5,14 +5,15 @@ import re
 import shlex
 from pathlib import Path
 from typing import Any
-from unittest.mock import patch
 
+from mimc_dist.execution.internals import internal
 from mimc_dist.execution.queues.job_folder import JobFolder
+from mimc_dist.execution.queues.jobqueue import make_job
 from mimc_dist.execution.queues.profile import Profile
+from mimc_dist.execution.queues.systems import SYSTEMS
 
-# On import it takes over Ctrl-C, so that a run would exit unsaved, and fails off the main thread.
-with patch("signal.signal"):
-    from dask_jobqueue import htcondor, lsf, pbs, sge, slurm
+#: The variable that tells a job's workers when to leave, in seconds since 1970.
+DEADLINE = "MIMC_JOB_DEADLINE"
 
 #: One process samples on each core, so more threads would only fight. Dask's profiler slows tasks.
 _ENVIRONMENT = {
@@ -21,13 +22,13 @@ _ENVIRONMENT = {
     "MKL_NUM_THREADS": "1",
     "DASK_DISTRIBUTED__WORKER__PROFILE__ENABLED": "False",
 }
-_JOB_CLASSES = {
-    "slurm": slurm.SLURMJob,
-    "pbs": pbs.PBSJob,
-    "sge": sge.SGEJob,
-    "lsf": lsf.LSFJob,
-    "htcondor": htcondor.HTCondorJob,
-}
+
+
+def job_name(profile: Profile, folder: JobFolder) -> str:
+    """What the queue calls all of a run's jobs: a name of the run's own, or a directive's."""
+    pattern = rf"""(?:^|\s){SYSTEMS[profile.system].naming_pattern}("[^"]+"|'[^']+'|\S+)"""
+    named = [name for directive in profile.directives for name in re.findall(pattern, directive)]
+    return named[-1].strip("\"'") if named else f"mimc-{folder.token}"
 
 
 def job_script(profile: Profile, folder: JobFolder, scheduler: str, name: str) -> str:
@@ -35,34 +36,45 @@ def job_script(profile: Profile, folder: JobFolder, scheduler: str, name: str) -
 
     It is submitted from `folder`, so that no directive has to hold a path.
     """
-    base = _JOB_CLASSES[profile.system]
-    # The queue enforces the memory. Dask's own limit would pause a worker, and with it the run.
-    job_class = type(base.__name__, (base,), {"worker_process_memory": 0})
+    inherited = dict(profile.inheritance.options)
+    python = inherited.pop("python", None) or shlex.quote(profile.python)
+    arguments = map(shlex.quote, _worker_options(profile, folder, scheduler))
     options = {
         "name": name,
-        "job_name": f"mimc-{name}",
+        "job_name": _quoted(job_name(profile, folder)),
         "cores": profile.cores,
         "processes": profile.cores,
         "memory": profile.memory,
         "shebang": "#!/bin/bash",
-        "python": f"exec {shlex.quote(profile.python)}",
+        "python": f"exec {python}",
         "death_timeout": math.ceil(profile.start_timeout),
-        "worker_extra_args": list(map(shlex.quote, _worker_options(profile, folder, scheduler))),
+        "worker_extra_args": [*inherited.pop("worker_extra_args", []), *arguments],
         "job_script_prologue": _prologue(profile),
     }
     log = folder.log(name).name
     if profile.system == "htcondor":
-        return _submit_description(job_class, scheduler, options, profile, log)
+        return _submit_description(scheduler, options | inherited, profile, log)
     own, directives = _resources(profile, log)
-    job = job_class(
+    job = make_job(
+        profile.system,
         shlex.quote(scheduler),
-        **options,
-        **own,
+        **options | own | inherited,
         queue=_quoted(profile.queue),
         job_directives_skip=profile.skip_directives,
-        job_extra_directives=directives + profile.directives,
+        job_extra_directives=directives,
+    )
+    prefix, header = SYSTEMS[profile.system].prefix, internal(job, "job_header", "dask-jobqueue")
+    naming = f"{prefix} {'-J' if profile.system in ('slurm', 'lsf') else '-N'} {job.job_name}"
+    usual = [naming, *(line for line in header.splitlines() if line != naming)]  # never skipped
+    job.job_header = "\n".join(
+        _ranked(usual, [f"{prefix} {d}" for d in profile.directives], profile)
     )
     return str(job.job_script())
+
+
+def _ranked(usual: list[str], extra: list[str], profile: Profile) -> list[str]:
+    """Of two directives for one option the later holds, and that must be the profile's."""
+    return extra + usual if "directives" in profile.inheritance.keys else usual + extra
 
 
 def _quoted(value: str | None) -> str | None:
@@ -72,9 +84,13 @@ def _quoted(value: str | None) -> str | None:
 
 def _prologue(profile: Profile) -> list[str]:
     environment = _ENVIRONMENT | profile.environment
+    too_late = "echo 'The setup left no time to work. Raise walltime.'; exit 1"
     return [
+        # SECONDS holds what a login shell's own start has already taken.
+        f"export {DEADLINE}=$(($(date +%s) - SECONDS + {math.ceil(profile.lifetime)}))",
         f"cd {shlex.quote(str(Path.cwd()))}",
         *profile.setup,
+        f'if [ "$(date +%s)" -gt "${DEADLINE}" ]; then {too_late}; fi',
         *(f"export {name}={shlex.quote(value)}" for name, value in environment.items()),
     ]
 
@@ -87,7 +103,6 @@ def _worker_options(profile: Profile, folder: JobFolder, scheduler: str) -> list
         "--tls-ca-file": folder.certificate,
         "--tls-cert": folder.certificate,
         "--tls-key": folder.key,
-        "--lifetime": f"{profile.lifetime:.1f}s",
         "--host": "127.0.0.1" if is_loopback else None,
         "--interface": profile.worker_interface,
         "--local-directory": profile.scratch,
@@ -118,22 +133,21 @@ def _resources(profile: Profile, log: str) -> tuple[dict[str, Any], list[str]]:
             return {"walltime": clock, "project": profile.account}, [f"-o {log}"]
 
 
-def _submit_description(
-    job_class: type, scheduler: str, options: dict[str, Any], profile: Profile, log: str
-) -> str:
+def _submit_description(scheduler: str, options: dict[str, Any], profile: Profile, log: str) -> str:
     """HTCondor takes the whole script as one line of arguments, in which it expands macros."""
     # Under `eval`, a comment or a trailing & in one line cannot swallow the next.
     lines = [f"eval {shlex.quote(line)}" for line in options["job_script_prologue"]]
-    job = job_class(scheduler, **options | {"job_script_prologue": lines}, disk=profile.disk)
+    options = options | {"job_script_prologue": lines, "disk": profile.disk}
+    job = make_job("htcondor", scheduler, **options)
+    internal(job, "executable", "dask-jobqueue")
     job.executable = "/bin/bash"
-    header = job.job_header_dict
-    header |= {"batch_name": options["job_name"], "output": log, "error": log}
+    header = internal(job, "job_header_dict", "dask-jobqueue")
+    header |= {"output": log, "error": log}
     if profile.account:
         header["accounting_group"] = profile.account
-    for skipped in profile.skip_directives:
-        header.pop(skipped, None)
-    for directive in profile.directives:
-        key, _, value = directive.partition("=")
-        header[key.strip()] = value.strip()
+    header = {key: value for key, value in header.items() if key not in profile.skip_directives}
+    usual = [f"{key}={value}" for key, value in (header | {"batch_name": job.job_name}).items()]
+    pairs = (line.partition("=") for line in _ranked(usual, profile.directives, profile))
+    job.job_header_dict = {key.strip(): value.strip() for key, _, value in pairs}
     before, marker, arguments = str(job.job_script()).rpartition("\nArguments = ")
     return before + marker + arguments.replace("$", "$(DOLLAR)")

@@ -21,6 +21,10 @@ class Notice:
     #: On the scheduler's monotonic clock.
     received: float
 
+    @property
+    def current_label(self) -> str:
+        return f"{self.label.removesuffix('(running)')}(stopped)" if self.is_lost else self.label
+
     def snapshot(self) -> Snapshot:
         return Snapshot.from_dict(json.loads(self.text))
 
@@ -31,6 +35,10 @@ class Notice:
     @property
     def is_live(self) -> bool:
         return self.is_running and self.age < SILENCE
+
+    @property
+    def is_lost(self) -> bool:
+        return self.is_running and not self.is_live
 
 
 class Board:

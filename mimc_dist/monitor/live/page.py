@@ -13,6 +13,10 @@ from mimc_dist.monitor.wording import duration
 
 _REFRESH_MS, _COLUMNS = 400, 3
 _FOLLOW = "newest"
+_CUT_OFF = (
+    "This page has lost its scheduler. If only a tunnel or the network was cut, the run goes on: "
+    "reload the page."
+)
 
 
 class Page:
@@ -29,12 +33,19 @@ class Page:
             stylesheets=[stylesheet(), ".bk-clearfix { width: 100%; }"],
             sizing_mode="stretch_width",
         )
+        # A local or job-queue scheduler dies with its run, so the browser must know what to say.
+        self._epitaph = models.TextInput(visible=False)
+        on_loss = models.CustomJS(
+            args={"headline": self._headline, "epitaph": self._epitaph},
+            code="if (epitaph.value) headline.setv({text: epitaph.value}, {sync: false})",
+        )
+        document.js_on_event("connection_lost", on_loss)
         self._grid = models.GridBox(
             sizing_mode="stretch_both", cols=["minmax(0, 1fr)"] * _COLUMNS, spacing=6
         )
         self._refresh()
         document.title = "Dask: MIMC"
-        parts = [self._choice, self._headline, self._grid]
+        parts = [self._choice, self._headline, self._epitaph, self._grid]
         document.add_root(models.Column(children=parts, sizing_mode="stretch_both"))
         document.add_periodic_callback(self._refresh, _REFRESH_MS)
 
@@ -46,7 +57,7 @@ class Page:
 
     def _chosen(self) -> Notice | None:
         notices = self._board.notices
-        options = [(run, notice.label) for run, notice in reversed(notices.items())]
+        options = [(run, notice.current_label) for run, notice in reversed(notices.items())]
         self._choice.options = [(_FOLLOW, f"Follow the newest of {len(notices)} runs"), *options]
         self._choice.visible = len(notices) > 1
         if self._choice.value not in notices:
@@ -60,9 +71,13 @@ class Page:
         if notice is not self._shown or self._snapshot is None:
             self._shown, self._snapshot = notice, notice.snapshot()
             self._draw(self._snapshot)
-        silence = f"No news for {duration(notice.age)}: the run's own process may have been killed."
-        is_lost = notice.is_running and not notice.is_live
-        self._headline.text = headline_html(self._snapshot, [silence] * is_lost)
+            last_words = headline_html(self._snapshot.abandoned(), [_CUT_OFF])
+            self._epitaph.value = last_words if notice.is_running else ""
+        snapshot, silence = self._snapshot, f"There has been no news for {duration(notice.age)}."
+        if notice.is_lost:
+            self._headline.text = headline_html(snapshot.abandoned(), [silence])
+        else:
+            self._headline.text = headline_html(snapshot)
 
     def _draw(self, snapshot: Snapshot) -> None:
         # Building figures holds up the scheduler, so runs of one shape share them.

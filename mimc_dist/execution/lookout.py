@@ -1,0 +1,132 @@
+"""Surveys the workers while batches are overdue, and says what is wrong with which."""
+
+import math
+from collections.abc import Callable, Coroutine
+from concurrent.futures import Future
+from typing import Any, Generic, TypeVar
+
+from mimc_dist.errors import ClusterError
+from mimc_dist.execution.ailments import Ailment
+from mimc_dist.execution.cluster import Cluster
+from mimc_dist.execution.stragglers import Stragglers
+from mimc_dist.execution.survey import Survey, examine, survey
+
+T = TypeVar("T")
+
+#: Surveys come at this share of the time since trouble began, between these many seconds apart.
+_SHARE, _SOONEST, _LATEST = 0.1, 0.2, 5.0
+#: While every slot has a batch, one may be this many seconds late only from waiting its turn.
+_WAITING_ITS_TURN = 3.0
+#: A worker that stays hopeless for this long is given up.
+_PATIENCE = 20.0
+_MOST_NAMED = 20
+
+
+class _Errand(Generic[T]):
+    """A question that is put on the client's thread, so that the run never waits for it."""
+
+    def __init__(self, start: Callable[[Coroutine[Any, Any, T]], Future[T]]) -> None:
+        self._start, self.asked = start, 0.0
+        self._future: Future[T] | None = None
+
+    def is_due(self, now: float, pause: float) -> bool:
+        return self._future is None and now > self.asked + pause
+
+    def ask(self, question: Coroutine[Any, Any, T], now: float) -> None:
+        self._future, self.asked = self._start(question), now
+
+    def answer(self) -> T | None:
+        if not (self._future and self._future.done()):
+            return None
+        future, self._future = self._future, None
+        return future.result()
+
+    def drop(self) -> None:
+        if self._future:
+            self._future.cancel()
+
+
+class Lookout:
+    def __init__(self, cluster: Cluster, stragglers: Stragglers) -> None:
+        self._cluster, self._stragglers = cluster, stragglers
+        self._survey: _Errand[Survey] = _Errand(cluster.start)
+        self._examination: _Errand[dict[str, Ailment]] = _Errand(cluster.start)
+        self._causes: dict[str, Ailment] = {}
+        self._hopeless_since: dict[str, float] = {}
+        self._next_look = 0.0
+        #: What is wrong now, and what is worth remembering, by worker.
+        self._news: dict[str, str] = {}
+        self._notes: dict[str, str] = {}
+
+    @property
+    def news(self) -> str:
+        ailing = [self._news[w] for w in self._stragglers.ailments if w in self._news]
+        return "".join(ailing[:1]) + f" (and {len(ailing) - 1} more ailing)" * (len(ailing) > 1)
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        return tuple(self._notes.values())[:_MOST_NAMED]
+
+    def look(self, now: float, slots: int) -> Survey | None:
+        """Called often. It returns each survey once, when `stragglers` has taken it in."""
+        try:
+            self._causes |= self._examination.answer() or {}
+            found = self._survey.answer()
+        except ClusterError as error:
+            self._notes[""] = f"Overdue batches cannot be drawn again. {error}"
+            return None
+        except OSError:  # A lost scheduler is for the tasks to report.
+            return None
+        if found:
+            self._stragglers.see(found, self._survey.asked)
+            self._diagnose(found, now)
+        elif now >= self._next_look:
+            self._next_look = now + _SOONEST / 2
+            if self._survey.is_due(now, self._pause(now, slots)):
+                keys = [attempt.key for _, attempt in self._stragglers.attempts()]
+                self._survey.ask(survey(self._cluster.client, keys), now)
+        return found
+
+    def close(self) -> None:
+        self._survey.drop()
+        self._examination.drop()
+        self._cluster.ailing = self._cluster.given_up = {}
+
+    def _pause(self, now: float, slots: int) -> float:
+        stragglers = self._stragglers
+        excused = _WAITING_ITS_TURN * (len(stragglers.flights) >= slots)
+        late = [stragglers.lateness(flight, now) - excused for flight in stragglers.flights]
+        pauses = [_SHARE * seconds for seconds in late if seconds > 0]
+        pauses += [_SHARE * _PATIENCE] * bool(stragglers.debts or stragglers.ailments)
+        return min(max(min(pauses), _SOONEST), _LATEST) if pauses else math.inf
+
+    def _diagnose(self, found: Survey, now: float) -> None:
+        ailments, names = self._stragglers.ailments, {w: s.name for w, s in found.workers.items()}
+        silent = [worker for worker, ailment in ailments.items() if ailment is Ailment.SILENT]
+        self._causes = {worker: self._causes.get(worker, Ailment.SILENT) for worker in silent}
+        if silent and self._examination.is_due(now, _LATEST):
+            self._examination.ask(examine(self._cluster.client, silent), now)
+        for worker, cause in self._causes.items():
+            ailments[worker] = self._cluster.cause_of_silence(names[worker]) or cause
+
+        since = self._hopeless_since
+        since = {w: since.get(w, now) for w, ailment in ailments.items() if ailment.is_hopeless}
+        given_up = {names[w]: ailments[w] for w in since if now - since[w] > _PATIENCE}
+        self._hopeless_since = since
+        self._cluster.ailing = {names[worker]: each for worker, each in ailments.items()}
+        self._cluster.given_up = given_up
+
+        self._news = {}
+        for worker, ailment in ailments.items():
+            who = worker if names[worker] == worker else f"{names[worker]} at {worker}"
+            self._news[worker] = f"worker {who} {ailment.value}"
+            note = f"Worker {who} {ailment.value}."
+            is_overtaken = worker in self._stragglers.debts and ailment is not Ailment.BUSY
+            limit = found.time_to_live or math.inf
+            if not ailment.is_hopeless and found.workers[worker].silence > limit / 2:
+                self._notes[worker] = (
+                    f"{note} This scheduler ends a worker after {limit:g} s of silence. To let it "
+                    "work, start the scheduler with distributed.scheduler.worker-ttl set to null."
+                )
+            elif is_overtaken or names[worker] in given_up:
+                self._notes[worker] = f"{note} Its batches went to others."

@@ -1,0 +1,150 @@
+"""Submitting, asking about and cancelling one run's jobs, by the queue's own commands.
+
+dask-jobqueue cannot ask about a job, and only logs a refusal, so both would look like waiting.
+"""
+
+import getpass
+import os
+import re
+import subprocess
+from collections import defaultdict
+from collections.abc import Collection
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from mimc_dist.errors import ClusterError
+from mimc_dist.execution.queues.systems import Phase, System
+
+_COMMAND_TIMEOUT = 120
+#: The characters of a job's name that every queue lists.
+_NAME_SHOWN = 9
+#: A user's standing filters would hide our jobs, and a standing name would disown them.
+_UNWANTED_VARIABLES = ("SQUEUE_", "SCANCEL_", "SBATCH_JOB_NAME")
+
+
+class JobId(NamedTuple):
+    """A number is unique only within its `site`: one of Slurm's clusters, or a PBS server."""
+
+    number: str
+    site: str = ""
+
+    def __str__(self) -> str:
+        return f"{self.number} on {self.site}" if self.site else self.number
+
+
+class State(NamedTuple):
+    phase: Phase
+    #: In the queue's own words.
+    words: str
+
+    @property
+    def is_over(self) -> bool:
+        return self.phase in (Phase.ENDED, Phase.REMOVED)
+
+
+GONE = State(Phase.ENDED, "no longer in the queue")
+FOREIGN = State(Phase.ENDED, "that number is listed under another job's name")
+
+
+@dataclass(frozen=True)
+class Queue:
+    """A job is this run's only if its site lists it, for this user, under `job_name`."""
+
+    system: System
+    job_name: str
+
+    def submit(self, script: Path, receipt: Path, keep_open: int) -> JobId:
+        """Submit `script` from its folder.
+
+        The command itself writes `receipt` and holds the descriptor `keep_open`, so the janitor
+        learns of the job even if this process is killed meanwhile.
+        """
+        system = self.system
+        command = [system.submit_command, *([] if system.reads_stdin else [script.name])]
+        with script.open() as source, receipt.open("w") as out:
+            done = _run(command, stdin=source, stdout=out, cwd=script.parent, pass_fds=[keep_open])
+        if not done.returncode and (job := self.job_in(receipt)):
+            return job
+        said = f"{done.stderr}\n{receipt.read_text(errors='replace')}".strip()
+        raise ClusterError(
+            f"{system.name} rejected the job. {system.submit_command} ended with status "
+            f"{done.returncode} and said:\n{said or '(nothing)'}\n"
+            f"Correct the profile. The job script is {script}."
+        )
+
+    def job_in(self, receipt: Path) -> JobId | None:
+        text = receipt.read_text(errors="replace")
+        for pattern in self.system.receipt_patterns:
+            if found := list(re.finditer(pattern, text, re.MULTILINE)):
+                return JobId(**found[-1].groupdict(""))  # A banner comes first.
+        return None
+
+    def states(self, jobs: Collection[JobId]) -> dict[JobId, State]:
+        """Raises ClusterError if the queue does not answer, which says nothing about the jobs."""
+        listed = {site: self._listed(site) for site in _by_site(jobs)}
+        return {job: listed[job.site].get(job.number, GONE) for job in jobs}
+
+    def _listed(self, site: str) -> dict[str, State]:
+        system, listed = self.system, {}
+        words = [*system.list_command, *(system.list_at_site if site else ())]
+        done = _run([word.format(user=getpass.getuser(), site=site) for word in words])
+        if done.returncode and not re.search("No .*job found", done.stderr):  # LSF, when empty
+            raise ClusterError(f"{words[0]} failed: {done.stderr.strip()}")
+        for row in re.finditer(system.row_pattern, done.stdout, re.MULTILINE):
+            phases = (p for p, codes in system.phases.items() if re.fullmatch(codes, row["state"]))
+            reason = (row.groupdict().get("reason") or "").strip()
+            said = row["state"] + ("" if reason in ("", "None", "undefined") else f": {reason}")
+            if self.job_name[:_NAME_SHOWN] in row[0]:
+                listed[row["number"]] = State(next(phases, Phase.WAITING), said)
+            else:
+                listed.setdefault(row["number"], FOREIGN)
+        return listed
+
+    def cancel(self, jobs: Collection[JobId]) -> list[JobId]:
+        """Cancel those that the queue confirms as ours, and return all that may not have ended.
+
+        Some queues complain of a job that has just ended, so only asking again shows success.
+        """
+        left = []
+        for there in _by_site(jobs).values():
+            remaining = there
+            with suppress(ClusterError):
+                remaining = [job for job, state in self.states(there).items() if not state.is_over]
+                for command in self.cancel_commands(remaining):
+                    _run(command)
+            left += remaining
+        return left
+
+    def cancel_commands(self, jobs: Collection[JobId]) -> list[list[str]]:
+        system, commands = self.system, []
+        for site, there in _by_site(jobs).items():
+            options = [word.format(site=site) for word in system.cancel_at_site if site]
+            form = system.job_at_site if site else "{number}"
+            names = [form.format(number=job.number, site=site) for job in there]
+            commands.append([system.cancel_command, *options, *names])
+        return commands
+
+
+def _by_site(jobs: Collection[JobId]) -> dict[str, list[JobId]]:
+    groups = defaultdict(list)
+    for job in jobs:
+        groups[job.site].append(job)
+    return groups
+
+
+def _run(command: list[str], **options: Any) -> "subprocess.CompletedProcess[str]":
+    try:
+        return subprocess.run(
+            command,
+            **{"stdin": subprocess.DEVNULL, "stdout": subprocess.PIPE, **options},
+            stderr=subprocess.PIPE,
+            env={k: v for k, v in os.environ.items() if not k.startswith(_UNWANTED_VARIABLES)},
+            start_new_session=True,  # Ctrl-C must not cut a submission short.
+            errors="replace",
+            timeout=_COMMAND_TIMEOUT,
+            check=False,
+        )
+    except (OSError, subprocess.TimeoutExpired) as error:
+        raise ClusterError(f"{command[0]} failed: {error}. Check that the queue is up.") from error

@@ -1,0 +1,48 @@
+"""dask-jobqueue's job classes, and its configuration, which they are kept from reading.
+
+Left alone, a job class fills each option that it is not given from the user's `jobqueue.yaml`,
+whatever the other options say. `inheritance.py` decides what is taken from there instead.
+"""
+
+from typing import Any
+from unittest.mock import patch
+
+import dask
+
+from mimc_dist.execution.internals import changed, internal
+
+# On import it takes over Ctrl-C, so that a run would exit unsaved, and fails off the main thread.
+with patch("signal.signal"):
+    from dask_jobqueue import htcondor, lsf, pbs, sge, slurm
+
+_JOB_CLASSES = {
+    "slurm": slurm.SLURMJob,
+    "pbs": pbs.PBSJob,
+    "sge": sge.SGEJob,
+    "lsf": lsf.LSFJob,
+    "htcondor": htcondor.HTCondorJob,
+}
+
+
+def defaults(system: str) -> dict[str, Any]:
+    """The settings that dask-jobqueue itself ships."""
+    for layer in internal(dask.config, "defaults", "distributed"):
+        if system in layer.get("jobqueue", {}):
+            return dict(layer["jobqueue"][system])
+    raise changed("dask-jobqueue", f"the defaults of jobqueue.{system}")
+
+
+def configured(system: str) -> dict[str, Any]:
+    """The settings that a user or a site has changed."""
+    usual, found = defaults(system), dask.config.get(f"jobqueue.{system}", None) or {}
+    settings = {str(key).replace("_", "-"): value for key, value in found.items()}
+    return {key: value for key, value in settings.items() if value and value != usual.get(key)}
+
+
+def make_job(system: str, scheduler: str, **options: Any) -> Any:
+    base, section = _JOB_CLASSES[system], f"mimc-{system}"
+    internal(base, "worker_process_memory", "dask-jobqueue")
+    # The queue enforces the memory. Dask's own limit would pause a worker, and with it the run.
+    job_class = type(base.__name__, (base,), {"worker_process_memory": 0})
+    dask.config.set({f"jobqueue.{section}": defaults(system)})
+    return job_class(scheduler, config_name=section, **options)
