@@ -26,6 +26,9 @@ EARLY = 0.25
 _KEPT = 0.5
 #: On the way, the bias counts for this share of its estimate.
 _TRUST = 0.2
+#: One sample runs on one core, and a cluster waits for it. So a set is charged for its longest
+#: block as if this many cores stood idle meanwhile, up to this share of its work.
+_IDLE_CORES, _MOST_CHARGED = 256, 0.25
 
 
 class Choice(NamedTuple):
@@ -69,6 +72,8 @@ class Options:
         self.sizes = np.array(stops[:24] + stops[24:][:: -max(len(stops) // 24, 1)][::-1])
         self.bias = np.maximum(outlook.bias - np.cumsum(removed)[self.sizes - 1], 0.0)
         self._within = np.arange(len(self.indices)) < self.sizes[:, None]
+        blocks = self.cost * [lattice.blocks(index).smallest for index in self.indices]
+        self._longest = np.maximum.accumulate(blocks)[self.sizes - 1]
         distance = dict.fromkeys(outlook.measured, 0)
         for index in self.indices:
             if index not in distance:
@@ -104,7 +109,8 @@ class Options:
         high = self._total_root / np.maximum(tol**2 - self.bias**2, 1e-9 * tol**2)
         _, effort = _bisect(lambda effort: self._mse(effort) <= tol**2, 1e-6 * high, high)
         work = np.where(self.bias < tol, self._work(effort), np.inf)
-        best = int(np.argmin(work))
+        idle = np.minimum(_IDLE_CORES * self._longest, _MOST_CHARGED * work)
+        best = int(np.argmin(work + idle))
         return Choice(int(self.sizes[best]), float(effort[best]), float(work[best]))
 
     def _affordable(self, allowance: float, most: Floats | float = np.inf) -> Floats:
