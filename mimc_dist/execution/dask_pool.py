@@ -19,9 +19,9 @@ from mimc_dist._version import VERSION
 from mimc_dist.errors import ClusterError
 from mimc_dist.execution.cluster import Cluster, lost_scheduler
 from mimc_dist.execution.drawing import Drawn, Task
-from mimc_dist.execution.internals import changed
+from mimc_dist.execution.fetching import Fetcher
 from mimc_dist.execution.lookout import Lookout
-from mimc_dist.execution.pace import Pace
+from mimc_dist.execution.pace import Pace, Speeds
 from mimc_dist.execution.pool import Crew, Lost, Outcome, drain
 from mimc_dist.execution.shipping import pack, task_function
 from mimc_dist.execution.stragglers import Attempt, Flight, Stragglers
@@ -51,10 +51,12 @@ class DaskPool:
         # Keys are never reused, so no run can be handed another's result.
         self._token, self._serial = uuid.uuid4().hex, count()
         self._stragglers = Stragglers(self._expected)
+        self._speeds, self._laggards = Speeds(), dict[str, str]()
         self._lookout = Lookout(cluster, self._stragglers)
         #: Each attempt's task, and the errand that waits for it.
         self._sent: dict[Attempt, tuple[Future[Any], concurrent.futures.Future[None]]] = {}
         self._replies: queue.SimpleQueue[_Reply] = queue.SimpleQueue()
+        self._fetcher = Fetcher(self._client)
         self._sampler = pack(sampler)
         self._package = self._shared()
         #: The workers that were already shunned when the sampler was last shared.
@@ -70,6 +72,8 @@ class DaskPool:
         for flight, attempt, results in drain(self._replies, timeout):
             if attempt not in self._sent:
                 continue
+            if isinstance(results, list):
+                self._time(flight, attempt, results)
             is_first = flight in self._stragglers.flights
             for each in (attempt, *self._stragglers.answered(flight, attempt)):
                 self._forget(each)
@@ -78,19 +82,22 @@ class DaskPool:
             # Workers get the sampler from each other, and may be waiting on one that never answers.
             if is_first and flight.is_starved and self._stragglers.shunned - self._blamed:
                 self._package, self._blamed = self._shared(attempt.worker), self._stragglers.shunned
-        for task, outcome in outcomes:
-            if isinstance(outcome, Drawn):
-                self._pace.note(task, outcome.seconds)
         return outcomes
 
     def crew(self, seconds_left: float | None) -> Crew:
         crew = self._cluster.crew(seconds_left)
+        laggards = self._speeds.laggards(self._cluster.threads, time.monotonic())
+        self._stragglers.laggards = set(laggards)
+        for worker, factor in laggards.items():
+            note = f"Worker {worker} is {factor:.0f} times slower than the rest, and is left idle."
+            self._laggards.setdefault(worker, note)
         if trusted := self._trusted():
             crew = crew._replace(slots=sum(trusted.values()))
         if survey := self._lookout.look(time.monotonic(), crew.slots):
             self._chase(survey)
         note = "; ".join(filter(None, (crew.note, self._lookout.news)))
-        return crew._replace(note=note, troubles=crew.troubles + self._lookout.notes)
+        troubles = (*crew.troubles, *self._laggards.values(), *self._lookout.notes)
+        return crew._replace(note=note, troubles=troubles)
 
     def close(self) -> None:
         self._lookout.close()
@@ -107,6 +114,14 @@ class DaskPool:
         if not self._pace.overall:
             return _UNKNOWN_SECONDS
         return sum(self._pace.seconds_for(task.index, len(task.samples)) for task in bundle)
+
+    def _time(self, flight: Flight, attempt: Attempt, results: list[Any]) -> None:
+        if attempt.worker and all(isinstance(each, Drawn) for each in results):
+            if self._pace.overall:
+                seconds, expected = sum(r.seconds for r in results), self._expected(flight.bundle)
+                self._speeds.note(attempt.worker, seconds, expected, time.monotonic())
+            for task, drawn in zip(flight.bundle, results, strict=True):
+                self._pace.note(task, drawn.seconds)
 
     def _trusted(self) -> dict[str, int]:
         """The workers that may have new batches, with their slots. It is empty if all may."""
@@ -162,10 +177,11 @@ class DaskPool:
     async def _await(self, flight: Flight, attempt: Attempt, future: Future[Any]) -> None:
         outcomes: Iterable[Drawn | Lost | BaseException]
         try:
-            reply = await self._fetch(attempt, future)
+            worker, reply = await self._fetch(attempt, future)
+            attempt.is_answered, attempt.worker = True, worker
             if isinstance(reply, str):
                 advice = f"Install mimc-dist {VERSION}, as here, on every worker."
-                raise ClusterError(f"Worker {reply}. {advice}")
+                raise ClusterError(f"Worker {attempt.worker} {reply}. {advice}")
             outcomes = pickle.loads(reply)
         except KilledWorker as error:
             outcomes = repeat(Lost(error.last_worker.address))
@@ -180,22 +196,15 @@ class DaskPool:
             outcomes = repeat(failure)
         self._replies.put(_Reply(flight, attempt, outcomes))
 
-    async def _fetch(self, attempt: Attempt, future: Future[Any]) -> bytes | str:
-        """Take a result at once, since it would be lost with its worker.
-
-        `Client.gather` pools its requests, so one worker that never answers would hold up all.
-        """
+    async def _fetch(self, attempt: Attempt, future: Future[Any]) -> tuple[str, bytes | str]:
+        """Take a result at once, since it would be lost with its worker."""
         while True:
             await future.exception(asynchronous=True)
             if future.status != "finished":
                 return await self._client.gather(future, asynchronous=True)  # type: ignore[no-any-return]
             attempt.finished = attempt.finished or time.monotonic()
-            try:
-                answer = await self._client.scheduler.gather(keys=[future.key])  # type: ignore[union-attr]
-                if answer["status"] == "OK":
-                    return answer["data"][future.key]  # type: ignore[no-any-return]
-            except (AttributeError, KeyError, TypeError) as error:
-                raise changed("distributed", "the scheduler's gather request") from error
+            if reply := await self._fetcher.fetch(attempt.key):
+                return reply  # type: ignore[no-any-return]
             await asyncio.sleep(_RETRY_SECONDS)
             if not future.done():  # It went with its worker, and is being drawn again.
                 attempt.finished = None

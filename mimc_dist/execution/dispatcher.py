@@ -19,7 +19,7 @@ from mimc_dist.execution.pool import Crew, Lost, Pool
 from mimc_dist.sampler import Sampler
 
 #: Seconds of the scheduler's time that a task may take; tasks last at least slots times this.
-_TASK_OVERHEAD = 0.003
+_TASK_OVERHEAD = 0.005
 #: Tasks this short take less time than sending them, so they go in bundles, and more may wait.
 _TINY_SECONDS, _MOST_TINY = 0.02, 32
 #: Dask gives a task up at its fourth dead worker. Blocks that were lost so often then run alone.
@@ -149,7 +149,7 @@ class Dispatcher:
         )
         whole = ledger.lattice.work(ledger.plan.ahead) * (self.pace or 1.0)
         shortest = max(min(_TASK_OVERHEAD * slots, math.sqrt(_TASK_OVERHEAD * whole)), 0.04)
-        return min(max(left / (2 * slots), shortest), max(1.0, 6 * _TASK_OVERHEAD * slots))
+        return min(max(left / (2 * slots), shortest), max(1.0, 4 * _TASK_OVERHEAD * slots))
 
     def _next_tasks(self, room: int) -> list[Task]:
         if room + _MOST_TINY <= 0 or not self._unsent:

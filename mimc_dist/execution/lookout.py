@@ -81,7 +81,7 @@ class Lookout:
             self._stragglers.see(found, self._survey.asked)
             self._diagnose(found, now)
         elif now >= self._next_look:
-            self._next_look = now + _SOONEST / 2
+            self._next_look = now + _SOONEST
             if self._survey.is_due(now, self._pause(now, slots)):
                 keys = [attempt.key for _, attempt in self._stragglers.attempts()]
                 self._survey.ask(survey(self._cluster.client, keys), now)
@@ -95,7 +95,8 @@ class Lookout:
     def _pause(self, now: float, slots: int) -> float:
         stragglers = self._stragglers
         excused = _WAITING_ITS_TURN * (len(stragglers.flights) >= slots)
-        late = [stragglers.lateness(flight, now) - excused for flight in stragglers.flights]
+        old = [flight for flight in stragglers.flights if now - flight.attempts[-1].sent > excused]
+        late = [stragglers.lateness(flight, now) - excused for flight in old]
         pauses = [_SHARE * seconds for seconds in late if seconds > 0]
         pauses += [_SHARE * _PATIENCE] * bool(stragglers.debts or stragglers.ailments)
         return min(max(min(pauses), _SOONEST), _LATEST) if pauses else math.inf

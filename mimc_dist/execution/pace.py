@@ -1,7 +1,7 @@
 """How long tasks take, learnt from those that have finished."""
 
 from collections import defaultdict, deque
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from statistics import median_low
 
 from mimc_dist.arrays import Index
@@ -9,6 +9,10 @@ from mimc_dist.execution.drawing import Task
 
 #: An index's pace is the median of this many tasks, so that one slow worker does not set it.
 _RECENT = 5
+#: A worker lags if its last tasks, of at least these seconds, all took this many times too long.
+_WITNESSES, _TELLING_SECONDS, _LAGGING = 3, 0.02, 3.0
+#: Those that lag are done without, up to this share of the cluster's speed, for so many seconds.
+_DISPENSABLE, _REST_SECONDS = 0.05, 120.0
 
 
 class Pace:
@@ -33,3 +37,32 @@ class Pace:
     def seconds_for(self, index: Index, samples: int) -> float:
         """Until some task has finished, this is only in proportion to the truth."""
         return samples * self._cost(index) * (self._at.get(index) or self.overall or 1.0)
+
+
+class Speeds:
+    """How each worker's tasks compare with what was expected of them."""
+
+    def __init__(self) -> None:
+        self._ratios: dict[str, deque[float]] = defaultdict(lambda: deque(maxlen=_WITNESSES))
+        #: For each worker that lags: by what factor, and when that was last seen.
+        self._lags: dict[str, tuple[float, float]] = {}
+
+    def note(self, worker: str, seconds: float, expected: float, now: float) -> None:
+        if max(seconds / _LAGGING, expected) < _TELLING_SECONDS:
+            return
+        (ratios := self._ratios[worker]).append(seconds / expected)
+        self._lags.pop(worker, None)
+        if len(ratios) == _WITNESSES and min(ratios) > _LAGGING:
+            self._lags[worker] = min(ratios), now
+
+    def laggards(self, threads: Callable[[], Mapping[str, int]], now: float) -> dict[str, float]:
+        """The workers that a round had better not wait for, each with its factor."""
+        self._lags = {w: lag for w, lag in self._lags.items() if now - lag[1] < _REST_SECONDS}
+        slots = threads() if self._lags else {}
+        factors = {worker: lag[0] for worker, lag in self._lags.items() if worker in slots}
+        spare = _DISPENSABLE * sum(count / factors.get(w, 1) for w, count in slots.items())
+        found = {}
+        for worker in sorted(factors, key=factors.__getitem__, reverse=True):
+            if (spare := spare - slots[worker] / factors[worker]) >= 0:
+                found[worker] = factors[worker]
+        return found

@@ -94,25 +94,26 @@ def _outcome(package: bytes, task: Task) -> Drawn | SamplingError:
         return error
 
 
-def task_function() -> Callable[[bytes, bytes], bytes | str]:
-    """The function that Dask runs. It returns text if the worker is unfit to serve.
+def task_function() -> Callable[[bytes, bytes], tuple[str, bytes | str]]:
+    """The function that Dask runs. It returns its worker, and a reply or why it cannot serve.
 
     Being nested, it travels by value, and it takes and returns plain bytes. The scheduler thus
     needs nothing installed, and a worker with the wrong version is found before it is trusted.
     """
     version = VERSION
 
-    def sample(request: bytes, package: bytes) -> bytes | str:
+    def sample(request: bytes, package: bytes) -> tuple[str, bytes | str]:
         from importlib import import_module
 
         from distributed import get_worker
 
+        worker = get_worker().address
         try:
             found = import_module("mimc_dist").__version__
         except ImportError as error:
-            return f"{get_worker().address} cannot import mimc_dist ({error})"
+            return worker, f"cannot import mimc_dist ({error})"
         if found != version:
-            return f"{get_worker().address} has mimc-dist {found}"
-        return bytes(import_module("mimc_dist.execution.shipping").serve(package, request))
+            return worker, f"has mimc-dist {found}"
+        return worker, bytes(import_module("mimc_dist.execution.shipping").serve(package, request))
 
     return sample

@@ -16,10 +16,16 @@ from mimc_dist.execution.survey import Survey
 
 #: A batch is overdue after this many times its expected length, and this many seconds more.
 _OVERDUE_FACTOR, _OVERDUE_SECONDS = 1.5, 0.3
+#: One that is not yet seen to run is given these seconds more, as it may have just begun.
+_UNSEEN_SECONDS = 5.0
+#: One that has finished is late if it has not been fetched within these seconds.
+_UNFETCHED_SECONDS = 2.5
 #: Its worker is called slow after so many.
 _SLOW_FACTOR, _SLOW_SECONDS = 10.0, 30.0
 #: No more than this many attempts at one batch are in hands that may well deliver.
 _MOST_HOPEFUL = 2
+#: Each further attempt is given twice the time of the last, up to this many times over.
+_MOST_DOUBLINGS = 4
 #: A worker is silent after these seconds, and one more for so many workers: heartbeats thin out.
 _SILENCE, _WORKERS_A_SECOND = 3.0, 30
 
@@ -31,8 +37,12 @@ class Attempt:
     #: As last surveyed: where it is, and whether it was still waiting for its sampler.
     worker: str | None = None
     is_starved: bool = False
+    #: Whether its worker has had it for too long, and whether it only waits its turn there.
+    is_late: bool = False
+    is_queued: bool = False
     #: When the scheduler said that it had finished.
     finished: float | None = None
+    is_answered: bool = False
 
 
 @dataclass(eq=False)
@@ -58,19 +68,25 @@ class Stragglers:
         #: For each worker that was overtaken, the attempt that it has still to deliver.
         self.debts: dict[str, tuple[Flight, Attempt]] = {}
         self.ailments: dict[str, Ailment] = {}
+        #: Workers so slow that waiting for their batches would cost more than they add.
+        self.laggards: set[str] = set()
 
     @property
     def shunned(self) -> set[str]:
-        return {*self.debts, *(w for w, ailment in self.ailments.items() if not ailment.is_honest)}
+        ailing = (worker for worker, ailment in self.ailments.items() if not ailment.is_honest)
+        return {*self.debts, *self.laggards, *ailing}
 
     def attempts(self) -> Iterator[tuple[Flight, Attempt]]:
         yield from ((flight, attempt) for flight in self.flights for attempt in flight.attempts)
         yield from self.debts.values()
 
     def lateness(self, flight: Flight, now: float) -> float:
-        """The seconds by which its latest attempt is overdue. Each is given twice the last."""
-        allowed = _OVERDUE_FACTOR * self._expected(flight.bundle) + _OVERDUE_SECONDS
-        return now - flight.attempts[-1].sent - allowed * 2.0 ** min(len(flight.attempts) - 1, 4)
+        """The seconds by which its latest attempt is overdue."""
+        allowed = self._allowed(flight) * 2.0 ** min(len(flight.attempts) - 1, _MOST_DOUBLINGS)
+        return now - flight.attempts[-1].sent - allowed
+
+    def _allowed(self, flight: Flight) -> float:
+        return _OVERDUE_FACTOR * self._expected(flight.bundle) + _OVERDUE_SECONDS
 
     def answered(self, flight: Flight, winner: Attempt) -> list[Attempt]:
         """Book an answer, and return the attempts that are now worth stopping.
@@ -78,31 +94,41 @@ class Stragglers:
         A copy that lost is already running, and is left to end, so that its slot counts as taken.
         """
         if flight not in self.flights:
-            if winner.worker and self.debts.get(winner.worker) == (flight, winner):
-                del self.debts[winner.worker]
-                self.ailments.pop(winner.worker, None)
+            self.debts = {w: debt for w, debt in self.debts.items() if debt[1] is not winner}
+            self.ailments.pop(winner.worker or "", None)
             return []
         self.flights.remove(flight)
         needless = []
         for attempt in flight.attempts[: flight.attempts.index(winner)]:
-            if attempt.worker and attempt.worker not in self.debts and not attempt.is_starved:
+            if attempt.worker and attempt.worker not in self.debts and attempt.is_late:
                 self.debts[attempt.worker] = flight, attempt
             else:
                 needless.append(attempt)
         return needless
 
     def see(self, survey: Survey, now: float) -> None:
-        """Take in where each attempt is, and what ails each worker."""
+        """Take in where each attempt was at the time `now`, and what ailed each worker."""
         self.debts = {w: debt for w, debt in self.debts.items() if w in survey.workers}
         limit = _SILENCE + len(survey.workers) / _WORKERS_A_SECOND
         found: dict[str, Ailment] = {}
         for flight, attempt in self.attempts():
-            if flight in self.flights:
-                attempt.worker = survey.holders.get(attempt.key)
-                attempt.is_starved = attempt.key in survey.starved
+            if attempt.sent > now or attempt.is_answered:
+                continue
+            attempt.worker = survey.holders.get(attempt.key)
+            attempt.is_starved = attempt.key in survey.starved
+            attempt.is_late = attempt.is_queued = False
             if not attempt.worker or attempt.is_starved:
                 continue
-            if attempt.finished and now - attempt.finished > limit:
+            seen, allowed = survey.workers[attempt.worker], self._allowed(flight)
+            if attempt.finished:
+                attempt.is_late = now - attempt.finished > _UNFETCHED_SECONDS
+            elif attempt.key in survey.running:
+                attempt.is_late = survey.running[attempt.key] > allowed
+            else:
+                attempt.is_queued = seen.free < 0
+                has_waited = now - attempt.sent > allowed + _UNSEEN_SECONDS
+                attempt.is_late = seen.silence > limit or (has_waited and not attempt.is_queued)
+            if attempt.finished and now - attempt.finished > limit + _UNFETCHED_SECONDS:
                 found[attempt.worker] = Ailment.UNREACHABLE
             elif now - attempt.sent > _SLOW_FACTOR * self._expected(flight.bundle) + _SLOW_SECONDS:
                 found.setdefault(attempt.worker, Ailment.SLOW)
@@ -120,7 +146,12 @@ class Stragglers:
         for flight in sorted(self.flights, key=lambda flight: flight.attempts[0].sent):
             holders = [attempt.worker for attempt in flight.attempts if not attempt.is_starved]
             hopeful = sum(worker is not None and worker not in shunned for worker in holders)
-            if not free or hopeful >= _MOST_HOPEFUL or self.lateness(flight, now) < 0:
+            last = flight.attempts[-1]
+            is_held_up = last.is_late or last.is_queued or last.is_starved
+            if (
+                not (free and is_held_up and hopeful < _MOST_HOPEFUL)
+                or self.lateness(flight, now) < 0
+            ):
                 continue
             if others := free.keys() - holders:
                 idlest = max(sorted(others), key=free.__getitem__)

@@ -18,7 +18,7 @@ _ANSWER_SECONDS = 8.0
 
 class Seen(NamedTuple):
     name: str
-    #: Its slots with nothing to run, and the seconds since its last heartbeat.
+    #: Its slots less its tasks, and the seconds since its last heartbeat.
     free: int
     silence: float
 
@@ -27,6 +27,8 @@ class Survey(NamedTuple):
     workers: dict[str, Seen]
     #: The worker that has each task, to run or to hand over.
     holders: dict[str, str]
+    #: How long each task has run, of those that a heartbeat has reported.
+    running: dict[str, float]
     #: Tasks that no worker may take, and those that are still waiting for their sampler.
     stranded: list[str]
     starved: list[str]
@@ -67,8 +69,14 @@ async def survey(client: Client, keys: Collection[str]) -> Survey:
             for task in tasks
             if (worker := task.processing_on or next(iter(task.who_has or ()), None))
         }
+        running = {
+            task.key: worker.executing[task] + time() - worker.last_seen
+            for task in tasks
+            if (worker := task.processing_on) and task in worker.executing
+        }
         stranded = [t.key for t in tasks if t.state == "no-worker" and t.worker_restrictions]
-        return workers, holders, stranded, [t.key for t in starved], dask_scheduler.worker_ttl
+        time_to_live = dask_scheduler.worker_ttl
+        return workers, holders, running, stranded, [t.key for t in starved], time_to_live
 
     workers, *rest = await _ask(client, look, list(keys))
     return Survey({address: Seen(*seen) for address, seen in workers.items()}, *rest)
