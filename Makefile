@@ -2,7 +2,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-queues lint accuracy chaos benchmark figures
+.PHONY: demo test test-clusters lint accuracy chaos benchmark figures
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv
@@ -22,8 +22,8 @@ demo: .venv/has-core
 test: .venv/has-test
 	$(BIN)/python -m pytest $(PYTEST_ARGS)
 
-test-queues: .venv/has-test
-	$(BIN)/python -m pytest -m 'slurm or sge' $(PYTEST_ARGS)
+test-clusters: .venv/has-test
+	$(BIN)/python -m pytest -m 'slurm or sge or stalls' $(PYTEST_ARGS)
 
 lint: .venv/has-dev
 	$(BIN)/ruff check .

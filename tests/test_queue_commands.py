@@ -86,9 +86,9 @@ def test_only_a_job_that_is_confirmed_as_ours_is_cancelled(name, install, tmp_pa
     queue, jobs = Queue(SYSTEMS[name], NAME), [JobId("40"), JobId("41"), JobId("43")]
     install(queue.system.cancel_command, f'echo "$@" >> {tmp_path}/cancelled')
     install(queue.system.list_command[0], "echo the controller is down >&2; exit 1")
-    assert queue.cancel(jobs) == jobs
+    assert not queue.cancel(jobs)
     install(queue.system.list_command[0], f"echo '{WORDS[name][1]}'")
-    assert queue.cancel(jobs) == [JobId("41")]
+    assert not queue.cancel(jobs)[JobId("40")].is_ours
     assert (tmp_path / "cancelled").read_text() == "41\n"
 
 
@@ -128,9 +128,10 @@ queue.submit(folder.script("job1"), folder.receipt("job1"), janitor.lifeline)
 
 
 def test_a_job_is_cancelled_even_if_the_driver_dies_while_submitting_it(install, tmp_path):
-    # This sbatch kills the driver, its parent, and answers only later.
+    # This sbatch kills the driver, its parent, and answers only later. The job is listed later yet.
     install("sbatch", "kill -KILL $PPID; sleep 1; echo Submitted batch job 41 on cluster far")
-    install("squeue", f"[ -e {tmp_path}/cancelled ] || echo 41 PENDING None {NAME}")
+    is_hidden = f"[ $(wc -l < {tmp_path}/asked) -lt 3 ] || [ -e {tmp_path}/cancelled ]"
+    install("squeue", f"echo >> {tmp_path}/asked; {is_hidden} || echo 41 PENDING None {NAME}")
     install("scancel", f'echo "$@" > {tmp_path}/cancelled')
     assert subprocess.run([sys.executable, "-c", DRIVER, tmp_path], check=False).returncode == -9
     wait_for(lambda: not (tmp_path / "job1.receipt").exists(), "the janitor", 60)

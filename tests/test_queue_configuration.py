@@ -93,6 +93,15 @@ def test_no_queue_books_the_sites_size_for_a_smaller_profile(system, site, scrip
     assert any("72" in line for line in inherited[:15]) == (system != "htcondor")
 
 
+def test_nothing_in_an_inherited_list_overrules_the_profile(script_of):
+    site = {"job-extra-directives": ["--mem-per-cpu=4G", "-M far"]}
+    _, lines, said = script_of(site | {"worker-extra-args": ["--lifetime", "55m"]}, **SMALL)
+    assert "#SBATCH -M far" in lines
+    assert not any(word in "".join(lines) for word in ("per-cpu=4G", "55m"))
+    assert said.endswith(": --mem-per-cpu=4G, --lifetime 55m.\n")
+    assert "#$ -pe smp 2" in script_of({"job-extra": ["-pe smp 24"]}, "sge", **SMALL)[1]
+
+
 @pytest.mark.parametrize(
     ("system", "text", "seconds"),
     [

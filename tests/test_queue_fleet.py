@@ -211,12 +211,20 @@ def test_a_frozen_job_is_replaced_but_not_for_ever(queue):
     for number in range(1, 6):  # Batches finish between these.
         freeze(f"job{number}", float(number))
     freeze("job6", 5.0)
+    freeze("job7", 5.0)
     with pytest.raises(ClusterError, match="job job7 is frozen"):
-        freeze("job7", 5.0)
+        queue.run(1, 5.0)
 
 
-def test_a_network_that_never_carried_a_result_ends_the_run(queue):
-    queue.run(1, None)
-    queue.start()
+def test_a_network_that_never_carried_a_result_ends_the_run(tmp_path):
+    queue = Model(tmp_path, min_jobs=2)
+
+    def cut_off_in_turn():
+        for _ in range(10):
+            queue.run(1, None)
+            queue.start(job := min(queue.jobs))
+            queue.fleet.give_up(job, Ailment.UNREACHABLE)
+
     with pytest.raises(ClusterError, match=r"cannot connect back.*worker_interface"):
-        queue.fleet.give_up("job1", Ailment.UNREACHABLE)
+        cut_off_in_turn()
+    assert queue.submissions == 2

@@ -17,13 +17,24 @@ import numpy as np
 import psutil
 import pytest
 from distributed import Client, LocalCluster, Security, rpc
-from execution_support import LOOPBACK, Geometric, have_ended, until, workers_of
+from execution_support import (
+    LOOPBACK,
+    Geometric,
+    have_ended,
+    saved_work,
+    started,
+    until,
+    workers_of,
+)
 from slurm_node import free_ports
 from support import bits
 
 import mimc_dist as md
 from mimc_dist.execution import lookout
 from mimc_dist.execution.local import local_cluster
+from mimc_dist.execution.pace import Speeds
+
+pytestmark = pytest.mark.stalls
 
 TOL, SEED = 5e-3, 11
 #: Only a run that has stalled takes this long.
@@ -146,6 +157,55 @@ def test_a_batch_that_hangs_on_one_worker_is_drawn_on_another(tmp_path, undistur
     sampler = Geometric(hook=once(tmp_path / "pid", lambda: time.sleep(10 * STALLED)))
     result, _ = estimate(sampler, workers=2, dashboard_address=LOOPBACK)
     assert bits(result) == bits(undisturbed)
+
+
+def test_a_batch_that_hangs_on_two_workers_is_drawn_on_a_third(tmp_path, undisturbed, monkeypatch):
+    def hang_twice(index, samples):
+        if index == (0, 0) and 2000 in samples:
+            for mark in ("first", "second"):
+                once(tmp_path / mark, lambda: time.sleep(10 * STALLED))(index, samples)
+
+    monkeypatch.setattr("mimc_dist.execution.stragglers._SLOW_SECONDS", 1.0)
+    result, _ = estimate(Geometric(hook=hang_twice), workers=3, dashboard_address=LOOPBACK)
+    assert (tmp_path / "second").exists()
+    assert bits(result) == bits(undisturbed)
+
+
+def test_only_a_few_far_slower_workers_are_left_idle():
+    speeds = Speeds()
+    for seconds in (1.0, 1.1, 1.2):
+        speeds.note("slow", seconds, 0.1, now=0)
+        speeds.note("once slow", seconds if seconds > 1.1 else 0.1, 0.1, now=0)
+    few = {"slow": 1, "once slow": 1}
+    assert speeds.laggards(lambda: few | {"sound": 18}, now=1).keys() == {"slow"}
+    assert not speeds.laggards(lambda: few, now=1)
+    assert not speeds.laggards(lambda: few | {"sound": 18}, now=1000)
+
+
+def test_a_frozen_scheduler_is_named_and_the_run_still_saves(tmp_path, undisturbed, monkeypatch):
+    monkeypatch.setattr("mimc_dist.execution.cluster._UNANSWERED", 1.0)
+    address, sampler = f"127.0.0.1:{free_ports(1)[0]}", Geometric(pause=12 / undisturbed.work)
+    with ExitStack() as stack:
+        for words in (
+            ["worker", address, "--no-nanny"],
+            ["scheduler", f"--port={address.partition(':')[2]}"],
+        ):
+            quiet = ["--host=127.0.0.1", f"--dashboard-address={LOOPBACK}", "--no-dashboard"]
+            process = stack.enter_context(
+                started([sys.executable, "-m", "dask", *words, *quiet], tmp_path)
+            )
+        stack.enter_context(dask.config.set({"distributed.comm.timeouts.connect": STALLED}))
+        pool = stack.enter_context(ThreadPoolExecutor())
+        running = pool.submit(estimate, sampler, scheduler=address, out=tmp_path / "run")
+        until(lambda: saved_work(tmp_path / "run"))
+        process.send_signal(signal.SIGSTOP)
+        try:
+            until(
+                lambda: "stopped answering" in md.open_run(tmp_path / "run").to_dict()["activity"]
+            )
+        finally:
+            process.send_signal(signal.SIGCONT)
+        assert bits(running.result()[0]) == bits(undisturbed)
 
 
 def test_a_cluster_that_adapts_grows_with_the_work_and_shrinks_after_it(tmp_path, undisturbed):

@@ -1,5 +1,6 @@
 """The ways in which a worker can be connected and yet deliver nothing."""
 
+from dataclasses import dataclass, field
 from enum import Enum
 
 
@@ -25,3 +26,14 @@ class Ailment(Enum):
     def is_hopeless(self) -> bool:
         """Whether it is known not to be. No other worker is ever ended."""
         return self in (Ailment.STOPPED, Ailment.HUNG, Ailment.UNREACHABLE)
+
+
+@dataclass
+class History:
+    """What one run on a cluster hands to the next, by worker, so that a series learns it once."""
+
+    #: Why each silent one is, and since when each has been known to be of no use.
+    causes: dict[str, Ailment] = field(default_factory=dict)
+    hopeless_since: dict[str, float] = field(default_factory=dict)
+    #: Until when to do without those that still ailed when a run ended.
+    resting: dict[str, float] = field(default_factory=dict)

@@ -1,24 +1,20 @@
 """A Dask cluster as a run sees it."""
 
-import asyncio
 import logging
 import os
 import time
-from collections.abc import Coroutine, Iterator, Mapping
-from concurrent.futures import Future
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from functools import cached_property
-from typing import Any, TypeVar
 
 from distributed import Client
 
 from mimc_dist.errors import ClusterError
-from mimc_dist.execution.ailments import Ailment
+from mimc_dist.execution.ailments import Ailment, History
 from mimc_dist.execution.dashboard_link import Dashboard, find_dashboard
+from mimc_dist.execution.errands import Errand
 from mimc_dist.execution.pool import Crew
 from mimc_dist.execution.vetting import vet_workers
-
-T = TypeVar("T")
 
 DEFAULT_DASHBOARD = "127.0.0.1:8787"
 #: For a scheduler of our own. Dask would end a worker whose sampler holds the GIL for 5 minutes,
@@ -27,6 +23,8 @@ OWN_SCHEDULER = {
     "distributed.scheduler.worker-ttl": None,
     "distributed.worker.profile.enabled": False,
 }
+#: The seconds that a run waits to hear of its first workers, and before it says that it has not.
+_FIRST_ANSWER, _UNANSWERED = 1.0, 10.0
 
 
 class Cluster:
@@ -37,8 +35,10 @@ class Cluster:
         #: By name: the workers that ail now, and those among them that are past hope.
         self.ailing: Mapping[str, Ailment] = {}
         self.given_up: Mapping[str, Ailment] = {}
+        self.history = History()
         self._threads: dict[str, int] = {}
-        self._asked = -float("inf")
+        self._census: Errand[dict[str, int]] = Errand(client)
+        self._is_vetted = False
 
     @cached_property
     def _dashboard(self) -> Dashboard:
@@ -56,27 +56,34 @@ class Cluster:
 
     def await_workers(self) -> None:
         """Return when sampling may begin."""
-        vet_workers(self.client)
-
-    def start(self, errand: Coroutine[Any, Any, T]) -> Future[T]:
-        """Run `errand` on the client's thread, without waiting for it."""
-        return asyncio.run_coroutine_threadsafe(errand, self.client.loop.asyncio_loop)  # type: ignore[union-attr]
+        if not self._is_vetted:
+            vet_workers(self.client)
+        self._is_vetted = True
 
     def threads(self) -> dict[str, int]:
-        """The slots of each worker, by its address."""
-        if time.monotonic() - self._asked > (1.0 if self._threads else 0.1):
-            try:
-                self._threads = self.client.nthreads()
-            except Exception as error:
-                raise lost_scheduler(error) from error
-            self._asked = time.monotonic()
+        """The slots of each worker, by its address, as the scheduler last told them."""
+
+        async def ask() -> dict[str, int]:
+            return dict(await self.client.nthreads())
+
+        now, is_first = time.monotonic(), not self._census.asked
+        try:
+            if self._census.is_due(now, 1.0 if self._threads else 0.1):
+                self._census.ask(ask(), now)
+            answer = self._census.answer(_FIRST_ANSWER if is_first else 0.0)
+        except Exception as error:
+            raise lost_scheduler(error) from error
+        self._threads = self._threads if answer is None else answer
         return self._threads
 
     def crew(self, seconds_left: float | None) -> Crew:
         """The workers now. Called many times a second, with the slot-seconds of work left."""
         threads = self.threads()
         slots = sum(threads.values())
-        return Crew(len(threads), slots, slots, "" if slots else "waiting for workers")
+        note = "" if slots else "waiting for workers"
+        if self._census.waited(time.monotonic()) > _UNANSWERED:
+            note = "waiting for the scheduler, which has stopped answering"
+        return Crew(len(threads), slots, slots, note)
 
     def cause_of_silence(self, name: str) -> Ailment | None:
         """Why the worker `name` is silent, if that can be seen from here."""

@@ -19,9 +19,10 @@ from mimc_dist._version import VERSION
 from mimc_dist.errors import ClusterError
 from mimc_dist.execution.cluster import Cluster, lost_scheduler
 from mimc_dist.execution.drawing import Drawn, Task
+from mimc_dist.execution.errands import start
 from mimc_dist.execution.fetching import Fetcher
 from mimc_dist.execution.lookout import Lookout
-from mimc_dist.execution.pace import Pace, Speeds
+from mimc_dist.execution.pace import REST_SECONDS, Pace, Speeds
 from mimc_dist.execution.pool import Crew, Lost, Outcome, drain
 from mimc_dist.execution.shipping import pack, task_function
 from mimc_dist.execution.stragglers import Attempt, Flight, Stragglers
@@ -36,6 +37,8 @@ _UNKNOWN_SECONDS = 3.0
 _MOST_STRANDINGS = 4
 #: The seconds before a result that could not be fetched is asked for again.
 _RETRY_SECONDS = 0.5
+#: The longest that the end of a run waits for its scheduler.
+_CLOSING_SECONDS = 10.0
 
 
 class _Reply(NamedTuple):
@@ -87,7 +90,8 @@ class DaskPool:
     def crew(self, seconds_left: float | None) -> Crew:
         crew = self._cluster.crew(seconds_left)
         laggards = self._speeds.laggards(self._cluster.threads, time.monotonic())
-        self._stragglers.laggards = set(laggards)
+        resting = (w for w, end in self._cluster.history.resting.items() if time.monotonic() < end)
+        self._stragglers.resting = {*laggards, *resting}
         for worker, factor in laggards.items():
             note = f"Worker {worker} is {factor:.0f} times slower than the rest, and is left idle."
             self._laggards.setdefault(worker, note)
@@ -101,14 +105,20 @@ class DaskPool:
 
     def close(self) -> None:
         self._lookout.close()
+        useless = self._stragglers.shunned & self._stragglers.ailments.keys()
+        self._cluster.history.resting |= dict.fromkeys(useless, time.monotonic() + REST_SECONDS)
         futures = [self._package] if isinstance(self._package, Future) else []
         for future, errand in self._sent.values():
             errand.cancel()
             futures.append(future)
         self._sent = {}
+
+        async def cancel() -> None:
+            await self._client.cancel(futures)
+
         if futures:
             with suppress(Exception):  # A scheduler that has gone holds nothing.
-                self._client.cancel(futures)
+                start(self._client, cancel()).result(_CLOSING_SECONDS)
 
     def _expected(self, bundle: list[Task]) -> float:
         if not self._pace.overall:
@@ -166,7 +176,7 @@ class DaskPool:
             raise lost_scheduler(error) from error
         for flight, key, future in zip(flights, keys, futures, strict=True):
             flight.attempts.append(attempt := Attempt(key, time.monotonic()))
-            self._sent[attempt] = future, self._cluster.start(self._await(flight, attempt, future))
+            self._sent[attempt] = future, start(self._client, self._await(flight, attempt, future))
 
     def _forget(self, attempt: Attempt) -> None:
         if attempt in self._sent:

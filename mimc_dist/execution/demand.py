@@ -4,7 +4,6 @@ Dask scales on the tasks that its scheduler holds, and a run hands over only eno
 that there are. So the scheduler's target is raised to what it would be if it held them all.
 """
 
-import math
 import time
 import uuid
 from contextlib import suppress
@@ -12,13 +11,15 @@ from typing import Any
 
 from distributed import Client
 
+from mimc_dist.execution.errands import Errand, start
 from mimc_dist.execution.internals import changed
 
 #: An early forecast can be far too high, so at most this many times the workers are asked for.
 _MOST_GROWTH = 4
 #: The scheduler is told again when the work left has changed by this factor, but not sooner.
 _WORTH_TELLING, _SOONEST = 1.25, 1.0
-_TIMEOUT = 30
+#: The longest that the end of a run waits for its scheduler.
+_CLOSING_SECONDS = 10.0
 
 
 class Demand:
@@ -27,30 +28,31 @@ class Demand:
     def __init__(self, client: Client) -> None:
         self._client, self._token = client, uuid.uuid4().hex
         self._told: tuple[float, int] | None = None
-        self._when = -math.inf
+        self._telling: Errand[None] = Errand(client)
         #: Why the scheduler cannot be told, if it cannot.
         self.excuse = ""
 
     def update(self, seconds_left: float, spare: int = 0) -> None:
         """`seconds_left` is in slot-seconds, and `spare` workers make up for ailing ones."""
+        self._telling.answer()
         if self._told:
             low, high = sorted((self._told[0] + 1, seconds_left + 1))
-            is_same = high < _WORTH_TELLING * low and spare == self._told[1]
-            if is_same or time.monotonic() - self._when < _SOONEST:
+            if high < _WORTH_TELLING * low and spare == self._told[1]:
                 return
-        self._told, self._when = (seconds_left, spare), time.monotonic()
-        self._tell((self._client.id, seconds_left, spare))
+        if self._telling.is_due(now := time.monotonic(), _SOONEST):
+            self._told = seconds_left, spare
+            self._telling.ask(self._tell((self._client.id, seconds_left, spare)), now)
 
     def close(self) -> None:
-        self._tell(None)
+        self._telling.answer(_CLOSING_SECONDS)
+        if not self._telling.waited(time.monotonic()):
+            with suppress(TimeoutError, RuntimeError):  # The client may have been closed.
+                start(self._client, self._tell(None)).result(_CLOSING_SECONDS)
 
-    def _tell(self, demand: tuple[str, float, int] | None) -> None:
-        async def tell() -> None:
-            await self._client.run_on_scheduler(_recorder(), self._token, demand)
-
+    async def _tell(self, demand: tuple[str, float, int] | None) -> None:
         try:
             with suppress(OSError):  # A lost scheduler is for the tasks to report.
-                self._client.sync(tell, callback_timeout=_TIMEOUT)
+                await self._client.run_on_scheduler(_recorder(), self._token, demand)
         except Exception as error:
             cause = changed("distributed", f"the scheduler's adaptive_target ({error})")
             self.excuse = f"A cluster that adapts will not grow with this run. {cause}"

@@ -131,7 +131,8 @@ class _Local(Cluster):
     def crew(self, seconds_left: float | None) -> Crew:
         workers, slots = self._workers, len(self._scheduler.workers)
         with held():
-            for process in filter(None, map(workers.named, self.given_up)):
+            stopped = [name for name, why in self.given_up.items() if why is Ailment.STOPPED]
+            for process in filter(None, map(workers.named, stopped)):
                 process.kill()
             workers.replenish()
         self._has_started |= slots > 0

@@ -1,17 +1,13 @@
 """Surveys the workers while batches are overdue, and says what is wrong with which."""
 
 import math
-from collections.abc import Callable, Coroutine
-from concurrent.futures import Future
-from typing import Any, Generic, TypeVar
 
 from mimc_dist.errors import ClusterError
 from mimc_dist.execution.ailments import Ailment
 from mimc_dist.execution.cluster import Cluster
+from mimc_dist.execution.errands import Errand
 from mimc_dist.execution.stragglers import Stragglers
 from mimc_dist.execution.survey import Survey, examine, survey
-
-T = TypeVar("T")
 
 #: Surveys come at this share of the time since trouble began, between these many seconds apart.
 _SHARE, _SOONEST, _LATEST = 0.1, 0.2, 5.0
@@ -19,40 +15,20 @@ _SHARE, _SOONEST, _LATEST = 0.1, 0.2, 5.0
 _WAITING_ITS_TURN = 3.0
 #: A worker that stays hopeless for this long is given up.
 _PATIENCE = 20.0
+#: A silent worker is examined again when its silence has grown by this factor. One that holds the
+#: GIL accepts no connection, so many knocks would fill its queue, and it would seem to be hung.
+_EXAMINE_AGAIN = 1.5
 _MOST_NAMED = 20
-
-
-class _Errand(Generic[T]):
-    """A question that is put on the client's thread, so that the run never waits for it."""
-
-    def __init__(self, start: Callable[[Coroutine[Any, Any, T]], Future[T]]) -> None:
-        self._start, self.asked = start, 0.0
-        self._future: Future[T] | None = None
-
-    def is_due(self, now: float, pause: float) -> bool:
-        return self._future is None and now > self.asked + pause
-
-    def ask(self, question: Coroutine[Any, Any, T], now: float) -> None:
-        self._future, self.asked = self._start(question), now
-
-    def answer(self) -> T | None:
-        if not (self._future and self._future.done()):
-            return None
-        future, self._future = self._future, None
-        return future.result()
-
-    def drop(self) -> None:
-        if self._future:
-            self._future.cancel()
 
 
 class Lookout:
     def __init__(self, cluster: Cluster, stragglers: Stragglers) -> None:
         self._cluster, self._stragglers = cluster, stragglers
-        self._survey: _Errand[Survey] = _Errand(cluster.start)
-        self._examination: _Errand[dict[str, Ailment]] = _Errand(cluster.start)
-        self._causes: dict[str, Ailment] = {}
-        self._hopeless_since: dict[str, float] = {}
+        self._survey: Errand[Survey] = Errand(cluster.client)
+        self._examination: Errand[dict[str, Ailment]] = Errand(cluster.client)
+        #: The silence of each worker when it was last examined.
+        self._examined: dict[str, float] = {}
+        self._history = cluster.history
         self._next_look = 0.0
         #: What is wrong now, and what is worth remembering, by worker.
         self._news: dict[str, str] = {}
@@ -70,7 +46,7 @@ class Lookout:
     def look(self, now: float, slots: int) -> Survey | None:
         """Called often. It returns each survey once, when `stragglers` has taken it in."""
         try:
-            self._causes |= self._examination.answer() or {}
+            self._history.causes |= self._examination.answer() or {}
             found = self._survey.answer()
         except ClusterError as error:
             self._notes[""] = f"Overdue batches cannot be drawn again. {error}"
@@ -90,7 +66,6 @@ class Lookout:
     def close(self) -> None:
         self._survey.drop()
         self._examination.drop()
-        self._cluster.ailing = self._cluster.given_up = {}
 
     def _pause(self, now: float, slots: int) -> float:
         stragglers = self._stragglers
@@ -98,22 +73,28 @@ class Lookout:
         old = [flight for flight in stragglers.flights if now - flight.attempts[-1].sent > excused]
         late = [stragglers.lateness(flight, now) - excused for flight in old]
         pauses = [_SHARE * seconds for seconds in late if seconds > 0]
-        pauses += [_SHARE * _PATIENCE] * bool(stragglers.debts or stragglers.ailments)
+        pauses += [_SHARE * _PATIENCE] * bool(stragglers.debts or self._cluster.ailing)
         return min(max(min(pauses), _SOONEST), _LATEST) if pauses else math.inf
 
     def _diagnose(self, found: Survey, now: float) -> None:
         ailments, names = self._stragglers.ailments, {w: s.name for w, s in found.workers.items()}
-        silent = [worker for worker, ailment in ailments.items() if ailment is Ailment.SILENT]
-        self._causes = {worker: self._causes.get(worker, Ailment.SILENT) for worker in silent}
-        if silent and self._examination.is_due(now, _LATEST):
-            self._examination.ask(examine(self._cluster.client, silent), now)
-        for worker, cause in self._causes.items():
+        history = self._history
+        silent = {w: found.workers[w].silence for w in ailments if ailments[w] is Ailment.SILENT}
+        history.causes = {worker: history.causes.get(worker, Ailment.SILENT) for worker in silent}
+        self._examined = {worker: self._examined.get(worker, 0.0) for worker in silent}
+        due = {
+            w: length for w, length in silent.items() if length > _EXAMINE_AGAIN * self._examined[w]
+        }
+        if due and self._examination.is_due(now, 0.0):
+            self._examination.ask(examine(self._cluster.client, list(due)), now)
+            self._examined |= due
+        for worker, cause in history.causes.items():
             ailments[worker] = self._cluster.cause_of_silence(names[worker]) or cause
 
-        since = self._hopeless_since
+        since = history.hopeless_since
         since = {w: since.get(w, now) for w, ailment in ailments.items() if ailment.is_hopeless}
         given_up = {names[w]: ailments[w] for w in since if now - since[w] > _PATIENCE}
-        self._hopeless_since = since
+        history.hopeless_since = since
         self._cluster.ailing = {names[worker]: each for worker, each in ailments.items()}
         self._cluster.given_up = given_up
 

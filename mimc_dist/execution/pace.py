@@ -12,7 +12,7 @@ _RECENT = 5
 #: A worker lags if its last tasks, of at least these seconds, all took this many times too long.
 _WITNESSES, _TELLING_SECONDS, _LAGGING = 3, 0.02, 3.0
 #: Those that lag are done without, up to this share of the cluster's speed, for so many seconds.
-_DISPENSABLE, _REST_SECONDS = 0.05, 120.0
+_DISPENSABLE, REST_SECONDS = 0.05, 120.0
 
 
 class Pace:
@@ -57,7 +57,7 @@ class Speeds:
 
     def laggards(self, threads: Callable[[], Mapping[str, int]], now: float) -> dict[str, float]:
         """The workers that a round had better not wait for, each with its factor."""
-        self._lags = {w: lag for w, lag in self._lags.items() if now - lag[1] < _REST_SECONDS}
+        self._lags = {w: lag for w, lag in self._lags.items() if now - lag[1] < REST_SECONDS}
         slots = threads() if self._lags else {}
         factors = {worker: lag[0] for worker, lag in self._lags.items() if worker in slots}
         spare = _DISPENSABLE * sum(count / factors.get(w, 1) for w, count in slots.items())

@@ -22,10 +22,9 @@ _UNSEEN_SECONDS = 5.0
 _UNFETCHED_SECONDS = 2.5
 #: Its worker is called slow after so many.
 _SLOW_FACTOR, _SLOW_SECONDS = 10.0, 30.0
-#: No more than this many attempts at one batch are in hands that may well deliver.
-_MOST_HOPEFUL = 2
-#: Each further attempt is given twice the time of the last, up to this many times over.
-_MOST_DOUBLINGS = 4
+#: This many attempts at one batch may be in hands that could well deliver. Another is made only
+#: when the last is slow, and each further one waits this many times longer.
+_MOST_HOPEFUL, _BACKING_OFF = 2, 4.0
 #: A worker is silent after these seconds, and one more for so many workers: heartbeats thin out.
 _SILENCE, _WORKERS_A_SECOND = 3.0, 30
 
@@ -68,13 +67,14 @@ class Stragglers:
         #: For each worker that was overtaken, the attempt that it has still to deliver.
         self.debts: dict[str, tuple[Flight, Attempt]] = {}
         self.ailments: dict[str, Ailment] = {}
-        #: Workers so slow that waiting for their batches would cost more than they add.
-        self.laggards: set[str] = set()
+        #: Workers that are done without for other reasons, and those that have just delivered.
+        self.resting: set[str] = set()
+        self._heard: set[str | None] = set()
 
     @property
     def shunned(self) -> set[str]:
         ailing = (worker for worker, ailment in self.ailments.items() if not ailment.is_honest)
-        return {*self.debts, *self.laggards, *ailing}
+        return {*self.debts, *self.resting, *ailing}
 
     def attempts(self) -> Iterator[tuple[Flight, Attempt]]:
         yield from ((flight, attempt) for flight in self.flights for attempt in flight.attempts)
@@ -82,8 +82,10 @@ class Stragglers:
 
     def lateness(self, flight: Flight, now: float) -> float:
         """The seconds by which its latest attempt is overdue."""
-        allowed = self._allowed(flight) * 2.0 ** min(len(flight.attempts) - 1, _MOST_DOUBLINGS)
-        return now - flight.attempts[-1].sent - allowed
+        return now - flight.attempts[-1].sent - self._allowed(flight)
+
+    def _slow_after(self, flight: Flight) -> float:
+        return _SLOW_FACTOR * self._expected(flight.bundle) + _SLOW_SECONDS
 
     def _allowed(self, flight: Flight) -> float:
         return _OVERDUE_FACTOR * self._expected(flight.bundle) + _OVERDUE_SECONDS
@@ -93,6 +95,7 @@ class Stragglers:
 
         A copy that lost is already running, and is left to end, so that its slot counts as taken.
         """
+        self._heard.add(winner.worker)
         if flight not in self.flights:
             self.debts = {w: debt for w, debt in self.debts.items() if debt[1] is not winner}
             self.ailments.pop(winner.worker or "", None)
@@ -128,12 +131,13 @@ class Stragglers:
                 attempt.is_queued = seen.free < 0
                 has_waited = now - attempt.sent > allowed + _UNSEEN_SECONDS
                 attempt.is_late = seen.silence > limit or (has_waited and not attempt.is_queued)
-            if attempt.finished and now - attempt.finished > limit + _UNFETCHED_SECONDS:
+            is_withheld = attempt.finished and now - attempt.finished > limit + _UNFETCHED_SECONDS
+            if is_withheld and attempt.worker not in self._heard:
                 found[attempt.worker] = Ailment.UNREACHABLE
-            elif now - attempt.sent > _SLOW_FACTOR * self._expected(flight.bundle) + _SLOW_SECONDS:
+            elif now - attempt.sent > self._slow_after(flight):
                 found.setdefault(attempt.worker, Ailment.SLOW)
         found |= {w: Ailment.SILENT for w, seen in survey.workers.items() if seen.silence > limit}
-        self.ailments = found
+        self.ailments, self._heard = found, set()
 
     def copies(self, survey: Survey, now: float) -> Iterator[tuple[Flight, str]]:
         """Overdue batches, oldest first, each with an idle worker to draw it again."""
@@ -144,18 +148,26 @@ class Stragglers:
             if seen.free > 0 and worker not in shunned and worker not in self.ailments
         }
         for flight in sorted(self.flights, key=lambda flight: flight.attempts[0].sent):
-            holders = [attempt.worker for attempt in flight.attempts if not attempt.is_starved]
-            hopeful = sum(worker is not None and worker not in shunned for worker in holders)
-            last = flight.attempts[-1]
-            is_held_up = last.is_late or last.is_queued or last.is_starved
-            if (
-                not (free and is_held_up and hopeful < _MOST_HOPEFUL)
-                or self.lateness(flight, now) < 0
-            ):
+            holders = {attempt.worker for attempt in flight.attempts if not attempt.is_starved}
+            if not (free and self._wants_copy(flight, holders, now)):
                 continue
-            if others := free.keys() - holders:
-                idlest = max(sorted(others), key=free.__getitem__)
-                free[idlest] -= 1
-                if not free[idlest]:
-                    del free[idlest]
-                yield flight, idlest
+            if others := sorted(worker for worker in free.keys() - holders if free[worker]):
+                hosts = {_host(worker) for worker in holders if worker}
+                best = max(others, key=lambda worker: (_host(worker) not in hosts, free[worker]))
+                free[best] -= 1
+                yield flight, best
+
+    def _wants_copy(self, flight: Flight, holders: set[str | None], now: float) -> bool:
+        last = flight.attempts[-1]
+        if (
+            not (last.is_late or last.is_queued or last.is_starved)
+            or self.lateness(flight, now) < 0
+        ):
+            return False
+        hopeless = {worker for worker, ailment in self.ailments.items() if ailment.is_hopeless}
+        surplus = len(holders - {None, *hopeless, *self.debts}) - _MOST_HOPEFUL
+        return surplus < 0 or now - last.sent > self._slow_after(flight) * _BACKING_OFF**surplus
+
+
+def _host(address: str) -> str:
+    return address.rpartition(":")[0]

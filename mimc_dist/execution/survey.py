@@ -113,10 +113,8 @@ async def examine(client: Client, silent: Collection[str]) -> dict[str, Ailment]
         return psutil.Process(dask_worker.pid).status() in stopped
 
     async def cause(worker: str, node_accepts: bool | None, nanny_accepts: bool | None) -> Ailment:
-        if node_accepts is False:
-            return Ailment.HUNG
         if not nanny_accepts:
-            return Ailment.SILENT
+            return Ailment.HUNG if node_accepts is False else Ailment.SILENT
         asking = client.run(is_stopped, workers=[worker], nanny=True, on_error="ignore")
         try:
             replies = await asyncio.wait_for(asking, _ANSWER_SECONDS)

@@ -12,6 +12,7 @@ from mimc_dist.errors import ClusterError
 from mimc_dist.execution.drawing import Drawn, Task, draw
 from mimc_dist.execution.placement import open_pool, usable_profile
 from mimc_dist.execution.pool import Lost, Pool
+from mimc_dist.execution.queues.fleet import cure_in_profile
 from mimc_dist.monitor.wording import duration
 from mimc_dist.problem.problem import load
 from mimc_dist.runs.job import base_sampler, tuned
@@ -69,6 +70,8 @@ def _run_batch(
         if latest != news:
             say(f"{latest[:1].upper()}{latest[1:]}.")
             news = latest
+        for name, ailment in cluster.given_up.items():
+            raise ClusterError(f"Worker {name} {ailment.value}{cure_in_profile(ailment)}.")
         if time.monotonic() > deadline:
             if cluster.ailing:
                 raise ClusterError(f"The time ran out: {news}.")

@@ -38,6 +38,8 @@ class State(NamedTuple):
     phase: Phase
     #: In the queue's own words.
     words: str
+    #: A job that is listed under another name is followed, but never cancelled.
+    is_ours: bool = True
 
     @property
     def is_over(self) -> bool:
@@ -45,7 +47,6 @@ class State(NamedTuple):
 
 
 GONE = State(Phase.ENDED, "no longer in the queue")
-FOREIGN = State(Phase.ENDED, "that number is listed under another job's name")
 
 
 @dataclass(frozen=True)
@@ -96,26 +97,24 @@ class Queue:
             phases = (p for p, codes in system.phases.items() if re.fullmatch(codes, row["state"]))
             reason = (row.groupdict().get("reason") or "").strip()
             said = row["state"] + ("" if reason in ("", "None", "undefined") else f": {reason}")
-            if self.job_name[:_NAME_SHOWN] in row[0]:
-                listed[row["number"]] = State(next(phases, Phase.WAITING), said)
-            else:
-                listed.setdefault(row["number"], FOREIGN)
+            is_ours = self.job_name[:_NAME_SHOWN] in row[0]
+            said += "" if is_ours else f", and not named {self.job_name}"
+            listed[row["number"]] = State(next(phases, Phase.WAITING), said, is_ours)
         return listed
 
-    def cancel(self, jobs: Collection[JobId]) -> list[JobId]:
-        """Cancel those that the queue confirms as ours, and return all that may not have ended.
+    def cancel(self, jobs: Collection[JobId]) -> dict[JobId, State]:
+        """Cancel those that the queue confirms as ours. Returns what it said of them beforehand.
 
         Some queues complain of a job that has just ended, so only asking again shows success.
         """
-        left = []
+        found: dict[JobId, State] = {}
         for there in _by_site(jobs).values():
-            remaining = there
             with suppress(ClusterError):
-                remaining = [job for job, state in self.states(there).items() if not state.is_over]
-                for command in self.cancel_commands(remaining):
+                found |= (states := self.states(there))
+                ours = [job for job, state in states.items() if state.is_ours and not state.is_over]
+                for command in self.cancel_commands(ours):
                     _run(command)
-            left += remaining
-        return left
+        return found
 
     def cancel_commands(self, jobs: Collection[JobId]) -> list[list[str]]:
         system, commands = self.system, []

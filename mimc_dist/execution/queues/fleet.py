@@ -59,6 +59,8 @@ class Fleet:
         self._has_worked = False
         self._asked = self._paused_until = -math.inf
         self._failures = self._given_up = 0
+        #: Why no more jobs are submitted, unless one of those that are left delivers.
+        self._verdict: ClusterError | None = None
         self._outlasted: dict[Hashable, set[str]] = defaultdict(set)
         self._trouble = self._silence = ""
         self._seconds_left: float | None = None
@@ -70,15 +72,17 @@ class Fleet:
         self._workers = workers
         if seconds_left != self._seconds_left:
             self._seconds_left, self._ceiling = seconds_left, self._profile.max_jobs
-            self._given_up = 0
+            self._given_up, self._verdict = 0, None
         for job in self._jobs:
             if job.name in workers:
                 self._see_working(job, now)
         self._review(now)
         self._shrink(now)
+        if self._verdict and not self._jobs:
+            raise self._verdict
         # After a failure, and until some job has worked, one job is enough to find the fault.
         wanted = 1 if self._failures and not self._has_worked else self._wanted()
-        if len(self._jobs) >= wanted or now < self._paused_until:
+        if len(self._jobs) >= wanted or now < self._paused_until or self._verdict:
             return False
         self._grow(now)
         return True
@@ -90,11 +94,10 @@ class Fleet:
             self._given_up += 1
             # A network that has never carried a result will not do so for the next job either.
             is_cut_off = ailment is Ailment.UNREACHABLE and self._seconds_left is None
-            if not self._jobs and (is_cut_off or self._given_up >= _MOST_GIVEN_UP):
-                advice = " (`worker_interface` in the profile)" * (ailment is Ailment.UNREACHABLE)
-                raise ClusterError(
+            if is_cut_off or self._given_up >= _MOST_GIVEN_UP:
+                self._verdict = ClusterError(
                     f"Each worker of {self._queue.system.name} job {job.id} {ailment.value}"
-                    f"{advice}. Its log is {self._folder.log(job.name)}."
+                    f"{cure_in_profile(ailment)}. Its log is {self._folder.log(job.name)}."
                 )
 
     @property
@@ -240,6 +243,10 @@ class Fleet:
         self._queue.cancel([job.id for job in jobs if job not in ended])
         for job in ended:
             self._folder.receipt(job.name).unlink(missing_ok=True)
+
+
+def cure_in_profile(ailment: Ailment) -> str:
+    return " (`worker_interface` in the profile)" * (ailment is Ailment.UNREACHABLE)
 
 
 def _jobs(jobs: list[Job]) -> str:

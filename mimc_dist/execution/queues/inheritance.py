@@ -1,6 +1,7 @@
 """What a profile leaves out comes from Dask's configuration, under `jobqueue.SYSTEM`."""
 
-from collections.abc import Collection
+import re
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -38,6 +39,12 @@ _OPTIONS = {
     "shebang": [],
     "worker-extra-args": [],
 }
+#: Directives that book what a key of the profile states, and so are dropped if it has that key.
+_BOOKINGS = {
+    "slurm": {"cores": r"-[cn] *\d|--cpus-per-task|--ntasks", "memory": r"--mem(=| |-per-cpu)"},
+    "lsf": {"cores": r"-n ", "memory": r"-M "},
+    "htcondor": {"cores": r"(?i:request_?cpus)", "memory": r"(?i:request_?memory)"},
+}
 
 
 @dataclass
@@ -51,8 +58,8 @@ class Inheritance:
     report: list[str] = field(default_factory=list)
 
 
-def inherit(system: str, given: Collection[str]) -> Inheritance:
-    """For a profile that has the keys `given`."""
+def inherit(system: str, given: Mapping[str, Any]) -> Inheritance:
+    """For a profile that holds `given`."""
     from mimc_dist.execution.queues import jobqueue  # needs the extra
 
     usual, settings = jobqueue.defaults(system), jobqueue.configured(system)
@@ -73,16 +80,37 @@ def inherit(system: str, given: Collection[str]) -> Inheritance:
     for name, rivals in _OPTIONS.items():
         if name in settings and name in usual and closed.isdisjoint(rivals):
             found.options[name.replace("-", "_")] = taken[name] = settings[name]
+    dropped = _yield_to_profile(found, given, system)
 
     if taken:
         listed = "; ".join(f"{name} = {value!r}" for name, value in taken.items())
         found.report.append(f"Taken from Dask's configuration, jobqueue.{system}: {listed}.")
-    if unused := [name for name in settings if name not in taken]:
+    if unused := [name for name in settings if name not in taken] + dropped:
         found.report.append(
             f"Not taken from jobqueue.{system}, since the profile or mimc-dist settles them: "
             f"{', '.join(unused)}."
         )
     return found
+
+
+def _yield_to_profile(found: Inheritance, given: Mapping[str, Any], system: str) -> list[str]:
+    """Take out of the inherited lists whatever would overrule the profile, and return it."""
+    dropped = []
+    if isinstance(directives := found.keys.get("directives"), list):
+        bookings = dict(_BOOKINGS.get(system, {}))
+        if "skip_directives" in found.keys:  # A site that skips our memory gives its own.
+            bookings.pop("memory", None)
+        pattern = "|".join(bookings[key] for key in bookings if key in given)
+        dropped = [each for each in directives if pattern and re.match(pattern, str(each))]
+        kept = [str(each) for each in directives if each not in dropped]
+        if "cores" in given:  # Grid Engine's environment is the site's, but its size is ours.
+            kept = [re.sub(r"(?<=-pe )(\S+) +\S+", rf"\1 {given['cores']}", each) for each in kept]
+        found.keys["directives"] = kept
+    if "walltime" in given and (words := found.options.get("worker_extra_args")):
+        text, lifetime = " ".join(map(str, words)), r"--lifetime(?:-stagger)?[= ]\S+"
+        dropped += re.findall(lifetime, text)
+        found.options["worker_extra_args"] = [re.sub(lifetime, "", text)]
+    return dropped
 
 
 def _converted(key: str, value: Any, system: str) -> Any:

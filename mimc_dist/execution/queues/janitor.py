@@ -13,14 +13,14 @@ import time
 from contextlib import suppress
 from pathlib import Path
 
-from mimc_dist.execution.queues.commands import Queue
+from mimc_dist.execution.queues.commands import GONE, JobId, Queue
 from mimc_dist.execution.queues.job_folder import JobFolder
 from mimc_dist.execution.queues.systems import SYSTEMS
 
 #: The seconds to wait after each attempt to cancel: a queue may be down for a while.
 _PAUSES = (0.2, 0.3, 0.5, 1, 1, 2, 5, 10, 20, 60, 200)
-#: A queue may list a new job this late, and only a job that is listed is cancelled.
-_LISTING_DELAY = 2.0
+#: A queue may list a new job this many seconds late, and only a job that is listed is cancelled.
+_LISTING_DELAY = 60.0
 #: The driver waits this long for the janitor, which then goes on alone.
 _PATIENCE = 20.0
 
@@ -54,21 +54,33 @@ def _clean_up(queue: Queue, folder: JobFolder) -> None:
     for secret in (folder.key, folder.certificate):
         with suppress(OSError):
             secret.unlink()
-    jobs = [job for receipt in folder.receipts() if (job := queue.job_in(receipt))]
-    time.sleep(_LISTING_DELAY if _is_fresh(folder) else 0)
+    receipts = {job: file for file in folder.receipts() if (job := queue.job_in(file))}
+    jobs, seen, doubtful = list(receipts), set[JobId](), []
     for pause in _PAUSES:
-        if not (jobs := queue.cancel(jobs)):
+        states = queue.cancel(jobs)
+        seen |= {job for job, state in states.items() if state != GONE}
+        for job, state in states.items():
+            is_awaited = job not in seen and _may_yet_appear(receipts[job], folder)
+            if not (state.is_ours or state.is_over):
+                doubtful.append(job)
+            if not state.is_ours or (state.is_over and not is_awaited):
+                jobs.remove(job)
+        if not jobs:
             break
         time.sleep(pause)
-    if jobs:
-        commands = "; ".join(map(shlex.join, queue.cancel_commands(jobs)))
-        sys.exit(f"mimc: jobs named {queue.job_name} may be left. If they are, run: {commands}")
+    if left := jobs + doubtful:
+        commands = "; ".join(map(shlex.join, queue.cancel_commands(left)))
+        sys.exit(
+            f"mimc: the queue did not confirm that some jobs were this run's ({queue.job_name}), "
+            f"or that they ended. If they are its, run: {commands}"
+        )
     for receipt in folder.receipts():
         receipt.unlink()
 
 
-def _is_fresh(folder: JobFolder) -> bool:
-    return any(time.time() - each.stat().st_mtime < _LISTING_DELAY for each in folder.receipts())
+def _may_yet_appear(receipt: Path, folder: JobFolder) -> bool:
+    is_new = time.time() - receipt.stat().st_mtime < _LISTING_DELAY
+    return is_new and not folder.log(receipt.stem).exists()
 
 
 if __name__ == "__main__":
