@@ -63,9 +63,10 @@ class Run:
         deadline = time.monotonic() + LINGERING
         while left := [process for process in self.seen if is_alive(process)]:
             if time.monotonic() > deadline:
+                message = f"Processes were left behind: {left}"
                 for process in left:
                     process.kill()
-                raise click.ClickException(f"Processes were left behind: {left}")
+                raise click.ClickException(message)
             time.sleep(0.05)
 
 

@@ -118,6 +118,9 @@ def test_a_driver_killed_at_random_moments_resumes_to_the_same_bits(tmp_path, un
             until(lambda: saved_work(folder) > goal or driver.poll())  # noqa: B023
             time.sleep(dice.uniform(0, 0.2))
             children = workers_of(driver.pid)
+            for frozen in children[:1]:
+                frozen.suspend()
+                until(lambda: frozen.status() == psutil.STATUS_STOPPED)  # noqa: B023
             driver.kill()
         assert len(children) == workers
         until(lambda: have_ended(children))  # noqa: B023

@@ -62,7 +62,9 @@ class _Workers:
                     stdin=subprocess.PIPE,
                     bufsize=0,
                     env=_ONE_THREAD | os.environ,
-                    start_new_session=True,
+                    # Not a new session, for then the system would not end one that is frozen when
+                    # this process dies, and it could never see its lifeline close.
+                    process_group=0,
                 )
             except OSError as error:
                 raise ClusterError(f"A local worker did not start: {error}. {_ADVICE}") from error
