@@ -138,7 +138,7 @@ def _measure(
 @click.option(
     "--times",
     multiple=True,
-    default=[1.0, 10.0],
+    default=[1.0, 3.0],
     show_default=True,
     help="Multiples of the samples.",
 )

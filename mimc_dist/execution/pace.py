@@ -7,7 +7,8 @@ from statistics import median_low
 from mimc_dist.arrays import Index
 from mimc_dist.execution.drawing import Task
 
-#: An index's pace is the median of this many tasks, so that one slow worker does not set it.
+#: An index's pace is that of its last task, or the median of this many if that is faster: one slow
+#: worker must not set it, and nor must the first, small blocks.
 _RECENT = 5
 #: A worker lags if its last tasks, of at least these seconds, all took this many times too long.
 _WITNESSES, _TELLING_SECONDS, _LAGGING = 3, 0.02, 3.0
@@ -26,8 +27,8 @@ class Pace:
 
     def note(self, task: Task, seconds: float) -> None:
         work = len(task.samples) * self._cost(task.index)
-        self._recent[task.index].append(max(seconds, 1e-6) / work)
-        self._at[task.index] = median_low(self._recent[task.index])
+        self._recent[task.index].append(latest := max(seconds, 1e-6) / work)
+        self._at[task.index] = min(latest, median_low(self._recent[task.index]))
         self.seconds, self._work = self.seconds + seconds, self._work + work
 
     @property

@@ -96,11 +96,12 @@ def open_session(placement: Placement, progress: bool | None) -> Iterator[Sessio
         if session.cluster:
             from mimc_dist.monitor.live.feed import feed_dashboard  # imports Dask
 
+            link = session.cluster.dashboard  # first, since mounting the page keeps it waiting
             feed = stack.enter_context(feed_dashboard(session.cluster.client))
             session.observers.append(feed)
             # A local cluster is sure to have what the page needs, so its start is not held up.
             if any((placement.client, placement.scheduler, placement.cluster)):
                 feed.mounted.wait(_MOUNT_SECONDS)
-            session.dashboard = feed.address(session.cluster.dashboard)
+            session.dashboard = feed.address(link)
             session.hints += [feed.excuse] if feed.excuse else []
         yield session
