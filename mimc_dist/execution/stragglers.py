@@ -20,7 +20,7 @@ _OVERDUE_FACTOR, _OVERDUE_SECONDS = 1.5, 0.3
 _UNSEEN_SECONDS = 5.0
 #: One that has finished is late if it has not been fetched within these seconds.
 _UNFETCHED_SECONDS = 2.5
-#: Its worker is called slow after so many.
+#: A worker is called slow once it has held a batch this many times too long, and so much more.
 _SLOW_FACTOR, _SLOW_SECONDS = 10.0, 30.0
 #: This many attempts at one batch may be in hands that could well deliver. Another is made only
 #: when the last is slow, and each further one waits this many times longer.
@@ -142,6 +142,8 @@ class Stragglers:
     def copies(self, survey: Survey, now: float) -> Iterator[tuple[Flight, str]]:
         """Overdue batches, oldest first, each with an idle worker to draw it again."""
         shunned = self.shunned
+        if not survey.workers.keys() - shunned:  # Then a resting worker is better than none.
+            shunned = set(self.debts)
         free = {
             worker: seen.free
             for worker, seen in survey.workers.items()
