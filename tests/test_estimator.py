@@ -69,7 +69,7 @@ def test_study_of_work(name):
 
 
 @pytest.mark.study
-@pytest.mark.xfail(reason="the optimum knows what no estimator can: see the measured efficiency in docs/method.md")
+@pytest.mark.xfail(reason="the optimum knows more than an estimator can: see docs/method.md")
 def test_study_of_work_on_the_linear_equation():
     problem, tol = case("linear-mean").replace(hierarchy={"steps": 2, "modes": 4}), 0.001
     exact = cache(lambda index: mixed_difference_moments(problem._equation, 2, 4, index))
