@@ -19,7 +19,7 @@ from mimc_dist._version import VERSION
 from mimc_dist.errors import ClusterError
 from mimc_dist.execution.cluster import Cluster, lost_scheduler
 from mimc_dist.execution.drawing import Drawn, Task
-from mimc_dist.execution.errands import start
+from mimc_dist.execution.errands import CLOSING_SECONDS, start
 from mimc_dist.execution.fetching import Fetcher
 from mimc_dist.execution.lookout import Lookout
 from mimc_dist.execution.pace import REST_SECONDS, Pace, Speeds
@@ -37,8 +37,6 @@ _UNKNOWN_SECONDS = 3.0
 _MOST_STRANDINGS = 4
 #: The seconds before a result that could not be fetched is asked for again.
 _RETRY_SECONDS = 0.5
-#: The longest that the end of a run waits for its scheduler.
-_CLOSING_SECONDS = 10.0
 
 
 class _Reply(NamedTuple):
@@ -118,7 +116,7 @@ class DaskPool:
 
         if futures:
             with suppress(Exception):  # A scheduler that has gone holds nothing.
-                start(self._client, cancel()).result(_CLOSING_SECONDS)
+                start(self._client, cancel()).result(CLOSING_SECONDS)
 
     def _expected(self, bundle: list[Task]) -> float:
         if not self._pace.overall:

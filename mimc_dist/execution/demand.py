@@ -11,15 +11,13 @@ from typing import Any
 
 from distributed import Client
 
-from mimc_dist.execution.errands import Errand, start
+from mimc_dist.execution.errands import CLOSING_SECONDS, Errand, start
 from mimc_dist.execution.internals import changed
 
 #: An early forecast can be far too high, so at most this many times the workers are asked for.
 _MOST_GROWTH = 4
 #: The scheduler is told again when the work left has changed by this factor, but not sooner.
 _WORTH_TELLING, _SOONEST = 1.25, 1.0
-#: The longest that the end of a run waits for its scheduler.
-_CLOSING_SECONDS = 10.0
 
 
 class Demand:
@@ -44,10 +42,10 @@ class Demand:
             self._telling.ask(self._tell((self._client.id, seconds_left, spare)), now)
 
     def close(self) -> None:
-        self._telling.answer(_CLOSING_SECONDS)
+        self._telling.answer(CLOSING_SECONDS)
         if not self._telling.waited(time.monotonic()):
             with suppress(TimeoutError, RuntimeError):  # The client may have been closed.
-                start(self._client, self._tell(None)).result(_CLOSING_SECONDS)
+                start(self._client, self._tell(None)).result(CLOSING_SECONDS)
 
     async def _tell(self, demand: tuple[str, float, int] | None) -> None:
         try:

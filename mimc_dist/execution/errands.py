@@ -9,6 +9,9 @@ from distributed import Client
 
 T = TypeVar("T")
 
+#: The longest that the end of a run waits for its scheduler.
+CLOSING_SECONDS = 10.0
+
 
 def start(client: Client, errand: Coroutine[Any, Any, T]) -> Future[T]:
     return asyncio.run_coroutine_threadsafe(errand, client.loop.asyncio_loop)  # type: ignore[union-attr]

@@ -138,7 +138,8 @@ def _carry_out(
 ) -> Rates:
     ledger, part, stored = open_ledger(job), folder and folder.part(0), None
     if folder:
-        ledger.identity = {key: folder.header()[key] for key in ("problem", "tuning", "study")}
+        header = folder.header()
+        ledger.identity = {key: header[key] for key in ("problem", "tuning", "study")}
     if part and part.has(MOMENTS):
         check_identity(part, ledger.identity)
         (job, ledger), stored = reopen(part, job), stored_snapshot(part)

@@ -22,7 +22,7 @@ _MOST_FAILURES, _LONGEST_PAUSE = 5, 300.0
 _MOST_OUTLASTED, _MOST_OF_A_LIFE = 3, 0.8
 #: The least share of its lifetime that a job is taken to have left after its setup.
 _SHORTEST_LIFE = 0.1
-#: Or when this many jobs in a row were given up, with no batch finished between them.
+#: No more are submitted once this many in a row were given up, with no batch finished between.
 _MOST_GIVEN_UP = 3
 #: A queue may list a new job late, and deliver an ended job's log late.
 _LISTING_DELAY = 5.0
