@@ -2,7 +2,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-clusters lint accuracy chaos benchmark figures
+.PHONY: demo test test-slow lint accuracy chaos benchmark figures
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv
@@ -20,10 +20,10 @@ demo: .venv/has-core
 	$(BIN)/mimc run examples/paper-nonlinear.toml --tol 1e-3
 
 test: .venv/has-test
-	$(BIN)/python -m pytest $(PYTEST_ARGS)
+	$(BIN)/python -m pytest --numprocesses=auto --maxprocesses=4 $(PYTEST_ARGS)
 
-test-clusters: .venv/has-test
-	$(BIN)/python -m pytest -m 'slurm or sge or stalls' $(PYTEST_ARGS)
+test-slow: .venv/has-test
+	$(BIN)/python -m pytest -m 'slurm or sge or stalls or browser or packaging' $(PYTEST_ARGS)
 
 lint: .venv/has-dev
 	$(BIN)/ruff check .

@@ -12,12 +12,15 @@ from benchmarks.peers.equations import Difference
 from benchmarks.timing import ROOT, race, verdict
 from mimc_dist.arrays import Index
 from mimc_dist.execution.drawing import Task, draw
+from mimc_dist.problem.problem import stated
 from mimc_dist.spde.kernels import entry
 from mimc_dist.spde.kernels.layout import WIDTH, aligned_rows
 from mimc_dist.spde.kernels.machine_code import routine
-from mimc_dist.spde.regularity import regularity
-from mimc_dist.spde.sampler import SpdeSampler, Tuning, signed_sum
-from mimc_dist.spde.truncation import Solution
+from mimc_dist.spde.levels import Levels
+from mimc_dist.spde.scheme.step import Solution
+from mimc_dist.spde.solving import signed_sum
+from mimc_dist.spde.tuning.regularity import regularity
+from mimc_dist.spde.tuning.tune import Tuning
 
 #: Along the edge of a typical index set, from 4 to 16,384 modes, and both kinds of axis.
 INDICES = [
@@ -40,16 +43,17 @@ BATCH_SIZES = (2**12, 2**14, 2**16)
 Contender = tuple[Callable[[], object], int]
 
 
-def sampler_for(problem: md.Problem) -> SpdeSampler:
-    return SpdeSampler(problem._equation, Tuning(2, 4), regularity(problem._equation))
+def levels_for(problem: md.Problem) -> Levels:
+    equation = stated(problem).equation
+    return Levels(equation, Tuning(2, 4), regularity(equation))
 
 
-def ours(sampler: SpdeSampler, index: Index) -> Contender:
+def ours(levels: Levels, index: Index) -> Contender:
     """What a worker does for one block in the middle of a run, moments and checks included."""
-    blocks = sampler._blocks(index)
+    blocks = levels.blocks(index)
     block = blocks.holding(16 * blocks.efficient)
     task = Task(0, index, blocks, block, block + 1)
-    return partial(draw, sampler, task), len(task.samples) * int(sampler.cost(index))
+    return partial(draw, levels.hierarchy(), task), len(task.samples) * int(levels.cost(index))
 
 
 def nanoseconds(contenders: dict[str, Contender], rounds: int = 7) -> dict[str, float]:
@@ -105,7 +109,7 @@ def _normals_alone(difference: Difference) -> Contender:
     return fill, int(calls * len(out) * WIDTH * share)
 
 
-def check_agreement(sampler: SpdeSampler, difference: Difference) -> None:
+def check_agreement(levels: Levels, difference: Difference) -> None:
     """Given the same normals, all three must give the same differences."""
     import jax.numpy as jnp
 
@@ -114,7 +118,7 @@ def check_agreement(sampler: SpdeSampler, difference: Difference) -> None:
     samples, steps, modes = range(3), difference.steps, difference.modes
     z = np.array([entry.normals(samples, 1, j * modes, modes) for j in range(steps + 1)])
     solutions = tuple(Solution(s, steps // stride, n) for s, stride, n in difference.solutions)
-    expected = signed_sum(sampler.equation, solutions, None, samples, 1)
+    expected = signed_sum(levels.equation, solutions, None, samples, 1)
     supply = iter(z if difference.is_linear else z[1:])
     by_numpy = numpy_scheme.prepare(difference, 3, lambda out: np.copyto(out, next(supply).T))()
     by_jax = jax_scheme.differences(difference, 3, jnp.asarray(z).__getitem__)
@@ -125,14 +129,14 @@ def check_agreement(sampler: SpdeSampler, difference: Difference) -> None:
 
 def against_peers() -> None:
     for name, target in (("paper-linear", 8), ("paper-nonlinear", 5)):
-        sampler = sampler_for(md.load(ROOT / "examples" / f"{name}.toml"))
+        levels = levels_for(md.load(ROOT / "examples" / f"{name}.toml"))
         print(f"\n{name}: ns for each sample x step x mode")
         print("  steps  modes  normals    ours   NumPy     JAX")
         rows = []
         for index in INDICES:
             difference = Difference(name == "paper-linear", index)
-            check_agreement(sampler, difference)
-            contenders = {"normals": _normals_alone(difference), "ours": ours(sampler, index)}
+            check_agreement(levels, difference)
+            contenders = {"normals": _normals_alone(difference), "ours": ours(levels, index)}
             contenders |= {"NumPy": best_numpy(difference), "JAX": best_jax(difference)}
             rows.append(nanoseconds(contenders))
             times = "".join(f"{time:8.2f}" for time in rows[-1].values())
@@ -162,7 +166,7 @@ def other_equations() -> None:
     }
     indices = [(5, 2), (4, 6), (2, 10)]
     columns = [
-        nanoseconds({name: ours(sampler_for(each), index) for name, each in variations.items()}, 3)
+        nanoseconds({name: ours(levels_for(each), index) for name, each in variations.items()}, 3)
         for index in indices
     ]
     print(f"\n{'ns, at these many modes':32}" + "".join(f"{4 << l2:8}" for _, l2 in indices))

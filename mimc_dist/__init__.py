@@ -17,15 +17,13 @@ from mimc_dist.errors import (
 )
 
 if TYPE_CHECKING:
+    from mimc_dist.api.estimating import estimate, open_run, resume
+    from mimc_dist.api.paths import sample_paths
+    from mimc_dist.api.reporting import report
+    from mimc_dist.api.result import Result
+    from mimc_dist.api.studies import compare, rates
     from mimc_dist.problem.problem import Problem, load
     from mimc_dist.randomness import Randomness
-    from mimc_dist.runs.comparison import compare
-    from mimc_dist.runs.estimating import estimate
-    from mimc_dist.runs.paths import sample_paths
-    from mimc_dist.runs.rate_study import rates
-    from mimc_dist.runs.reporting import report
-    from mimc_dist.runs.result import Result
-    from mimc_dist.runs.resuming import open_run, resume
     from mimc_dist.sampler import Sampler
     from mimc_dist.solver import Solver
 
@@ -56,17 +54,17 @@ __all__ = [
 _HOMES = {
     "Problem": "problem.problem",
     "Randomness": "randomness",
-    "Result": "runs.result",
+    "Result": "api.result",
     "Sampler": "sampler",
     "Solver": "solver",
-    "compare": "runs.comparison",
-    "estimate": "runs.estimating",
+    "compare": "api.studies",
+    "estimate": "api.estimating",
     "load": "problem.problem",
-    "open_run": "runs.resuming",
-    "rates": "runs.rate_study",
-    "report": "runs.reporting",
-    "resume": "runs.resuming",
-    "sample_paths": "runs.paths",
+    "open_run": "api.estimating",
+    "rates": "api.studies",
+    "report": "api.reporting",
+    "resume": "api.estimating",
+    "sample_paths": "api.paths",
 }
 
 if not TYPE_CHECKING:

@@ -1,7 +1,9 @@
-"""MIMC, MLMC and plain Monte Carlo as three ways to difference one family of solutions."""
+"""What a run samples from; and MIMC, MLMC and plain Monte Carlo as three views of it."""
 
-from abc import abstractmethod
-from collections.abc import Sequence
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from itertools import product
 from typing import NamedTuple
 
@@ -9,9 +11,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mimc_dist.arrays import Floats, Index
-from mimc_dist.estimator.blocks import Blocks
+from mimc_dist.estimator.lattice import Lattice
 from mimc_dist.estimator.moments import Moments
-from mimc_dist.sampler import Sampler
 
 
 class Term(NamedTuple):
@@ -19,6 +20,31 @@ class Term(NamedTuple):
 
     sign: int
     at: Index
+
+
+Sample = Callable[[Index, range, np.random.Generator], ArrayLike]
+SignedSum = Callable[[Sequence[Term], range, np.random.Generator], ArrayLike]
+
+
+@dataclass(frozen=True)
+class Hierarchy:
+    """An equation's levels or a user's sampler, as the rest knows them. Workers get it pickled."""
+
+    lattice: Lattice
+    direction_names: tuple[str, ...]
+    #: As `Sampler.sample`.
+    sample: Sample
+    #: The sum of any terms on the same randomness. Without it, only MIMC can be had.
+    signed_sum: SignedSum | None
+    moments: Callable[[Floats], Moments]
+    #: What to do about a sample that is not finite.
+    advice: str
+    #: What an index means, for tables and messages.
+    resolution: Callable[[Index], dict[str, int]] = lambda _: {}
+    #: Slow set-up, which is called before anything is timed, and is quick the second time.
+    prepare: Callable[[], object] | None = None
+    #: The hierarchy whose diagonal refines every direction in balance, if not this one.
+    balanced: Callable[[], Hierarchy] | None = None
 
 
 def mixed_difference(index: Index) -> list[Term]:
@@ -29,100 +55,65 @@ def mixed_difference(index: Index) -> list[Term]:
     ]
 
 
-class Family(Sampler):
-    """A sampler that can couple any of its solutions, and so serves every method."""
-
-    @abstractmethod
-    def _signed_sum(
-        self, terms: Sequence[Term], samples: range, rng: np.random.Generator
-    ) -> ArrayLike:
-        """The sum of the terms' quantities, all on the same randomness."""
-
-    def _balanced(self) -> "Family":
-        """The family whose diagonal refines every direction in balance, for MLMC."""
-        return self
-
-    def sample(self, index: Index, samples: range, rng: np.random.Generator) -> ArrayLike:
-        return self._signed_sum(mixed_difference(index), samples, rng)
+def differences(signed_sum: SignedSum) -> Sample:
+    return lambda index, samples, rng: signed_sum(mixed_difference(index), samples, rng)
 
 
-class _View(Family):
-    """Another family's solutions under new indices."""
-
-    def __init__(self, family: Family, directions: int) -> None:
-        self.family, self.directions = family, directions
-        self.norm, self._spectral, self._smooth = family.norm, family._spectral, family._smooth
-        self.weak_rates, self.resolved_at = family.weak_rates, family.resolved_at
-        self._pilot_levels, self._deterministic = family._pilot_levels, family._deterministic
-        self._jumps, self._scale, self._spare_work = (
-            family._jumps,
-            family._scale,
-            family._spare_work,
-        )
-
-    @abstractmethod
-    def _inner(self, index: Index) -> Index: ...
-
-    def _signed_sum(
-        self, terms: Sequence[Term], samples: range, rng: np.random.Generator
-    ) -> ArrayLike:
-        inner = [Term(sign, self._inner(index)) for sign, index in terms]
-        return self.family._signed_sum(inner, samples, rng)
-
-    def cost(self, index: Index) -> float:
-        return self.family.cost(self._inner(index))
-
-    def allows(self, index: Index) -> bool:
-        return self.family.allows(self._inner(index))
-
-    def _blocks(self, index: Index) -> Blocks:
-        return self.family._blocks(self._inner(index))
-
-    def _moments(self, values: Floats) -> Moments:
-        return self.family._moments(values)
-
-    def _resolution(self, index: Index) -> dict[str, int]:
-        return self.family._resolution(self._inner(index))
-
-    def _direction_names(self) -> tuple[str, ...]:
-        return self.family._direction_names()
-
-    def _prepare(self) -> None:
-        self.family._prepare()
-
-    def _non_finite_advice(self) -> str:
-        return self.family._non_finite_advice()
+def for_method(hierarchy: Hierarchy, method: str) -> Hierarchy:
+    if method == "mimc" or not hierarchy.signed_sum:
+        return hierarchy
+    return diagonal(hierarchy) if method == "mlmc" else with_solutions(diagonal(hierarchy))
 
 
-class Diagonal(_View):
-    """MLMC's hierarchy: index (level,) refines every direction together."""
-
-    def __init__(self, family: Family) -> None:
-        super().__init__(family._balanced(), 1)
-        self.weak_rates = self.weak_rates and (min(self.weak_rates),)
-        self.resolved_at = self.resolved_at and (max(self.resolved_at),)
-        self._jumps = self._jumps and (0,)
-
-    def _inner(self, index: Index) -> Index:
-        return index * self.family.directions
-
-    def _direction_names(self) -> tuple[str, ...]:
-        return ("level",)
+def diagonal(hierarchy: Hierarchy) -> Hierarchy:
+    """MLMC's: index (level,) refines every direction together."""
+    whole = hierarchy.balanced() if hierarchy.balanced else hierarchy
+    directions = whole.lattice.directions
+    view = _reindexed(whole, 1, lambda index: index * directions)
+    lattice = replace(
+        view.lattice,
+        weak_rates=view.lattice.weak_rates and (min(view.lattice.weak_rates),),
+        resolved_at=view.lattice.resolved_at and (max(view.lattice.resolved_at),),
+        jumps=view.lattice.jumps and (0,),
+    )
+    return replace(view, lattice=lattice, direction_names=("level",))
 
 
-class WithSolutions(_View):
+def with_solutions(hierarchy: Hierarchy) -> Hierarchy:
     """One more entry in each index: 0 for the difference there, and 1 for the solution itself.
 
     Plain Monte Carlo averages a solution, and needs differences only to measure its bias.
     """
+    view = _reindexed(hierarchy, hierarchy.lattice.directions + 1, lambda index: index[:-1])
 
-    def __init__(self, family: Family) -> None:
-        super().__init__(family, family.directions + 1)
+    def sample(index: Index, samples: range, rng: np.random.Generator) -> ArrayLike:
+        assert view.signed_sum
+        terms = [Term(1, index)] if index[-1] else mixed_difference(index)
+        return view.signed_sum(terms, samples, rng)
 
-    def _inner(self, index: Index) -> Index:
-        return index[:-1]
+    return replace(view, sample=sample)
 
-    def sample(self, index: Index, samples: range, rng: np.random.Generator) -> ArrayLike:
-        if index[-1]:
-            return self._signed_sum([Term(1, index)], samples, rng)
-        return super().sample(index, samples, rng)
+
+def _reindexed(whole: Hierarchy, directions: int, inner: Callable[[Index], Index]) -> Hierarchy:
+    """The same solutions, where an index now stands for `inner(index)`."""
+
+    def signed_sum(terms: Sequence[Term], samples: range, rng: np.random.Generator) -> ArrayLike:
+        assert whole.signed_sum
+        return whole.signed_sum([Term(sign, inner(at)) for sign, at in terms], samples, rng)
+
+    lattice = replace(
+        whole.lattice,
+        directions=directions,
+        cost=lambda index: whole.lattice.cost(inner(index)),
+        allows=lambda index: whole.lattice.allows(inner(index)),
+        blocks=lambda index: whole.lattice.blocks(inner(index)),
+        hidden=None,
+    )
+    return replace(
+        whole,
+        lattice=lattice,
+        sample=differences(signed_sum),
+        signed_sum=signed_sum,
+        resolution=lambda index: whole.resolution(inner(index)),
+        balanced=None,
+    )

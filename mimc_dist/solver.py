@@ -10,8 +10,9 @@ from numpy.typing import ArrayLike
 
 from mimc_dist.arrays import Floats, Index
 from mimc_dist.errors import InputError, SampleFailure, describe
-from mimc_dist.hierarchies import Family, Term
+from mimc_dist.hierarchies import Term, mixed_difference
 from mimc_dist.randomness import Draws, Randomness
+from mimc_dist.sampler import Sampler
 
 
 def _for_each(key: str, given: ArrayLike | None, directions: int) -> tuple[Any, ...] | None:
@@ -24,7 +25,7 @@ def _for_each(key: str, given: ArrayLike | None, directions: int) -> tuple[Any, 
     return tuple(values.tolist())
 
 
-class Solver(Family):
+class Solver(Sampler):
     """Forms the coupled differences of `solve(index, random)`.
 
     `index` is a tuple of `directions` levels, from 0, and `random` is a `Randomness`. The result
@@ -66,12 +67,13 @@ class Solver(Family):
             return super().allows(index)
         return all(level <= most for level, most in zip(index, self._max_index, strict=True))
 
-    def _name(self) -> str:
-        return str(getattr(self._solve, "__name__", "solver")).replace("<lambda>", "solver")
+    def sample(self, index: Index, samples: range, rng: np.random.Generator) -> ArrayLike:
+        return self._signed_sum(mixed_difference(index), samples, rng)
 
     def _signed_sum(
         self, terms: Sequence[Term], samples: range, rng: np.random.Generator
     ) -> Floats:
+        """The sum of the terms' results, all on the same randomness."""
         draws = Draws(rng, len(samples))
         total, shape = np.zeros(()), None
         for sign, index in terms:

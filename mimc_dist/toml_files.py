@@ -4,7 +4,7 @@ import codecs
 import re
 import tomllib
 import unicodedata
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from pathlib import Path
 from typing import Any, TypeVar, get_args
 
@@ -35,12 +35,18 @@ _PASTED = str.maketrans(
 )
 
 
-def _word(given: object) -> object:
-    return unicodedata.normalize("NFKC", given).strip().lower() if isinstance(given, str) else given
+def choice_of(words: Collection[str]) -> BeforeValidator:
+    """Annotates a choice of words, which may be typed in any case, as `Fourier` or `SLURM`."""
 
+    def chosen(given: object) -> str:
+        is_text = isinstance(given, str)
+        word = unicodedata.normalize("NFKC", str(given)).strip().lower() if is_text else given
+        if str(word) not in words:
+            hint = f"{suggest(str(word), words)} Use one of: {', '.join(words)}"
+            raise ValueError(f"{word!r:.60} is not known.{hint}")
+        return str(word)
 
-#: Annotates a choice of words, which may then be typed as `Fourier` or `SLURM`.
-ANY_CASE = BeforeValidator(_word)
+    return BeforeValidator(chosen)
 
 
 class Table(BaseModel):
@@ -184,9 +190,5 @@ def _explain(schema: type[BaseModel], error: ErrorDetails) -> str:
             return f"{key}: {error['ctx']['error']}."
         case "model_type":
             return f"{key}: it must be a table, not {given}. Write [{key}] with its keys below it."
-        case "literal_error":
-            choices = re.findall(r"'([^']*)'", error["ctx"]["expected"])
-            hint = suggest(str(error["input"]), choices)
-            return f"{key}: {given} is not known.{hint} Use one of: {', '.join(choices)}."
     rule = re.sub(r"^\w+ should", "it should", error["msg"]).replace(" after validation", "")
     return f"{key}: {given} cannot be used. Change it: {rule}."

@@ -9,10 +9,10 @@ import pytest
 from generated_problems import KINDS, generated
 from known_answers import Known, allowed
 from scipy import stats
-from support import CASES, distance
+from support import CASES, FIXTURES, distance, equation_of
 
 import mimc_dist as md
-from mimc_dist.spde.grid import Grid
+from mimc_dist.spde.scheme.grid import Grid
 
 HARD = json.loads((CASES / "hard" / "expected.json").read_text())
 SURE = [name for name, entry in HARD.items() if not entry.get("may_doubt")]
@@ -90,11 +90,11 @@ def test_too_few_modes_are_named():
 
 def test_a_run_stored_with_whole_cells_resumes_with_whole_cells(tmp_path):
     """A sample of `u > c` is then a whole number of cells, and another scheme's would not be."""
-    folder = shutil.copytree(CASES.parent / "fixtures" / "run-v1-threshold", tmp_path / "run")
+    folder = shutil.copytree(FIXTURES / "run-v1-threshold", tmp_path / "run")
     stored = md.open_run(folder).indices[0]
     origin = md.resume(folder, tol=HARD["threshold-tail"]["tol"], workers=0).indices[0]
     assert origin["samples"] > stored["samples"]
-    cells = Grid(hard("threshold-tail").problem._equation.basis, origin["modes"]).cell
+    cells = Grid(equation_of(hard("threshold-tail").problem).basis, origin["modes"]).cell
     counted = origin["mean_norm"] * origin["samples"] / cells
     assert counted == pytest.approx(round(counted), abs=1e-6)
     assert counted > 0

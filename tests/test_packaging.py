@@ -10,6 +10,8 @@ import zipfile
 import pytest
 from support import MIMC, ROOT, skip_without
 
+pytestmark = pytest.mark.packaging
+
 
 def build(source):
     """Offline if this environment has the build backend, and otherwise by fetching that."""

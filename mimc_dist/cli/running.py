@@ -11,9 +11,9 @@ import click
 
 import mimc_dist as md
 from mimc_dist.cli import options
-from mimc_dist.execution.folder import Folder
-from mimc_dist.execution.interrupts import handled, held
+from mimc_dist.execution.interrupts import handled, uninterrupted
 from mimc_dist.monitor.wording import printable
+from mimc_dist.store.folder import HEADER, Folder
 
 STOPPED_SHORT = 3
 _DONE = {"converged", "completed"}
@@ -66,13 +66,13 @@ def conclude(sample: Callable[[], Any], folder: Path, csv: Path | None, *, as_js
     """Make a run or a study, show it, and return the exit status."""
     try:
         with handled(signal.default_int_handler, signal.SIGTERM):
-            with held():
-                import_module("mimc_dist.runs.resuming")
+            with uninterrupted():
+                import_module("mimc_dist.api.estimating")
             result = sample()
     except (KeyboardInterrupt, md.ClusterError, md.StorageError) as stop:
         if isinstance(stop, md.Interrupted) and Folder(folder).header()["kind"] == "run":
             options.show(stop.result, as_json=as_json)
-        if isinstance(stop, KeyboardInterrupt) and not (folder / "run.json").exists():
+        if isinstance(stop, KeyboardInterrupt) and not Folder(folder).has(HEADER):
             click.echo("Nothing had begun, so there is nothing to resume.", err=True)
         _say_how_to_resume(folder)
         raise
@@ -88,5 +88,5 @@ def conclude(sample: Callable[[], Any], folder: Path, csv: Path | None, *, as_js
 
 
 def _say_how_to_resume(folder: Path) -> None:
-    if (folder / "run.json").exists():
+    if Folder(folder).has(HEADER):
         click.echo(printable(f"To continue: mimc resume {shlex.quote(str(folder))}"), err=True)

@@ -10,12 +10,15 @@ from dataclasses import dataclass
 from itertools import count, takewhile
 
 from mimc_dist.arrays import Index
+from mimc_dist.errors import InputError
+from mimc_dist.estimator.index_set import starting_set
+from mimc_dist.estimator.lattice import Counts, Lattice, Wanted
 from mimc_dist.estimator.single_level import PROBE_ACCURACY
-
-Wanted = dict[Index, float]
 
 #: The paper leaves it open. With this, its linear equation has an error near the tolerance.
 _EXPERIMENTS_CONSTANT = 6
+#: A set that would be deeper than this is refused without being listed.
+_MOST_LEVELS = 64
 
 
 @dataclass(frozen=True)
@@ -121,3 +124,20 @@ def mc_counts(theory: Theory, tol: float, fewest_levels: int) -> Wanted:
     for level in range(1, top + 1):
         wanted[level, 0] = 2 ** (-theory.beta[0] * level) / (2 * PROBE_ACCURACY * tol) ** 2
     return wanted
+
+
+def counts(theory: Theory, tol: float, lattice: Lattice, method: str, *, reduced: bool) -> Counts:
+    """The paper's, and at least the few indices that it takes to measure the error."""
+    too_fine = InputError(
+        f"tol: at {tol:g} the a-priori index set needs more steps or modes than the solver allows. "
+        "Loosen the tolerance, give faster weak rates, or use the adaptive schedule."
+    )
+    if math.log2(1 / tol) > _MOST_LEVELS * min(theory.alpha):
+        raise too_fine
+    if method == "mimc":
+        wanted = mimc_counts(theory, tol, starting_set(lattice), reduced=reduced)
+    else:
+        wanted = (mlmc_counts if method == "mlmc" else mc_counts)(theory, tol, lattice.base[0] + 2)
+    if not all(map(lattice.allows, wanted)):
+        raise too_fine
+    return {index: math.ceil(count) for index, count in wanted.items()}

@@ -1,212 +1,139 @@
-"""Which indices to add, and how many samples each one gets.
+"""The allocation: how many samples each index gets.
 
-Indices are queued by profit: the bias that each removes for the work that it adds. Every prefix
-of that queue is an index set with its own bias. Within a set, samples proportional to
-sqrt(variance / cost) are optimal, so one number, `effort`, fixes them all. Choosing a prefix and
-an effort thus also chooses the cheapest split of the error between bias and variance.
+Within an index set, samples proportional to sqrt(variance / cost) are optimal, so one number,
+`effort`, fixes them all. Choosing a set and an effort thus also chooses the cheapest split of the
+error between bias and variance.
 """
 
-import heapq
-import math
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
-from mimc_dist.arrays import Floats, Index
-from mimc_dist.estimator.lattice import Counts, below, moved
-from mimc_dist.estimator.outlook import Outlook
-from mimc_dist.estimator.schedule import fewest_samples
+from mimc_dist.arrays import Floats
+from mimc_dist.estimator.bias import BiasModel
+from mimc_dist.estimator.index_set import CandidateSets, pilot_samples
+from mimc_dist.estimator.lattice import Counts
 
-#: How many levels beyond the measured indices a prediction is trusted enough to act on.
-_REACH = 3
-#: A run is on its way until it has done this share of its work.
-EARLY = 0.25
-#: On the way, new indices must leave this share of the effort that the old could have had.
-_KEPT = 0.5
-#: On the way, the bias counts for this share of its estimate.
-_TRUST = 0.2
+#: The last round aims just inside the tolerance, or half of all runs would need one more.
+AIM = 0.98
+#: The tolerance is in reach if some set leaves less bias than this share of it.
+_IN_REACH = 0.95
+#: Near the least bias the work grows without bound, so the aim stays above it by this factor;
+#: and by the second, if the tolerance is out of reach anyway.
+_MARGIN, MARGIN_OUT_OF_REACH = 1.02, 1.1
 #: One sample runs on one core, and a cluster waits for it. So a set is charged for its longest
 #: block as if this many cores stood idle meanwhile, up to this share of its work.
 _IDLE_CORES, _MOST_CHARGED = 256, 0.25
+#: An effort is sought down to this share of its bound, in so many halvings; and trimmed in these.
+_LOWEST, _HALVINGS, _TRIMMINGS = 1e-6, 18, 8
 
 
 class Choice(NamedTuple):
-    """The first `size` indices of the queue, sampled with `effort`."""
+    """The candidate set of `size` indices, sampled with `effort`."""
 
     size: int
     effort: float
     work: float
 
 
-def _bisect(
-    is_enough: Callable[[Floats], np.ndarray], low: Floats, high: Floats
-) -> tuple[Floats, Floats]:
+class Goal(NamedTuple):
+    """`choice` brings the error to `aim`, if it `is_affordable`, and else as low as it can."""
+
+    aim: float
+    choice: Choice
+    is_affordable: bool
+    is_reachable: bool
+
+
+def _bisect(is_enough: Callable[[Floats], np.ndarray], high: Floats) -> tuple[Floats, Floats]:
     """Narrow, in ratio, to where `is_enough` turns true."""
-    for _ in range(18):
+    low = _LOWEST * high
+    for _ in range(_HALVINGS):
         middle = np.sqrt(low) * np.sqrt(high)
         enough = is_enough(middle)
         low, high = np.where(enough, low, middle), np.where(enough, middle, high)
     return low, high
 
 
-class Options:
-    """`floor` holds the samples that will be drawn in any case, on a downward-closed set."""
+class Allocation:
+    """`floor` holds the samples that will be drawn in any case. An effort has one entry a set."""
 
-    def __init__(self, outlook: Outlook, floor: Counts, tol: float) -> None:
-        self.lattice = lattice = outlook.lattice
-        self.indices, stops, self.is_exhausted = _queue(outlook, floor, tol)
-        self.variance = np.array([outlook.variance(index) for index in self.indices])
-        self.cost = np.array([float(lattice.cost(index)) for index in self.indices])
-        self.floor = np.array(
-            [
-                float(floor.get(i) or lattice.blocks(i).round_up(fewest_samples(i, lattice)))
-                for i in self.indices
-            ]
-        )
-        self.weight = np.sqrt(self.variance / self.cost)
-        removed = [
-            0.0 if index in outlook.measured else outlook.mean(index) for index in self.indices
-        ]
-        # All of the near sets are tried, and enough of the far ones to project a cost.
-        self.sizes = np.array(stops[:24] + stops[24:][:: -max(len(stops) // 24, 1)][::-1])
-        self.bias = np.maximum(outlook.bias - np.cumsum(removed)[self.sizes - 1], 0.0)
-        self._within = np.arange(len(self.indices)) < self.sizes[:, None]
-        blocks = self.cost * [lattice.blocks(index).smallest for index in self.indices]
-        self._longest = np.maximum.accumulate(blocks)[self.sizes - 1]
-        distance = dict.fromkeys(outlook.measured, 0)
-        for index in self.indices:
-            if index not in distance:
-                distance[index] = 1 + max(distance[neighbour] for neighbour in below(index))
-        farthest = np.maximum.accumulate([0 if i in floor else distance[i] for i in self.indices])
-        self._is_near = (farthest[self.sizes - 1] <= _REACH) | (self.sizes <= self.sizes[:2].max())
+    def __init__(self, model: BiasModel, sets: CandidateSets, floor: Counts) -> None:
+        self.lattice = lattice = model.lattice
+        self.sets, self.floor, self._rmse = sets, floor, model.rmse
+        pilots = lattice.rounded({index: pilot_samples(index, lattice) for index in sets.indices})
+        self._fewest = np.array([float(floor.get(i) or pilots[i]) for i in sets.indices])
+        self._variance = np.array([model.variance(index) for index in sets.indices])
+        self._cost = np.array([float(lattice.cost(index)) for index in sets.indices])
+        self._weight = np.sqrt(self._variance / self._cost)
+        self._within = np.arange(len(sets.indices)) < sets.sizes[:, None]
+        #: The sum of sqrt(variance x cost) over each set.
+        self.total_root = self._summed(self._weight * self._cost) + 1e-300
 
     def _counts(self, effort: Floats) -> Floats:
-        return np.asarray(np.maximum(self.floor, effort[:, None] * self.weight))
+        return np.asarray(np.maximum(self._fewest, effort[:, None] * self._weight))
 
     def _summed(self, terms: Floats) -> Floats:
         """Over each set's indices."""
         return np.asarray(np.where(self._within, terms, 0.0).sum(axis=1))
 
-    def _work(self, effort: Floats) -> Floats:
-        return self._summed(self._counts(effort) * self.cost)
+    def work(self, effort: Floats) -> Floats:
+        return self._summed(self._counts(effort) * self._cost)
 
-    def _mse(self, effort: Floats, trust: float = 1.0) -> Floats:
-        return np.asarray(
-            (trust * self.bias) ** 2 + self._summed(self.variance / self._counts(effort))
-        )
+    def mse(self, effort: Floats, trust: float = 1.0) -> Floats:
+        """The mean square error, with the bias counted at `trust` times its estimate."""
+        variance = self._summed(self._variance / self._counts(effort))
+        return np.asarray((trust * self.sets.bias) ** 2 + variance)
 
-    @property
-    def _total_root(self) -> Floats:
-        """The sum of sqrt(variance x cost) over each set."""
-        return self._summed(self.weight * self.cost) + 1e-300
+    def best(self, effort: Floats, score: Floats) -> Choice:
+        """The set with the least `score`."""
+        j = int(np.argmin(score))
+        return Choice(int(self.sets.sizes[j]), float(effort[j]), float(self.work(effort)[j]))
 
-    def certain_work(self, tol: float) -> float:
-        return float(self._total_root[0] / tol) ** 2
+    def goal(self, tol: float, limit: float) -> Goal:
+        """The set and the samples that the run should end with, within `limit` work."""
+        least_bias, is_met = float(self.sets.bias[-1]), self._rmse <= tol
+        is_reachable = least_bias < _IN_REACH * tol or is_met or not self.sets.exhausted
+        margin = _MARGIN if is_reachable else MARGIN_OUT_OF_REACH
+        aim = max(tol if is_met else AIM * tol, margin * least_bias)
+        choice = self._cheapest(aim)
+        if not (is_affordable := choice.work <= limit):
+            effort = self.affordable(limit)
+            is_open = (self.sets.sizes <= choice.size) & (self.work(effort) <= limit)
+            choice = self.best(effort, np.where(is_open, self.mse(effort), np.inf))
+        return Goal(aim, choice, is_affordable, is_reachable)
 
-    def cheapest(self, tol: float) -> Choice:
-        """The least work to reach `tol`, which must exceed the bias of the largest set."""
-        high = self._total_root / np.maximum(tol**2 - self.bias**2, 1e-9 * tol**2)
-        _, effort = _bisect(lambda effort: self._mse(effort) <= tol**2, 1e-6 * high, high)
-        work = np.where(self.bias < tol, self._work(effort), np.inf)
-        idle = np.minimum(_IDLE_CORES * self._longest, _MOST_CHARGED * work)
-        best = int(np.argmin(work + idle))
-        return Choice(int(self.sizes[best]), float(effort[best]), float(work[best]))
+    def _cheapest(self, aim: float) -> Choice:
+        """The least work to reach `aim`, which must exceed the bias of the largest set."""
+        high = self.total_root / np.maximum(aim**2 - self.sets.bias**2, 1e-9 * aim**2)
+        _, effort = _bisect(lambda effort: self.mse(effort) <= aim**2, high)
+        work = np.where(self.sets.bias < aim, self.work(effort), np.inf)
+        blocks = self._cost * [self.lattice.blocks(index).smallest for index in self.sets.indices]
+        longest = np.maximum.accumulate(blocks)[self.sets.sizes - 1]
+        return self.best(effort, work + np.minimum(_IDLE_CORES * longest, _MOST_CHARGED * work))
 
-    def _affordable(self, allowance: float, most: Floats | float = np.inf) -> Floats:
+    def affordable(self, allowance: float, most: Floats | float = np.inf) -> Floats:
         """The effort, up to `most`, at which each set takes `allowance` work in all."""
-        high = np.minimum(allowance / np.maximum(self._total_root, 1e-150), most) + 1e-300
-        return _bisect(lambda effort: self._work(effort) > allowance, 1e-6 * high, high)[0]
-
-    def _least_error(
-        self, effort: Floats, allowance: float, is_open: np.ndarray, trust: float = 1.0
-    ) -> Choice:
-        work, mse = self._work(effort), self._mse(effort, trust)
-        best = int(np.argmin(np.where(is_open & (work <= allowance), mse, np.inf)))
-        return Choice(int(self.sizes[best]), float(effort[best]), float(work[best]))
-
-    def most_accurate(self, allowance: float, largest: int) -> Choice:
-        """The least error for `allowance` work in all, on a set of `largest` indices or fewer."""
-        return self._least_error(self._affordable(allowance), allowance, self.sizes <= largest)
-
-    def toward(self, final: Choice, share: float) -> Choice:
-        """The least error for a `share` of the work of `final`, on a near set within it."""
-        most = np.full(len(self.sizes), max(share, EARLY) * final.effort)
-        if not self.is_near(final):
-            # So far off, `final` is a guess. Sample only enough to see the bias that is left.
-            enough = self._total_root / (self.bias[self._is_near].min() / 8 + 1e-150) ** 2
-            most = np.minimum(most, np.minimum(enough, 0.4 * final.effort))
-        is_open = self._is_near & (self.sizes <= final.size)
-        if share > EARLY:  # By now the forecast is good, and every further round idles workers.
-            last = int(np.flatnonzero(is_open)[-1])
-            return Choice(int(self.sizes[last]), float(most[last]), float(self._work(most)[last]))
-        effort = self._affordable(share * final.work, most)
-        # An index added too soon is paid for to the end, and one added late costs nothing. So
-        # samples, which would dispel a bias that is only noise, come before new indices.
-        is_open &= effort >= _KEPT * effort[0]
-        return self._least_error(effort, share * final.work, is_open, _TRUST)
-
-    def is_near(self, choice: Choice) -> bool:
-        return bool(self._is_near[self.sizes == choice.size].all())
+        high = np.minimum(allowance / np.maximum(self.total_root, 1e-150), most) + 1e-300
+        return _bisect(lambda effort: self.work(effort) > allowance, high)[0]
 
     def samples(self, size: int, effort: float) -> Counts:
         """In whole blocks, rounded up."""
         counts = self._counts(np.array([effort]))[0, :size]
-        return self.lattice.rounded(dict(zip(self.indices, counts.tolist(), strict=False)))
+        return self.lattice.rounded(dict(zip(self.sets.indices, counts.tolist(), strict=False)))
 
-    def trimmed(self, choice: Choice, tol: float, limit: float) -> Counts:
-        """`choice`, eased until rounding up to blocks no longer overshoots `tol` or `limit`."""
-        room = tol**2 - float(self.bias[self.sizes == choice.size][0]) ** 2
+    def trimmed(self, choice: Choice, aim: float, limit: float) -> Counts:
+        """`choice`, eased until rounding up to blocks no longer overshoots `aim` or `limit`."""
+        room = aim**2 - float(self.sets.bias[self.sets.sizes == choice.size][0]) ** 2
 
         def overshoots(effort: float) -> tuple[bool, bool]:
             counts = self.samples(choice.size, effort)
-            variance = (self.variance[: choice.size] / np.array(list(counts.values()), float)).sum()
-            return variance <= room, self.lattice.work(counts) > limit
+            variances = self._variance[: choice.size] / np.array(list(counts.values()), float)
+            return variances.sum() <= room, self.lattice.work(counts) > limit
 
         low, high = 0.0, choice.effort
-        for _ in range(8 if any(overshoots(high)) else 0):
+        for _ in range(_TRIMMINGS if any(overshoots(high)) else 0):
             middle = (low + high) / 2
             low, high = (low, middle) if any(overshoots(middle)) else (middle, high)
         return self.samples(choice.size, low if overshoots(high)[1] else high)
-
-
-def _queue(outlook: Outlook, floor: Counts, tol: float) -> tuple[list[Index], list[int], bool]:
-    """Indices by falling profit; the lengths at which they are downward closed; and whether the
-    queue ended because the sampler allows nothing that would help.
-    """
-    lattice = outlook.lattice
-    indices = sorted(floor)
-    chosen, seen, stops = set(indices), set(indices), [len(indices)]
-    # Profits are those of the next few rounds. At a far tolerance pilots would seem to be free.
-    aim = max(tol, math.hypot(outlook.bias, outlook.std_error) / 8)
-    effort = sum(math.sqrt(outlook.variance(i) * lattice.cost(i)) for i in indices) / (0.8 * aim**2)
-    heap: list[tuple[float, Index]] = []
-
-    def offer_neighbours(index: Index) -> None:
-        for neighbour in (moved(index, j) for j in range(lattice.directions)):
-            if neighbour not in seen and lattice.allows(neighbour):
-                seen.add(neighbour)
-                variance, cost = outlook.variance(neighbour), lattice.cost(neighbour)
-                count = max(fewest_samples(neighbour, lattice), effort * math.sqrt(variance / cost))
-                # Its own work, and the work elsewhere that offsets the variance that it adds.
-                work = count * cost + effort * (effort * variance / count)
-                heapq.heappush(heap, (-outlook.mean(neighbour) / work, neighbour))
-
-    def take(index: Index) -> float:
-        if index in chosen:
-            return 0.0
-        removed = sum(take(neighbour) for neighbour in below(index))
-        chosen.add(index)
-        indices.append(index)
-        offer_neighbours(index)
-        return removed + outlook.mean(index)
-
-    for index in sorted(floor):
-        offer_neighbours(index)
-    bias = outlook.bias - sum(outlook.mean(i) for i in floor if i not in outlook.measured)
-    while heap and bias > 0.1 * tol and len(indices) < 400 + 3 * len(floor):
-        _, index = heapq.heappop(heap)
-        if index not in chosen and outlook.mean(index) > 1e-7 * bias:
-            bias -= take(index)
-            stops.append(len(indices))
-    return indices, stops, not heap

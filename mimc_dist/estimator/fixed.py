@@ -4,8 +4,11 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from mimc_dist.estimator.lattice import Counts, Lattice
-from mimc_dist.estimator.schedule import Assessment, Measured, Plan, Stop, at_least
+from mimc_dist.estimator.lattice import Counts, Lattice, at_least
+from mimc_dist.estimator.schedule import Assessment, Measured, Plan, Stop, counts_of
+
+#: The share of the counts that the first round draws, and the factor from round to round.
+_FIRST, _GROWTH = 1 / 64, 8
 
 
 @dataclass(frozen=True)
@@ -21,15 +24,15 @@ class Fixed:
         return self.judge(measured)
 
     def first(self, limit: float) -> Plan:
-        return self._plan(1 / 64, {}, limit)
+        return self._plan(_FIRST, {}, limit)
 
     def next(self, measured: Measured, committed: Counts, limit: float) -> Plan | Stop:
-        have = {index: moments.count for index, moments in measured.items()}
+        have = counts_of(measured)
         if at_least(committed, self._share(1.0)) == have:
             assessment = self.assess(measured)
             return "converged" if assessment and assessment.rmse <= self.tol else "completed"
         done = min(have.get(index, 0) / count for index, count in self.counts.items())
-        plan = self._plan(max(8 * done, 1 / 64), committed, limit)
+        plan = self._plan(max(_GROWTH * done, _FIRST), committed, limit)
         return "budget" if plan.needed == have else plan
 
     def _share(self, fraction: float) -> Counts:
@@ -47,4 +50,4 @@ class Fixed:
 
         needed, whole = affordable(fraction), affordable(1.0)
         work = self.lattice.work(whole)
-        return Plan(needed, at_least(needed, affordable(4 * fraction)), whole, work, work)
+        return Plan(needed, at_least(needed, affordable(_GROWTH / 2 * fraction)), whole, work, work)

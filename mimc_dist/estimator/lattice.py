@@ -1,8 +1,8 @@
-"""What the estimator knows of a sampler before any sample: the indices, and what each costs."""
+"""All that the estimator knows of a sampler before any sample, as one frozen value."""
 
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, replace
+from functools import cache, cached_property
 from itertools import product
 
 import numpy as np
@@ -10,8 +10,9 @@ import numpy as np
 from mimc_dist.arrays import Floats, Index
 from mimc_dist.estimator.blocks import Blocks
 
-#: Samples for each index.
+#: Samples for each index, in whole blocks; and before they are rounded to those.
 Counts = dict[Index, int]
+Wanted = dict[Index, float]
 
 #: The spare work of a sampler whose speed is unknown, in samples at the origin.
 _SPARE_SAMPLES = 2**14
@@ -31,25 +32,50 @@ def box(corner: Index) -> Iterator[Index]:
     return product(*(range(level + 1) for level in corner))
 
 
+def at_least(*counts: Mapping[Index, int]) -> Counts:
+    return {
+        index: max(each.get(index, 0) for each in counts) for index in sorted(set().union(*counts))
+    }
+
+
 @dataclass(frozen=True)
 class Lattice:
-    """See `Sampler` for the meaning of each field."""
+    """The fields that have no comment are those of the public `Sampler`."""
 
     directions: int
     cost: Callable[[Index], float]
     allows: Callable[[Index], bool]
+    #: How an index's samples are cut into the units that are drawn.
     blocks: Callable[[Index], Blocks]
     norm: Callable[[Floats], float] | None = None
     weak_rates: tuple[float, ...] | None = None
     resolved_at: Index | None = None
+    #: Whether results are coefficients in an orthonormal basis, more of them at finer indices.
     spectral: bool = False
+    #: Whether nothing in the quantity has a threshold, past which a rare path or a finer grid
+    #: could give quite another answer; and whether there is no randomness at all.
     smooth: bool = False
-    hidden: Callable[[Index], tuple[Index, float] | None] = lambda _: None
-    pilot_levels: int = 3
     deterministic: bool = False
+    #: A finer index, if this share of the mean at an index may come again there unannounced.
+    hidden: Callable[[Index], tuple[Index, float] | None] | None = None
+    #: The levels of pilots along each direction, beyond `resolved_at`.
+    pilot_levels: int = 3
+    #: The directions in which the quantity moves in steps, so that no decay can be trusted.
     jumps: tuple[int, ...] = ()
+    #: The size of one solution's quantity, if its samples do not show it.
     scale: float = 0.0
+    #: Work that takes too little time to be worth saving, if the sampler's speed is known.
     spare: float | None = None
+
+    def memoised(self) -> "Lattice":
+        """For the length of a run. It also takes a probe's index, which has one more entry."""
+        return replace(
+            self,
+            cost=cache(lambda index: self.cost(index[: self.directions])),
+            blocks=cache(lambda index: self.blocks(index[: self.directions])),
+            allows=cache(self.allows),
+            hidden=self.hidden and cache(self.hidden),
+        )
 
     @property
     def origin(self) -> Index:
@@ -76,15 +102,6 @@ class Lattice:
     def depth(self, index: Index) -> Index:
         """How far `index` is from its face."""
         return tuple(max(level - base, 0) for level, base in zip(index, self.base, strict=True))
-
-    def starting_set(self) -> list[Index]:
-        """Every face, and a few differences along each direction to read a rate from."""
-        resolved = self.resolved_at or self.origin
-        corners = [
-            self.base,
-            *(moved(resolved, j, self.pilot_levels) for j in range(self.directions)),
-        ]
-        return sorted({index for corner in corners for index in box(corner) if self.allows(index)})
 
     def work(self, counts: Mapping[Index, float]) -> float:
         return sum(count * self.cost(index) for index, count in counts.items())

@@ -11,9 +11,9 @@ from collections.abc import Iterator, Mapping
 from typing import TypeVar
 
 from mimc_dist.arrays import Index
+from mimc_dist.estimator.bias import BiasModel
 from mimc_dist.estimator.lattice import Counts, Lattice, below, moved
 from mimc_dist.estimator.moments import Moments
-from mimc_dist.estimator.outlook import Outlook
 from mimc_dist.estimator.variances import last_on_line
 
 T = TypeVar("T")
@@ -47,12 +47,12 @@ def split(entries: Mapping[Index, T], lattice: Lattice) -> tuple[dict[Index, T],
     return inside, {index: each for index, each in entries.items() if index not in inside}
 
 
-def probes_for(counts: Counts, outlook: Outlook, tol: float) -> Counts:
+def probes_for(counts: Counts, model: BiasModel, tol: float) -> Counts:
     """The probes that a run must draw before it ends with `counts`."""
-    lattice = outlook.lattice
+    lattice = model.lattice
 
     def samples(index: Index) -> int:
-        is_noisy = outlook.variance(index) > (_QUIET * tol) ** 2
+        is_noisy = model.variance(index) > (_QUIET * tol) ** 2
         return lattice.blocks(index).round_up(_SAMPLES if is_noisy else 2)
 
     def within(budget: float, indices: Iterator[Index]) -> Iterator[Index]:
@@ -71,7 +71,7 @@ def probes_for(counts: Counts, outlook: Outlook, tol: float) -> Counts:
     chosen = list(within(budget, _cheapest_outside(counts, lattice)))
     budget = max(budget, _SHARE_PAST_SILENCE * lattice.spare_work)
     for j in range(0 if lattice.smooth else lattice.directions):
-        chosen += within(budget, _past_a_silence(outlook, j, tol))
+        chosen += within(budget, _past_a_silence(model, j, tol))
     return {probe(index): samples(index) for index in chosen if index not in counts}
 
 
@@ -91,15 +91,15 @@ def _cheapest_outside(inside: Counts, lattice: Lattice) -> Iterator[Index]:
                 heapq.heappush(heap, (lattice.cost(onward), onward))
 
 
-def _past_a_silence(outlook: Outlook, j: int, tol: float) -> Iterator[Index]:
+def _past_a_silence(model: BiasModel, j: int, tol: float) -> Iterator[Index]:
     """Onward along direction j, if its last difference may be small only by coincidence.
 
     Coarse grids often count the same share of cells past a threshold. So such an axis is followed
     until the largest change that was seen on it, at its weak rate, would have faded.
     """
-    lattice, measured = outlook.lattice, outlook.measured
+    lattice, measured = model.lattice, model.measured
     line = last_on_line(measured, lattice, j, len(measured))
-    if not line or not (outlook.is_silent(line[-1]) or j in lattice.jumps):
+    if not line or not (model.is_silent(line[-1]) or j in lattice.jumps):
         return
     index, rate = line[-1], lattice.weak_rates[j] if lattice.weak_rates else 1.0
     size = lattice.size(measured[lattice.origin].mean) or lattice.scale or math.inf
@@ -109,16 +109,16 @@ def _past_a_silence(outlook: Outlook, j: int, tol: float) -> Iterator[Index]:
         yield index
 
 
-def excesses(probes: Mapping[Index, Moments], outlook: Outlook, tol: float) -> dict[Index, float]:
+def excesses(probes: Mapping[Index, Moments], model: BiasModel, tol: float) -> dict[Index, float]:
     """By how much each probe outside the set exceeds what was predicted of it, if any does."""
     found = {}
     for name, moments in probes.items():
-        if (index := name[:-1]) in outlook.measured:
+        if (index := name[:-1]) in model.measured:
             continue
         size, mean, variance = (
-            outlook.lattice.size(moments.mean),
-            outlook.mean(index),
-            outlook.variance(index),
+            model.lattice.size(moments.mean),
+            model.mean(index),
+            model.variance(index),
         )
         noise = math.sqrt(max(moments.variance, variance) / moments.count)
         excess = size - _CLEAR * noise - mean

@@ -1,14 +1,16 @@
-"""The samples without which an error estimate is not to be believed."""
+"""The samples without which an error estimate is not to be believed.
 
-from collections.abc import Iterator, Mapping
-from dataclasses import replace
+A safeguard is a function from the fit to the samples that it wants at each index, in all. It is
+listed in `SAFEGUARDS`, and has as its test a problem that goes wrong without it.
+"""
+
+from collections.abc import Iterable
 
 from mimc_dist.arrays import Index
-from mimc_dist.estimator.lattice import Counts, Lattice, box, moved
-from mimc_dist.estimator.outlook import Outlook
-from mimc_dist.estimator.probes import excesses, split
-from mimc_dist.estimator.schedule import Measured, Plan, Stop, at_least, fewest_samples
-from mimc_dist.estimator.tails import Tails
+from mimc_dist.estimator.fit import Fit
+from mimc_dist.estimator.index_set import pilot_samples
+from mimc_dist.estimator.lattice import Wanted, below, box, moved
+from mimc_dist.estimator.tails import event_size, samples_to_settle, samples_to_show
 from mimc_dist.estimator.variances import last_on_line
 
 #: No edge of the index set may have a mean above this share of the error.
@@ -17,81 +19,127 @@ _LARGEST_EDGE = 0.5
 _NEGLIGIBLE = 0.07
 #: Differences still grow if each is this many times the last, as measured by this many samples.
 _GROWING, _TO_MEASURE_GROWTH = 1.25, 8
+#: A path that strays is taken to change the quantity by up to this many times its size.
+_STRAY = 4.0
+#: Beyond the level that resolves a problem, paths part this power of the cost more seldom.
+_PARTING_RATE = 1.5
+#: While every sample is zero, each round multiplies them by this much.
+_SEARCH = 16
+#: More samples are asked for only if they would be this many times those at hand.
+_WORTH_A_ROUND = 1.5
 
 
-class Safeguards:
-    """Judges the differences in `measured`, probes included. See `Tails` for `solutions`."""
-
-    def __init__(
-        self, measured: Measured, lattice: Lattice, tol: float, solutions: Measured | None = None
-    ) -> None:
-        self._measured, self._lattice, self._tol = measured, lattice, tol
-        inside, probes = split(measured, lattice)
-        self.outlook = Outlook(inside, lattice, tol)
-        self._excesses = excesses(probes, self.outlook, tol)
-        self.tails = Tails(inside, lattice, tol, solutions)
-
-    def index_set(self) -> Counts:
-        """The set, grown wherever its bias cannot be extrapolated, with its pilot samples."""
-        outlook, lattice = self.outlook, self._lattice
-        error = max(self._tol, outlook.rmse)
-        doubtful = [
-            *_beyond_large_means(outlook, _LARGEST_EDGE * error),
-            *_beyond_growth(outlook),
-            *_where_hidden(outlook, _NEGLIGIBLE * error),
-            *_contradicted(self._excesses),
-        ]
-        indices = set(outlook.measured).union(*map(box, filter(lattice.allows, doubtful)))
-        return lattice.rounded({index: fewest_samples(index, lattice) for index in indices})
-
-
-def with_probes(
-    decision: Plan | Stop, probes: Counts, have: Counts, lattice: Lattice, limit: float
-) -> Plan | Stop:
-    """`decision`, with the `probes` drawn too. A run that cannot afford them has not converged."""
-    if decision == "converged" and at_least(have, probes) != have:
-        decision = Plan(have, have, have, lattice.work(have))
-        if lattice.work(at_least(have, probes)) > limit:
-            return "budget"
-    if not isinstance(decision, Plan):
-        return decision
-    needed, ahead = at_least(decision.needed, probes), at_least(decision.ahead, probes)
-    projected = decision.projected_work + lattice.work(ahead) - lattice.work(decision.ahead)
-    return replace(decision, needed=needed, ahead=ahead, projected_work=projected)
-
-
-def _beyond_large_means(outlook: Outlook, large: float) -> Iterator[Index]:
+def large_mean_at_an_edge(fit: Fit) -> Wanted:
     """Where one direction still changes the answer, the errors of the others may begin.
 
     A front that coarse grids pin has no error in time, until a grid lets it move.
     """
-    for index in outlook.clear:
-        if outlook.mean(index) > large:
-            yield from (moved(index, j) for j in range(len(index)))
+    large = [i for i in fit.model.clear if fit.model.mean(i) > _LARGEST_EDGE * fit.error]
+    return _pilots_up_to(fit, (moved(index, j) for index in large for j in range(len(index))))
 
 
-def _beyond_growth(outlook: Outlook) -> Iterator[Index]:
-    """The next index along each direction in which differences, however small, still grow."""
-    for j in range(outlook.lattice.directions):
-        line = last_on_line(outlook.measured, outlook.lattice, j)
+def growing_differences(fit: Fit) -> Wanted:
+    """Differences that still grow along a direction, however small, cannot be extrapolated."""
+    model, onward = fit.model, []
+    for j in range(fit.lattice.directions):
+        line = last_on_line(model.measured, fit.lattice, j)
         if (
             len(line) > 1
-            and outlook.rms[line[-1]] > _GROWING * outlook.rms[line[-2]]
-            and not outlook.is_silent(line[-1])
-            and outlook.measured[line[-1]].count >= _TO_MEASURE_GROWTH
+            and model.rms[line[-1]] > _GROWING * model.rms[line[-2]]
+            and not model.is_silent(line[-1])
+            and fit.counts[line[-1]] >= _TO_MEASURE_GROWTH
         ):
-            yield moved(line[-1], j)
+            onward.append(moved(line[-1], j))
+    return _pilots_up_to(fit, onward)
 
 
-def _where_hidden(outlook: Outlook, negligible: float) -> Iterator[Index]:
-    """The indices at which the sampler knows that more than `negligible` may lie hidden."""
-    for index in filter(any, outlook.measured):
-        hint = outlook.lattice.hidden(index)
-        if hint and hint[1] * outlook.mean(index) > negligible:
-            yield hint[0]
+def hidden_bias(fit: Fit) -> Wanted:
+    """The sampler may know of an error that coarse levels cannot show, as that of stiff modes."""
+    hidden, negligible = fit.lattice.hidden, _NEGLIGIBLE * fit.error
+    hints = {
+        index: hint for index in fit.counts if any(index) and hidden and (hint := hidden(index))
+    }
+    finer = [
+        at for index, (at, share) in hints.items() if share * fit.model.mean(index) > negligible
+    ]
+    return _pilots_up_to(fit, finer)
 
 
-def _contradicted(excesses: Mapping[Index, float]) -> Iterator[Index]:
-    """The probes that found more than their share of what the extrapolation missed."""
-    total = sum(excesses.values())
-    return (index for index, excess in excesses.items() if 2 * excess * len(excesses) >= total)
+def contradicting_probes(fit: Fit) -> Wanted:
+    """The set takes in the probes that found more than their share of what the model missed."""
+    found, total = fit.excesses, sum(fit.excesses.values())
+    return _pilots_up_to(fit, (index for index in found if 2 * found[index] * len(found) >= total))
+
+
+def unseen_rare_events(fit: Fit) -> Wanted:
+    """A small variance proves little until the samples would show every event that matters."""
+    lattice, measured, tails, wanted = fit.lattice, fit.model.measured, fit.tails, {}
+    may_stray = not (lattice.smooth or lattice.deterministic)
+    resolved = lattice.cost(lattice.resolved_at or lattice.origin)
+    # What has happened at an index can happen at every coarser one.
+    seen = {index: event_size(moments) for index, moments in measured.items()}
+    for index in sorted(seen, reverse=True):
+        seen |= {coarser: max(seen[coarser], seen[index]) for coarser in below(index)}
+    for index in seen:
+        inherited = min((event_size(measured[i]) for i in below(index)), default=0.0)
+        parting = min(resolved / lattice.cost(index), 1) ** _PARTING_RATE
+        stray = may_stray * _STRAY * tails.scale * parting
+        wanted[index] = samples_to_show(max(seen[index], inherited, stray), fit.tol)
+    if may_stray and not tails.scale:  # Nothing has happened yet, so nothing says how large.
+        wanted[lattice.origin] = _SEARCH * fit.counts[lattice.origin]
+    largest = max(map(event_size, tails.moments.values()))
+    for solution in tails.moments.keys() - measured.keys():
+        wanted[solution] = samples_to_show(largest, fit.tol)
+    return _within(fit, wanted, stakes=1)
+
+
+def unsettled_outliers(fit: Fit) -> Wanted:
+    """A few huge samples need more like them before their variance is known.
+
+    They are drawn where that is cheapest, and last, since any samples may explain the rest.
+    """
+    outliers = {index: fit.tails.moments[index] for index in fit.tails.outliers}
+    if not outliers or unseen_rare_events(fit):
+        return {}
+    wanted = {index: max(samples_to_settle(m), 2 * m.count) for index, m in outliers.items()}
+    cheapest = min(wanted, key=lambda index: wanted[index] * _cost(fit, index))
+    return _within(fit, {cheapest: wanted[cheapest]}, stakes=2)
+
+
+SAFEGUARDS = [
+    large_mean_at_an_edge,
+    growing_differences,
+    hidden_bias,
+    contradicting_probes,
+    unseen_rare_events,
+    unsettled_outliers,
+]
+
+
+def required_samples(fit: Fit) -> Wanted:
+    """Every index's pilots, which a budget may have cut short, and all that the safeguards want."""
+    wanted = [safeguard(fit) for safeguard in SAFEGUARDS]
+    wanted.append({index: pilot_samples(index, fit.lattice) for index in fit.counts})
+    return {index: max(each.get(index, 0) for each in wanted) for index in set().union(*wanted)}
+
+
+def _pilots_up_to(fit: Fit, corners: Iterable[Index]) -> Wanted:
+    """On all below them too, so that the index set stays downward closed."""
+    indices = set[Index]().union(*map(box, filter(fit.lattice.allows, corners)))
+    return {index: pilot_samples(index, fit.lattice) for index in indices}
+
+
+def _cost(fit: Fit, index: Index) -> float:
+    return fit.lattice.cost(index[: fit.lattice.directions])
+
+
+def _within(fit: Fit, wanted: Wanted, stakes: int) -> Wanted:
+    """`wanted`, with the dearest indices cut to equal work, so that it takes so many `stakes`."""
+    work = stakes * max(fit.stake, fit.lattice.spare_work)
+    counts, by_work = {}, sorted(wanted, key=lambda index: wanted[index] * _cost(fit, index))
+    for done, index in enumerate(by_work):
+        count = min(wanted[index], work / (len(by_work) - done) / _cost(fit, index))
+        work -= count * _cost(fit, index)
+        if count > _WORTH_A_ROUND * fit.tails.moments[index].count:
+            counts[index] = count
+    return counts

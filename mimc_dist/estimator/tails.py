@@ -1,4 +1,4 @@
-"""Rare events and heavy tails: what a sample variance can miss, and the samples that would show it.
+"""Rare events and heavy tails: what a sample variance can miss.
 
 Two numbers describe an index's largest samples. Their size is sqrt(kurtosis x variance), and
 samples / kurtosis is about how many of them there are. An index is `settled` once it has seen
@@ -10,7 +10,7 @@ from collections.abc import Mapping
 from functools import cached_property
 
 from mimc_dist.arrays import Index
-from mimc_dist.estimator.lattice import Lattice, below
+from mimc_dist.estimator.lattice import Lattice
 from mimc_dist.estimator.moments import ROUNDING, Moments
 
 #: An event of probability p shows within 3 / p samples, 19 times in 20.
@@ -25,18 +25,10 @@ _OUTLYING = 3.0
 _UNSEEN = 30.0
 #: Outliers that move the mean by less than this share of the tolerance get no warning.
 _HARMLESS = 1e-4
-#: A path that strays is taken to change the quantity by up to this many times its size.
-_STRAY = 4.0
-#: More samples are asked for only if they would be this many times those at hand.
-_WORTH_A_ROUND = 1.5
-#: While every sample is zero, each round multiplies them by this much.
-_SEARCH = 16
 #: A run gives up if outliers are still this share of its estimate, after this many spare works.
 _HOPELESS_SHARE, _HOPELESS_WORK = 0.1, 16
 #: They must also be at this share of the indices with a high kurtosis, or they are a local matter.
 _WIDESPREAD = 1 / 3
-#: Beyond the level that resolves a problem, paths part this power of the cost more seldom.
-_PARTING_RATE = 1.5
 
 
 def event_size(moments: Moments) -> float:
@@ -49,7 +41,7 @@ def samples_to_show(size: float, tol: float) -> float:
     return _TO_SHOW * size / tol
 
 
-def _samples_to_settle(moments: Moments) -> float:
+def samples_to_settle(moments: Moments) -> float:
     """A heavy tail can give a few dozen large samples by luck, but never of one size."""
     if moments.kurtosis <= _LIGHT:
         return _FEWEST_LARGE * moments.kurtosis
@@ -58,7 +50,7 @@ def _samples_to_settle(moments: Moments) -> float:
 
 
 def is_settled(moments: Moments) -> bool:
-    return moments.count >= _samples_to_settle(moments)
+    return moments.count >= samples_to_settle(moments)
 
 
 class Tails:
@@ -72,11 +64,11 @@ class Tails:
         solutions: Mapping[Index, Moments] | None = None,
     ) -> None:
         self._measured, self._lattice, self._tol = measured, lattice, tol
-        self._all = {**measured, **(solutions or {})}
+        self.moments = {**measured, **(solutions or {})}
         origin = measured[lattice.origin]
         self._estimate = sum(lattice.size(m.mean) for m in measured.values())
         #: The size of the quantity itself, which is how far a stray path can be expected to go.
-        self._scale = max(lattice.scale, self._estimate + math.sqrt(origin.variance))
+        self.scale = max(lattice.scale, self._estimate + math.sqrt(origin.variance))
 
     @cached_property
     def outliers(self) -> list[Index]:
@@ -84,13 +76,13 @@ class Tails:
 
         Rare events of a size that some index has seen often are no such sign.
         """
-        known = max(map(event_size, filter(is_settled, self._all.values())), default=0.0)
-        rounding = ROUNDING * self._scale
+        known = max(map(event_size, filter(is_settled, self.moments.values())), default=0.0)
+        rounding = ROUNDING * self.scale
         coarsest = self._lattice.size(self._measured[self._lattice.origin].mean)
         negligible = min(self._tol, coarsest) / _UNSEEN
         return [
             index
-            for index, moments in self._all.items()
+            for index, moments in self.moments.items()
             if moments.kurtosis > _LIGHT
             and not is_settled(moments)
             and event_size(moments) > max(_OUTLYING * known, negligible * moments.count, rounding)
@@ -101,80 +93,31 @@ class Tails:
         """Whether each longer look has only brought larger samples, and no better estimate."""
         work = sum(m.count * self._lattice.cost(index) for index, m in self._measured.items())
         swing = sum(map(self._swing, self.outliers))
-        heavy = sum(moments.kurtosis > _LIGHT for moments in self._all.values())
+        heavy = sum(moments.kurtosis > _LIGHT for moments in self.moments.values())
         return (
             work > _HOPELESS_WORK * self._lattice.spare_work
             and swing > _HOPELESS_SHARE * self._estimate
             and len(self.outliers) >= _WIDESPREAD * heavy
         )
 
-    def _to_show_events(self) -> dict[Index, float]:
-        """The samples that would show every event that matters."""
-        lattice, counts = self._lattice, {}
-        may_stray = not (lattice.smooth or lattice.deterministic)
-        resolved = lattice.cost(lattice.resolved_at or lattice.origin)
-        # What has happened at an index can happen at every coarser one.
-        seen = {index: event_size(moments) for index, moments in self._measured.items()}
-        for index in sorted(seen, reverse=True):
-            seen |= {coarser: max(seen[coarser], seen[index]) for coarser in below(index)}
-        for index in seen:
-            inherited = min((event_size(self._measured[i]) for i in below(index)), default=0.0)
-            parting = min(resolved / lattice.cost(index), 1) ** _PARTING_RATE
-            stray = may_stray * _STRAY * self._scale * parting
-            counts[index] = samples_to_show(max(seen[index], inherited, stray), self._tol)
-        if may_stray and not self._scale:  # Nothing has happened yet, so nothing says how large.
-            counts[lattice.origin] = _SEARCH * self._measured[lattice.origin].count
-        largest = max(map(event_size, self._all.values()))
-        for index in self._all.keys() - self._measured.keys():
-            counts[index] = samples_to_show(largest, self._tol)
-        return counts
-
-    def _to_settle_outliers(self) -> dict[Index, float]:
-        """At the index where that is cheapest, since its samples may explain those of the rest."""
-        counts = {
-            index: max(_samples_to_settle(self._all[index]), 2 * self._all[index].count)
-            for index in self.outliers
-        }
-        cheapest = min(counts, key=lambda i: counts[i] * self._cost(i), default=None)
-        return {} if cheapest is None else {cheapest: counts[cheapest]}
-
     def _swing(self, index: Index) -> float:
         """How far one of the largest samples moves the mean."""
-        return event_size(self._all[index]) / self._all[index].count
-
-    def _cost(self, index: Index) -> float:
-        return self._lattice.cost(index[: self._lattice.directions])
-
-    def required(self, work: float) -> dict[Index, float]:
-        """More samples, for no more than `work` again or the lattice's spare work."""
-        work = max(work, self._lattice.spare_work)
-        shown = self._affordable(self._to_show_events(), work)
-        return shown or self._affordable(self._to_settle_outliers(), 2 * work)
-
-    def _affordable(self, wanted: Mapping[Index, float], work: float) -> dict[Index, float]:
-        """`wanted`, with the dearest indices cut to equal work, so that all of them take `work`."""
-        counts, by_work = {}, sorted(wanted, key=lambda index: wanted[index] * self._cost(index))
-        for done, index in enumerate(by_work):
-            count = min(wanted[index], work / (len(by_work) - done) / self._cost(index))
-            work -= count * self._cost(index)
-            if count > _WORTH_A_ROUND * self._all[index].count:
-                counts[index] = count
-        return counts
+        return event_size(self.moments[index]) / self.moments[index].count
 
     def doubts(self) -> list[str]:
         """Warnings, where the standard error may be far too low."""
         lattice, origin = self._lattice, self._measured[self._lattice.origin]
         index = max(self.outliers, key=self._swing, default=None)
         if index is not None and self._swing(index) > _HARMLESS * self._tol:
-            moments = self._all[index]
+            moments = self.moments[index]
             return [
                 f"The kurtosis at index {index} is {moments.kurtosis:.0f}, from {moments.count} "
                 "samples: a few huge ones dwarf the rest. If the tail goes on, the true error is "
                 "far larger than the estimated one. A much tighter tolerance would show more of "
                 "it, and a bounded quantity has no such tail."
             ]
-        is_constant = not any(moments.variance for moments in self._all.values())
-        too_few = origin.count < samples_to_show(self._scale or 1.0, self._tol) / _TO_SHOW
+        is_constant = not any(moments.variance for moments in self.moments.values())
+        too_few = origin.count < samples_to_show(self.scale or 1.0, self._tol) / _TO_SHOW
         if is_constant and too_few and not (lattice.smooth or lattice.deterministic):
             return [
                 "Every sample at each index was the same. If the quantity is random at all, it "

@@ -14,7 +14,7 @@ from mimc_dist.execution.ailments import Ailment, History
 from mimc_dist.execution.dashboard_link import Dashboard, find_dashboard
 from mimc_dist.execution.errands import Errand
 from mimc_dist.execution.pool import Crew
-from mimc_dist.execution.vetting import vet_workers
+from mimc_dist.execution.worker_versions import check_versions
 
 DEFAULT_DASHBOARD = "127.0.0.1:8787"
 #: For a scheduler of our own. Dask would end a worker whose sampler holds the GIL for 5 minutes,
@@ -57,7 +57,7 @@ class Cluster:
     def await_workers(self) -> None:
         """Return when sampling may begin."""
         if not self._is_vetted:
-            vet_workers(self.client)
+            check_versions(self.client)
         self._is_vetted = True
 
     def threads(self) -> dict[str, int]:

@@ -36,7 +36,7 @@ def find_dashboard(client: Client) -> Dashboard:
     def look(dask_scheduler: Any) -> tuple[str, list[Any]]:  # Being nested, it travels by value.
         import socket
 
-        listeners = dask_scheduler.http_server._sockets.values()
+        listeners = dask_scheduler.http_server._sockets.values()  # noqa: SLF001
         return socket.gethostname(), [each.getsockname()[:2] for each in listeners]
 
     async def ask() -> Any:

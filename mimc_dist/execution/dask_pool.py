@@ -27,7 +27,7 @@ from mimc_dist.execution.pool import Crew, Lost, Outcome, drain
 from mimc_dist.execution.shipping import pack, task_function
 from mimc_dist.execution.stragglers import Attempt, Flight, Stragglers
 from mimc_dist.execution.survey import Survey
-from mimc_dist.sampler import Sampler
+from mimc_dist.hierarchies import Hierarchy
 
 #: A sampler larger than this is sent once, and not with every task.
 _INLINE_BYTES = 2**16
@@ -46,9 +46,9 @@ class _Reply(NamedTuple):
 
 
 class DaskPool:
-    def __init__(self, cluster: Cluster, sampler: Sampler) -> None:
+    def __init__(self, cluster: Cluster, hierarchy: Hierarchy) -> None:
         self._cluster, self._client = cluster, cluster.client
-        self._function, self._pace = task_function(), Pace(sampler._lattice().cost)
+        self._function, self._pace = task_function(), Pace(hierarchy.lattice.memoised().cost)
         # Keys are never reused, so no run can be handed another's result.
         self._token, self._serial = uuid.uuid4().hex, count()
         self._stragglers = Stragglers(self._expected)
@@ -58,7 +58,7 @@ class DaskPool:
         self._sent: dict[Attempt, tuple[Future[Any], concurrent.futures.Future[None]]] = {}
         self._replies: queue.SimpleQueue[_Reply] = queue.SimpleQueue()
         self._fetcher = Fetcher(self._client)
-        self._sampler = pack(sampler)
+        self._sampler = pack(hierarchy)
         self._package = self._shared()
         #: The workers that were already shunned when the sampler was last shared.
         self._blamed: set[str] = set()

@@ -12,11 +12,11 @@ from itertools import pairwise
 
 from mimc_dist.arrays import Index
 from mimc_dist.errors import InputError, SamplingError
+from mimc_dist.estimator.ledger import Ledger
 from mimc_dist.execution.drawing import Drawn, Task, locate
-from mimc_dist.execution.ledger import Ledger
 from mimc_dist.execution.pace import Pace
 from mimc_dist.execution.pool import Crew, Lost, Pool
-from mimc_dist.sampler import Sampler
+from mimc_dist.hierarchies import Hierarchy
 
 #: Seconds of the scheduler's time that a task may take; tasks last at least slots times this.
 _TASK_OVERHEAD = 0.005
@@ -27,8 +27,8 @@ _LOSSES_IN_COMPANY = 2
 
 
 class Dispatcher:
-    def __init__(self, sampler: Sampler, seed: int, ledger: Ledger, pool: Pool) -> None:
-        self.sampler, self.seed, self.ledger, self.pool = sampler, seed, ledger, pool
+    def __init__(self, hierarchy: Hierarchy, seed: int, ledger: Ledger, pool: Pool) -> None:
+        self.hierarchy, self.seed, self.ledger, self.pool = hierarchy, seed, ledger, pool
         self.crew = Crew(0, 0, 0)
         #: Tasks in flight, and how often the blocks of each have been lost before.
         self.in_flight: dict[Task, int] = {}
@@ -126,7 +126,7 @@ class Dispatcher:
                 gap
                 for start, stop in zip(edges[::2], edges[1::2], strict=True)
                 for part in ((start, min(stop, cut)), (max(start, cut), stop))
-                for gap in ledger.tallies[index].gaps(*part)
+                for gap in ledger.trees[index].gaps(*part)
             ]
             if gaps:
                 self._unsent[index] = gaps
@@ -189,6 +189,9 @@ class Dispatcher:
         done = self.ledger.lattice.blocks(index).start(first) / self.ledger.plan.ahead[index]
         return first < cut, block if block > target else 0.0, -done
 
+    def _locate(self, task: Task) -> str:
+        return locate(self.hierarchy, task.index, task.samples)
+
     def _compare(self, task: Task, drawn: Drawn) -> None:
         mean, variance = stored = self.ledger.signatures[task.index]
         rounding = 1e-9 * max(abs(m) + v**0.5 for m, v in self.ledger.signatures.values())
@@ -196,7 +199,7 @@ class Dispatcher:
         if max(map(abs, gaps)) > rounding:
             raise InputError(
                 f"This is not the problem that the run was started with: at "
-                f"{locate(self.sampler, task.index, task.samples)} it gives mean and variance "
+                f"{self._locate(task)} it gives mean and variance "
                 f"{drawn.signature}, not {stored}. Give the same one, with all of its randomness "
                 "from the generator that it is handed, or start a new run."
             )
@@ -204,9 +207,9 @@ class Dispatcher:
 
     def _book(self, task: Task, drawn: Drawn) -> None:
         shape = next(iter(drawn.nodes.values())).mean.shape
-        if not self.sampler._spectral and self._shape not in (None, shape):
+        if not self.ledger.lattice.spectral and self._shape not in (None, shape):
             raise SamplingError(
-                f"At {locate(self.sampler, task.index, task.samples)}: the sampler returned shape "
+                f"At {self._locate(task)}: the sampler returned shape "
                 f"{shape} for a sample, but {self._shape} before. The shape must never change."
             )
         self._shape = shape
@@ -223,7 +226,7 @@ class Dispatcher:
         if losses > _LOSSES_IN_COMPANY:
             last = f"{lost.last_worker}, {self.crew.last_death}".removesuffix(", ")
             return SamplingError(
-                f"At {locate(self.sampler, task.index, task.samples)}: every worker that took this "
+                f"At {self._locate(task)}: every worker that took this "
                 f"batch died (the last, {last}). It crashes the process, or needs more memory or "
                 "walltime than a worker has. Mend that, and resume."
             )

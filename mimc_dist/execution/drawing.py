@@ -9,9 +9,9 @@ import numpy as np
 from mimc_dist.arrays import Floats, Index
 from mimc_dist.errors import SampleFailure, SamplingError, describe
 from mimc_dist.estimator.blocks import Blocks
+from mimc_dist.estimator.merge_tree import MergeTree, Span
 from mimc_dist.estimator.moments import Moments
-from mimc_dist.estimator.tally import Span, Tally
-from mimc_dist.sampler import Sampler
+from mimc_dist.hierarchies import Hierarchy
 
 #: Beyond this the fourth moment overflows, and nothing but a blow-up gets there.
 _LARGEST = 1e60
@@ -40,41 +40,42 @@ class Drawn(NamedTuple):
     signature: tuple[float, float]
 
 
-def locate(sampler: Sampler, index: Index, samples: range) -> str:
+def locate(hierarchy: Hierarchy, index: Index, samples: range) -> str:
     """Names an index and some of its samples, for a message."""
-    index = index[: sampler.directions]
-    resolution = ", ".join(f"{size} {name}" for name, size in sampler._resolution(index).items())
+    index = index[: hierarchy.lattice.directions]
+    resolution = ", ".join(f"{size} {name}" for name, size in hierarchy.resolution(index).items())
     which = f"samples {samples[0]} to {samples[-1]}" if len(samples) > 1 else f"sample {samples[0]}"
     return f"index {index}{f' ({resolution})' if resolution else ''}, {which}"
 
 
-def draw(sampler: Sampler, task: Task) -> Drawn:
-    sampler._prepare()
-    started, tally = time.perf_counter(), Tally()
+def draw(hierarchy: Hierarchy, task: Task) -> Drawn:
+    if hierarchy.prepare:
+        hierarchy.prepare()
+    started, tree = time.perf_counter(), MergeTree()
     shape, signature = None, (0.0, 0.0)
-    index = task.index[: sampler.directions]  # A probe's further entry only picks its randomness.
+    index = task.index[: hierarchy.lattice.directions]  # A probe's last entry picks its randomness.
     for block in range(task.first, task.stop):
         stream = np.random.SeedSequence(task.seed, spawn_key=(*task.index, block))
         samples = task.blocks.samples(block)
         try:
-            values = sampler.sample(index, samples, np.random.Generator(np.random.PCG64(stream)))
-            values = _checked(sampler, values, len(samples), shape)
-            moments = sampler._moments(values)
+            values = hierarchy.sample(index, samples, np.random.Generator(np.random.PCG64(stream)))
+            values = _checked(hierarchy, values, len(samples), shape)
+            moments = hierarchy.moments(values)
         except SampleFailure as failure:
             culprits = samples if failure.row is None else samples[failure.row : failure.row + 1]
-            where = locate(sampler, task.index, culprits)
+            where = locate(hierarchy, task.index, culprits)
             raise SamplingError(f"At {where}: {failure}") from failure.__cause__
         except (Exception, SystemExit) as error:
-            where = locate(sampler, task.index, samples)
+            where = locate(hierarchy, task.index, samples)
             raise SamplingError(f"At {where}: {describe(error)}") from error
-        tally.add((block, 1), moments)
+        tree.add((block, 1), moments)
         if shape is None:
             shape, signature = values.shape[1:], (float(moments.mean.sum()), moments.variance)
-    return Drawn(tally.nodes, time.perf_counter() - started, signature)
+    return Drawn(tree.nodes, time.perf_counter() - started, signature)
 
 
 def _checked(
-    sampler: Sampler, returned: object, count: int, shape: tuple[int, ...] | None
+    hierarchy: Hierarchy, returned: object, count: int, shape: tuple[int, ...] | None
 ) -> Floats:
     values = np.asarray(returned)
     if values.dtype.kind not in "biuf":
@@ -90,5 +91,5 @@ def _checked(
     if not -_LARGEST < values.min() <= values.max() < _LARGEST:
         row, *rest = np.argwhere(~(np.abs(values) < _LARGEST))[0]
         value = str(values[row, *rest]).replace("nan", "NaN")
-        raise SampleFailure(f"the result is {value}. {sampler._non_finite_advice()}", int(row))
+        raise SampleFailure(f"the result is {value}. {hierarchy.advice}", int(row))
     return values

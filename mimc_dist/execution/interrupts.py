@@ -26,7 +26,7 @@ def handled(handler: Callable[[int, Any], object], *numbers: int) -> Iterator[No
 
 
 @contextmanager
-def held() -> Iterator[None]:
+def uninterrupted() -> Iterator[None]:
     """Deliver a signal when this block ends, which must be soon."""
     arrived: list[int] = []
     try:
@@ -37,7 +37,7 @@ def held() -> Iterator[None]:
             signal.raise_signal(arrived[0])
 
 
-def aside(function: Callable[[], T]) -> T:
+def on_a_thread(function: Callable[[], T]) -> T:
     """Call a slow `function` on another thread. A signal then ends only the wait for it."""
     outcome: Future[T] = Future()
 
@@ -48,7 +48,7 @@ def aside(function: Callable[[], T]) -> T:
             outcome.set_exception(error)
 
     thread = threading.Thread(target=call, daemon=True)
-    with held():
+    with uninterrupted():
         thread.start()
     while not outcome.done():  # A wait without end is deaf to signals on some systems.
         with suppress(TimeoutError):

@@ -26,7 +26,7 @@ from mimc_dist.errors import ClusterError
 from mimc_dist.execution.ailments import Ailment
 from mimc_dist.execution.cluster import DEFAULT_DASHBOARD, OWN_SCHEDULER, Cluster
 from mimc_dist.execution.credentials import Credentials
-from mimc_dist.execution.interrupts import held
+from mimc_dist.execution.interrupts import uninterrupted
 from mimc_dist.execution.pool import Crew
 
 _PROGRAM = (
@@ -132,7 +132,7 @@ class _Local(Cluster):
 
     def crew(self, seconds_left: float | None) -> Crew:
         workers, slots = self._workers, len(self._scheduler.workers)
-        with held():
+        with uninterrupted():
             stopped = [name for name, why in self.given_up.items() if why is Ailment.STOPPED]
             for process in filter(None, map(workers.named, stopped)):
                 process.kill()
@@ -174,7 +174,7 @@ def local_cluster(workers: int | None, dashboard_address: str | None) -> Iterato
     """
     stack = ExitStack()
     try:
-        with held():
+        with uninterrupted():
             # Dask's own level is INFO, which would flood an application that has set up logging.
             logger = logging.getLogger("distributed")
             stack.callback(logger.setLevel, logger.level)
@@ -190,5 +190,5 @@ def local_cluster(workers: int | None, dashboard_address: str | None) -> Iterato
             client = stack.enter_context(closing(Client(cluster, set_as_default=False)))
         yield _Local(client, cluster, processes)
     finally:
-        with held():
+        with uninterrupted():
             stack.close()

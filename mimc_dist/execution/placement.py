@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING
 
 from mimc_dist.errors import InputError
 from mimc_dist.execution.pool import InProcess, Pool
-from mimc_dist.sampler import Sampler
+from mimc_dist.hierarchies import Hierarchy
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -25,13 +25,18 @@ MAX_LOCAL_WORKERS = 1024
 
 @dataclass(frozen=True)
 class Placement:
-    """Checked when it is made, before anything starts. Dask is imported only if it is used."""
+    """The six options that every public function takes, on where to sample and how to watch.
+
+    They are checked before anything starts. Dask is imported only if it is used.
+    """
 
     workers: int | None = None
     client: Client | None = None
     scheduler: str | os.PathLike[str] | None = None
     cluster: str | os.PathLike[str] | None = None
     dashboard_address: str | None = None
+    #: Whether to show progress. None shows it on a terminal and in a notebook.
+    progress: bool | None = None
     #: What `scheduler` and `cluster` were found to say.
     _address: str | None = field(init=False, default=None)
     _profile: Profile | None = field(init=False, default=None)
@@ -120,10 +125,10 @@ def usable_profile(file: str | os.PathLike[str]) -> Profile:
     return profile
 
 
-def open_pool(cluster: Cluster | None, sampler: Sampler) -> Pool:
+def open_pool(cluster: Cluster | None, hierarchy: Hierarchy) -> Pool:
     if cluster is None:
-        return InProcess(sampler)
+        return InProcess(hierarchy)
     from mimc_dist.execution.dask_pool import DaskPool
 
     cluster.await_workers()
-    return DaskPool(cluster, sampler)
+    return DaskPool(cluster, hierarchy)

@@ -7,7 +7,7 @@ from itertools import chain
 from typing import NamedTuple, Protocol, TypeVar
 
 from mimc_dist.execution.drawing import Drawn, Task, draw
-from mimc_dist.sampler import Sampler
+from mimc_dist.hierarchies import Hierarchy
 
 T = TypeVar("T")
 
@@ -61,17 +61,17 @@ def drain(outcomes: "queue.SimpleQueue[T]", timeout: float) -> list[T]:
 class InProcess:
     """Samples on one thread, so that the main one can still report progress and take Ctrl-C."""
 
-    def __init__(self, sampler: Sampler) -> None:
+    def __init__(self, hierarchy: Hierarchy) -> None:
         self._tasks: queue.SimpleQueue[Task | None] = queue.SimpleQueue()
         self._outcomes: queue.SimpleQueue[Outcome] = queue.SimpleQueue()
         self._closed = False
-        self._thread = threading.Thread(target=self._work, args=(sampler,), daemon=True)
+        self._thread = threading.Thread(target=self._work, args=(hierarchy,), daemon=True)
         self._thread.start()
 
-    def _work(self, sampler: Sampler) -> None:
+    def _work(self, hierarchy: Hierarchy) -> None:
         while (task := self._tasks.get()) and not self._closed:
             try:
-                self._outcomes.put((task, draw(sampler, task)))
+                self._outcomes.put((task, draw(hierarchy, task)))
             except BaseException as error:
                 self._outcomes.put((task, error))
 

@@ -18,7 +18,7 @@ import cloudpickle
 from mimc_dist._version import VERSION
 from mimc_dist.errors import InputError, SamplingError
 from mimc_dist.execution.drawing import Drawn, Task, draw
-from mimc_dist.sampler import Sampler
+from mimc_dist.hierarchies import Hierarchy
 
 _PACKING = threading.Lock()  # cloudpickle's list of modules is global
 
@@ -53,26 +53,26 @@ class _Packer(cloudpickle.Pickler):  # type: ignore[misc]
         return super().reducer_override(value)
 
 
-def pack(sampler: Sampler) -> bytes:
+def pack(hierarchy: Hierarchy) -> bytes:
     try:
         with _PACKING, ExitStack() as undo:
-            _Packer(file := io.BytesIO(), undo).dump(sampler)
+            _Packer(file := io.BytesIO(), undo).dump(hierarchy)
         return file.getvalue()
     except Exception:  # A module may hold what cannot be pickled, and yet be importable there.
         try:
-            return bytes(cloudpickle.dumps(sampler))
+            return bytes(cloudpickle.dumps(hierarchy))
         except Exception as error:
             raise InputError(
                 f"The sampler cannot be sent to the workers, so sample 0 of index "
-                f"{(0,) * sampler.directions} was not drawn: {error}. Create open files, locks and "
+                f"{hierarchy.lattice.origin} was not drawn: {error}. Create open files, locks and "
                 "connections inside it rather than holding them, or sample here with workers=0."
             ) from error
 
 
 @lru_cache(maxsize=8)
-def _unpack(package: bytes) -> Sampler:
-    sampler: Sampler = pickle.loads(package)
-    return sampler
+def _unpack(package: bytes) -> Hierarchy:
+    hierarchy: Hierarchy = pickle.loads(package)
+    return hierarchy
 
 
 def serve(package: bytes, request: bytes) -> bytes:
@@ -82,14 +82,14 @@ def serve(package: bytes, request: bytes) -> bytes:
 
 def _outcome(package: bytes, task: Task) -> Drawn | SamplingError:
     try:
-        sampler = _unpack(package)
+        hierarchy = _unpack(package)
     except Exception as error:
         return SamplingError(
             f"At index {task.index}, sample {task.samples[0]}: a worker could not load the sampler "
             f"({type(error).__name__}: {error}). Install what it imports on the workers."
         )
     try:
-        return draw(sampler, task)
+        return draw(hierarchy, task)
     except SamplingError as error:
         return error
 

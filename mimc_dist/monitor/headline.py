@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mimc_dist.monitor.snapshot import Snapshot
 from mimc_dist.monitor.wording import counted, duration, printable, rounded
+from mimc_dist.store.snapshot import Snapshot
 
 
 class Tile(NamedTuple):

@@ -8,10 +8,10 @@ from typing import Any
 import jinja2
 
 from mimc_dist.monitor import headline
-from mimc_dist.monitor.snapshot import Snapshot
 from mimc_dist.monitor.studies import StudyText
 from mimc_dist.monitor.summary import summary_rows
 from mimc_dist.monitor.wording import printable
+from mimc_dist.store.snapshot import Snapshot
 
 
 def _shown(value: object) -> object:

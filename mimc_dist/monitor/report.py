@@ -13,9 +13,9 @@ from mimc_dist.monitor.figures.comparison import comparison_figures
 from mimc_dist.monitor.figures.rates import rates_figures
 from mimc_dist.monitor.figures.run import run_figures
 from mimc_dist.monitor.markup import headline_html, render
-from mimc_dist.monitor.snapshot import IndexRow, Snapshot
 from mimc_dist.monitor.studies import Table, is_finished, number, study_text
 from mimc_dist.monitor.summary import summary_rows
+from mimc_dist.store.snapshot import IndexRow, Snapshot
 
 
 @dataclass(frozen=True)

@@ -110,11 +110,3 @@ def is_finished(study: dict[str, Any]) -> bool:
 
 def study_text(study: dict[str, Any]) -> StudyText:
     return {"rates": _rates_text, "comparison": _comparison_text}[study["kind"]](study)
-
-
-def rates_summary(study: dict[str, Any]) -> str:
-    return _rates_text(study).plain()
-
-
-def comparison_summary(study: dict[str, Any]) -> str:
-    return _comparison_text(study).plain()

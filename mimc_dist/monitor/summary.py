@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from mimc_dist.monitor.snapshot import Snapshot
 from mimc_dist.monitor.wording import counted, duration, printable, rounded
+from mimc_dist.store.snapshot import Snapshot
 
 _MOST_SHOWN = 8
 

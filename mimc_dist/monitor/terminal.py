@@ -12,8 +12,8 @@ from rich.table import Table
 from rich.text import Text
 
 from mimc_dist.monitor.headline import fraction_done, is_study, method_name, state
-from mimc_dist.monitor.snapshot import Observer, Snapshot
 from mimc_dist.monitor.wording import counted, duration, printable
+from mimc_dist.store.snapshot import Observer, Snapshot
 
 
 def _findings(snapshot: Snapshot) -> list[str]:

@@ -11,8 +11,8 @@ from mimc_dist.errors import InputError
 from mimc_dist.formula.formula import Formula
 from mimc_dist.formula.tree import Node
 from mimc_dist.problem.on_coefficients import OnCoefficients
-from mimc_dist.spde.basis import COORDINATES
-from mimc_dist.spde.equation import Equation
+from mimc_dist.spde.model.basis import COORDINATES
+from mimc_dist.spde.model.equation import Equation
 
 #: Each key's tree, or its values at some fixed arguments, or None if it failed there.
 Behaviour = list[tuple[str, Node | Floats | None]]

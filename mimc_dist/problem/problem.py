@@ -13,15 +13,14 @@ import numpy as np
 from mimc_dist.errors import InputError
 from mimc_dist.formula.spelling import decimal_comma
 from mimc_dist.problem.callables import check_unchanged, try_callables
-from mimc_dist.problem.schema import Statement
-from mimc_dist.problem.translate import NEEDS, translate
-from mimc_dist.spde.equation import Equation
-from mimc_dist.spde.regularity import check_solvable
-from mimc_dist.spde.truncation import constant_part, truncate
-from mimc_dist.toml_files import Table, read_toml, validate
-
-#: Stands for a callable wherever a problem is stored or shown.
-CALLABLE = "<Python callable>"
+from mimc_dist.problem.schema import Statement, as_data, given_keys
+from mimc_dist.problem.stated import StatedProblem
+from mimc_dist.problem.translate import translate
+from mimc_dist.spde.model.equation import Equation
+from mimc_dist.spde.model.quantity import KINDS
+from mimc_dist.spde.scheme.truncation import constant_part, truncate
+from mimc_dist.spde.tuning.regularity import check_solvable
+from mimc_dist.toml_files import read_toml, validate
 
 
 class Problem:
@@ -34,60 +33,36 @@ class Problem:
     """
 
     def __init__(self, /, **keys: Any) -> None:
-        self._statement = validate(Statement, keys)
-        self._equation = translate(self._statement)
-        self._name, self._text = "problem", ""
-        self._behaviour = try_callables(self._equation)
-        check_solvable(self._equation)
-        _check_on_box(self._equation)
+        statement = validate(Statement, keys)
+        equation = translate(statement)
+        self._stated, self._behaviour = StatedProblem(statement, equation), try_callables(equation)
+        check_solvable(equation)
+        _check_on_box(equation)
 
     def replace(self, /, **keys: Any) -> Problem:
         """A copy with some keys changed. A dict changes only the keys that it names."""
-        merged = _given(self._statement)
+        merged = given_keys(self._stated.statement)
         if isinstance(keys.get("quantity"), Mapping) and "kind" in keys["quantity"]:
-            kept = NEEDS.get(str(keys["quantity"]["kind"]).lower())
-            for key in set(NEEDS.values()) - {kept}:
+            kind = KINDS.get(str(keys["quantity"]["kind"]).lower())
+            for key in {each.needs for each in KINDS.values()} - {kind and kind.needs}:
                 merged.get("quantity", {}).pop(key, None)
         for key, value in keys.items():
             is_table = isinstance(value, Mapping) and isinstance(merged.get(key), dict)
             merged[key] = {**merged[key], **value} if is_table else value
         changed = Problem(**merged)
-        changed._name = self._name
+        changed._stated.name = self._stated.name
         return changed
 
-    def _check_unchanged(self) -> None:
-        check_unchanged(self._behaviour, try_callables(translate(self._statement)))
-
-    def _as_data(self) -> dict[str, Any]:
-        """Every key with a value, fit for JSON."""
-        return dict(_plain(_given(self._statement, defaults=True)))
-
     def __repr__(self) -> str:
-        keys = _plain(_given(self._statement))
+        keys = as_data(self._stated.statement)
         return f"Problem({', '.join(f'{key}={value!r}' for key, value in keys.items())})"
 
 
-def _given(value: Any, *, defaults: bool = False) -> Any:
-    """Tables as dicts. Pydantic's own dump would also take apart a callable dataclass."""
-    if isinstance(value, list):
-        return [_given(item, defaults=defaults) for item in value]
-    if not isinstance(value, Table):
-        return value
-    return {
-        key: _given(item, defaults=defaults)
-        for key, item in value
-        if item is not None and (defaults or key in value.model_fields_set)
-    }
-
-
-def _plain(value: Any) -> Any:
-    if isinstance(value, dict):
-        return {key: _plain(item) for key, item in value.items()}
-    if isinstance(value, list):
-        return [_plain(item) for item in value]
-    if isinstance(value, str | int):
-        return value
-    return CALLABLE if callable(value) else float(value)
+def stated(problem: Problem) -> StatedProblem:
+    """What the rest of the package knows of `problem`, once its callables are seen to be intact."""
+    inside, behaviour = problem._stated, problem._behaviour  # noqa: SLF001
+    check_unchanged(behaviour, try_callables(translate(inside.statement)))
+    return inside
 
 
 def _check_on_box(equation: Equation) -> None:
@@ -120,5 +95,6 @@ def load(path: str | os.PathLike[str]) -> Problem:
         problem = Problem(**keys)
     except InputError as error:
         raise InputError(f"{path}: {error}{_comma_hint(text, str(error))}") from None
-    problem._name, problem._text = path.stem, text
+    inside = problem._stated  # noqa: SLF001
+    inside.name, inside.text = path.stem, text
     return problem

@@ -1,14 +1,20 @@
-"""The keys of a problem, their types and their defaults."""
+"""The keys of a problem, their types and their defaults.
+
+A run folder holds every key that is not None, so a new key has None for its default.
+"""
 
 from collections.abc import Callable
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any
 
 import numpy as np
 from pydantic import BeforeValidator, Field, ValidationInfo, field_validator, model_validator
 
+from mimc_dist.estimand import CALLABLE
 from mimc_dist.formula.formula import Formula
-from mimc_dist.spde.equation import MAX_MODES, MAX_STEPS
-from mimc_dist.toml_files import ANY_CASE, Table
+from mimc_dist.spde.model.basis import BASES
+from mimc_dist.spde.model.equation import MAX_MODES, MAX_STEPS
+from mimc_dist.spde.model.quantity import KINDS, STATISTICS
+from mimc_dist.toml_files import Table, choice_of
 
 MAX_POINTS = 1024
 MAX_NOISE_TERMS = 32
@@ -43,7 +49,7 @@ Given = Any
 
 
 class Space(Table):
-    basis: Annotated[Literal["sine", "cosine", "fourier"], ANY_CASE] = "sine"
+    basis: Annotated[str, choice_of(BASES)] = "sine"
     lengths: Annotated[
         list[Annotated[Size, Field(ge=1e-12)]],
         Field(min_length=1, max_length=3),
@@ -96,14 +102,15 @@ class Initial(Table):
 
 
 class Quantity(Table):
-    kind: Annotated[Literal["field", "integral", "points", "coefficients"], ANY_CASE] = "field"
-    time: Annotated[Literal["final", "integral"], ANY_CASE] = "final"
+    kind: Annotated[str, choice_of(KINDS)] = "field"
+    time: Annotated[str, choice_of(("final", "integral"))] = "final"
     phi: Given = None
     at: (
         Annotated[list[Point], Field(min_length=1, max_length=MAX_POINTS), BeforeValidator(_listed)]
         | None
     ) = None
     psi: Callable[..., Any] | None = None
+    statistic: Annotated[str, choice_of(STATISTICS)] | None = None
 
 
 class Hierarchy(Table):
@@ -130,3 +137,31 @@ class Statement(Table):
         at = _listed(given["at"])
         is_flat = at and not any(isinstance(each, list | tuple | np.ndarray) for each in at)
         return {**given, "at": [at]} if is_flat else given
+
+
+def as_data(statement: Statement, *, defaults: bool = False) -> dict[str, Any]:
+    """Fit for JSON."""
+    return dict(_plain(given_keys(statement, defaults=defaults)))
+
+
+def given_keys(value: Any, *, defaults: bool = False) -> Any:
+    """Tables as dicts. Pydantic's own dump would also take apart a callable dataclass."""
+    if isinstance(value, list):
+        return [given_keys(item, defaults=defaults) for item in value]
+    if not isinstance(value, Table):
+        return value
+    return {
+        key: given_keys(item, defaults=defaults)
+        for key, item in value
+        if item is not None and (defaults or key in value.model_fields_set)
+    }
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _plain(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return [_plain(item) for item in value]
+    if isinstance(value, str | int):
+        return value
+    return CALLABLE if callable(value) else float(value)

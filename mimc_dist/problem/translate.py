@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any
 
 from mimc_dist.errors import InputError
@@ -9,13 +10,12 @@ from mimc_dist.formula.formula import Formula
 from mimc_dist.formula.spelling import FormulaError
 from mimc_dist.problem.on_coefficients import OnCoefficients
 from mimc_dist.problem.schema import POINTWISE_NOISE, Statement
-from mimc_dist.spde.basis import COORDINATES, Basis
-from mimc_dist.spde.equation import Equation, NoiseTerm, Quantity
-from mimc_dist.spde.field import points_in
+from mimc_dist.spde.model.basis import COORDINATES, Basis
+from mimc_dist.spde.model.equation import Equation, NoiseTerm
+from mimc_dist.spde.model.field import points_in
+from mimc_dist.spde.model.quantity import KINDS, STATISTICS, Quantity
 
 _MODE = ("k", "w", "lambda")
-#: The key that each kind of quantity needs, and that no other may have.
-NEEDS = {"integral": "phi", "points": "at", "coefficients": "psi"}
 
 
 def _means_pointwise_noise(key: str, given: object) -> bool:
@@ -46,30 +46,31 @@ def _on_coefficients(
 
 
 def _quantity(statement: Statement, basis: Basis, pointwise: Sequence[str]) -> Quantity:
-    given = statement.quantity
-    for kind, key in NEEDS.items():
-        if getattr(given, key) is None and given.kind == kind:
+    given, kind = statement.quantity, KINDS[statement.quantity.kind]
+    readers: dict[str, Callable[[str, Any], object]] = {
+        "phi": lambda key, phi: _read(key, phi, pointwise),
+        "at": lambda key, at: points_in(basis, at, key),
+        "psi": lambda key, psi: _on_coefficients(key, psi, statement),
+    }
+    for key in readers:
+        if getattr(given, key) is None and key == kind.needs:
             raise InputError(
-                f'quantity.{key}: it is missing, and kind = "{kind}" needs it. Add it.'
+                f'quantity.{key}: it is missing, and kind = "{given.kind}" needs it. Add it.'
             )
-        if getattr(given, key) is not None and given.kind != kind:
+        if getattr(given, key) is not None and key != kind.needs:
+            user = next(name for name, each in KINDS.items() if each.needs == key)
             raise InputError(
                 f'quantity.{key}: kind = "{given.kind}" would ignore it. '
-                f'Set kind = "{kind}", or remove {key}.'
+                f'Set kind = "{user}", or remove {key}.'
             )
-    points = None if given.at is None else points_in(basis, given.at, "quantity.at")
-    phi = None if given.phi is None else _read("quantity.phi", given.phi, pointwise)
-    psi = _on_coefficients("quantity.psi", given.psi, statement)
-    return Quantity(given.kind, given.time == "integral", phi, points, psi)
+    value = kind.needs and readers[kind.needs](f"quantity.{kind.needs}", getattr(given, kind.needs))
+    over_time, statistic = given.time == "integral", STATISTICS[given.statistic or "mean"]
+    return replace(kind.make(value, basis), over_time=over_time, statistic=statistic)
 
 
 def translate(statement: Statement) -> Equation:
-    space, drift, noise, initial = (
-        statement.space,
-        statement.drift,
-        statement.noise,
-        statement.initial,
-    )
+    space, drift = statement.space, statement.drift
+    noise, initial = statement.noise, statement.initial
     basis = Basis(space.basis, tuple(space.lengths))
     position = COORDINATES[: basis.dimensions]
     pointwise = ("u", *position)

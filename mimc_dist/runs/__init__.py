@@ -1,1 +1,1 @@
-"""The public functions, which put a problem, a schedule, some workers and the monitors together."""
+"""Runs and studies, which put an estimand, a schedule, workers and monitors together."""

@@ -4,28 +4,27 @@ import math
 import time
 from collections.abc import Callable
 from contextlib import closing
-from importlib import resources
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from mimc_dist.errors import ClusterError
+from mimc_dist.estimand import Estimand
 from mimc_dist.execution.drawing import Drawn, Task, draw
 from mimc_dist.execution.placement import open_pool, usable_profile
 from mimc_dist.execution.pool import Lost, Pool
 from mimc_dist.execution.queues.fleet import cure_in_profile
 from mimc_dist.monitor.wording import duration
-from mimc_dist.problem.problem import load
-from mimc_dist.runs.job import base_sampler, tuned
 from mimc_dist.runs.session import Signals
-from mimc_dist.runs.settings import Settings
-from mimc_dist.sampler import Sampler
+from mimc_dist.settings import Settings
 
 if TYPE_CHECKING:
     from mimc_dist.execution.cluster import Cluster
 
 
-def check_queue(file: Path, max_time: float | None, say: Callable[[str], None]) -> None:
-    """Returns if all is well. The batch is of a real equation, so the kernels are tried too."""
+def check_queue(
+    file: Path, estimand: Estimand, max_time: float | None, say: Callable[[str], None]
+) -> None:
+    """Returns if all is well."""
     profile = usable_profile(file).model_copy(update={"min_jobs": 1, "max_jobs": 1})
     from mimc_dist.execution.queues.queue_cluster import queue_cluster  # needs the extra
 
@@ -34,12 +33,13 @@ def check_queue(file: Path, max_time: float | None, say: Callable[[str], None]) 
         say(f"The scheduler listens at {cluster.client.scheduler.address}.")  # type: ignore[union-attr]
         for remark in cluster.remarks:
             say(remark)
-        sampler = _starter_sampler()
-        task = Task(0, (1, 1), sampler._blocks((1, 1)), 0, 1)
-        with closing(open_pool(cluster, sampler)) as pool:
+        settings = Settings(tol=1.0, seed=0)
+        hierarchy = estimand.prepare(settings, estimand.tune(settings)).hierarchy
+        task = Task(0, (1, 1), hierarchy.lattice.blocks((1, 1)), 0, 1)
+        with closing(open_pool(cluster, hierarchy)) as pool:
             there = _run_batch(cluster, pool, task, started + (max_time or math.inf), say)
         say(f"A worker ran one batch, {duration(time.monotonic() - started)} after the start.")
-    here = draw(sampler, task)
+    here = draw(hierarchy, task)
     if there.signature == here.signature:
         say("It gave the same bits as this machine. The profile works.")
     elif all(map(math.isclose, there.signature, here.signature)):
@@ -49,13 +49,6 @@ def check_queue(file: Path, max_time: float | None, say: Callable[[str], None]) 
             f"The worker's batch has mean and variance {there.signature}, but here it has "
             f"{here.signature}. Install the same versions of all packages on both sides."
         )
-
-
-def _starter_sampler() -> Sampler:
-    with resources.as_file(resources.files("mimc_dist.problem") / "starter.toml") as path:
-        problem = load(path)
-    settings = Settings(tol=1.0, seed=0)
-    return base_sampler(problem, settings, tuned(problem, settings))
 
 
 def _run_batch(

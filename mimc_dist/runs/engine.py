@@ -1,38 +1,39 @@
 """The loop that every method, schedule and study runs: draw, merge, decide, repeat."""
 
-import platform
 import uuid
 from contextlib import closing, suppress
 from dataclasses import replace
-from functools import cache
-from importlib import metadata
 
-from mimc_dist._version import VERSION
-from mimc_dist.errors import InputError, MimcError
+from mimc_dist.errors import MimcError
+from mimc_dist.estimand import Estimand, lacks_code
 from mimc_dist.estimator.schedule import Plan
 from mimc_dist.execution.dispatcher import Dispatcher
-from mimc_dist.execution.folder import Folder
-from mimc_dist.execution.interrupts import held
-from mimc_dist.execution.ledger import Ledger
+from mimc_dist.execution.interrupts import uninterrupted
 from mimc_dist.execution.placement import open_pool
-from mimc_dist.monitor.snapshot import Snapshot
-from mimc_dist.runs.job import Job
 from mimc_dist.runs.limits import Limits
 from mimc_dist.runs.recorder import Recorder
+from mimc_dist.runs.run import Run
 from mimc_dist.runs.session import Session, Signals
-from mimc_dist.runs.settings import Settings
-from mimc_dist.runs.stored import resume_command
-from mimc_dist.runs.subject import Subject, described
+from mimc_dist.settings import Settings
+from mimc_dist.store.folder import Folder
+from mimc_dist.store.header import versions
+from mimc_dist.store.results import resume_command
+from mimc_dist.store.snapshot import Snapshot
+
+
+class RunInterrupted(KeyboardInterrupt):
+    def __init__(self, snapshot: Snapshot) -> None:
+        self.snapshot = snapshot
 
 
 def _drive(
-    job: Job, dispatcher: Dispatcher, limits: Limits, recorder: Recorder, signals: Signals
+    run: Run, dispatcher: Dispatcher, limits: Limits, recorder: Recorder, signals: Signals
 ) -> str:
     """Run to the end, and say why it ended."""
-    ledger = dispatcher.ledger
+    ledger = run.ledger
     while not signals.received:
         if ledger.is_complete() and not dispatcher.is_rechecking:
-            decision = job.schedule.next(ledger.needed(), ledger.plan.ahead, limits.work())
+            decision = run.schedule.next(ledger.needed(), ledger.plan.ahead, limits.work())
             if not isinstance(decision, Plan):
                 return limits.binding() if decision == "budget" else decision
             ledger.begin(decision)
@@ -45,63 +46,33 @@ def _drive(
     return "interrupted"
 
 
-def open_ledger(job: Job) -> Ledger:
-    """That of a new run."""
-    plan = job.schedule.first(job.work_limit)
-    if (least := job.lattice.work(plan.needed)) > job.work_limit:
-        raise InputError(
-            f"max_work: {job.settings.max_work:g} does not cover the pilot samples, without which "
-            f"there is no error estimate. Allow at least {1.2 * least:.2g}."
-        )
-    return Ledger(job.lattice, plan, goal=goal_of(job.settings))
-
-
-def goal_of(settings: Settings) -> dict[str, float | None]:
-    return {"tol": settings.tol, "max_work": settings.max_work}
-
-
-def execute(
-    job: Job,
-    ledger: Ledger,
-    earlier: Snapshot,
-    session: Session,
-    folder: Folder | None = None,
-    *,
-    recheck: bool = False,
-) -> Snapshot:
-    """Continue from `ledger` and `earlier`. However the run ends, it is saved to `folder`."""
-    pool = open_pool(session.cluster, job.sampler)
+def execute(run: Run, earlier: Snapshot, session: Session, folder: Folder | None) -> Snapshot:
+    """Continue from the run's ledger and `earlier`. However it ends, it is saved to `folder`."""
+    pool = open_pool(session.cluster, run.hierarchy)
     with session.signals.deferred(), closing(pool):
-        dispatcher = Dispatcher(job.sampler, job.settings.seed, ledger, pool)
-        limits = Limits(job, dispatcher, session.started)
-        recorder = Recorder(job, earlier, limits, session, folder)
-        if recheck:
+        dispatcher = Dispatcher(run.hierarchy, run.settings.seed, run.ledger, pool)
+        limits = Limits(run, dispatcher, session.started)
+        recorder = Recorder(run, earlier, limits, session, folder)
+        if lacks_code(run.estimand.label()["problem"]):  # Did it draw the stored samples?
             dispatcher.recheck()
         try:
-            status = _drive(job, dispatcher, limits, recorder, session.signals)
+            status = _drive(run, dispatcher, limits, recorder, session.signals)
         except MimcError:
             with suppress(MimcError):
                 recorder.finish("failed")
             raise
-        with held():
-            return recorder.finish(status)
-
-
-@cache
-def versions() -> dict[str, str]:
-    """What the bits of a result depend on."""
-    found = {"mimc-dist": VERSION, "python": platform.python_version()}
-    for package in ("numpy", "numba", "llvmlite", "distributed"):
-        with suppress(metadata.PackageNotFoundError):
-            found[package] = metadata.version(package)
-    return found | {"machine": platform.machine()}
+        with uninterrupted():
+            snapshot = recorder.finish(status)
+    if status == "interrupted":
+        raise RunInterrupted(snapshot)
+    return snapshot
 
 
 def announce(
-    subject: Subject,
+    estimand: Estimand,
     settings: Settings,
     session: Session,
-    folder: Folder | None = None,
+    folder: Folder | None,
     stored: Snapshot | None = None,
 ) -> Snapshot:
     """Show, and return, the snapshot of a run that is about to start or resume."""
@@ -113,7 +84,7 @@ def announce(
         tol=settings.tol,
         seed=settings.seed,
         directions=[],
-        **described(subject),
+        **estimand.label(),
     )
     folder = session.home or folder
     snapshot = replace(

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from mimc_dist.execution.dispatcher import Dispatcher
 from mimc_dist.monitor.wording import YEAR, duration
-from mimc_dist.runs.job import Job
+from mimc_dist.runs.run import Run
 
 #: Past its time limit, a run waits this long for its pilot samples, to have any answer at all.
 _GRACE = 60.0
@@ -16,43 +16,43 @@ _PATIENCE_ROUNDS, _PATIENCE_SECONDS = 3, 10.0
 
 @dataclass
 class Limits:
-    job: Job
+    run: Run
     dispatcher: Dispatcher
     started: float
     _hopeful_round: int | None = None
 
     def _time_left(self) -> float:
-        return (self.job.settings.max_time or math.inf) - (time.monotonic() - self.started)
+        return (self.run.settings.max_time or math.inf) - (time.monotonic() - self.started)
 
     def _work_in_time(self) -> float:
         pace, slots = self.dispatcher.pace, self.dispatcher.crew.slots
         if not (pace and slots):
             return math.inf
-        return self.dispatcher.ledger.work() + 0.9 * max(self._time_left(), 0) * slots / pace
+        return self.run.ledger.work() + 0.9 * max(self._time_left(), 0) * slots / pace
 
     def work(self) -> float:
         """The most work, in all, that the schedule may plan for."""
-        return min(self.job.work_limit, self._work_in_time())
+        return min(self.run.work_limit, self._work_in_time())
 
     def binding(self) -> str:
-        return "max_work" if self.job.work_limit <= self._work_in_time() else "max_time"
+        return "max_work" if self.run.work_limit <= self._work_in_time() else "max_time"
 
     def seconds_for(self, work: float) -> float | None:
         """To bring the work done up to `work`, on all the workers that may come."""
         pace, crew = self.dispatcher.pace, self.dispatcher.crew
         if not (pace and crew.capacity):
             return None
-        return max(work - self.dispatcher.ledger.work(), 0) * pace / crew.capacity
+        return max(work - self.run.ledger.work(), 0) * pace / crew.capacity
 
     def projected_work(self) -> float:
         """An early plan may stop short of the tolerance, which only a budget excuses."""
-        plan, settings = self.dispatcher.ledger.plan, self.job.settings
+        plan, settings = self.run.ledger.plan, self.run.settings
         has_budget = settings.max_time or settings.max_work
         return plan.projected_work if has_budget else max(plan.projected_work, plan.certain_work)
 
     def seconds_left(self) -> float | None:
         """None until the pilot samples have shown what the run will take."""
-        ledger = self.dispatcher.ledger
+        ledger = self.run.ledger
         if not (ledger.round or ledger.plan.certain_work):
             return None
         seconds = self.seconds_for(self.projected_work())
@@ -60,7 +60,7 @@ class Limits:
 
     def forecast_warnings(self) -> list[str]:
         warnings = []
-        if not self.dispatcher.ledger.plan.reachable:
+        if not self.run.ledger.plan.reachable:
             warnings.append(
                 "The tolerance looks out of reach: the differences decay too slowly for the finest "
                 "resolution allowed to remove the bias. Loosen the tolerance."
@@ -77,12 +77,12 @@ class Limits:
 
     def _has_pilots(self) -> bool:
         """A plan whose work is certain from the start has no pilot round, and may be long."""
-        ledger = self.dispatcher.ledger
-        is_begun = all(ledger.tallies[index].nodes for index in ledger.plan.needed)
+        ledger = self.run.ledger
+        is_begun = all(ledger.trees[index].nodes for index in ledger.plan.needed)
         return bool(ledger.round or (ledger.plan.certain_work and is_begun))
 
     def reason_to_stop(self) -> str | None:
-        ledger, settings = self.dispatcher.ledger, self.job.settings
+        ledger, settings = self.run.ledger, self.run.settings
         if self._time_left() < 0 and (self._has_pilots() or self._time_left() < -_GRACE):
             return "max_time"
         if settings.max_time or settings.max_work:

@@ -1,42 +1,28 @@
-"""`rates`: how fast the differences decay, over a grid of indices."""
-
-from __future__ import annotations
+"""A rates study: how fast the differences decay, over a grid of indices."""
 
 import math
-from collections.abc import Sequence
-from dataclasses import asdict, replace
-from typing import TYPE_CHECKING, Any
-
-import numpy as np
+from dataclasses import asdict, dataclass, replace
 
 from mimc_dist.arrays import Index
 from mimc_dist.errors import InputError
+from mimc_dist.estimand import Data, Estimand, Prepared
+from mimc_dist.estimator.fit import fit_so_far
 from mimc_dist.estimator.fixed import Fixed
 from mimc_dist.estimator.lattice import Lattice, box
 from mimc_dist.estimator.moments import Moments, sum_of_means
 from mimc_dist.estimator.rate_fit import fit_two_planes
-from mimc_dist.estimator.schedule import Measured, outlook_from
-from mimc_dist.execution.checkpoint import check_identity
-from mimc_dist.execution.folder import HEADER, MOMENTS, RESULT, Folder
-from mimc_dist.execution.ledger import Ledger
+from mimc_dist.estimator.schedule import Measured
 from mimc_dist.execution.placement import Placement
-from mimc_dist.hierarchies import Family, WithSolutions
-from mimc_dist.monitor.snapshot import Snapshot
-from mimc_dist.monitor.studies import rates_summary
-from mimc_dist.runs.engine import announce, execute, open_ledger, versions
-from mimc_dist.runs.estimating import Path
-from mimc_dist.runs.header import read_tuning
-from mimc_dist.runs.job import Job, base_sampler, theory_for, tuned
+from mimc_dist.hierarchies import Hierarchy, with_solutions
+from mimc_dist.runs.engine import RunInterrupted, announce, execute
+from mimc_dist.runs.run import Run, make_run
 from mimc_dist.runs.session import open_session
-from mimc_dist.runs.settings import Settings, chosen_seed, whole
-from mimc_dist.runs.stored import reopen, stored_snapshot
-from mimc_dist.runs.study import Study, conclude, study_folder
-from mimc_dist.runs.subject import Subject, checked_subject, described, holds_code
-from mimc_dist.sampler import Sampler
-from mimc_dist.spde.sampler import Tuning
-
-if TYPE_CHECKING:
-    from distributed import Client
+from mimc_dist.settings import Settings
+from mimc_dist.store.checkpoint import check_identity
+from mimc_dist.store.folder import HEADER, MOMENTS, RESULT, Folder, PathLike
+from mimc_dist.store.header import identity, new_folder, prepare_as_stored, versions
+from mimc_dist.store.results import conclude_study, stored_snapshot
+from mimc_dist.store.snapshot import Snapshot
 
 #: The telescoping check fails at this many standard errors.
 _TELESCOPING_LIMIT = 4.0
@@ -44,134 +30,105 @@ _TELESCOPING_LIMIT = 4.0
 _TELESCOPING_SAMPLES = 16
 #: Samples x steps x modes at the finest index that would take one core about ten years.
 _MOST_WORK = 1e17
-#: A study draws all of its samples, whatever their error.
-_NO_TOLERANCE = 1e-40
+#: A study draws all of its samples, whatever their error and however long they take.
+_NO_TOLERANCE, _NO_HURRY = 1e-40, 1e40
 
 
-class Rates(Study):
-    """`indices`, `fit`, `theory` and `telescoping` are as in `mimc rates --json`."""
+@dataclass(frozen=True)
+class RateDesign:
+    """The arguments of `rates`, as its folder stores them."""
 
-    def __init__(self, data: dict[str, Any]) -> None:
-        super().__init__(data)
-        self.indices, self.fit = data["indices"], data["fit"]
-        self.theory, self.telescoping = data["theory"], data["telescoping"]
+    max_index: list[int]
+    samples: int
+    seed: int
+    control_variate: bool
 
-    def __repr__(self) -> str:
-        return rates_summary(self._data)
-
-
-def rates(
-    problem: Subject,
-    max_index: Sequence[int],
-    samples: int,
-    *,
-    seed: int | None = None,
-    control_variate: bool = False,
-    out: Path | None = None,
-    workers: int | None = None,
-    client: Client | None = None,
-    scheduler: Path | None = None,
-    cluster: Path | None = None,
-    dashboard_address: str | None = None,
-    progress: bool | None = None,
-) -> Rates:
-    """Draw `samples` differences at every index up to `max_index`, and fit their decay.
-
-    Without the control variate, each index's `rms` is the paper's e_F. The other arguments are
-    those of `estimate`.
-    """
-    subject = checked_subject(problem)
-    directions = subject.directions if isinstance(subject, Sampler) else 2
-    levels = np.array(max_index, dtype=object, ndmin=1)
-    if levels.shape != (directions,):
-        raise InputError(f"max_index: give {directions} levels, one for each direction.")
-    corner = tuple(whole("max_index", level, 0, 40) for level in levels)
-    samples = whole("samples", samples, 2, 2**62)
-    settings = Settings(_NO_TOLERANCE, chosen_seed(seed), control_variate=control_variate)
-    tuning = tuned(subject, settings)
-    job = _grid_job(subject, settings, tuning, corner, samples)
-    placement = Placement(workers, client, scheduler, cluster, dashboard_address)
-    study = {"max_index": corner, "samples": samples, "seed": settings.seed}
-    study["control_variate"] = settings.control_variate
-    with study_folder(
-        out, "rates", subject, study=study, tuning=tuning and asdict(tuning)
-    ) as folder:
-        return _carry_out(job, corner, folder, placement, progress)
+    def settings(self) -> Settings:
+        control = self.control_variate
+        return Settings(_NO_TOLERANCE, self.seed, control_variate=control, max_time=_NO_HURRY)
 
 
-def resume_rates(
-    folder: Folder, subject: Subject, placement: Placement, progress: bool | None
-) -> Rates:
-    if folder.has(RESULT):
-        with folder.reading(RESULT):
-            return Rates(folder.read_json(RESULT) | {"folder": str(folder.path)})
-    with folder.reading(HEADER):
-        study = folder.header()["study"]
-        settings = Settings(_NO_TOLERANCE, study["seed"], control_variate=study["control_variate"])
-        corner = tuple(study["max_index"])
-        job = _grid_job(subject, settings, read_tuning(folder), corner, study["samples"])
-    return _carry_out(job, corner, folder, placement, progress)
-
-
-def _grid_job(
-    subject: Subject, settings: Settings, tuning: Tuning | None, corner: Index, samples: int
-) -> Job:
-    sampler = base_sampler(subject, settings, tuning)
-    if not sampler.allows(corner):
+def start_rates(
+    estimand: Estimand, design: RateDesign, placement: Placement, out: PathLike | None
+) -> Data:
+    tuning = estimand.tune(design.settings())
+    prepared = estimand.prepare(design.settings(), tuning)
+    corner, lattice = tuple(design.max_index), prepared.hierarchy.lattice
+    if not lattice.allows(corner):
         raise InputError(f"max_index: {corner} is finer than the solver allows. Lower it.")
-    if tuning and (work := samples * sampler.cost(corner)) > _MOST_WORK:
+    if lattice.spare and (work := design.samples * lattice.cost(corner)) > _MOST_WORK:
         raise InputError(
             f"max_index and samples: index {corner} alone needs {work:.1e} samples x steps x "
             "modes, which would take many years. Lower them."
         )
-    indices = list(box(corner))
-    if isinstance(sampler, Family):  # The finest solution too, to check that the sum telescopes.
-        sampler, indices = WithSolutions(sampler), [*((*i, 0) for i in indices), (*corner, 1)]
-    whole_blocks = sampler._lattice()
-    lattice = replace(whole_blocks, blocks=lambda i: replace(whole_blocks.blocks(i), most=samples))
-    schedule = Fixed(lattice, dict.fromkeys(indices, samples), settings.tol, lambda _: None)
-    return Job(subject, replace(settings, max_time=1e40), tuning, sampler, lattice, schedule)
+    with new_folder(out, "rates", estimand, study=asdict(design), tuning=tuning) as folder:
+        return _carry_out(estimand, design, prepared, folder, placement)
+
+
+def resume_rates(folder: Folder, estimand: Estimand, placement: Placement) -> Data:
+    if folder.has(RESULT):
+        return folder.read_json(RESULT)
+    with folder.reading(HEADER):
+        design = RateDesign(**folder.header()["study"])
+    prepared = prepare_as_stored(folder, estimand, design.settings())
+    return _carry_out(estimand, design, prepared, folder, placement)
+
+
+def _grid_run(estimand: Estimand, design: RateDesign, given: Prepared, part: Folder | None) -> Run:
+    hierarchy, indices = given.hierarchy, list(box(tuple(design.max_index)))
+    if hierarchy.signed_sum:  # The finest solution too, to check that the sum telescopes.
+        hierarchy = with_solutions(hierarchy)
+        indices = [*((*index, 0) for index in indices), (*design.max_index, 1)]
+    blocks, counts = hierarchy.lattice.blocks, dict.fromkeys(indices, design.samples)
+    cut = replace(hierarchy.lattice, blocks=lambda i: replace(blocks(i), most=design.samples))
+    facts = {**given.facts, "schedule": "fixed"}
+    prepared = Prepared(replace(hierarchy, lattice=cut), given.pilot_work, facts)
+
+    def schedule(lattice: Lattice) -> Fixed:
+        return Fixed(lattice, counts, _NO_TOLERANCE, judge=lambda _: None)
+
+    return make_run(estimand, design.settings(), prepared, part, schedule)
 
 
 def _carry_out(
-    job: Job, corner: Index, folder: Folder | None, placement: Placement, progress: bool | None
-) -> Rates:
-    ledger, part, stored = open_ledger(job), folder and folder.part(0), None
-    if folder:
-        header = folder.header()
-        ledger.identity = {key: header[key] for key in ("problem", "tuning", "study")}
-    if part and part.has(MOMENTS):
-        check_identity(part, ledger.identity)
-        (job, ledger), stored = reopen(part, job), stored_snapshot(part)
-    with open_session(placement, progress) as session:
-        session.home, recheck = folder, holds_code(job.subject)
-        earlier = announce(job.subject, job.settings, session, part, stored)
-        earlier = replace(earlier, schedule="fixed")
-        snapshot = execute(job, ledger, earlier, session, part, recheck=recheck)
-    if snapshot.status == "interrupted":
-        raise KeyboardInterrupt
-    conclude(folder, data := _findings(job, corner, ledger, snapshot))
-    return Rates(data)
+    estimand: Estimand,
+    design: RateDesign,
+    prepared: Prepared,
+    folder: Folder | None,
+    placement: Placement,
+) -> Data:
+    part, own = folder and folder.part(0), identity(folder) if folder else {}
+    if begun := part if part and part.has(MOMENTS) else None:
+        check_identity(begun, own)
+    run = _grid_run(estimand, design, prepared, begun)
+    stored = stored_snapshot(begun) if begun else None
+    run.ledger.identity = own
+    with open_session(placement, folder) as session:
+        earlier = announce(estimand, run.settings, session, part, stored)
+        try:
+            snapshot = execute(run, earlier, session, part)
+        except RunInterrupted:  # It has no estimate to give.
+            raise KeyboardInterrupt from None
+    findings = _findings(run, prepared.hierarchy, tuple(design.max_index), snapshot)
+    conclude_study(folder, findings)
+    return findings
 
 
-def _findings(job: Job, corner: Index, ledger: Ledger, snapshot: Snapshot) -> dict[str, Any]:
-    measured, sampler = ledger.everything(), base_sampler(job.subject, job.settings, job.tuning)
+def _findings(run: Run, hierarchy: Hierarchy, corner: Index, snapshot: Snapshot) -> Data:
+    measured, lattice = run.ledger.everything(), hierarchy.lattice
     solution = measured.pop((*corner, 1), None)
     measured = {index[: len(corner)]: moments for index, moments in measured.items()}
-    lattice = sampler._lattice()
-    rows = [_row(index, moments, sampler, lattice) for index, moments in measured.items()]
+    rows = [_row(index, moments, hierarchy) for index, moments in measured.items()]
     rms = {tuple(row["index"]): row["rms"] for row in rows}
     planes = fit_two_planes(rms) if len(corner) == 2 else None
     for row in rows:
         row["bound"] = planes(row["index"]) if planes and min(row["index"]) else None
-    outlook = outlook_from(
-        measured, replace(lattice, weak_rates=None), 1e-9 * max(*rms.values(), 1e-40)
-    )
-    theory = theory_for(job.subject, job.settings)
+    fit = fit_so_far(measured, replace(lattice, weak_rates=None), 1e-9 * max(*rms.values(), 1e-40))
+    theory = run.estimand.theory(run.settings)
     carried = "seed work seconds directions hierarchy control_variate folder warnings"
     return {
         "kind": "rates",
-        **described(job.subject),
+        **run.estimand.label(),
         **{key: getattr(snapshot, key) for key in carried.split()},
         "max_index": list(corner),
         "samples": measured[corner].count,
@@ -188,16 +145,16 @@ def _findings(job: Job, corner: Index, ledger: Ledger, snapshot: Snapshot) -> di
             "beta3": 2 * theory.beta[1],
             "weak_rates": list(theory.alpha),
         },
-        "weak_rates": outlook and _clear_weak_rates(outlook.weak_rates(), rows),
-        "variance_rates": outlook and outlook.variances.rates,
+        "weak_rates": fit and _clear_weak_rates(fit.model.weak_rates(), rows),
+        "variance_rates": fit and fit.model.variances.rates,
         "telescoping": _telescoping(measured, solution, lattice) if solution else None,
         "versions": versions(),
     }
 
 
-def _row(index: Index, moments: Moments, sampler: Sampler, lattice: Lattice) -> dict[str, Any]:
-    size, excess = lattice.size(moments.mean), moments.variance / moments.count
-    resolution = sampler._resolution(index)
+def _row(index: Index, moments: Moments, hierarchy: Hierarchy) -> Data:
+    size, excess = hierarchy.lattice.size(moments.mean), moments.variance / moments.count
+    resolution = hierarchy.resolution(index)
     return {
         "index": list(index),
         "steps": resolution.get("steps"),
@@ -212,7 +169,7 @@ def _row(index: Index, moments: Moments, sampler: Sampler, lattice: Lattice) -> 
     }
 
 
-def _clear_weak_rates(fitted: list[float], rows: list[dict[str, Any]]) -> list[float | None]:
+def _clear_weak_rates(fitted: list[float], rows: list[Data]) -> list[float | None]:
     """A rate is reported only where two means along its axis stand out from their noise."""
     clear = [row["index"] for row in rows if row["weak"] > 3 * row["std_error"]]
     return [
@@ -223,7 +180,7 @@ def _clear_weak_rates(fitted: list[float], rows: list[dict[str, Any]]) -> list[f
     ]
 
 
-def _telescoping(measured: Measured, solution: Moments, lattice: Lattice) -> dict[str, Any] | None:
+def _telescoping(measured: Measured, solution: Moments, lattice: Lattice) -> Data | None:
     """The sum of all the differences, against independent samples of the finest solution."""
     if solution.count < _TELESCOPING_SAMPLES:
         return None

@@ -6,15 +6,13 @@ from dataclasses import replace
 from typing import Any
 
 from mimc_dist.estimator.schedule import Assessment, Row
-from mimc_dist.execution.checkpoint import save_ledger
 from mimc_dist.execution.dispatcher import Dispatcher
-from mimc_dist.execution.folder import RESULT, Folder
-from mimc_dist.monitor.snapshot import IndexRow, Moment, Snapshot
-from mimc_dist.problem.problem import Problem
-from mimc_dist.runs.job import Job, standing_facts
 from mimc_dist.runs.limits import Limits
+from mimc_dist.runs.run import Run
 from mimc_dist.runs.session import Session
-from mimc_dist.spde.field import picture
+from mimc_dist.store.checkpoint import save_ledger
+from mimc_dist.store.folder import RESULT, Folder
+from mimc_dist.store.snapshot import IndexRow, Moment, Snapshot
 
 #: Seconds between snapshots and between saves, unless they take more than a small share of that.
 _SHOW_EVERY, _SAVE_EVERY, _SHARE = 0.5, 2.0, 0.01
@@ -25,26 +23,26 @@ class Recorder:
     """`earlier` is the last snapshot before this process's part of the run."""
 
     def __init__(
-        self, job: Job, earlier: Snapshot, limits: Limits, session: Session, folder: Folder | None
+        self, run: Run, earlier: Snapshot, limits: Limits, session: Session, folder: Folder | None
     ) -> None:
-        self._job, self._limits, self._session, self._folder = job, limits, session, folder
+        self._run, self._limits, self._session, self._folder = run, limits, session, folder
         self._dispatcher: Dispatcher = limits.dispatcher
-        self._base = replace(earlier, **standing_facts(job))
+        self._base = replace(earlier, **_standing_facts(run))
         self._history = list(earlier.history)
         self._next_show = self._next_save = time.monotonic() + 0.1
-        self._round, self._work = self._dispatcher.ledger.round, 0.0
+        self._round, self._work = self._run.ledger.round, 0.0
         self._picture, self._next_picture = earlier.picture, 0.0
 
     def tick(self) -> None:
         """Called at every turn of the loop; it acts when the time has come."""
-        now, round_ = time.monotonic(), self._dispatcher.ledger.round
+        now, round_ = time.monotonic(), self._run.ledger.round
         # A run that is over in a second should still have a history.
-        is_milestone = round_ != self._round and self._dispatcher.ledger.work() > 2 * self._work
+        is_milestone = round_ != self._round and self._run.ledger.work() > 2 * self._work
         self._round = round_
         if now < self._next_show and not is_milestone:
             return
         cpu = time.thread_time()
-        snapshot, self._work = self._snapshot("running"), self._dispatcher.ledger.work()
+        snapshot, self._work = self._snapshot("running"), self._run.ledger.work()
         self._session.show(snapshot)
         shown = time.monotonic()
         self._next_show = shown + max(_SHOW_EVERY, min((time.thread_time() - cpu) / _SHARE, 5))
@@ -60,20 +58,21 @@ class Recorder:
 
     def _save(self, snapshot: Snapshot) -> None:
         if self._folder and not self._dispatcher.is_rechecking:  # It may be another problem.
-            save_ledger(self._folder, self._dispatcher.ledger)
+            save_ledger(self._folder, self._run.ledger)
             self._folder.write_json(RESULT, snapshot.to_dict())
 
     def _snapshot(self, status: str) -> Snapshot:
-        job, dispatcher, ledger = self._job, self._dispatcher, self._dispatcher.ledger
+        run, dispatcher, ledger = self._run, self._dispatcher, self._run.ledger
         measured, crew, pace = ledger.everything(), dispatcher.crew, dispatcher.pace
+        pilot_work = run.prepared.pilot_work
         is_open = status not in ("converged", "completed")
         snapshot = replace(
             self._base,
             status=status,
-            work=_tidy(ledger.work() + job.pilot_work),
-            pilot_work=job.pilot_work,
+            work=_tidy(ledger.work() + pilot_work),
+            pilot_work=pilot_work,
             projected_work=(self._limits.projected_work() if is_open else ledger.work())
-            + job.pilot_work,
+            + pilot_work,
             seconds=self._base.seconds + time.monotonic() - self._limits.started,
             seconds_left=self._limits.seconds_left() if status == "running" else None,
             throughput=crew.slots / pace if pace else None,
@@ -87,14 +86,14 @@ class Recorder:
             ],
             warnings=self._base.warnings + (self._limits.forecast_warnings() if is_open else []),
         )
-        if assessment := job.schedule.assess(measured):
+        if assessment := run.schedule.assess(measured):
             snapshot = replace(snapshot, **self._findings(assessment, snapshot, is_open))
         return snapshot
 
     def _findings(
         self, assessment: Assessment, snapshot: Snapshot, is_open: bool
     ) -> dict[str, Any]:
-        subject, estimate = self._job.subject, assessment.estimate
+        estimate = assessment.estimate
         errors = assessment.rmse, assessment.bias, assessment.std_error
         self._remember(
             Moment(
@@ -107,9 +106,8 @@ class Recorder:
                 workers=snapshot.workers,
             )
         )
-        is_due = snapshot.status != "running" or time.monotonic() > self._next_picture
-        if isinstance(subject, Problem) and snapshot.quantity == "field" and is_due:
-            self._picture = picture(subject._equation.basis, estimate)
+        if snapshot.status != "running" or time.monotonic() > self._next_picture:
+            self._picture = self._run.estimand.picture(estimate)
             self._next_picture = time.monotonic() + _PICTURE_EVERY
         return {
             "estimate": estimate.tolist(),
@@ -131,22 +129,35 @@ class Recorder:
         history.append(moment)
 
     def _row(self, row: Row, is_open: bool) -> IndexRow:
-        job, moments = self._job, row.moments
-        resolution = job.sampler._resolution(row.index[: job.sampler.directions])
-        planned = self._dispatcher.ledger.plan.forecast.get(row.index, 0) if is_open else 0
+        run, lattice, moments = self._run, self._run.ledger.lattice, row.moments
+        resolution = run.hierarchy.resolution(row.index[: lattice.directions])
+        planned = self._run.ledger.plan.forecast.get(row.index, 0) if is_open else 0
         return IndexRow(
             index=list(row.index[: len(self._base.directions)]),
             steps=resolution.get("steps"),
             modes=resolution.get("modes"),
             samples=moments.count,
             planned=max(planned, moments.count),
-            cost=_tidy(job.lattice.cost(row.index)),
-            mean_norm=job.lattice.size(moments.mean),
+            cost=_tidy(lattice.cost(row.index)),
+            mean_norm=lattice.size(moments.mean),
             mean_fitted=row.mean,
             variance=row.variance,
             sample_variance=moments.variance,
             kurtosis=moments.kurtosis,
         )
+
+
+def _standing_facts(run: Run) -> dict[str, Any]:
+    """The fields of a snapshot that are known once the run is made."""
+    facts = {"directions": list(run.hierarchy.direction_names), **run.prepared.facts}
+    if run.settings.schedule != "adaptive" and (theory := run.estimand.theory(run.settings)):
+        facts["theory"] = {
+            "kappa": theory.kappa,
+            "nu": theory.nu,
+            "weak_rates": list(theory.alpha),
+            "cost_exponent": theory.cost_exponent(run.settings.method),
+        }
+    return facts
 
 
 def _tidy(work: float) -> float:

@@ -2,18 +2,17 @@
 
 import signal
 import sys
-import threading
 import time
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING
 
-from mimc_dist.execution.folder import Folder
-from mimc_dist.execution.interrupts import held
+from mimc_dist.execution.interrupts import handled, uninterrupted
 from mimc_dist.execution.placement import Placement
-from mimc_dist.monitor.snapshot import Observer, Snapshot
 from mimc_dist.monitor.terminal import show_progress
+from mimc_dist.store.folder import Folder
+from mimc_dist.store.snapshot import Observer, Snapshot
 
 if TYPE_CHECKING:
     from mimc_dist.execution.cluster import Cluster
@@ -36,16 +35,11 @@ class Signals:
 
     @contextmanager
     def installed(self) -> Iterator["Signals"]:
-        with ExitStack() as undo:
-            if threading.current_thread() is threading.main_thread():
-                for name in ("SIGINT", "SIGTERM", "SIGHUP"):
-                    number = getattr(signal, name, None)
-                    is_nohup = (
-                        name == "SIGHUP" and number and signal.getsignal(number) == signal.SIG_IGN
-                    )
-                    if number and not is_nohup:
-                        previous = signal.signal(number, self._handle)
-                        undo.callback(signal.signal, number, previous or signal.SIG_DFL)
+        numbers = [signal.SIGINT, signal.SIGTERM]
+        hangup = getattr(signal, "SIGHUP", None)
+        if hangup and signal.getsignal(hangup) != signal.SIG_IGN:  # which is what nohup sets
+            numbers.append(hangup)
+        with handled(self._handle, *numbers):
             yield self
 
     @contextmanager
@@ -63,6 +57,8 @@ class Session:
     signals: Signals
     #: When the user's call began, on the monotonic clock.
     started: float
+    #: A study's folder, which its runs show in place of their own.
+    home: Folder | None
     #: None samples in this process.
     cluster: "Cluster | None" = None
     observers: list[Observer] = field(default_factory=list)
@@ -70,8 +66,6 @@ class Session:
     dashboard: str | None = None
     #: Lines to show once, besides a snapshot's own.
     hints: list[str] = field(default_factory=list)
-    #: A study's folder, which its runs show in place of their own.
-    home: Folder | None = None
 
     def show(self, snapshot: Snapshot) -> None:
         if self.hints:
@@ -81,15 +75,14 @@ class Session:
 
 
 @contextmanager
-def open_session(placement: Placement, progress: bool | None) -> Iterator[Session]:
-    """`progress` None shows it on a terminal and in a notebook."""
-    if progress is None:
+def open_session(placement: Placement, home: Folder | None = None) -> Iterator[Session]:
+    if (progress := placement.progress) is None:
         progress = "ipykernel" in sys.modules or bool(sys.stderr and sys.stderr.isatty())
     if placement.workers != 0:
-        with held():
+        with uninterrupted():
             import distributed  # noqa: F401
     with ExitStack() as stack:
-        session = Session(stack.enter_context(Signals().installed()), time.monotonic())
+        session = Session(stack.enter_context(Signals().installed()), time.monotonic(), home)
         if progress:
             session.observers.append(stack.enter_context(show_progress()))
         session.cluster = stack.enter_context(placement.open())

@@ -5,6 +5,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
+from mimc_dist.execution.queues.systems import SYSTEMS
+
 #: For each key of a profile, the settings that stand in for it, best first.
 _KEYS = {
     "cores": ["cores"],
@@ -38,12 +40,6 @@ _OPTIONS = {
     "lsf-units": [],
     "shebang": [],
     "worker-extra-args": [],
-}
-#: Directives that book what a key of the profile states, and so are dropped if it has that key.
-_BOOKINGS = {
-    "slurm": {"cores": r"-[cn] *\d|--cpus-per-task|--ntasks", "memory": r"--mem(=| |-per-cpu)"},
-    "lsf": {"cores": r"-n ", "memory": r"-M "},
-    "htcondor": {"cores": r"(?i:request_?cpus)", "memory": r"(?i:request_?memory)"},
 }
 
 
@@ -97,7 +93,7 @@ def _yield_to_profile(found: Inheritance, given: Mapping[str, Any], system: str)
     """Take out of the inherited lists whatever would overrule the profile, and return it."""
     dropped = []
     if isinstance(directives := found.keys.get("directives"), list):
-        bookings = dict(_BOOKINGS.get(system, {}))
+        bookings = dict(SYSTEMS[system].bookings)
         if "skip_directives" in found.keys:  # A site that skips our memory gives its own.
             bookings.pop("memory", None)
         pattern = "|".join(bookings[key] for key in bookings if key in given)
@@ -133,7 +129,7 @@ def _walltime(text: str, system: str) -> str:
     if not all(part.isdecimal() for part in (days or "0", *parts)) or len(parts) > 3:
         return text
     units = (3600, 60, 1)[: len(parts)] if days else (3600, 60, 1)[-len(parts) :]
-    if not days and len(parts) <= {"slurm": 1, "lsf": 2}.get(system, 0):
+    if not days and len(parts) <= SYSTEMS[system].parts_to_minutes:
         units = (3600, 60)[-len(parts) :]
     seconds = sum(int(part) * unit for part, unit in zip(parts, units, strict=True))
     return f"{86400 * int(days or 0) + seconds}s"

@@ -10,18 +10,11 @@ from unittest.mock import patch
 import dask
 
 from mimc_dist.execution.internals import changed, internal
+from mimc_dist.execution.queues.systems import SYSTEMS
 
 # On import it takes over Ctrl-C, so that a run would exit unsaved, and fails off the main thread.
 with patch("signal.signal"):
-    from dask_jobqueue import htcondor, lsf, pbs, sge, slurm
-
-_JOB_CLASSES = {
-    "slurm": slurm.SLURMJob,
-    "pbs": pbs.PBSJob,
-    "sge": sge.SGEJob,
-    "lsf": lsf.LSFJob,
-    "htcondor": htcondor.HTCondorJob,
-}
+    import dask_jobqueue
 
 
 def defaults(system: str) -> dict[str, Any]:
@@ -40,7 +33,8 @@ def configured(system: str) -> dict[str, Any]:
 
 
 def make_job(system: str, scheduler: str, **options: Any) -> Any:
-    base, section = _JOB_CLASSES[system], f"mimc-{system}"
+    module, section = internal(dask_jobqueue, system, "dask-jobqueue"), f"mimc-{system}"
+    base = internal(module, SYSTEMS[system].job_class, "dask-jobqueue")
     internal(base, "worker_process_memory", "dask-jobqueue")
     # The queue enforces the memory. Dask's own limit would pause a worker, and with it the run.
     job_class = type(base.__name__, (base,), {"worker_process_memory": 0})

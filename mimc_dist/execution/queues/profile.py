@@ -7,14 +7,14 @@ import shlex
 import sys
 from importlib.util import find_spec
 from pathlib import Path
-from typing import Annotated, Literal
+from typing import Annotated, Self
 
 from pydantic import AfterValidator, BeforeValidator, Field, PrivateAttr
 
 from mimc_dist.errors import InputError
 from mimc_dist.execution.queues.inheritance import Inheritance, inherit
 from mimc_dist.execution.queues.systems import SYSTEMS
-from mimc_dist.toml_files import ANY_CASE, Table, read_toml, validate
+from mimc_dist.toml_files import Table, choice_of, read_toml, validate
 
 _AMOUNT = r"(\d{1,9}(?:\.\d+)?)\s*"
 
@@ -85,7 +85,7 @@ Value = Annotated[Line, BeforeValidator(lambda v: str(v) if type(v) in (int, flo
 class Profile(Table):
     """docs/clusters.md says what each key means."""
 
-    system: Annotated[Literal["slurm", "pbs", "sge", "lsf", "htcondor"], ANY_CASE]
+    system: Annotated[str, choice_of(SYSTEMS)]
 
     cores: Count
     memory: Bytes
@@ -116,6 +116,10 @@ class Profile(Table):
     port: Annotated[int, Field(strict=True, ge=0, le=65535)] = 0
 
     _inheritance: Inheritance = PrivateAttr(default_factory=Inheritance)
+
+    def inheriting(self, inheritance: Inheritance) -> Self:
+        self._inheritance = inheritance
+        return self
 
     @property
     def inheritance(self) -> Inheritance:
@@ -175,5 +179,4 @@ def read_profile(file: str | os.PathLike[str]) -> Profile:
         source = inheritance.sources.get(re.split(r"\W", str(error))[0])
         origin = f" The profile leaves it out, so it came from Dask's {source}." if source else ""
         raise InputError(f"{path}: {error}{origin}") from None
-    profile._inheritance = inheritance
-    return profile
+    return profile.inheriting(inheritance)

@@ -15,7 +15,7 @@ from mimc_dist.errors import ClusterError
 from mimc_dist.execution.ailments import Ailment
 from mimc_dist.execution.cluster import DEFAULT_DASHBOARD, OWN_SCHEDULER, Cluster, quiet_dask
 from mimc_dist.execution.credentials import Credentials
-from mimc_dist.execution.interrupts import held
+from mimc_dist.execution.interrupts import uninterrupted
 from mimc_dist.execution.pool import Crew
 from mimc_dist.execution.queues.commands import JobId, Queue
 from mimc_dist.execution.queues.deadline import deadline_plugin
@@ -142,7 +142,7 @@ def queue_cluster(profile: Profile, dashboard_address: str | None) -> Iterator[_
     TLS is on even for loopback, since other people log in to the same machine.
     """
     with ExitStack() as stack:
-        with held():
+        with uninterrupted():
             folder = JobFolder.create(profile.folder)
             janitor = Janitor(profile.system, job_name(profile, folder), folder)
             stack.callback(janitor.close)
@@ -163,5 +163,5 @@ def queue_cluster(profile: Profile, dashboard_address: str | None) -> Iterator[_
 
 
 def _close(closable: Client | SpecCluster) -> None:
-    with held(), suppress(OSError):  # The jobs are being cancelled under it.
+    with uninterrupted(), suppress(OSError):  # The jobs are being cancelled under it.
         closable.close()

@@ -10,7 +10,7 @@ from mimc_dist.execution.internals import internal
 from mimc_dist.execution.queues.job_folder import JobFolder
 from mimc_dist.execution.queues.jobqueue import make_job
 from mimc_dist.execution.queues.profile import Profile
-from mimc_dist.execution.queues.systems import SYSTEMS
+from mimc_dist.execution.queues.systems import SYSTEMS, Request, quoted
 
 #: The variable that tells a job's workers when to leave, in seconds since 1970.
 DEADLINE = "MIMC_JOB_DEADLINE"
@@ -41,7 +41,7 @@ def job_script(profile: Profile, folder: JobFolder, scheduler: str, name: str) -
     arguments = map(shlex.quote, _worker_options(profile, folder, scheduler))
     options = {
         "name": name,
-        "job_name": _quoted(job_name(profile, folder)),
+        "job_name": quoted(job_name(profile, folder)),
         "cores": profile.cores,
         "processes": profile.cores,
         "memory": profile.memory,
@@ -51,35 +51,31 @@ def job_script(profile: Profile, folder: JobFolder, scheduler: str, name: str) -
         "worker_extra_args": [*inherited.pop("worker_extra_args", []), *arguments],
         "job_script_prologue": _prologue(profile),
     }
-    log = folder.log(name).name
-    if profile.system == "htcondor":
+    system, log = SYSTEMS[profile.system], folder.log(name).name
+    if system.resources is None:
         return _submit_description(scheduler, options | inherited, profile, log)
-    own, directives = _resources(profile, log)
+    seconds = math.ceil(profile.walltime)
+    request = Request(profile.cores, profile.memory, seconds, profile.account, log)
+    own, directives = system.resources(request)
     job = make_job(
         profile.system,
         shlex.quote(scheduler),
         **options | own | inherited,
-        queue=_quoted(profile.queue),
+        queue=quoted(profile.queue),
         job_directives_skip=profile.skip_directives,
         job_extra_directives=directives,
     )
-    prefix, header = SYSTEMS[profile.system].prefix, internal(job, "job_header", "dask-jobqueue")
-    naming = f"{prefix} {'-J' if profile.system in ('slurm', 'lsf') else '-N'} {job.job_name}"
+    prefix, header = system.prefix, internal(job, "job_header", "dask-jobqueue")
+    naming = f"{prefix} {system.naming_option} {job.job_name}"
     usual = [naming, *(line for line in header.splitlines() if line != naming)]  # never skipped
-    job.job_header = "\n".join(
-        _ranked(usual, [f"{prefix} {d}" for d in profile.directives], profile)
-    )
+    extra = [f"{prefix} {directive}" for directive in profile.directives]
+    job.job_header = "\n".join(_ranked(usual, extra, profile))
     return str(job.job_script())
 
 
 def _ranked(usual: list[str], extra: list[str], profile: Profile) -> list[str]:
     """Of two directives for one option the later holds, and that must be the profile's."""
     return extra + usual if "directives" in profile.inheritance.keys else usual + extra
-
-
-def _quoted(value: str | None) -> str | None:
-    """For a directive. The profile has refused whatever double quotes cannot hold."""
-    return value if value is None or re.fullmatch(r"[\w.,:@/+=\-]+", value) else f'"{value}"'
 
 
 def _prologue(profile: Profile) -> list[str]:
@@ -112,33 +108,12 @@ def _worker_options(profile: Profile, folder: JobFolder, scheduler: str) -> list
     return [*(f"{key}={value}" for key, value in options.items() if value), "--no-dashboard"]
 
 
-def _resources(profile: Profile, log: str) -> tuple[dict[str, Any], list[str]]:
-    """The options that dask-jobqueue names differently for each system, and what it leaves out."""
-    minutes, seconds = divmod(math.ceil(profile.walltime), 60)
-    clock = f"{minutes // 60:02}:{minutes % 60:02}:{seconds:02}"
-    account = _quoted(profile.account)
-    match profile.system:
-        case "slurm":
-            memory = f"{math.ceil(profile.memory / 2**20)}M"
-            return {"walltime": clock, "account": account, "job_mem": memory}, [f"-o {log}"]
-        case "pbs":
-            return {"walltime": clock, "account": account}, [f"-o {log}", "-j oe"]
-        case "sge":  # It counts memory by the slot.
-            memory = f"h_rss={math.ceil(profile.memory / profile.cores / 2**20)}M"
-            own = {"walltime": clock, "project": account, "resource_spec": memory}
-            return own, [f"-o {log}", "-S /bin/bash"]
-        case _:  # LSF counts whole minutes, and dask-jobqueue does quote its project.
-            minutes += bool(seconds)
-            clock = f"{minutes // 60:02}:{minutes % 60:02}"
-            return {"walltime": clock, "project": profile.account}, [f"-o {log}"]
-
-
 def _submit_description(scheduler: str, options: dict[str, Any], profile: Profile, log: str) -> str:
     """HTCondor takes the whole script as one line of arguments, in which it expands macros."""
     # Under `eval`, a comment or a trailing & in one line cannot swallow the next.
     lines = [f"eval {shlex.quote(line)}" for line in options["job_script_prologue"]]
     options = options | {"job_script_prologue": lines, "disk": profile.disk}
-    job = make_job("htcondor", scheduler, **options)
+    job = make_job(profile.system, scheduler, **options)
     internal(job, "executable", "dask-jobqueue")
     job.executable = "/bin/bash"
     header = internal(job, "job_header_dict", "dask-jobqueue")

@@ -1,8 +1,11 @@
-"""What each kind of queue calls its commands, and how to read what they print."""
+"""Each kind of queue: how it is asked for a job, its commands, and how to read what they print."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+import math
+import re
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
 from enum import Enum, auto
+from typing import Any, NamedTuple
 
 
 class Phase(Enum):
@@ -14,6 +17,50 @@ class Phase(Enum):
     ENDED = auto()
     #: Ended by a person or by the queue, through no fault of its own.
     REMOVED = auto()
+
+
+class Request(NamedTuple):
+    """What one job needs. `memory` is in bytes, and `log` names the file for its output."""
+
+    cores: int
+    memory: int
+    seconds: int
+    account: str | None
+    log: str
+
+    @property
+    def clock(self) -> str:
+        return f"{self.seconds // 3600:02}:{self.seconds // 60 % 60:02}:{self.seconds % 60:02}"
+
+
+#: The options that dask-jobqueue names differently for each system, and the directives it omits.
+Resources = tuple[dict[str, Any], list[str]]
+
+
+def quoted(value: str | None) -> str | None:
+    """For a directive. The profile has refused whatever double quotes cannot hold."""
+    return value if value is None or re.fullmatch(r"[\w.,:@/+=\-]+", value) else f'"{value}"'
+
+
+def _slurm(job: Request) -> Resources:
+    memory, account = f"{math.ceil(job.memory / 2**20)}M", quoted(job.account)
+    return {"walltime": job.clock, "account": account, "job_mem": memory}, [f"-o {job.log}"]
+
+
+def _pbs(job: Request) -> Resources:
+    return {"walltime": job.clock, "account": quoted(job.account)}, [f"-o {job.log}", "-j oe"]
+
+
+def _sge(job: Request) -> Resources:
+    memory = f"h_rss={math.ceil(job.memory / job.cores / 2**20)}M"  # It counts by the slot.
+    options = {"walltime": job.clock, "project": quoted(job.account), "resource_spec": memory}
+    return options, [f"-o {job.log}", "-S /bin/bash"]
+
+
+def _lsf(job: Request) -> Resources:
+    """It counts whole minutes, and dask-jobqueue does quote its project."""
+    hours, minutes = divmod(math.ceil(job.seconds / 60), 60)
+    return {"walltime": f"{hours:02}:{minutes:02}", "project": job.account}, [f"-o {job.log}"]
 
 
 @dataclass(frozen=True)
@@ -33,6 +80,15 @@ class System:
     #: How a directive begins, and a pattern that finds the name in one that names the job.
     prefix: str
     naming_pattern: str
+    #: Its class in dask-jobqueue's module of the same name as its key. `resources` is None if it
+    #: takes no script, but a submit description.
+    job_class: str
+    resources: Callable[[Request], Resources] | None
+    naming_option: str = "-N"
+    #: For `cores` and `memory`, patterns for the directives that book them.
+    bookings: Mapping[str, str] = field(default_factory=dict)
+    #: A walltime of up to this many parts ends in minutes, and a longer one in seconds.
+    parts_to_minutes: int = 0
     #: For a job at a site: what makes `list_command` ask there, and what `cancel_command` takes.
     list_at_site: tuple[str, ...] = ()
     cancel_at_site: tuple[str, ...] = ()
@@ -60,6 +116,11 @@ SYSTEMS = {
         },
         prefix="#SBATCH",
         naming_pattern=r"(?:-J\s*|--job-name[=\s]+)",
+        job_class="SLURMJob",
+        resources=_slurm,
+        naming_option="-J",
+        bookings={"cores": r"-[cn] *\d|--cpus-per-task|--ntasks", "memory": r"--mem(=| |-per-cpu)"},
+        parts_to_minutes=1,
         list_at_site=("--clusters={site}",),
         cancel_at_site=("--clusters={site}",),
     ),
@@ -73,6 +134,8 @@ SYSTEMS = {
         {Phase.RUNNING: "R", Phase.ENDING: "E", Phase.ENDED: "C|F|X"},
         prefix="#PBS",
         naming_pattern=r"-N\s*",
+        job_class="PBSJob",
+        resources=_pbs,
         list_at_site=("@{site}",),
         job_at_site="{number}.{site}",
     ),
@@ -86,6 +149,8 @@ SYSTEMS = {
         {Phase.STUCK: "E.*", Phase.ENDING: "d.*", Phase.RUNNING: "R?[rt]"},
         prefix="#$",
         naming_pattern=r"-N\s+",
+        job_class="SGEJob",
+        resources=_sge,
     ),
     "lsf": System(
         "LSF",
@@ -97,6 +162,11 @@ SYSTEMS = {
         {Phase.RUNNING: "RUN", Phase.ENDED: "DONE|EXIT|ZOMBI"},
         prefix="#BSUB",
         naming_pattern=r"-J\s*",
+        job_class="LSFJob",
+        resources=_lsf,
+        naming_option="-J",
+        bookings={"cores": r"-n ", "memory": r"-M "},
+        parts_to_minutes=2,
         reads_stdin=True,
     ),
     "htcondor": System(
@@ -115,5 +185,8 @@ SYSTEMS = {
         },
         prefix="",
         naming_pattern=r"(?i:batch_name|\+?JobBatchName)\s*=\s*",
+        job_class="HTCondorJob",
+        resources=None,
+        bookings={"cores": r"(?i:request_?cpus)", "memory": r"(?i:request_?memory)"},
     ),
 }

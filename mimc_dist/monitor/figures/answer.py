@@ -16,7 +16,7 @@ from mimc_dist.monitor.figures.canvas import (
     source,
     whole_ticks,
 )
-from mimc_dist.monitor.snapshot import MOST_ENTRIES, Snapshot
+from mimc_dist.store.snapshot import MOST_ENTRIES, Snapshot
 
 
 def answer_chart(snapshot: Snapshot) -> Chart:

@@ -7,7 +7,7 @@ import numpy as np
 from bokeh import models, plotting
 
 from mimc_dist.arrays import Floats
-from mimc_dist.monitor.snapshot import Snapshot
+from mimc_dist.store.snapshot import Snapshot
 
 #: Okabe and Ito's colours, which stay distinct under every common colour blindness.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#F0E442")

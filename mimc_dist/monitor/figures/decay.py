@@ -19,7 +19,7 @@ from mimc_dist.monitor.figures.canvas import (
     source,
     whole_ticks,
 )
-from mimc_dist.monitor.snapshot import Snapshot
+from mimc_dist.store.snapshot import Snapshot
 
 Rows = Sequence[Mapping[str, Any]]
 Rates = Sequence[float | None] | None

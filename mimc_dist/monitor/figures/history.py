@@ -18,7 +18,7 @@ from mimc_dist.monitor.figures.canvas import (
     source,
     whole_ticks,
 )
-from mimc_dist.monitor.snapshot import Snapshot
+from mimc_dist.store.snapshot import Snapshot
 
 #: Work arrives in lumps, a task at a time, so throughput is averaged over this many seconds.
 _WINDOW = 3.0

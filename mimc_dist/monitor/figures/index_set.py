@@ -20,8 +20,8 @@ from mimc_dist.monitor.figures.canvas import (
     swatch,
     whole_ticks,
 )
-from mimc_dist.monitor.snapshot import IndexRow, Snapshot
 from mimc_dist.monitor.wording import level_name
+from mimc_dist.store.snapshot import IndexRow, Snapshot
 
 _KEYS = ("x", "y", "index", "samples", "planned", "share")
 _VALUES = {

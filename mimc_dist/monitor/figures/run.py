@@ -5,7 +5,7 @@ from mimc_dist.monitor.figures.canvas import Chart, Figure
 from mimc_dist.monitor.figures.decay import mean_chart, variance_chart
 from mimc_dist.monitor.figures.history import error_chart, pace_chart
 from mimc_dist.monitor.figures.index_set import index_chart
-from mimc_dist.monitor.snapshot import Snapshot
+from mimc_dist.store.snapshot import Snapshot
 
 
 def run_charts(snapshot: Snapshot) -> dict[str, Chart]:

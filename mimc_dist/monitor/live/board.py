@@ -4,7 +4,7 @@ import json
 import time
 from dataclasses import dataclass
 
-from mimc_dist.monitor.snapshot import Snapshot
+from mimc_dist.store.snapshot import Snapshot
 
 MOST_RUNS = 24
 #: A run that has sent nothing for this many seconds may have lost its driver.

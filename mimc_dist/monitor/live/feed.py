@@ -14,7 +14,7 @@ from distributed import Client
 from mimc_dist.monitor.headline import run_label
 from mimc_dist.monitor.live.board import MOST_RUNS, SILENCE
 from mimc_dist.monitor.live.mount import PAGE, mount, post
-from mimc_dist.monitor.snapshot import MOST_ENTRIES, Snapshot
+from mimc_dist.store.snapshot import MOST_ENTRIES, Snapshot
 
 #: Seconds between posts, with a browser watching and without.
 _WATCHED, _UNWATCHED = 0.5, 1.0

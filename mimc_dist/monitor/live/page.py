@@ -8,8 +8,8 @@ from mimc_dist.monitor.figures.canvas import Chart
 from mimc_dist.monitor.figures.run import run_charts
 from mimc_dist.monitor.live.board import Board, Notice
 from mimc_dist.monitor.markup import headline_html, stylesheet
-from mimc_dist.monitor.snapshot import Snapshot
 from mimc_dist.monitor.wording import duration
+from mimc_dist.store.snapshot import Snapshot
 
 _REFRESH_MS, _COLUMNS = 400, 3
 _FOLLOW = "newest"

@@ -7,11 +7,11 @@ from mimc_dist.spde.kernels.layout import WIDTH, aligned_rows
 from mimc_dist.spde.kernels.machine_code import routine
 
 
-def differences(job: int, outputs: int, samples: range, key: int) -> Floats:
-    """Run the job at address `job`. The result has shape (samples, outputs)."""
+def differences(address: int, outputs: int, samples: range, key: int) -> Floats:
+    """Draw the DIFFERENCE at `address`. The result has shape (samples, outputs)."""
     groups = -(-len(samples) // WIDTH)
     out = aligned_rows(outputs * groups, np.empty)
-    routine("sample_differences").call(job, samples.start, groups, key, out.ctypes.data)
+    routine("sample_differences").call(address, samples.start, groups, key, out.ctypes.data)
     return out.reshape(outputs, -1)[:, : len(samples)].T
 
 

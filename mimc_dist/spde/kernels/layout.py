@@ -1,6 +1,6 @@
-"""What Python and the kernels agree on: the records that describe a job, and formula opcodes.
+"""What Python and the kernels agree on: the records of a difference, and formula opcodes.
 
-A job is a tree of records that refer to each other, and to arrays, by address. One compiled
+A difference is a tree of records that refer to each other, and to arrays, by address. One compiled
 entry point thus serves every problem, and nothing is marshalled inside the time loop.
 """
 
@@ -67,8 +67,8 @@ SOLUTION = _record(
 
 #: `noise` holds `noise_steps` steps of `padded` rows. The quantity is `linear` (a sum of
 #: coefficients, which `readout` maps to `outputs` numbers, unless it is 0) plus `scalar`.
-#: The last four addresses are those of the routines, where the job needs them.
-JOB = _record(
+#: The last four addresses are those of the routines, where the difference needs them.
+DIFFERENCE = _record(
     "steps modes padded noise_steps solution_count random_start over_time controlled "
     "has_linear outputs",
     "solutions start_mean start_std decay noise drift source linear scalar readout output "

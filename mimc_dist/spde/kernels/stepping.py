@@ -14,26 +14,26 @@ from mimc_dist.spde.kernels.lanes import (
     sqrt,
     where,
 )
-from mimc_dist.spde.kernels.layout import JOB, MODE, RESPONSE, SOLUTION, WIDTH
+from mimc_dist.spde.kernels.layout import DIFFERENCE, MODE, RESPONSE, SOLUTION, WIDTH
 from mimc_dist.spde.kernels.transforms import grid_at, multiply
 
-_job, _solution, _mode, _response = map(record_at, (JOB, SOLUTION, MODE, RESPONSE))
+_difference, _solution, _mode, _response = map(record_at, (DIFFERENCE, SOLUTION, MODE, RESPONSE))
 
 
 @merged
-def _start(job: Record, sample: int, key: int) -> None:
-    z, mean, std = rows(job.noise), numbers(job.start_mean), numbers(job.start_std)
-    if job.random_start:
-        call(job.draw_normals, (z, job.padded, 0, sample, 1, key))
-    for position in range(job.solution_count):
-        solution = _solution(job.solutions, position)
+def _start(diff: Record, sample: int, key: int) -> None:
+    z, mean, std = rows(diff.noise), numbers(diff.start_mean), numbers(diff.start_std)
+    if diff.random_start:
+        call(diff.draw_normals, (z, diff.padded, 0, sample, 1, key))
+    for position in range(diff.solution_count):
+        solution = _solution(diff.solutions, position)
         x, y = rows(solution.x), rows(solution.y)
         for k in range(solution.modes):
-            x[k] = y[k] = mean[k] + std[k] * z[k] if job.random_start else broadcast(mean[k])
-    linear = rows(job.linear)
-    for k in range(job.modes if job.has_linear else 0):
+            x[k] = y[k] = mean[k] + std[k] * z[k] if diff.random_start else broadcast(mean[k])
+    linear = rows(diff.linear)
+    for k in range(diff.modes if diff.has_linear else 0):
         linear[k] = 0.0
-    rows(job.scalar)[0] = 0.0
+    rows(diff.scalar)[0] = 0.0
 
 
 @merged
@@ -51,7 +51,7 @@ def _measure_rises(solution: Record) -> None:
 
 
 @merged
-def _integrate_phi(job: Record, solution: Record) -> Lanes:
+def _integrate_phi(diff: Record, solution: Record) -> Lanes:
     grid, parts, total = grid_at(solution.grid, 0), solution.parts, broadcast(0.0)
     u, rises, values = rows(grid.front), rows(solution.rises), rows(grid.back)
     if parts > 1:
@@ -60,57 +60,57 @@ def _integrate_phi(job: Record, solution: Record) -> Lanes:
         offset = numbers(solution.offsets)[part]
         for i in range(grid.points if parts > 1 else 0):
             values[i] = u[i] + offset * rises[i]
-        call(job.run_program, (solution.phi, values if parts > 1 else u, values, grid.points))
+        call(diff.run_program, (solution.phi, values if parts > 1 else u, values, grid.points))
         for i in range(grid.points):
             total += values[i]
     return total * solution.part_size
 
 
 @inlined
-def _observe(job: Record, solution: Record, weight: float) -> None:
+def _observe(diff: Record, solution: Record, weight: float) -> None:
     """Add `weight` times the quantity. If it needs the grid, the values are there already."""
-    x, y, linear, total = rows(solution.x), rows(solution.y), rows(job.linear), broadcast(0.0)
-    if job.has_linear:
+    x, y, linear, total = rows(solution.x), rows(solution.y), rows(diff.linear), broadcast(0.0)
+    if diff.has_linear:
         for k in range(solution.modes):
             linear[k] += weight * y[k]
-    if job.square != 0:
+    if diff.square != 0:
         for k in range(solution.modes):
             total += x[k] * x[k]
-        total *= job.square
+        total *= diff.square
     if solution.phi:
-        total += _integrate_phi(job, solution)
-    rows(job.scalar)[0] += weight * total
+        total += _integrate_phi(diff, solution)
+    rows(diff.scalar)[0] += weight * total
 
 
 @merged
-def _sum_responses(job: Record, solution: Record) -> Rows:
-    source, scratch = rows(job.source), rows(job.drift)
+def _sum_responses(diff: Record, solution: Record) -> Rows:
+    source, scratch = rows(diff.source), rows(diff.drift)
     for k in range(solution.modes):
         source[k] = 0.0
     for position in range(solution.response_count):
         response = _response(solution.responses, position)
         weights = numbers(response.weights)
         shifted = rows(solution.x) + response.shift
-        call(job.run_program, (response.program, shifted, scratch, solution.modes))
+        call(diff.run_program, (response.program, shifted, scratch, solution.modes))
         for k in range(solution.modes):
             source[k] += weights[k] * scratch[k]
     return source
 
 
 @merged
-def _advance(job: Record, solution: Record, z: Rows, first: bool) -> None:
-    x, y, drift = rows(solution.x), rows(solution.y), rows(job.drift)
+def _advance(diff: Record, solution: Record, z: Rows, first: bool) -> None:
+    x, y, drift = rows(solution.x), rows(solution.y), rows(diff.drift)
     # Modes are updated in rising order, so x[k + shift] is still that of the step's start.
-    source = _sum_responses(job, solution) if solution.response_count else x + solution.shift
+    source = _sum_responses(diff, solution) if solution.response_count else x + solution.shift
     grid = grid_at(solution.grid, 0)
-    if solution.drift or (solution.phi and job.over_time):
-        call(job.to_values, (solution.grid, x))
-    if job.over_time:  # the trapezoidal rule
-        _observe(job, solution, solution.sign * solution.tau * (0.5 if first else 1.0))
+    if solution.drift or (solution.phi and diff.over_time):
+        call(diff.to_values, (solution.grid, x))
+    if diff.over_time:  # the trapezoidal rule
+        _observe(diff, solution, solution.sign * solution.tau * (0.5 if first else 1.0))
     if solution.drift:
-        call(job.run_program, (solution.drift, grid.front, grid.front, grid.points))
-        call(job.to_coefficients, (solution.grid, drift))
-    table, has_drift, controlled = solution.table, solution.drift, job.controlled
+        call(diff.run_program, (solution.drift, grid.front, grid.front, grid.points))
+        call(diff.to_coefficients, (solution.grid, drift))
+    table, has_drift, controlled = solution.table, solution.drift, diff.controlled
     for k in range(solution.modes):
         mode, old = _mode(table, k), x[k]
         push = mode.kick * drift[k] + mode.forcing if has_drift else broadcast(mode.forcing)
@@ -120,54 +120,54 @@ def _advance(job: Record, solution: Record, z: Rows, first: bool) -> None:
 
 
 @merged
-def _integrate(job: Record, sample: int, key: int) -> None:
-    noise, decay, padded = rows(job.noise), numbers(job.decay), job.padded
-    has_coarse = _solution(job.solutions, job.solution_count - 1).stride == 2
+def _integrate(diff: Record, sample: int, key: int) -> None:
+    noise, decay, padded = rows(diff.noise), numbers(diff.decay), diff.padded
+    has_coarse = _solution(diff.solutions, diff.solution_count - 1).stride == 2
     first = 0
-    while first < job.steps:
-        count = min(job.noise_steps, job.steps - first)
-        call(job.draw_normals, (noise, count * padded, (first + 1) * padded, sample, 1, key))
+    while first < diff.steps:
+        count = min(diff.noise_steps, diff.steps - first)
+        call(diff.draw_normals, (noise, count * padded, (first + 1) * padded, sample, 1, key))
         for offset in range(count):
             step, z = first + offset, noise + offset * padded
             earlier = z + -padded
             if has_coarse and step & 1:  # the exact increment over both steps
-                for k in range(job.modes):
+                for k in range(diff.modes):
                     earlier[k] = decay[k] * earlier[k] + z[k]
-            for position in range(job.solution_count):
-                solution = _solution(job.solutions, position)
+            for position in range(diff.solution_count):
+                solution = _solution(diff.solutions, position)
                 if solution.stride == 1 or step & 1:
                     increment = z if solution.stride == 1 else earlier
-                    _advance(job, solution, increment, step < solution.stride)
+                    _advance(diff, solution, increment, step < solution.stride)
         first += count
 
 
 @merged
-def _finish(job: Record) -> Rows:
+def _finish(diff: Record) -> Rows:
     # Zero, or NaN if a solution has blown up: a bounded quantity must not hide that.
     poison = broadcast(0.0)
-    for position in range(job.solution_count):
-        solution = _solution(job.solutions, position)
+    for position in range(diff.solution_count):
+        solution = _solution(diff.solutions, position)
         x = rows(solution.x)
         if solution.phi:
-            call(job.to_values, (solution.grid, x))
-        _observe(job, solution, solution.sign * (0.5 * solution.tau if job.over_time else 1.0))
+            call(diff.to_values, (solution.grid, x))
+        _observe(diff, solution, solution.sign * (0.5 * solution.tau if diff.over_time else 1.0))
         for k in range(solution.modes):
             poison += 0.0 * x[k]
-    output = rows(job.output)
-    if job.readout:
-        multiply(numbers(job.readout), rows(job.linear), 1, job.modes, output, 1, job.outputs)
-    elif not job.has_linear:
+    output = rows(diff.output)
+    if diff.readout:
+        multiply(numbers(diff.readout), rows(diff.linear), 1, diff.modes, output, 1, diff.outputs)
+    elif not diff.has_linear:
         output[0] = 0.0
-    output[0] += rows(job.scalar)[0] + poison
+    output[0] += rows(diff.scalar)[0] + poison
     return output
 
 
 def sample_differences(address: int, first: int, groups: int, key: int, out: int) -> None:
     """Write the signed sum of quantities, from sample `first` on, as rows (outputs, groups)."""
-    job = _job(address, 0)
+    diff = _difference(address, 0)
     for group in range(groups):
-        _start(job, first + group * WIDTH, key)
-        _integrate(job, first + group * WIDTH, key)
-        output, target = _finish(job), rows(out) + group
-        for i in range(job.outputs):
+        _start(diff, first + group * WIDTH, key)
+        _integrate(diff, first + group * WIDTH, key)
+        output, target = _finish(diff), rows(out) + group
+        for i in range(diff.outputs):
             target[i * groups] = output[i]

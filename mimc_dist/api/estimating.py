@@ -1,0 +1,111 @@
+"""`estimate`, `resume` and `open_run`."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+from mimc_dist.api.door import estimand_in, estimand_of
+from mimc_dist.api.result import Result, interruptions_with_results
+from mimc_dist.errors import InputError
+from mimc_dist.execution.placement import Placement
+from mimc_dist.problem.problem import Problem
+from mimc_dist.runs.single import resume_run, start_run
+from mimc_dist.sampler import Sampler
+from mimc_dist.settings import Settings, chosen_seed
+from mimc_dist.store.folder import Folder, PathLike
+from mimc_dist.store.header import kind_of
+from mimc_dist.store.results import latest_snapshot
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+
+def estimate(
+    problem: Problem | Sampler,
+    tol: float,
+    *,
+    seed: int | None = None,
+    method: str = "mimc",
+    schedule: str = "adaptive",
+    control_variate: bool = True,
+    max_time: float | None = None,
+    max_work: float | None = None,
+    kappa: float | None = None,
+    nu: float | None = None,
+    weak_rates: Sequence[float] | None = None,
+    out: PathLike | None = None,
+    workers: int | None = None,
+    client: Client | None = None,
+    scheduler: PathLike | None = None,
+    cluster: PathLike | None = None,
+    dashboard_address: str | None = None,
+    progress: bool | None = None,
+) -> Result:
+    """The expectation of a problem's or a sampler's quantity, to a root-mean-square error `tol`.
+
+    A run that stops short still returns its best estimate: check `result.converged`.
+
+    seed: the same one gives the same bits on any workers. By default it is random, and reported.
+    method: "mimc", "mlmc" or "mc".
+    schedule: "adaptive", or the paper's "a-priori" or "reduced", which promise O(tol) only and
+        take `kappa`, `nu` and `weak_rates` (time, space) in place of the inferred ones.
+    control_variate: use one where it pays, under the adaptive schedule.
+    max_time, max_work: give the best answer within these seconds, or this work.
+    out: a new folder in which the run is kept, for `resume`, `open_run` and a report.
+    workers, client, scheduler, cluster: at most one of a number of local processes (0 samples in
+        this one), a Dask client, a scheduler's address or file, and a job-queue profile. The
+        default is one local worker for each usable core.
+    progress: show it on standard error. By default, only on a terminal or in a notebook.
+    """
+    rest = max_time, max_work, kappa, nu, weak_rates
+    settings = Settings(tol, chosen_seed(seed), method, schedule, control_variate, *rest)
+    estimand = estimand_of(problem)
+    estimand.check(settings)
+    placement = Placement(workers, client, scheduler, cluster, dashboard_address, progress)
+    with interruptions_with_results():
+        return Result(start_run(estimand, settings, placement, out))
+
+
+def resume(
+    folder: PathLike,
+    problem: Problem | Sampler | None = None,
+    *,
+    tol: float | None = None,
+    max_time: float | None = None,
+    max_work: float | None = None,
+    workers: int | None = None,
+    client: Client | None = None,
+    scheduler: PathLike | None = None,
+    cluster: PathLike | None = None,
+    dashboard_address: str | None = None,
+    progress: bool | None = None,
+) -> Result | Any:
+    """Continue a stored run on any workers, or take it to a tighter `tol`, reusing every sample.
+
+    `problem` is needed only if the run had Python code in it, which is not stored. `max_time`
+    counts from now. `max_work` counts the whole run; the stored one holds until it is reached.
+
+    The folder of `rates` or `compare` is continued likewise, and gives what they give.
+    """
+    place = Folder(folder)
+    kind = kind_of(place)
+    placement = Placement(workers, client, scheduler, cluster, dashboard_address, progress)
+    given = None if problem is None else estimand_of(problem)
+    if kind != "run" and (tol, max_time, max_work) != (None, None, None):
+        raise InputError(
+            f"{place.path} holds a {kind} study, which has no one tolerance or budget. "
+            "Resume it without them."
+        )
+    with place.locked(), interruptions_with_results():
+        estimand = estimand_in(place, given)
+        if kind == "run":
+            return Result(resume_run(place, estimand, placement, tol, max_time, max_work))
+        from mimc_dist.api.studies import resume_study  # A run need not wait for its imports.
+
+        return resume_study(place, estimand, placement)
+
+
+def open_run(folder: PathLike) -> Result:
+    """The latest result in a run folder, whether the run is finished, stopped or still going."""
+    return Result(latest_snapshot(Folder(folder)))

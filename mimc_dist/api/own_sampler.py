@@ -1,0 +1,138 @@
+"""A user's `Sampler`, `Solver`, or any object that has a sampler's members, as an `Estimand`."""
+
+import math
+from functools import partial
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from mimc_dist.arrays import Floats, Index
+from mimc_dist.errors import InputError, describe
+from mimc_dist.estimand import Data, Prepared, check_reference
+from mimc_dist.estimator.blocks import Blocks
+from mimc_dist.estimator.lattice import Lattice, moved
+from mimc_dist.estimator.moments import Moments
+from mimc_dist.hierarchies import Hierarchy, SignedSum
+from mimc_dist.sampler import Sampler
+from mimc_dist.settings import Settings, positive, whole
+from mimc_dist.solver import Solver
+
+MAX_DIRECTIONS = 8
+#: Unless told, a block has the work of this many samples at the origin, and at least so many.
+_LARGEST_BLOCK, _LEAST_BLOCK = 2**14, 16
+#: Blocks of this many samples hide the cost of a call.
+_EFFICIENT_BLOCK = 64
+
+
+class OwnSampler:
+    text = ""
+    outputs: int | None = None
+
+    def __init__(self, given: Any) -> None:
+        self._given, self._name = given, type(given).__name__
+        self._signed_sum: SignedSum | None = None
+        if isinstance(given, Solver):
+            solve, self._signed_sum = given._solve, given._signed_sum  # noqa: SLF001
+            self._name = str(getattr(solve, "__name__", "solver")).replace("<lambda>", "solver")
+        if not hasattr(given, "directions"):
+            raise InputError(
+                f"directions: {self._name} lacks it. Set it to the length of an index."
+            )
+        self.directions = whole("directions", given.directions, 1, MAX_DIRECTIONS)
+        rates, resolved_at = self._for_each("weak_rates"), self._for_each("resolved_at")
+        self._norm: Any = getattr(given, "norm", None)
+        if self._norm is not None and not callable(self._norm):
+            raise InputError(
+                "norm: it is not callable. Give a function such as lambda v: abs(v).max()."
+            )
+        self._rates = tuple(positive("weak_rates", rate, "1") for rate in rates) or None
+        self._resolved_at = tuple(whole("resolved_at", at, 0, 30) for at in resolved_at) or None
+        origin = (0,) * self.directions
+        for index in (origin, *(moved(origin, j) for j in range(self.directions))):
+            self._cost(index)
+
+    def label(self) -> Data:
+        return {"name": self._name, "quantity": "sampler", "problem": None}
+
+    def check(self, settings: Settings) -> None:
+        if settings.schedule != "adaptive" or settings.kappa or settings.nu:
+            raise InputError(
+                "schedule, kappa and nu: the a-priori schedules rest on the theory of the SPDE "
+                "solver. Leave them out for a sampler of your own."
+            )
+        is_mlmc = settings.method == "mlmc" and self.directions == 1
+        if not (settings.method == "mimc" or is_mlmc or self._signed_sum):
+            raise InputError(
+                f"method: {settings.method} needs single solutions, and this sampler gives only "
+                "mixed differences. Use mimc, or write it as a Solver."
+            )
+
+    def theory(self, settings: Settings) -> None:
+        return None
+
+    def tune(self, settings: Settings) -> None:
+        return None
+
+    def prepare(self, settings: Settings, tuning: Data | None) -> Prepared:
+        norm, allows = self._size if self._norm else None, self._optional("allows")
+        lattice = Lattice(
+            self.directions, self._cost, allows, self._blocks, norm, self._rates, self._resolved_at
+        )
+        hierarchy = Hierarchy(
+            lattice=lattice,
+            direction_names=tuple(f"direction {j + 1}" for j in range(self.directions)),
+            sample=self._given.sample,
+            signed_sum=self._signed_sum,
+            moments=partial(Moments.of, norm=self._norm),
+            advice="A sampler must return finite numbers; no sample is ever dropped.",
+        )
+        return Prepared(hierarchy)
+
+    def distance(self, estimate: Floats, truth: Floats) -> float:
+        check_reference(truth, estimate.size)
+        return float((self._norm or np.linalg.norm)(estimate - truth.reshape(estimate.shape)))
+
+    def picture(self, estimate: Floats) -> None:
+        return None
+
+    def _for_each(self, key: str) -> Any:
+        if (values := getattr(self._given, key, None)) is None:
+            return ()
+        if np.shape(values) != (self.directions,):
+            raise InputError(
+                f"{key}: give one number for each of the {self.directions} directions."
+            )
+        return values
+
+    def _optional(self, method: str) -> Any:
+        return getattr(self._given, method, partial(getattr(Sampler, method), self._given))
+
+    def _cost(self, index: Index) -> float:
+        try:
+            cost: float = self._given.cost(index)
+        except Exception as error:
+            raise InputError(f"cost: at index {index}, {describe(error)}") from error
+        if not (isinstance(cost, Real) and 0 < float(cost) < math.inf):
+            raise InputError(f"cost: it is {cost!r} at index {index}. Make it a positive number.")
+        return cost.item() if isinstance(cost, np.generic) else cost  # NumPy's integers overflow
+
+    def _blocks(self, index: Index) -> Blocks:
+        if (largest := self._optional("block_size")(index)) is None:
+            largest = int(_LARGEST_BLOCK * self._cost((0,) * self.directions) / self._cost(index))
+            largest = min(max(largest, _LEAST_BLOCK), _LARGEST_BLOCK)
+        largest = max(int(largest), 2)
+        return Blocks(smallest=2, efficient=min(_EFFICIENT_BLOCK, largest), largest=largest)
+
+    def _size(self, value: Floats) -> float:
+        """A function that is no norm, such as `np.max`, would understate the error silently."""
+        try:
+            size, doubled = float(self._norm(value)), float(self._norm(-2 * value))
+        except Exception as error:
+            raise InputError(f"norm: on shape {np.shape(value)}, {describe(error)}") from error
+        if not (size >= 0 and math.isclose(doubled, 2 * size, rel_tol=1e-5, abs_tol=1e-100)):
+            raise InputError(
+                f"norm: it gives {size:.3g} for a result v and {doubled:.3g} for -2 v, so it is "
+                "not a norm. Take absolute values, and the root of a sum of squares."
+            )
+        return size

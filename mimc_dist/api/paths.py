@@ -1,0 +1,89 @@
+"""Single solutions, to look at an equation before estimating anything."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from mimc_dist.api.tables import write_csv
+from mimc_dist.arrays import Floats
+from mimc_dist.errors import InputError, SamplingError
+from mimc_dist.problem.problem import Problem, stated
+from mimc_dist.settings import chosen_seed, whole
+from mimc_dist.spde import array_backend
+from mimc_dist.spde.levels import blow_up_advice
+from mimc_dist.spde.model import field
+from mimc_dist.spde.model.basis import COORDINATES, Basis
+from mimc_dist.spde.model.equation import MAX_MODES, MAX_STEPS
+from mimc_dist.spde.tuning.tune import tune
+from mimc_dist.store.folder import PathLike
+
+MAX_PATH_NUMBERS = 2**27
+#: By default a CSV file has about this many times.
+_TIMES_WRITTEN = 32
+
+
+@dataclass(frozen=True, eq=False)
+class Paths:
+    """`coefficients` is (paths, times, modes)."""
+
+    times: Floats
+    coefficients: Floats
+    seed: int
+    _basis: Basis
+
+    def __repr__(self) -> str:
+        count, times, modes = self.coefficients.shape
+        return f"{count} path(s) of {times - 1} steps and {modes} modes, seed {self.seed}"
+
+    def evaluate(self, points: ArrayLike) -> Floats:
+        """The solutions at `points`: (paths, times, points)."""
+        places = field.points_in(self._basis, points, "points")
+        return field.evaluate(self._basis, self.coefficients, places)
+
+    def to_csv(self, path: PathLike, points: ArrayLike | None = None) -> None:
+        """A row for each point at about 32 times, first and last included, and a column a path."""
+        basis, count = self._basis, len(self.coefficients)
+        places = field.points_or_lattice(basis, points)
+        kept = np.unique(
+            np.linspace(0, len(self.times) - 1, _TIMES_WRITTEN + 1).round().astype(int)
+        )
+        values = field.evaluate(basis, self.coefficients[:, kept], places).reshape(count, -1).T
+        header = ["t", *COORDINATES[: basis.dimensions], *(f"path_{j + 1}" for j in range(count))]
+        times = np.repeat(self.times[kept], len(places))
+        write_csv(path, header, [times, np.tile(places, (len(kept), 1)), values])
+
+
+def sample_paths(
+    problem: Problem,
+    count: int = 1,
+    *,
+    steps: int | None = None,
+    modes: int | None = None,
+    seed: int | None = None,
+) -> Paths:
+    """Draw `count` solutions in this process. The default resolution is fine enough to look at."""
+    if not isinstance(problem, Problem):
+        raise InputError("Sample paths need a problem. Give load(path) or Problem(...).")
+    equation, seed = stated(problem).equation, chosen_seed(seed)
+    tuning = tune(equation)
+    count = whole("count", count, 1, MAX_PATH_NUMBERS)
+    if steps is None:
+        steps = max(256, 4 * tuning.steps)
+    if modes is None:
+        modes = 64 * 4 ** (equation.basis.dimensions - 1)
+        modes = max(modes, 2 * tuning.resolved_modes, tuning.modes)
+    steps, modes = whole("steps", steps, 1, MAX_STEPS), whole("modes", modes, 1, MAX_MODES)
+    if count * (steps + 1) * modes > MAX_PATH_NUMBERS:
+        raise InputError(
+            f"count, steps and modes: {count} x {steps} x {modes} numbers is more than the limit "
+            f"of {MAX_PATH_NUMBERS} (1 GiB). Ask for fewer."
+        )
+    key = int(np.random.default_rng(seed).integers(-(2**63), 2**63))
+    coefficients = array_backend.paths(equation, steps, modes, count, key)
+    times = np.linspace(0, equation.final_time, steps + 1)
+    if not np.isfinite(coefficients).all():
+        which, step, _ = np.argwhere(~np.isfinite(coefficients))[0]
+        advice = blow_up_advice(equation, tuning)
+        raise SamplingError(f"Path {which + 1} is not finite from t = {times[step]:.4g}. {advice}")
+    return Paths(times, coefficients, seed, equation.basis)

@@ -1,0 +1,48 @@
+"""`report`: a run folder as one HTML file."""
+
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from mimc_dist.monitor.report import Recipe, run_report, study_report
+from mimc_dist.store.folder import HEADER, PROBLEM, RESULT, Folder, PathLike, write_atomically
+from mimc_dist.store.recipe import python_call, shell_command
+from mimc_dist.store.results import as_found, resume_command, stored_snapshot
+from mimc_dist.store.snapshot import Snapshot
+
+REPORT = "report.html"
+
+
+def report(folder: PathLike) -> Path:
+    """Write `report.html` in the folder of a run, rates study or comparison, and return its path.
+
+    The file opens offline. A run need not have finished, and may still be going.
+    """
+    place = Folder(folder)
+    header, problem_file, is_locked = place.header(), None, place.is_locked()
+    if place.has(PROBLEM):
+        with place.reading(PROBLEM) as path:
+            problem_file = path.read_text(encoding="utf-8")
+    result = place.read_json(RESULT) if place.has(RESULT) else None
+    with place.reading(HEADER if result is None else RESULT):
+        call = (shell_command if problem_file else python_call)(header, result or {})
+        recipe = Recipe(call, problem_file, (result or {}).get("versions") or header["versions"])
+        if result is not None and header["kind"] != "run":
+            page = study_report(result, recipe, resume_command(place, header["problem"]))
+        else:
+            run = _latest(place, header) if result is None else Snapshot.from_dict(result)
+            page = run_report(as_found(run, place, is_locked=is_locked), recipe)
+    write_atomically(place.path / REPORT, page.encode(errors="backslashreplace"))
+    return place.path / REPORT
+
+
+def _latest(folder: Folder, header: dict[str, Any]) -> Snapshot:
+    """Where there is no result: a study's run in progress, or else nothing but the settings."""
+    if stored := next(filter(None, map(stored_snapshot, reversed(folder.parts()))), None):
+        return replace(stored, status="running") if stored.status == "converged" else stored
+    unknown = {"run_id": "", "status": "running", "directions": [], "activity": "preparing"}
+    usual = {"method": "mimc", "schedule": "adaptive", "tol": 0.0}
+    if header["kind"] == "rates":
+        usual["schedule"] = "fixed"
+    given = header["settings" if header["kind"] == "run" else "study"]
+    return Snapshot.from_dict({**usual, **header, **given, **unknown})

@@ -1,0 +1,174 @@
+"""`rates` and `compare`, and what they return."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from mimc_dist.api.door import estimand_of
+from mimc_dist.api.result import Result, interruptions_with_results
+from mimc_dist.arrays import Floats
+from mimc_dist.errors import InputError
+from mimc_dist.estimand import Estimand, check_reference
+from mimc_dist.execution.placement import Placement
+from mimc_dist.monitor.studies import study_text
+from mimc_dist.problem.problem import Problem
+from mimc_dist.runs.comparison import Design, resume_comparison, start_comparison
+from mimc_dist.runs.rate_study import RateDesign, resume_rates, start_rates
+from mimc_dist.sampler import Sampler
+from mimc_dist.settings import chosen_seed, positive, whole
+from mimc_dist.store.folder import HEADER, RESULT, Folder, PathLike
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+    from mimc_dist.monitor.plot import Plot
+
+
+class Study:
+    def __init__(self, data: dict[str, Any]) -> None:
+        self._data = data
+
+    def to_dict(self) -> dict[str, Any]:
+        """Everything that was measured, as `--json` prints it."""
+        return copy.deepcopy(self._data)
+
+    def plot(self) -> Plot:
+        """The report's figures. They show in a notebook, offline; or `.save("figures.html")`."""
+        from mimc_dist.monitor.plot import Plot  # Bokeh is slow to import
+        from mimc_dist.monitor.report import study_figures
+
+        return Plot(self._data["name"], study_figures(self._data))
+
+    def __repr__(self) -> str:
+        return study_text(self._data).plain()
+
+    def _repr_html_(self) -> str:
+        from mimc_dist.monitor.markup import study_html
+
+        return study_html(study_text(self._data))
+
+
+class Rates(Study):
+    """`indices`, `fit`, `theory` and `telescoping` are as in `mimc rates --json`."""
+
+    def __init__(self, data: dict[str, Any]) -> None:
+        super().__init__(data)
+        self.indices, self.fit = data["indices"], data["fit"]
+        self.theory, self.telescoping = data["theory"], data["telescoping"]
+
+
+class Comparison(Study):
+    """`runs` and `slopes` are as in `mimc compare --json`."""
+
+    def __init__(self, data: dict[str, Any]) -> None:
+        super().__init__(data)
+        self.runs, self.slopes = data["runs"], data["slopes"]
+
+
+def rates(
+    problem: Problem | Sampler,
+    max_index: Sequence[int],
+    samples: int,
+    *,
+    seed: int | None = None,
+    control_variate: bool = False,
+    out: PathLike | None = None,
+    workers: int | None = None,
+    client: Client | None = None,
+    scheduler: PathLike | None = None,
+    cluster: PathLike | None = None,
+    dashboard_address: str | None = None,
+    progress: bool | None = None,
+) -> Rates:
+    """Draw `samples` differences at every index up to `max_index`, and fit their decay.
+
+    Without the control variate, each index's `rms` is the paper's e_F. The other arguments are
+    those of `estimate`.
+    """
+    estimand, levels = estimand_of(problem), np.array(max_index, dtype=object, ndmin=1)
+    if levels.shape != (estimand.directions,):
+        raise InputError(f"max_index: give {estimand.directions} levels, one for each direction.")
+    corner = [whole("max_index", level, 0, 40) for level in levels]
+    samples = whole("samples", samples, 2, 2**62)
+    design = RateDesign(corner, samples, chosen_seed(seed), bool(control_variate))
+    placement = Placement(workers, client, scheduler, cluster, dashboard_address, progress)
+    return Rates(start_rates(estimand, design, placement, out))
+
+
+def compare(
+    problem: Problem | Sampler,
+    tols: Sequence[float],
+    *,
+    methods: Sequence[str] = ("mimc", "mlmc"),
+    schedule: str = "adaptive",
+    reference: ArrayLike | Result | None = None,
+    repeats: int = 1,
+    seed: int | None = None,
+    control_variate: bool = True,
+    kappa: float | None = None,
+    nu: float | None = None,
+    weak_rates: Sequence[float] | None = None,
+    out: PathLike | None = None,
+    workers: int | None = None,
+    client: Client | None = None,
+    scheduler: PathLike | None = None,
+    cluster: PathLike | None = None,
+    dashboard_address: str | None = None,
+    progress: bool | None = None,
+) -> Comparison:
+    """Run each method `repeats` times at each tolerance, and fit how its work grows.
+
+    A method may name its own schedule, as in "mimc:reduced". Errors are measured against
+    `reference`: the true value (for a field, its leading coefficients) or a `Result`. By default
+    adaptive MIMC computes one, at a quarter of the tightest tolerance. The other arguments are
+    those of `estimate`.
+    """
+    estimand, seed = estimand_of(problem), chosen_seed(seed)
+    tols = sorted({positive("tols", tol, "1e-2") for tol in _listed("tols", tols)}, reverse=True)
+    repeats, truth = whole("repeats", repeats, 1, 10_000), _given_reference(reference)
+    if truth is not None and estimand.outputs:
+        check_reference(truth, estimand.outputs)
+    entries = [str(entry).partition(":") for entry in _listed("methods", methods)]
+    methods = [f"{method}:{own or schedule}" for method, _, own in entries]
+    known = None if truth is None else truth.tolist()
+    error = reference.rmse or 0.0 if isinstance(reference, Result) else 0.0
+    design = Design(tols, methods, repeats, seed, bool(control_variate), known, error)
+    theory = {"kappa": kappa, "nu": nu, "weak_rates": weak_rates}
+    placement = Placement(workers, client, scheduler, cluster, dashboard_address, progress)
+    with interruptions_with_results():
+        return Comparison(start_comparison(estimand, design, theory, placement, out))
+
+
+def resume_study(folder: Folder, estimand: Estimand, placement: Placement) -> Study:
+    studies = {"rates": (Rates, resume_rates), "comparison": (Comparison, resume_comparison)}
+    with folder.reading(HEADER):
+        study, go_on = studies[folder.header()["kind"]]
+    findings = go_on(folder, estimand, placement) | {"folder": str(folder.path)}
+    with folder.reading(RESULT):
+        return study(findings)
+
+
+def _listed(key: str, given: Any) -> list[Any]:
+    values = list(given) if np.iterable(given) and not isinstance(given, str) else [given]
+    if not values:
+        raise InputError(f"{key}: the list is empty. Give at least one.")
+    return values
+
+
+def _given_reference(reference: ArrayLike | Result | None) -> Floats | None:
+    if reference is None:
+        return None
+    try:
+        values = np.asarray(
+            reference.estimate if isinstance(reference, Result) else reference, float
+        )
+    except (TypeError, ValueError):
+        values = np.array(np.nan)
+    if not (values.size and np.isfinite(values).all()):
+        raise InputError("reference: it is not finite. Give numbers, or a run with an estimate.")
+    return values

@@ -1,0 +1,171 @@
+"""The bias estimate: the means of all indices outside the set, extrapolated from those inside."""
+
+import math
+from collections.abc import Mapping
+from functools import cached_property
+
+from mimc_dist.arrays import Index
+from mimc_dist.estimator.lattice import Lattice, moved
+from mimc_dist.estimator.means import Surface
+from mimc_dist.estimator.moments import ROUNDING, Moments
+from mimc_dist.estimator.variances import fit_variances, last_on_line
+
+#: Means that fall more slowly than this, or rise, are extrapolated at this rate.
+SLOWEST_RATE = 0.1
+_FASTEST_RATE = 3.0
+#: A rate is taken this many of its standard deviations below its fitted value, shared
+#: among the directions whose tails multiply.
+_CAUTION = 0.5
+#: Each level further back, a slope must be this much slower to overrule the one ahead.
+_FORGETTING = 0.3
+#: A mean that is lost in its noise falls at least as fast as that noise, up to this rate.
+_NOISE_RATE = 0.4
+#: A coarser mean stands in for one that may be small by chance, falling at least at this rate.
+_INHERITED_RATE = 0.5
+#: Means below this share of the tolerance are not told apart.
+_RESOLUTION = 1e-3
+
+
+class BiasModel:
+    """`measured` must be downward closed, and hold every face.
+
+    An index outside it descends from one inside, on the same face, by geometric decay. Which one
+    depends on the order in which directions are walked back; both orders are averaged. The bias
+    is the sum of the sizes of the whole infinite tail, with no credit for signs that cancel.
+    """
+
+    def __init__(self, measured: Mapping[Index, Moments], lattice: Lattice, tol: float) -> None:
+        self.measured, self.lattice = measured, lattice
+        self.variances = fit_variances(measured, lattice, tol)
+        directions = list(range(lattice.directions))
+        self._orders = directions, directions[::-1]
+        self._surface = Surface(measured, self.variances, lattice, _RESOLUTION * tol)
+        #: The indices whose means stand well out of their noise.
+        self.clear = self._surface.clear
+        self._rates = {i: {j: self._rate(i, j) for j in self._decaying(i)} for i in measured}
+        self._sources = {index: self._source(index) for index in measured if any(index)}
+        self._descents: dict[tuple[Index, int], tuple[Index, float, float]] = {}
+
+    def _decaying(self, index: Index) -> list[int]:
+        return [j for j, base in enumerate(self.lattice.base) if index[j] >= base]
+
+    def _behind(self, index: Index, j: int) -> list[Index]:
+        """Up to two coarser indices on the same face, nearest first."""
+        depth = index[j] - self.lattice.base[j]
+        return [moved(index, j, -back) for back in (1, 2) if back <= depth]
+
+    def _rate(self, index: Index, j: int) -> float:
+        """The rate at which means fall beyond `index` in direction j, erring slow."""
+        rate, spread = self._surface.falls[index, j]
+        behind = self._behind(index, j)
+        falls = [self._surface.falls[coarser, j][0] for coarser in behind]
+        # The slope behind overrules the one ahead only where it is clearly slower.
+        limits = [sum(self._surface.falls[i, j]) + _FORGETTING * n for n, i in enumerate(behind)]
+        caution = _CAUTION / len(self._decaying(index))
+        rate = min([rate - caution * spread, *limits])
+        if self.lattice.weak_rates:
+            rate = min(rate, self.lattice.weak_rates[j])
+        elif rate > 1:
+            # A mean on its way through zero also falls fast, but not steadily.
+            is_plain = len(falls) == 2 and not self._surface.surprises.keys() & {index, *behind}
+            unsteady = abs(falls[0] - falls[1]) if is_plain else math.inf
+            rate = min(max(rate - unsteady, 1.0), _FASTEST_RATE)
+        if index not in self.clear:
+            rate = max(rate, min(self.variances.rates[j] / 2, _NOISE_RATE))
+        if self.lattice.jumps and self.lattice.weak_rates:
+            # Counts of cells rise and fall at random, which is no sign of a slow decay.
+            rate = max(rate, self.lattice.weak_rates[j] / 2)
+        return max(rate, SLOWEST_RATE)
+
+    def _size(self, index: Index) -> float:
+        return self._surface.surprises.get(index, self._surface.sizes[index])
+
+    def _source(self, index: Index) -> float:
+        """The size to extrapolate from. One index can be small by chance, but hardly three."""
+        if self.lattice.spectral and index[-1] and len(index) == 2:
+            return self._size(index)  # a norm over a whole octave of new modes cannot be
+        inherited = [
+            max(
+                self._size(each) * 2 ** -(back * max(rate, _INHERITED_RATE))
+                for back, each in enumerate(behind, 1)
+            )
+            for j, rate in self._rates[index].items()
+            if (behind := self._behind(index, j))
+        ]
+        return max(self._size(index), min(inherited, default=0.0))
+
+    def _descent(self, index: Index, order: int) -> tuple[Index, float, float]:
+        """The ancestor of `index`, and the mean and variance that come down from it."""
+        if index in self.measured:
+            return index, self._sources.get(index, 0.0), self.variances.values[index]
+        if (index, order) not in self._descents:
+            j = next(j for j in reversed(self._orders[order]) if index[j] > self.lattice.base[j])
+            ancestor, mean, variance = self._descent(moved(index, j, -1), order)
+            mean /= 2 ** self._rates[ancestor][j]
+            variance /= 2 ** self.variances.rates[j]
+            self._descents[index, order] = ancestor, mean, variance
+        return self._descents[index, order]
+
+    def mean(self, index: Index) -> float:
+        """|E Delta| at any index but the origin."""
+        if index in self.measured:
+            return self._size(index)
+        return (self._descent(index, 0)[1] + self._descent(index, 1)[1]) / 2
+
+    def variance(self, index: Index) -> float:
+        return min(self._descent(index, 0)[2], self._descent(index, 1)[2])
+
+    @cached_property
+    def bias(self) -> float:
+        """The sum of `mean` over every index outside, as geometric series."""
+        total = 0.0
+        for order in self._orders:
+            for index, source in self._sources.items():
+                later = 1.0  # the sum over the directions that this order walks back first
+                for j in reversed(order):
+                    if j in self._rates[index]:
+                        ratio = 2 ** -self._rates[index][j]
+                        if moved(index, j) not in self.measured:
+                            total += source * later * ratio / (1 - ratio)
+                        later /= 1 - ratio
+                    if index[j] > self.lattice.base[j]:
+                        break
+        return total / 2
+
+    @property
+    def std_error(self) -> float:
+        values = self.variances.values
+        return math.sqrt(sum(values[index] / m.count for index, m in self.measured.items()))
+
+    @property
+    def rmse(self) -> float:
+        return math.hypot(self.bias, self.std_error)
+
+    def weak_rates(self) -> list[float]:
+        """The fitted alpha of each direction, with no caution added."""
+        rates = []
+        for j in range(self.lattice.directions):
+            line = last_on_line(self.measured, self.lattice, j)[:-1]
+            falls = [self._surface.falls[index, j][0] for index in line]
+            rates.append(sum(falls) / len(falls) if falls else math.nan)
+        return rates
+
+    @cached_property
+    def rms(self) -> dict[Index, float]:
+        """The root mean square of each measured difference."""
+        return {
+            index: math.hypot(self.lattice.size(m.mean), math.sqrt(self.variances.values[index]))
+            for index, m in self.measured.items()
+        }
+
+    def is_silent(self, index: Index) -> bool:
+        """Whether every difference that was drawn there is zero, up to rounding."""
+        moments = self.measured[index]
+        size = math.hypot(self.lattice.size(moments.mean), math.sqrt(moments.variance))
+        return size <= ROUNDING * max(self.rms.values())
+
+    @property
+    def least_work(self) -> float:
+        """The work that the variances call for, at a standard error of 1."""
+        values, cost = self.variances.values, self.lattice.cost
+        return sum(math.sqrt(values[index] * cost(index)) for index in self.measured) ** 2

@@ -1,0 +1,58 @@
+"""All that the samples so far say: the bias model, its check by probes, and the tails."""
+
+from mimc_dist.arrays import Index
+from mimc_dist.estimator.bias import BiasModel
+from mimc_dist.estimator.lattice import Lattice, below
+from mimc_dist.estimator.moments import Moments, sum_of_means
+from mimc_dist.estimator.probes import excesses, split
+from mimc_dist.estimator.schedule import Assessment, Measured, Row, counts_of
+from mimc_dist.estimator.tails import Tails
+
+
+class Fit:
+    """Of the differences in `measured`: a downward-closed index set, and perhaps some probes.
+
+    Plain Monte Carlo also gives the `solutions` that it averages, and its own `stake`.
+    """
+
+    def __init__(
+        self,
+        measured: Measured,
+        lattice: Lattice,
+        tol: float,
+        solutions: Measured | None = None,
+        stake: float | None = None,
+    ) -> None:
+        self.lattice, self.tol = lattice, tol
+        inside, self.probes = split(measured, lattice)
+        self.counts = counts_of(inside)
+        self.model = BiasModel(inside, lattice, tol)
+        self.excesses = excesses(self.probes, self.model, tol)
+        self.tails = Tails(inside, lattice, tol, solutions)
+        #: The error that the run is at, or will stop at.
+        self.error = max(tol, self.model.rmse)
+        #: The work that this error takes, of which a safeguard may spend about as much again.
+        self.stake = self.model.least_work / self.error**2 if stake is None else stake
+
+    def assessment(self) -> Assessment:
+        """The multi-index estimate, which is the sum of every index's mean, and its error."""
+        model, variances = self.model, self.model.variances
+        rows = [
+            Row(i, m, model.mean(i) if any(i) else self.lattice.size(m.mean), variances.values[i])
+            for i, m in sorted(model.measured.items())
+        ]
+        estimate = sum_of_means([row.moments for row in rows])
+        rows += [Row(i, m, model.mean(i[:-1]), m.variance, False) for i, m in self.probes.items()]
+        bias = model.bias + sum(self.excesses.values())
+        rates = model.weak_rates(), variances.rates
+        return Assessment(estimate, bias, model.std_error, rows, *rates, self.tails.doubts())
+
+
+def fit_so_far(measured: Measured, lattice: Lattice, tol: float) -> Fit | None:
+    """Of the largest downward-closed part of a round in progress, if that can bound the bias."""
+    inside, probes = split(measured, lattice)
+    usable: dict[Index, Moments] = {}
+    for index in sorted(inside):
+        if all(neighbour in usable for neighbour in below(index)):
+            usable[index] = inside[index]
+    return Fit(usable | probes, lattice, tol) if lattice.base in usable else None

@@ -1,0 +1,76 @@
+"""Every block that a run has drawn, and the round that it is in."""
+
+from collections import defaultdict
+from dataclasses import dataclass, field, replace
+from operator import le
+from typing import Any
+
+from mimc_dist.arrays import Index
+from mimc_dist.estimator.lattice import Counts, Lattice, at_least
+from mimc_dist.estimator.merge_tree import MergeTree, Span
+from mimc_dist.estimator.moments import Moments
+from mimc_dist.estimator.schedule import Plan
+
+
+@dataclass
+class Ledger:
+    """This is all the state of a run: the same ledger always leads to the same result."""
+
+    lattice: Lattice
+    plan: Plan
+    round: int = 0
+    trees: dict[Index, MergeTree] = field(default_factory=lambda: defaultdict(MergeTree))
+    #: Of each index's block 0, to recognise the sampler by when the run is resumed.
+    signatures: dict[Index, tuple[float, float]] = field(default_factory=dict)
+    #: What the samples are samples of, and the tolerance and budget that `plan` was made for.
+    identity: dict[str, Any] = field(default_factory=dict)
+    goal: dict[str, float | None] = field(default_factory=dict)
+
+    def cut(self, index: Index) -> int:
+        """The number of blocks that this round needs."""
+        return self.lattice.blocks(index).holding(self.plan.needed.get(index, 0))
+
+    def begin(self, plan: Plan) -> None:
+        self.plan, self.round = plan, self.round + 1
+        for index, tree in self.trees.items():
+            tree.recut(self.cut(index))
+
+    def start_over(self, first: Plan) -> None:
+        """For a new goal: keep every sample, and drop what was planned but not yet begun."""
+        ends = {
+            index: max(map(sum, tree.nodes)) for index, tree in self.trees.items() if tree.nodes
+        }
+        kept = {
+            index: self.lattice.blocks(index).start(ends.get(index, 1))
+            for index in self.plan.ahead
+            if any(all(map(le, index, drawn)) for drawn in ends)
+        }
+        needed, ahead = at_least(kept, first.needed), at_least(kept, first.ahead)
+        work = max(first.projected_work, self.lattice.work(ahead))
+        forecast = at_least(kept, first.forecast)
+        self.begin(
+            replace(first, needed=needed, ahead=ahead, forecast=forecast, projected_work=work)
+        )
+
+    def add(self, index: Index, nodes: dict[Span, Moments]) -> None:
+        cut = self.cut(index)
+        for span, moments in nodes.items():
+            self.trees[index].add(span, moments, cut)
+
+    def is_complete(self) -> bool:
+        return not any(any(self.trees[i].gaps(0, self.cut(i))) for i in self.plan.needed)
+
+    def needed(self) -> dict[Index, Moments]:
+        """Exactly the samples that this round needs, once it is complete."""
+        merged = {index: self.trees[index].merged(self.cut(index)) for index in self.plan.needed}
+        return {index: moments for index, moments in sorted(merged.items()) if moments}
+
+    def everything(self) -> dict[Index, Moments]:
+        merged = {index: tree.merged() for index, tree in self.trees.items()}
+        return {index: moments for index, moments in sorted(merged.items()) if moments}
+
+    def counts(self) -> Counts:
+        return {i: sum(m.count for m in tree.nodes.values()) for i, tree in self.trees.items()}
+
+    def work(self) -> float:
+        return self.lattice.work(dict(sorted(self.counts().items())))

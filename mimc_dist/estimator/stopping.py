@@ -1,0 +1,34 @@
+"""The stopping test.
+
+A run has converged when bias^2 + variance <= tol^2, no safeguard asks for more samples, and the
+probes, which check the bias, have been drawn.
+"""
+
+import math
+from dataclasses import replace
+
+from mimc_dist.estimator.fit import Fit
+from mimc_dist.estimator.lattice import Counts, Lattice, at_least
+from mimc_dist.estimator.schedule import Plan, Stop
+
+
+def stopping_test(fit: Fit, rmse: float, limit: float, *, is_safeguarded: bool) -> Stop | None:
+    """Why the run should stop, if it should. "converged" still has to pass `with_probes`."""
+    if rmse <= fit.tol:
+        return "converged" if is_safeguarded else None
+    return "heavy_tails" if limit == math.inf and fit.tails.is_hopeless else None
+
+
+def with_probes(
+    decision: Plan | Stop, probes: Counts, drawn: Counts, lattice: Lattice, limit: float
+) -> Plan | Stop:
+    """`decision`, with the `probes` drawn too. A run that cannot afford them has not converged."""
+    if decision == "converged" and at_least(drawn, probes) != drawn:
+        decision = Plan(drawn, drawn, drawn, lattice.work(drawn))
+        if lattice.work(at_least(drawn, probes)) > limit:
+            return "budget"
+    if not isinstance(decision, Plan):
+        return decision
+    needed, ahead = at_least(decision.needed, probes), at_least(decision.ahead, probes)
+    projected = decision.projected_work + lattice.work(ahead) - lattice.work(decision.ahead)
+    return replace(decision, needed=needed, ahead=ahead, projected_work=projected)

@@ -1,0 +1,1 @@
+"""Plain Python that lays a difference out in memory, as the records of `layout.py`."""

@@ -1,0 +1,35 @@
+"""Memory that kernels refer to by address, kept alive for as long as its records."""
+
+import numpy as np
+from numpy.typing import ArrayLike, DTypeLike
+
+from mimc_dist.spde.kernels.layout import aligned_rows
+
+
+class Arena:
+    def __init__(self) -> None:
+        self._arrays: list[np.ndarray] = []
+        self.bytes = 0
+
+    def keep(self, values: ArrayLike, dtype: DTypeLike = np.float64) -> int:
+        array = np.ascontiguousarray(values, dtype)
+        self._arrays.append(array)
+        self.bytes += array.nbytes
+        return int(array.ctypes.data)
+
+    def rows(self, count: int) -> int:
+        """`count` rows of zeros."""
+        return self.keep(aligned_rows(count))
+
+    def records(self, dtype: np.dtype[np.void], entries: list[dict[str, float]]) -> int:
+        """An array of records. Fields that are left out are 0."""
+        array = np.zeros(len(entries), dtype)
+        for position, fields in enumerate(entries):
+            for name, value in fields.items():
+                array[name][position] = value
+        return self.keep(array, dtype)
+
+    def matrix(self, values: np.ndarray) -> int:
+        """A matrix in the order that `transforms.multiply` reads."""
+        padded = np.pad(values, ((0, -len(values) % 4), (0, 0)))
+        return self.keep(padded.reshape(-1, 4, values.shape[1]).transpose(0, 2, 1))

@@ -1,0 +1,101 @@
+"""A grid as the kernels' transforms need it: matrices, or FFT weights and twiddles."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from mimc_dist.arrays import Floats, Integers
+from mimc_dist.spde.kernels.layout import AXIS, GRID
+from mimc_dist.spde.kernels.records.arena import Arena
+from mimc_dist.spde.scheme.grid import Axis, Grid
+
+
+class GridRecord(NamedTuple):
+    """The address of a GRID record, and where each row of its values is in the flattened grid."""
+
+    address: int
+    order: Integers
+
+
+def lay_out_grid(arena: Arena, grid: Grid, front: int, back: int) -> GridRecord:
+    records, orders = [], []
+    for j, axis in enumerate(grid.axes):
+        fields, order = _fast(arena, axis) if _is_fast(axis) else _dense(arena, axis)
+        lines = math.prod(grid.shape[:j]) * math.prod(grid.box[j + 1 :])
+        records.append({"points": axis.points, "used": axis.used, "lines": lines, **fields})
+        orders.append(order)
+    record = {
+        "dimensions": len(grid.axes),
+        "modes": len(grid.places),
+        "points": math.prod(grid.shape),
+        "box": math.prod(grid.box),
+        "axes": arena.records(AXIS, records),
+        "places": arena.keep(grid.places, np.int64),
+        "front": front,
+        "back": back,
+    }
+    return GridRecord(
+        arena.records(GRID, [dict(record)]),
+        np.ravel_multi_index(np.ix_(*orders), grid.shape).ravel(),
+    )
+
+
+def _is_fast(axis: Axis) -> bool:
+    return axis.points >= 8 and axis.points.bit_count() == 1 and axis.bins[1] == 2 * axis.points
+
+
+def _dense(arena: Arena, axis: Axis) -> tuple[dict[str, float], Integers]:
+    there, back = arena.matrix(axis.matrix), arena.matrix(axis.matrix.T)
+    return {"dense": 1, "to_values": there, "to_coefficients": back}, np.arange(axis.points)
+
+
+def _fast(arena: Arena, axis: Axis) -> tuple[dict[str, float], Integers]:
+    """Every basis is a real Fourier sum u[m] = sum_j c[j] Re(g[j] exp(2 pi i f[j] m / n)).
+
+    For sines and cosines, m steps over every other point and comes back along the mirror image
+    of the box. Packing u[2p] + i u[2p + 1] then gives a complex transform of length n / 2, in
+    which coefficient j feeds the inputs f[j] and -f[j] alone.
+    """
+    n, half = axis.points, axis.points // 2
+    halves, phasors = Axis(axis.basis, axis.direction, n, n, axis.offset).phasors
+    periodic = axis.basis.is_periodic
+    frequency = halves // 2 if periodic else halves
+    turn = np.exp(2j * np.pi * frequency / n)
+    feeds = (
+        (frequency % half, phasors * (1 + 1j * turn) / 2),
+        (-frequency % half, phasors.conj() * (1 + 1j * turn.conj()) / 2),
+    )
+    group = np.minimum(feeds[0][0], feeds[1][0]) % (half // 2)
+    sources = np.argsort(group, kind="stable").reshape(-1, 4)
+    low, high = (
+        np.sum([weight * ((inputs == group) == is_low) for inputs, weight in feeds], 0)[sources]
+        for is_low in (True, False)
+    )
+    fields = {
+        "sources": arena.keep(sources, np.int64),
+        "weights": arena.keep(np.stack([low.real, low.imag, high.real, high.imag], axis=1)),
+        "twiddles": arena.keep(_twiddles(half)),
+        "mirror": -1.0 if axis.basis.waves(axis.direction, 1).is_sine[0] else 1.0,
+    }
+    m = np.add.outer(2 * _bit_reversal(half), np.arange(2)).ravel()
+    return fields, m if periodic else np.where(m < half, 2 * m, 2 * (n - m) - 1)
+
+
+def _twiddles(length: int) -> Floats:
+    """(w, w^2, w^3) for each butterfly. The stage of `size` starts at butterfly size / 4."""
+    table = np.zeros((length // 2, 3), complex)
+    size = length
+    while size > 4:
+        table[size // 4 : size // 2] = np.exp(
+            2j * np.pi / size * np.outer(np.arange(size // 4), [1, 2, 3])
+        )
+        size //= 4
+    return table.view(np.float64)
+
+
+def _bit_reversal(length: int) -> Integers:
+    order = np.zeros(1, np.int64)
+    while len(order) < length:
+        order = np.concatenate([2 * order, 2 * order + 1])
+    return order

@@ -1,0 +1,1 @@
+"""What the equation is, and what is asked of it."""

@@ -1,0 +1,70 @@
+"""Evaluating coefficients as a function on the box."""
+
+import math
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from mimc_dist.arrays import Floats
+from mimc_dist.errors import InputError
+from mimc_dist.spde.model.basis import COORDINATES, Basis
+
+
+def points_in(basis: Basis, given: ArrayLike, key: str) -> Floats:
+    """`given` as an array (points, dimensions), checked to lie in the box."""
+    dimensions = basis.dimensions
+    wrong_shape = InputError(
+        f"{key}: the box has {dimensions} dimension(s), so each point needs that many "
+        f"coordinates. Write them like {[[length / 2 for length in basis.lengths]]}."
+    )
+    try:
+        points = np.array(given, dtype=float)
+    except (TypeError, ValueError):
+        raise wrong_shape from None
+    if points.ndim < 2:
+        points = points.reshape((-1, 1) if dimensions == 1 else (1, -1))
+    if points.ndim != 2 or points.shape[1] != dimensions:
+        raise wrong_shape
+    outside = ~((points >= 0) & (points <= np.array(basis.lengths) * (1 + 1e-12))).all(axis=1)
+    if outside.any():
+        box = " x ".join(f"[0, {length:g}]" for length in basis.lengths)
+        raise InputError(
+            f"{key}: the point {points[outside][0].tolist()} is outside the box {box}. "
+            "Move it inside, or change space.lengths."
+        )
+    return points
+
+
+def evaluate(basis: Basis, coefficients: Floats, points: Floats) -> Floats:
+    """Coefficients (..., modes) at points (points, dimensions): (..., points)."""
+    modes = coefficients.shape[-1]
+    pieces = np.array_split(points, max(1, math.ceil(len(points) * modes / 2**21)))
+    return np.concatenate([coefficients @ basis.values(modes, p).T for p in pieces], axis=-1)
+
+
+def points_or_lattice(basis: Basis, given: ArrayLike | None) -> Floats:
+    """`given`, or else evenly spaced points over the whole box, walls included."""
+    if given is not None:
+        return points_in(basis, given, "points")
+    side = (201, 51, 21)[basis.dimensions - 1]
+    axes = np.meshgrid(*(np.linspace(0, length, side) for length in basis.lengths), indexing="ij")
+    return np.stack([axis.ravel() for axis in axes], axis=1)
+
+
+def picture(basis: Basis, coefficients: Floats) -> dict[str, object]:
+    """Lists to draw: `x` and `values`; in 2D `y` too, and `values[j][i]`; in 3D at one `z`."""
+    sides = (257,) if basis.dimensions == 1 else (65, 65)
+    axes = [
+        np.linspace(0, length, side) for length, side in zip(basis.lengths, sides, strict=False)
+    ]
+    axes += [np.array([length / 2]) for length in basis.lengths[2:]]
+    factors = basis.modes(min(len(coefficients), 4096)).factors
+    values = np.zeros(factors.max(axis=0) + 1)
+    values[tuple(factors.T)] = coefficients[: len(factors)]
+    for j, positions in enumerate(axes):
+        matrix = basis.axis_values(j, values.shape[0], positions)
+        values = np.tensordot(values, matrix, axes=(0, 1))
+    drawn: dict[str, object] = {"values": values.reshape(sides).T.tolist()}
+    for name, positions in zip(COORDINATES, axes, strict=False):
+        drawn[name] = float(positions[0]) if name == "z" else positions.tolist()
+    return drawn

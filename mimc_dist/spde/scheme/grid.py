@@ -1,0 +1,149 @@
+"""The grid on which a solution with N modes meets pointwise formulas, with NumPy transforms.
+
+It depends on N alone. Each axis has as many points as it has functions, or the next power of two
+where an FFT is then cheaper, so a field goes to the grid and back unchanged.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from functools import cached_property, reduce
+from typing import Any
+
+import numpy as np
+
+from mimc_dist.arrays import Floats, Integers
+from mimc_dist.spde.model.basis import COORDINATES, Basis
+
+#: Up to this many points, NumPy's matrix product is faster than its FFT.
+_DENSE_POINTS = 128
+
+
+@dataclass(frozen=True)
+class Axis:
+    """`points` equally spaced points, the first `offset` cells from 0, and `used` functions."""
+
+    basis: Basis
+    direction: int
+    points: int
+    used: int
+    offset: float = 0.5
+
+    @property
+    def cell(self) -> float:
+        return self.basis.lengths[self.direction] / self.points
+
+    @property
+    def positions(self) -> Floats:
+        return (np.arange(self.points) + self.offset) * self.cell
+
+    @cached_property
+    def matrix(self) -> Floats:
+        """The functions at the points: (points, used)."""
+        return self.basis.axis_values(self.direction, self.used, self.positions)
+
+    @cached_property
+    def phasors(self) -> tuple[Integers, np.ndarray]:
+        """(h, g): function j at point m is the real part of g[j] exp(i pi h[j] m / points)."""
+        halves, is_sine, height = self.basis.waves(self.direction, self.used)
+        shift = np.exp(1j * np.pi * halves * self.offset / self.points)
+        return halves, height * np.where(is_sine, -1j, 1) * shift
+
+    @cached_property
+    def bins(self) -> tuple[Integers, int]:
+        """Where each function is in a real FFT, and that FFT's length: a whole period of all."""
+        halves = self.phasors[0]
+        stretch = 2 if (halves % 1).any() else 1
+        return (stretch * halves).astype(int), 2 * stretch * self.points
+
+    def to_values(self, coefficients: Floats) -> Floats:
+        """Along the last axis of the array."""
+        if self.points <= _DENSE_POINTS:
+            return coefficients @ self.matrix.T
+        (halves, phasors), (bins, length) = self.phasors, self.bins
+        terms = coefficients * (phasors * np.where(halves % self.points, 0.5, 1.0))
+        spectrum = np.zeros((*coefficients.shape[:-1], length // 2 + 1), complex)
+        spectrum[..., bins[0::2]] = terms[..., 0::2]  # a cosine and a sine may share a bin
+        spectrum[..., bins[1::2]] += terms[..., 1::2]
+        return np.fft.irfft(spectrum, norm="forward")[..., : self.points]
+
+    def integrate(self, values: Floats) -> Floats:
+        """The rectangle rule for the integral of `values` against each function, likewise."""
+        if self.points <= _DENSE_POINTS:
+            return self.cell * values @ self.matrix
+        (_, phasors), (bins, length) = self.phasors, self.bins
+        sums = np.fft.rfft(values, length)[..., bins]
+        return np.asarray(self.cell * (sums.real * phasors.real + sums.imag * phasors.imag))
+
+
+def mesh(axes: list[Axis]) -> dict[str, Floats]:
+    """The coordinates by name, as arrays that broadcast to the grid's shape."""
+    arrays = np.meshgrid(*(axis.positions for axis in axes), indexing="ij", sparse=True)
+    return dict(zip(COORDINATES, arrays, strict=False))
+
+
+def integrate(axes: list[Axis], values: Floats) -> Floats:
+    """Integrals against every product of the axes' functions: (..., *points) to (..., *used)."""
+    for axis in axes:
+        values = axis.integrate(np.moveaxis(values, -len(axes), -1))
+    return values
+
+
+def _points_for(used: int, dimensions: int) -> int:
+    """Compares measured cycles a point for a matrix product and for a padded FFT."""
+    padded = 1 << (used - 1).bit_length()
+    fft = (padded / used) ** dimensions * (16 + 1.2 * math.log2(padded))
+    return padded if fft < 10 + 1.4 * used else used
+
+
+class Grid:
+    def __init__(self, basis: Basis, modes: int) -> None:
+        factors = basis.modes(modes).factors
+        self.box = tuple(int(top) + 1 for top in factors.max(axis=0))
+        offset = 0.0 if basis.is_periodic else 0.5
+        self.axes = [
+            Axis(basis, direction, _points_for(used, basis.dimensions), used, offset)
+            for direction, used in enumerate(self.box)
+        ]
+        self.shape = tuple(axis.points for axis in self.axes)
+        self.cell = math.prod(axis.cell for axis in self.axes)
+        self.positions = mesh(self.axes)
+        #: Where each mode sits in the flattened box.
+        self.places = np.ravel_multi_index(tuple(factors.T), self.box)
+        # A wave of two points a period is all crests on the grid, and so counts double.
+        halved = [np.where(axis.phasors[0] == axis.points, 0.5, 1.0) for axis in self.axes]
+        self.weights: Floats = reduce(np.multiply.outer, halved).ravel()[self.places]
+
+    @cached_property
+    def neighbours(self) -> Integers:
+        """(points, axes, 2): the flat places before and after each point; at a wall, its own."""
+        at = np.indices(self.shape).reshape(len(self.shape), -1, 1, 1)
+        moves = np.eye(len(self.shape), dtype=int)[:, None, :, None] * [-1, 1]
+        edge: Any = "wrap" if self.axes[0].basis.is_periodic else "clip"
+        return np.asarray(np.ravel_multi_index(tuple(at + moves), self.shape, edge))
+
+    def rises(self, values: Floats) -> Floats:
+        """How much `values` (samples, *shape) change across each cell.
+
+        Each axis gives the smaller of its two slopes, and none at an extremum, so that the values
+        within a cell stay between those of its neighbours.
+        """
+        flat = values.reshape(len(values), -1)
+        before, after = (flat[:, self.neighbours[..., j]] - flat[..., None] for j in (0, 1))
+        squares = np.where(before * after < 0, np.minimum(before**2, after**2), 0.0)
+        return np.asarray(np.sqrt(squares.sum(axis=-1)).reshape(values.shape))
+
+    def to_values(self, coefficients: Floats) -> Floats:
+        """(samples, modes) to (samples, *shape)."""
+        box = np.zeros((len(coefficients), math.prod(self.box)))
+        box[:, self.places] = coefficients
+        values: Floats = box.reshape(-1, *self.box)
+        for axis in self.axes:
+            values = axis.to_values(np.moveaxis(values, 1, -1))
+        return values
+
+    def to_coefficients(self, values: Floats) -> Floats:
+        """(samples, *shape) to (samples, modes)."""
+        integrals = integrate(self.axes, values).reshape(len(values), -1)
+        return self.weights * integrals[:, self.places]

@@ -1,0 +1,79 @@
+"""The coefficients of a given function of position, far more accurately than a solver's grid."""
+
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+
+from mimc_dist.arrays import Floats
+from mimc_dist.errors import InputError
+from mimc_dist.formula.formula import Formula
+from mimc_dist.spde.model.basis import Basis
+from mimc_dist.spde.scheme.grid import Axis, integrate, mesh
+
+#: Points along each side of a cube, by dimension: the first grid tried, and the last.
+_SIDES = {1: (2**17, 2**21), 2: (512, 2048), 3: (80, 160)}
+_GOOD_ENOUGH = 1e-7
+#: A value of the solution at which to look at how a formula depends on position.
+TYPICAL_U = 0.7
+
+
+@dataclass(frozen=True)
+class Projection:
+    """One table serves every N, so that coarse and fine solutions start from the same numbers."""
+
+    basis: Basis
+    table: Floats
+    #: An estimate of the L2 error in the leading coefficients. It matters where there is a jump.
+    error: float = 0.0
+    #: The integral of the function's square.
+    energy: float = 0.0
+
+    def leading(self, count: int) -> Floats:
+        factors = self.basis.modes(count).factors
+        known = (factors < self.table.shape).all(axis=1)
+        coefficients = np.zeros(count)
+        coefficients[known] = self.table[tuple(factors[known].T)]
+        return coefficients
+
+
+@lru_cache(maxsize=16)
+def project(formula: Formula, basis: Basis, u: float = 0.0) -> Projection:
+    """Project `formula`, with the solution (if it appears) held at `u`."""
+    side, last = _SIDES[basis.dimensions]
+    tables = [_midpoint(formula, basis, u, side // fewer)[0] for fewer in (4, 2)]
+    while True:
+        table, energy = _midpoint(formula, basis, u, side)
+        tables.append(table)
+        coarse, fine = (
+            Projection(basis, _extrapolate(*pair)) for pair in (tables[-3:-1], tables[-2:])
+        )
+        error = float(np.linalg.norm(fine.leading(16) - coarse.leading(16)))
+        if side >= last or error <= _GOOD_ENOUGH * np.linalg.norm(fine.table):
+            return Projection(basis, fine.table, error, energy)
+        side *= 2
+
+
+def _midpoint(formula: Formula, basis: Basis, u: float, side: int) -> tuple[Floats, float]:
+    """The coefficients, and the integral of the square."""
+    stretch = np.clip(np.array(basis.lengths) / basis.volume ** (1 / basis.dimensions), 1 / 4, 16)
+    stretch /= stretch.prod() ** (1 / basis.dimensions)
+    counts = side * 2.0 ** np.round(np.log2(stretch))
+    axes = [Axis(basis, j, int(count), max(int(count) // 2, 1)) for j, count in enumerate(counts)]
+    positions = mesh(axes)
+    values = formula(u=u, **positions)
+    if not np.isfinite(values).all():
+        place = np.argwhere(~np.isfinite(values))[0]
+        where = ", ".join(
+            f"{name} = {axis.positions[j]:.4g}"
+            for name, axis, j in zip(positions, axes, place, strict=True)
+        )
+        raise InputError(f"{formula.key}: it is not finite at {where}. Make it finite on the box.")
+    return integrate(axes, values), float(np.mean(values * values)) * basis.volume
+
+
+def _extrapolate(coarse: Floats, fine: Floats) -> Floats:
+    """Cancel the midpoint rule's h^2 error, for the modes that both grids resolve."""
+    table, shared = fine.copy(), tuple(slice(size) for size in coarse.shape)
+    table[shared] += (fine[shared] - coarse) / 3
+    return table

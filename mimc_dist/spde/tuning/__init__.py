@@ -1,0 +1,1 @@
+"""What is learnt of an equation before a run."""

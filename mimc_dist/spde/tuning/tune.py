@@ -1,0 +1,164 @@
+"""Choosing the coarsest level and the control variate, before the run's own samples are drawn."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass
+from typing import Any
+
+import numpy as np
+
+from mimc_dist.arrays import Floats
+from mimc_dist.spde.model.equation import Equation
+from mimc_dist.spde.tuning.features import find_features
+from mimc_dist.spde.tuning.pilots import Pilots
+from mimc_dist.spde.tuning.regime import explore
+
+#: The most work that pilots may take.
+_MOST_WORK = 2**26
+#: A control variate adds about this much to the cost of a sample.
+_CONTROL_COST = 1.15
+#: The fields of `Tuning` that a run folder knows by another name.
+_STORED_AS = {"isolated_mode": "tone"}
+
+
+@dataclass(frozen=True)
+class Tuning:
+    """What is settled before a run, and stored with it.
+
+    A new field needs a default that keeps the scheme of the runs which were stored without it.
+    """
+
+    steps: int
+    modes: int
+    #: The control variate's slope c, or None for no control variate.
+    slope: float | None = None
+    #: The resolution below which small differences prove nothing.
+    resolved_steps: int = 1
+    resolved_modes: int = 1
+    #: Samples x steps x modes spent on choosing these.
+    work: int = 0
+    warnings: Sequence[str] = ()
+    #: The rate at which the drift and the multiplicative noise act.
+    coupling: float = 0.0
+    #: The last mode in which the data have energy after a gap. Pilots go at least that far.
+    isolated_mode: int = 1
+    #: The root mean square of the quantity without its control variate, where it has one.
+    scale: float = 0.0
+    #: See `Quantity`.
+    sub_cells: bool = False
+
+    def stored(self) -> dict[str, Any]:
+        return {_STORED_AS.get(name, name): value for name, value in asdict(self).items()}
+
+    @classmethod
+    def restore(cls, stored: dict[str, Any]) -> "Tuning":
+        names = {key: name for name, key in _STORED_AS.items()}
+        return cls(**{names.get(key, key): value for key, value in stored.items()})
+
+
+def _effort(values: Floats, size: tuple[int, int]) -> float:
+    """sqrt(variance x cost)."""
+    with np.errstate(all="ignore"):
+        return math.sqrt((values - values[0]).var(axis=0).sum() * math.prod(size))
+
+
+def _choose_slope(
+    equation: Equation, pilots: Pilots, base: tuple[int, int], typical: float
+) -> float | None:
+    if equation.affine_drift:
+        return typical  # The control variate then removes all of the noise.
+    if not equation.is_random:
+        return None
+
+    def effort(slope: float | None) -> float:
+        total = _effort(pilots.quantities(equation, slope, base), base)
+        # Each axis's first difference stands for the several that follow it.
+        for finer in ((2 * base[0], base[1]), (base[0], 2 * base[1])):
+            total += 3 * _effort(pilots.quantities(equation, slope, finer, base), finer)
+        return total**2 * (1.0 if slope is None else _CONTROL_COST)
+
+    best, least = None, effort(None)
+    for slope in dict.fromkeys(float(f"{typical * f:.3g}") for f in (1.0, 1.15, 0.85, 0.5)):
+        if (cost := effort(slope)) < least:
+            best, least = slope, cost
+    return best
+
+
+def _drop_levels(
+    equation: Equation, pilots: Pilots, slope: float | None, size: tuple[int, int], axis: int
+) -> tuple[int, int]:
+    """Refine along `axis` while a level and its correction cost more than the next level alone.
+
+    All three are measured on the same noise, or under heavy tails luck would decide.
+    """
+    while equation.is_random and math.prod(size) < 2**16:
+        finer = (2 * size[0], size[1]) if axis == 0 else (size[0], 2 * size[1])
+        alone = pilots.quantities(equation, slope, finer)
+        correction = pilots.quantities(equation, slope, finer, size)
+        together = _effort(alone - correction, size) + _effort(correction, finer)
+        if not _effort(alone, finer) < 0.98 * together:
+            break
+        size = finer
+    return size
+
+
+def tune(
+    equation: Equation,
+    steps: int | None = None,
+    modes: int | None = None,
+    *,
+    control_variate: bool = False,
+    budget: float = math.inf,
+) -> Tuning:
+    """Fill in `steps` and `modes` where they are None, spending at most `budget` on pilots."""
+    pilots = Pilots(min(budget, _MOST_WORK))
+    slopes, stable, lowest, resolved_modes = explore(equation, pilots)
+    size, slope, scale = (steps or stable, modes or lowest), None, 0.0
+    features = find_features(equation, slopes.typical)
+    resolved_modes = max(resolved_modes, features.modes)
+    if control_variate and equation.quantity.is_linear:
+        seen = size[0], max(size[1], min(resolved_modes, 256))
+        slope = _choose_slope(equation, pilots, seen, slopes.typical)
+        if slope is not None and not equation.is_smooth:
+            scale = math.sqrt((pilots.quantities(equation, None, seen) ** 2).sum(axis=1).mean())
+    for axis in (1, 0):
+        if (steps, modes)[axis] is None:
+            size = _drop_levels(equation, pilots, slope, size, axis)
+
+    # The drift and the multiplicative noise are all that a step does not treat exactly.
+    spectrum = equation.spectrum(features.modes)
+    coupling = slopes.steepest + sum(
+        (z**2 * spectrum.variances).max() for z in spectrum.coefficients
+    )
+    relaxation = features.eigenvalue / 4 if coupling > 1e-5 * features.eigenvalue else 0.0
+    resolved_steps = math.ceil(equation.final_time * max(relaxation, slopes.steepest / 2, 1e-9))
+    warnings = features.warnings
+    if size[0] < stable / 2:
+        warnings.append(
+            f"hierarchy.steps = {size[0]} looks unstable for this drift, which makes the run slow "
+            f"or ends it. Raise it to {stable}, or leave it out."
+        )
+    if size[1] < lowest:
+        warnings.append(
+            f"hierarchy.modes = {size[1]} is too few: so coarse a solution leaves the range where "
+            f"the drift is stable, which makes the run slow or ends it. Raise it to {lowest}, or "
+            "leave it out."
+        )
+    if resolved_steps * resolved_modes > 2**26:
+        resolved_steps = 2**26 // resolved_modes
+        warnings.append(
+            "The fastest modes that matter relax too quickly for the first levels to follow, "
+            "so the bias in time may be underestimated. Raise hierarchy.steps to check it."
+        )
+    return Tuning(
+        *size,
+        slope,
+        resolved_steps,
+        resolved_modes,
+        pilots.work,
+        tuple(warnings),
+        float(coupling),
+        features.isolated_mode,
+        scale if math.isfinite(scale) else 0.0,
+        equation.quantity.sub_cells,
+    )

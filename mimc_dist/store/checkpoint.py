@@ -1,0 +1,91 @@
+"""A ledger as one NumPy archive, with no pickle: `state` is JSON, and `sums` all the arrays."""
+
+import io
+import json
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import asdict, fields, replace
+from typing import Any
+
+import numpy as np
+
+from mimc_dist.arrays import Floats
+from mimc_dist.errors import InputError
+from mimc_dist.estimator.blocks import Blocks
+from mimc_dist.estimator.lattice import Lattice
+from mimc_dist.estimator.ledger import Ledger
+from mimc_dist.estimator.moments import Moments
+from mimc_dist.estimator.schedule import Plan
+from mimc_dist.store.folder import HEADER, MOMENTS, Folder
+
+_COUNTS = ("needed", "ahead", "forecast")
+
+
+def save_ledger(folder: Folder, ledger: Ledger) -> None:
+    plan: dict[str, Any] = asdict(ledger.plan)
+    plan |= {name: list(plan[name].items()) for name in _COUNTS}
+    nodes = [(i, span, m) for i, tree in ledger.trees.items() for span, m in tree.nodes.items()]
+    state = {
+        "identity": ledger.identity,
+        "goal": ledger.goal,
+        "round": ledger.round,
+        "layouts": [(index, asdict(ledger.lattice.blocks(index))) for index in ledger.plan.ahead],
+        "plan": plan,
+        "signatures": list(ledger.signatures.items()),
+        "nodes": [
+            {
+                "index": index,
+                "blocks": span,
+                "count": moments.count,
+                "shape": moments.sums.shape,
+                "normed": moments.normed,
+                "contrasts": moments.contrasts,
+            }
+            for index, span, moments in nodes
+        ],
+    }
+    sums = np.concatenate([np.zeros(0), *(moments.sums.ravel() for _, _, moments in nodes)])
+    np.savez(
+        file := io.BytesIO(), state=np.frombuffer(json.dumps(state).encode(), np.uint8), sums=sums
+    )
+    folder.write(MOMENTS, file.getvalue())
+
+
+@contextmanager
+def _opened(folder: Folder) -> Iterator[tuple[dict[str, Any], Floats]]:
+    with folder.reading(MOMENTS) as path, path.open("rb") as file, np.load(file) as archive:
+        yield json.loads(archive["state"].tobytes()), archive["sums"]
+
+
+def check_identity(folder: Folder, identity: dict[str, Any]) -> None:
+    """Refuse moments that were drawn for anything but `identity`."""
+    with _opened(folder) as (state, _):
+        for key, value in identity.items():
+            if state["identity"].get(key) != value:
+                raise InputError(
+                    f"{folder.path / HEADER} has been edited, or {MOMENTS} is from another run: "
+                    f"they differ in `{key}`. Undo that to resume, or start a new run."
+                )
+
+
+def load_ledger(folder: Folder, lattice: Lattice) -> Ledger:
+    """Indices in use keep their stored blocks, even if `lattice` would now cut them otherwise."""
+    with _opened(folder) as (state, sums):
+        layouts = {tuple(index): Blocks(**layout) for index, layout in state["layouts"]}
+        kept = replace(lattice, blocks=lambda index: layouts.get(index) or lattice.blocks(index))
+        plan = {f.name: state["plan"][f.name] for f in fields(Plan) if f.name in state["plan"]}
+        plan |= {name: {tuple(index): n for index, n in plan[name]} for name in _COUNTS}
+        ledger = Ledger(kept, Plan(**plan), state["round"])
+        ledger.identity, ledger.goal = dict(state["identity"]), dict(state["goal"])
+        ledger.signatures = {tuple(index): tuple(pair) for index, pair in state["signatures"]}
+        done = 0
+        for node in state["nodes"]:
+            index, (first, size), shape = tuple(node["index"]), node["blocks"], node["shape"]
+            blocks = layouts[index]
+            if node["count"] != blocks.start(first + size) - blocks.start(first):
+                raise ValueError(f"the samples of index {index} do not fill their blocks")
+            values = sums[done : (done := done + math.prod(shape))].reshape(shape)
+            moments = Moments(node["count"], values, node["normed"], node["contrasts"])
+            ledger.trees[index].nodes[first, size] = moments
+        return ledger

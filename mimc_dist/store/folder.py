@@ -1,0 +1,179 @@
+"""The run folder: written atomically, by one process at a time, in open formats.
+
+run.json       format version, kind, settings, seed, versions and the problem
+problem.toml   the problem file as it was read, if there was one
+moments.npz    the round in progress and the moments so far
+result.json    the latest result, with its history
+parts/         the runs of a study that is not finished, each in a folder like this one
+"""
+
+from __future__ import annotations
+
+import errno
+import json
+import os
+import shutil
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext, suppress
+from pathlib import Path
+from typing import Any, TypeAlias
+
+from filelock import FileLock, Timeout
+
+from mimc_dist.errors import InputError, StorageError
+
+PathLike: TypeAlias = str | os.PathLike[str]
+
+FORMAT_VERSION = 1
+HEADER, PROBLEM, MOMENTS, RESULT = "run.json", "problem.toml", "moments.npz", "result.json"
+_LOCK, _PARTIAL, _PARTS = ".lock", ".partial", "parts"
+#: The seconds that a writer waits for the lock, which a reader may be trying at that moment.
+_LOCK_PATIENCE = 0.5
+
+
+def write_atomically(path: Path, data: bytes) -> None:
+    """Whatever happens, `path` holds either all of the old data or all of the new."""
+    partial = path.with_name(f".{path.name}{_PARTIAL}")
+    try:
+        with partial.open("wb") as file:
+            file.write(data)
+            file.flush()
+            os.fsync(file.fileno())
+        partial.replace(path)
+    except OSError as error:
+        with suppress(OSError):
+            partial.unlink()
+        raise StorageError(
+            f"{path} could not be written: {error.strerror}. What was saved before is intact. "
+            "Free some space, or check the folder and its permissions, and try again."
+        ) from error
+
+
+class Folder:
+    def __init__(self, path: PathLike) -> None:
+        self.path = Path(path)
+
+    @contextmanager
+    def creating(self) -> Iterator[Folder]:
+        """Make the folder and hold it. One that has anything in it is refused."""
+        try:
+            self._refuse_if_used()
+            self.path.mkdir(parents=True, exist_ok=True)
+        except OSError as error:
+            is_full = error.errno in (errno.ENOSPC, errno.EDQUOT)
+            raise (StorageError if is_full else InputError)(
+                f"{self.path} cannot be created: {error.strerror}. Choose another folder."
+            ) from error
+        with self.locked():
+            self._refuse_if_used()
+            yield self
+
+    def _refuse_if_used(self) -> None:
+        if (self.path / HEADER).exists():
+            raise InputError(
+                f"{self.path} already holds a run, which is never overwritten. "
+                "Resume that run, or choose another folder."
+            )
+        if self.path.is_dir() and any(
+            entry.name != _LOCK and entry.suffix != _PARTIAL for entry in self.path.iterdir()
+        ):
+            raise InputError(f"{self.path} is not empty. Choose a new or empty folder.")
+
+    @contextmanager
+    def locked(self) -> Iterator[Folder]:
+        """The operating system drops the lock when its holder dies, however that happens."""
+        lock = FileLock(self.path / _LOCK, timeout=_LOCK_PATIENCE)
+        try:
+            lock.acquire()
+        except Timeout:
+            raise InputError(
+                f"{self.path} is in use by another process. Wait for that to end, or stop it."
+            ) from None
+        except OSError as error:
+            raise StorageError(
+                f"{self.path} cannot be locked for writing: {error.strerror}. "
+                "Use a folder that you can write, on a file system with locks."
+            ) from error
+        try:
+            yield self
+        finally:
+            lock.release()
+
+    def is_locked(self) -> bool:
+        """Whether some process is writing here. If that cannot be told, one may be."""
+        try:
+            with FileLock(self.path / _LOCK, timeout=0) if self.has(_LOCK) else nullcontext():
+                return False
+        except OSError:
+            return True
+
+    def part(self, number: int) -> Folder:
+        part = Folder(self.path / _PARTS / str(number))
+        try:
+            part.path.mkdir(parents=True, exist_ok=True)
+        except OSError as error:
+            raise StorageError(
+                f"{part.path} could not be made: {error.strerror}. Free some space, and resume."
+            ) from error
+        return part
+
+    def parts(self) -> list[Folder]:
+        """Those that have saved any samples, in order."""
+        found = [file.parent for file in self.path.glob(f"{_PARTS}/*/{MOMENTS}")]
+        return [Folder(path) for path in sorted(found, key=lambda p: (len(p.name), p.name))]
+
+    def drop_parts(self) -> None:
+        shutil.rmtree(self.path / _PARTS, ignore_errors=True)
+
+    def write(self, name: str, data: bytes) -> None:
+        write_atomically(self.path / name, data)
+
+    def write_json(self, name: str, data: dict[str, Any]) -> None:
+        if name == HEADER:
+            data = {"format_version": FORMAT_VERSION, **data}
+        text = json.dumps(data, allow_nan=False, indent=1 if name == HEADER else None)
+        self.write(name, text.encode())
+
+    def discard(self) -> None:
+        """Undo `creating`, for a run that was refused before it drew anything."""
+        self.drop_parts()
+        with suppress(OSError):
+            for name in (HEADER, PROBLEM, _LOCK):
+                (self.path / name).unlink(missing_ok=True)
+            self.path.rmdir()
+
+    def has(self, name: str) -> bool:
+        return (self.path / name).exists()
+
+    @contextmanager
+    def reading(self, name: str) -> Iterator[Path]:
+        """Any failure to make sense of the file inside this block is reported as damage."""
+        try:
+            yield self.path / name
+        except Exception as error:
+            if isinstance(error, InputError) and str(self.path) in str(error):
+                raise
+            raise InputError(
+                f"{self.path / name} is damaged or missing ({type(error).__name__}: {error}). "
+                "Restore it from a copy, or start a new run in another folder."
+            ) from error
+
+    def read_json(self, name: str) -> dict[str, Any]:
+        with self.reading(name) as path:
+            return dict(json.loads(path.read_bytes()))
+
+    def header(self) -> dict[str, Any]:
+        """Every reader comes through here, so this is where an older version is recognised."""
+        if not os.path.exists(self.path / HEADER):
+            raise InputError(
+                f"{self.path} is not a run folder: it has no {HEADER}. "
+                "Give the folder that the run named when it started."
+            )
+        header = self.read_json(HEADER)
+        with self.reading(HEADER):
+            if (version := header["format_version"]) > FORMAT_VERSION:
+                raise InputError(
+                    f"{self.path} has format version {version}, from a newer mimc-dist; this one "
+                    f"reads up to version {FORMAT_VERSION}. Upgrade mimc-dist to open it."
+                )
+        return header

@@ -1,0 +1,93 @@
+"""`run.json`: all that it takes to repeat or resume a run or a study, apart from Python objects."""
+
+import platform
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from functools import cache
+from importlib import metadata
+from typing import Any
+
+from mimc_dist._version import VERSION
+from mimc_dist.errors import InputError
+from mimc_dist.estimand import Data, Estimand, Prepared
+from mimc_dist.settings import Settings
+from mimc_dist.store.folder import HEADER, MOMENTS, PROBLEM, Folder, PathLike
+
+#: The settings that a resumed run may change.
+_CHANGEABLE = ("tol", "max_time", "max_work")
+
+
+@cache
+def versions() -> dict[str, str]:
+    """What the bits of a result depend on."""
+    found = {"mimc-dist": VERSION, "python": platform.python_version()}
+    for package in ("numpy", "numba", "llvmlite", "distributed"):
+        with suppress(metadata.PackageNotFoundError):
+            found[package] = metadata.version(package)
+    return found | {"machine": platform.machine()}
+
+
+@contextmanager
+def new_folder(
+    out: PathLike | None, kind: str, estimand: Estimand, **more: Any
+) -> Iterator[Folder | None]:
+    """It can be resumed from the start, and is removed if it is refused before any sample."""
+    if out is None:
+        yield None
+        return
+    with Folder(out).creating() as folder:
+        write_header(folder, kind, estimand, **more)
+        try:
+            yield folder
+        except InputError:
+            if not (folder.has(MOMENTS) or folder.parts()):
+                folder.discard()
+            raise
+
+
+def write_header(folder: Folder, kind: str, estimand: Estimand, **more: Any) -> None:
+    """`kind` is "run", "rates" or "comparison"."""
+    folder.write_json(HEADER, {"kind": kind, **estimand.label(), **more, "versions": versions()})
+    if estimand.text:
+        folder.write(PROBLEM, estimand.text.encode())
+
+
+def amend_header(folder: Folder, settings: Settings) -> None:
+    """For a resumed run. The rest stays as it was written, perhaps by an earlier release."""
+    header = folder.header()
+    header["settings"] |= {key: getattr(settings, key) for key in _CHANGEABLE}
+    folder.write_json(HEADER, header)
+
+
+def kind_of(folder: Folder) -> str:
+    with folder.reading(HEADER):
+        return str(folder.header()["kind"])
+
+
+def stored_settings(folder: Folder) -> Settings:
+    with folder.reading(HEADER):
+        return Settings(**folder.header()["settings"])
+
+
+def prepare_as_stored(folder: Folder, estimand: Estimand, settings: Settings) -> Prepared:
+    """A resumed run keeps its tuning, and so its scheme."""
+    with folder.reading(HEADER):
+        return estimand.prepare(settings, folder.header()["tuning"])
+
+
+def identity(folder: Folder) -> Data:
+    """All in the header that the samples depend on."""
+    with folder.reading(HEADER):
+        header = folder.header()
+        fixed = header["settings"] if header["kind"] == "run" else {"study": header["study"]}
+        fixed = {key: value for key, value in fixed.items() if key not in _CHANGEABLE}
+        return {"problem": header["problem"], "tuning": header["tuning"], **fixed}
+
+
+def check_same_problem(folder: Folder, estimand: Estimand) -> None:
+    with folder.reading(HEADER):
+        if estimand.label()["problem"] != folder.header()["problem"]:
+            raise InputError(
+                f"This is not the problem that {folder.path} was started with. "
+                "Give the same one, or start a new run."
+            )

@@ -1,0 +1,74 @@
+"""The command, or the Python, that repeats what a run folder holds."""
+
+import shlex
+from pprint import pformat
+from typing import Any
+
+import numpy as np
+
+from mimc_dist.store.folder import PROBLEM
+
+Data = dict[str, Any]
+
+#: For each kind of folder: the command, the function, and whether it has a control variate unasked.
+_KINDS = {
+    "run": ("run", "estimate", True),
+    "rates": ("rates", "rates", False),
+    "comparison": ("compare", "compare", True),
+}
+
+
+def _comparison_arguments(result: Data) -> Data:
+    given = {key: result[key] for key in ("tols", "repeats", "seed")}
+    given["methods"] = [f"{fit['method']}:{fit['schedule']}" for fit in result["slopes"]]
+    slopes = {run["control_variate"] for run in result["runs"] if run["schedule"] == "adaptive"}
+    given["control_variate"] = not (result["problem"] and slopes == {None})
+    if not result["reference"]["rmse"]:  # the true value, which the user gave
+        given["reference"] = np.ravel(result["reference"]["estimate"]).tolist()
+    return given
+
+
+def _arguments(header: Data, result: Data) -> Data:
+    """Those that differ from their defaults."""
+    if header["kind"] == "run":
+        given = dict(header["settings"])
+        given["control_variate"] |= given["schedule"] != "adaptive"  # where it has no say
+    elif "kind" not in result:  # a study that has no findings yet
+        given = header["study"] | header.get("settings", {})
+        if given.pop("reference_rmse", 0):
+            del given["reference"]
+        elif given.get("reference") is not None:
+            given["reference"] = np.ravel(given["reference"]).tolist()
+    elif header["kind"] == "rates":
+        given = {key: result[key] for key in ("max_index", "samples", "seed")}
+        given["control_variate"] = result["control_variate"] is not None
+    else:
+        given = _comparison_arguments(result) | header.get("settings", {})
+    defaults = {"method": "mimc", "schedule": "adaptive", "repeats": 1}
+    defaults["control_variate"] = _KINDS[header["kind"]][2]
+    return {key: value for key, value in given.items() if value not in (None, defaults.get(key))}
+
+
+def shell_command(header: Data, result: Data) -> str:
+    words = ["mimc", _KINDS[header["kind"]][0], PROBLEM]
+    for key, value in _arguments(header, result).items():
+        option = key.replace("_", "-")
+        if isinstance(value, bool):
+            words.append(f"--{option}" if value else f"--no-{option}")
+        else:
+            items = value if isinstance(value, list) else [value]
+            words += [f"--{option}", ",".join(map(str, items))]
+    return shlex.join(words)
+
+
+def python_call(header: Data, result: Data) -> str:
+    problem = "...  # your sampler"
+    if header["problem"]:
+        keys = (
+            f"    {key}={pformat(value, width=200, sort_dicts=False)},\n"
+            for key, value in header["problem"].items()
+        )
+        problem = f"md.Problem(\n{''.join(keys)})"
+    arguments = ", ".join(f"{key}={value!r}" for key, value in _arguments(header, result).items())
+    call = f"result = md.{_KINDS[header['kind']][1]}(problem, {arguments})"
+    return f"import mimc_dist as md\n\nproblem = {problem}\n{call}"

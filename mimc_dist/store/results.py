@@ -1,0 +1,50 @@
+"""`result.json`: the last snapshot of a run."""
+
+import shlex
+from dataclasses import replace
+from typing import Any
+
+from mimc_dist.errors import InputError
+from mimc_dist.estimand import lacks_code
+from mimc_dist.store.folder import RESULT, Folder
+from mimc_dist.store.header import kind_of
+from mimc_dist.store.snapshot import Snapshot
+
+
+def resume_command(folder: Folder, problem: dict[str, Any] | None) -> str:
+    if lacks_code(problem):
+        return f"mimc_dist.resume({str(folder.path)!r}, problem_or_sampler)"
+    return f"mimc resume {shlex.quote(str(folder.path))}"
+
+
+def stored_snapshot(folder: Folder) -> Snapshot | None:
+    if not folder.has(RESULT):
+        return None
+    with folder.reading(RESULT):
+        snapshot = Snapshot.from_dict(folder.read_json(RESULT))
+        # These are all that a resumed run builds on.
+        history = [point | {"seconds": float(point["seconds"])} for point in snapshot.history]
+        return replace(snapshot, seconds=float(snapshot.seconds), history=history)
+
+
+def as_found(snapshot: Snapshot, folder: Folder, *, is_locked: bool) -> Snapshot:
+    """For a folder that may have been moved, and whose process may have died."""
+    command = resume_command(folder, snapshot.problem)
+    snapshot = replace(snapshot, folder=str(folder.path), resume=command)
+    return snapshot if is_locked else snapshot.abandoned()
+
+
+def latest_snapshot(folder: Folder) -> Snapshot:
+    """For a reader, who does not hold the folder."""
+    if (kind := kind_of(folder)) != "run":
+        raise InputError(f"{folder.path} holds a {kind} study, not a run. Ask for its report.")
+    is_locked = folder.is_locked()  # first, or a run that ends just now would seem to have died
+    if (snapshot := stored_snapshot(folder)) is None:
+        raise InputError(f"{folder.path} has no result yet: nothing was sampled. Resume the run.")
+    return as_found(snapshot, folder, is_locked=is_locked)
+
+
+def conclude_study(folder: Folder | None, findings: dict[str, Any]) -> None:
+    if folder:
+        folder.write_json(RESULT, findings)
+        folder.drop_parts()
