@@ -17,7 +17,7 @@ from mimc_dist.spde.kernels import entry
 from mimc_dist.spde.kernels.layout import WIDTH, aligned_rows
 from mimc_dist.spde.kernels.machine_code import routine
 from mimc_dist.spde.levels import Levels
-from mimc_dist.spde.scheme.step import Solution
+from mimc_dist.spde.scheme.step import Coupled, Solution
 from mimc_dist.spde.solving import signed_sum
 from mimc_dist.spde.tuning.regularity import regularity
 from mimc_dist.spde.tuning.tune import Tuning
@@ -118,7 +118,7 @@ def check_agreement(levels: Levels, difference: Difference) -> None:
     samples, steps, modes = range(3), difference.steps, difference.modes
     z = np.array([entry.normals(samples, 1, j * modes, modes) for j in range(steps + 1)])
     solutions = tuple(Solution(s, steps // stride, n) for s, stride, n in difference.solutions)
-    expected = signed_sum(levels.equation, solutions, None, samples, 1)
+    expected = signed_sum(Coupled(levels.equation, solutions), samples, 1)
     supply = iter(z if difference.is_linear else z[1:])
     by_numpy = numpy_scheme.prepare(difference, 3, lambda out: np.copyto(out, next(supply).T))()
     by_jax = jax_scheme.differences(difference, 3, jnp.asarray(z).__getitem__)

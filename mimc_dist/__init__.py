@@ -27,52 +27,31 @@ if TYPE_CHECKING:
     from mimc_dist.sampler import Sampler
     from mimc_dist.solver import Solver
 
-__all__ = [
-    "ClusterError",
-    "InputError",
-    "Interrupted",
-    "MimcError",
-    "Problem",
-    "Randomness",
-    "Result",
-    "Sampler",
-    "SamplingError",
-    "Solver",
-    "StorageError",
-    "__version__",
-    "compare",
-    "estimate",
-    "load",
-    "open_run",
-    "rates",
-    "report",
-    "resume",
-    "sample_paths",
-]
+__all__ = ["Problem", "Randomness", "Result", "Sampler", "Solver", "__version__"]
+__all__ += ["compare", "estimate", "load", "open_run", "rates", "report", "resume", "sample_paths"]
+__all__ += ["ClusterError", "InputError", "MimcError", "SamplingError", "StorageError"]
+__all__ += ["Interrupted"]
 
 # Imported on first use, so that the command and the workers start quickly.
 _HOMES = {
-    "Problem": "problem.problem",
-    "Randomness": "randomness",
-    "Result": "api.result",
-    "Sampler": "sampler",
-    "Solver": "solver",
-    "compare": "api.studies",
-    "estimate": "api.estimating",
-    "load": "problem.problem",
-    "open_run": "api.estimating",
-    "rates": "api.studies",
-    "report": "api.reporting",
-    "resume": "api.estimating",
-    "sample_paths": "api.paths",
+    "api.estimating": "estimate open_run resume",
+    "api.paths": "sample_paths",
+    "api.reporting": "report",
+    "api.result": "Result",
+    "api.studies": "compare rates",
+    "problem.problem": "Problem load",
+    "randomness": "Randomness",
+    "sampler": "Sampler",
+    "solver": "Solver",
 }
 
 if not TYPE_CHECKING:
 
     def __getattr__(name: str) -> object:
-        if name not in _HOMES:
-            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-        return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+        for home, names in _HOMES.items():
+            if name in names.split():
+                return getattr(import_module(f"{__name__}.{home}"), name)
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
 
 def __dir__() -> list[str]:

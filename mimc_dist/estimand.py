@@ -1,7 +1,7 @@
 """A thing that can be estimated, as a run sees it. `api/door.py` adapts users' objects to this."""
 
 import json
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, Protocol
 
@@ -24,14 +24,16 @@ class Prepared:
     pilot_work: int = 0
     #: Those fields of a `Snapshot` that the tuning settles.
     facts: Mapping[str, Any] = field(default_factory=dict)
+    #: From an estimate to `Snapshot.picture`.
+    picture: Callable[[Floats], Data] | None = None
 
 
 class Estimand(Protocol):
     #: The file that it was read from, if any.
-    text: str
+    text: str = ""
     #: The length of an index; and the numbers in a result, if they are known in advance.
     directions: int
-    outputs: int | None
+    outputs: int | None = None
 
     def label(self) -> Data:
         """Its `name`, kind of `quantity` and `problem`, as snapshots and run folders hold them."""
@@ -41,9 +43,11 @@ class Estimand(Protocol):
 
     def theory(self, settings: Settings) -> Theory | None:
         """The paper's exponents, where they apply."""
+        return None
 
     def tune(self, settings: Settings) -> Data | None:
         """Make every choice that the samples will depend on. The result is stored as JSON."""
+        return None
 
     def prepare(self, settings: Settings, tuning: Data | None) -> Prepared:
         """From a new tuning, or a stored one, perhaps of an earlier release."""
@@ -51,15 +55,14 @@ class Estimand(Protocol):
     def distance(self, estimate: Floats, truth: Floats) -> float:
         """In the norm of the tolerance."""
 
-    def picture(self, estimate: Floats) -> Data | None:
-        """See `Snapshot.picture`."""
-
 
 def lacks_code(problem: Data | None) -> bool:
     """Whether the `problem` of a label tells less than all of its estimand."""
     return problem is None or CALLABLE in json.dumps(problem)
 
 
-def check_reference(truth: Floats, size: int) -> None:
-    if truth.size != size:
-        raise InputError(f"reference: it has {truth.size} numbers. Give {size}, as a run does.")
+def shaped_like(estimate: Floats, truth: Floats) -> Floats:
+    if truth.size != estimate.size:
+        size = f"it has {truth.size} numbers. Give {estimate.size}"
+        raise InputError(f"reference: {size}, as a run does.")
+    return truth.reshape(estimate.shape)

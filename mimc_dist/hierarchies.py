@@ -109,11 +109,5 @@ def _reindexed(whole: Hierarchy, directions: int, inner: Callable[[Index], Index
         blocks=lambda index: whole.lattice.blocks(inner(index)),
         hidden=None,
     )
-    return replace(
-        whole,
-        lattice=lattice,
-        sample=differences(signed_sum),
-        signed_sum=signed_sum,
-        resolution=lambda index: whole.resolution(inner(index)),
-        balanced=None,
-    )
+    view = replace(whole, lattice=lattice, sample=differences(signed_sum), signed_sum=signed_sum)
+    return replace(view, resolution=lambda index: whole.resolution(inner(index)), balanced=None)

@@ -27,11 +27,7 @@ def positive(key: str, given: object, example: str) -> float:
 def whole(key: str, given: object, least: int, most: int) -> int:
     if isinstance(given, float) and given.is_integer():  # as in samples=1e4
         given = int(given)
-    if (
-        isinstance(given, bool)
-        or not isinstance(given, Integral)
-        or not least <= int(given) <= most
-    ):
+    if isinstance(given, bool) or not (isinstance(given, Integral) and least <= int(given) <= most):
         top = f"2^{most.bit_length() - 1}" if most.bit_count() == 1 and most > 2**16 else most
         raise InputError(f"{key}: {given!r} is not a whole number from {least} to {top}. Give one.")
     return int(given)

@@ -1,6 +1,7 @@
 """A user's `Sampler`, `Solver`, or any object that has a sampler's members, as an `Estimand`."""
 
 import math
+from dataclasses import replace
 from functools import partial
 from numbers import Real
 from typing import Any
@@ -9,7 +10,7 @@ import numpy as np
 
 from mimc_dist.arrays import Floats, Index
 from mimc_dist.errors import InputError, describe
-from mimc_dist.estimand import Data, Prepared, check_reference
+from mimc_dist.estimand import Data, Estimand, Prepared, shaped_like
 from mimc_dist.estimator.blocks import Blocks
 from mimc_dist.estimator.lattice import Lattice, moved
 from mimc_dist.estimator.moments import Moments
@@ -25,10 +26,7 @@ _LARGEST_BLOCK, _LEAST_BLOCK = 2**14, 16
 _EFFICIENT_BLOCK = 64
 
 
-class OwnSampler:
-    text = ""
-    outputs: int | None = None
-
+class OwnSampler(Estimand):
     def __init__(self, given: Any) -> None:
         self._given, self._name = given, type(given).__name__
         self._signed_sum: SignedSum | None = None
@@ -47,7 +45,7 @@ class OwnSampler:
                 "norm: it is not callable. Give a function such as lambda v: abs(v).max()."
             )
         self._rates = tuple(positive("weak_rates", rate, "1") for rate in rates) or None
-        self._resolved_at = tuple(whole("resolved_at", at, 0, 30) for at in resolved_at) or None
+        self._resolved = tuple(whole("resolved_at", at, 0, 30) for at in resolved_at) or None
         origin = (0,) * self.directions
         for index in (origin, *(moved(origin, j) for j in range(self.directions))):
             self._cost(index)
@@ -68,19 +66,11 @@ class OwnSampler:
                 "mixed differences. Use mimc, or write it as a Solver."
             )
 
-    def theory(self, settings: Settings) -> None:
-        return None
-
-    def tune(self, settings: Settings) -> None:
-        return None
-
     def prepare(self, settings: Settings, tuning: Data | None) -> Prepared:
-        norm, allows = self._size if self._norm else None, self._optional("allows")
-        lattice = Lattice(
-            self.directions, self._cost, allows, self._blocks, norm, self._rates, self._resolved_at
-        )
+        lattice = Lattice(self.directions, self._cost, self._optional("allows"), self._blocks)
+        norm = self._size if self._norm else None
         hierarchy = Hierarchy(
-            lattice=lattice,
+            lattice=replace(lattice, norm=norm, weak_rates=self._rates, resolved_at=self._resolved),
             direction_names=tuple(f"direction {j + 1}" for j in range(self.directions)),
             sample=self._given.sample,
             signed_sum=self._signed_sum,
@@ -90,11 +80,7 @@ class OwnSampler:
         return Prepared(hierarchy)
 
     def distance(self, estimate: Floats, truth: Floats) -> float:
-        check_reference(truth, estimate.size)
-        return float((self._norm or np.linalg.norm)(estimate - truth.reshape(estimate.shape)))
-
-    def picture(self, estimate: Floats) -> None:
-        return None
+        return float((self._norm or np.linalg.norm)(estimate - shaped_like(estimate, truth)))
 
     def _for_each(self, key: str) -> Any:
         if (values := getattr(self._given, key, None)) is None:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mimc_dist.api.tables import write_csv
+from mimc_dist.api.result import write_csv
 from mimc_dist.arrays import Floats
 from mimc_dist.errors import InputError, SamplingError
 from mimc_dist.problem.problem import Problem, stated
@@ -45,9 +45,8 @@ class Paths:
         """A row for each point at about 32 times, first and last included, and a column a path."""
         basis, count = self._basis, len(self.coefficients)
         places = field.points_or_lattice(basis, points)
-        kept = np.unique(
-            np.linspace(0, len(self.times) - 1, _TIMES_WRITTEN + 1).round().astype(int)
-        )
+        even = np.linspace(0, len(self.times) - 1, _TIMES_WRITTEN + 1)
+        kept = np.unique(even.round().astype(int))
         values = field.evaluate(basis, self.coefficients[:, kept], places).reshape(count, -1).T
         header = ["t", *COORDINATES[: basis.dimensions], *(f"path_{j + 1}" for j in range(count))]
         times = np.repeat(self.times[kept], len(places))

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Iterator
+import csv
+import io
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -11,14 +13,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mimc_dist.api.tables import write_csv
 from mimc_dist.arrays import Floats
 from mimc_dist.errors import InputError, Interrupted
 from mimc_dist.monitor.summary import summary
 from mimc_dist.runs.engine import RunInterrupted
 from mimc_dist.spde.model import field
 from mimc_dist.spde.model.basis import COORDINATES, Basis
-from mimc_dist.store.folder import PathLike
+from mimc_dist.store.folder import PathLike, write_atomically
 from mimc_dist.store.snapshot import Snapshot
 
 if TYPE_CHECKING:
@@ -100,3 +101,11 @@ def interruptions_with_results() -> Iterator[None]:
         yield
     except RunInterrupted as stop:
         raise Interrupted(Result(stop.snapshot)) from None
+
+
+def write_csv(path: PathLike, header: Sequence[str], columns: Sequence[Floats]) -> None:
+    """`columns` are vectors or matrices of equal length. Only our own words become headers."""
+    writer = csv.writer(text := io.StringIO(), lineterminator="\n")
+    writer.writerow(header)
+    writer.writerows(np.column_stack(columns).tolist())
+    write_atomically(Path(path), text.getvalue().encode())

@@ -13,7 +13,7 @@ from mimc_dist.api.door import estimand_of
 from mimc_dist.api.result import Result, interruptions_with_results
 from mimc_dist.arrays import Floats
 from mimc_dist.errors import InputError
-from mimc_dist.estimand import Estimand, check_reference
+from mimc_dist.estimand import Estimand, shaped_like
 from mimc_dist.execution.placement import Placement
 from mimc_dist.monitor.studies import study_text
 from mimc_dist.problem.problem import Problem
@@ -132,7 +132,7 @@ def compare(
     tols = sorted({positive("tols", tol, "1e-2") for tol in _listed("tols", tols)}, reverse=True)
     repeats, truth = whole("repeats", repeats, 1, 10_000), _given_reference(reference)
     if truth is not None and estimand.outputs:
-        check_reference(truth, estimand.outputs)
+        shaped_like(np.zeros(estimand.outputs), truth)
     entries = [str(entry).partition(":") for entry in _listed("methods", methods)]
     methods = [f"{method}:{own or schedule}" for method, _, own in entries]
     known = None if truth is None else truth.tolist()
@@ -164,9 +164,8 @@ def _given_reference(reference: ArrayLike | Result | None) -> Floats | None:
     if reference is None:
         return None
     try:
-        values = np.asarray(
-            reference.estimate if isinstance(reference, Result) else reference, float
-        )
+        given = reference.estimate if isinstance(reference, Result) else reference
+        values = np.asarray(given, float)
     except (TypeError, ValueError):
         values = np.array(np.nan)
     if not (values.size and np.isfinite(values).all()):

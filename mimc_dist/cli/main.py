@@ -3,7 +3,7 @@
 import click
 
 import mimc_dist as md
-from mimc_dist.cli import cluster, reporting, running, starting, studying
+from mimc_dist.cli import cluster, running, starting, studying
 from mimc_dist.monitor.wording import printable
 
 FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130
@@ -19,16 +19,9 @@ def mimc() -> None:
     """
 
 
-for _command in (
-    starting.init,
-    starting.paths,
-    running.run,
-    running.resume,
-    studying.rates,
-    studying.compare,
-    cluster.cluster,
-    reporting.report,
-):
+for _command in (starting.init, starting.paths, running.run, running.resume, running.report):
+    mimc.add_command(_command)
+for _command in (studying.rates, studying.compare, cluster.cluster):
     mimc.add_command(_command)
 
 

@@ -77,9 +77,8 @@ class _Read(click.ParamType):  # type: ignore[type-arg]
         self.name, self._read = name, read
 
     def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
-        return (
-            self._read(value, param.opts[0] if param else "") if isinstance(value, str) else value
-        )
+        option = param.opts[0] if param else ""
+        return self._read(value, option) if isinstance(value, str) else value
 
 
 NUMBER, NUMBERS = _Read("number", read_number), _Read("a,b", read_numbers)

@@ -1,4 +1,4 @@
-"""`mimc run` and `mimc resume`."""
+"""`mimc run`, `mimc resume` and `mimc report`."""
 
 import shlex
 import signal
@@ -60,6 +60,16 @@ def resume(folder: Path, as_json: bool, csv: Path | None, **rest: Any) -> int:
     if csv and Folder(folder).header().get("kind") != "run":
         raise click.UsageError(f"--csv: {folder} holds a study, which has no one estimate.")
     return conclude(lambda: md.resume(folder, progress=True, **rest), folder, csv, as_json=as_json)
+
+
+@click.command()
+@click.argument("folder", type=options.PATH)
+def report(folder: Path) -> None:
+    """Write FOLDER/report.html, one file that opens offline.
+
+    FOLDER holds a run (finished or not), a rates study or a comparison.
+    """
+    click.echo(printable(f"Wrote {md.report(folder)}"))
 
 
 def conclude(sample: Callable[[], Any], folder: Path, csv: Path | None, *, as_json: bool) -> int:

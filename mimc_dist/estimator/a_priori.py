@@ -7,6 +7,7 @@ kappa < 1 both fall faster, by the rate theta, where l1 > nu l2. Their constants
 import math
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from functools import partial
 from itertools import count, takewhile
 
 from mimc_dist.arrays import Index
@@ -100,9 +101,8 @@ def mimc_counts(theory: Theory, tol: float, also: Iterable[Index], *, reduced: b
     indices = sorted({*inside, *also})
     # In the regime of the paper's experiments the sum grows as L, and they use that instead.
     total = _EXPERIMENTS_CONSTANT * top if theory.beta[0] == 1 < theory.beta[1] else None
-    return _optimal(
-        indices, lambda i: theory.variance_bound(i, reduced), lambda i: 2.0 ** sum(i), tol, total
-    )
+    variance = partial(theory.variance_bound, reduced=reduced)
+    return _optimal(indices, variance, lambda index: 2.0 ** sum(index), tol, total)
 
 
 def finest_level(theory: Theory, tol: float) -> int:

@@ -84,14 +84,12 @@ class BiasModel:
         """The size to extrapolate from. One index can be small by chance, but hardly three."""
         if self.lattice.spectral and index[-1] and len(index) == 2:
             return self._size(index)  # a norm over a whole octave of new modes cannot be
-        inherited = [
-            max(
-                self._size(each) * 2 ** -(back * max(rate, _INHERITED_RATE))
-                for back, each in enumerate(behind, 1)
-            )
-            for j, rate in self._rates[index].items()
-            if (behind := self._behind(index, j))
-        ]
+        inherited = []
+        for j, rate in self._rates[index].items():
+            if behind := self._behind(index, j):
+                fall = max(rate, _INHERITED_RATE)
+                sizes = (self._size(i) * 2 ** -(back * fall) for back, i in enumerate(behind, 1))
+                inherited.append(max(sizes))
         return max(self._size(index), min(inherited, default=0.0))
 
     def _descent(self, index: Index, order: int) -> tuple[Index, float, float]:

@@ -18,10 +18,7 @@ class Fixed:
     lattice: Lattice
     counts: Counts
     tol: float
-    judge: Callable[[Measured], Assessment | None]
-
-    def assess(self, measured: Measured) -> Assessment | None:
-        return self.judge(measured)
+    assess: Callable[[Measured], Assessment | None]
 
     def first(self, limit: float) -> Plan:
         return self._plan(_FIRST, {}, limit)

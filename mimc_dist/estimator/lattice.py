@@ -33,9 +33,8 @@ def box(corner: Index) -> Iterator[Index]:
 
 
 def at_least(*counts: Mapping[Index, int]) -> Counts:
-    return {
-        index: max(each.get(index, 0) for each in counts) for index in sorted(set().union(*counts))
-    }
+    indices = sorted(set().union(*counts))
+    return {index: max(each.get(index, 0) for each in counts) for index in indices}
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,7 @@ from operator import le
 from typing import Any
 
 from mimc_dist.arrays import Index
-from mimc_dist.estimator.lattice import Counts, Lattice, at_least
+from mimc_dist.estimator.lattice import Lattice, at_least
 from mimc_dist.estimator.merge_tree import MergeTree, Span
 from mimc_dist.estimator.moments import Moments
 from mimc_dist.estimator.schedule import Plan
@@ -37,9 +37,7 @@ class Ledger:
 
     def start_over(self, first: Plan) -> None:
         """For a new goal: keep every sample, and drop what was planned but not yet begun."""
-        ends = {
-            index: max(map(sum, tree.nodes)) for index, tree in self.trees.items() if tree.nodes
-        }
+        ends = {i: max(map(sum, tree.nodes)) for i, tree in self.trees.items() if tree.nodes}
         kept = {
             index: self.lattice.blocks(index).start(ends.get(index, 1))
             for index in self.plan.ahead
@@ -47,10 +45,8 @@ class Ledger:
         }
         needed, ahead = at_least(kept, first.needed), at_least(kept, first.ahead)
         work = max(first.projected_work, self.lattice.work(ahead))
-        forecast = at_least(kept, first.forecast)
-        self.begin(
-            replace(first, needed=needed, ahead=ahead, forecast=forecast, projected_work=work)
-        )
+        plan = replace(first, needed=needed, ahead=ahead, forecast=at_least(kept, first.forecast))
+        self.begin(replace(plan, projected_work=work))
 
     def add(self, index: Index, nodes: dict[Span, Moments]) -> None:
         cut = self.cut(index)
@@ -69,8 +65,6 @@ class Ledger:
         merged = {index: tree.merged() for index, tree in self.trees.items()}
         return {index: moments for index, moments in sorted(merged.items()) if moments}
 
-    def counts(self) -> Counts:
-        return {i: sum(m.count for m in tree.nodes.values()) for i, tree in self.trees.items()}
-
     def work(self) -> float:
-        return self.lattice.work(dict(sorted(self.counts().items())))
+        counts = {i: sum(m.count for m in tree.nodes.values()) for i, tree in self.trees.items()}
+        return self.lattice.work(dict(sorted(counts.items())))

@@ -94,18 +94,13 @@ class Surface:
         steps = [(index, j) for index in known for j in range(lattice.directions)]
         indices = list(dict.fromkeys([*known, *(moved(*step) for step in steps)]))
         position = {index: n for n, index in enumerate(indices)}
-        read, error = np.array(
-            [_reading(measured[index], variances.values[index], lattice, floor) for index in known]
-        ).T
+        readings = [_reading(measured[i], variances.values[i], lattice, floor) for i in known]
+        read, error = np.array(readings).T
 
         # With nothing to go on, expect order 1, or less if the variance falls slowly.
         rates = lattice.weak_rates or [min(0.5 + beta / 4, 1.0) for beta in variances.rates]
-        rms = {
-            face: math.hypot(
-                lattice.size(measured[face].mean), variances.values[face] ** 0.5, floor
-            )
-            for face in box(lattice.base)
-        }
+        means = {face: lattice.size(measured[face].mean) for face in box(lattice.base)}
+        rms = {i: math.hypot(mean, variances.values[i] ** 0.5, floor) for i, mean in means.items()}
         expected = np.log2([rms[lattice.face(index)] / 4 for index in indices])
         expected -= np.maximum(np.subtract(indices, lattice.base), 0) @ rates
 
@@ -126,9 +121,8 @@ class Surface:
         self.sizes = dict(zip(known, sizes.tolist(), strict=False))
         a, b = np.array([(position[step[0]], position[moved(*step)]) for step in steps]).T
         spread = np.sqrt(np.maximum(variance[a] + variance[b] - 2 * covariance(a, b), 0))
-        self.falls = dict(
-            zip(steps, np.column_stack([mean[a] - mean[b], spread]).tolist(), strict=True)
-        )
+        falls = np.column_stack([mean[a] - mean[b], spread]).tolist()
+        self.falls = dict(zip(steps, falls, strict=True))
         self.clear = {known[n] for n in np.flatnonzero(is_clear)}
         is_surprise = read - sizes[: len(known)] > 2.2 * error + 0.1 * read
         self.surprises = {known[n]: float(read[n]) for n in np.flatnonzero(is_surprise)}

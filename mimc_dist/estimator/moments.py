@@ -46,15 +46,10 @@ class Moments:
         gap = other_mean - mean
         square = gap * gap
         between = (count * p * q) * square
-        sums = [
-            mean + q * gap,
-            a2 + b2 + between,
-            a3 + b3 + gap * ((p - q) * between + 3 * (p * b2 - q * a2)),
-            a4
-            + b4
-            + square * ((p * p - p * q + q * q) * between + 6 * (p * p * b2 + q * q * a2))
-            + 4 * gap * (p * b3 - q * a3),
-        ]
+        third = a3 + b3 + gap * ((p - q) * between + 3 * (p * b2 - q * a2))
+        across = square * ((p * p - p * q + q * q) * between + 6 * (p * p * b2 + q * q * a2))
+        fourth = a4 + b4 + across + 4 * gap * (p * b3 - q * a3)
+        sums = [mean + q * gap, a2 + b2 + between, third, fourth]
         normed, contrasts = self.normed + other.normed, self.contrasts + other.contrasts
         return Moments(count, np.array(sums), normed, contrasts)
 

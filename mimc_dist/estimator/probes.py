@@ -115,11 +115,8 @@ def excesses(probes: Mapping[Index, Moments], model: BiasModel, tol: float) -> d
     for name, moments in probes.items():
         if (index := name[:-1]) in model.measured:
             continue
-        size, mean, variance = (
-            model.lattice.size(moments.mean),
-            model.mean(index),
-            model.variance(index),
-        )
+        size = model.lattice.size(moments.mean)
+        mean, variance = model.mean(index), model.variance(index)
         noise = math.sqrt(max(moments.variance, variance) / moments.count)
         excess = size - _CLEAR * noise - mean
         # Noise can hide a mean, but not the fact that the differences are far too large.

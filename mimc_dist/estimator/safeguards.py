@@ -55,13 +55,11 @@ def growing_differences(fit: Fit) -> Wanted:
 
 def hidden_bias(fit: Fit) -> Wanted:
     """The sampler may know of an error that coarse levels cannot show, as that of stiff modes."""
-    hidden, negligible = fit.lattice.hidden, _NEGLIGIBLE * fit.error
-    hints = {
-        index: hint for index in fit.counts if any(index) and hidden and (hint := hidden(index))
-    }
-    finer = [
-        at for index, (at, share) in hints.items() if share * fit.model.mean(index) > negligible
-    ]
+    finer = []
+    for index in filter(any, fit.counts):
+        hint = fit.lattice.hidden and fit.lattice.hidden(index)
+        if hint and hint[1] * fit.model.mean(index) > _NEGLIGIBLE * fit.error:
+            finer.append(hint[0])
     return _pilots_up_to(fit, finer)
 
 

@@ -124,9 +124,8 @@ class SingleLevel:
         }
         required = at_least(committed, lattice.rounded(wanted))
         if stop := stopping_test(fit, now.rmse, limit, is_safeguarded=required == drawn):
-            probes = {
-                _as_difference(i): n for i, n in probes_for(fit.counts, fit.model, tol).items()
-            }
+            checks = probes_for(fit.counts, fit.model, tol)
+            probes = {_as_difference(index): samples for index, samples in checks.items()}
             return with_probes(stop, probes, drawn, lattice, limit)
         floor = required if lattice.work(required) <= limit else committed
         return self._next_round(now, fit.model, measured, floor, limit)

@@ -3,11 +3,14 @@
 import logging
 import os
 import time
+import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from functools import cached_property
+from typing import Any
 
-from distributed import Client
+import dask
+from distributed import Client, Scheduler, Security, SpecCluster
 
 from mimc_dist.errors import ClusterError
 from mimc_dist.execution.ailments import Ailment, History
@@ -16,13 +19,15 @@ from mimc_dist.execution.errands import Errand
 from mimc_dist.execution.pool import Crew
 from mimc_dist.execution.worker_versions import check_versions
 
-DEFAULT_DASHBOARD = "127.0.0.1:8787"
+_DEFAULT_DASHBOARD = "127.0.0.1:8787"
 #: For a scheduler of our own. Dask would end a worker whose sampler holds the GIL for 5 minutes,
 #: and its sampling profiler costs time.
-OWN_SCHEDULER = {
+_OWN_SCHEDULER = {
     "distributed.scheduler.worker-ttl": None,
     "distributed.worker.profile.enabled": False,
 }
+#: One process samples on each core, so more threads would only fight.
+ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 #: The seconds that a run waits to hear of its first workers, and before it says that it has not.
 _FIRST_ANSWER, _UNANSWERED = 1.0, 10.0
 
@@ -38,7 +43,7 @@ class Cluster:
         self.history = History()
         self._threads: dict[str, int] = {}
         self._census: Errand[dict[str, int]] = Errand(client)
-        self._is_vetted = False
+        self._is_checked = False
 
     @cached_property
     def _dashboard(self) -> Dashboard:
@@ -56,9 +61,9 @@ class Cluster:
 
     def await_workers(self) -> None:
         """Return when sampling may begin."""
-        if not self._is_vetted:
+        if not self._is_checked:
             check_versions(self.client)
-        self._is_vetted = True
+        self._is_checked = True
 
     def threads(self) -> dict[str, int]:
         """The slots of each worker, by its address, as the scheduler last told them."""
@@ -106,6 +111,17 @@ def quiet_dask() -> Iterator[None]:
     finally:
         if before != silent:  # else a run on another thread has the true levels
             set_levels(before)
+
+
+def own_scheduler(security: Security, dashboard: str | None, **address: Any) -> SpecCluster:
+    """In this process, behind TLS, at the `host` and `port` given."""
+    options = {"protocol": "tls", "security": security, "dashboard": True, **address}
+    options["dashboard_address"] = dashboard or _DEFAULT_DASHBOARD
+    with dask.config.set(_OWN_SCHEDULER), warnings.catch_warnings():
+        if dashboard is None:  # any free port will do
+            warnings.filterwarnings("ignore", r"Port \d+ is already in use")
+        spec = {"cls": Scheduler, "options": options}
+        return SpecCluster(scheduler=spec, security=security, silence_logs=logging.CRITICAL)
 
 
 def lost_scheduler(error: BaseException) -> ClusterError:

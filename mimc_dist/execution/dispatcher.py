@@ -34,7 +34,7 @@ class Dispatcher:
         self.in_flight: dict[Task, int] = {}
         self._unsent: dict[Index, list[range]] = {}
         self._round = -1
-        self._pace = Pace(ledger.lattice.cost)
+        self.pace = Pace(ledger.lattice.cost)
         self._shape: tuple[int, ...] | None = None
         self._rechecks: set[Task] = set()
         self._suspects: list[Task] = []
@@ -51,19 +51,10 @@ class Dispatcher:
     def is_rechecking(self) -> bool:
         return bool(self._rechecks)
 
-    @property
-    def pace(self) -> float | None:
-        """Slot-seconds for a unit of work, over all the tasks so far."""
-        return self._pace.overall
-
-    @property
-    def busy_seconds(self) -> float:
-        return self._pace.seconds
-
     def top_up(self) -> None:
         """Keep a task in every slot, and a few more waiting."""
         left = self.ledger.plan.projected_work - self.ledger.work()
-        self.crew = self.pool.crew(self.pace and self.pace * max(left, 0))
+        self.crew = self.pool.crew(self.pace.overall and self.pace.overall * max(left, 0))
         if self._round != self.ledger.round and not self._rechecks:
             self._list_unsent()
         if self._suspects and not self.in_flight:
@@ -100,7 +91,7 @@ class Dispatcher:
         filled = _TINY_SECONDS
         for task in tasks:
             seconds = self._duration(task.index, task.first, task.stop)
-            if not self.pace or seconds >= _TINY_SECONDS:
+            if not self.pace.overall or seconds >= _TINY_SECONDS:
                 alone.append(task)
             elif filled < _TINY_SECONDS:
                 bundles[-1].append(task)
@@ -133,7 +124,7 @@ class Dispatcher:
 
     def _duration(self, index: Index, first: int, stop: int) -> float:
         blocks = self.ledger.lattice.blocks(index)
-        return self._pace.seconds_for(index, blocks.start(stop) - blocks.start(first))
+        return self.pace.seconds_for(index, blocks.start(stop) - blocks.start(first))
 
     def _task_seconds(self) -> float:
         """Tasks shrink as the work runs out, so that all workers finish together.
@@ -142,12 +133,9 @@ class Dispatcher:
         its tasks takes as long as running one, which is the fastest way through it.
         """
         ledger, slots = self.ledger, self.crew.slots
-        left = sum(
-            self._duration(index, gap.start, gap.stop)
-            for index, gaps in self._unsent.items()
-            for gap in gaps
-        )
-        whole = ledger.lattice.work(ledger.plan.ahead) * (self.pace or 1.0)
+        unsent = [(index, gap) for index, gaps in self._unsent.items() for gap in gaps]
+        left = sum(self._duration(index, gap.start, gap.stop) for index, gap in unsent)
+        whole = ledger.lattice.work(ledger.plan.ahead) * (self.pace.overall or 1.0)
         shortest = max(min(_TASK_OVERHEAD * slots, math.sqrt(_TASK_OVERHEAD * whole)), 0.04)
         return min(max(left / (2 * slots), shortest), max(1.0, 4 * _TASK_OVERHEAD * slots))
 
@@ -161,12 +149,12 @@ class Dispatcher:
             index = max(urgency, key=urgency.__getitem__)
             gaps, blocks = self._unsent[index], self.ledger.lattice.blocks(index)
             first, stop = gaps[0].start, gaps[0].start + 1
-            if self.pace:  # else nothing is known, and one block may already be slow
+            if self.pace.overall:  # else nothing is known, and one block may already be slow
                 # Tasks of equal length would end in waves, which the scheduler cannot absorb.
                 seconds = target * self._dice.uniform(0.5, 1.0)
                 share = seconds / self._duration(index, first, stop) * len(blocks.samples(first))
                 stop = min(max(blocks.holding(blocks.start(first) + share), stop), gaps[0].stop)
-            is_tiny = self.pace and self._duration(index, first, stop) < _TINY_SECONDS
+            is_tiny = self.pace.overall and self._duration(index, first, stop) < _TINY_SECONDS
             if len(tasks) >= room and not is_tiny:
                 break
             tasks.append(Task(self.seed, index, blocks, first, stop))
@@ -216,7 +204,7 @@ class Dispatcher:
         self.ledger.add(task.index, drawn.nodes)
         if task.first == 0:
             self.ledger.signatures[task.index] = drawn.signature
-        self._pace.note(task, drawn.seconds)
+        self.pace.note(task, drawn.seconds)
 
     def _retry(self, task: Task, losses: int, lost: Lost) -> SamplingError | None:
         """Workers die for many reasons. Short pieces get past those, and expose a culprit.

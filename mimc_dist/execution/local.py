@@ -13,18 +13,16 @@ import subprocess
 import sys
 import tempfile
 import time
-import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, closing, contextmanager, suppress
 
-import dask
 import psutil
 from dask.system import CPU_COUNT
-from distributed import Client, LocalCluster, Security
+from distributed import Client, Security, SpecCluster
 
 from mimc_dist.errors import ClusterError
 from mimc_dist.execution.ailments import Ailment
-from mimc_dist.execution.cluster import DEFAULT_DASHBOARD, OWN_SCHEDULER, Cluster
+from mimc_dist.execution.cluster import ONE_THREAD, Cluster, own_scheduler
 from mimc_dist.execution.credentials import Credentials
 from mimc_dist.execution.interrupts import uninterrupted
 from mimc_dist.execution.pool import Crew
@@ -33,7 +31,6 @@ _PROGRAM = (
     "import sys; _, scratch, *sys.path = sys.argv; "
     "from mimc_dist.execution.local_worker import main; main(scratch)"
 )
-_ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS"), "1")
 #: Seconds that a run waits for all of its workers, before it begins with those that it has.
 _MUSTER = 10.0
 _ADVICE = "Try fewer workers, or 0 to sample in this process."
@@ -61,7 +58,7 @@ class _Workers:
                     [sys.executable, "-c", _PROGRAM, self._scratch, *map(str, sys.path)],
                     stdin=subprocess.PIPE,
                     bufsize=0,
-                    env=_ONE_THREAD | os.environ,
+                    env=ONE_THREAD | os.environ,
                     # Not a new session, for then the system would not end one that is frozen when
                     # this process dies, and it could never see its lifeline close.
                     process_group=0,
@@ -111,7 +108,7 @@ def _cause(status: int) -> str:
 
 
 class _Local(Cluster):
-    def __init__(self, client: Client, cluster: LocalCluster, workers: _Workers) -> None:
+    def __init__(self, client: Client, cluster: SpecCluster, workers: _Workers) -> None:
         super().__init__(client)
         assert cluster.scheduler
         self._scheduler, self._workers = cluster.scheduler, workers
@@ -146,19 +143,9 @@ class _Local(Cluster):
         return Crew(slots, slots, workers.count, note, workers.last_death)
 
 
-def _start_scheduler(dashboard_address: str | None, security: Security) -> LocalCluster:
+def _start_scheduler(dashboard_address: str | None, security: Security) -> SpecCluster:
     try:
-        with dask.config.set(OWN_SCHEDULER), warnings.catch_warnings():
-            if dashboard_address is None:  # any free port will do
-                warnings.filterwarnings("ignore", "Port 8787 is already in use")
-            return LocalCluster(
-                n_workers=0,
-                host="127.0.0.1",
-                protocol="tls",
-                security=security,
-                dashboard_address=dashboard_address or DEFAULT_DASHBOARD,
-                silence_logs=logging.CRITICAL,
-            )
+        return own_scheduler(security, dashboard_address, host="127.0.0.1", port=0)
     except (OSError, RuntimeError) as error:
         raise ClusterError(
             f"The local cluster did not start: {error.__cause__ or error}. "

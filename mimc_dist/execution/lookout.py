@@ -82,9 +82,7 @@ class Lookout:
         silent = {w: found.workers[w].silence for w in ailments if ailments[w] is Ailment.SILENT}
         history.causes = {worker: history.causes.get(worker, Ailment.SILENT) for worker in silent}
         self._examined = {worker: self._examined.get(worker, 0.0) for worker in silent}
-        due = {
-            w: length for w, length in silent.items() if length > _EXAMINE_AGAIN * self._examined[w]
-        }
+        due = {w: span for w, span in silent.items() if span > _EXAMINE_AGAIN * self._examined[w]}
         if due and self._examination.is_due(now, 0.0):
             self._examination.ask(examine(self._cluster.client, list(due)), now)
             self._examined |= due

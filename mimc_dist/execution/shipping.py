@@ -43,11 +43,8 @@ class _Packer(cloudpickle.Pickler):  # type: ignore[misc]
     def reducer_override(self, value: object) -> Any:
         name = value.__module__ if isinstance(value, type | FunctionType) else None
         module = value if isinstance(value, ModuleType) else sys.modules.get(name or "")
-        if (
-            module
-            and module.__name__ not in cloudpickle.list_registry_pickle_by_value()
-            and _is_local(module)
-        ):
+        by_value = cloudpickle.list_registry_pickle_by_value()
+        if module and module.__name__ not in by_value and _is_local(module):
             cloudpickle.register_pickle_by_value(module)
             self._undo.callback(cloudpickle.unregister_pickle_by_value, module)
         return super().reducer_override(value)

@@ -161,10 +161,8 @@ class Stragglers:
 
     def _wants_copy(self, flight: Flight, holders: set[str | None], now: float) -> bool:
         last = flight.attempts[-1]
-        if (
-            not (last.is_late or last.is_queued or last.is_starved)
-            or self.lateness(flight, now) < 0
-        ):
+        is_stuck = last.is_late or last.is_queued or last.is_starved
+        if not is_stuck or self.lateness(flight, now) < 0:
             return False
         hopeless = {worker for worker, ailment in self.ailments.items() if ailment.is_hopeless}
         surplus = len(holders - {None, *hopeless, *self.debts}) - _MOST_HOPEFUL

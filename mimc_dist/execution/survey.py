@@ -54,16 +54,11 @@ async def survey(client: Client, keys: Collection[str]) -> Survey:
 
         tasks = [dask_scheduler.tasks[key] for key in keys if key in dask_scheduler.tasks]
         starved = {task for task in tasks if task.state != "memory" and is_starved(task)}
-        workers = {
-            address: (
-                str(worker.name),
-                worker.nthreads - len(worker.processing - starved)
-                if worker in dask_scheduler.running
-                else 0,
-                time() - worker.last_seen,
-            )
-            for address, worker in dask_scheduler.workers.items()
-        }
+        workers = {}
+        for address, worker in dask_scheduler.workers.items():
+            free = worker.nthreads - len(worker.processing - starved)
+            is_running = worker in dask_scheduler.running
+            workers[address] = str(worker.name), free * is_running, time() - worker.last_seen
         holders = {
             task.key: worker.address
             for task in tasks

@@ -30,20 +30,8 @@ _COMPOSED: _Table = {
     "mod": (2, lambda a, b: apply("sub", a, apply("mul", b, apply("floor", apply("div", a, b))))),
 }
 FUNCTIONS |= _COMPOSED
-FUNCTIONS |= {
-    alias: FUNCTIONS[original]
-    for alias, original in {
-        "absolute": "abs",
-        "fabs": "abs",
-        "arcsin": "asin",
-        "arccos": "acos",
-        "arctan": "atan",
-        "arcsinh": "asinh",
-        "ln": "log",
-        "minimum": "min",
-        "maximum": "max",
-        "power": "pow",
-    }.items()
-}
+_ALIASES = {"absolute": "abs", "fabs": "abs", "ln": "log", "minimum": "min", "maximum": "max"}
+_ALIASES |= {"power": "pow"} | {f"arc{name}": f"a{name}" for name in ("sin", "cos", "tan", "sinh")}
+FUNCTIONS |= {alias: FUNCTIONS[original] for alias, original in _ALIASES.items()}
 
 CONSTANTS = {"pi": math.pi, "e": math.e}

@@ -110,9 +110,8 @@ class _Reader:
             case ast.Compare() if all(type(op) in _OPERATORS for op in syntax.ops):
                 sides = [read(side) for side in (syntax.left, *syntax.comparators)]
                 links = zip(syntax.ops, sides, sides[1:], strict=False)
-                return reduce(
-                    _OPERATORS[ast.Mult], (_OPERATORS[type(c)](a, b) for c, a, b in links)
-                )
+                comparisons = (_OPERATORS[type(c)](a, b) for c, a, b in links)
+                return reduce(_OPERATORS[ast.Mult], comparisons)
             case ast.Call(func=ast.Name(id=function), keywords=[]):
                 return self._call(function.lower(), [read(argument) for argument in syntax.args])
             case ast.Tuple() if remedy := decimal_comma(self.source):

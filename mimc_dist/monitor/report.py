@@ -65,15 +65,11 @@ def _budget(run: Snapshot) -> Table:
         ("standard error", "from finitely many samples", run.std_error or 0.0),
         ("total (RMSE)", "the root of the sum of their squares", run.rmse),
     ]
-    return [["part", "size", "share of the squared error", "of the tolerance"]] + [
-        [
-            f"{name}, {origin}",
-            f"{size:.2e}",
-            f"{(size / run.rmse) ** 2:.0%}" if run.rmse else "-",
-            f"{size / run.tol:.0%}",
-        ]
-        for name, origin, size in parts
-    ]
+    table = [["part", "size", "share of the squared error", "of the tolerance"]]
+    for name, origin, size in parts:
+        share = f"{(size / run.rmse) ** 2:.0%}" if run.rmse else "-"
+        table.append([f"{name}, {origin}", f"{size:.2e}", share, f"{size / run.tol:.0%}"])
+    return table
 
 
 def _index_table(rows: list[IndexRow], work: float) -> Table:

@@ -36,26 +36,12 @@ def number(value: float | None, style: str = ".2f") -> str:
 
 
 def _rates_text(study: dict[str, Any]) -> StudyText:
-    rows = [
-        [
-            "index",
-            "steps",
-            "modes",
-            "rms (e_F)" if study["control_variate"] is None else "rms",
-            "|mean|",
-            "its error",
-            "kurtosis",
-        ]
-    ]
-    rows += [
-        [
-            str(tuple(row["index"])),
-            *(number(row[key], "d") for key in ("steps", "modes")),
-            *(number(row[key], ".3e") for key in ("rms", "weak", "std_error")),
-            number(row["kurtosis"], ".1f"),
-        ]
-        for row in study["indices"]
-    ]
+    rms = "rms (e_F)" if study["control_variate"] is None else "rms"
+    rows = [["index", "steps", "modes", rms, "|mean|", "its error", "kurtosis"]]
+    for row in study["indices"]:
+        sizes = [number(row[key], "d") for key in ("steps", "modes")]
+        sizes += [number(row[key], ".3e") for key in ("rms", "weak", "std_error")]
+        rows.append([str(tuple(row["index"])), *sizes, number(row["kurtosis"], ".1f")])
     theory, fitted = study["theory"] or {}, [["rate", "measured", "theory"]]
     fitted += [
         [key, number(study["fit"][key]), number(theory.get(key))]
@@ -78,15 +64,9 @@ def _rates_text(study: dict[str, Any]) -> StudyText:
 
 def _comparison_text(study: dict[str, Any]) -> StudyText:
     rows = [["method", "tolerance", "error", "estimated", "work", "time", "status"]]
-    rows += [
-        [
-            run["label"],
-            *(number(run[key], ".2e") for key in ("tol", "error", "rmse", "work")),
-            duration(run["seconds"]),
-            run["status"],
-        ]
-        for run in sorted(study["runs"], key=lambda run: run["label"])
-    ]
+    for run in sorted(study["runs"], key=lambda run: run["label"]):
+        sizes = [number(run[key], ".2e") for key in ("tol", "error", "rmse", "work")]
+        rows.append([run["label"], *sizes, duration(run["seconds"]), run["status"]])
     slopes = [["work ~ tol^-p", "fitted p", "theory's p (without logarithms)"]]
     slopes += [
         [fit["label"], number(fit["cost_exponent"]), number(fit["theory_cost_exponent"])]
@@ -97,9 +77,8 @@ def _comparison_text(study: dict[str, Any]) -> StudyText:
     title = f"{study['name']}: errors against {source}, seed {study['seed']}"
     done, planned = len(study["runs"]), len(study["tols"]) * len(study["slopes"])
     unfinished = f"The comparison is unfinished: {done} of its {planned} rows are measured."
-    return StudyText(
-        title, rows, slopes, [], [] if is_finished(study) else [unfinished], study["folder"]
-    )
+    warnings = [] if is_finished(study) else [unfinished]
+    return StudyText(title, rows, slopes, [], warnings, study["folder"])
 
 
 def is_finished(study: dict[str, Any]) -> bool:

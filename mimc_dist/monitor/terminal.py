@@ -24,7 +24,7 @@ def _findings(snapshot: Snapshot) -> list[str]:
     return [] if done is None else [f"{done:.0%} of the work"]
 
 
-def _outlook(snapshot: Snapshot) -> list[str]:
+def _prospects(snapshot: Snapshot) -> list[str]:
     parts = []
     if snapshot.workers:
         parts.append(counted(snapshot.workers, "worker"))
@@ -38,7 +38,7 @@ def _outlook(snapshot: Snapshot) -> list[str]:
 
 
 def progress_line(snapshot: Snapshot) -> str:
-    return " | ".join([duration(snapshot.seconds), *_findings(snapshot), *_outlook(snapshot)])
+    return " | ".join([duration(snapshot.seconds), *_findings(snapshot), *_prospects(snapshot)])
 
 
 def _panel(snapshot: Snapshot) -> RenderableType:
@@ -48,7 +48,7 @@ def _panel(snapshot: Snapshot) -> RenderableType:
     # Two short lines fit 80 columns, where one would wrap.
     lines = [
         [method_name(snapshot), *_findings(snapshot)],
-        [duration(snapshot.seconds), *_outlook(snapshot)],
+        [duration(snapshot.seconds), *_prospects(snapshot)],
     ]
     warnings = (Text(f"warning: {printable(text)}", style="yellow") for text in snapshot.warnings)
     return Group(top, *(Text(" | ".join(parts)) for parts in lines), *warnings)

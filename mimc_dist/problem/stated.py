@@ -2,12 +2,13 @@
 
 import math
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
 from mimc_dist.arrays import Floats
 from mimc_dist.errors import InputError
-from mimc_dist.estimand import Data, Prepared, check_reference
+from mimc_dist.estimand import Data, Prepared, shaped_like
 from mimc_dist.estimator.a_priori import Theory
 from mimc_dist.problem.schema import Statement, as_data
 from mimc_dist.settings import Settings
@@ -57,12 +58,9 @@ class StatedProblem:
         return Theory(kappa, nu, rates) if min(kappa, nu) >= _LEAST_EXPONENT else None
 
     def tune(self, settings: Settings) -> Data:
-        given, budget = self.statement.hierarchy, _TUNING_SHARE * (settings.max_work or math.inf)
-        control = settings.control_variate
-        found = tune(
-            self.equation, given.steps, given.modes, control_variate=control, budget=budget
-        )
-        return found.stored()
+        steps, modes = self.statement.hierarchy.steps, self.statement.hierarchy.modes
+        control, budget = settings.control_variate, _TUNING_SHARE * (settings.max_work or math.inf)
+        return tune(self.equation, steps, modes, control_variate=control, budget=budget).stored()
 
     def prepare(self, settings: Settings, tuning: Data | None) -> Prepared:
         equation, tuned = self.equation, Tuning.restore(tuning or {})
@@ -74,15 +72,11 @@ class StatedProblem:
             "warnings": [*tuned.warnings, *quadrature_warnings(equation, settings.tol)],
         }
         levels = Levels(equation, tuned, self._regularity(settings))
-        return Prepared(levels.hierarchy(), tuned.work, facts)
+        picture = partial(field.picture, equation.basis) if equation.quantity.is_field else None
+        return Prepared(levels.hierarchy(), tuned.work, facts, picture)
 
     def distance(self, estimate: Floats, truth: Floats) -> float:
         if self.equation.quantity.is_field:
             size = max(estimate.size, truth.size)
             estimate, truth = (np.pad(v.ravel(), (0, size - v.size)) for v in (estimate, truth))
-        check_reference(truth, estimate.size)
-        return float(np.linalg.norm(estimate - truth.reshape(estimate.shape)))
-
-    def picture(self, estimate: Floats) -> Data | None:
-        is_field = self.equation.quantity.is_field
-        return field.picture(self.equation.basis, estimate) if is_field else None
+        return float(np.linalg.norm(estimate - shaped_like(estimate, truth)))

@@ -40,12 +40,10 @@ class Design:
 
     def contenders(self, weak_rates: Sequence[float] | None, **theory: Any) -> dict[str, Settings]:
         """By label, at the tightest tolerance."""
-        found = {}
+        found, tol = {}, self.tols[-1]
         for entry in self.methods:
             method, _, schedule = entry.partition(":")
-            each = Settings(
-                self.tols[-1], self.seed, method, schedule, self.control_variate, **theory
-            )
+            each = Settings(tol, self.seed, method, schedule, self.control_variate, **theory)
             if each.schedule != "adaptive":
                 each = replace(each, weak_rates=weak_rates)
             found[f"{each.method.upper()} ({each.schedule})"] = each
@@ -124,13 +122,11 @@ def _row(label: str, results: list[Snapshot], truth: Floats, estimand: Estimand)
     def rms(values: list[Any]) -> float:
         return math.hypot(*values) / math.sqrt(len(values))
 
-    first = results[0]
+    first, short = results[0], (each.status for each in results if each.status != "converged")
     return {
         "label": label,
         **{key: getattr(first, key) for key in ("method", "schedule", "tol", "control_variate")},
-        "status": next(
-            (each.status for each in results if each.status != "converged"), "converged"
-        ),
+        "status": next(short, "converged"),
         "error": rms([estimand.distance(np.asarray(each.estimate), truth) for each in results]),
         "rmse": rms([result.rmse for result in results]),
         "work": float(np.mean([result.work for result in results])),

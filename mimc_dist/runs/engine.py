@@ -76,16 +76,9 @@ def announce(
     stored: Snapshot | None = None,
 ) -> Snapshot:
     """Show, and return, the snapshot of a run that is about to start or resume."""
-    stored = stored or Snapshot(
-        run_id=uuid.uuid4().hex,
-        status="running",
-        method=settings.method,
-        schedule=settings.schedule,
-        tol=settings.tol,
-        seed=settings.seed,
-        directions=[],
-        **estimand.label(),
-    )
+    given = {key: getattr(settings, key) for key in ("method", "schedule", "tol", "seed")}
+    given |= estimand.label()
+    stored = stored or Snapshot(run_id=uuid.uuid4().hex, status="running", directions=[], **given)
     folder = session.home or folder
     snapshot = replace(
         stored,

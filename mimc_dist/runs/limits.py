@@ -25,7 +25,7 @@ class Limits:
         return (self.run.settings.max_time or math.inf) - (time.monotonic() - self.started)
 
     def _work_in_time(self) -> float:
-        pace, slots = self.dispatcher.pace, self.dispatcher.crew.slots
+        pace, slots = self.dispatcher.pace.overall, self.dispatcher.crew.slots
         if not (pace and slots):
             return math.inf
         return self.run.ledger.work() + 0.9 * max(self._time_left(), 0) * slots / pace
@@ -39,7 +39,7 @@ class Limits:
 
     def seconds_for(self, work: float) -> float | None:
         """To bring the work done up to `work`, on all the workers that may come."""
-        pace, crew = self.dispatcher.pace, self.dispatcher.crew
+        pace, crew = self.dispatcher.pace.overall, self.dispatcher.crew
         if not (pace and crew.capacity):
             return None
         return max(work - self.run.ledger.work(), 0) * pace / crew.capacity
@@ -66,7 +66,7 @@ class Limits:
                 "resolution allowed to remove the bias. Loosen the tolerance."
             )
         # The pilots are mostly overhead, so their pace alone can promise days that are minutes.
-        patience = 86400 if self.dispatcher.busy_seconds > 5 else YEAR
+        patience = 86400 if self.dispatcher.pace.seconds > 5 else YEAR
         if (seconds := self.seconds_left() or 0.0) > patience:
             warnings.append(
                 f"The projected cost of this tolerance is {self.projected_work():.1e} work, or "
@@ -87,7 +87,7 @@ class Limits:
             return "max_time"
         if settings.max_time or settings.max_work:
             return None
-        plan, busy = ledger.plan, self.dispatcher.busy_seconds
+        plan, busy = ledger.plan, self.dispatcher.pace.seconds
         is_endless = (self.seconds_left() or 0.0) > YEAR
         if self._hopeful_round is None or (plan.reachable and not is_endless):
             self._hopeful_round = ledger.round

@@ -6,11 +6,12 @@ from dataclasses import asdict, dataclass, replace
 from mimc_dist.arrays import Index
 from mimc_dist.errors import InputError
 from mimc_dist.estimand import Data, Estimand, Prepared
+from mimc_dist.estimator.a_priori import Theory
 from mimc_dist.estimator.fit import fit_so_far
 from mimc_dist.estimator.fixed import Fixed
 from mimc_dist.estimator.lattice import Lattice, box
 from mimc_dist.estimator.moments import Moments, sum_of_means
-from mimc_dist.estimator.rate_fit import fit_two_planes
+from mimc_dist.estimator.rate_fit import TwoPlanes, fit_two_planes
 from mimc_dist.estimator.schedule import Measured
 from mimc_dist.execution.placement import Placement
 from mimc_dist.hierarchies import Hierarchy, with_solutions
@@ -85,7 +86,7 @@ def _grid_run(estimand: Estimand, design: RateDesign, given: Prepared, part: Fol
     prepared = Prepared(replace(hierarchy, lattice=cut), given.pilot_work, facts)
 
     def schedule(lattice: Lattice) -> Fixed:
-        return Fixed(lattice, counts, _NO_TOLERANCE, judge=lambda _: None)
+        return Fixed(lattice, counts, _NO_TOLERANCE, assess=lambda _: None)
 
     return make_run(estimand, design.settings(), prepared, part, schedule)
 
@@ -133,23 +134,18 @@ def _findings(run: Run, hierarchy: Hierarchy, corner: Index, snapshot: Snapshot)
         "max_index": list(corner),
         "samples": measured[corner].count,
         "indices": rows,
-        "fit": planes._asdict()
-        if planes
-        else dict.fromkeys(("beta1", "beta2", "beta3", "c1", "c2")),
-        "theory": theory
-        and {
-            "kappa": theory.kappa,
-            "nu": theory.nu,
-            "beta1": theory.beta[0],
-            "beta2": theory.beta[1],
-            "beta3": 2 * theory.beta[1],
-            "weak_rates": list(theory.alpha),
-        },
+        "fit": planes._asdict() if planes else dict.fromkeys(TwoPlanes._fields),
+        "theory": theory and _predicted(theory),
         "weak_rates": fit and _clear_weak_rates(fit.model.weak_rates(), rows),
         "variance_rates": fit and fit.model.variances.rates,
         "telescoping": _telescoping(measured, solution, lattice) if solution else None,
         "versions": versions(),
     }
+
+
+def _predicted(theory: Theory) -> Data:
+    betas = {"beta1": theory.beta[0], "beta2": theory.beta[1], "beta3": 2 * theory.beta[1]}
+    return {"kappa": theory.kappa, "nu": theory.nu, **betas, "weak_rates": list(theory.alpha)}
 
 
 def _row(index: Index, moments: Moments, hierarchy: Hierarchy) -> Data:
@@ -172,12 +168,8 @@ def _row(index: Index, moments: Moments, hierarchy: Hierarchy) -> Data:
 def _clear_weak_rates(fitted: list[float], rows: list[Data]) -> list[float | None]:
     """A rate is reported only where two means along its axis stand out from their noise."""
     clear = [row["index"] for row in rows if row["weak"] > 3 * row["std_error"]]
-    return [
-        rate
-        if sum(0 < index[j] == sum(index) for index in clear) >= 2 and math.isfinite(rate)
-        else None
-        for j, rate in enumerate(fitted)
-    ]
+    along = [sum(0 < index[j] == sum(index) for index in clear) for j in range(len(fitted))]
+    return [r if along[j] >= 2 and math.isfinite(r) else None for j, r in enumerate(fitted)]
 
 
 def _telescoping(measured: Measured, solution: Moments, lattice: Lattice) -> Data | None:

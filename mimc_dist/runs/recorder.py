@@ -3,7 +3,7 @@
 import math
 import time
 from dataclasses import replace
-from typing import Any
+from typing import Any, cast
 
 from mimc_dist.estimator.schedule import Assessment, Row
 from mimc_dist.execution.dispatcher import Dispatcher
@@ -63,16 +63,16 @@ class Recorder:
 
     def _snapshot(self, status: str) -> Snapshot:
         run, dispatcher, ledger = self._run, self._dispatcher, self._run.ledger
-        measured, crew, pace = ledger.everything(), dispatcher.crew, dispatcher.pace
+        measured, crew, pace = ledger.everything(), dispatcher.crew, dispatcher.pace.overall
         pilot_work = run.prepared.pilot_work
         is_open = status not in ("converged", "completed")
+        projected = self._limits.projected_work() if is_open else ledger.work()
         snapshot = replace(
             self._base,
             status=status,
             work=_tidy(ledger.work() + pilot_work),
             pilot_work=pilot_work,
-            projected_work=(self._limits.projected_work() if is_open else ledger.work())
-            + pilot_work,
+            projected_work=projected + pilot_work,
             seconds=self._base.seconds + time.monotonic() - self._limits.started,
             seconds_left=self._limits.seconds_left() if status == "running" else None,
             throughput=crew.slots / pace if pace else None,
@@ -94,24 +94,17 @@ class Recorder:
         self, assessment: Assessment, snapshot: Snapshot, is_open: bool
     ) -> dict[str, Any]:
         estimate = assessment.estimate
-        errors = assessment.rmse, assessment.bias, assessment.std_error
-        self._remember(
-            Moment(
-                seconds=snapshot.seconds,
-                work=snapshot.work,
-                estimate=None if estimate.ndim else float(estimate),
-                rmse=errors[0],
-                bias=errors[1],
-                std_error=errors[2],
-                workers=snapshot.workers,
-            )
-        )
-        if snapshot.status != "running" or time.monotonic() > self._next_picture:
-            self._picture = self._run.estimand.picture(estimate)
+        errors = {key: getattr(assessment, key) for key in ("rmse", "bias", "std_error")}
+        value = None if estimate.ndim else float(estimate)
+        moment = {"seconds": snapshot.seconds, "work": snapshot.work, "estimate": value, **errors}
+        self._remember(cast(Moment, moment | {"workers": snapshot.workers}))
+        is_due = snapshot.status != "running" or time.monotonic() > self._next_picture
+        if is_due and self._run.prepared.picture:
+            self._picture = self._run.prepared.picture(estimate)
             self._next_picture = time.monotonic() + _PICTURE_EVERY
         return {
             "estimate": estimate.tolist(),
-            **dict(zip(("rmse", "bias", "std_error"), errors, strict=True)),
+            **errors,
             "indices": [self._row(row, is_open) for row in assessment.rows if row.counted],
             "probes": [self._row(row, is_open) for row in assessment.rows if not row.counted],
             "weak_rates": [None if math.isnan(rate) else rate for rate in assessment.weak_rates],

@@ -49,9 +49,8 @@ def run_in(
 
 def reopen(folder: Folder, estimand: Estimand, settings: Settings) -> Run:
     check_identity(folder, header.identity(folder))
-    return make_run(
-        estimand, settings, header.prepare_as_stored(folder, estimand, settings), folder
-    )
+    prepared = header.prepare_as_stored(folder, estimand, settings)
+    return make_run(estimand, settings, prepared, stored_in=folder)
 
 
 def resume_run(

@@ -14,7 +14,7 @@ from mimc_dist.errors import InputError
 from mimc_dist.spde.kernels.entry import normals
 from mimc_dist.spde.model.equation import Equation
 from mimc_dist.spde.model.quantity import Quantity
-from mimc_dist.spde.scheme.step import Drift, Solution, Step
+from mimc_dist.spde.scheme.step import Coupled, Drift, Solution, Step
 
 
 def apply_drift(drift: Drift, x: Floats) -> Floats:
@@ -78,17 +78,11 @@ def _evolve(steps: list[Step], samples: range, key: int) -> Iterator[tuple[_Stat
         earlier = xi
 
 
-def signed_sum(
-    equation: Equation,
-    solutions: tuple[Solution, ...],
-    slope: float | None,
-    samples: range,
-    key: int,
-) -> Floats:
+def signed_sum(coupled: Coupled, samples: range, key: int) -> Floats:
     """(samples, outputs), or whatever shape a function of the coefficients gives."""
-    total, quantity = None, equation.quantity
+    total, quantity = None, coupled.equation.quantity
     with np.errstate(all="ignore"):
-        for state, taken in _evolve([Step(equation, s, slope) for s in solutions], samples, key):
+        for state, taken in _evolve(coupled.steps(), samples, key):
             step = state.step
             if not (quantity.over_time or taken == step.count):
                 continue
@@ -96,7 +90,7 @@ def signed_sum(
             value = step.sign * weight * state.observe(quantity)
             value[~np.isfinite(state.x).all(axis=1)] = np.nan
             if quantity.is_field:
-                value = np.pad(value, ((0, 0), (0, solutions[0].modes - step.modes)))
+                value = np.pad(value, ((0, 0), (0, coupled.solutions[0].modes - step.modes)))
             if total is not None and value.shape != total.shape:
                 raise InputError("quantity.psi: its result's shape must not depend on the modes.")
             total = value if total is None else total + value

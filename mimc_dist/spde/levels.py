@@ -16,7 +16,7 @@ from mimc_dist.spde.kernels.entry import central_sums
 from mimc_dist.spde.kernels.layout import WIDTH
 from mimc_dist.spde.kernels.records.difference import load_routines
 from mimc_dist.spde.model.equation import MAX_MODES, MAX_STEPS, Equation
-from mimc_dist.spde.scheme.step import Solution
+from mimc_dist.spde.scheme.step import Coupled, Solution
 from mimc_dist.spde.solving import signed_sum
 from mimc_dist.spde.tuning.regularity import Regularity
 from mimc_dist.spde.tuning.tune import Tuning
@@ -100,7 +100,7 @@ class Levels:
     def signed_sum(self, terms: Sequence[Term], samples: range, rng: np.random.Generator) -> Floats:
         solutions = tuple(Solution(sign, *self._size(index)) for sign, index in terms)
         key = int(rng.integers(-(2**63), 2**63))
-        return signed_sum(self.equation, solutions, self.tuning.slope, samples, key)
+        return signed_sum(Coupled(self.equation, solutions, self.tuning.slope), samples, key)
 
     def cost(self, index: Index) -> float:
         return math.prod(self._size(index))
@@ -132,9 +132,8 @@ class Levels:
         if index[0] or not self.tuning.coupling:
             return None
         first = np.array([self._size((0, index[1] - 1))[1] + 1.0])
-        rate = float(
-            self.equation.spectrum_at(first, self.equation.basis.weyl(first)).eigenvalues[0]
-        )
+        spectrum = self.equation.spectrum_at(first, self.equation.basis.weyl(first))
+        rate = float(spectrum.eigenvalues[0])
         steps = rate * self.equation.final_time / self.tuning.steps
         if steps <= 2:
             return None

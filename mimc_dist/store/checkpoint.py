@@ -10,11 +10,12 @@ from typing import Any
 
 import numpy as np
 
-from mimc_dist.arrays import Floats
+from mimc_dist.arrays import Floats, Index
 from mimc_dist.errors import InputError
 from mimc_dist.estimator.blocks import Blocks
 from mimc_dist.estimator.lattice import Lattice
 from mimc_dist.estimator.ledger import Ledger
+from mimc_dist.estimator.merge_tree import Span
 from mimc_dist.estimator.moments import Moments
 from mimc_dist.estimator.schedule import Plan
 from mimc_dist.store.folder import HEADER, MOMENTS, Folder
@@ -33,23 +34,17 @@ def save_ledger(folder: Folder, ledger: Ledger) -> None:
         "layouts": [(index, asdict(ledger.lattice.blocks(index))) for index in ledger.plan.ahead],
         "plan": plan,
         "signatures": list(ledger.signatures.items()),
-        "nodes": [
-            {
-                "index": index,
-                "blocks": span,
-                "count": moments.count,
-                "shape": moments.sums.shape,
-                "normed": moments.normed,
-                "contrasts": moments.contrasts,
-            }
-            for index, span, moments in nodes
-        ],
+        "nodes": [_described(*node) for node in nodes],
     }
     sums = np.concatenate([np.zeros(0), *(moments.sums.ravel() for _, _, moments in nodes)])
-    np.savez(
-        file := io.BytesIO(), state=np.frombuffer(json.dumps(state).encode(), np.uint8), sums=sums
-    )
+    text = np.frombuffer(json.dumps(state).encode(), np.uint8)
+    np.savez(file := io.BytesIO(), state=text, sums=sums)
     folder.write(MOMENTS, file.getvalue())
+
+
+def _described(index: Index, span: Span, moments: Moments) -> dict[str, Any]:
+    sizes = {"index": index, "blocks": span, "count": moments.count, "shape": moments.sums.shape}
+    return sizes | {"normed": moments.normed, "contrasts": moments.contrasts}
 
 
 @contextmanager

@@ -74,9 +74,8 @@ class Folder:
                 f"{self.path} already holds a run, which is never overwritten. "
                 "Resume that run, or choose another folder."
             )
-        if self.path.is_dir() and any(
-            entry.name != _LOCK and entry.suffix != _PARTIAL for entry in self.path.iterdir()
-        ):
+        entries = self.path.iterdir() if self.path.is_dir() else ()
+        if any(entry.name != _LOCK and entry.suffix != _PARTIAL for entry in entries):
             raise InputError(f"{self.path} is not empty. Choose a new or empty folder.")
 
     @contextmanager

@@ -33,9 +33,8 @@ def listening_host(profile: Profile) -> tuple[str, list[str]]:
     chosen = next((name for name in _default_routes() if name in networks), next(iter(networks)))
     others = ", ".join(name for name in networks if name != chosen)
     advice = f" If the nodes are on another network ({others}), set `interface`." if others else ""
-    return networks[chosen], [
-        f"{lead}. The scheduler listens on {chosen} instead, at {networks[chosen]}.{advice}"
-    ]
+    instead = f"The scheduler listens on {chosen} instead, at {networks[chosen]}."
+    return networks[chosen], [f"{lead}. {instead}{advice}"]
 
 
 def _networks() -> dict[str, str]:

@@ -104,9 +104,7 @@ class Profile(Table):
 
     python: Location = sys.executable
     setup: list[Line] = Field(default_factory=list)
-    environment: Annotated[dict[str, Value], AfterValidator(_variables)] = Field(
-        default_factory=dict
-    )
+    environment: Annotated[dict[str, Value], AfterValidator(_variables)] = Field(default={})
     folder: Location = "mimc-jobs"
     scratch: Location | None = None
 

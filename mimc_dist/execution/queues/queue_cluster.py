@@ -1,19 +1,16 @@
 """A scheduler in this process, behind TLS, whose workers are jobs in a queue."""
 
-import logging
 import threading
 import time
-import warnings
 from collections import defaultdict
 from collections.abc import Hashable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 
-import dask
 from distributed import Client, Scheduler, Security, SpecCluster
 
 from mimc_dist.errors import ClusterError
 from mimc_dist.execution.ailments import Ailment
-from mimc_dist.execution.cluster import DEFAULT_DASHBOARD, OWN_SCHEDULER, Cluster, quiet_dask
+from mimc_dist.execution.cluster import Cluster, own_scheduler, quiet_dask
 from mimc_dist.execution.credentials import Credentials
 from mimc_dist.execution.interrupts import uninterrupted
 from mimc_dist.execution.pool import Crew
@@ -115,19 +112,7 @@ def _start_scheduler(
     """The scheduler, and what the user should know of its address."""
     try:
         host, remarks = listening_host(profile)
-        options = {
-            "protocol": "tls",
-            "host": host,
-            "port": profile.port,
-            "security": security,
-            "dashboard": True,
-            "dashboard_address": dashboard or DEFAULT_DASHBOARD,
-        }
-        with dask.config.set(OWN_SCHEDULER), warnings.catch_warnings():
-            if dashboard is None:  # any free port will do
-                warnings.filterwarnings("ignore", r"Port \d+ is already in use")
-            spec, quiet = {"cls": Scheduler, "options": options}, logging.CRITICAL
-            return SpecCluster(scheduler=spec, security=security, silence_logs=quiet), remarks
+        return own_scheduler(security, dashboard, host=host, port=profile.port), remarks
     except (OSError, RuntimeError, ValueError) as error:
         raise ClusterError(
             f"The scheduler did not start: {error.__cause__ or error}. Check `interface`, `host` "

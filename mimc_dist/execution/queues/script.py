@@ -6,6 +6,7 @@ import shlex
 from pathlib import Path
 from typing import Any
 
+from mimc_dist.execution.cluster import ONE_THREAD
 from mimc_dist.execution.internals import internal
 from mimc_dist.execution.queues.job_folder import JobFolder
 from mimc_dist.execution.queues.jobqueue import make_job
@@ -15,13 +16,8 @@ from mimc_dist.execution.queues.systems import SYSTEMS, Request, quoted
 #: The variable that tells a job's workers when to leave, in seconds since 1970.
 DEADLINE = "MIMC_JOB_DEADLINE"
 
-#: One process samples on each core, so more threads would only fight. Dask's profiler slows tasks.
-_ENVIRONMENT = {
-    "OMP_NUM_THREADS": "1",
-    "OPENBLAS_NUM_THREADS": "1",
-    "MKL_NUM_THREADS": "1",
-    "DASK_DISTRIBUTED__WORKER__PROFILE__ENABLED": "False",
-}
+#: Dask's profiler slows tasks.
+_ENVIRONMENT = ONE_THREAD | {"DASK_DISTRIBUTED__WORKER__PROFILE__ENABLED": "False"}
 
 
 def job_name(profile: Profile, folder: JobFolder) -> str:
@@ -57,14 +53,9 @@ def job_script(profile: Profile, folder: JobFolder, scheduler: str, name: str) -
     seconds = math.ceil(profile.walltime)
     request = Request(profile.cores, profile.memory, seconds, profile.account, log)
     own, directives = system.resources(request)
-    job = make_job(
-        profile.system,
-        shlex.quote(scheduler),
-        **options | own | inherited,
-        queue=quoted(profile.queue),
-        job_directives_skip=profile.skip_directives,
-        job_extra_directives=directives,
-    )
+    own |= {"queue": quoted(profile.queue), "job_extra_directives": directives}
+    own["job_directives_skip"] = profile.skip_directives
+    job = make_job(profile.system, shlex.quote(scheduler), **options | own | inherited)
     prefix, header = system.prefix, internal(job, "job_header", "dask-jobqueue")
     naming = f"{prefix} {system.naming_option} {job.job_name}"
     usual = [naming, *(line for line in header.splitlines() if line != naming)]  # never skipped

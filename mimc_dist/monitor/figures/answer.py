@@ -5,17 +5,8 @@ import math
 import numpy as np
 from bokeh import models, palettes
 
-from mimc_dist.monitor.figures.canvas import (
-    BLUE,
-    Chart,
-    blank,
-    colour_bar,
-    columns,
-    hover,
-    legend,
-    source,
-    whole_ticks,
-)
+from mimc_dist.monitor.figures import canvas
+from mimc_dist.monitor.figures.canvas import BLUE, Chart
 from mimc_dist.store.snapshot import MOST_ENTRIES, Snapshot
 
 
@@ -26,11 +17,11 @@ def answer_chart(snapshot: Snapshot) -> Chart:
 
 
 def _banded(title: str, x: str, y: str, band: str) -> tuple[models.Plot, models.ColumnDataSource]:
-    figure, data = blank(title, x, y), source("x", "y", "error", "low", "high")
+    figure, data = canvas.blank(title, x, y), canvas.source("x", "y", "error", "low", "high")
     area = figure.varea("x", "low", "high", source=data, color=BLUE, alpha=0.2)
     line = figure.line("x", "y", source=data, color=BLUE, line_width=2)
-    legend(figure, {"estimate": [line], band: [area]})
-    hover(figure, [line], {x: "@x", "estimate": "@y", "error": "@error"}, mode="vline")
+    canvas.legend(figure, {"estimate": [line], band: [area]})
+    canvas.hover(figure, [line], {x: "@x", "estimate": "@y", "error": "@error"}, mode="vline")
     return figure, data
 
 
@@ -52,23 +43,23 @@ def _curve() -> Chart:
 
 def _history() -> Chart:
     figure, data = _banded("Estimate over time", "time (s)", "expected value", "± RMS error")
-    latest = source("x", "y")
+    latest = canvas.source("x", "y")
     figure.scatter("x", "y", source=latest, color=BLUE, size=8)
 
     def show(snapshot: Snapshot) -> None:
-        x, y, error = columns(snapshot.history, "seconds", "estimate", "rmse").values()
+        x, y, error = canvas.columns(snapshot.history, "seconds", "estimate", "rmse").values()
         data.data, latest.data = _band(x, y, error), {"x": x[-1:], "y": y[-1:]}
 
     return Chart(figure, show)
 
 
 def _image() -> Chart:
-    figure, data = blank("Estimate", "x", "y"), source("image", "x", "y", "dw", "dh")
+    figure, data = canvas.blank("Estimate", "x", "y"), canvas.source("image", "x", "y", "dw", "dh")
     figure.x_range.range_padding = figure.y_range.range_padding = 0
     mapper = models.LinearColorMapper(palette=palettes.Viridis256)
     image = figure.image("image", "x", "y", "dw", "dh", source=data, color_mapper=mapper)
-    colour_bar(figure, mapper, "expected value")
-    hover(figure, [image], {"x": "$x", "y": "$y", "estimate": "@image"})
+    canvas.colour_bar(figure, mapper, "expected value")
+    canvas.hover(figure, [image], {"x": "$x", "y": "$y", "estimate": "@image"})
 
     def show(snapshot: Snapshot) -> None:
         picture = snapshot.picture
@@ -91,15 +82,15 @@ def _entries(first: Snapshot) -> Chart:
     places = np.reshape(at, (len(at), -1))[:MOST_ENTRIES] if at else None
     is_on_line = places is not None and places.shape[1] == 1
     label = "x" if is_on_line else "point" if at else "entry"
-    figure = blank("Estimate", label, "expected value")
-    data = source("x", "y", "low", "high", "place")
+    figure = canvas.blank("Estimate", label, "expected value")
+    data = canvas.source("x", "y", "low", "high", "place")
     dots = figure.scatter("x", "y", source=data, color=BLUE, size=7)
-    hover(figure, [dots], {"at": "@place", "estimate": "@y"})
+    canvas.hover(figure, [dots], {"at": "@place", "estimate": "@y"})
     if not is_on_line:
-        whole_ticks(figure.xaxis)
+        canvas.whole_ticks(figure.xaxis)
     if first.problem:  # A sampler's own norm need not bound its entries.
         bars = figure.segment("x", "low", "x", "high", source=data, color=BLUE, line_width=2)
-        legend(figure, {"estimate": [dots], "± RMS error of all together": [bars]})
+        canvas.legend(figure, {"estimate": [dots], "± RMS error of all together": [bars]})
 
     def show(snapshot: Snapshot) -> None:
         values = np.ravel(snapshot.estimate)[:MOST_ENTRIES]

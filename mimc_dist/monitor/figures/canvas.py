@@ -87,9 +87,8 @@ def positive(values: Iterable[float | None]) -> Floats:
 
 def hover(figure: Figure, renderers: list[Any], values: Mapping[str, str], **options: Any) -> None:
     tooltips = list(values.items())
-    figure.add_tools(
-        models.HoverTool(renderers=renderers, tooltips=tooltips, visible=False, **options)
-    )
+    tool = models.HoverTool(renderers=renderers, tooltips=tooltips, visible=False, **options)
+    figure.add_tools(tool)
 
 
 def legend(figure: Figure, entries: Mapping[str, list[Any]], per_row: int = 4) -> list[Any]:

@@ -5,17 +5,8 @@ from typing import Any
 
 from bokeh import models
 
-from mimc_dist.monitor.figures.canvas import (
-    COLOURS,
-    GREY,
-    MARKERS,
-    Figure,
-    blank,
-    columns,
-    hover,
-    legend,
-    positive,
-)
+from mimc_dist.monitor.figures import canvas
+from mimc_dist.monitor.figures.canvas import COLOURS, GREY, MARKERS, Figure
 
 
 def comparison_figures(study: dict[str, Any]) -> dict[str, Figure]:
@@ -27,13 +18,16 @@ def comparison_figures(study: dict[str, Any]) -> dict[str, Figure]:
 
 
 def _against_tolerance(study: dict[str, Any], key: str, title: str, label: str) -> Figure:
-    figure, entries, dots = blank(title, "tolerance", label, log="xy"), {}, []
+    figure, entries, dots = canvas.blank(title, "tolerance", label, log="xy"), {}, []
     tols = study["tols"]
     if len(tols) <= 6:
         figure.xaxis.ticker = models.FixedTicker(ticks=tols)
     for fit, colour, marker in zip(study["slopes"], cycle(COLOURS), cycle(MARKERS), strict=False):
         runs = [run for run in study["runs"] if run["label"] == fit["label"]]
-        data = {**columns(runs, "tol", "label"), "value": positive(run[key] for run in runs)}
+        data = {
+            **canvas.columns(runs, "tol", "label"),
+            "value": canvas.positive(run[key] for run in runs),
+        }
         style = {"source": models.ColumnDataSource(data), "color": colour}
         line = figure.line("tol", "value", line_width=2, **style)
         dots.append(figure.scatter("tol", "value", marker=marker, size=8, **style))
@@ -42,6 +36,6 @@ def _against_tolerance(study: dict[str, Any], key: str, title: str, label: str) 
         entries[name] = [line, dots[-1]]
     if key == "error":
         entries["tolerance"] = [figure.line(tols, tols, color=GREY, line_dash="dashed")]
-    legend(figure, entries, per_row=2)
-    hover(figure, dots, {"method": "@label", "tolerance": "@tol", label: "@value"})
+    canvas.legend(figure, entries, per_row=2)
+    canvas.hover(figure, dots, {"method": "@label", "tolerance": "@tol", label: "@value"})
     return figure

@@ -6,19 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from mimc_dist.monitor.figures.canvas import (
-    COLOURS,
-    GREY,
-    MARKERS,
-    Chart,
-    Figure,
-    blank,
-    hover,
-    legend,
-    positive,
-    source,
-    whole_ticks,
-)
+from mimc_dist.monitor.figures import canvas
+from mimc_dist.monitor.figures.canvas import COLOURS, GREY, MARKERS, Chart, Figure
 from mimc_dist.store.snapshot import Snapshot
 
 Rows = Sequence[Mapping[str, Any]]
@@ -31,7 +20,7 @@ MEANS = ("Mean of differences", "size of the mean")
 def _points(rows: Rows, key: str) -> dict[str, Any]:
     return {
         "level": [sum(row["index"]) for row in rows],
-        "value": positive(row[key] for row in rows),
+        "value": canvas.positive(row[key] for row in rows),
         "index": [f"({', '.join(map(str, row['index']))})" for row in rows],
         "samples": [row["samples"] for row in rows],
     }
@@ -59,13 +48,13 @@ def decay_figure(
 ) -> tuple[Figure, Callable[[Rows, Rates], None]]:
     """The rows' `key` along each axis of the index set, and the function that fills it in."""
     is_mixed = len(directions) > 1
-    figure = blank(title, "sum of the levels" if is_mixed else "level", label, log="y")
-    whole_ticks(figure.xaxis)
+    figure = canvas.blank(title, "sum of the levels" if is_mixed else "level", label, log="y")
+    canvas.whole_ticks(figure.xaxis)
     keys = ("level", "value", "index", "samples")
-    others, axes, entries = source(*keys), [], {}
+    others, axes, entries = canvas.source(*keys), [], {}
     dots = [figure.scatter("level", "value", source=others, color=GREY, alpha=0.55, size=5)]
     for name, colour, marker in zip(directions, cycle(COLOURS), cycle(MARKERS), strict=False):
-        data, fit = source(*keys), source("level", "value")
+        data, fit = canvas.source(*keys), canvas.source("level", "value")
         line = figure.line("level", "value", source=fit, color=colour, line_dash="dashed")
         line.glyph.line_width = 2
         dots.append(figure.scatter("level", "value", source=data, color=colour, marker=marker))
@@ -73,8 +62,8 @@ def decay_figure(
         entries[name] = [line, dots[-1]]
         axes.append((name, data, fit))
     entries |= {"others": dots[:1]} if is_mixed else {}
-    items = legend(figure, entries, per_row=3 if len(directions) < 3 else 2)
-    hover(figure, dots, {"index": "@index", label: "@value", "samples": "@samples{0,0}"})
+    items = canvas.legend(figure, entries, per_row=3 if len(directions) < 3 else 2)
+    canvas.hover(figure, dots, {"index": "@index", label: "@value", "samples": "@samples{0,0}"})
 
     def fill(rows: Rows, rates: Rates) -> None:
         along = [[row for row in rows if _is_along(row["index"], j)] for j in range(len(axes))]

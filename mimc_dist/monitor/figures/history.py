@@ -3,21 +3,8 @@
 import numpy as np
 from bokeh import models
 
-from mimc_dist.monitor.figures.canvas import (
-    BLUE,
-    GREEN,
-    GREY,
-    RED,
-    Chart,
-    blank,
-    columns,
-    hover,
-    legend,
-    positive,
-    powers_of_ten,
-    source,
-    whole_ticks,
-)
+from mimc_dist.monitor.figures import canvas
+from mimc_dist.monitor.figures.canvas import BLUE, GREEN, GREY, RED, Chart
 from mimc_dist.store.snapshot import Snapshot
 
 #: Work arrives in lumps, a task at a time, so throughput is averaged over this many seconds.
@@ -25,8 +12,11 @@ _WINDOW = 3.0
 
 
 def error_chart() -> Chart:
-    figure = blank("Error against the tolerance", "time (s)", "estimated error", log="y")
-    data, goal = source("seconds", "rmse", "bias", "std_error"), source("seconds", "tol")
+    figure = canvas.blank("Error against the tolerance", "time (s)", "estimated error", log="y")
+    data, goal = (
+        canvas.source("seconds", "rmse", "bias", "std_error"),
+        canvas.source("seconds", "tol"),
+    )
     entries = {}
     for label, key, colour, width in (
         ("total", "rmse", "black", 2.5),
@@ -36,14 +26,18 @@ def error_chart() -> Chart:
         line = figure.line("seconds", key, source=data, color=colour, line_width=width)
         entries[label] = [line, figure.scatter("seconds", key, source=data, color=colour, size=4)]
     dashed = {"color": GREEN, "line_width": 2, "line_dash": "dashed"}
-    legend(figure, {**entries, "tolerance": [figure.line("seconds", "tol", source=goal, **dashed)]})
+    entries["tolerance"] = [figure.line("seconds", "tol", source=goal, **dashed)]
+    canvas.legend(figure, entries)
     values = {"time (s)": "@seconds", "total": "@rmse", "bias": "@bias", "std. error": "@std_error"}
-    hover(figure, entries["total"][:1], values, mode="vline")
+    canvas.hover(figure, entries["total"][:1], values, mode="vline")
 
     def show(snapshot: Snapshot) -> None:
-        history = columns(snapshot.history, "seconds", "rmse", "bias", "std_error")
+        history = canvas.columns(snapshot.history, "seconds", "rmse", "bias", "std_error")
         seconds = history.pop("seconds")
-        data.data = {"seconds": seconds, **{key: positive(each) for key, each in history.items()}}
+        data.data = {
+            "seconds": seconds,
+            **{key: canvas.positive(each) for key, each in history.items()},
+        }
         goal.data = {"seconds": [0, snapshot.seconds], "tol": [snapshot.tol] * 2}
         zero = ": it is zero" if not snapshot.rmse else "" if snapshot.bias else " (no bias)"
         figure.title.text = f"Error against the tolerance{zero}"
@@ -52,15 +46,15 @@ def error_chart() -> Chart:
 
 
 def pace_chart() -> Chart:
-    figure = blank("Throughput and workers", "time (s)", "work a second")
-    data, crew = source("seconds", "rate", "workers"), models.Range1d(0, 1)
+    figure = canvas.blank("Throughput and workers", "time (s)", "work a second")
+    data, crew = canvas.source("seconds", "rate", "workers"), models.Range1d(0, 1)
     figure.x_range.start = figure.y_range.start = 0
-    figure.yaxis.formatter = powers_of_ten()
+    figure.yaxis.formatter = canvas.powers_of_ten()
     figure.extra_y_ranges = {"crew": crew}
     axis = models.LinearAxis(
         y_range_name="crew", axis_label="Dask workers", axis_label_text_font_style="normal"
     )
-    whole_ticks(axis)
+    canvas.whole_ticks(axis)
     figure.add_layout(axis, "right")
     workers = figure.step(
         "seconds", "workers", source=data, y_range_name="crew", color=GREY, line_dash="dotted"
@@ -69,12 +63,13 @@ def pace_chart() -> Chart:
     line = figure.line("seconds", "rate", source=data, color=BLUE, line_width=2)
     dots = figure.scatter("seconds", "rate", source=data, color=BLUE, size=4)
     figure.y_range.renderers = [line]
-    _, label = legend(figure, {"throughput": [line, dots], "workers": [workers]})
+    _, label = canvas.legend(figure, {"throughput": [line, dots], "workers": [workers]})
     values = {"time (s)": "@seconds", "work a second": "@rate", "workers": "@workers"}
-    hover(figure, [line], values, mode="vline")
+    canvas.hover(figure, [line], values, mode="vline")
 
     def show(snapshot: Snapshot) -> None:
-        seconds, work, count = columns(snapshot.history, "seconds", "work", "workers").values()
+        history = canvas.columns(snapshot.history, "seconds", "work", "workers")
+        seconds, work, count = history.values()
         now, done = np.array([0.0, *seconds]), np.array([0.0, *work])
         before = np.maximum(np.searchsorted(now, now[1:] - _WINDOW, side="right") - 1, 1)
         before[:1] = 0  # Only the first point counts the time that it took to start.

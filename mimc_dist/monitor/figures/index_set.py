@@ -6,20 +6,8 @@ from typing import Any
 
 from bokeh import models, palettes
 
-from mimc_dist.monitor.figures.canvas import (
-    BLUE,
-    RED,
-    Chart,
-    Figure,
-    blank,
-    colour_bar,
-    columns,
-    hover,
-    legend,
-    source,
-    swatch,
-    whole_ticks,
-)
+from mimc_dist.monitor.figures import canvas
+from mimc_dist.monitor.figures.canvas import BLUE, RED, Chart, Figure
 from mimc_dist.monitor.wording import level_name
 from mimc_dist.store.snapshot import IndexRow, Snapshot
 
@@ -40,12 +28,12 @@ def index_chart(snapshot: Snapshot) -> Chart:
 
 def index_plane(title: str, directions: Sequence[str], colours: str) -> tuple[Figure, Any]:
     """An empty heat map over the first two directions, and its logarithmic colour mapper."""
-    figure = blank(title, *map(level_name, directions[:2]))
-    whole_ticks(figure.axis)
+    figure = canvas.blank(title, *map(level_name, directions[:2]))
+    canvas.whole_ticks(figure.axis)
     figure.grid.visible = False
     figure.x_range.range_padding = figure.y_range.range_padding = 0.02
     mapper = models.LogColorMapper(palette=palettes.Viridis256, low=1, high=10)
-    colour_bar(figure, mapper, colours)
+    canvas.colour_bar(figure, mapper, colours)
     return figure, mapper
 
 
@@ -65,21 +53,24 @@ def _cells(
         (place[0], place[-1], f"({', '.join(map(str, place))}{rest})", *map(float, total))
         for place, total in sorted(totals.items())
     )
-    return columns((dict(zip(_KEYS, cell, strict=True)) for cell in cells), *_KEYS)
+    return canvas.columns((dict(zip(_KEYS, cell, strict=True)) for cell in cells), *_KEYS)
 
 
 def _heat_map(directions: Sequence[str]) -> Chart:
     summed = ", summed over the other directions" * (len(directions) > 2)
     figure, mapper = index_plane(f"Samples at each index{summed}", directions, "samples planned")
-    data, colour = source(*_KEYS, "middle", "filled"), {"field": "planned", "transform": mapper}
+    data, colour = (
+        canvas.source(*_KEYS, "middle", "filled"),
+        {"field": "planned", "transform": mapper},
+    )
     whole = figure.rect("x", "y", 0.92, 0.92, source=data, color=colour, fill_alpha=0.2)
     figure.rect("x", "middle", 0.92, "filled", source=data, fill_color=colour, line_color=None)
     swatches = {
-        label: swatch(figure.scatter, marker="square", color="#31688e", fill_alpha=alpha)
+        label: canvas.swatch(figure.scatter, marker="square", color="#31688e", fill_alpha=alpha)
         for label, alpha in (("done", 1.0), ("still to do", 0.2))
     }
-    legend(figure, swatches)
-    hover(figure, [whole], _VALUES)
+    canvas.legend(figure, swatches)
+    canvas.hover(figure, [whole], _VALUES)
 
     def show(snapshot: Snapshot) -> None:
         cells = _cells(snapshot.indices, snapshot.upcoming, snapshot.work)
@@ -93,10 +84,10 @@ def _heat_map(directions: Sequence[str]) -> Chart:
 
 
 def _bars(first: Snapshot) -> Chart:
-    figure = blank("Samples at each level", "level", "samples", log="y")
-    whole_ticks(figure.xaxis)
+    figure = canvas.blank("Samples at each level", "level", "samples", log="y")
+    canvas.whole_ticks(figure.xaxis)
     figure.y_range.start = _FLOOR
-    counted, probes = source(*_KEYS), source(*_KEYS)
+    counted, probes = canvas.source(*_KEYS), canvas.source(*_KEYS)
     series = [("done", counted, BLUE, 0.0, 0.8)]
     if first.method == "mc":
         series = [("done", counted, BLUE, -0.2, 0.4), ("to find the bias", probes, RED, 0.2, 0.4)]
@@ -106,8 +97,8 @@ def _bars(first: Snapshot) -> Chart:
         shape = {"x": x, "width": width, "bottom": _FLOOR, "source": data, "color": colour}
         outlines.append(figure.vbar(top="planned", fill_alpha=0.2, **shape))
         entries[label] = [figure.vbar(top="samples", **shape)]
-    legend(figure, {**entries, "still to do": outlines[:1]})
-    hover(figure, outlines, _VALUES)
+    canvas.legend(figure, {**entries, "still to do": outlines[:1]})
+    canvas.hover(figure, outlines, _VALUES)
 
     def show(snapshot: Snapshot) -> None:
         # Plain Monte Carlo's upcoming levels do not say whether they are solutions or probes.

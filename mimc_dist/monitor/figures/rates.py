@@ -6,16 +6,8 @@ from typing import Any
 import numpy as np
 from bokeh import models, palettes
 
-from mimc_dist.monitor.figures.canvas import (
-    GREY,
-    Figure,
-    blank,
-    hover,
-    legend,
-    positive,
-    swatch,
-    whole_ticks,
-)
+from mimc_dist.monitor.figures import canvas
+from mimc_dist.monitor.figures.canvas import GREY, Figure
 from mimc_dist.monitor.figures.decay import MEANS, VARIANCES, decay_figure
 from mimc_dist.monitor.figures.index_set import index_plane
 from mimc_dist.monitor.wording import level_name
@@ -40,7 +32,7 @@ def rates_figures(study: dict[str, Any]) -> dict[str, Figure]:
 
 def _data(rows: list[dict[str, Any]]) -> models.ColumnDataSource:
     levels = {f"l{j}": [row["index"][j] for row in rows] for j in range(2)}
-    sizes = {key: positive(row[key] for row in rows) for key in ("rms", "bound")}
+    sizes = {key: canvas.positive(row[key] for row in rows) for key in ("rms", "bound")}
     return models.ColumnDataSource({**levels, **sizes})
 
 
@@ -51,15 +43,16 @@ def _heat_map(rows: list[dict[str, Any]], directions: list[str]) -> Figure:
         mapper.update(low=min(*sizes, max(sizes) / 10), high=max(sizes), nan_color="#eeeeee")
     colour = {"field": "rms", "transform": mapper}
     cells = figure.rect("l0", "l1", 0.96, 0.96, source=_data(rows), color=colour)
-    hover(figure, [cells], {"index": "(@l0, @l1)", "RMS": "@rms"})
+    canvas.hover(figure, [cells], {"index": "(@l0, @l1)", "RMS": "@rms"})
     return figure
 
 
 def _sections(rows: list[dict[str, Any]], directions: list[str], along: int) -> Figure:
     """One line for each level of the other direction."""
     name, other = directions[along], directions[1 - along]
-    figure = blank(f"Decay in {name}, at each level in {other}", level_name(name), _RMS, log="y")
-    whole_ticks(figure.xaxis)
+    title = f"Decay in {name}, at each level in {other}"
+    figure = canvas.blank(title, level_name(name), _RMS, log="y")
+    canvas.whole_ticks(figure.xaxis)
     lines = defaultdict(list)
     for row in sorted(rows, key=lambda row: row["index"]):
         lines[row["index"][1 - along]].append(row)
@@ -73,7 +66,7 @@ def _sections(rows: list[dict[str, Any]], directions: list[str], along: int) -> 
         if level in (0, len(lines) - 1):
             entries[f"level {level}"] = [line, dots[-1]]
     if any(row["bound"] for row in rows):
-        entries["fitted bound"] = swatch(figure.line, color=GREY, line_dash="dashed")
-    legend(figure, entries)
-    hover(figure, dots, {"index": "(@l0, @l1)", "RMS": "@rms"})
+        entries["fitted bound"] = canvas.swatch(figure.line, color=GREY, line_dash="dashed")
+    canvas.legend(figure, entries)
+    canvas.hover(figure, dots, {"index": "(@l0, @l1)", "RMS": "@rms"})
     return figure

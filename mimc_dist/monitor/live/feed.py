@@ -98,13 +98,9 @@ class Feed:
                     self._post(snapshot)
 
     def _post(self, snapshot: Snapshot) -> None:
-        self._viewers = post(
-            self._client,
-            run_id=snapshot.run_id,
-            label=run_label(snapshot),
-            is_running=snapshot.status == "running",
-            text=json.dumps(abridged(snapshot).to_dict()),
-        )
+        notice = {"run_id": snapshot.run_id, "label": run_label(snapshot)}
+        text, is_running = json.dumps(abridged(snapshot).to_dict()), snapshot.status == "running"
+        self._viewers = post(self._client, **notice, is_running=is_running, text=text)
 
 
 @contextmanager

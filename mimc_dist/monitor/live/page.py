@@ -81,9 +81,8 @@ class Page:
 
     def _draw(self, snapshot: Snapshot) -> None:
         # Building figures holds up the scheduler, so runs of one shape share them.
-        shape = snapshot.rmse is not None and (
-            (snapshot.problem, snapshot.directions, snapshot.method, type(snapshot.estimate))
-        )
+        kind = snapshot.problem, snapshot.directions, snapshot.method, type(snapshot.estimate)
+        shape = snapshot.rmse is not None and kind
         is_new = shape != self._charted
         if is_new:
             self._charts, self._charted = run_charts(snapshot), shape

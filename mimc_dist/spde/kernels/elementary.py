@@ -9,17 +9,9 @@ from collections.abc import Callable
 
 from numpy.polynomial import Chebyshev, Polynomial
 
+from mimc_dist.spde.kernels import lanes
 from mimc_dist.spde.kernels.compiling import inlined
-from mimc_dist.spde.kernels.lanes import (
-    Lanes,
-    absolute,
-    as_bits,
-    broadcast,
-    floor,
-    from_bits,
-    sqrt,
-    where,
-)
+from mimc_dist.spde.kernels.lanes import Lanes, absolute, as_bits, broadcast, from_bits, sqrt, where
 
 
 def series(
@@ -146,8 +138,8 @@ def log1p(x: Lanes) -> Lanes:
 def power(base: Lanes, exponent: Lanes) -> Lanes:
     magnitude = exp(exponent * log(absolute(base)))
     half = 0.5 * exponent
-    signed = where(floor(half) == half, magnitude, -magnitude)
-    value = where(base < 0.0, where(floor(exponent) == exponent, signed, math.nan), magnitude)
+    signed = where(lanes.floor(half) == half, magnitude, -magnitude)
+    value = where(base < 0.0, where(lanes.floor(exponent) == exponent, signed, math.nan), magnitude)
     return where(exponent == 0.0, 1.0, value)
 
 

@@ -22,9 +22,8 @@ def central_sums(values: Floats) -> Floats:
         rows = aligned_rows(values.size // WIDTH, np.empty).reshape(rows.shape)
         rows[:] = values.T
     sums = np.empty((4, *values.shape[1:]))
-    routine("central_sums").call(
-        rows.ctypes.data, sums.size // 4, len(values) // WIDTH, sums.ctypes.data
-    )
+    outputs, groups = sums.size // 4, len(values) // WIDTH
+    routine("central_sums").call(rows.ctypes.data, outputs, groups, sums.ctypes.data)
     return sums
 
 

@@ -6,19 +6,10 @@ Its output is a function of a key and a counter, so any sample can be drawn with
 
 import math
 
+from mimc_dist.spde.kernels import lanes
 from mimc_dist.spde.kernels.compiling import inlined
 from mimc_dist.spde.kernels.elementary import horner, log_of_normal, series, sine_series
-from mimc_dist.spde.kernels.lanes import (
-    Bits,
-    Rows,
-    as_bits,
-    broadcast_bits,
-    counting_from,
-    from_bits,
-    rows,
-    sqrt,
-    where,
-)
+from mimc_dist.spde.kernels.lanes import Bits, Rows, as_bits, from_bits, rows, sqrt, where
 from mimc_dist.spde.kernels.layout import WIDTH
 
 _LOW = 0xFFFFFFFF
@@ -41,7 +32,8 @@ def _round(words: Words, first_key: int, second_key: int) -> Words:
 
 @inlined
 def _words(counter: int, samples: Bits) -> Words:
-    return broadcast_bits(counter), broadcast_bits(counter >> 32), samples, samples >> 32
+    low, high = lanes.broadcast_bits(counter), lanes.broadcast_bits(counter >> 32)
+    return low, high, samples, samples >> 32
 
 
 @inlined
@@ -93,7 +85,7 @@ def draw_normals(
     They fill `count` rows for each of `groups` groups of samples.
     """
     for group in range(groups):
-        out, samples = rows(address) + group * count, counting_from(sample + group * WIDTH)
+        out, samples = rows(address) + group * count, lanes.counting_from(sample + group * WIDTH)
         for start in range(0, count, _ROWS_AT_ONCE):
             pairs = min(_ROWS_AT_ONCE, count - start) >> 1
             philox(out + start, pairs, (position + start) >> 1, samples, key)

@@ -6,27 +6,12 @@ been compiled, and a new formula or constant compiles nothing.
 
 import math
 
-from mimc_dist.spde.kernels import elementary
+from mimc_dist.spde.kernels import elementary, lanes
 from mimc_dist.spde.kernels.compiling import inlined, merged
-from mimc_dist.spde.kernels.lanes import (
-    Lanes,
-    Numbers,
-    Record,
-    Rows,
-    absolute,
-    call,
-    ceil,
-    each_lane,
-    floor,
-    numbers,
-    record_at,
-    rows,
-    sqrt,
-    where,
-)
+from mimc_dist.spde.kernels.lanes import Lanes, Numbers, Record, Rows, call, numbers, rows, where
 from mimc_dist.spde.kernels.layout import CHUNK, FIRST_RARE, INSTRUCTION, PROGRAM, WIDTH, Op
 
-_program, _instruction = record_at(PROGRAM), record_at(INSTRUCTION)
+_program, _instruction = lanes.record_at(PROGRAM), lanes.record_at(INSTRUCTION)
 
 
 @inlined
@@ -68,10 +53,10 @@ def _transcendental(op: int, out: Rows, a: Rows, b: Rows, count: int) -> None:
             out[i] = elementary.atan(a[i])
     elif op == Op.asin:
         for i in span:
-            out[i] = elementary.atan(a[i] / sqrt((1.0 - a[i]) * (1.0 + a[i])))
+            out[i] = elementary.atan(a[i] / lanes.sqrt((1.0 - a[i]) * (1.0 + a[i])))
     elif op == Op.acos:
         for i in span:
-            out[i] = 2.0 * elementary.atan(sqrt((1.0 - a[i]) / (1.0 + a[i])))
+            out[i] = 2.0 * elementary.atan(lanes.sqrt((1.0 - a[i]) / (1.0 + a[i])))
     elif op == Op.sinh:
         for i in span:
             out[i] = elementary.sinh(a[i])
@@ -86,7 +71,7 @@ def _transcendental(op: int, out: Rows, a: Rows, b: Rows, count: int) -> None:
             out[i] = elementary.asinh(a[i])
     elif op == Op.erf:  # the one function left to libm
         for i in range(count * WIDTH):
-            each_lane(out)[i] = math.erf(each_lane(a)[i])
+            lanes.each_lane(out)[i] = math.erf(lanes.each_lane(a)[i])
 
 
 @merged
@@ -118,10 +103,10 @@ def _logical(op: int, out: Rows, a: Rows, b: Rows, c: Rows, count: int) -> None:
             out[i] = where(a[i] > 0.0, 1.0, where(a[i] < 0.0, -1.0, a[i]))
     elif op == Op.floor:
         for i in span:
-            out[i] = floor(a[i])
+            out[i] = lanes.floor(a[i])
     elif op == Op.ceil:
         for i in span:
-            out[i] = ceil(a[i])
+            out[i] = lanes.ceil(a[i])
 
 
 @merged
@@ -147,14 +132,14 @@ def _common(op: int, out: Rows, a: Rows, b: Rows, c: Rows, count: int) -> None:
             out[i] = elementary.cos(a[i])
     elif op == Op.tame:
         for i in span:
-            bound = c[i] * (1.0 + absolute(b[i]))
+            bound = c[i] * (1.0 + lanes.absolute(b[i]))
             out[i] = where(a[i] > bound, bound, where(a[i] < -bound, -bound, a[i]))
     elif op == Op.sqrt:
         for i in span:
-            out[i] = sqrt(a[i])
+            out[i] = lanes.sqrt(a[i])
     elif op == Op.abs:
         for i in span:
-            out[i] = absolute(a[i])
+            out[i] = lanes.absolute(a[i])
     elif op == Op.neg:
         for i in span:
             out[i] = -a[i]
@@ -187,7 +172,5 @@ def run_program(address: int, u: int, result: int, count: int) -> None:
     """result[i] = formula(u[i]) for `count` rows. `result` may be `u` itself."""
     program = _program(address, 0)
     for start in range(0, count, CHUNK):
-        tables = numbers(program.tables) + start
-        _run_chunk(
-            program, rows(u) + start, rows(result) + start, tables, min(CHUNK, count - start)
-        )
+        tables, length = numbers(program.tables) + start, min(CHUNK, count - start)
+        _run_chunk(program, rows(u) + start, rows(result) + start, tables, length)

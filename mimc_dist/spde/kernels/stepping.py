@@ -1,23 +1,13 @@
 """The exponential integrator: up to four coupled solutions, advanced together on one noise."""
 
+from mimc_dist.spde.kernels import lanes
 from mimc_dist.spde.kernels.compiling import inlined, merged
-from mimc_dist.spde.kernels.lanes import (
-    Lanes,
-    Record,
-    Rows,
-    broadcast,
-    call,
-    integers,
-    numbers,
-    record_at,
-    rows,
-    sqrt,
-    where,
-)
+from mimc_dist.spde.kernels.lanes import Lanes, Record, Rows, broadcast, call, numbers, rows, where
 from mimc_dist.spde.kernels.layout import DIFFERENCE, MODE, RESPONSE, SOLUTION, WIDTH
 from mimc_dist.spde.kernels.transforms import grid_at, multiply
 
-_difference, _solution, _mode, _response = map(record_at, (DIFFERENCE, SOLUTION, MODE, RESPONSE))
+_difference, _solution = lanes.record_at(DIFFERENCE), lanes.record_at(SOLUTION)
+_mode, _response = lanes.record_at(MODE), lanes.record_at(RESPONSE)
 
 
 @merged
@@ -39,7 +29,7 @@ def _start(diff: Record, sample: int, key: int) -> None:
 @merged
 def _measure_rises(solution: Record) -> None:
     """As `Grid.rises`."""
-    grid, neighbours = grid_at(solution.grid, 0), integers(solution.neighbours)
+    grid, neighbours = grid_at(solution.grid, 0), lanes.integers(solution.neighbours)
     u, rises = rows(grid.front), rows(solution.rises)
     for i in range(grid.points):
         square = broadcast(0.0)
@@ -47,7 +37,7 @@ def _measure_rises(solution: Record) -> None:
             before, after = u[neighbours[2 * pair]] - u[i], u[neighbours[2 * pair + 1]] - u[i]
             smaller = where(before * before < after * after, before, after)
             square += where(before * after < 0.0, smaller * smaller, broadcast(0.0))
-        rises[i] = sqrt(square)
+        rises[i] = lanes.sqrt(square)
 
 
 @merged

@@ -4,22 +4,13 @@ Each pass transforms the first axis of the array and moves it last, so that it r
 stride and works on contiguous rows. After one pass for each axis they are in order again.
 """
 
+from mimc_dist.spde.kernels import lanes
 from mimc_dist.spde.kernels.compiling import inlined, merged
 from mimc_dist.spde.kernels.fft import gather, spread
-from mimc_dist.spde.kernels.lanes import (
-    Lanes,
-    Numbers,
-    Record,
-    Rows,
-    broadcast,
-    integers,
-    numbers,
-    record_at,
-    rows,
-)
+from mimc_dist.spde.kernels.lanes import Lanes, Numbers, Record, Rows, broadcast, numbers, rows
 from mimc_dist.spde.kernels.layout import AXIS, GRID
 
-grid_at, _axis = record_at(GRID), record_at(AXIS)
+grid_at, _axis = lanes.record_at(GRID), lanes.record_at(AXIS)
 
 
 @inlined
@@ -60,7 +51,7 @@ def _line_to_values(axis: Record, x: Rows, z: Rows) -> None:
     if axis.dense:
         multiply(numbers(axis.to_values), x, stride, used, z, 1, axis.points)
         return
-    source, w, zero = integers(axis.sources), numbers(axis.weights), broadcast(0.0)
+    source, w, zero = lanes.integers(axis.sources), numbers(axis.weights), broadcast(0.0)
     for group in range(half >> 1):
         a = x[source[0] * stride] if source[0] < used else zero
         b = x[source[1] * stride] if source[1] < used else zero
@@ -80,7 +71,7 @@ def _line_to_coefficients(axis: Record, z: Rows, x: Rows) -> None:
         multiply(numbers(axis.to_coefficients), z, 1, axis.points, x, stride, used)
         return
     gather(z, half, numbers(axis.twiddles), axis.mirror)
-    source, w = integers(axis.sources), numbers(axis.weights)
+    source, w = lanes.integers(axis.sources), numbers(axis.weights)
     for group in range(half >> 1):
         low, high = z + 2 * group, z + 2 * _partner(group, half)
         a, b, c, d = low[0], low[1], high[0], high[1]
@@ -97,7 +88,7 @@ def to_values(address: int, coefficients: int) -> None:
     if grid.dimensions == 2:
         target, spare = spare, target
     if grid.dimensions > 1:
-        places = integers(grid.places)
+        places = lanes.integers(grid.places)
         for i in range(grid.box):
             spare[i] = 0.0
         for k in range(grid.modes):
@@ -120,6 +111,6 @@ def to_coefficients(address: int, coefficients: int) -> None:
             _line_to_coefficients(axis, source + line * axis.points, target + line)
         source, target = target, source
     if grid.dimensions > 1:
-        places = integers(grid.places)
+        places = lanes.integers(grid.places)
         for k in range(grid.modes):
             x[k] = source[places[k]]

@@ -64,11 +64,8 @@ class Equation:
         polynomial = Polynomial.of(self.drift)
         if self.taming or polynomial is None or polynomial.square:
             return None
-        if polynomial.linear is None:
-            return 0.0, polynomial.constant
-        return (
-            None if polynomial.linear.names else (float(polynomial.linear()), polynomial.constant)
-        )
+        constant, linear, _ = polynomial
+        return None if linear and linear.names else (float(linear()) if linear else 0.0, constant)
 
     @cached_property
     def is_random(self) -> bool:

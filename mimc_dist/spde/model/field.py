@@ -54,9 +54,7 @@ def points_or_lattice(basis: Basis, given: ArrayLike | None) -> Floats:
 def picture(basis: Basis, coefficients: Floats) -> dict[str, object]:
     """Lists to draw: `x` and `values`; in 2D `y` too, and `values[j][i]`; in 3D at one `z`."""
     sides = (257,) if basis.dimensions == 1 else (65, 65)
-    axes = [
-        np.linspace(0, length, side) for length, side in zip(basis.lengths, sides, strict=False)
-    ]
+    axes = [np.linspace(0, basis.lengths[j], side) for j, side in enumerate(sides)]
     axes += [np.array([length / 2]) for length in basis.lengths[2:]]
     factors = basis.modes(min(len(coefficients), 4096)).factors
     values = np.zeros(factors.max(axis=0) + 1)

@@ -33,9 +33,7 @@ class Polynomial(NamedTuple):
         constant, linear, square = [*terms, ZERO, ZERO][:3]
         if square.names:
             return None
-        parts = (
-            None if node == ZERO else Formula(formula.key, node) for node in (constant, linear)
-        )
+        parts = (None if n == ZERO else Formula(formula.key, n) for n in (constant, linear))
         return cls(next(parts), next(parts), square.value)
 
 

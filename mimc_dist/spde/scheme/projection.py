@@ -45,9 +45,8 @@ def project(formula: Formula, basis: Basis, u: float = 0.0) -> Projection:
     while True:
         table, energy = _midpoint(formula, basis, u, side)
         tables.append(table)
-        coarse, fine = (
-            Projection(basis, _extrapolate(*pair)) for pair in (tables[-3:-1], tables[-2:])
-        )
+        coarse = Projection(basis, _extrapolate(*tables[-3:-1]))
+        fine = Projection(basis, _extrapolate(*tables[-2:]))
         error = float(np.linalg.norm(fine.leading(16) - coarse.leading(16)))
         if side >= last or error <= _GOOD_ENOUGH * np.linalg.norm(fine.table):
             return Projection(basis, fine.table, error, energy)

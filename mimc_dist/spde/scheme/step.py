@@ -88,3 +88,14 @@ class Step:
     @property
     def needs_grid(self) -> bool:
         return bool(self.drift.pointwise or self.integrand)
+
+
+class Coupled(NamedTuple):
+    """Solutions on one noise, which is that of the first and finest. See `Step` for `control`."""
+
+    equation: Equation
+    solutions: tuple[Solution, ...]
+    control: float | None = None
+
+    def steps(self) -> list[Step]:
+        return [Step(self.equation, solution, self.control) for solution in self.solutions]

@@ -10,7 +10,7 @@ import numpy as np
 
 from mimc_dist.arrays import Floats
 from mimc_dist.spde.model.equation import Equation
-from mimc_dist.spde.scheme.step import Solution
+from mimc_dist.spde.scheme.step import Coupled, Solution
 from mimc_dist.spde.solving import signed_sum
 
 _PILOT_KEY = 0x6D696D63
@@ -29,7 +29,8 @@ class Pilots:
         if self.work + count * cost > self.budget:
             return None
         self.work += count * cost
-        return signed_sum(equation, solutions, slope, range(count), _PILOT_KEY).reshape(count, -1)
+        values = signed_sum(Coupled(equation, solutions, slope), range(count), _PILOT_KEY)
+        return values.reshape(count, -1)
 
     def quantities(
         self, equation: Equation, slope: float | None, *sizes: tuple[int, int]

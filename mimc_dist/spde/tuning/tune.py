@@ -127,9 +127,8 @@ def tune(
 
     # The drift and the multiplicative noise are all that a step does not treat exactly.
     spectrum = equation.spectrum(features.modes)
-    coupling = slopes.steepest + sum(
-        (z**2 * spectrum.variances).max() for z in spectrum.coefficients
-    )
+    noise = sum((zeta**2 * spectrum.variances).max() for zeta in spectrum.coefficients)
+    coupling = slopes.steepest + noise
     relaxation = features.eigenvalue / 4 if coupling > 1e-5 * features.eigenvalue else 0.0
     resolved_steps = math.ceil(equation.final_time * max(relaxation, slopes.steepest / 2, 1e-9))
     warnings = features.warnings

@@ -16,7 +16,7 @@ from mimc_dist.spde.kernels.machine_code import routine
 from mimc_dist.spde.kernels.records import difference
 from mimc_dist.spde.kernels.records.arena import Arena
 from mimc_dist.spde.kernels.records.assembler import assemble
-from mimc_dist.spde.scheme.step import Solution
+from mimc_dist.spde.scheme.step import Coupled, Solution
 
 SAMPLES, KEY = range(5, 16), -123456789012345
 
@@ -33,11 +33,11 @@ def four_way(steps, modes, coarse_modes=None):
 
 
 def assert_all_agree(problem, solutions, slope=None):
-    arguments = equation_of(problem), solutions, slope, SAMPLES, KEY
-    expected = reference_scheme.signed_sum(*arguments).reshape(len(SAMPLES), -1)
+    coupled = Coupled(equation_of(problem), solutions, slope)
+    expected = reference_scheme.signed_sum(*coupled, SAMPLES, KEY).reshape(len(SAMPLES), -1)
     assert abs(expected).max() > 1e-7
     for scheme in (difference, array_backend):
-        actual = scheme.signed_sum(*arguments).reshape(len(SAMPLES), -1)
+        actual = scheme.signed_sum(coupled, SAMPLES, KEY).reshape(len(SAMPLES), -1)
         np.testing.assert_allclose(actual, expected, rtol=0, atol=2e-12)
 
 
@@ -129,9 +129,9 @@ def test_a_jump_is_placed_within_its_cell(rich, time, basis, lengths):
 
 
 def test_a_sample_does_not_depend_on_its_neighbours():
-    arguments = equation_of(case("paper-nonlinear")), four_way(4, 16), None
-    together = difference.signed_sum(*arguments, range(40), KEY)
-    assert (difference.signed_sum(*arguments, range(13, 18), KEY) == together[13:18]).all()
+    coupled = Coupled(equation_of(case("paper-nonlinear")), four_way(4, 16))
+    together = difference.signed_sum(coupled, range(40), KEY)
+    assert (difference.signed_sum(coupled, range(13, 18), KEY) == together[13:18]).all()
 
 
 def test_a_bounded_quantity_does_not_hide_a_blow_up():
@@ -143,7 +143,9 @@ def test_a_bounded_quantity_does_not_hide_a_blow_up():
         quantity={"kind": "integral", "phi": "u > 0"},
     )
     for scheme in (difference, array_backend):
-        values = scheme.signed_sum(equation_of(problem), (Solution(1, 32, 4),), None, SAMPLES, KEY)
+        values = scheme.signed_sum(
+            Coupled(equation_of(problem), (Solution(1, 32, 4),)), SAMPLES, KEY
+        )
         assert np.isnan(values).all()
 
 

@@ -17,7 +17,7 @@ from mimc_dist.spde.kernels.records.assembler import assemble
 from mimc_dist.spde.kernels.records.grid import GridRecord, lay_out_grid
 from mimc_dist.spde.model.equation import Equation
 from mimc_dist.spde.scheme.pointwise import Pointwise
-from mimc_dist.spde.scheme.step import Solution, Step
+from mimc_dist.spde.scheme.step import Coupled, Solution, Step
 
 #: What each thread may keep of earlier differences, besides the one in use.
 _KEPT_BYTES, _KEPT = 48 * 2**20, 256
@@ -42,22 +42,15 @@ def load_routines(equation: Equation) -> dict[str, int]:
     return {name: routine(name).address for name in names}
 
 
-def signed_sum(
-    equation: Equation,
-    solutions: tuple[Solution, ...],
-    slope: float | None,
-    samples: range,
-    key: int,
-) -> Floats:
-    """(samples, outputs). `slope` is the control variate's, or None for none."""
+def signed_sum(coupled: Coupled, samples: range, key: int) -> Floats:
+    """(samples, outputs)."""
     # Records hold scratch memory, so threads must not share them.
-    kept: OrderedDict[object, _Difference] = _thread.__dict__.setdefault("kept", OrderedDict())
-    recipe = (equation, solutions, slope)
-    if (difference := kept.pop(recipe, None)) is None:
+    kept: OrderedDict[Coupled, _Difference] = _thread.__dict__.setdefault("kept", OrderedDict())
+    if (difference := kept.pop(coupled, None)) is None:
         while sum(each.arena.bytes for each in kept.values()) > _KEPT_BYTES or len(kept) > _KEPT:
             kept.popitem(last=False)
-        difference = _Difference(equation, [Step(equation, each, slope) for each in solutions])
-    kept[recipe] = difference
+        difference = _Difference(coupled.equation, coupled.steps())
+    kept[coupled] = difference
     return entry.differences(difference.address, difference.outputs, samples, key)
 
 

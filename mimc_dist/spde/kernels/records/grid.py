@@ -87,9 +87,8 @@ def _twiddles(length: int) -> Floats:
     table = np.zeros((length // 2, 3), complex)
     size = length
     while size > 4:
-        table[size // 4 : size // 2] = np.exp(
-            2j * np.pi / size * np.outer(np.arange(size // 4), [1, 2, 3])
-        )
+        powers = np.outer(np.arange(size // 4), [1, 2, 3])
+        table[size // 4 : size // 2] = np.exp(2j * np.pi / size * powers)
         size //= 4
     return table.view(np.float64)
 
