@@ -3,12 +3,14 @@
 import json
 import os
 import re
+import socket
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
 from pathlib import Path
 
 import dask
 from distributed import Client, Security
+from distributed.comm.addressing import get_address_host_port
 from distributed.comm.registry import get_backend
 from distributed.config import defaults
 
@@ -93,6 +95,8 @@ def _connect(address: str) -> Client:
         cause: BaseException = error
         while cause.__cause__:
             cause = cause.__cause__
+        if not isinstance(cause, Exception) or isinstance(cause, TimeoutError):
+            cause = _refusal(address) or cause  # Dask's last try can run out of time at once.
         advice = "and whether it expects tls://"
         if address.startswith("tls:"):
             advice = "that it uses TLS, and that one authority signed its certificate and yours"
@@ -100,6 +104,14 @@ def _connect(address: str) -> Client:
             f"No Dask scheduler accepted a connection at {address} ({type(cause).__name__}: "
             f"{cause}). Check that it is running, that this machine can reach it, {advice}."
         ) from error
+
+
+def _refusal(address: str) -> OSError | None:
+    try:
+        with socket.create_connection(get_address_host_port(address), timeout=1):
+            return None
+    except OSError as error:
+        return error
 
 
 class _Borrowed(Cluster):

@@ -103,18 +103,6 @@ def test_a_mean_that_passes_through_zero_does_not_end_the_run():
     assert study(model, 3e-3, seeds=20)[0] < 1.3
 
 
-def test_small_differences_that_still_grow_are_followed():
-    def bump(index):
-        return math.exp(-((index[0] - 7) ** 2) / 2)
-
-    model = Model(
-        1, bump, lambda _: 0.0, sum(bump((level,)) for level in range(40)), hints={"smooth": True}
-    )
-    stop, found, *_ = simulate(model, Adaptive(model.lattice, 0.01), 0)
-    assert stop == "converged"
-    assert abs(found.estimate - model.truth) < 0.01
-
-
 def test_the_time_error_of_stiff_modes_is_found():
     """It is exactly zero on coarse steps, and at this tolerance it matters."""
     equation = equation_of(case("white-noise-heat"))

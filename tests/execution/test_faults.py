@@ -25,6 +25,8 @@ from support import CASES, MIMC, bits
 
 import mimc_dist as md
 
+pytestmark = pytest.mark.faults
+
 TOL, SEED = 5e-3, 11
 
 

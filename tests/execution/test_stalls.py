@@ -34,7 +34,7 @@ from mimc_dist.execution import lookout
 from mimc_dist.execution.local import local_cluster
 from mimc_dist.execution.pace import Speeds
 
-pytestmark = pytest.mark.stalls
+pytestmark = pytest.mark.faults
 
 TOL, SEED = 5e-3, 11
 #: Only a run that has stalled takes this long.

@@ -157,14 +157,16 @@ def test_tls_that_is_not_set_up_is_bad_input(standing, tmp_path, capsys):
     assert not (tmp_path / "run").exists()
 
 
-@pytest.mark.parametrize("mistake", ["another authority", "no TLS", "nothing there"])
+@pytest.mark.parametrize("mistake", ["another authority", "no TLS", "nothing there", "no time"])
 def test_a_failed_connection_says_what_to_check(standing, mistake, tmp_path, capsys):
     address, advice = {
         "another authority": (standing.address, "one authority"),
         "no TLS": (standing.address.removeprefix("tls://"), "expects tls://"),
         "nothing there": (f"tcp://127.0.0.1:{free_ports(1)[0]}", "refused"),
+        "no time": (f"tcp://127.0.0.1:{free_ports(1)[0]}", "refused"),
     }[mistake]
-    settings = tls_settings(tmp_path, "other") | {"distributed.comm.timeouts.connect": "1s"}
+    timeout = "1ms" if mistake == "no time" else "1s"
+    settings = tls_settings(tmp_path, "other") | {"distributed.comm.timeouts.connect": timeout}
     with dask.config.set(settings):
         assert command(address, tmp_path) == 1
     message = capsys.readouterr().err

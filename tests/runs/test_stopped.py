@@ -76,6 +76,7 @@ def test_an_interrupted_study_resumes_to_the_same_findings(kind, share, tmp_path
     assert not drawn
 
 
+@pytest.mark.faults
 @pytest.mark.parametrize(
     ("line", "number", "unbroken"),
     [

@@ -1,0 +1,97 @@
+"""Each safeguard, with a problem that comes out right with it and wrong without it."""
+
+import math
+
+import numpy as np
+import pytest
+from known_answers import allowed
+from scipy import stats
+from simulation import Model, simulate
+
+import mimc_dist as md
+from mimc_dist.estimator import safeguards
+from mimc_dist.estimator.adaptive import Adaptive
+
+
+def modelled(directions, mean, cost=lambda index: 2.0 ** sum(index), **hints):
+    """Whether a run on differences with these means and no noise is within its tolerance.
+
+    The quantity is said to have no threshold, so that it gets few probes.
+    """
+    truth = sum(map(mean, np.ndindex((30,) * directions)))
+    model = Model(directions, mean, lambda _: 0.0, truth, cost, hints | {"smooth": True})
+    stop, found, *_ = simulate(model, Adaptive(model.lattice, 0.01), 0)
+    return stop == "converged" and abs(found.estimate - truth) < 0.01
+
+
+def solved(solve, directions, tol, value, seeds=8):
+    """Whether every run converges with no warning, and their errors are as they should be."""
+    solver = md.Solver(solve, directions, vectorised=True)
+    results = [md.estimate(solver, tol, seed=seed, workers=0) for seed in range(seeds)]
+    error = math.sqrt(np.mean([(result.estimate - value) ** 2 for result in results]))
+    return error < allowed(seeds) * tol and all(r.converged and not r.warnings for r in results)
+
+
+def a_front_that_coarse_grids_pin():
+    """It moves from level 2 in space. Only then do steps, too dear to probe, make an error."""
+
+    def mean(index):
+        steps, modes = index
+        if steps:
+            return 0.5 * 8.0**-steps if modes == 2 else 0.0
+        return 1.0 if modes <= 2 else 8.0**-modes
+
+    return modelled(2, mean, lambda index: 64.0 ** index[0] * 2 ** index[1], pilot_levels=1)
+
+
+def a_bump_at_level_seven():
+    return modelled(1, lambda index: math.exp(-((index[0] - 7) ** 2) / 2))
+
+
+def stiff_modes():
+    """Those of level 1 miss a tenth of themselves, until the steps are as short as at level 9."""
+
+    def mean(index):
+        return 0.1 / 8 if index == (9, 1) else 0.0 if min(index) else 8.0 ** -sum(index)
+
+    return modelled(2, mean, hidden=lambda index: ((9, 1), 0.1) if index == (0, 1) else None)
+
+
+def a_hollow_between_the_arms():
+    """Along each axis all is smooth. The rest of the answer needs both directions at once."""
+
+    def solve(index, random):
+        smooth = 2 - 0.1 * 4.0 ** -index[0] - 0.1 * 4.0 ** -index[1]
+        return smooth + (min(index) >= 2) + 1e-3 * random.normal()
+
+    return solved(solve, 2, 0.02, 3)
+
+
+def one_path_in_200_ends_in_the_other_well():
+    def solve(index, random):
+        return 1 - 2 * (random.uniform() < 0.005) + 0.01 * random.normal() + 0.01 * 2.0 ** -index[0]
+
+    return solved(solve, 1, 0.003, 0.99)
+
+
+def an_event_that_is_seen_only_a_few_times():
+    return solved(lambda _, random: random.normal() > 3.2, 1, 2e-4, stats.norm.sf(3.2))
+
+
+NEEDED_BY = {
+    "large_mean_at_an_edge": a_front_that_coarse_grids_pin,
+    "growing_differences": a_bump_at_level_seven,
+    "hidden_bias": stiff_modes,
+    "contradicting_probes": a_hollow_between_the_arms,
+    "unseen_rare_events": one_path_in_200_ends_in_the_other_well,
+    "unsettled_outliers": an_event_that_is_seen_only_a_few_times,
+}
+
+
+@pytest.mark.parametrize("safeguard", safeguards.SAFEGUARDS)
+def test_a_safeguard_saves_its_problem(safeguard, monkeypatch):
+    comes_out_right = NEEDED_BY[safeguard.__name__]
+    assert comes_out_right()
+    others = [each for each in safeguards.SAFEGUARDS if each is not safeguard]
+    monkeypatch.setattr(safeguards, "SAFEGUARDS", others)
+    assert not comes_out_right()

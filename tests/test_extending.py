@@ -1,0 +1,76 @@
+"""One new entry in one table gives a basis, a quantity, a statistic or a queue that works."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from known_answers import ou_variance
+from scipy import stats
+
+import mimc_dist as md
+from mimc_dist.cli.main import invoke
+from mimc_dist.execution.queues.systems import SYSTEMS
+from mimc_dist.spde.model.basis import BASES, Family
+from mimc_dist.spde.model.quantity import KINDS, STATISTICS, Kind, Quantity
+
+#: An error beyond this many tolerances comes once in 10,000 runs.
+BOUND = 4
+K = np.arange(1, 20_000)[:, None]
+
+
+def assert_estimates(problem, tol, truth, **options):
+    result = md.estimate(problem, tol, seed=1, workers=0, **options)
+    assert result.converged
+    assert np.linalg.norm(result.estimate - truth) < BOUND * tol
+
+
+def heat(**quantity):
+    """The variance of mode k at the end is ou_variance((pi k)^2 - 2, 1)."""
+    return md.Problem(final_time=1, drift={"f": "2 * u"}, noise={"variances": 1}, quantity=quantity)
+
+
+@pytest.mark.parametrize("f", ["2 * u", "2 * u + 0 * sin(u)", lambda u: 2 * np.array(u)])
+def test_a_basis_with_one_wall_of_each_kind(monkeypatch, f):
+    """By the exact drift, on the kernels' grid and on NumPy's; the start has to be projected."""
+    monkeypatch.setitem(BASES, "mixed", Family(lambda j: (j + 0.5, j >= 0)))
+    problem = md.Problem(
+        final_time=0.3,
+        space={"basis": "mixed"},
+        drift={"f": f},
+        noise={"variances": "1 / k"},
+        initial={"function": "x"},
+        quantity={"kind": "integral", "phi": "u^2"},
+    )
+    w = np.pi * (K - 0.5)
+    means = np.sqrt(2) * np.sin(w) / w**2 * np.exp(0.3 * (2 - w**2))
+    assert_estimates(problem, 5e-3, (means**2 + ou_variance(w**2 - 2, 0.3) / K).sum())
+
+
+def test_a_quantity(monkeypatch):
+    spectrum = Kind(None, lambda *_: Quantity(psi=lambda x: x[:, :2] ** 2))
+    monkeypatch.setitem(KINDS, "spectrum", spectrum)
+    assert_estimates(heat(kind="spectrum"), 1e-3, ou_variance((np.pi * K[:2, 0]) ** 2 - 2, 1))
+
+
+@pytest.mark.parametrize("method", ["mimc", "mlmc"])
+def test_a_statistic(monkeypatch, method):
+    monkeypatch.setitem(STATISTICS, "square", np.square)
+    monkeypatch.setitem(STATISTICS, "above", lambda value: 1.0 * (value > 0.3))
+    variances = ou_variance((np.pi * K) ** 2 - 2, 1)
+    at_points = (2 * np.sin(np.pi * K * [0.2, 0.5]) ** 2 * variances).sum(axis=0)
+    problem = heat(kind="points", at=[0.2, 0.5], statistic="square")
+    assert_estimates(problem, 4e-3, at_points, method=method)
+    spread = np.sqrt((8 * (K % 2) / (np.pi * K) ** 2 * variances).sum())
+    problem = heat(kind="integral", phi="u + 0.1", statistic="above")
+    assert_estimates(problem, 4e-3, stats.norm.sf(0.2 / spread), method=method)
+
+
+def test_a_queue(monkeypatch, tmp_path, capsys):
+    moab = replace(SYSTEMS["pbs"], name="Moab", submit_command="msub", job_class="MoabJob")
+    monkeypatch.setitem(SYSTEMS, "moab", moab)
+    profile = tmp_path / "moab.toml"
+    profile.write_text('system = "moab"\ncores = 2\nmemory = "4GB"\nwalltime = "90m"\nmax_jobs = 3')
+    assert invoke(["cluster", "script", str(profile)]) == 0
+    assert "#PBS -l walltime=01:30:00" in capsys.readouterr().out
+    assert invoke(["cluster", "check", str(profile)]) == 2
+    assert "profile for Moab, but msub is not on the PATH" in capsys.readouterr().err
