@@ -11,7 +11,7 @@ import mimc_dist as md
 from mimc_dist.cli.main import invoke
 from mimc_dist.execution.queues.systems import SYSTEMS
 from mimc_dist.spde.model.basis import BASES, Family
-from mimc_dist.spde.model.quantity import KINDS, STATISTICS, Kind, Quantity
+from mimc_dist.spde.model.quantity import KINDS, STATISTICS, Kind
 
 #: An error beyond this many tolerances comes once in 10,000 runs.
 BOUND = 4
@@ -46,8 +46,25 @@ def test_a_basis_with_one_wall_of_each_kind(monkeypatch, f):
     assert_estimates(problem, 5e-3, (means**2 + ou_variance(w**2 - 2, 0.3) / K).sum())
 
 
+@pytest.mark.parametrize(
+    ("name", "waves"),
+    [
+        ("quarter", lambda j: (j + 0.5, j < 0)),
+        ("antiperiodic", lambda j: (j // 2 * 2 + 1, j % 2 == 1)),
+    ],
+)
+def test_the_kernels_grid_is_right_for_a_new_basis(monkeypatch, name, waves):
+    monkeypatch.setitem(BASES, name, Family(waves))
+    problem = heat(kind="integral", phi="x * exp(u)").replace(space={"basis": name})
+    halves, is_sine = waves(K[:2000] - 1)
+    x = (np.arange(400) + 0.5) / 400
+    squares = 2 * np.where(is_sine, np.sin(np.pi * halves * x), np.cos(np.pi * halves * x)) ** 2
+    variance = (squares * ou_variance((np.pi * halves) ** 2 - 2, 1)).sum(axis=0)
+    assert_estimates(problem, 4e-3, (x * np.exp(variance / 2)).mean())
+
+
 def test_a_quantity(monkeypatch):
-    spectrum = Kind(None, lambda *_: Quantity(psi=lambda x: x[:, :2] ** 2))
+    spectrum = Kind(None, lambda *_: {"psi": lambda x: x[:, :2] ** 2})
     monkeypatch.setitem(KINDS, "spectrum", spectrum)
     assert_estimates(heat(kind="spectrum"), 1e-3, ou_variance((np.pi * K[:2, 0]) ** 2 - 2, 1))
 
@@ -63,6 +80,12 @@ def test_a_statistic(monkeypatch, method):
     spread = np.sqrt((8 * (K % 2) / (np.pi * K) ** 2 * variances).sum())
     problem = heat(kind="integral", phi="u + 0.1", statistic="above")
     assert_estimates(problem, 4e-3, stats.norm.sf(0.2 / spread), method=method)
+
+
+def test_a_field_has_no_other_statistic(monkeypatch):
+    monkeypatch.setitem(STATISTICS, "square", np.square)
+    with pytest.raises(md.InputError, match="only its mean"):
+        heat(statistic="square")
 
 
 def test_a_queue(monkeypatch, tmp_path, capsys):

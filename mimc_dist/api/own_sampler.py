@@ -14,7 +14,7 @@ from mimc_dist.estimand import Data, Estimand, Prepared, shaped_like
 from mimc_dist.estimator.blocks import Blocks
 from mimc_dist.estimator.lattice import Lattice, moved
 from mimc_dist.estimator.moments import Moments
-from mimc_dist.hierarchies import Hierarchy, SignedSum
+from mimc_dist.hierarchies import Hierarchy
 from mimc_dist.sampler import Sampler
 from mimc_dist.settings import Settings, positive, whole
 from mimc_dist.solver import Solver
@@ -29,10 +29,10 @@ _EFFICIENT_BLOCK = 64
 class OwnSampler(Estimand):
     def __init__(self, given: Any) -> None:
         self._given, self._name = given, type(given).__name__
-        self._signed_sum: SignedSum | None = None
-        if isinstance(given, Solver):
-            solve, self._signed_sum = given._solve, given._signed_sum  # noqa: SLF001
-            self._name = str(getattr(solve, "__name__", "solver")).replace("<lambda>", "solver")
+        self._is_solver = isinstance(given, Solver)
+        if self._is_solver:
+            name = getattr(given._solve, "__name__", "solver")  # noqa: SLF001
+            self._name = str(name).replace("<lambda>", "solver")
         if not hasattr(given, "directions"):
             raise InputError(
                 f"directions: {self._name} lacks it. Set it to the length of an index."
@@ -60,20 +60,20 @@ class OwnSampler(Estimand):
                 "solver. Leave them out for a sampler of your own."
             )
         is_mlmc = settings.method == "mlmc" and self.directions == 1
-        if not (settings.method == "mimc" or is_mlmc or self._signed_sum):
+        if not (settings.method == "mimc" or is_mlmc or self._is_solver):
             raise InputError(
                 f"method: {settings.method} needs single solutions, and this sampler gives only "
                 "mixed differences. Use mimc, or write it as a Solver."
             )
 
     def prepare(self, settings: Settings, tuning: Data | None) -> Prepared:
-        lattice = Lattice(self.directions, self._cost, self._optional("allows"), self._blocks)
-        norm = self._size if self._norm else None
+        norm, allows = self._size if self._norm else None, partial(self._optional, "allows")
+        lattice = Lattice(self.directions, self._cost, allows, self._blocks, norm)
         hierarchy = Hierarchy(
-            lattice=replace(lattice, norm=norm, weak_rates=self._rates, resolved_at=self._resolved),
+            lattice=replace(lattice, weak_rates=self._rates, resolved_at=self._resolved),
             direction_names=tuple(f"direction {j + 1}" for j in range(self.directions)),
-            sample=self._given.sample,
-            signed_sum=self._signed_sum,
+            sample=self._sample,
+            signed_sum=self._given._signed_sum if self._is_solver else None,  # noqa: SLF001
             moments=partial(Moments.of, norm=self._norm),
             advice="A sampler must return finite numbers; no sample is ever dropped.",
         )
@@ -81,6 +81,9 @@ class OwnSampler(Estimand):
 
     def distance(self, estimate: Floats, truth: Floats) -> float:
         return float((self._norm or np.linalg.norm)(estimate - shaped_like(estimate, truth)))
+
+    def _sample(self, index: Index, samples: range, rng: np.random.Generator) -> Any:
+        return self._given.sample(index, samples, rng)
 
     def _for_each(self, key: str) -> Any:
         if (values := getattr(self._given, key, None)) is None:
@@ -91,8 +94,9 @@ class OwnSampler(Estimand):
             )
         return values
 
-    def _optional(self, method: str) -> Any:
-        return getattr(self._given, method, partial(getattr(Sampler, method), self._given))
+    def _optional(self, method: str, index: Index) -> Any:
+        """The method is looked up late, so that only its object has to be pickled."""
+        return getattr(self._given, method, partial(getattr(Sampler, method), self._given))(index)
 
     def _cost(self, index: Index) -> float:
         try:
@@ -104,7 +108,7 @@ class OwnSampler(Estimand):
         return cost.item() if isinstance(cost, np.generic) else cost  # NumPy's integers overflow
 
     def _blocks(self, index: Index) -> Blocks:
-        if (largest := self._optional("block_size")(index)) is None:
+        if (largest := self._optional("block_size", index)) is None:
             largest = int(_LARGEST_BLOCK * self._cost((0,) * self.directions) / self._cost(index))
             largest = min(max(largest, _LEAST_BLOCK), _LARGEST_BLOCK)
         largest = max(int(largest), 2)

@@ -1,8 +1,8 @@
 """The allocation: how many samples each index gets.
 
-Within an index set, samples proportional to sqrt(variance / cost) are optimal, so one number,
-`effort`, fixes them all. Choosing a set and an effort thus also chooses the cheapest split of the
-error between bias and variance.
+Within an index set, `effort` x sqrt(variance / cost) samples are optimal, where `effort` is the
+Lagrange multiplier of the variance. Choosing a set and an effort thus also chooses the cheapest
+split of the error between bias and variance.
 """
 
 from collections.abc import Callable
@@ -11,13 +11,13 @@ from typing import NamedTuple
 import numpy as np
 
 from mimc_dist.arrays import Floats
-from mimc_dist.estimator.bias import BiasModel
+from mimc_dist.estimator.bias import ErrorModel
 from mimc_dist.estimator.index_set import CandidateSets, pilot_samples
 from mimc_dist.estimator.lattice import Counts
 
 #: The last round aims just inside the tolerance, or half of all runs would need one more.
 AIM = 0.98
-#: The tolerance is in reach if some set leaves less bias than this share of it.
+#: The tolerance is in reach if a set leaves less bias than this share of it, or larger sets exist.
 _IN_REACH = 0.95
 #: Near the least bias the work grows without bound, so the aim stays above it by this factor;
 #: and by the second, if the tolerance is out of reach anyway.
@@ -59,7 +59,7 @@ def _bisect(is_enough: Callable[[Floats], np.ndarray], high: Floats) -> tuple[Fl
 class Allocation:
     """`floor` holds the samples that will be drawn in any case. An effort has one entry a set."""
 
-    def __init__(self, model: BiasModel, sets: CandidateSets, floor: Counts) -> None:
+    def __init__(self, model: ErrorModel, sets: CandidateSets, floor: Counts) -> None:
         self.lattice = lattice = model.lattice
         self.sets, self.floor, self._rmse = sets, floor, model.rmse
         pilots = lattice.rounded({index: pilot_samples(index, lattice) for index in sets.indices})
@@ -115,7 +115,7 @@ class Allocation:
 
     def affordable(self, allowance: float, most: Floats | float = np.inf) -> Floats:
         """The effort, up to `most`, at which each set takes `allowance` work in all."""
-        high = np.minimum(allowance / np.maximum(self.total_root, 1e-150), most) + 1e-300
+        high = np.minimum(max(allowance, 0) / np.maximum(self.total_root, 1e-150), most) + 1e-300
         return _bisect(lambda effort: self.work(effort) > allowance, high)[0]
 
     def samples(self, size: int, effort: float) -> Counts:

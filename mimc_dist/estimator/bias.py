@@ -26,12 +26,12 @@ _INHERITED_RATE = 0.5
 _RESOLUTION = 1e-3
 
 
-class BiasModel:
-    """`measured` must be downward closed, and hold every face.
+class ErrorModel:
+    """The mean and variance at any index. `measured` is downward closed, and has every face.
 
-    An index outside it descends from one inside, on the same face, by geometric decay. Which one
-    depends on the order in which directions are walked back; both orders are averaged. The bias
-    is the sum of the sizes of the whole infinite tail, with no credit for signs that cancel.
+    An index outside it descends from one inside, on the same `Lattice.face`, by geometric decay.
+    Which one depends on the order in which directions are walked back; both orders are averaged.
+    The bias sums the sizes of the whole infinite tail, with no credit for signs that cancel.
     """
 
     def __init__(self, measured: Mapping[Index, Moments], lattice: Lattice, tol: float) -> None:
@@ -58,17 +58,17 @@ class BiasModel:
         """The rate at which means fall beyond `index` in direction j, erring slow."""
         rate, spread = self._surface.falls[index, j]
         behind = self._behind(index, j)
-        falls = [self._surface.falls[coarser, j][0] for coarser in behind]
+        earlier = [self._surface.falls[coarser, j] for coarser in behind]
         # The slope behind overrules the one ahead only where it is clearly slower.
-        limits = [sum(self._surface.falls[i, j]) + _FORGETTING * n for n, i in enumerate(behind)]
+        limits = [fall + error + _FORGETTING * n for n, (fall, error) in enumerate(earlier)]
         caution = _CAUTION / len(self._decaying(index))
         rate = min([rate - caution * spread, *limits])
         if self.lattice.weak_rates:
             rate = min(rate, self.lattice.weak_rates[j])
         elif rate > 1:
             # A mean on its way through zero also falls fast, but not steadily.
-            is_plain = len(falls) == 2 and not self._surface.surprises.keys() & {index, *behind}
-            unsteady = abs(falls[0] - falls[1]) if is_plain else math.inf
+            is_plain = len(behind) == 2 and not self._surface.surprises.keys() & {index, *behind}
+            unsteady = abs(earlier[0][0] - earlier[1][0]) if is_plain else math.inf
             rate = min(max(rate - unsteady, 1.0), _FASTEST_RATE)
         if index not in self.clear:
             rate = max(rate, min(self.variances.rates[j] / 2, _NOISE_RATE))
@@ -83,7 +83,7 @@ class BiasModel:
     def _source(self, index: Index) -> float:
         """The size to extrapolate from. One index can be small by chance, but hardly three."""
         if self.lattice.spectral and index[-1] and len(index) == 2:
-            return self._size(index)  # a norm over a whole octave of new modes cannot be
+            return self._size(index)  # A norm over an octave of modes is never small by chance.
         inherited = []
         for j, rate in self._rates[index].items():
             if behind := self._behind(index, j):

@@ -1,10 +1,10 @@
 """All that the samples so far say: the bias model, its check by probes, and the tails."""
 
 from mimc_dist.arrays import Index
-from mimc_dist.estimator.bias import BiasModel
+from mimc_dist.estimator.bias import ErrorModel
 from mimc_dist.estimator.lattice import Lattice, below
 from mimc_dist.estimator.moments import Moments, sum_of_means
-from mimc_dist.estimator.probes import excesses, split
+from mimc_dist.estimator.probes import excesses, split_off_probes
 from mimc_dist.estimator.schedule import Assessment, Measured, Row, counts_of
 from mimc_dist.estimator.tails import Tails
 
@@ -24,9 +24,9 @@ class Fit:
         stake: float | None = None,
     ) -> None:
         self.lattice, self.tol = lattice, tol
-        inside, self.probes = split(measured, lattice)
+        inside, self.probes = split_off_probes(measured, lattice)
         self.counts = counts_of(inside)
-        self.model = BiasModel(inside, lattice, tol)
+        self.model = ErrorModel(inside, lattice, tol)
         self.excesses = excesses(self.probes, self.model, tol)
         self.tails = Tails(inside, lattice, tol, solutions)
         #: The error that the run is at, or will stop at.
@@ -50,7 +50,7 @@ class Fit:
 
 def fit_so_far(measured: Measured, lattice: Lattice, tol: float) -> Fit | None:
     """Of the largest downward-closed part of a round in progress, if that can bound the bias."""
-    inside, probes = split(measured, lattice)
+    inside, probes = split_off_probes(measured, lattice)
     usable: dict[Index, Moments] = {}
     for index in sorted(inside):
         if all(neighbour in usable for neighbour in below(index)):

@@ -10,7 +10,7 @@ import math
 import numpy as np
 
 from mimc_dist.arrays import Index
-from mimc_dist.estimator.bias import BiasModel
+from mimc_dist.estimator.bias import ErrorModel
 from mimc_dist.estimator.lattice import Counts, Lattice, below, box, moved
 from mimc_dist.estimator.schedule import Plan
 
@@ -57,9 +57,9 @@ class CandidateSets:
     allows no further index that would help.
     """
 
-    def __init__(self, model: BiasModel, floor: Counts, tol: float) -> None:
+    def __init__(self, model: ErrorModel, floor: Counts, tol: float) -> None:
         self.indices, closed, self.exhausted = _by_profit(model, floor, tol)
-        far = closed[_TRIED:][:: -max(len(closed) // _TRIED, 1)][::-1]
+        far = closed[_TRIED:][:: -max(len(closed) // _TRIED, 1)][::-1]  # evenly, with the last
         self.sizes = np.array(closed[:_TRIED] + far)
         removed = [0.0 if index in model.measured else model.mean(index) for index in self.indices]
         self.bias = np.maximum(model.bias - np.cumsum(removed)[self.sizes - 1], 0.0)
@@ -71,7 +71,7 @@ class CandidateSets:
         self.is_near = (farthest[self.sizes - 1] <= _REACH) | (self.sizes <= self.sizes[:2].max())
 
 
-def _by_profit(model: BiasModel, floor: Counts, tol: float) -> tuple[list[Index], list[int], bool]:
+def _by_profit(model: ErrorModel, floor: Counts, tol: float) -> tuple[list[Index], list[int], bool]:
     """The queue; the lengths at which it is downward closed; and whether it ran out of indices."""
     lattice, indices = model.lattice, sorted(floor)
     chosen, seen, closed = set(indices), set(indices), [len(indices)]

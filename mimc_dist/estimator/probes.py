@@ -11,7 +11,7 @@ from collections.abc import Iterator, Mapping
 from typing import TypeVar
 
 from mimc_dist.arrays import Index
-from mimc_dist.estimator.bias import BiasModel
+from mimc_dist.estimator.bias import ErrorModel
 from mimc_dist.estimator.lattice import Counts, Lattice, below, moved
 from mimc_dist.estimator.moments import Moments
 from mimc_dist.estimator.variances import last_on_line
@@ -41,13 +41,13 @@ def probe(index: Index) -> Index:
     return (*index, 1)
 
 
-def split(entries: Mapping[Index, T], lattice: Lattice) -> tuple[dict[Index, T], dict[Index, T]]:
+def split_off_probes(given: Mapping[Index, T], lattice: Lattice) -> tuple[dict[Index, T], ...]:
     """Those of the index set, and those of the probes."""
-    inside = {index: each for index, each in entries.items() if len(index) == lattice.directions}
-    return inside, {index: each for index, each in entries.items() if index not in inside}
+    inside = {index: each for index, each in given.items() if len(index) == lattice.directions}
+    return inside, {index: each for index, each in given.items() if index not in inside}
 
 
-def probes_for(counts: Counts, model: BiasModel, tol: float) -> Counts:
+def probes_for(counts: Counts, model: ErrorModel, tol: float) -> Counts:
     """The probes that a run must draw before it ends with `counts`."""
     lattice = model.lattice
 
@@ -91,7 +91,7 @@ def _cheapest_outside(inside: Counts, lattice: Lattice) -> Iterator[Index]:
                 heapq.heappush(heap, (lattice.cost(onward), onward))
 
 
-def _past_a_silence(model: BiasModel, j: int, tol: float) -> Iterator[Index]:
+def _past_a_silence(model: ErrorModel, j: int, tol: float) -> Iterator[Index]:
     """Onward along direction j, if its last difference may be small only by coincidence.
 
     Coarse grids often count the same share of cells past a threshold. So such an axis is followed
@@ -109,7 +109,7 @@ def _past_a_silence(model: BiasModel, j: int, tol: float) -> Iterator[Index]:
         yield index
 
 
-def excesses(probes: Mapping[Index, Moments], model: BiasModel, tol: float) -> dict[Index, float]:
+def excesses(probes: Mapping[Index, Moments], model: ErrorModel, tol: float) -> dict[Index, float]:
     """By how much each probe outside the set exceeds what was predicted of it, if any does."""
     found = {}
     for name, moments in probes.items():

@@ -10,7 +10,7 @@ from itertools import count, takewhile
 
 from mimc_dist.arrays import Index
 from mimc_dist.estimator.allocation import AIM, MARGIN_OUT_OF_REACH
-from mimc_dist.estimator.bias import BiasModel
+from mimc_dist.estimator.bias import ErrorModel
 from mimc_dist.estimator.fit import Fit, fit_so_far
 from mimc_dist.estimator.index_set import pilot_round
 from mimc_dist.estimator.lattice import Counts, Lattice, Wanted, at_least
@@ -18,7 +18,7 @@ from mimc_dist.estimator.moments import Moments
 from mimc_dist.estimator.probes import probes_for
 from mimc_dist.estimator.safeguards import required_samples
 from mimc_dist.estimator.schedule import Assessment, Measured, Plan, Row, Stop, counts_of
-from mimc_dist.estimator.stopping import stopping_test, with_probes
+from mimc_dist.estimator.stopping import after_probes, stopping_test
 from mimc_dist.estimator.tails import Tails
 
 #: Each difference's mean is measured to this fraction of the error that is aimed at.
@@ -38,7 +38,7 @@ _UNSURE = 1.5
 _TRIED = 6
 
 
-def _bias_of(level: int, model: BiasModel) -> float:
+def _bias_of(level: int, model: ErrorModel) -> float:
     top = len(model.measured) - 1
     between = sum(model.mean((j + 1,)) for j in range(min(level, top), max(level, top)))
     return max(model.bias + (between if level < top else -between), 0.0)
@@ -55,7 +55,7 @@ def _parts(measured: Measured) -> tuple[Measured, Measured]:
     return differences, {index: moments for index, moments in measured.items() if index[1]}
 
 
-def _variance(solution: Moments, model: BiasModel) -> float:
+def _variance(solution: Moments, model: ErrorModel) -> float:
     """The sample variance, raised toward what the far more numerous differences show.
 
     As for a difference, that counts as if it were as many samples as the kurtosis.
@@ -123,15 +123,15 @@ class SingleLevel:
             if index not in chosen or now.rmse <= tol
         }
         required = at_least(committed, lattice.rounded(wanted))
-        if stop := stopping_test(fit, now.rmse, limit, is_safeguarded=required == drawn):
+        if stop := stopping_test(fit, now.rmse, limit, needs_no_more=required == drawn):
             checks = probes_for(fit.counts, fit.model, tol)
             probes = {_as_difference(index): samples for index, samples in checks.items()}
-            return with_probes(stop, probes, drawn, lattice, limit)
+            return after_probes(stop, probes, drawn, lattice, limit)
         floor = required if lattice.work(required) <= limit else committed
         return self._next_round(now, fit.model, measured, floor, limit)
 
     def _next_round(
-        self, now: Assessment, model: BiasModel, measured: Measured, floor: Counts, limit: float
+        self, now: Assessment, model: ErrorModel, measured: Measured, floor: Counts, limit: float
     ) -> Plan | Stop:
         work, drawn = self.lattice.work, counts_of(measured)
         levels = list(takewhile(lambda level: self.levels.allows((level,)), count()))
@@ -157,7 +157,7 @@ class SingleLevel:
         return Plan(needed, needed, at_least(needed, final), projected, certain, reachable)
 
     def _design(
-        self, aim: float, levels: list[int], model: BiasModel, measured: Measured, floor: Counts
+        self, aim: float, levels: list[int], model: ErrorModel, measured: Measured, floor: Counts
     ) -> Counts:
         """The samples that bring the error to `aim` for the least further work."""
         finest = measured[max(index for index in measured if index[1])]

@@ -12,17 +12,17 @@ from mimc_dist.estimator.lattice import Counts, Lattice, at_least
 from mimc_dist.estimator.schedule import Plan, Stop
 
 
-def stopping_test(fit: Fit, rmse: float, limit: float, *, is_safeguarded: bool) -> Stop | None:
-    """Why the run should stop, if it should. "converged" still has to pass `with_probes`."""
+def stopping_test(fit: Fit, rmse: float, limit: float, *, needs_no_more: bool) -> Stop | None:
+    """Why the run should stop, if it should. "converged" still has to pass `after_probes`."""
     if rmse <= fit.tol:
-        return "converged" if is_safeguarded else None
+        return "converged" if needs_no_more else None
     return "heavy_tails" if limit == math.inf and fit.tails.is_hopeless else None
 
 
-def with_probes(
+def after_probes(
     decision: Plan | Stop, probes: Counts, drawn: Counts, lattice: Lattice, limit: float
 ) -> Plan | Stop:
-    """`decision`, with the `probes` drawn too. A run that cannot afford them has not converged."""
+    """Add the `probes`. Until they are drawn, "converged" becomes one more round, or "budget"."""
     if decision == "converged" and at_least(drawn, probes) != drawn:
         decision = Plan(drawn, drawn, drawn, lattice.work(drawn))
         if lattice.work(at_least(drawn, probes)) > limit:

@@ -6,7 +6,6 @@ reach of the terminal's Ctrl-C, and stop without waiting for the tasks that they
 """
 
 import json
-import logging
 import os
 import signal
 import subprocess
@@ -22,7 +21,7 @@ from distributed import Client, Security, SpecCluster
 
 from mimc_dist.errors import ClusterError
 from mimc_dist.execution.ailments import Ailment
-from mimc_dist.execution.cluster import ONE_THREAD, Cluster, own_scheduler
+from mimc_dist.execution.cluster import ONE_THREAD, Cluster, own_scheduler, quiet_dask
 from mimc_dist.execution.credentials import Credentials
 from mimc_dist.execution.interrupts import uninterrupted
 from mimc_dist.execution.pool import Crew
@@ -162,10 +161,7 @@ def local_cluster(workers: int | None, dashboard_address: str | None) -> Iterato
     stack = ExitStack()
     try:
         with uninterrupted():
-            # Dask's own level is INFO, which would flood an application that has set up logging.
-            logger = logging.getLogger("distributed")
-            stack.callback(logger.setLevel, logger.level)
-            logger.setLevel(logging.CRITICAL)
+            stack.enter_context(quiet_dask())
             scratch = tempfile.TemporaryDirectory(prefix="mimc-", ignore_cleanup_errors=True)
             processes = _Workers(workers or CPU_COUNT, stack.enter_context(scratch))
             stack.enter_context(closing(processes)).replenish()

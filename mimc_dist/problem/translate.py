@@ -2,14 +2,13 @@
 
 import re
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from typing import Any
 
 from mimc_dist.errors import InputError
 from mimc_dist.formula.formula import Formula
 from mimc_dist.formula.spelling import FormulaError
 from mimc_dist.problem.on_coefficients import OnCoefficients
-from mimc_dist.problem.schema import POINTWISE_NOISE, Statement
+from mimc_dist.problem.schema import POINTWISE_NOISE, Multiplicative, Statement
 from mimc_dist.spde.model.basis import COORDINATES, Basis
 from mimc_dist.spde.model.equation import Equation, NoiseTerm
 from mimc_dist.spde.model.field import points_in
@@ -65,7 +64,15 @@ def _quantity(statement: Statement, basis: Basis, pointwise: Sequence[str]) -> Q
             )
     value = kind.needs and readers[kind.needs](f"quantity.{kind.needs}", getattr(given, kind.needs))
     over_time, statistic = given.time == "integral", STATISTICS[given.statistic or "mean"]
-    return replace(kind.make(value, basis), over_time=over_time, statistic=statistic)
+    quantity = Quantity(**kind.parts(value, basis), over_time=over_time, statistic=statistic)
+    if statistic and quantity.is_field:
+        raise InputError('quantity.statistic: a field has only its mean. Set kind = "points".')
+    return quantity
+
+
+def _noise_term(term: Multiplicative, key: str = "noise.multiplicative") -> NoiseTerm:
+    zeta = _read(f"{key}.coefficient", term.coefficient, (*_MODE, "mu"))
+    return NoiseTerm(term.shift, zeta, _read(f"{key}.response", term.response, ("u",)))
 
 
 def translate(statement: Statement) -> Equation:
@@ -80,14 +87,7 @@ def translate(statement: Statement) -> Equation:
         basis=basis,
         eigenvalues=_read("space.eigenvalues", space.eigenvalues, ("k", "w")),
         variances=_read("noise.variances", noise.variances, _MODE),
-        noise_terms=tuple(
-            NoiseTerm(
-                term.shift,
-                _read("noise.multiplicative.coefficient", term.coefficient, (*_MODE, "mu")),
-                _read("noise.multiplicative.response", term.response, ("u",)),
-            )
-            for term in noise.multiplicative
-        ),
+        noise_terms=tuple(map(_noise_term, noise.multiplicative)),
         drift=None if drift.f is None else _read("drift.f", drift.f, pointwise),
         coefficient_drift=_on_coefficients("drift.coefficients", drift.coefficients, statement),
         taming=drift.taming,

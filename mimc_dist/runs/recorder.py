@@ -144,12 +144,8 @@ def _standing_facts(run: Run) -> dict[str, Any]:
     """The fields of a snapshot that are known once the run is made."""
     facts = {"directions": list(run.hierarchy.direction_names), **run.prepared.facts}
     if run.settings.schedule != "adaptive" and (theory := run.estimand.theory(run.settings)):
-        facts["theory"] = {
-            "kappa": theory.kappa,
-            "nu": theory.nu,
-            "weak_rates": list(theory.alpha),
-            "cost_exponent": theory.cost_exponent(run.settings.method),
-        }
+        stated = {"kappa": theory.kappa, "nu": theory.nu, "weak_rates": list(theory.alpha)}
+        facts["theory"] = stated | {"cost_exponent": theory.cost_exponent(run.settings.method)}
     return facts
 
 

@@ -11,7 +11,7 @@ from support import case, equation_of
 
 import mimc_dist as md
 from mimc_dist.estimator.adaptive import Adaptive
-from mimc_dist.estimator.bias import BiasModel
+from mimc_dist.estimator.bias import ErrorModel
 from mimc_dist.estimator.lattice import box
 from mimc_dist.estimator.moments import Moments
 from mimc_dist.spde.levels import Levels
@@ -130,7 +130,7 @@ def test_the_bias_is_the_sum_over_the_whole_tail():
     measured = {
         i: Moments(100, np.array([model.mean(i), 1e-12, 0, 1e-25])) for i in sorted(indices)
     }
-    fitted = BiasModel(measured, model.lattice, 1e-6)
+    fitted = ErrorModel(measured, model.lattice, 1e-6)
     outside = [index for index in box((24, 24, 24)) if index not in measured]
     assert fitted.bias == pytest.approx(sum(map(fitted.mean, outside)), rel=1e-4)
     assert 1 <= fitted.bias / (model.truth - sum(map(model.mean, measured))) < 1.5

@@ -201,3 +201,19 @@ def test_local_workers_that_cannot_start_are_reported(tmp_path, monkeypatch):
     monkeypatch.syspath_prepend(tmp_path)
     with pytest.raises(md.ClusterError, match="did not start: the last exited with status 7"):
         md.estimate(Geometric(), 1e-2, workers=1, dashboard_address=LOOPBACK)
+
+
+class Rebuilt(Geometric):
+    """Its methods cannot be pickled, but it can, since it makes them anew."""
+
+    def __init__(self):
+        lock = threading.Lock()
+        self.sample = lambda *given: lock and Geometric.sample(self, *given)
+        self.allows = lambda index: lock and max(index) < 30
+
+    def __reduce__(self):
+        return Rebuilt, ()
+
+
+def test_a_sampler_is_sent_as_its_own_pickling_says(client):
+    assert md.estimate(Rebuilt(), 0.05, seed=1, client=client).converged

@@ -129,3 +129,11 @@ def test_one_bad_sample_among_thousands_is_named_and_never_dropped():
 
     with pytest.raises(md.SamplingError, match=r"index \(0, 0\), sample 4321: the result is NaN"):
         md.estimate(Rare(), 3e-3, seed=1, workers=0)
+
+
+@pytest.mark.parametrize("method", ["mimc", "mlmc", "mc"])
+def test_resuming_with_a_budget_that_is_already_spent_draws_nothing(tmp_path, method):
+    options = {"seed": 1, "workers": 0, "method": method, "out": tmp_path}
+    first = md.estimate(case("paper-nonlinear"), 1e-4, max_work=1e6, **options)
+    again = md.resume(tmp_path, max_work=10, workers=0)
+    assert (again.status, again.work, again.rmse) == ("max_work", first.work, first.rmse)

@@ -176,13 +176,8 @@ SYSTEMS = {
         "condor_rm",
         ("condor_q", "{user}", "-af", "ClusterId", "JobStatus", "HoldReason", "JobBatchName"),
         r"^(?P<number>\d+) (?P<state>\d)(?P<reason>.*) \S+$",
-        {
-            Phase.RUNNING: "2",
-            Phase.REMOVED: "3",
-            Phase.ENDED: "4",
-            Phase.STUCK: "5",
-            Phase.ENDING: "6",
-        },
+        {Phase.RUNNING: "2", Phase.REMOVED: "3", Phase.ENDED: "4"}
+        | {Phase.STUCK: "5", Phase.ENDING: "6"},
         prefix="",
         naming_pattern=r"(?i:batch_name|\+?JobBatchName)\s*=\s*",
         job_class="HTCondorJob",

@@ -18,11 +18,8 @@ def error_chart() -> Chart:
         canvas.source("seconds", "tol"),
     )
     entries = {}
-    for label, key, colour, width in (
-        ("total", "rmse", "black", 2.5),
-        ("bias", "bias", RED, 1.5),
-        ("std. error", "std_error", BLUE, 1.5),
-    ):
+    lines = [("total", "rmse", "black", 2.5), ("bias", "bias", RED, 1.5)]
+    for label, key, colour, width in [*lines, ("std. error", "std_error", BLUE, 1.5)]:
         line = figure.line("seconds", key, source=data, color=colour, line_width=width)
         entries[label] = [line, figure.scatter("seconds", key, source=data, color=colour, size=4)]
     dashed = {"color": GREEN, "line_width": 2, "line_dash": "dashed"}

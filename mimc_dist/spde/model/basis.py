@@ -19,17 +19,19 @@ COORDINATES = ("x", "y", "z")
 class Family(NamedTuple):
     """`waves` gives, for functions 0, 1, ... of an axis, their `halves` and which are sines.
 
-    The halves must not fall, and are integers, or else all floats that end in .5.
+    The halves are whole or end in .5, and do not fall. Function j has at most j + 1 of them.
     """
 
     waves: Callable[[Integers], tuple[NDArray[Any], NDArray[np.bool_]]]
     is_periodic: bool = False
+    #: The sign of the functions' reflection at a wall, if the kernels' FFT knows them.
+    mirror: float | None = None
 
 
 BASES = {
-    "sine": Family(lambda j: (j + 1, j >= 0)),
-    "cosine": Family(lambda j: (j, j < 0)),
-    "fourier": Family(lambda j: ((j + 1) // 2 * 2, (j > 0) & (j % 2 == 0)), is_periodic=True),
+    "sine": Family(lambda j: (j + 1, j >= 0), mirror=-1),
+    "cosine": Family(lambda j: (j, j < 0), mirror=1),
+    "fourier": Family(lambda j: ((j + 1) // 2 * 2, (j > 0) & (j % 2 == 0)), True, mirror=1),
 }
 
 
@@ -68,6 +70,7 @@ class Basis:
     def waves(self, axis: int, count: int) -> Waves:
         """The first `count` functions of one axis."""
         halves, is_sine = BASES[self.kind].waves(np.arange(count))
+        assert halves[-1] <= count, "a grid of as many points as functions could not hold these"
         return Waves(halves, is_sine, np.sqrt(np.where(halves, 2, 1) / self.lengths[axis]))
 
     def axis_values(self, axis: int, count: int, x: Floats) -> Floats:

@@ -88,19 +88,18 @@ class Quantity:
 
 
 class Kind(NamedTuple):
-    """The key of [quantity] that it `needs`, if any, and the quantity given that key's value."""
+    """The key of [quantity] that it `needs`, if any; and from it the `phi`, `points` or `psi`."""
 
     needs: str | None
-    make: Callable[[Any, Basis], Quantity]
+    parts: Callable[[Any, Basis], dict[str, Any]]
 
 
 KINDS = {
-    "field": Kind(None, lambda *_: Quantity()),
-    "integral": Kind("phi", lambda phi, _: Quantity(phi=phi)),
-    "points": Kind("at", lambda at, _: Quantity(points=at)),
-    "coefficients": Kind("psi", lambda psi, _: Quantity(psi=psi)),
+    "field": Kind(None, lambda *_: {}),
+    "integral": Kind("phi", lambda phi, _: {"phi": phi}),
+    "points": Kind("at", lambda at, _: {"points": at}),
+    "coefficients": Kind("psi", lambda psi, _: {"psi": psi}),
 }
 
 #: A run estimates the mean of this elementwise function of Psi, where None leaves Psi as it is.
-#: It must take 0 to 0 to serve for a field, whose coefficients go on with zeros.
 STATISTICS: dict[str, Callable[[Floats], Floats] | None] = {"mean": None}

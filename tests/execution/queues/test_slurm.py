@@ -252,7 +252,7 @@ def test_a_slurm_cluster_that_adapts_grows_from_nothing_and_shrinks(desk, slurm,
         "worker_extra_args": ["--host=127.0.0.1", "--dashboard-address=127.0.0.1:0"],
     }
     with (
-        jobqueue.slurm.SLURMCluster(cores=1, memory="1GB", **options) as cluster,
+        jobqueue.dask_jobqueue.SLURMCluster(cores=1, memory="1GB", **options) as cluster,
         Client(cluster, set_as_default=False) as client,
     ):
         cluster.adapt(maximum_jobs=3)

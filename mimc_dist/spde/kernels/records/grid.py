@@ -8,6 +8,7 @@ import numpy as np
 from mimc_dist.arrays import Floats, Integers
 from mimc_dist.spde.kernels.layout import AXIS, GRID
 from mimc_dist.spde.kernels.records.arena import Arena
+from mimc_dist.spde.model.basis import BASES
 from mimc_dist.spde.scheme.grid import Axis, Grid
 
 
@@ -42,7 +43,7 @@ def lay_out_grid(arena: Arena, grid: Grid, front: int, back: int) -> GridRecord:
 
 
 def _is_fast(axis: Axis) -> bool:
-    return axis.points >= 8 and axis.points.bit_count() == 1 and axis.bins[1] == 2 * axis.points
+    return bool(BASES[axis.basis.kind].mirror) and axis.points >= 8 and axis.points.bit_count() == 1
 
 
 def _dense(arena: Arena, axis: Axis) -> tuple[dict[str, float], Integers]:
@@ -76,7 +77,7 @@ def _fast(arena: Arena, axis: Axis) -> tuple[dict[str, float], Integers]:
         "sources": arena.keep(sources, np.int64),
         "weights": arena.keep(np.stack([low.real, low.imag, high.real, high.imag], axis=1)),
         "twiddles": arena.keep(_twiddles(half)),
-        "mirror": -1.0 if axis.basis.waves(axis.direction, 1).is_sine[0] else 1.0,
+        "mirror": BASES[axis.basis.kind].mirror or 0.0,
     }
     m = np.add.outer(2 * _bit_reversal(half), np.arange(2)).ravel()
     return fields, m if periodic else np.where(m < half, 2 * m, 2 * (n - m) - 1)
