@@ -62,7 +62,7 @@ def nanoseconds(contenders: dict[str, Contender], rounds: int = 7) -> dict[str, 
     return {name: 1e9 * seconds[name] / work for name, (_, work) in contenders.items()}
 
 
-def _fastest(candidates: list[Contender]) -> Contender:
+def fastest(candidates: list[Contender]) -> Contender:
     times = nanoseconds({str(j): candidate for j, candidate in enumerate(candidates)}, rounds=2)
     return candidates[int(min(times, key=times.__getitem__))]
 
@@ -81,14 +81,14 @@ def best_numpy(difference: Difference) -> Contender:
 
         return moments, batch * difference.steps * difference.modes
 
-    return _fastest([contender(batch) for batch in _batches(difference)])
+    return fastest([contender(batch) for batch in _batches(difference)])
 
 
 def best_jax(difference: Difference) -> Contender:
     from benchmarks.peers import jax_scheme
 
     work = difference.steps * difference.modes
-    return _fastest(
+    return fastest(
         [
             (jax_scheme.prepare(difference, batch, generator), batch * work)
             for batch in _batches(difference)

@@ -16,6 +16,7 @@ from benchmarks.timing import on_cores
 PARTS = {
     "sampling": ("sampling", "against_peers", 1),
     "equations": ("sampling", "other_equations", 1),
+    "wider": ("wider", "against_numpy", 1),
     "py-pde": ("whole_runs", "against_py_pde", 1),
     "headline": ("whole_runs", "headline", 1),
     "start-up": ("whole_runs", "start_up", 2),

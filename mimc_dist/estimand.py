@@ -29,8 +29,9 @@ class Prepared:
 
 
 class Estimand(Protocol):
-    #: The file that it was read from, if any.
+    #: The file that it was read from, if any, and the parameters that were then set otherwise.
     text: str = ""
+    overrides: Data | None = None
     #: The length of an index; and the numbers in a result, if they are known in advance.
     directions: int
     outputs: int | None = None

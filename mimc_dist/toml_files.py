@@ -6,7 +6,7 @@ import tomllib
 import unicodedata
 from collections.abc import Collection, Iterator
 from pathlib import Path
-from typing import Any, TypeVar, get_args
+from typing import Any, TypeVar, get_args, get_origin
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, ValidationError
 from pydantic_core import ErrorDetails
@@ -151,28 +151,38 @@ def _explain_syntax(text: str, error: Exception) -> str:
     return f"line {number} is not valid TOML ({reason}): {line[:80]!r}. {remedy}."
 
 
-def validate(schema: type[Schema], data: object) -> Schema:
+def validate(schema: type[Schema], data: object, context: object = None) -> Schema:
     """Check `data`. A mistake becomes one message with the key, the reason and the remedy."""
     try:
-        return schema.model_validate(data)
+        return schema.model_validate(data, context=context)
     except ValidationError as error:
         # A misspelt key also leaves a required one missing, and is the more useful to report.
         first = min(error.errors(), key=lambda each: each["type"] != "extra_forbidden")
         raise InputError(_explain(schema, first)) from None
 
 
-def _keys(schema: type[BaseModel], prefix: str = "") -> Iterator[str]:
+def _keys(schema: type[BaseModel], named: str, prefix: str = "") -> Iterator[str]:
+    """`named` stands for the name of a table that users name themselves."""
     for name, field in schema.model_fields.items():
         yield prefix + name
-        for inner in (field.annotation, *get_args(field.annotation)):
-            if isinstance(inner, type) and issubclass(inner, BaseModel):
-                yield from _keys(inner, f"{prefix}{name}.")
+        yield from _inner_keys(field.annotation, f"{prefix}{name}.", named)
+
+
+def _inner_keys(annotation: Any, prefix: str, named: str) -> Iterator[str]:
+    if get_origin(annotation) is dict:
+        yield from _inner_keys(get_args(annotation)[1], f"{prefix}{named}.", named)
+    elif isinstance(annotation, type) and issubclass(annotation, BaseModel):
+        yield from _keys(annotation, named, prefix)
+    else:
+        for inner in get_args(annotation):
+            yield from _inner_keys(inner, prefix, named)
 
 
 def _explain(schema: type[BaseModel], error: ErrorDetails) -> str:
     key = ".".join(part for part in error["loc"] if isinstance(part, str))
     table, _, word = key.rpartition(".")
-    known = list(_keys(schema))
+    named = table.partition(".")[2] or "NAME"
+    known = list(_keys(schema, named))
     given = repr(error["input"])[:60]
     match error["type"]:
         case "extra_forbidden":

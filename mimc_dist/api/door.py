@@ -26,8 +26,8 @@ def estimand_in(folder: Folder, given: Estimand | None) -> Estimand:
     if given:
         check_same_problem(folder, given)
     estimand = given or _stored_problem(folder)
-    problem = estimand.label()["problem"]
-    if folder.has(PROBLEM) and stated(load(folder.path / PROBLEM)).label()["problem"] != problem:
+    file = folder.has(PROBLEM) and load(folder.path / PROBLEM, folder.header().get("set"))
+    if file and stated(file).label()["problem"] != estimand.label()["problem"]:
         raise InputError(
             f"{folder.path / PROBLEM} or {HEADER} has been edited, and samples of two problems "
             "cannot be mixed. Undo the edit to resume, or start a new run from that file."
@@ -44,5 +44,5 @@ def _stored_problem(folder: Folder) -> Estimand:
                 "from Python and give that again: mimc_dist.resume(folder, problem_or_sampler)."
             )
         problem = stated(Problem(**header["problem"]))
-        problem.name = header["name"]
+        problem.name, problem.overrides = header["name"], header.get("set")
     return problem

@@ -12,9 +12,9 @@ from mimc_dist.problem.problem import Problem, stated
 from mimc_dist.settings import chosen_seed, whole
 from mimc_dist.spde import array_backend
 from mimc_dist.spde.levels import blow_up_advice
-from mimc_dist.spde.model import field
 from mimc_dist.spde.model.basis import COORDINATES, Basis
 from mimc_dist.spde.model.equation import MAX_MODES, MAX_STEPS
+from mimc_dist.spde.model.field import evaluate, points_in, points_or_lattice
 from mimc_dist.spde.tuning.tune import tune
 from mimc_dist.store.folder import PathLike
 
@@ -25,30 +25,39 @@ _TIMES_WRITTEN = 32
 
 @dataclass(frozen=True, eq=False)
 class Paths:
-    """`coefficients` is (paths, times, modes)."""
+    """`coefficients` is (paths, times, modes). In a system it is the quantity's of `fields`."""
 
     times: Floats
     coefficients: Floats
     seed: int
     _basis: Basis
+    fields: dict[str, Floats]
 
     def __repr__(self) -> str:
         count, times, modes = self.coefficients.shape
         return f"{count} path(s) of {times - 1} steps and {modes} modes, seed {self.seed}"
 
-    def evaluate(self, points: ArrayLike) -> Floats:
-        """The solutions at `points`: (paths, times, points)."""
-        places = field.points_in(self._basis, points, "points")
-        return field.evaluate(self._basis, self.coefficients, places)
+    def evaluate(self, points: ArrayLike, field: str | None = None) -> Floats:
+        """The solutions at `points`: (paths, times, points). `field` names one of a system's."""
+        if field is not None and field not in self.fields:
+            raise InputError(f"field: {field!r:.60} is not one of {', '.join(self.fields)}.")
+        coefficients = self.coefficients if field is None else self.fields[field]
+        return evaluate(self._basis, coefficients, points_in(self._basis, points, "points"))
 
     def to_csv(self, path: PathLike, points: ArrayLike | None = None) -> None:
-        """A row for each point at about 32 times, first and last included, and a column a path."""
+        """A row for each point at about 32 times, first and last included, and a column a path.
+
+        A system has one for each field and path, named as in v_1.
+        """
         basis, count = self._basis, len(self.coefficients)
-        places = field.points_or_lattice(basis, points)
+        places = points_or_lattice(basis, points)
         even = np.linspace(0, len(self.times) - 1, _TIMES_WRITTEN + 1)
         kept = np.unique(even.round().astype(int))
-        values = field.evaluate(basis, self.coefficients[:, kept], places).reshape(count, -1).T
-        header = ["t", *COORDINATES[: basis.dimensions], *(f"path_{j + 1}" for j in range(count))]
+        every = np.concatenate([each[:, kept] for each in self.fields.values()])
+        values = evaluate(basis, every, places).reshape(len(every), -1).T
+        names = self.fields if len(self.fields) > 1 else ["path"]
+        columns = [f"{name}_{j + 1}" for name in names for j in range(count)]
+        header = ["t", *COORDINATES[: basis.dimensions], *columns]
         times = np.repeat(self.times[kept], len(places))
         write_csv(path, header, [times, np.tile(places, (len(kept), 1)), values])
 
@@ -73,10 +82,11 @@ def sample_paths(
         modes = 64 * 4 ** (equation.basis.dimensions - 1)
         modes = max(modes, 2 * tuning.resolved_modes, tuning.modes)
     steps, modes = whole("steps", steps, 1, MAX_STEPS), whole("modes", modes, 1, MAX_MODES)
-    if count * (steps + 1) * modes > MAX_PATH_NUMBERS:
+    names = [field.name for field in equation.fields]
+    if count * (steps + 1) * modes * len(names) > MAX_PATH_NUMBERS:
         raise InputError(
-            f"count, steps and modes: {count} x {steps} x {modes} numbers is more than the limit "
-            f"of {MAX_PATH_NUMBERS} (1 GiB). Ask for fewer."
+            f"count, steps and modes: {count} x {steps} x {modes * len(names)} numbers is more "
+            f"than the limit of {MAX_PATH_NUMBERS} (1 GiB). Ask for fewer."
         )
     key = int(np.random.default_rng(seed).integers(-(2**63), 2**63))
     coefficients = array_backend.paths(equation, steps, modes, count, key)
@@ -85,4 +95,5 @@ def sample_paths(
         which, step, _ = np.argwhere(~np.isfinite(coefficients))[0]
         advice = blow_up_advice(equation, tuning)
         raise SamplingError(f"Path {which + 1} is not finite from t = {times[step]:.4g}. {advice}")
-    return Paths(times, coefficients, seed, equation.basis)
+    fields = {name: coefficients[..., j :: len(names)] for j, name in enumerate(names)}
+    return Paths(times, fields[names[equation.quantity.field or 0]], seed, equation.basis, fields)

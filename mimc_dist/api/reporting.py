@@ -25,6 +25,9 @@ def report(folder: PathLike) -> Path:
             problem_file = path.read_text(encoding="utf-8")
     result = place.read_json(RESULT) if place.has(RESULT) else None
     with place.reading(HEADER if result is None else RESULT):
+        # A new law for a parameter can be given from Python alone.
+        if not all(isinstance(value, float) for value in header.get("set", {}).values()):
+            problem_file = None
         call = (shell_command if problem_file else python_call)(header, result or {})
         recipe = Recipe(call, problem_file, (result or {}).get("versions") or header["versions"])
         if result is not None and header["kind"] != "run":

@@ -72,6 +72,18 @@ def _read_whole(text: str, option: str) -> float:
     return int(value) if value.is_integer() else value  # The API refuses a fraction.
 
 
+def _read_parameters(given: tuple[str, ...]) -> dict[str, str]:
+    """The values stay text, since each may be a formula in the parameters before it."""
+    found = {}
+    for name, equals, value in (text.partition("=") for text in given):
+        if not (equals and name.strip()):
+            raise click.UsageError(f"--set: {name!r} is not NAME=VALUE. Write it like nu=0.1.")
+        if name.strip() in found:
+            raise click.UsageError(f"--set: {name.strip()} is set twice. Keep one.")
+        found[name.strip()] = value
+    return found
+
+
 class _Read(click.ParamType):  # type: ignore[type-arg]
     def __init__(self, name: str, read: Callable[[str, str], Any]) -> None:
         self.name, self._read = name, read
@@ -101,6 +113,14 @@ seed = click.option(
     "--seed", type=int, help="The same seed gives the same bits.  [default: random]"
 )
 out = click.option("--out", type=PATH, help=f"A new run folder.  [default: under {RUNS_FOLDER}/]")
+parameters = click.option(
+    "--set",
+    "parameters",
+    multiple=True,
+    metavar="NAME=VALUE",
+    callback=lambda _, __, given: _read_parameters(given),
+    help="A new value for one of the problem's [parameters].",
+)
 
 placement = _group(
     click.option(

@@ -25,6 +25,7 @@ _csv = click.option(
 
 @click.command()
 @click.argument("problem", type=options.PATH)
+@options.parameters
 @click.option("--tol", type=options.NUMBER, required=True, help="The RMS error, bias included.")
 @options.seed
 @options.out
@@ -36,6 +37,7 @@ _csv = click.option(
 @options.placement
 def run(
     problem: Path,
+    parameters: dict[str, str],
     out: Path | None,
     as_json: bool,
     csv: Path | None,
@@ -45,7 +47,9 @@ def run(
     """Estimate the quantity in the file PROBLEM to a tolerance."""
     folder = out or options.new_folder(problem)
     rest |= {"out": folder, "control_variate": not no_control_variate, "progress": True}
-    return conclude(lambda: md.estimate(md.load(problem), **rest), folder, csv, as_json=as_json)
+    return conclude(
+        lambda: md.estimate(md.load(problem, parameters), **rest), folder, csv, as_json=as_json
+    )
 
 
 @click.command()

@@ -30,13 +30,14 @@ def init(file: Path) -> None:
 
 @click.command()
 @click.argument("problem", type=options.PATH)
+@options.parameters
 @click.option("--csv", type=options.NEW_FILE, required=True, help="The file to write.")
 @click.option("--count", type=options.WHOLE, default=1, help="Paths to draw.  [default: 1]")
 @click.option("--steps", type=options.WHOLE, help="[default: fine enough to look at]")
 @click.option("--modes", type=options.WHOLE, help="[default: likewise]")
 @options.seed
-def paths(problem: Path, csv: Path, **rest: Any) -> None:
+def paths(problem: Path, parameters: dict[str, str], csv: Path, **rest: Any) -> None:
     """Write single solutions of PROBLEM as CSV."""
-    drawn = md.sample_paths(md.load(problem), **rest)
+    drawn = md.sample_paths(md.load(problem, parameters), **rest)
     drawn.to_csv(csv)
     click.echo(printable(f"Wrote {csv}: {drawn}."))

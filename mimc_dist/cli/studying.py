@@ -38,6 +38,7 @@ class _WithLists(click.Command):
 
 @click.command(cls=_WithLists)
 @click.argument("problem", type=options.PATH)
+@options.parameters
 @click.option(
     "--max-index", type=options.LEVELS, required=True, metavar="L1,L2", help="Such as 6,6."
 )
@@ -47,15 +48,20 @@ class _WithLists(click.Command):
 @options.as_json
 @click.option("--control-variate", is_flag=True, help="Measure the differences with it, not e_F.")
 @options.placement
-def rates(problem: Path, out: Path | None, as_json: bool, **rest: Any) -> int:
+def rates(
+    problem: Path, parameters: dict[str, str], out: Path | None, as_json: bool, **rest: Any
+) -> int:
     """Measure how the differences decay over a grid of indices."""
     folder = out or options.new_folder(problem, "rates")
     rest |= {"out": folder, "progress": True}
-    return conclude(lambda: md.rates(md.load(problem), **rest), folder, None, as_json=as_json)
+    return conclude(
+        lambda: md.rates(md.load(problem, parameters), **rest), folder, None, as_json=as_json
+    )
 
 
 @click.command(cls=_WithLists)
 @click.argument("problem", type=options.PATH)
+@options.parameters
 @click.option(
     "--tols", required=True, multiple=True, metavar="EPS...", help="Such as 0.1 0.05 0.02."
 )
@@ -80,6 +86,7 @@ def rates(problem: Path, out: Path | None, as_json: bool, **rest: Any) -> int:
 @options.placement
 def compare(
     problem: Path,
+    parameters: dict[str, str],
     tols: tuple[str, ...],
     methods: tuple[str, ...],
     reference: str | None,
@@ -99,4 +106,6 @@ def compare(
     folder = out or options.new_folder(problem, "compare")
     rest |= {"tols": options.read_numbers(" ".join(tols), "--tols"), "out": folder}
     rest |= {"control_variate": not no_control_variate, "progress": True}
-    return conclude(lambda: md.compare(md.load(problem), **rest), folder, None, as_json=as_json)
+    return conclude(
+        lambda: md.compare(md.load(problem, parameters), **rest), folder, None, as_json=as_json
+    )

@@ -1,5 +1,7 @@
 """All that the samples so far say: the bias model, its check by probes, and the tails."""
 
+import math
+
 from mimc_dist.arrays import Index
 from mimc_dist.estimator.bias import ErrorModel
 from mimc_dist.estimator.lattice import Lattice, below
@@ -7,6 +9,10 @@ from mimc_dist.estimator.moments import Moments, sum_of_means
 from mimc_dist.estimator.probes import excesses, split_off_probes
 from mimc_dist.estimator.schedule import Assessment, Measured, Row, counts_of
 from mimc_dist.estimator.tails import Tails
+from mimc_dist.estimator.variances import last_on_line
+
+#: Differences have not begun to shrink if two levels leave this share of their size.
+_LEVEL = 0.75
 
 
 class Fit:
@@ -45,7 +51,24 @@ class Fit:
         rows += [Row(i, m, model.mean(i[:-1]), m.variance, False) for i, m in self.probes.items()]
         bias = model.bias + sum(self.excesses.values())
         rates = model.weak_rates(), variances.rates
-        return Assessment(estimate, bias, model.std_error, rows, *rates, self.tails.doubts())
+        warnings = self.tails.doubts() + self.obstacles(math.hypot(bias, model.std_error))
+        return Assessment(estimate, bias, model.std_error, rows, *rates, warnings)
+
+    def obstacles(self, rmse: float) -> list[str]:
+        """Why the tolerance is still out of reach, if differences do not shrink."""
+        rms = self.model.rms
+        for j in range(self.lattice.directions if rmse > self.tol else 0):
+            line = last_on_line(rms, self.lattice, j)
+            if len(line) > 2 and min(rms[i] for i in line[1:]) > max(
+                _LEVEL * rms[line[0]], self.tol
+            ):
+                return [
+                    f"The differences have not begun to shrink by index {line[-1]}. Either these "
+                    "levels are too coarse, or fine and coarse paths part, as they do in a chaotic "
+                    "equation. The bias can then be measured only by many samples on fine levels. "
+                    "A shorter time, or a quantity that is averaged over it, costs far less."
+                ]
+        return []
 
 
 def fit_so_far(measured: Measured, lattice: Lattice, tol: float) -> Fit | None:

@@ -107,6 +107,7 @@ class SingleLevel:
             for index, m in sorted(solutions.items())
         ]
         warnings = Tails(model.measured, self.levels, self.tol, {best: solutions[best]}).doubts()
+        warnings += fit.obstacles(math.hypot(*errors[best]))
         rates = mlmc.weak_rates, mlmc.variance_rates
         return Assessment(solutions[best].mean, *errors[best], rows, *rates, warnings)
 

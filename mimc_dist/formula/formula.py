@@ -13,43 +13,68 @@ from numpy.typing import ArrayLike
 from mimc_dist.arrays import Floats
 from mimc_dist.errors import InputError
 from mimc_dist.formula import tree
-from mimc_dist.formula.parameters import bind
+from mimc_dist.formula.binding import bind
 from mimc_dist.formula.parse import parse
+from mimc_dist.formula.scope import Scope
 from mimc_dist.formula.spelling import FormulaError
 from mimc_dist.formula.trace import trace
 from mimc_dist.formula.tree import Node
 
 
 @dataclass(frozen=True, eq=False)
-class Formula:
-    """An elementwise function of named arrays. `key` is where the user wrote it.
-
-    It has a `tree`, or else it is `function`, called with `arguments` in that order.
-    """
+class _Call:
+    """A user's callable that could not be traced, with its mistakes explained."""
 
     key: str
-    tree: Node | None
-    function: Callable[..., Any] | None = None
-    arguments: tuple[str, ...] = ()
+    function: Callable[..., Any]
+
+    def __call__(self, *arguments: Floats) -> Floats:
+        shape = np.broadcast_shapes(*map(np.shape, arguments))
+        try:
+            copies = (np.array(np.broadcast_to(argument, shape)) for argument in arguments)
+            result = np.asarray(self.function(*copies))
+            return np.broadcast_to(result.astype(float, casting="same_kind"), shape)
+        except Exception as error:
+            raise InputError(
+                f"{self.key}: the callable failed on arrays of shape {shape} with "
+                f"{type(error).__name__}: {error}. It must act elementwise on NumPy arrays "
+                "(np.sin, not math.sin; np.where, not if) and return real numbers."
+            ) from error
+
+
+@dataclass(frozen=True, eq=False)
+class Formula:
+    """A function of named arrays. `key` is where the user wrote it."""
+
+    key: str
+    tree: Node
 
     @classmethod
-    def read(cls, key: str, given: object, variables: Sequence[str]) -> Formula:
+    def read(cls, key: str, given: object, variables: Sequence[str] | Scope) -> Formula:
         """Raises FormulaError."""
+        scope = Scope.of(variables)
         if isinstance(given, np.ndarray) and given.ndim == 0:
             given = given.item()
         if isinstance(given, str):
-            return cls(key, parse(given, variables))
+            return cls(key, parse(given, scope))
         if isinstance(given, Real) and not isinstance(given, bool):
             value = given.item() if isinstance(given, np.generic) else given
             if not abs(value) < 1e308:  # type: ignore[operator]
                 raise FormulaError("it is not finite. Give a finite number")
             return cls(key, tree.number(float(value)))
-        if callable(given) and variables:
-            function, arguments = bind(given, variables)
-            # Only functions of the solution are ever evaluated inside a kernel.
-            node = trace(function, arguments) if "u" in variables else None
-            return cls(key, node) if node else cls(key, None, function, arguments)
-        if isinstance(given, list | tuple | np.ndarray) and "k" in variables:
+        if callable(given) and scope.variables:
+            function, arguments = bind(given, scope)
+            # Only what may meet the solution, or differs by sample, is evaluated inside a kernel.
+            words = [f"argument {j}" for j in range(len(arguments))]
+            is_inside = scope.fields or any(argument.is_random for argument in arguments)
+            if is_inside and (node := trace(function, words)):
+                return cls(key, tree.substituted(node, dict(zip(words, arguments, strict=True))))
+            return cls(key, tree.apply("call", *arguments, detail=_Call(key, function)))
+        if (
+            isinstance(given, list | tuple | np.ndarray)
+            and "k" in scope.variables
+            and not scope.fields
+        ):
             raise FormulaError(
                 'it is a list. Give a formula for all modes, such as "3*(k == 1) + 0.5*(k == 2)"'
             )
@@ -61,22 +86,13 @@ class Formula:
 
     @property
     def names(self) -> frozenset[str]:
-        return self.tree.names if self.tree else frozenset(self.arguments)
+        return self.tree.names
+
+    @property
+    def is_traced(self) -> bool:
+        return not self.tree.has("call")
 
     def __call__(self, **values: ArrayLike) -> Floats:
         """The values, broadcast to the shape of all the inputs together."""
         shape = np.broadcast_shapes(*(np.shape(value) for value in values.values()))
-        if self.tree:
-            return np.broadcast_to(tree.evaluate(self.tree, values), shape)
-        assert self.function is not None
-        inputs = [np.array(np.broadcast_to(values[word], shape), float) for word in self.arguments]
-        try:
-            with np.errstate(all="ignore"):
-                result = np.asarray(self.function(*inputs))
-            return np.broadcast_to(result.astype(float, casting="same_kind"), shape)
-        except Exception as error:
-            raise InputError(
-                f"{self.key}: the callable failed on arrays of shape {shape} with "
-                f"{type(error).__name__}: {error}. It must act elementwise on NumPy arrays "
-                "(np.sin, not math.sin; np.where, not if) and return real numbers."
-            ) from error
+        return np.broadcast_to(tree.evaluate(self.tree, values), shape)

@@ -5,18 +5,29 @@ import difflib
 import math
 import warnings
 from collections.abc import Callable, Collection, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial, reduce
 
-from mimc_dist.formula import tree
+from mimc_dist.formula import calculus, tree
 from mimc_dist.formula.functions import CONSTANTS, FUNCTIONS
-from mimc_dist.formula.spelling import LAMBDA, FormulaError, decimal_comma, diagnose, normalise
+from mimc_dist.formula.scope import Scope
+from mimc_dist.formula.spelling import (
+    COMPLEX,
+    LAMBDA,
+    FormulaError,
+    decimal_comma,
+    diagnose,
+    normalise,
+)
 from mimc_dist.formula.tree import MAX_DEPTH, MAX_NODES, Node, apply
 
 MAX_CHARACTERS = 2000
 
+#: What acts on a whole function, and so is no entry of `FUNCTIONS`.
+OPERATORS = ("dx", "dy", "dz", "dt", "laplace", "multiplier")
+
 _TOO_DEEP = f"it is nested more than {MAX_DEPTH} deep. Simplify it"
-_OPERATORS: dict[type, Callable[..., Node]] = {
+_ARITHMETIC: dict[type, Callable[..., Node]] = {
     ast.Mult: partial(apply, "mul"),
     ast.Div: partial(apply, "div"),
     ast.Pow: partial(apply, "pow"),
@@ -30,7 +41,7 @@ _OPERATORS: dict[type, Callable[..., Node]] = {
 }
 #: What people mean by names that look right and are not.
 _MISTAKEN = {
-    "t": " Nothing may depend on time.",
+    "t": " Only f and g may depend on time.",
     "X": " The solution is u, and the position x.",
     "y": " That needs a second entry in space.lengths.",
     "z": " That needs a third entry in space.lengths.",
@@ -43,7 +54,7 @@ def suggest(word: str, choices: Iterable[str]) -> str:
     return f" Did you mean {nearest[0]!r}?" if nearest else ""
 
 
-def parse(text: str, variables: Collection[str]) -> Node:
+def parse(text: str, variables: Collection[str] | Scope) -> Node:
     """Read arithmetic in `variables`."""
     if len(text) > MAX_CHARACTERS:
         raise FormulaError(f"it is longer than {MAX_CHARACTERS} characters. Shorten it")
@@ -62,13 +73,15 @@ def parse(text: str, variables: Collection[str]) -> Node:
         raise FormulaError(
             diagnose(source) or f"it is not arithmetic ({reason}). Write it like 2 * sin(pi * x)^2"
         ) from None
-    return _Reader(source, variables).read(syntax.body, 0)
+    node = _Reader(source, Scope.of(variables)).read(syntax.body, 0)
+    calculus.expanded(node)  # which refuses what cannot be differentiated
+    return node
 
 
 @dataclass(frozen=True)
 class _Reader:
     source: str
-    variables: Collection[str]
+    scope: Scope
 
     def read(self, syntax: ast.expr, depth: int) -> Node:
         if depth > MAX_DEPTH:
@@ -105,13 +118,19 @@ class _Reader:
             case ast.BinOp(op=ast.BitAnd() | ast.BitOr()) if _is_condition(syntax):
                 op = "min" if isinstance(syntax.op, ast.BitAnd) else "max"
                 return apply(op, read(syntax.left), read(syntax.right))
-            case ast.BinOp() if type(syntax.op) in _OPERATORS:
-                return _OPERATORS[type(syntax.op)](read(syntax.left), read(syntax.right))
-            case ast.Compare() if all(type(op) in _OPERATORS for op in syntax.ops):
+            case ast.BinOp() if type(syntax.op) in _ARITHMETIC:
+                return _ARITHMETIC[type(syntax.op)](read(syntax.left), read(syntax.right))
+            case ast.Compare() if all(type(op) in _ARITHMETIC for op in syntax.ops):
                 sides = [read(side) for side in (syntax.left, *syntax.comparators)]
                 links = zip(syntax.ops, sides, sides[1:], strict=False)
-                comparisons = (_OPERATORS[type(c)](a, b) for c, a, b in links)
-                return reduce(_OPERATORS[ast.Mult], comparisons)
+                comparisons = (_ARITHMETIC[type(c)](a, b) for c, a, b in links)
+                return reduce(_ARITHMETIC[ast.Mult], comparisons)
+            case ast.Call(func=ast.Name(id=word), keywords=[]) if word.lower() in OPERATORS:
+                return self._operator(word.lower(), syntax.args, depth)
+            case ast.Call(func=ast.Name(id=word), args=[first, *_]) if word in self.scope.fields:
+                if any(isinstance(part, ast.Name) and part.id == "t" for part in ast.walk(first)):
+                    raise FormulaError(f"delays are outside the method. Write {word} with no time")
+                raise FormulaError(f"{word} is not a function. To multiply, write {word}*(...)")
             case ast.Call(func=ast.Name(id=function), keywords=[]):
                 return self._call(function.lower(), [read(argument) for argument in syntax.args])
             case ast.Tuple() if remedy := decimal_comma(self.source):
@@ -126,24 +145,46 @@ class _Reader:
         )
 
     def _variable(self, word: str) -> Node:
-        if word in self.variables:
-            return tree.name(word)
+        variables = self.scope.variables
+        if node := self.scope.look_up(word):
+            return node
         if word in CONSTANTS or word.lower() == "pi":
             return tree.number(CONSTANTS[word.lower()])
         if word.lower() in ("nan", "inf", "infinity"):
             raise FormulaError(f"{word} is not finite. Give a finite number")
-        if word in FUNCTIONS:
+        if word in FUNCTIONS or word in OPERATORS:
             raise FormulaError(f"{word} is a function. Put its argument in brackets: {word}(...)")
-        hint = _MISTAKEN.get(word) if "x" in self.variables or word == "t" else None
-        hint = hint or suggest(word.removesuffix("_k"), [*self.variables, *CONSTANTS])
-        allowed = f"Use {', '.join(self.variables)} and pi" if self.variables else "Give a number"
-        raise FormulaError(f"unknown name {word[:60]!r}.{hint} {allowed}")
+        if word in ("i", "I") and self.scope.fields:
+            raise FormulaError(f"{word} is no parameter, and {COMPLEX}")
+        known = [*variables, *self.scope.parameters]
+        hint = _MISTAKEN.get(word) if "x" in variables or word == "t" else None
+        hint = hint or suggest(word.removesuffix("_k"), [*known, *CONSTANTS])
+        allowed = f"Use {', '.join(known)} and pi" if variables else "Give a number"
+        declare = "" if word in _MISTAKEN or not variables else ", or add it under [parameters]"
+        raise FormulaError(f"unknown name {word[:60]!r}.{hint} {allowed}{declare}")
+
+    def _operator(self, word: str, arguments: list[ast.expr], depth: int) -> Node:
+        self.scope.check_derivatives()
+        if len(arguments) != (arity := 2 if word == "multiplier" else 1):
+            raise FormulaError(f"{word} takes {arity} argument(s), not {len(arguments)}")
+        operand = self.read(arguments[-1], depth)
+        if word == "laplace":
+            return calculus.multiplier(calculus.LAPLACIAN, operand)
+        if word != "multiplier":
+            return self.scope.derivative(operand, word[1])
+        why = "a multiplier's first argument is a formula in w and fixed parameters, not in"
+        barred = {name: f"{why} {name}" for name in self.scope.variables}
+        in_w = replace(self.scope, variables={"w": tree.name("w")}, barred=barred, dimensions=0)
+        return calculus.multiplier(_Reader(self.source, in_w).read(arguments[0], depth), operand)
 
     def _call(self, function: str, arguments: list[Node]) -> Node:
-        if function in self.variables or function in CONSTANTS:
+        if function in (*self.scope.variables, *self.scope.parameters, *CONSTANTS):
             raise FormulaError(f"{function} is not a function. To multiply, write {function}*(...)")
         if function not in FUNCTIONS:
-            hint = suggest(function, FUNCTIONS) or f" Use one of {', '.join(sorted(FUNCTIONS))}"
+            hint = (
+                suggest(function, [*FUNCTIONS, *OPERATORS])
+                or f" Use one of {', '.join(sorted(FUNCTIONS))}"
+            )
             raise FormulaError(f"unknown function {function!r}.{hint}")
         arity, build = FUNCTIONS[function]
         # max(u,0,5) may mean max(u, 0.5), so a third argument must not hide in a decimal comma.

@@ -8,6 +8,15 @@ class FormulaError(ValueError):
     """Why a formula cannot be read, and what to write instead."""
 
 
+WAVES = (
+    "the equation has one derivative in time, on its left side, and waves are outside the method. "
+    "Give only the right-hand side"
+)
+COMPLEX = (
+    "complex numbers are outside the method. Write the real and imaginary parts as two tables, "
+    "[fields.u] and [fields.v]; each may diffuse, but neither may disperse"
+)
+
 #: Stands for `lambda`, which Python's parser reserves.
 LAMBDA = "lambda_"
 
@@ -43,6 +52,8 @@ def normalise(text: str) -> str:
         raise FormulaError("# has no meaning in a formula. Put comments outside the quotes")
     if re.match(r"lambda\b[\w, ]*:", text):
         raise FormulaError("it is Python code. Give only the arithmetic after the colon")
+    if re.search(rf"{_NUMBER}[ij]\b", text):
+        raise FormulaError(COMPLEX)
     if found := _JUXTAPOSED.search(text):
         raise FormulaError(
             f"{found[0]!r} has no operator between its factors. "

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -60,9 +60,17 @@ OPERATIONS: dict[str, tuple[int, Callable[..., Any]]] = {
 }
 
 
+_STEPS = ("less", "less_equal", "equal", "not_equal", "sign", "floor", "ceil")
+#: These look beyond one point, so only a grid can evaluate them. See `calculus.py`.
+NONLOCAL = ("derivative", "multiplier")
+
+
 @dataclass(frozen=True)
 class Node:
-    """A number (`op` is "number"), a variable ("name"), or one of `OPERATIONS` on `arguments`."""
+    """A "number", a "name", one of `OPERATIONS` or `NONLOCAL` on `arguments`, or a "call".
+
+    Users' own names never stand in a tree. Fields are u, u1, ..., and random parameters p0, ...
+    """
 
     op: str
     arguments: tuple[Node, ...] = ()
@@ -70,14 +78,41 @@ class Node:
     #: The variables that it depends on, its number of nodes, and its longest chain of them.
     names: frozenset[str] = frozenset()
     size: int = field(default=1, compare=False)
+    depth: int = field(default=0, compare=False)
+    #: A call's function, a derivative's order along each axis, or a multiplier's tree in w.
+    detail: Any = None
 
     @property
-    def jumps(self) -> bool:
-        """Whether it can be discontinuous in u."""
-        steps = ("less", "less_equal", "equal", "not_equal", "sign", "floor", "ceil")
-        return "u" in self.names and (self.op in steps or any(a.jumps for a in self.arguments))
+    def fields(self) -> frozenset[str]:
+        return frozenset(word for word in self.names if word[0] == "u")
 
-    depth: int = field(default=0, compare=False)
+    @property
+    def is_random(self) -> bool:
+        return any(word[0] == "p" for word in self.names)
+
+    def walk(self) -> Iterator[Node]:
+        yield self
+        for argument in self.arguments:
+            yield from argument.walk()
+
+    def has(self, *ops: str) -> bool:
+        return any(node.op in ops for node in self.walk())
+
+    def jumps_in(self, names: Collection[str]) -> bool:
+        """Whether it can be discontinuous in any of these."""
+        return any(n.op in _STEPS and not n.names.isdisjoint(names) for n in self.walk())
+
+
+def field_name(number: int) -> str:
+    return f"u{number or ''}"
+
+
+def field_number(word: str) -> int:
+    return int(word[1:] or 0)
+
+
+def random_name(number: int) -> str:
+    return f"p{number}"
 
 
 def number(value: float) -> Node:
@@ -91,16 +126,32 @@ def name(text: str) -> Node:
 ZERO, ONE = number(0), number(1)
 
 
-def apply(op: str, *arguments: Node) -> Node:
+def apply(op: str, *arguments: Node, detail: Any = None) -> Node:
     """Build `op(*arguments)`. Constants are folded in floating point, so none can grow large."""
+    names = frozenset[str]().union(*(argument.names for argument in arguments))
     node = Node(
         op,
         arguments,
-        names=frozenset().union(*(argument.names for argument in arguments)),
+        names=names | {"x"} if op == "multiplier" else names,  # It can bend even a constant.
         size=1 + sum(argument.size for argument in arguments),
-        depth=1 + max(argument.depth for argument in arguments),
+        depth=1 + max((argument.depth for argument in arguments), default=0),
+        detail=detail,
     )
-    return node if node.names else number(float(evaluate(node, {})))
+    if node.names:
+        return node
+    return ZERO if op == "derivative" else number(float(evaluate(node, {})))
+
+
+def rewritten(node: Node, rule: Callable[[Node], Node | None]) -> Node:
+    """With each outermost part for which `rule` gives a node replaced by that node."""
+    if (found := rule(node)) is not None or not node.arguments:
+        return found or node
+    arguments = (rewritten(argument, rule) for argument in node.arguments)
+    return apply(node.op, *arguments, detail=node.detail)
+
+
+def substituted(node: Node, values: Mapping[str, Node]) -> Node:
+    return rewritten(node, lambda part: values.get(min(part.names)) if part.op == "name" else None)
 
 
 def evaluate(node: Node, values: Mapping[str, ArrayLike]) -> Floats:
@@ -112,7 +163,8 @@ def evaluate(node: Node, values: Mapping[str, ArrayLike]) -> Floats:
         return np.asarray(values[variable], dtype=float)
     arguments = [evaluate(argument, values) for argument in node.arguments]
     with np.errstate(all="ignore"):
-        return np.asarray(OPERATIONS[node.op][1](*arguments), dtype=float)
+        function = node.detail if node.op == "call" else OPERATIONS[node.op][1]
+        return np.asarray(function(*arguments), dtype=float)
 
 
 def quadratic_in(variable: str, node: Node) -> list[Node] | None:

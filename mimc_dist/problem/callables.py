@@ -33,12 +33,17 @@ def try_callables(equation: Equation) -> Behaviour:
     rng = np.random.default_rng(0)
     k = np.arange(1.0, _ROWS + 1)
     probes = {"u": rng.uniform(-1, 1, _ROWS), "k": k, "w": 3 * k, "lambda": k**2, "mu": 1 / k}
+    probes["t"] = rng.uniform(0, equation.final_time, _ROWS)
     for name, length in zip(COORDINATES, equation.basis.lengths, strict=False):
         probes[name] = rng.uniform(0, length, _ROWS)
     found: Behaviour = []
     for formula in _formulas(equation):
-        at_points = partial(_at_points, formula, probes)
-        found.append((formula.key, formula.tree or _tried(formula.key, at_points, _ELEMENTWISE)))
+        if formula.is_traced:
+            found.append((formula.key, formula.tree))
+        else:
+            local = Formula(formula.key, equation.at_a_point(formula.tree))
+            at_points = partial(_at_points, local, probes)
+            found.append((formula.key, _tried(formula.key, at_points, _ELEMENTWISE)))
     for function in (equation.coefficient_drift, equation.quantity.psi):
         if isinstance(function, OnCoefficients):
             for modes in (function.least_modes, 2 * function.least_modes):
@@ -59,11 +64,11 @@ def check_unchanged(before: Behaviour, now: Behaviour) -> None:
 
 
 def _formulas(equation: Equation) -> list[Formula]:
-    formulas = [
-        *(equation.eigenvalues, equation.variances, equation.drift, equation.quantity.phi),
-        *(equation.start, equation.start_mean, equation.start_std),
-        *(part for term in equation.noise_terms for part in (term.coefficient, term.response)),
-    ]
+    formulas = [equation.quantity.phi]
+    formulas += [f for term in equation.noise_terms for f in (term.coefficient, term.response)]
+    for field in equation.fields:
+        formulas += [field.eigenvalues, field.variances, field.drift, field.g]
+        formulas += [field.start, field.start_mean, field.start_std]
     return [formula for formula in formulas if formula]
 
 

@@ -9,25 +9,28 @@ from typing import Annotated, Any
 import numpy as np
 from pydantic import BeforeValidator, Field, ValidationInfo, field_validator, model_validator
 
+from mimc_dist.errors import InputError
 from mimc_dist.estimand import CALLABLE
-from mimc_dist.formula.formula import Formula
+from mimc_dist.problem.parameters import Parameters, check_name
 from mimc_dist.spde.model.basis import BASES
 from mimc_dist.spde.model.equation import MAX_MODES, MAX_STEPS
 from mimc_dist.spde.model.quantity import KINDS, STATISTICS
-from mimc_dist.toml_files import Table, choice_of
+from mimc_dist.toml_files import Table, choice_of, validate
 
 MAX_POINTS = 1024
 MAX_NOISE_TERMS = 32
+MAX_FIELDS = 8
 #: The coarsest level must leave room for the three refinements that every run makes.
 MAX_COARSEST_MODES, MAX_COARSEST_STEPS = MAX_MODES // 8, MAX_STEPS // 256
 
 
-def _constant(given: object) -> float:
-    return float(Formula.read("", given, ())())
+def _constant(given: object, info: ValidationInfo) -> float:
+    """The context of the validation is the problem's `Parameters`."""
+    return float(info.context.number(given))  # type: ignore[union-attr]
 
 
-def _whole(given: object) -> int:
-    value = _constant(given)
+def _whole(given: object, info: ValidationInfo) -> int:
+    value = _constant(given, info)
     if not value.is_integer():
         raise ValueError(f"{value:g} is not a whole number. Give one")
     return int(value)
@@ -71,16 +74,30 @@ class Multiplicative(Table):
 
 
 POINTWISE_NOISE = (
-    "noise of the form g(u(x)) dW is outside the method, which needs noise that acts on each mode "
-    "by itself. Use [[noise.multiplicative]], whose response is a function of one coefficient"
+    'for noise of the form g(u(x)) dW, write g = "..." under [noise]. [[noise.multiplicative]] is '
+    "another equation, whose response is a function of one coefficient"
+)
+_WALLS = (
+    "the walls are set by space.basis: sine is 0 there, cosine has no flux, and fourier is "
+    "periodic. Other wall values are outside the method. For u = a and b at the ends of a line "
+    "of length L, solve for v = u - a - (b - a) * x / L in the sine basis, and write that sum in "
+    "place of u in f, g and phi"
 )
 
 
+def _refuse_walls(given: Any) -> None:
+    words = ("boundary", "boundaries", "boundary_conditions", "bc", "bcs", "walls")
+    if key := isinstance(given, dict) and next((key for key in given if key in words), None):
+        raise InputError(f"{key}: unknown key; {_WALLS}.")
+
+
 class Noise(Table):
-    variances: Given
+    variances: Given = None
     multiplicative: Annotated[
         list[Multiplicative], Field(max_length=MAX_NOISE_TERMS), BeforeValidator(_listed)
     ] = Field(default=[])
+    g: Given = None
+    calculus: Annotated[str, choice_of(("ito", "stratonovich"))] | None = None
 
     @model_validator(mode="before")
     @classmethod
@@ -88,10 +105,11 @@ class Noise(Table):
         if not isinstance(given, dict):
             return given
         terms = _listed(given.get("multiplicative", []))
-        keys = {key for table in (given, *terms) if isinstance(table, dict) for key in table}
+        keys = {key for table in terms if isinstance(table, dict) for key in table}
+        keys |= given.keys() - {"g"}
         is_formula = any(isinstance(term, str) or callable(term) for term in terms)
         if is_formula or keys & {"g", "G", "sigma", "diffusion", "function", "pointwise"}:
-            raise ValueError(f"its keys are variances and multiplicative; {POINTWISE_NOISE}")
+            raise ValueError(f"it has a key or a formula in the wrong place; {POINTWISE_NOISE}")
         return given
 
 
@@ -99,6 +117,15 @@ class Initial(Table):
     function: Given = None
     mean: Given = 0
     std: Given = 0
+
+
+class OneField(Table):
+    eigenvalues: Given = None
+    f: Given = None
+    taming: bool = False
+    variances: Given = 0
+    g: Given = None
+    initial: Given = None
 
 
 class Quantity(Table):
@@ -122,10 +149,13 @@ class Statement(Table):
     final_time: Size
     space: Space = Field(default_factory=Space)
     drift: Drift = Field(default_factory=Drift)
-    noise: Noise
+    noise: Noise = Field(default_factory=Noise)
     initial: Initial = Field(default_factory=Initial)
     quantity: Quantity = Field(default_factory=Quantity)
     hierarchy: Hierarchy = Field(default_factory=Hierarchy)
+    #: As `Parameters` has read them.
+    parameters: dict[str, Any] | None = None
+    fields: Annotated[dict[str, OneField], Field(min_length=1, max_length=MAX_FIELDS)] | None = None
 
     @field_validator("quantity", mode="before")
     @classmethod
@@ -139,19 +169,32 @@ class Statement(Table):
         return {**given, "at": [at]} if is_flat else given
 
 
+def read_statement(keys: dict[str, Any]) -> tuple[Statement, Parameters]:
+    _refuse_walls(keys)
+    _refuse_walls(keys.get("space"))
+    fields = tuple(keys["fields"]) if isinstance(keys.get("fields"), dict) else ()
+    for name in fields:
+        check_name("fields", name, tuple(other for other in fields if other != name))
+    parameters = Parameters.read(keys.get("parameters"), fields)
+    keys = keys | {"parameters": parameters.as_data()} if "parameters" in keys else keys
+    return validate(Statement, keys, parameters), parameters
+
+
 def as_data(statement: Statement, *, defaults: bool = False) -> dict[str, Any]:
     """Fit for JSON."""
-    return dict(_plain(given_keys(statement, defaults=defaults)))
+    return dict(_plain(_given(statement, defaults=defaults)))
 
 
-def given_keys(value: Any, *, defaults: bool = False) -> Any:
+def _given(value: Any, *, defaults: bool = False) -> Any:
     """Tables as dicts. Pydantic's own dump would also take apart a callable dataclass."""
     if isinstance(value, list):
-        return [given_keys(item, defaults=defaults) for item in value]
+        return [_given(item, defaults=defaults) for item in value]
+    if isinstance(value, dict):
+        return {key: _given(item, defaults=defaults) for key, item in value.items()}
     if not isinstance(value, Table):
         return value
     return {
-        key: given_keys(item, defaults=defaults)
+        key: _given(item, defaults=defaults)
         for key, item in value
         if item is not None and (defaults or key in value.model_fields_set)
     }

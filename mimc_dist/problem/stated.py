@@ -31,6 +31,7 @@ class StatedProblem:
     equation: Equation
     name: str = "problem"
     text: str = ""
+    overrides: Data | None = None
 
     def __post_init__(self) -> None:
         self.directions, self.outputs = 2, self.equation.quantity.outputs
@@ -40,6 +41,12 @@ class StatedProblem:
         return {"name": self.name, "quantity": self.statement.quantity.kind, "problem": problem}
 
     def check(self, settings: Settings) -> None:
+        if settings.schedule != "adaptive" and not self.equation.is_the_papers:
+            raise InputError(
+                "schedule: the paper's theorems do not cover pointwise noise, derivatives, "
+                "systems, time, random parameters or negative eigenvalues, so its schedules "
+                "have no sample counts for this problem. Use the adaptive schedule."
+            )
         if settings.schedule == "reduced" and not self.equation.quantity.is_linear:
             raise InputError("schedule: reduced holds for linear quantities only. Use a-priori.")
         if settings.schedule != "adaptive" and self.theory(settings) is None:
@@ -53,6 +60,8 @@ class StatedProblem:
         return found._replace(kappa=settings.kappa or found.kappa, nu=settings.nu or found.nu)
 
     def theory(self, settings: Settings) -> Theory | None:
+        if not self.equation.is_the_papers:
+            return None
         kappa, nu, _ = self._regularity(settings)
         rates = (settings.weak_rates[0], settings.weak_rates[1]) if settings.weak_rates else None
         return Theory(kappa, nu, rates) if min(kappa, nu) >= _LEAST_EXPONENT else None

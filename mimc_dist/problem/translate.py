@@ -1,98 +1,170 @@
 """From a checked statement to the solver's equation."""
 
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 from mimc_dist.errors import InputError
+from mimc_dist.formula import tree
 from mimc_dist.formula.formula import Formula
+from mimc_dist.formula.scope import Scope
 from mimc_dist.formula.spelling import FormulaError
 from mimc_dist.problem.on_coefficients import OnCoefficients
-from mimc_dist.problem.schema import POINTWISE_NOISE, Multiplicative, Statement
+from mimc_dist.problem.parameters import Parameters
+from mimc_dist.problem.schema import POINTWISE_NOISE, Multiplicative, OneField, Statement
 from mimc_dist.spde.model.basis import COORDINATES, Basis
-from mimc_dist.spde.model.equation import Equation, NoiseTerm
+from mimc_dist.spde.model.equation import Equation, Field, NoiseTerm
 from mimc_dist.spde.model.field import points_in
 from mimc_dist.spde.model.quantity import KINDS, STATISTICS, Quantity
 
 _MODE = ("k", "w", "lambda")
+#: Where an equation of one field keeps what a system has under [fields.NAME].
+_KEYS_OF_ONE = {
+    "f": "drift.f",
+    "variances": "noise.variances",
+    "g": "noise.g",
+    "initial": "initial.function",
+}
+
+
+def translate(statement: Statement, parameters: Parameters) -> Equation:
+    return _Translator(statement, parameters).equation()
 
 
 def _means_pointwise_noise(key: str, given: object) -> bool:
     """Whether a formula that could not be read was an attempt at g(u(x)) dW."""
-    foreign = "[xyz]" if key.endswith("response") else "[uxyz]" if "noise" in key else "dW"
+    is_of_modes = key.startswith("noise.multiplicative") or key.endswith("variances")
+    foreign = "[xyz]" if key.endswith("response") else "[uxyz]" if is_of_modes else "dW"
     return isinstance(given, str) and bool(re.search(rf"\b(?:dW|{foreign})\b", given))
 
 
-def _read(key: str, given: object, variables: Sequence[str]) -> Formula:
+def _read(key: str, given: object, scope: Scope) -> Formula:
     try:
-        return Formula.read(key, given, variables)
+        return Formula.read(key, given, scope)
     except FormulaError as error:
         reason = str(error)
         if _means_pointwise_noise(key, given):
-            reason = f"{reason.rstrip('?')}; {POINTWISE_NOISE}"
+            advice = "give g alone, with no dW" if key.endswith(".g") else POINTWISE_NOISE
+            reason = f"{reason.rstrip('?')}; {advice}"
         shown = f" = {given[:80]!r}" if isinstance(given, str) else ""
         raise InputError(
             f"{key}{shown}: {reason.rstrip('.')}{'' if reason[-1] == '?' else '.'}"
         ) from None
 
 
-def _on_coefficients(
-    key: str, function: Callable[..., Any] | None, statement: Statement
-) -> OnCoefficients | None:
-    if function is None:
-        return None
-    return OnCoefficients(key, function, statement.hierarchy.modes or 4, key.startswith("drift"))
+class _Translator:
+    def __init__(self, statement: Statement, parameters: Parameters) -> None:
+        self._statement, self._parameters = statement, parameters
+        self._basis = Basis(statement.space.basis, tuple(statement.space.lengths))
+        self._position = COORDINATES[: self._basis.dimensions]
+        self._names = list(statement.fields or ["u"])
 
+    def equation(self) -> Equation:
+        statement, noise, drift = self._statement, self._statement.noise, self._statement.drift
+        self._check_together()
+        function = statement.initial.function
+        one = OneField(
+            f=drift.f, taming=drift.taming, variances=noise.variances, g=noise.g, initial=function
+        )
+        fields = statement.fields or {"u": one}
+        return Equation(
+            final_time=statement.final_time,
+            basis=self._basis,
+            fields=tuple(self._field(name, given) for name, given in fields.items()),
+            noise_terms=tuple(map(self._noise_term, noise.multiplicative)),
+            coefficient_drift=self._on_coefficients("drift.coefficients", drift.coefficients),
+            quantity=self._quantity(),
+            is_stratonovich=noise.calculus == "stratonovich",
+            laws=tuple(self._parameters.laws.values()),
+        )
 
-def _quantity(statement: Statement, basis: Basis, pointwise: Sequence[str]) -> Quantity:
-    given, kind = statement.quantity, KINDS[statement.quantity.kind]
-    readers: dict[str, Callable[[str, Any], object]] = {
-        "phi": lambda key, phi: _read(key, phi, pointwise),
-        "at": lambda key, at: points_in(basis, at, key),
-        "psi": lambda key, psi: _on_coefficients(key, psi, statement),
-    }
-    for key in readers:
-        if getattr(given, key) is None and key == kind.needs:
+    def _check_together(self) -> None:
+        statement, noise = self._statement, self._statement.noise
+        if statement.fields:
+            for table in ("drift", "noise", "initial"):
+                for key, value in (given := getattr(statement, table)):
+                    usual = type(given).model_fields[key].default
+                    if key != "calculus" and (type(value), value) != (type(usual), usual):
+                        raise InputError(
+                            f"{table}.{key}: a system would ignore it. Remove it, and give each "
+                            f"[fields.NAME] its own {', '.join(OneField.model_fields)}."
+                        )
+        elif noise.variances is None:
+            raise InputError("noise.variances: it is required, but missing. Add it.")
+        if noise.multiplicative and (noise.g is not None or noise.calculus == "stratonovich"):
+            key = "calculus" if noise.g is None else "g"
             raise InputError(
-                f'quantity.{key}: it is missing, and kind = "{given.kind}" needs it. Add it.'
+                f"noise.{key}: it cannot stand beside [[noise.multiplicative]], which is Ito noise "
+                "on each mode by itself. Keep one of the two."
             )
-        if getattr(given, key) is not None and key != kind.needs:
-            user = next(name for name, each in KINDS.items() if each.needs == key)
-            raise InputError(
-                f'quantity.{key}: kind = "{given.kind}" would ignore it. '
-                f'Set kind = "{user}", or remove {key}.'
-            )
-    value = kind.needs and readers[kind.needs](f"quantity.{kind.needs}", getattr(given, kind.needs))
-    over_time, statistic = given.time == "integral", STATISTICS[given.statistic or "mean"]
-    quantity = Quantity(**kind.parts(value, basis), over_time=over_time, statistic=statistic)
-    if statistic and quantity.is_field:
-        raise InputError('quantity.statistic: a field has only its mean. Set kind = "points".')
-    return quantity
 
+    def _scope(self, *words: str, random: bool = False) -> Scope:
+        return self._parameters.scope({word: tree.name(word) for word in words}, random=random)
 
-def _noise_term(term: Multiplicative, key: str = "noise.multiplicative") -> NoiseTerm:
-    zeta = _read(f"{key}.coefficient", term.coefficient, (*_MODE, "mu"))
-    return NoiseTerm(term.shift, zeta, _read(f"{key}.response", term.response, ("u",)))
+    def _of_the_solution(self, *more: str, derivatives: bool) -> Scope:
+        variables = {name: tree.name(tree.field_name(j)) for j, name in enumerate(self._names)}
+        variables |= {word: tree.name(word) for word in (*self._position, *more)}
+        box = self._basis.dimensions * derivatives
+        return self._parameters.scope(variables, random=True, box=box)
 
+    def _field(self, name: str, given: OneField) -> Field:
+        statement = self._statement
 
-def translate(statement: Statement) -> Equation:
-    space, drift = statement.space, statement.drift
-    noise, initial = statement.noise, statement.initial
-    basis = Basis(space.basis, tuple(space.lengths))
-    position = COORDINATES[: basis.dimensions]
-    pointwise = ("u", *position)
-    start = initial.function
-    return Equation(
-        final_time=statement.final_time,
-        basis=basis,
-        eigenvalues=_read("space.eigenvalues", space.eigenvalues, ("k", "w")),
-        variances=_read("noise.variances", noise.variances, _MODE),
-        noise_terms=tuple(map(_noise_term, noise.multiplicative)),
-        drift=None if drift.f is None else _read("drift.f", drift.f, pointwise),
-        coefficient_drift=_on_coefficients("drift.coefficients", drift.coefficients, statement),
-        taming=drift.taming,
-        start=None if start is None else _read("initial.function", start, position),
-        start_mean=_read("initial.mean", initial.mean, _MODE),
-        start_std=_read("initial.std", initial.std, _MODE),
-        quantity=_quantity(statement, basis, pointwise),
-    )
+        def read(key: str, scope: Scope) -> Formula | None:
+            whole = f"fields.{name}.{key}" if statement.fields else _KEYS_OF_ONE.get(key, "")
+            return None if getattr(given, key) is None else _read(whole, getattr(given, key), scope)
+
+        in_w, of_modes = self._scope("k", "w"), self._scope(*_MODE)
+        return Field(
+            name=name,
+            eigenvalues=read("eigenvalues", in_w)
+            or _read("space.eigenvalues", statement.space.eigenvalues, in_w),
+            variances=read("variances", of_modes) or _read("variances", 0, of_modes),
+            drift=read("f", self._of_the_solution("t", derivatives=True)),
+            taming=given.taming,
+            g=read("g", self._of_the_solution("t", derivatives=False)),
+            start=read("initial", self._scope(*self._position, random=True)),
+            start_mean=_read("initial.mean", statement.initial.mean, of_modes),
+            start_std=_read("initial.std", statement.initial.std, of_modes),
+        )
+
+    def _noise_term(self, term: Multiplicative, key: str = "noise.multiplicative") -> NoiseTerm:
+        zeta = _read(f"{key}.coefficient", term.coefficient, self._scope(*_MODE, "mu"))
+        return NoiseTerm(
+            term.shift, zeta, _read(f"{key}.response", term.response, self._scope("u"))
+        )
+
+    def _on_coefficients(self, key: str, given: Callable[..., Any] | None) -> OnCoefficients | None:
+        least = self._statement.hierarchy.modes or 4
+        return None if given is None else OnCoefficients(key, given, least, key.startswith("drift"))
+
+    def _quantity(self) -> Quantity:
+        given, names = self._statement.quantity, self._names
+        kind, values = KINDS[given.kind], {key: getattr(given, key) for key in ("phi", "at", "psi")}
+        # Any other kind reads one field: that which `phi` names, or else u, or else the first.
+        field = names.index("u") if "u" in names else 0
+        if kind.needs != "phi" and isinstance(given.phi, str) and given.phi.strip() in names:
+            field, values["phi"] = names.index(given.phi.strip()), None
+        for key, value in values.items():
+            if value is None and key == kind.needs:
+                raise InputError(
+                    f'quantity.{key}: it is missing, and kind = "{given.kind}" needs it. Add it.'
+                )
+            if value is not None and key != kind.needs:
+                user = next(name for name, each in KINDS.items() if each.needs == key)
+                raise InputError(
+                    f'quantity.{key}: kind = "{given.kind}" would ignore it. '
+                    f'Set kind = "{user}", or remove {key}.'
+                )
+        readers: dict[str, Callable[[str, Any], object]] = {
+            "phi": lambda key, phi: _read(key, phi, self._of_the_solution(derivatives=True)),
+            "at": lambda key, at: points_in(self._basis, at, key),
+            "psi": self._on_coefficients,
+        }
+        value = kind.needs and readers[kind.needs](f"quantity.{kind.needs}", values[kind.needs])
+        over_time, statistic = given.time == "integral", STATISTICS[given.statistic or "mean"]
+        parts = kind.parts(value, self._basis)
+        quantity = Quantity(**parts, field=field, over_time=over_time, statistic=statistic)
+        if statistic and quantity.is_field:
+            raise InputError('quantity.statistic: a field has only its mean. Set kind = "points".')
+        return quantity

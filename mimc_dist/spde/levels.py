@@ -23,6 +23,8 @@ from mimc_dist.spde.tuning.tune import Tuning
 
 #: Entries in the matrix that evaluates the modes at a quantity's points.
 MAX_READOUT = 2**24
+#: A formula in t keeps a number for each step, and a dealiased grid this many times the memory.
+_MOST_TIMED_STEPS, _DEALIASING = 2**22, 4
 #: Samples x steps x modes that take a core about a tenth of a second.
 _SPARE_WORK = 2**24
 
@@ -54,7 +56,7 @@ class Levels:
         # The scheme is of weak order 1, and a mean feels the variance of the missing modes unless
         # everything is linear.
         space_rate = min(max(self.regularity.noise_rate, 0.25), 2.0)
-        if equation.affine_drift and quantity.is_linear:
+        if equation.affine_drift and equation.is_the_papers and quantity.is_linear:
             space_rate = 3.0 if quantity.is_field else 2.0  # A number can also change its sign.
         if quantity.jumps:  # The place of a jump is known only to a cell.
             space_rate = min(space_rate, 1 / equation.basis.dimensions)
@@ -103,18 +105,22 @@ class Levels:
         return signed_sum(Coupled(self.equation, solutions, self.tuning.slope), samples, key)
 
     def cost(self, index: Index) -> float:
-        return math.prod(self._size(index))
+        return math.prod(self._size(index)) * len(self.equation.fields)
 
     def _allows(self, index: Index) -> bool:
         steps, modes = self._size(index)
         points = self.equation.quantity.points
         readout = 0 if points is None else modes * len(points)
-        return steps <= MAX_STEPS and modes <= MAX_MODES and readout <= MAX_READOUT
+        most_steps = _MOST_TIMED_STEPS if self.equation.depends_on_time else MAX_STEPS
+        size = (
+            modes * len(self.equation.fields) * (_DEALIASING if self.equation.is_dealiased else 1)
+        )
+        return steps <= most_steps and size <= MAX_MODES and readout <= MAX_READOUT
 
     def blocks(self, index: Index) -> Blocks:
         """From a few microseconds of work, for pilots, to a few milliseconds and megabytes."""
         steps, modes = self._size(index)
-        points = self.equation.quantity.points
+        modes, points = modes * len(self.equation.fields), self.equation.quantity.points
         fitting = 2**19 // max(modes, 0 if points is None else len(points))
         if not self.equation.is_traced:
             steps, fitting = 1, fitting // 8  # NumPy needs long arrays at every step
@@ -127,17 +133,20 @@ class Levels:
     def _hidden(self, index: Index) -> tuple[Index, float] | None:
         """A mode that relaxes many times in a step misses a share coupling / lambda of itself.
 
-        Halving such a step changes nothing, so that error shows only once lambda tau nears 1.
+        Under pointwise noise, what it stirs up in all the other modes is missed too. Halving such
+        a step changes nothing, so those errors show only once lambda tau nears 1.
         """
-        if index[0] or not self.tuning.coupling:
+        equation, tuning = self.equation, self.tuning
+        if index[0] or not tuning.coupling:
             return None
         first = np.array([self._size((0, index[1] - 1))[1] + 1.0])
-        spectrum = self.equation.spectrum_at(first, self.equation.basis.weyl(first))
-        rate = float(spectrum.eigenvalues[0])
-        steps = rate * self.equation.final_time / self.tuning.steps
-        if steps <= 2:
+        spectrum = equation.spectrum_at(first, equation.basis.weyl(first))
+        rate = float(spectrum.eigenvalues.max())
+        if (steps := rate * equation.final_time / tuning.steps) <= 2:
             return None
-        return (math.ceil(math.log2(steps)), index[1]), min(self.tuning.coupling / rate, 1.0)
+        stirring = tuning.noise_slope * float(spectrum.variances.max()) / equation.basis.volume
+        share = tuning.coupling / rate + stirring * equation.final_time
+        return (math.ceil(math.log2(steps)), index[1]), min(share, 1.0)
 
 
 def _moments(values: Floats) -> Moments:
@@ -145,7 +154,9 @@ def _moments(values: Floats) -> Moments:
 
 
 def blow_up_advice(equation: Equation, tuning: Tuning) -> str:
-    cure = "" if equation.taming else "set drift.taming = true if the drift grows fast; "
+    key = "drift.taming" if equation.fields[0].variances.key.startswith("noise") else "taming"
+    is_tamed = all(field.taming for field in equation.fields)
+    cure = "" if is_tamed else f"set {key} = true if the drift grows fast; "
     advice = (
         "The solution blew up, or left the range where a formula is defined. To mend that, "
         f"{cure}raise hierarchy.steps if the drift is stiff; and check that the equation "

@@ -47,6 +47,7 @@ def new_folder(
 
 def write_header(folder: Folder, kind: str, estimand: Estimand, **more: Any) -> None:
     """`kind` is "run", "rates" or "comparison"."""
+    more |= {"set": estimand.overrides} if estimand.overrides else {}
     folder.write_json(HEADER, {"kind": kind, **estimand.label(), **more, "versions": versions()})
     if estimand.text:
         folder.write(PROBLEM, estimand.text.encode())

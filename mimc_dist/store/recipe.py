@@ -58,6 +58,8 @@ def shell_command(header: Data, result: Data) -> str:
         else:
             items = value if isinstance(value, list) else [value]
             words += [f"--{option}", ",".join(map(str, items))]
+    for name, value in header.get("set", {}).items():
+        words += ["--set", f"{name}={value!r}"]
     return shlex.join(words)
 
 

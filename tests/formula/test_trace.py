@@ -48,7 +48,7 @@ def changes_its_argument(u):
 )
 def test_ordinary_numpy_is_traced_to_the_same_function(function):
     formula = Formula.read("f", function, POINTWISE)
-    assert formula.tree is not None
+    assert formula.is_traced
     np.testing.assert_allclose(formula(u=U), function(U.copy()), rtol=1e-14)
 
 
@@ -68,7 +68,7 @@ def test_ordinary_numpy_is_traced_to_the_same_function(function):
 )
 def test_anything_else_is_called_on_arrays(function):
     formula = Formula.read("f", function, POINTWISE)
-    assert formula.tree is None
+    assert not formula.is_traced
     np.testing.assert_array_equal(formula(u=U), function(U.copy()))
 
 

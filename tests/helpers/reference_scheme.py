@@ -7,12 +7,13 @@ import numpy as np
 
 from mimc_dist.spde.kernels.entry import normals
 from mimc_dist.spde.scheme.grid import Grid
+from mimc_dist.spde.scheme.pointwise import on_grid
 from mimc_dist.spde.scheme.truncation import truncate
 
 
 def integral_of_decay(rate, time):
     """The integral of exp(-rate s) over [0, time]."""
-    return np.where(rate > 0, -np.expm1(-rate * time) / np.where(rate > 0, rate, 1), time)
+    return np.where(rate != 0, -np.expm1(-rate * time) / np.where(rate != 0, rate, 1), time)
 
 
 class Quadrature:
@@ -22,8 +23,12 @@ class Quadrature:
         grid = Grid(basis, modes)
         at = {name: np.broadcast_to(x, grid.shape).ravel() for name, x in grid.positions.items()}
         self.modes = basis.values(modes, np.column_stack(list(at.values())))
-        self.shape, self.cell = grid.shape, basis.volume / len(self.modes)
+        self.grid, self.shape, self.cell = grid, grid.shape, basis.volume / len(self.modes)
         self.is_periodic = basis.kind == "fourier"
+
+    def seen(self, formula):
+        """With its functions of position averaged over each cell."""
+        return lambda u: on_grid(formula.tree, self.grid)({"u": u}) + 0 * u
 
     def values(self, pointwise, x):
         return pointwise((x @ self.modes.T).reshape(-1, *self.shape)).reshape(len(x), -1)
@@ -56,13 +61,14 @@ def solve(equation, start, noise, slope=None):
     decay, phi = np.exp(-spectrum.eigenvalues * tau), integral_of_decay(spectrum.eigenvalues, tau)
     grid, projected = Quadrature(equation.basis, modes), truncate(equation, modes)
 
+    (field,) = equation.fields
+
     def drift(x):
         if equation.affine_drift:
             return equation.affine_drift[0] * x + projected.forcing
-        f, bound = grid.values(projected.drift, x), (1 + abs(x @ grid.modes.T)) / tau
+        f, bound = grid.values(grid.seen(field.drift), x), (1 + abs(x @ grid.modes.T)) / tau
         return (
-            grid.coefficients(np.clip(f, -bound, bound) if equation.taming else f)
-            + projected.forcing
+            grid.coefficients(np.clip(f, -bound, bound) if field.taming else f) + projected.forcing
         )
 
     def psi(x):
@@ -71,7 +77,9 @@ def solve(equation, start, noise, slope=None):
             if quantity.polynomial:  # exactly, by Parseval's identity
                 linear = 0 if projected.readout is None else x @ projected.readout[0]
                 return quantity.polynomial.square * (x**2).sum(axis=1) + linear
-            return grid.integral(projected.phi, x, min(modes, 64) if quantity.jumps else 1)
+            return grid.integral(
+                grid.seen(quantity.phi), x, min(modes, 64) if quantity.jumps else 1
+            )
         return x if quantity.is_field else x @ equation.basis.values(modes, quantity.points).T
 
     x = projected.start_mean + spectrum.start_std * start

@@ -75,7 +75,7 @@ def test_a_traced_function_is_the_same_in_the_kernels(name, monkeypatch):
             return 1.0 * ufunc(*[inner, 0.3][: ufunc.nin])
 
         problem = WIDE.replace(quantity={"kind": "integral", "phi": phi})
-        assert (equation_of(problem).quantity.phi.tree is None) == (wrap is np.asarray)
+        assert equation_of(problem).is_traced != (wrap is np.asarray)
         return md.rates(problem, (0, 0), 16, seed=1, workers=0).indices[0]["rms"]
 
     assert sampled(lambda u: u) == pytest.approx(sampled(np.asarray), rel=1e-9)
@@ -107,7 +107,7 @@ def test_a_drift_and_a_quantity_on_coefficients(client):
         ({"quantity": {"kind": "coefficients", "psi": lambda c: c[0]}}, "quantity.psi: .*shape"),
         ({"quantity": {"kind": "coefficients", "psi": lambda c: c[:, 9]}}, "hierarchy.modes"),
         ({"drift": {"coefficients": lambda c: c @ np.eye(4)}}, "drift.coefficients: .*any number"),
-        ({"noise": {"multiplicative": lambda u: u}}, "outside the method"),
+        ({"noise": {"multiplicative": lambda u: u}}, "write g ="),
         ({"final_time": {"f": 1}}, "final_time: it is a table"),
     ],
 )

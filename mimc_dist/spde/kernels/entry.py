@@ -1,18 +1,40 @@
 """The kernels as Python calls them."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from mimc_dist.arrays import Floats
 from mimc_dist.spde.kernels.layout import WIDTH, aligned_rows
 from mimc_dist.spde.kernels.machine_code import routine
+from mimc_dist.spde.model.laws import Law
+
+#: Where in each sample's stream its random parameters come from: beyond the reach of any path.
+_PARAMETERS_AT = 2**62
 
 
-def differences(address: int, outputs: int, samples: range, key: int) -> Floats:
+def differences(
+    address: int, outputs: int, laws: Sequence[Law], samples: range, key: int
+) -> Floats:
     """Draw the DIFFERENCE at `address`. The result has shape (samples, outputs)."""
     groups = -(-len(samples) // WIDTH)
-    out = aligned_rows(outputs * groups, np.empty)
-    routine("sample_differences").call(address, samples.start, groups, key, out.ctypes.data)
+    out = drawn = aligned_rows(outputs * groups, np.empty)
+    if laws:
+        values = parameters(laws, range(samples.start, samples.start + groups * WIDTH), key)
+        drawn = aligned_rows(groups * len(laws), np.empty)
+        drawn[:] = values.reshape(groups, WIDTH, -1).transpose(0, 2, 1).reshape(-1, WIDTH)
+    target = out.ctypes.data
+    source = drawn.ctypes.data if laws else target
+    routine("sample_differences").call(address, samples.start, groups, key, source, target)
     return out.reshape(outputs, -1)[:, : len(samples)].T
+
+
+def parameters(laws: Sequence[Law], samples: range, key: int) -> Floats:
+    """Each sample's random parameters: (samples, parameters)."""
+    if not laws:
+        return np.zeros((len(samples), 0))
+    z = normals(samples, key, _PARAMETERS_AT, len(laws))
+    return np.stack([law.at(column) for law, column in zip(laws, z.T, strict=True)], axis=1)
 
 
 def central_sums(values: Floats) -> Floats:

@@ -23,14 +23,15 @@ def _record(integers: str = "", addresses: str = "", reals: str = "") -> np.dtyp
     return np.dtype(fields + [(name, "f8") for name in reals.split()], align=True)
 
 
-#: Register 0 is u. `tables` holds values that vary by row but not by sample, such as position.
-#: `run_rare_operation` is that routine's address, if the code needs it.
-PROGRAM = _record("length", "code registers tables run_rare_operation")
-INSTRUCTION = _record("op target a b c")
+#: A formula on `count` rows. `run_rare_operation` is that routine's address, if the code needs it.
+PROGRAM = _record("length count", "code run_rare_operation")
+#: Each operand is an address: of a register, or of rows on the grid, which move with the chunk.
+#: `table` reads a number for each row at `a`, `clock` one for each step, and `fill` a single row.
+INSTRUCTION = _record("op target_moves a_moves b_moves c_moves", "target a b c")
 
 Op = IntEnum(
     "Op",
-    "copy table add sub mul div sin cos tame sqrt abs neg "
+    "table clock fill copy add sub mul div sin cos tame sqrt abs neg "
     "min max less less_equal equal not_equal where sign floor ceil "
     "pow exp expm1 log log1p tan asin acos atan sinh cosh tanh asinh erf",
 )
@@ -44,35 +45,48 @@ AXIS = _record(
     "dense points used lines", "to_values to_coefficients sources weights twiddles", "mirror"
 )
 
-#: Mode k sits at `places[k]` in a box of `box` coefficients. `front` and `back` are scratch rows.
-GRID = _record("dimensions modes points box", "axes places front back")
+#: Mode k of `coefficients` sits at `places[k]` in a box of `box`. The values are in the rows of
+#: `front`, and `back` is scratch.
+GRID = _record("dimensions modes points box", "axes places coefficients front back")
+
+#: target[k target_stride] = weights[k] source[k source_stride], added to it if it `adds`. The
+#: source's address counts from the step's normals if it `is_noise`.
+SCALING = _record("count source_stride target_stride adds is_noise", "source target weights")
+
+#: A call of `routine` with (record, the step's normals, the step's number).
+STAGE = _record("", "routine record")
 
 #: One step for one mode, with d the drift's unscaled transform and z the step's normal number:
 #:     x <- gain x + kick d + forcing + (amplitude + coupling source) z
 #:     y <- y_gain y + kick d + forcing + y_leak x
 MODE = _record(reals="gain kick forcing amplitude coupling y_gain y_leak")
 
-#: A term of multiplicative noise: `weights[k] * program(x[k + shift])`.
-RESPONSE = _record("shift", "program weights")
+#: A term of multiplicative noise: `weights[k]` times what `program` leaves in `scratch`.
+RESPONSE = _record("", "program weights")
 
-#: One of the coupled solutions, which takes a step of length `tau` every `stride` fine steps.
-#: `y` is x less its control variate. `drift`, `phi` and `grid` are 0 where there is none.
-#: `phi` is read at `parts` `offsets` in each cell. If several, u's change across the cell is put
-#: in `rises`, from the rows of its `neighbours`: before and after it, along each axis in turn.
+#: One of the coupled solutions, whose state has `size` rows. It takes a step of length `tau` every
+#: `stride` fine steps. `y` is x less its control variate. Its lists of stages each end in a 0:
+#: `starting` adds to x, `stepping` gives `drift`, and `kicks` in place of the normals, and
+#: `observing` gives what `phi` needs. Each of those three is 0 where there is none.
+#: `phi` writes `points` `values`, for `parts` `offsets` in each cell. If several, it reads them
+#: too: `u` plus that share of its change across the cell. That change is put in `rises`, from the
+#: rows of its `neighbours`: before and after it, along each of the `dimensions` in turn.
 SOLUTION = _record(
-    "modes stride shift response_count parts",
-    "x y table responses grid drift phi offsets neighbours rises",
+    "size observed stride shift response_count parts points dimensions",
+    "x y table responses starting stepping observing drift kicks "
+    "phi values u offsets neighbours rises",
     "sign tau part_size",
 )
 
-#: `noise` holds `noise_steps` steps of `padded` rows. The quantity is `linear` (a sum of
-#: coefficients, which `readout` maps to `outputs` numbers, unless it is 0) plus `scalar`.
-#: The last four addresses are those of the routines, where the difference needs them.
+#: `noise` holds `noise_steps` steps of `padded` rows, and `parameters` a row for each random one.
+#: The quantity is read from `observed` rows of a state, `spacing` apart from the `first`. It is
+#: `linear` (their sum, which `readout` maps to `outputs` numbers, unless it is 0) plus `scalar`.
+#: The last two addresses are those of the routines, where the difference needs them.
 DIFFERENCE = _record(
-    "steps modes padded noise_steps solution_count random_start over_time controlled "
-    "has_linear outputs",
-    "solutions start_mean start_std decay noise drift source linear scalar readout output "
-    "draw_normals run_program to_values to_coefficients",
+    "steps size padded noise_steps solution_count parameter_count random_start over_time "
+    "controlled has_linear observed first spacing outputs",
+    "solutions parameters start_mean start_std decay noise scratch source linear scalar readout "
+    "output draw_normals run_program",
     "square",
 )
 

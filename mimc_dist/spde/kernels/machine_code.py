@@ -27,6 +27,7 @@ ROUTINES = {
     "draw_normals": "normals",
     "run_program": "programs",
     "run_rare_operation": "programs",
+    "scale": "transforms",
     "to_values": "transforms",
     "to_coefficients": "transforms",
 }

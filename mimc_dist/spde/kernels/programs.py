@@ -8,7 +8,7 @@ import math
 
 from mimc_dist.spde.kernels import elementary, lanes
 from mimc_dist.spde.kernels.compiling import inlined, merged
-from mimc_dist.spde.kernels.lanes import Lanes, Numbers, Record, Rows, call, numbers, rows, where
+from mimc_dist.spde.kernels.lanes import Lanes, Record, Rows, call, numbers, rows, where
 from mimc_dist.spde.kernels.layout import CHUNK, FIRST_RARE, INSTRUCTION, PROGRAM, WIDTH, Op
 
 _program, _instruction = lanes.record_at(PROGRAM), lanes.record_at(INSTRUCTION)
@@ -149,28 +149,36 @@ def _common(op: int, out: Rows, a: Rows, b: Rows, c: Rows, count: int) -> None:
 
 
 @merged
-def _run_chunk(program: Record, u: Rows, result: Rows, tables: Numbers, count: int) -> None:
-    registers, last = rows(program.registers), program.length - 1
+def _load(op: int, out: Rows, address: int, start: int, step: int, count: int) -> None:
+    if op == Op.table:
+        table = numbers(address) + start
+        for i in range(count):
+            out[i] = table[i]
+    else:
+        value = rows(address)[0] if op == Op.fill else lanes.broadcast(numbers(address)[step])
+        for i in range(count):
+            out[i] = value
+
+
+@merged
+def _run_chunk(program: Record, start: int, step: int, count: int) -> None:
     for position in range(program.length):
-        step = _instruction(program.code, position)
-        out = result if position == last else registers + step.target * CHUNK
-        if step.op == Op.table:
-            table = tables + step.a
-            for i in range(count):
-                out[i] = table[i]
+        line = _instruction(program.code, position)
+        out = rows(line.target) + start * line.target_moves
+        if line.op < Op.copy:
+            _load(line.op, out, line.a, start, step, count)
         else:
-            a = registers + step.a * CHUNK if step.a else u
-            b = registers + step.b * CHUNK if step.b else u
-            c = registers + step.c * CHUNK if step.c else u
-            if step.op < FIRST_RARE:
-                _common(step.op, out, a, b, c, count)
+            a = rows(line.a) + start * line.a_moves
+            b = rows(line.b) + start * line.b_moves
+            c = rows(line.c) + start * line.c_moves
+            if line.op < FIRST_RARE:
+                _common(line.op, out, a, b, c, count)
             else:
-                call(program.run_rare_operation, (step.op, out, a, b, c, count))
+                call(program.run_rare_operation, (line.op, out, a, b, c, count))
 
 
-def run_program(address: int, u: int, result: int, count: int) -> None:
-    """result[i] = formula(u[i]) for `count` rows. `result` may be `u` itself."""
+def run_program(address: int, _: int, step: int) -> None:
+    """A stage. Its result may overwrite one of its inputs."""
     program = _program(address, 0)
-    for start in range(0, count, CHUNK):
-        tables, length = numbers(program.tables) + start, min(CHUNK, count - start)
-        _run_chunk(program, rows(u) + start, rows(result) + start, tables, length)
+    for start in range(0, program.count, CHUNK):
+        _run_chunk(program, start, step, min(CHUNK, program.count - start))

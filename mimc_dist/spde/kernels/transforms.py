@@ -8,9 +8,9 @@ from mimc_dist.spde.kernels import lanes
 from mimc_dist.spde.kernels.compiling import inlined, merged
 from mimc_dist.spde.kernels.fft import gather, spread
 from mimc_dist.spde.kernels.lanes import Lanes, Numbers, Record, Rows, broadcast, numbers, rows
-from mimc_dist.spde.kernels.layout import AXIS, GRID
+from mimc_dist.spde.kernels.layout import AXIS, GRID, SCALING
 
-grid_at, _axis = lanes.record_at(GRID), lanes.record_at(AXIS)
+_grid, _axis, _scaling = map(lanes.record_at, (GRID, AXIS, SCALING))
 
 
 @inlined
@@ -81,10 +81,23 @@ def _line_to_coefficients(axis: Record, z: Rows, x: Rows) -> None:
         source, w = source + 4, w + 16
 
 
-def to_values(address: int, coefficients: int) -> None:
-    """Write the values of the field with these coefficients to the grid's `front` rows."""
-    grid, x = grid_at(address, 0), rows(coefficients)
-    target, spare = rows(grid.front), rows(grid.back)
+def scale(address: int, noise: int, _: int) -> None:
+    """A stage, which carries out a SCALING."""
+    record = _scaling(address, 0)
+    source, target = rows(record.source + record.is_noise * noise), rows(record.target)
+    weights, gap, stride = numbers(record.weights), record.source_stride, record.target_stride
+    if record.adds:
+        for k in range(record.count):
+            target[k * stride] += weights[k] * source[k * gap]
+    else:
+        for k in range(record.count):
+            target[k * stride] = weights[k] * source[k * gap]
+
+
+def to_values(address: int, _: int, __: int) -> None:
+    """A stage, which takes the grid's `coefficients` to values in its `front` rows."""
+    grid = _grid(address, 0)
+    x, target, spare = rows(grid.coefficients), rows(grid.front), rows(grid.back)
     if grid.dimensions == 2:
         target, spare = spare, target
     if grid.dimensions > 1:
@@ -101,9 +114,10 @@ def to_values(address: int, coefficients: int) -> None:
         x, target, spare = target, spare, target
 
 
-def to_coefficients(address: int, coefficients: int) -> None:
+def to_coefficients(address: int, _: int, __: int) -> None:
     """The transpose of `to_values`: sums over the grid, unscaled. It overwrites `front`."""
-    grid, x = grid_at(address, 0), rows(coefficients)
+    grid = _grid(address, 0)
+    x = rows(grid.coefficients)
     source, target = rows(grid.front), x if grid.dimensions == 1 else rows(grid.back)
     for direction in range(grid.dimensions - 1, -1, -1):
         axis = _axis(grid.axes, direction)

@@ -1,9 +1,9 @@
-"""What is to be computed: E Psi(X), where dX + AX dt = F(X) dt + (I + GX) dW."""
+"""What is to be computed: E Psi(X), where each field of X has du = (-A u + f) dt + g dW."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -11,14 +11,21 @@ import numpy as np
 
 from mimc_dist.arrays import Floats
 from mimc_dist.errors import InputError
+from mimc_dist.formula import tree
+from mimc_dist.formula.calculus import expanded, slope_in, times
 from mimc_dist.formula.formula import Formula
-from mimc_dist.spde.model.basis import Basis
+from mimc_dist.formula.tree import NONLOCAL, ZERO, Node
+from mimc_dist.spde.model.basis import COORDINATES, Basis
+from mimc_dist.spde.model.laws import Law
 from mimc_dist.spde.model.quantity import Polynomial, Quantity
 
 MAX_MODES = 2**20
 MAX_STEPS = 2**32
 #: A problem's data are looked at in this many modes, and further only if more is seen to be left.
 SEARCHED_MODES = 2**14
+#: Where one value must stand for all: a share of the time, and a parameter's normal number. They
+#: are not round, so that no formula is likely to vanish there.
+_TYPICAL_TIME, _TYPICAL_NORMAL = 0.381966, 0.618034
 
 
 class NoiseTerm(NamedTuple):
@@ -30,7 +37,10 @@ class NoiseTerm(NamedTuple):
 
 
 class Spectrum(NamedTuple):
-    """The numbers that each mode carries: lambda, mu, each term's zeta, and the random start."""
+    """The numbers that each mode carries: lambda, mu, each term's zeta, and the random start.
+
+    As in a state, each mode's fields stand side by side, so that fewer modes are a prefix.
+    """
 
     eigenvalues: Floats
     variances: Floats
@@ -40,72 +50,173 @@ class Spectrum(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Equation:
-    final_time: float
-    basis: Basis
+class Field:
+    name: str
     eigenvalues: Formula
     variances: Formula
-    noise_terms: tuple[NoiseTerm, ...]
     drift: Formula | None
-    coefficient_drift: Callable[[Floats], Any] | None
     taming: bool
+    g: Formula | None
     start: Formula | None
     start_mean: Formula
     start_std: Formula
+
+    @property
+    def pointwise_noise(self) -> Formula | None:
+        """`g`, unless it is a constant, which the spectrum takes into the variances."""
+        return self.g if self.g and self.g.names else None
+
+
+@dataclass(frozen=True, eq=False)
+class Equation:
+    """`noise_terms` and `coefficient_drift` are only for an equation of one field."""
+
+    final_time: float
+    basis: Basis
+    fields: tuple[Field, ...]
     quantity: Quantity
+    noise_terms: tuple[NoiseTerm, ...] = ()
+    coefficient_drift: Callable[[Floats], Any] | None = None
+    is_stratonovich: bool = False
+    #: Those of the random parameters p0, p1, ...
+    laws: tuple[Law, ...] = ()
+
+    def tamed(self, taming: bool) -> Equation:
+        return replace(self, fields=tuple(replace(field, taming=taming) for field in self.fields))
+
+    def of_the_solution(self) -> Iterator[Formula]:
+        """The formulas that a grid evaluates for each sample."""
+        for field in self.fields:
+            yield from filter(None, (field.drift, field.pointwise_noise))
+            if field.start and field.start.tree.is_random:
+                yield field.start
+        if self.quantity.phi:
+            yield self.quantity.phi
+
+    @cached_property
+    def corrections(self) -> list[Node]:
+        """For each field, g g' / 2 if the noise is Stratonovich's, which q(x) makes a drift."""
+        found = [ZERO] * len(self.fields)
+        for j, field in enumerate(self.fields):
+            if self.is_stratonovich and field.g and tree.field_name(j) in field.g.names:
+                slope = slope_in(tree.field_name(j), field.g.tree)
+                found[j] = times(tree.number(0.5), times(field.g.tree, slope))
+        return found
 
     @cached_property
     def affine_drift(self) -> tuple[float, Formula | None] | None:
         """(slope, forcing) if the whole drift is `slope u + forcing(x)`: it then needs no grid."""
-        if self.coefficient_drift:
+        field, *others = self.fields
+        if self.coefficient_drift or others or self.corrections != [ZERO]:
             return None
-        if self.drift is None:
+        if field.drift is None:
             return 0.0, None
-        polynomial = Polynomial.of(self.drift)
-        if self.taming or polynomial is None or polynomial.square:
+        polynomial = Polynomial.of(field.drift)
+        if field.taming or polynomial is None or polynomial.square:
             return None
         constant, linear, _ = polynomial
         return None if linear and linear.names else (float(linear()) if linear else 0.0, constant)
 
     @cached_property
+    def has_multiplicative_g(self) -> bool:
+        return any(field.g and field.g.tree.fields for field in self.fields)
+
+    @cached_property
+    def has_nonlocal_drift(self) -> bool:
+        return any(field.drift and field.drift.tree.has(*NONLOCAL) for field in self.fields)
+
+    @cached_property
+    def depends_on_time(self) -> bool:
+        return any("t" in formula.names for formula in self.of_the_solution())
+
+    @cached_property
+    def is_dealiased(self) -> bool:
+        """Whether its grid has half as many points again, which makes a product of two exact."""
+        formulas = self.of_the_solution()
+        return self.has_multiplicative_g or any(each.tree.has("derivative") for each in formulas)
+
+    @cached_property
+    def is_the_papers(self) -> bool:
+        """Whether it has the form that the paper's theorems are about."""
+        field, *others = self.fields
+        trees = [formula.tree for formula in self.of_the_solution()]
+        is_wider = others or field.pointwise_noise or self.depends_on_time
+        is_wider = is_wider or any(each.is_random or each.has(*NONLOCAL) for each in trees)
+        return not is_wider and not (self.spectrum(SEARCHED_MODES).eigenvalues < 0).any()
+
+    @cached_property
     def is_random(self) -> bool:
-        spectrum = self.spectrum(SEARCHED_MODES)
-        return bool(spectrum.variances.any() or spectrum.start_std.any())
+        spectrum, formulas = self.spectrum(SEARCHED_MODES), self.of_the_solution()
+        is_noisy = spectrum.variances.any() or spectrum.start_std.any()
+        return bool(is_noisy or any(formula.tree.is_random for formula in formulas))
 
     @property
     def is_smooth(self) -> bool:
         """Whether the equation is linear, and the quantity a polynomial of degree 2 or less."""
         return bool(
             self.affine_drift
+            and self.is_the_papers
             and all(Polynomial.of(term.response) for term in self.noise_terms)
             and self.quantity.is_quadratic
         )
 
-    @property
+    @cached_property
     def is_traced(self) -> bool:
         """Whether every function of the solution is a formula, or a callable that became one."""
-        formulas = [self.drift, self.quantity.phi, *(term.response for term in self.noise_terms)]
+        formulas = [*self.of_the_solution(), *(term.response for term in self.noise_terms)]
         on_coefficients = self.coefficient_drift or self.quantity.psi
-        return not on_coefficients and all(formula.tree for formula in formulas if formula)
+        return not on_coefficients and all(formula.is_traced for formula in formulas)
+
+    @cached_property
+    def _shapes(self) -> dict[Formula, Formula]:
+        return {}
+
+    def shape(self, formula: Formula) -> Formula:
+        """`formula` in u and position alone, to see how it varies over the box."""
+        if formula not in self._shapes:
+            time = {"t": tree.number(_TYPICAL_TIME * self.final_time)}
+            node = tree.substituted(self.at_a_point(expanded(formula.tree)), time)
+            self._shapes[formula] = formula if node == formula.tree else Formula(formula.key, node)
+        return self._shapes[formula]
+
+    def at_a_point(self, whole: Node) -> Node:
+        """With u for each field and derivative, no multipliers, and typical parameters."""
+        z = np.array(_TYPICAL_NORMAL)
+        typical = {tree.random_name(j): float(law.at(z)) for j, law in enumerate(self.laws)}
+
+        def rule(node: Node) -> Node | None:
+            if node.op in NONLOCAL:
+                return tree.rewritten(node.arguments[0], rule)
+            if node.op == "name" and node.is_random:
+                return tree.number(typical[min(node.names)])
+            return tree.name("u") if node.op == "name" and node.fields else None
+
+        return tree.rewritten(whole, rule)
 
     @property
     def projected_formulas(self) -> list[Formula]:
         """The functions of position, whose coefficients or cell averages come from quadrature."""
-        formulas = [self.start, self.drift, self.quantity.phi]
-        return [formula for formula in formulas if formula and formula.names - {"u"}]
+        formulas = [*(field.start for field in self.fields), *self.of_the_solution()]
+        shapes = [self.shape(formula) for formula in dict.fromkeys(formulas) if formula]
+        return [shape for shape in shapes if not shape.names.isdisjoint(COORDINATES)]
 
     def spectrum(self, modes: int) -> Spectrum:
         """Of the first `modes` modes."""
         return self.spectrum_at(np.arange(1.0, modes + 1), self.basis.modes(modes).w)
 
     def spectrum_at(self, k: Floats, w: Floats) -> Spectrum:
-        given = {"k": k, "w": w}
-        given["lambda"] = _checked(self.eigenvalues, given, "an eigenvalue")
-        mean = _checked(self.start_mean, given)
-        std = _checked(self.start_std, given, "a standard deviation")
-        given["mu"] = _checked(self.variances, given, "a variance")
-        coefficients = [_checked(term.coefficient, given) for term in self.noise_terms]
-        return Spectrum(given["lambda"], given["mu"], coefficients, mean, std)
+        columns, zetas = [], []
+        for field in self.fields:
+            given = {"k": k, "w": w}
+            given["lambda"] = _checked(field.eigenvalues, given)
+            mean = _checked(field.start_mean, given)
+            std = _checked(field.start_std, given, "a standard deviation")
+            given["mu"] = _checked(field.variances, given, "a variance")
+            zetas += [_checked(term.coefficient, given) for term in self.noise_terms]
+            strength = field.g.tree.value**2 if field.g and not field.g.names else 1.0
+            columns.append((given["lambda"], strength * given["mu"], mean, std))
+        rates, variances, mean, std = np.stack(columns, axis=-1).reshape(4, -1)
+        return Spectrum(rates, variances, zetas, mean, std)
 
 
 def _checked(formula: Formula, given: dict[str, Floats], never_negative: str = "") -> Floats:

@@ -11,8 +11,8 @@ import numpy as np
 
 from mimc_dist.arrays import Floats
 from mimc_dist.formula.formula import Formula
-from mimc_dist.formula.tree import ZERO, quadratic_in
-from mimc_dist.spde.model.basis import Basis
+from mimc_dist.formula.tree import NONLOCAL, ZERO, field_number, quadratic_in
+from mimc_dist.spde.model.basis import COORDINATES, Basis
 
 #: The most values at which a `phi` that jumps is read in one cell.
 _MOST_PARTS = 64
@@ -27,7 +27,10 @@ class Polynomial(NamedTuple):
 
     @classmethod
     def of(cls, formula: Formula) -> Polynomial | None:
-        terms = quadratic_in("u", formula.tree) if formula.tree else None
+        """In its one field, if it has nothing else but position."""
+        node, field = formula.tree, min(formula.tree.fields, default="u")
+        is_plain = node.names <= {field, *COORDINATES} and not node.has("call", *NONLOCAL)
+        terms = quadratic_in(field, node) if is_plain else None
         if terms is None:
             return None
         constant, linear, square = [*terms, ZERO, ZERO][:3]
@@ -44,6 +47,8 @@ class Quantity:
     phi: Formula | None = None
     points: Floats | None = None
     psi: Callable[[Floats], Any] | None = None
+    #: The field that X stands for. None is all of them, with each mode's fields side by side.
+    field: int | None = 0
     over_time: bool = False
     #: See `STATISTICS`.
     statistic: Callable[[Floats], Floats] | None = None
@@ -53,6 +58,11 @@ class Quantity:
     @property
     def is_field(self) -> bool:
         return not (self.phi or self.psi) and self.points is None
+
+    def observed(self, fields: int) -> slice:
+        """Where in a state the coefficients are that it is read from, if it needs no grid."""
+        field = field_number(min(self.phi.tree.fields, default="u")) if self.phi else self.field
+        return slice(0, None, 1) if field is None else slice(field, None, fields)
 
     @property
     def outputs(self) -> int | None:
@@ -66,8 +76,8 @@ class Quantity:
 
     @property
     def jumps(self) -> bool:
-        """Whether `phi` is known to be discontinuous in u."""
-        return bool(self.phi and self.phi.tree and self.phi.tree.jumps)
+        """Whether `phi` is known to be discontinuous in the solution."""
+        return bool(self.phi and self.phi.tree.jumps_in(self.phi.tree.fields))
 
     def offsets(self, modes: int) -> Floats:
         """Where `phi` is read in each cell of the grid for so many modes, in cells from its middle.

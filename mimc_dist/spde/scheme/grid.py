@@ -1,13 +1,16 @@
 """The grid on which a solution with N modes meets pointwise formulas, with NumPy transforms.
 
 It depends on N alone. Each axis has as many points as it has functions, or the next power of two
-where an FFT is then cheaper, so a field goes to the grid and back unchanged.
+where an FFT is then cheaper, so a field goes to the grid and back unchanged. A dealiased grid has
+half as many again.
 """
 
 from __future__ import annotations
 
+import copy
 import math
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from functools import cached_property, reduce
 from typing import Any
 
@@ -22,13 +25,17 @@ _DENSE_POINTS = 128
 
 @dataclass(frozen=True)
 class Axis:
-    """`points` equally spaced points, the first `offset` cells from 0, and `used` functions."""
+    """`points` equally spaced points, the first `offset` cells from 0, and `used` functions.
+
+    With an `order`, the functions are those derivatives of the basis's own.
+    """
 
     basis: Basis
     direction: int
     points: int
     used: int
     offset: float = 0.5
+    order: int = 0
 
     @property
     def cell(self) -> float:
@@ -41,14 +48,19 @@ class Axis:
     @cached_property
     def matrix(self) -> Floats:
         """The functions at the points: (points, used)."""
-        return self.basis.axis_values(self.direction, self.used, self.positions)
+        if not self.order:
+            return self.basis.axis_values(self.direction, self.used, self.positions)
+        halves, phasors = self.phasors
+        turns = np.outer(np.arange(self.points), halves) / self.points
+        return np.asarray((phasors * np.exp(1j * np.pi * turns)).real)
 
     @cached_property
     def phasors(self) -> tuple[Integers, np.ndarray]:
         """(h, g): function j at point m is the real part of g[j] exp(i pi h[j] m / points)."""
         halves, is_sine, height = self.basis.waves(self.direction, self.used)
         shift = np.exp(1j * np.pi * halves * self.offset / self.points)
-        return halves, height * np.where(is_sine, -1j, 1) * shift
+        slope = (1j * np.pi * halves / self.basis.lengths[self.direction]) ** self.order
+        return halves, height * np.where(is_sine, -1j, 1) * shift * slope
 
     @cached_property
     def bins(self) -> tuple[Integers, int]:
@@ -67,6 +79,16 @@ class Axis:
         spectrum[..., bins[0::2]] = terms[..., 0::2]  # a cosine and a sine may share a bin
         spectrum[..., bins[1::2]] += terms[..., 1::2]
         return np.fft.irfft(spectrum, norm="forward")[..., : self.points]
+
+    def sum_squares(self, weights: Floats) -> Floats:
+        """The functions' squares, summed with `weights`, likewise."""
+        (_, phasors), (bins, length) = self.phasors, self.bins
+        spectrum = np.zeros((length, *weights.shape[:-1]), complex)
+        np.add.at(spectrum, 2 * bins % length, np.moveaxis(weights * phasors**2, -1, 0))
+        waves = np.moveaxis(np.fft.ifft(spectrum, axis=0, norm="forward").real, 0, -1)
+        return np.asarray(
+            (waves[..., : self.points] + (weights @ abs(phasors) ** 2)[..., None]) / 2
+        )
 
     def integrate(self, values: Floats) -> Floats:
         """The rectangle rule for the integral of `values` against each function, likewise."""
@@ -98,12 +120,13 @@ def _points_for(used: int, dimensions: int) -> int:
 
 
 class Grid:
-    def __init__(self, basis: Basis, modes: int) -> None:
+    def __init__(self, basis: Basis, modes: int, is_dealiased: bool = False) -> None:
         factors = basis.modes(modes).factors
         self.box = tuple(int(top) + 1 for top in factors.max(axis=0))
         offset = 0.0 if basis.is_periodic else 0.5
+        fewest = [3 * used // 2 + 2 if is_dealiased else used for used in self.box]
         self.axes = [
-            Axis(basis, direction, _points_for(used, basis.dimensions), used, offset)
+            Axis(basis, direction, _points_for(fewest[direction], basis.dimensions), used, offset)
             for direction, used in enumerate(self.box)
         ]
         self.shape = tuple(axis.points for axis in self.axes)
@@ -114,6 +137,12 @@ class Grid:
         # A wave of two points a period is all crests on the grid, and so counts double.
         halved = [np.where(axis.phasors[0] == axis.points, 0.5, 1.0) for axis in self.axes]
         self.weights: Floats = reduce(np.multiply.outer, halved).ravel()[self.places]
+
+    def differentiated(self, orders: tuple[int, ...]) -> Grid:
+        """The same points, to which `to_values` takes that derivative of a field."""
+        grid = copy.copy(self)
+        grid.axes = [replace(axis, order=orders[axis.direction]) for axis in self.axes]
+        return grid if any(orders) else self
 
     @cached_property
     def neighbours(self) -> Integers:
@@ -136,11 +165,18 @@ class Grid:
 
     def to_values(self, coefficients: Floats) -> Floats:
         """(samples, modes) to (samples, *shape)."""
-        box = np.zeros((len(coefficients), math.prod(self.box)))
-        box[:, self.places] = coefficients
+        return self._along_each_axis(Axis.to_values, coefficients)
+
+    def sum_squares(self, weights: Floats) -> Floats:
+        """The sum over the modes of weights[k] e_k(x)^2."""
+        return np.asarray(self._along_each_axis(Axis.sum_squares, weights[None])[0])
+
+    def _along_each_axis(self, apply: Callable[[Axis, Floats], Floats], modes: Floats) -> Floats:
+        box = np.zeros((len(modes), math.prod(self.box)))
+        box[:, self.places] = modes
         values: Floats = box.reshape(-1, *self.box)
         for axis in self.axes:
-            values = axis.to_values(np.moveaxis(values, 1, -1))
+            values = apply(axis, np.moveaxis(values, 1, -1))
         return values
 
     def to_coefficients(self, values: Floats) -> Floats:

@@ -1,76 +1,88 @@
-"""A formula in the solution and in position, as one grid sees it.
+"""A pointwise formula as one grid, and one length of step, see it.
 
-Parts that depend on position alone are averaged over each cell. Read at the points instead, a
-narrow bump would be missed, and a jump be rounded to the same place, by several grids in a row,
-whose differences would then pass for convergence.
+Parts that depend on position alone are averaged over each cell, and those that depend on time
+alone over each step. Read at single points instead, a narrow bump would be missed, and a jump be
+rounded to the same place, by several levels in a row, whose differences would pass for convergence.
 """
 
+from collections.abc import Mapping
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
 from mimc_dist.arrays import Floats
 from mimc_dist.formula import tree
-from mimc_dist.formula.formula import Formula
-from mimc_dist.formula.tree import ONE, OPERATIONS, ZERO, Node, apply
+from mimc_dist.formula.tree import ONE, ZERO, Node, apply
 from mimc_dist.spde.model.basis import COORDINATES
 from mimc_dist.spde.scheme.grid import Grid
 
 #: Points along each axis that an average is taken over, by the number of axes that it involves.
 _SIDES = {1: 2**17, 2: 1024, 3: 128}
+#: An average of a part may stand inside these, for that of the whole.
+_LINEAR = ("add", "sub", "neg", "mul", "div", "where")
 
 
 class Pointwise(NamedTuple):
-    """`formula` is in u and the names of `tables`, which broadcast to the shape of `grid`.
-
-    With a `bound` it is tamed: cut off at `bound` (1 + |u|).
+    """`node` is in the names of `tables`, which broadcast to the grid's shape; of `clocks`, which
+    have a value for each step; and of whatever differs from sample to sample.
     """
 
-    formula: Formula
-    grid: Grid
+    node: Node
     tables: dict[str, Floats]
-    bound: float | None = None
+    clocks: dict[str, Floats]
 
-    def __call__(self, u: Floats) -> Floats:
-        values = self.formula(u=u, **self.tables)
-        return OPERATIONS["tame"][1](values, u, self.bound) if self.bound else values
-
-    @property
-    def program(self) -> Node:
-        """The same for the kernels, if the formula was traced."""
-        node = self.formula.tree
-        assert node is not None
-        return apply("tame", node, tree.name("u"), tree.number(self.bound)) if self.bound else node
+    def __call__(self, given: Mapping[str, Floats], step: int = 0) -> Floats:
+        now = {name: clock[step] for name, clock in self.clocks.items()}
+        return tree.evaluate(self.node, {**given, **self.tables, **now})
 
 
-def on_grid(formula: Formula, grid: Grid) -> Pointwise:
-    if formula.tree is None:  # A callable that was not traced has no parts.
-        return Pointwise(formula, grid, grid.positions)
+def on_grid(node: Node, grid: Grid, final_time: float = 0.0, steps: int = 1) -> Pointwise:
     tables: dict[str, Floats] = {}
+    clocks: dict[str, Floats] = {}
 
-    def localised(node: Node) -> Node:
-        if not node.names or (node.op == "name" and "u" in node.names):
+    def localised(node: Node, is_averaged: bool = True) -> Node:
+        if not node.names:
             return node
-        if "u" not in node.names:
-            tables[name := f"table {len(tables)}"] = _cell_averages(node, grid)
+        if node.names == {"t"}:
+            clocks[name := f"clock {len(clocks)}"] = _step_averages(node, final_time, steps)
             return tree.name(name)
-        if node.op == "where" and "u" not in node.arguments[0].names:
-            condition, *branches = node.arguments
-            share, (yes, no) = (
-                localised(apply("not_equal", condition, ZERO)),
-                map(localised, branches),
+        if node.names <= set(COORDINATES):
+            is_averaged = is_averaged and not node.has("call")
+            values = (
+                _cell_averages(node, grid) if is_averaged else tree.evaluate(node, grid.positions)
             )
+            tables[name := f"table {len(tables)}"] = values
+            return tree.name(name)
+        if node.op == "where" and node.arguments[0].names <= {"t", *COORDINATES}:
+            condition, *branches = node.arguments
+            share = localised(apply("not_equal", condition, ZERO), is_averaged)
+            yes, no = (localised(branch, is_averaged) for branch in branches)
             # Each branch may be undefined where it does not apply at all.
             parts = [
                 apply("where", weight, apply("mul", weight, branch), ZERO)
                 for weight, branch in ((share, yes), (apply("sub", ONE, share), no))
             ]
             return apply("add", *parts)
-        return apply(node.op, *map(localised, node.arguments))
+        if node.op == "name":
+            return node
+        # In sin(x - t), x must be the point itself, and not its average across a periodic wall.
+        is_moving = all(word in ("t", *COORDINATES) or word[0] == "p" for word in node.names)
+        is_averaged &= node.op != "call" and (node.op in _LINEAR or not is_moving)
+        arguments = (localised(argument, is_averaged) for argument in node.arguments)
+        return apply(node.op, *arguments, detail=node.detail)
 
-    return Pointwise(Formula(formula.key, localised(formula.tree)), grid, tables)
+    return Pointwise(localised(node), tables, clocks)
 
 
+@lru_cache(maxsize=16)
+def _step_averages(node: Node, final_time: float, steps: int) -> Floats:
+    parts = max(_SIDES[1] // steps, 2)
+    times = (np.arange(steps * parts) + 0.5) * (final_time / (steps * parts))
+    return np.asarray(tree.evaluate(node, {"t": times}).reshape(steps, parts).mean(axis=1))
+
+
+@lru_cache(maxsize=16)
 def _cell_averages(node: Node, grid: Grid) -> Floats:
     side, positions = _SIDES[len(node.names)], {}
     for j, axis in enumerate(grid.axes):

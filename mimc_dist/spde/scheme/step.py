@@ -1,12 +1,14 @@
 """One time step of one solution, described once for both back ends.
 
-    x <- decay x + phi F(x) + (1 + the sum of the responses) xi
+    x <- decay x + phi F(x) + (1 + the sum of the responses) xi,  or + P(g xi)
     y <- decay y + phi (F(x) + control (y - x))
+    F(x) = slope x + forcing + the drift's parts + on_coefficients(x)
 
 Here xi is the exact noise of the step, and y is x less its control variate, or x itself. A back
 end carries out the parts that a step has, and need not know what in the equation they came from.
 """
 
+import math
 from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
@@ -14,10 +16,14 @@ from typing import NamedTuple
 import numpy as np
 
 from mimc_dist.arrays import Floats
+from mimc_dist.formula import tree
+from mimc_dist.formula.calculus import by_multiplier, expanded, linear_parts, plus, times
 from mimc_dist.formula.formula import Formula
-from mimc_dist.spde.model.equation import Equation
+from mimc_dist.formula.tree import ONE, ZERO, Node
+from mimc_dist.spde.model.equation import Equation, Field
 from mimc_dist.spde.scheme.pointwise import Pointwise
-from mimc_dist.spde.scheme.truncation import Truncation, decay_integral, truncate
+from mimc_dist.spde.scheme.stages import Part, Stage, Stager, density_name, noise_name
+from mimc_dist.spde.scheme.truncation import decay_integral, truncate
 
 
 class Solution(NamedTuple):
@@ -28,13 +34,11 @@ class Solution(NamedTuple):
     modes: int
 
 
-class Drift(NamedTuple):
-    """F(x) = slope x + forcing + the coefficients of pointwise(u) + on_coefficients(x)."""
+class Term(NamedTuple):
+    """After the `stages`, each field's coefficients of the term are the sum of its `parts`."""
 
-    slope: float
-    forcing: Floats
-    pointwise: Pointwise | None = None
-    on_coefficients: Callable[[Floats], Floats] | None = None
+    stages: list[Stage]
+    parts: list[list[Part]]
 
 
 class Response(NamedTuple):
@@ -45,49 +49,105 @@ class Response(NamedTuple):
     weights: Floats
 
 
-def drift_of(truncation: Truncation, tau: float | None = None) -> Drift:
-    """With `tau` it is tamed, so that a step of that length at most doubles 1 + |u|."""
-    equation, pointwise = truncation.equation, None
-    if equation.affine_drift:
-        return Drift(equation.affine_drift[0], truncation.forcing)
-    if truncation.drift:
-        pointwise = truncation.drift._replace(bound=tau and 1 / tau)
-    whole = equation.coefficient_drift
-    tamed = partial(_tamed, whole, tau) if whole and tau else whole
-    return Drift(0.0, truncation.forcing, pointwise, tamed)
+class Integrand(NamedTuple):
+    """After the `stages`, `program` is read at `offsets` in each cell, along the values `moved`."""
+
+    stages: list[Stage]
+    program: Pointwise
+    offsets: Floats
+    moved: str | None
+
+
+class Step:
+    """`control` is the control variate's slope, or None for none.
+
+    The drift's stages may rest on the integrand's, if the quantity is read at every step; and the
+    noise's on the drift's.
+    """
+
+    def __init__(self, equation: Equation, solution: Solution, control: float | None) -> None:
+        self.sign, self.count, self.modes = solution
+        self.control, self.tau = control, equation.final_time / solution.steps
+        self.equation, self.truncation = equation, truncate(equation, self.modes)
+        self.fields, self.size = len(equation.fields), len(equation.fields) * self.modes
+        spectrum, quantity = self.truncation.spectrum, equation.quantity
+        rates = spectrum.eigenvalues
+        with np.errstate(over="ignore", invalid="ignore"):
+            self.decay, self.phi = np.exp(-rates * self.tau), decay_integral(rates, self.tau)
+            #: The standard deviation of xi.
+            self.spread = np.sqrt(spectrum.variances * decay_integral(2 * rates, self.tau))
+
+        #: What the start has beyond the truncation's own.
+        self.start = self._term(Stager(self.truncation, self.count), self._start)
+        #: Unless it is a function of the coefficients, the quantity is y[observed], or the
+        #: truncation's readout of that, plus square |x[observed]|^2, plus the integrand.
+        self.observed = quantity.observed(self.fields)
+        self.square = quantity.polynomial.square if quantity.polynomial else 0.0
+        stager = Stager(self.truncation, self.count)
+        self.integrand = self._integrand(stager)
+        stager = stager if quantity.over_time else Stager(self.truncation, self.count)
+
+        self.slope = equation.affine_drift[0] if equation.affine_drift else 0.0
+        self.drift = None if equation.affine_drift else self._term(stager, self._drift)
+        whole, is_tamed = equation.coefficient_drift, equation.fields[0].taming
+        self.on_coefficients = partial(_tamed, whole, self.tau) if whole and is_tamed else whole
+        #: P(g xi), unless every g is a constant.
+        has_g = any(field.pointwise_noise for field in equation.fields)
+        self.noise = self._term(stager, self._noise) if has_g else None
+        self.responses = [
+            Response(min(term.shift, self.modes), term.response, zeta)
+            for term, zeta in zip(equation.noise_terms, spectrum.coefficients, strict=True)
+        ]
+
+    def _term(self, stager: Stager, of: Callable[[Stager, int, Field], list[Part]]) -> Term | None:
+        parts = [of(stager, j, field) for j, field in enumerate(self.equation.fields)]
+        return Term(stager.take(), parts) if any(parts) else None
+
+    def _start(self, stager: Stager, _: int, field: Field) -> list[Part]:
+        is_random = field.start and field.start.tree.is_random
+        return stager.coefficients(field.start.tree) if field.start and is_random else []
+
+    def _integrand(self, stager: Stager) -> Integrand | None:
+        quantity = self.equation.quantity
+        if not quantity.phi or quantity.polynomial:
+            return None
+        program = stager.program(expanded(quantity.phi.tree))
+        inputs = [name for name in program.node.names if name[0] == "v"]
+        offsets = quantity.offsets(self.modes) if len(inputs) == 1 else np.zeros(1)
+        return Integrand(stager.take(), program, offsets, inputs[0] if offsets.any() else None)
+
+    def _drift(self, stager: Stager, j: int, field: Field) -> list[Part]:
+        """Tamed, each of its parts can at most double 1 + |u| in a step."""
+        parts, terms = [], by_multiplier(expanded(field.drift.tree)) if field.drift else {}
+        if not field.taming and (linear := linear_parts(terms.get(ONE, ZERO))):
+            ones = np.ones(self.modes)  # Its constant part is in the forcing.
+            parts, terms[ONE] = [Part(name, c * ones) for name, c in linear[0].items()], ZERO
+        correction = times(self.equation.corrections[j], tree.name(density_name(j)))
+        terms[ONE] = plus(terms.get(ONE, ZERO), correction)
+        for symbol, node in terms.items():
+            weights = self.truncation.multiplier(symbol)
+            gain = self.tau if symbol == ONE else abs(self.phi[j :: self.fields] * weights).max()
+            parts += stager.multiplied(_clipped(node, j, gain) if field.taming else node, weights)
+        return parts
+
+    def _noise(self, stager: Stager, j: int, field: Field) -> list[Part]:
+        """Tamed, one standard deviation of it can likewise."""
+        g = field.pointwise_noise.tree if field.pointwise_noise else ONE
+        if field.taming and g.fields:
+            variance = (self.spread[j :: self.fields] ** 2).sum() / self.equation.basis.volume
+            g = _clipped(g, j, math.sqrt(variance))
+        return stager.coefficients(times(g, tree.name(noise_name(j))))
+
+
+def _clipped(node: Node, field: int, gain: float) -> Node:
+    if node == ZERO or not gain > 0:
+        return node
+    return tree.apply("tame", node, tree.name(tree.field_name(field)), tree.number(1 / gain))
 
 
 def _tamed(function: Callable[[Floats], Floats], tau: float, x: Floats) -> Floats:
     f, most = function(x), (1 + np.linalg.norm(x, axis=1)) / tau
     return np.asarray(f * (most / np.maximum(np.linalg.norm(f, axis=1), most))[:, None])
-
-
-class Step:
-    """`control` is the control variate's slope, or None for none."""
-
-    def __init__(self, equation: Equation, solution: Solution, control: float | None) -> None:
-        self.sign, self.count, self.modes = solution
-        self.control, self.tau = control, equation.final_time / solution.steps
-        self.truncation = truncation = truncate(equation, self.modes)
-        spectrum, quantity = truncation.spectrum, equation.quantity
-        rates = spectrum.eigenvalues
-        self.decay, self.phi = np.exp(-rates * self.tau), decay_integral(rates, self.tau)
-        #: The standard deviation of xi.
-        self.spread = np.sqrt(spectrum.variances * decay_integral(2 * rates, self.tau))
-        self.drift = drift_of(truncation, self.tau if equation.taming else None)
-        self.responses = [
-            Response(min(term.shift, self.modes), term.response, zeta)
-            for term, zeta in zip(equation.noise_terms, spectrum.coefficients, strict=True)
-        ]
-        #: Unless it is a function of the coefficients, the quantity is y, or the truncation's
-        #: readout of y, plus square |x|^2, plus the integrand, read at `offsets` in each cell.
-        self.square = quantity.polynomial.square if quantity.polynomial else 0.0
-        self.integrand = None if quantity.polynomial else truncation.phi
-        self.offsets = quantity.offsets(self.modes)
-
-    @property
-    def needs_grid(self) -> bool:
-        return bool(self.drift.pointwise or self.integrand)
 
 
 class Coupled(NamedTuple):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property, lru_cache
@@ -10,26 +11,39 @@ import numpy as np
 
 from mimc_dist.arrays import Floats
 from mimc_dist.errors import InputError
+from mimc_dist.formula import tree
+from mimc_dist.formula.calculus import by_multiplier, expanded, linear_parts
 from mimc_dist.formula.formula import Formula
-from mimc_dist.spde.model.equation import Equation
+from mimc_dist.formula.tree import ONE, ZERO, Node
+from mimc_dist.spde.model.equation import Equation, Field
 from mimc_dist.spde.scheme.grid import Grid
-from mimc_dist.spde.scheme.pointwise import Pointwise, on_grid
+from mimc_dist.spde.scheme.pointwise import on_grid
 from mimc_dist.spde.scheme.projection import project
+
+#: A multiplier's limit at w = 0 is read at this share of the lowest wave, and at twice that.
+_NEAR_ZERO = 1e-5
 
 
 def decay_integral(rate: Floats, time: float) -> Floats:
     """(1 - exp(-rate time)) / rate, which tends to `time` as the rate tends to 0."""
-    exponent = np.maximum(rate * time, 1e-300)
-    return -time * np.expm1(-exponent) / exponent
+    exponent = np.where(abs(rate * time) < 1e-300, 1e-300, rate * time)
+    with np.errstate(over="ignore"):
+        return np.asarray(-time * np.expm1(-exponent) / exponent)
 
 
 class Truncation:
-    """Everything here depends on N alone. Otherwise the differences would not telescope."""
+    """Everything here depends on N alone. Otherwise the differences would not telescope.
+
+    A state has `modes` x fields numbers, with each mode's fields side by side.
+    """
 
     def __init__(self, equation: Equation, modes: int) -> None:
         self.equation, self.modes = equation, modes
         self.spectrum = equation.spectrum(modes)
-        self.start_mean = self.spectrum.start_mean + self._projected(equation.start)
+        starts = (field.start for field in equation.fields)
+        fixed = [None if start and start.tree.is_random else start for start in starts]
+        #: Without a function that has a random parameter, which the grid projects for each sample.
+        self.start_mean = self.spectrum.start_mean + _state(map(self._projected, fixed))
 
     def _projected(self, formula: Formula | None) -> Floats:
         if formula is None:
@@ -37,17 +51,15 @@ class Truncation:
         return project(formula, self.equation.basis).leading(self.modes)
 
     @cached_property
+    def typical_start(self) -> Floats:
+        starts = (
+            field.start and self.equation.shape(field.start) for field in self.equation.fields
+        )
+        return self.spectrum.start_mean + _state(map(self._projected, starts))
+
+    @cached_property
     def grid(self) -> Grid:
-        return Grid(self.equation.basis, self.modes)
-
-    @cached_property
-    def drift(self) -> Pointwise | None:
-        return on_grid(self.equation.drift, self.grid) if self.equation.drift else None
-
-    @cached_property
-    def phi(self) -> Pointwise | None:
-        phi = self.equation.quantity.phi
-        return on_grid(phi, self.grid) if phi else None
+        return Grid(self.equation.basis, self.modes, self.equation.is_dealiased)
 
     @cached_property
     def forcing(self) -> Floats:
@@ -56,10 +68,17 @@ class Truncation:
         For an affine drift, that is its constant part. For any other it swaps the grid's view of
         f(0, x) for the true one, so that a fine forcing is not aliased onto coarse modes.
         """
-        affine, drift = self.equation.affine_drift, self.equation.drift
-        if affine or drift is None or self.drift is None:
-            return self._projected(affine[1] if affine else None)
-        seen = self.drift(np.zeros(self.grid.shape))
+        if affine := self.equation.affine_drift:
+            return self._projected(affine[1])
+        return _state(map(self._forcing, self.equation.fields))
+
+    def _forcing(self, field: Field) -> Floats:
+        if (drift := _steady_part(self.equation, field)) is None:
+            return np.zeros(self.modes)
+        if not field.taming and linear_parts(pointwise_part(field)):
+            return self._projected(drift)
+        at_rest = np.zeros(self.grid.shape)
+        seen = on_grid(drift.tree, self.grid)({"u": at_rest}) + at_rest
         if (seen.any() or drift.names != {"u"}) and np.isfinite(seen).all():
             with suppress(InputError):  # f need not be defined at u = 0
                 return self._projected(drift) - self.grid.to_coefficients(seen[None]).ravel()
@@ -75,8 +94,47 @@ class Truncation:
             return self._projected(quantity.polynomial.linear)[None]
         return None
 
+    def multiplier(self, symbol: Node) -> Floats:
+        """At w = 0 it takes its limit, or else 0, as the inverse of the Laplacian does."""
+        w = self.equation.basis.modes(self.modes).w
+        values = np.array(np.broadcast_to(tree.evaluate(symbol, {"w": w}), w.shape))
+        if w[0] == 0 and not np.isfinite(values[0]):
+            near = _NEAR_ZERO / max(self.equation.basis.lengths) * np.array([1, 2])
+            nearest, next_ = tree.evaluate(symbol, {"w": near})
+            values[0] = nearest if np.isclose(nearest, next_, rtol=1e-3, atol=0) else 0.0
+        if not np.isfinite(values).all():
+            where = w[np.argmin(np.isfinite(values))]
+            raise InputError(f"multiplier: it is not finite at w = {where:.7g}. Make it finite.")
+        return values
+
 
 truncate = lru_cache(maxsize=12)(Truncation)
+
+
+def _state(fields: Iterable[Floats]) -> Floats:
+    return np.stack(list(fields), axis=1).ravel()
+
+
+def pointwise_part(field: Field) -> Node:
+    """The part of its drift that no multiplier acts on."""
+    return by_multiplier(expanded(field.drift.tree)).get(ONE, ZERO) if field.drift else ZERO
+
+
+@lru_cache(maxsize=32)
+def _steady_part(equation: Equation, field: Field) -> Formula | None:
+    """That part in u and position, if its value at u = 0 is the same for every step and sample."""
+    node = pointwise_part(field)
+    if (
+        not field.drift
+        or node == ZERO
+        or "t" in node.names
+        or node.is_random
+        or node.has("multiplier")
+    ):
+        return None
+    if node == field.drift.tree:
+        return equation.shape(field.drift)
+    return Formula(field.drift.key, equation.at_a_point(node))
 
 
 @lru_cache(maxsize=4)

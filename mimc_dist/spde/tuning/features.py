@@ -15,7 +15,9 @@ import numpy as np
 
 from mimc_dist.arrays import Floats
 from mimc_dist.errors import InputError
+from mimc_dist.formula.calculus import expanded
 from mimc_dist.formula.formula import Formula
+from mimc_dist.spde.model.basis import COORDINATES
 from mimc_dist.spde.model.equation import MAX_MODES, SEARCHED_MODES, Equation
 from mimc_dist.spde.scheme.projection import TYPICAL_U, Projection, project
 from mimc_dist.spde.scheme.truncation import decay_integral, truncate
@@ -24,6 +26,8 @@ from mimc_dist.spde.scheme.truncation import decay_integral, truncate
 _FAINTEST = 1e-12
 #: A quadrature error above this share of the tolerance gets a warning.
 _NOTICEABLE = 0.3
+#: A formula in t is looked at in so many places, at so many times.
+_WATCHED_PLACES, _WATCHED_TIMES = 16, 2**15
 
 
 class Features(NamedTuple):
@@ -34,20 +38,25 @@ class Features(NamedTuple):
     modes: int
     isolated_mode: int
     eigenvalue: float
+    #: The last mode that A makes grow, and the steps that follow the last feature in time.
+    growing: int
+    steps: int
     warnings: list[str]
 
 
 def find_features(equation: Equation, slope: float) -> Features:
     """`slope` is the drift's typical one, which offsets the damping by A."""
-    shapes = list(_shapes(equation))
-    given = [(equation.start, project(equation.start, equation.basis))] if equation.start else []
+    fields, basis = equation.fields, equation.basis
+    shapes = [(j, *shape) for j in range(len(fields)) for shape in _shapes(equation, j)]
+    starts = [equation.shape(field.start) for field in fields if field.start]
+    given = [(start, project(start, basis)) for start in starts] + [each[1:] for each in shapes]
     searched = SEARCHED_MODES
-    if any(_goes_beyond(shape, searched) for _, shape in given + shapes):
+    if any(_goes_beyond(shape, searched) for _, shape in given):
         searched = MAX_MODES // 8
     warnings = [
         f"{formula.key} varies on a scale too fine to be found, so the estimate may leave that "
         "part out, and its error with it. Smooth the function, or shrink the box."
-        for formula, shape in given + shapes
+        for formula, shape in given
         if _goes_beyond(shape, searched)
     ]
 
@@ -56,21 +65,43 @@ def find_features(equation: Equation, slope: float) -> Features:
     damping = np.maximum(spectrum.eigenvalues - max(slope, 0), 0)
     response = decay_integral(damping, time)
     noise = spectrum.variances * decay_integral(2 * damping, time)
-    is_plain = equation.affine_drift and not (equation.noise_terms or equation.quantity.over_time)
+    is_plain = equation.affine_drift and equation.is_the_papers
+    is_plain = is_plain and not (equation.noise_terms or equation.quantity.over_time)
     # A start that has died away may still have left its mark, unless the equation is that plain.
     survival = np.exp(-damping * time) if is_plain else response
-    energies = [noise, (whole.start_mean**2 + spectrum.start_std**2) * survival**2]
-    energies += [(shape.leading(searched) * response) ** 2 for _, shape in shapes]
-    energies += [zeta**2 * noise * noise.max() for zeta in spectrum.coefficients]
-    energies = [energy for energy in energies if energy.any()]
+    of_states = [noise, (whole.typical_start**2 + spectrum.start_std**2) * survival**2]
+    of_states += [zeta**2 * noise * noise.max() for zeta in spectrum.coefficients]
+    rates, count = spectrum.eigenvalues.reshape(searched, -1), len(fields)
+    energies = [(j, energy[j::count]) for energy in of_states for j in range(count)]
+    energies += [(j, (shape.leading(searched) * response[j::count]) ** 2) for j, _, shape in shapes]
+    energies = [(j, energy) for j, energy in energies if energy.any()]
 
-    isolated = max(map(_last_isolated, energies), default=1)
-    needs = [_last_rise(energy, equation.basis.dimensions + 1) for energy in energies]
+    isolated = max((_last_isolated(energy) for _, energy in energies), default=1)
+    growing = int(np.flatnonzero((rates < 0).any(axis=1)).max(initial=-1)) + 1
+    needs = [_last_rise(energy, basis.dimensions + 1) for _, energy in energies]
     needs += [term.shift + 1 for term in equation.noise_terms if term.shift < searched]
-    needs += [_bulk(shape.leading(searched) ** 2) for formula, shape in shapes if not formula.tree]
-    peaks = [spectrum.eigenvalues[np.argmax(energy)] for energy in energies]
-    modes = max(*needs, math.ceil(isolated / 4), 1)
-    return Features(modes, isolated, float(max(peaks, default=0.0)), list(dict.fromkeys(warnings)))
+    needs += [_bulk(each.leading(searched) ** 2) for _, f, each in shapes if not f.is_traced]
+    fastest = float(max((rates[np.argmax(energy), j] for j, energy in energies), default=0.0))
+    modes, steps = max(*needs, math.ceil(isolated / 4), growing + 1), _steps_to_follow(equation)
+    return Features(
+        modes, isolated, max(fastest, 0.0), growing, steps, list(dict.fromkeys(warnings))
+    )
+
+
+def _steps_to_follow(equation: Equation) -> int:
+    """A forcing that swings within a step is averaged away, alike on several levels."""
+    rng, steps = np.random.default_rng(0), 1
+    places = rng.random((equation.basis.dimensions, _WATCHED_PLACES, 1))
+    given = dict(zip(COORDINATES, (places.T * equation.basis.lengths).T, strict=False))
+    given["t"] = (np.arange(_WATCHED_TIMES) + 0.5) * equation.final_time / _WATCHED_TIMES
+    for formula in equation.of_the_solution():
+        if "t" in formula.names:
+            local = Formula(formula.key, equation.at_a_point(expanded(formula.tree)))
+            values = np.nan_to_num(local(u=TYPICAL_U, **given), posinf=0, neginf=0)
+            waves = np.fft.rfft(np.hstack([values, values[:, ::-1]]))[:, :_WATCHED_TIMES]
+            energy = (abs(waves) ** 2).sum(axis=0)
+            steps = max(steps, 2 * _last_rise(energy, 2), 2 * _last_isolated(energy))
+    return steps
 
 
 def quadrature_warnings(equation: Equation, tol: float) -> Iterator[str]:
@@ -86,10 +117,11 @@ def quadrature_warnings(equation: Equation, tol: float) -> Iterator[str]:
                 )
 
 
-def _shapes(equation: Equation) -> Iterator[tuple[Formula, Projection]]:
-    """The drift and the integrand, as functions of position, at a few values of u."""
-    for formula in (equation.drift, equation.quantity.phi):
-        if formula and formula.names - {"u"}:
+def _shapes(equation: Equation, j: int) -> Iterator[tuple[Formula, Projection]]:
+    """A field's f and g, and the integrand, as functions of position, at a few values of u."""
+    field = equation.fields[j]
+    for given in filter(None, (field.drift, field.g, equation.quantity.phi)):
+        if (formula := equation.shape(given)).names - {"u"}:
             # Away from u = 0 a formula multiplies the solution, and need not vanish at the walls.
             own = equation.basis
             free = own if own.is_periodic else replace(own, kind="cosine")

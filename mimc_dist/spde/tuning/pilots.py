@@ -13,7 +13,7 @@ from mimc_dist.spde.model.equation import Equation
 from mimc_dist.spde.scheme.step import Coupled, Solution
 from mimc_dist.spde.solving import signed_sum
 
-_PILOT_KEY = 0x6D696D63
+PILOT_KEY = 0x6D696D63
 
 
 class Pilots:
@@ -24,12 +24,12 @@ class Pilots:
         self, equation: Equation, slope: float | None, most: int, *solutions: Solution
     ) -> Floats | None:
         """Samples (count, outputs), or None if they cannot be afforded."""
-        cost = solutions[0].steps * solutions[0].modes
+        cost = solutions[0].steps * solutions[0].modes * len(equation.fields)
         count = min(max(2**18 // cost, 16), most) if equation.is_random else 1
         if self.work + count * cost > self.budget:
             return None
         self.work += count * cost
-        values = signed_sum(Coupled(equation, solutions, slope), range(count), _PILOT_KEY)
+        values = signed_sum(Coupled(equation, solutions, slope), range(count), PILOT_KEY)
         return values.reshape(count, -1)
 
     def quantities(

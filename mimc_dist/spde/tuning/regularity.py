@@ -7,11 +7,16 @@ import numpy as np
 
 from mimc_dist.arrays import Floats
 from mimc_dist.errors import InputError
+from mimc_dist.formula.tree import Node, evaluate
 from mimc_dist.spde.model.equation import Equation, Spectrum
 from mimc_dist.spde.scheme.projection import project
+from mimc_dist.spde.tuning.smoothness import Smoothness
 
 _SMOOTHEST = 1.99  # The theory needs kappa < 2.
-_WINDOW = 64
+#: Formulas are read in windows of so many ranks, at the first rank or else at the second.
+_WINDOW, _FAR, _NEARER = 64, 2**20, 2**12
+#: The weak order in space of sums over a grid, however smooth the solution.
+_GRID_RATE = 2.0
 
 
 class Regularity(NamedTuple):
@@ -30,48 +35,64 @@ class Regularity(NamedTuple):
         return min(max(1 / max(max(self.kappa, 1) * self.nu, 1e-9), 0.25), 2.0)
 
 
-def _growth(values: Floats) -> float:
+def growth(values: Floats) -> float:
     """The power of k, from two windows of ranks a factor 2 apart."""
     low, high = (float(half.mean()) for half in np.split(np.abs(values), 2))
     return math.log2(high / low) if low > 0 and high > 0 else -math.inf
 
 
-def _far_spectrum(equation: Equation) -> Spectrum:
-    def around(rank: int) -> Spectrum:
-        k = np.concatenate([centre + np.arange(-_WINDOW, 0.0) for centre in (rank // 2, rank)])
-        return equation.spectrum_at(k, equation.basis.weyl(k))
+def _windows(rank: int) -> Floats:
+    return np.concatenate([centre + np.arange(-_WINDOW, 0.0) for centre in (rank // 2, rank)])
 
+
+def far_spectrum(equation: Equation) -> Spectrum:
     try:
-        return around(2**20)
+        return equation.spectrum_at(_windows(_FAR), equation.basis.weyl(_windows(_FAR)))
     except InputError:  # A formula may overflow out there and still serve every real run.
-        return around(2**12)
+        return equation.spectrum_at(_windows(_NEARER), equation.basis.weyl(_windows(_NEARER)))
+
+
+def exponents(equation: Equation) -> list[Regularity]:
+    """Of each field, as its own A, noise and start alone would leave it."""
+    found, fields, whole = [], len(equation.fields), far_spectrum(equation)
+    for j, field in enumerate(equation.fields):
+        rates, variances = whole.eigenvalues[j::fields], whole.variances[j::fields]
+        nu = max(growth(rates), 0.0)
+        noise_rate = -growth(variances / (1e-9 + abs(rates))) - 1
+        scale = max(nu, 1e-9)
+        bounds = [_SMOOTHEST, noise_rate / scale]
+        bounds += [1 - 2 * growth(zeta * np.sqrt(variances)) / scale for zeta in whole.coefficients]
+        start_rate = -growth((whole.start_mean**2 + whole.start_std**2)[j::fields]) - 1
+        if field.start is not None:
+            energy = project(equation.shape(field.start), equation.basis).leading(2048) ** 2
+            low, high = energy[256:512].sum(), energy[1024:].sum()
+            if high > 1e-20 * energy.sum() and low > high:
+                start_rate = min(start_rate, math.log2(low / high) / 2)
+        if start_rate > 0.01:  # A rougher start is outside the theory, but A smooths it at once.
+            bounds.append(start_rate / scale)
+        # Rounded, so that 0.99998 from a finite rank lands in the theorems' regime for 1.
+        found.append(Regularity(round(min(bounds), 3), round(nu, 3), round(min(noise_rate, 99), 3)))
+    return found
+
+
+def smoothness_of(equation: Equation) -> Smoothness:
+    """In powers of w, of which a power of the rank is worth `dimensions`."""
+    dimensions, each = equation.basis.dimensions, exponents(equation)
+    w = equation.basis.weyl(_windows(_FAR))
+
+    def order(symbol: Node) -> float:
+        return dimensions * growth(np.broadcast_to(evaluate(symbol, {"w": w}), w.shape))
+
+    orders = [dimensions * field.nu for field in each]
+    return Smoothness(equation, orders, [dimensions * f.noise_rate / 2 for f in each], order)
 
 
 def regularity(equation: Equation) -> Regularity:
-    far = _far_spectrum(equation)
-    nu = max(_growth(far.eigenvalues), 0.0)
-    noise_rate = -_growth(far.variances / (1e-9 + far.eigenvalues)) - 1
-    scale = max(nu, 1e-9)
-    bounds = [_SMOOTHEST, noise_rate / scale]
-    bounds += [1 - 2 * _growth(zeta * np.sqrt(far.variances)) / scale for zeta in far.coefficients]
-    start_rate = -_growth(far.start_mean**2 + far.start_std**2) - 1
-    if equation.start is not None:
-        energy = project(equation.start, equation.basis).leading(2048) ** 2
-        low, high = energy[256:512].sum(), energy[1024:].sum()
-        if high > 1e-20 * energy.sum() and low > high:
-            start_rate = min(start_rate, math.log2(low / high) / 2)
-    if start_rate > 0.01:  # A rougher start is outside the theory, but A smooths it at once.
-        bounds.append(start_rate / scale)
-    # Rounded, so that 0.99998 from a finite rank lands in the theorems' regime for 1.
-    return Regularity(round(min(bounds), 3), round(nu, 3), round(min(noise_rate, 99), 3))
-
-
-def check_solvable(equation: Equation) -> None:
-    """Refuse an equation whose data are out of range, or whose solution is not in L2."""
-    equation.spectrum(2**12)
-    if regularity(equation).noise_rate <= 0.001:
-        raise InputError(
-            "noise.variances: this noise is too rough for a solution to exist, because the sum of "
-            "mu_k / lambda_k diverges (as it does for white noise in 2 or 3 dimensions). "
-            'Colour the noise with variances that decay faster, such as "1 / (1 + lambda)".'
-        )
+    """Outside the paper's theorems, exponents that balance the weak errors in time and space."""
+    each = exponents(equation)
+    if equation.is_the_papers:
+        return each[0]
+    smoothness, per_rank = smoothness_of(equation), 2 / equation.basis.dimensions
+    noise_rate = per_rank * smoothness.roughest
+    kappa = min(per_rank * smoothness.of_fields / max(*(field.nu for field in each), 1e-9), 1.0)
+    return Regularity(kappa, min(noise_rate, _GRID_RATE) / kappa, noise_rate)

@@ -46,6 +46,8 @@ class Tuning:
     scale: float = 0.0
     #: See `Quantity`.
     sub_cells: bool = False
+    #: The mean square of g' where the solution goes.
+    noise_slope: float = 0.0
 
     def stored(self) -> dict[str, Any]:
         return {_STORED_AS.get(name, name): value for name, value in asdict(self).items()}
@@ -66,7 +68,7 @@ def _choose_slope(
     equation: Equation, pilots: Pilots, base: tuple[int, int], typical: float
 ) -> float | None:
     if equation.affine_drift:
-        return typical  # The control variate then removes all of the noise.
+        return equation.affine_drift[0]  # The control variate then removes all of the noise.
     if not equation.is_random:
         return None
 
@@ -128,10 +130,11 @@ def tune(
     # The drift and the multiplicative noise are all that a step does not treat exactly.
     spectrum = equation.spectrum(features.modes)
     noise = sum((zeta**2 * spectrum.variances).max() for zeta in spectrum.coefficients)
+    noise += slopes.noise * spectrum.variances.max() / equation.basis.volume
     coupling = slopes.steepest + noise
     relaxation = features.eigenvalue / 4 if coupling > 1e-5 * features.eigenvalue else 0.0
     resolved_steps = math.ceil(equation.final_time * max(relaxation, slopes.steepest / 2, 1e-9))
-    warnings = features.warnings
+    resolved_steps, warnings = max(resolved_steps, features.steps), features.warnings
     if size[0] < stable / 2:
         warnings.append(
             f"hierarchy.steps = {size[0]} looks unstable for this drift, which makes the run slow "
@@ -160,4 +163,5 @@ def tune(
         features.isolated_mode,
         scale if math.isfinite(scale) else 0.0,
         equation.quantity.sub_cells,
+        slopes.noise if math.isfinite(slopes.noise) else 0.0,
     )

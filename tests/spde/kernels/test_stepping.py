@@ -15,7 +15,7 @@ from mimc_dist.spde.kernels.layout import WIDTH, aligned_rows
 from mimc_dist.spde.kernels.machine_code import routine
 from mimc_dist.spde.kernels.records import difference
 from mimc_dist.spde.kernels.records.arena import Arena
-from mimc_dist.spde.kernels.records.assembler import assemble
+from mimc_dist.spde.kernels.records.assembler import Inputs, assemble
 from mimc_dist.spde.scheme.step import Coupled, Solution
 
 SAMPLES, KEY = range(5, 16), -123456789012345
@@ -152,7 +152,8 @@ def test_a_bounded_quantity_does_not_hide_a_blow_up():
 def run_program(node, u):
     arena, rows = Arena(), aligned_rows(len(u) // WIDTH)
     rows.flat = u
-    routine("run_program").call(assemble(arena, node, {}), *[rows.ctypes.data] * 2, len(rows))
+    program = assemble(arena, node, Inputs({"u": rows.ctypes.data}), rows.ctypes.data, len(rows))
+    routine("run_program").call(program, 0, 0)
     return rows.ravel()
 
 

@@ -17,9 +17,11 @@ class Arena:
         self.bytes += array.nbytes
         return int(array.ctypes.data)
 
-    def rows(self, count: int) -> int:
-        """`count` rows of zeros."""
-        return self.keep(aligned_rows(count))
+    def rows(self, count: int, value: float = 0.0) -> int:
+        rows = aligned_rows(count)
+        if value:
+            rows[:] = value
+        return self.keep(rows)
 
     def records(self, dtype: np.dtype[np.void], entries: list[dict[str, float]]) -> int:
         """An array of records. Fields that are left out are 0."""

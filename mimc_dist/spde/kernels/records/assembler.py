@@ -1,60 +1,75 @@
 """A formula's tree as a program for the kernels' register machine."""
 
 from collections.abc import Mapping
-
-import numpy as np
+from typing import NamedTuple
 
 from mimc_dist.arrays import Floats
 from mimc_dist.formula import tree
 from mimc_dist.formula.tree import Node, apply
-from mimc_dist.spde.kernels.layout import CHUNK, FIRST_RARE, INSTRUCTION, PROGRAM, Op, aligned_rows
+from mimc_dist.spde.kernels.layout import CHUNK, FIRST_RARE, INSTRUCTION, PROGRAM, Op
 from mimc_dist.spde.kernels.machine_code import routine
 from mimc_dist.spde.kernels.records.arena import Arena
 
 
-def assemble(arena: Arena, node: Node, columns: Mapping[str, Floats]) -> int:
-    """The address of a program for `node`. `columns` has each other variable for every row."""
-    code: list[tuple[int, ...]] = []
-    registers = {tree.name("u"): 0}
-    tables: list[Floats] = []
+class Inputs(NamedTuple):
+    """Where a program finds each of its names."""
 
-    def emit(node: Node) -> int:
-        node = _cheaper(node)
-        if node in registers:
-            return registers[node]
-        if "u" in node.names:
-            op, operands = Op[node.op], [emit(argument) for argument in node.arguments]
-        elif node.names:  # the same for every sample and step, so NumPy does it once
-            op, operands = Op.table, [sum(len(table) for table in tables)]
-            tables.append(tree.evaluate(node, columns))
-        registers[node] = len(registers)
-        if node.names:
-            code.append((op, registers[node], *operands, 0, 0)[:5])
-        return registers[node]
+    #: The addresses of rows on the grid, and of single rows that hold for the whole grid.
+    rows: Mapping[str, int]
+    uniform: Mapping[str, int] = {}
+    #: A number for each row, and a number for each step.
+    columns: Mapping[str, Floats] = {}
+    clocks: Mapping[str, Floats] = {}
 
-    result = emit(node)
-    if not code or code[-1][1] != result:
-        code.append((Op.copy, 0, result, 0, 0))
-    memory = aligned_rows(len(registers) * CHUNK)
-    for content, register in registers.items():
-        memory[register * CHUNK : (register + 1) * CHUNK] = content.value
-    is_rare = any(op >= FIRST_RARE for op, *_ in code)
-    program = {
-        "length": len(code),
-        "run_rare_operation": routine("run_rare_operation").address if is_rare else 0,
-        "code": arena.keep(np.array(code, INSTRUCTION), INSTRUCTION),
-        "registers": arena.keep(memory),
-        "tables": arena.keep(np.concatenate([*tables, [0.0]])),
-    }
-    return arena.records(PROGRAM, [dict(program)])
+
+def assemble(arena: Arena, node: Node, inputs: Inputs, result: int, count: int) -> int:
+    """The address of a program that writes `count` rows of `node` at the address `result`."""
+    code: list[dict[str, float]] = []
+    #: Each value's address, and whether that moves on with the chunk.
+    places = {tree.name(name): (address, 1) for name, address in inputs.rows.items()}
+
+    def write(op: Op, *operands: tuple[int, int]) -> tuple[int, int]:
+        code.append({"op": op, "target": (register := arena.rows(CHUNK))})
+        for letter, (address, moves) in zip("abc", operands, strict=False):
+            code[-1] |= {letter: address, f"{letter}_moves": moves}
+        return register, 0
+
+    def emit(node: Node) -> tuple[int, int]:
+        is_fixed = node.names <= inputs.columns.keys()
+        node = node if is_fixed else _cheaper(node)
+        if node in places:
+            return places[node]
+        if not node.names:
+            places[node] = arena.rows(CHUNK, node.value), 0
+        elif is_fixed:  # the same for every sample and step, so NumPy does it once
+            places[node] = write(Op.table, (arena.keep(tree.evaluate(node, inputs.columns)), 0))
+        elif node.op != "name":
+            places[node] = write(Op[node.op], *map(emit, node.arguments))
+        elif (name := min(node.names)) in inputs.clocks:
+            places[node] = write(Op.clock, (arena.keep(inputs.clocks[name]), 0))
+        else:
+            places[node] = write(Op.fill, (inputs.uniform[name], 0))
+        return places[node]
+
+    last = emit(node)
+    if not code or code[-1]["target"] != last[0]:
+        write(Op.copy, last)
+    code[-1] |= {"target": result, "target_moves": 1}
+    is_rare = any(line["op"] >= FIRST_RARE for line in code)
+    program: dict[str, float] = {"length": len(code), "count": count}
+    program["code"] = arena.records(INSTRUCTION, code)
+    program["run_rare_operation"] = routine("run_rare_operation").address if is_rare else 0
+    return arena.records(PROGRAM, [program])
+
+
+def _is_worth_multiplying(power: float) -> bool:
+    return abs(power) <= 64 and (2 * power).is_integer()
 
 
 def _cheaper(node: Node) -> Node:
     """Whole and half powers as products, and division by a constant as a multiplication."""
     match node:
-        case Node("pow", (base, Node("number", value=power))) if (
-            "u" in base.names and abs(power) <= 64 and (2 * power).is_integer()
-        ):
+        case Node("pow", (base, Node("number", value=power))) if _is_worth_multiplying(power):
             if power <= 0:
                 inverse = apply("pow", base, tree.number(-power))
                 return apply("div", tree.ONE, inverse) if power else tree.ONE

@@ -1,45 +1,41 @@
 """A grid as the kernels' transforms need it: matrices, or FFT weights and twiddles."""
 
 import math
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from mimc_dist.arrays import Floats, Integers
-from mimc_dist.spde.kernels.layout import AXIS, GRID
+from mimc_dist.spde.kernels.layout import AXIS
 from mimc_dist.spde.kernels.records.arena import Arena
 from mimc_dist.spde.model.basis import BASES
 from mimc_dist.spde.scheme.grid import Axis, Grid
 
 
 class GridRecord(NamedTuple):
-    """The address of a GRID record, and where each row of its values is in the flattened grid."""
+    """A GRID without its rows, and where each row of its values is in the flattened grid."""
 
-    address: int
+    fields: dict[str, float]
     order: Integers
 
 
-def lay_out_grid(arena: Arena, grid: Grid, front: int, back: int) -> GridRecord:
+def lay_out_grid(arena: Arena, grid: Grid) -> GridRecord:
     records, orders = [], []
     for j, axis in enumerate(grid.axes):
         fields, order = _fast(arena, axis) if _is_fast(axis) else _dense(arena, axis)
         lines = math.prod(grid.shape[:j]) * math.prod(grid.box[j + 1 :])
         records.append({"points": axis.points, "used": axis.used, "lines": lines, **fields})
         orders.append(order)
-    record = {
+    record: dict[str, float] = {
         "dimensions": len(grid.axes),
         "modes": len(grid.places),
         "points": math.prod(grid.shape),
         "box": math.prod(grid.box),
         "axes": arena.records(AXIS, records),
         "places": arena.keep(grid.places, np.int64),
-        "front": front,
-        "back": back,
     }
-    return GridRecord(
-        arena.records(GRID, [dict(record)]),
-        np.ravel_multi_index(np.ix_(*orders), grid.shape).ravel(),
-    )
+    return GridRecord(record, np.ravel_multi_index(np.ix_(*orders), grid.shape).ravel())
 
 
 def _is_fast(axis: Axis) -> bool:
@@ -59,7 +55,7 @@ def _fast(arena: Arena, axis: Axis) -> tuple[dict[str, float], Integers]:
     which coefficient j feeds the inputs f[j] and -f[j] alone.
     """
     n, half = axis.points, axis.points // 2
-    halves, phasors = Axis(axis.basis, axis.direction, n, n, axis.offset).phasors
+    halves, phasors = replace(axis, used=n).phasors
     periodic = axis.basis.is_periodic
     frequency = halves // 2 if periodic else halves
     turn = np.exp(2j * np.pi * frequency / n)
@@ -77,7 +73,7 @@ def _fast(arena: Arena, axis: Axis) -> tuple[dict[str, float], Integers]:
         "sources": arena.keep(sources, np.int64),
         "weights": arena.keep(np.stack([low.real, low.imag, high.real, high.imag], axis=1)),
         "twiddles": arena.keep(_twiddles(half)),
-        "mirror": BASES[axis.basis.kind].mirror or 0.0,
+        "mirror": (BASES[axis.basis.kind].mirror or 0.0) * (1 if periodic else (-1) ** axis.order),
     }
     m = np.add.outer(2 * _bit_reversal(half), np.arange(2)).ravel()
     return fields, m if periodic else np.where(m < half, 2 * m, 2 * (n - m) - 1)

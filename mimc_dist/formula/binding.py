@@ -1,13 +1,15 @@
 """Which variable each parameter of a user's callable stands for, going by its name."""
 
 import inspect
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from mimc_dist.formula.scope import Scope
 from mimc_dist.formula.spelling import FormulaError
+from mimc_dist.formula.tree import Node
 
 _SPELLINGS = {
     spelling: variable
@@ -38,21 +40,39 @@ class _ByKeyword:
         return self.function(*values[:split], **named)
 
 
-def bind(
-    function: Callable[..., Any], variables: Sequence[str]
-) -> tuple[Callable[..., Any], tuple[str, ...]]:
-    """A function of positional arguments, and their variables. Nothing ambiguous is guessed."""
+@dataclass(frozen=True)
+class _WithNumbers:
+    """A callable that is given `numbers` in their places, and arguments where those are None."""
+
+    function: Callable[..., Any]
+    numbers: tuple[float | None, ...]
+
+    def __call__(self, *values: Any) -> Any:
+        given = iter(values)
+        return self.function(*(next(given) if n is None else n for n in self.numbers))
+
+
+def bind(function: Callable[..., Any], scope: Scope) -> tuple[Callable[..., Any], list[Node]]:
+    """A function of positional arguments, and what each is. Nothing ambiguous is guessed."""
     parameters = _parameters(function)
     for parameter in parameters:
-        if parameter.default is not parameter.empty and parameter.name in variables:
+        if parameter.default is not parameter.empty and _is_taken(parameter.name, scope):
             raise FormulaError(
                 f"the callable's parameter {parameter.name} has a default, but is named after a "
                 "variable. Remove the default to be given that variable, or else rename it"
             )
     required = [p for p in parameters if p.default is p.empty and p.kind != p.VAR_KEYWORD]
-    keywords = tuple(p.name for p in required if p.kind == p.KEYWORD_ONLY)
-    arguments = _meanings([p.name for p in required], variables)
-    return _ByKeyword(function, keywords) if keywords else function, arguments
+    if keywords := tuple(p.name for p in required if p.kind == p.KEYWORD_ONLY):
+        function = _ByKeyword(function, keywords)
+    nodes = _meanings([p.name for p in required], scope)
+    if not all(node.names for node in nodes):
+        function = _WithNumbers(function, tuple(None if n.names else n.value for n in nodes))
+    return function, [node for node in nodes if node.names]
+
+
+def _is_taken(word: str, scope: Scope) -> bool:
+    """`t` is not: a callable that gives it a default has a constant of that name."""
+    return word != "t" and (word in scope.variables or word in scope.parameters)
 
 
 def _parameters(function: Callable[..., Any]) -> list[inspect.Parameter]:
@@ -71,21 +91,24 @@ def _parameters(function: Callable[..., Any]) -> list[inspect.Parameter]:
     return unnamed if takes_any else named
 
 
-def _meanings(names: list[str], variables: Sequence[str]) -> tuple[str, ...]:
-    words = tuple(_SPELLINGS.get(name, name) for name in names)
-    if words in (("x",), ("y",), ("z",)) and {"u", "x"} <= set(variables):
+def _meanings(names: list[str], scope: Scope) -> list[Node]:
+    variables = list(scope.variables)
+    words = [name if _is_taken(name, scope) else _SPELLINGS.get(name, name) for name in names]
+    if words in (["x"], ["y"], ["z"]) and scope.fields and "x" in variables:
         raise FormulaError(
             f"a callable of {names[0]} alone may mean the solution or the position. Write "
             "lambda u: ... for the solution, or lambda u, x: ... to be given the position"
         )
-    if set(words) <= set(variables) and len(set(words)) == len(words):
-        return words
-    if "t" in words:
-        raise FormulaError("the callable takes t, but nothing may depend on time. Remove it")
+    nodes = [node for word in words if (node := scope.look_up(word))]
+    if len(nodes) == len(set(words)) == len(words):
+        return nodes
+    if "t" in words and "t" not in variables:
+        raise FormulaError("the callable takes t, but only f and g may depend on time. Remove it")
     # A lone parameter of any other name, as in `lambda q: q**3`, has one thing that it can mean.
-    if len(words) == 1 and (variables[0] == "u" or len(variables) == 1):
-        return (variables[0],)
-    spelt = ", ".join("lam" if word == "lambda" else word for word in variables)
+    candidates = scope.fields or [w for w in variables if not scope.variables[w].is_random]
+    if len(words) == len(candidates) == 1:
+        return [scope.variables[candidates[0]]]
+    spelt = ", ".join("lam" if w == "lambda" else w for w in (*variables, *scope.parameters))
     raise FormulaError(
         f"the callable takes ({', '.join(names)}). Name its parameters after what they "
         f"stand for, from: {spelt}"

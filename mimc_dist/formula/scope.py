@@ -1,0 +1,59 @@
+"""The names that a formula may use, and the trees that they stand for."""
+
+import re
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+from functools import reduce
+
+from mimc_dist.formula import tree
+from mimc_dist.formula.calculus import AXES, derivative
+from mimc_dist.formula.spelling import WAVES, FormulaError
+from mimc_dist.formula.tree import Node
+
+_SHORT_FORM = re.compile(r"(\w+)_([xyzt]+)")
+
+
+@dataclass(frozen=True)
+class Scope:
+    variables: Mapping[str, Node] = field(default_factory=dict)
+    #: Those that are fixed, and the names of all that some formula has used.
+    parameters: Mapping[str, float] = field(default_factory=dict)
+    used: set[str] = field(default_factory=set)
+    #: Names that mean something elsewhere, each with the reason that it may not stand here.
+    barred: Mapping[str, str] = field(default_factory=dict)
+    #: The dimensions of the box where derivatives are allowed, and 0 elsewhere.
+    dimensions: int = 0
+
+    @classmethod
+    def of(cls, words: "Iterable[str] | Scope") -> "Scope":
+        return words if isinstance(words, Scope) else cls({w: tree.name(w) for w in words})
+
+    @property
+    def fields(self) -> list[str]:
+        return [word for word, node in self.variables.items() if node.fields]
+
+    def look_up(self, word: str) -> Node | None:
+        if word in self.variables or word in self.parameters:
+            self.used.add(word)
+            return self.variables.get(word) or tree.number(self.parameters[word])
+        if word in self.barred:
+            raise FormulaError(self.barred[word])
+        short = _SHORT_FORM.fullmatch(word)
+        if short and short[1] in self.fields:
+            return reduce(self.derivative, short[2], self.variables[short[1]])
+        return None
+
+    def derivative(self, node: Node, along: str) -> Node:
+        if along == "t":
+            raise FormulaError(WAVES)
+        self.check_derivatives()
+        if (axis := AXES.index(along)) >= self.dimensions:
+            raise FormulaError(
+                f"it has a derivative in {along}, but the box has {self.dimensions} dimension(s). "
+                "Remove it, or add an entry to space.lengths"
+            )
+        return derivative(node, axis)
+
+    def check_derivatives(self) -> None:
+        if not self.dimensions:
+            raise FormulaError("derivatives and multipliers may stand only in f and phi. Remove it")

@@ -1,0 +1,113 @@
+"""The table [parameters]: named numbers, each fixed or drawn once for each sample."""
+
+import keyword
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from mimc_dist.errors import InputError
+from mimc_dist.formula import tree
+from mimc_dist.formula.formula import Formula
+from mimc_dist.formula.functions import CONSTANTS, FUNCTIONS
+from mimc_dist.formula.parse import OPERATORS, suggest
+from mimc_dist.formula.scope import Scope
+from mimc_dist.formula.spelling import FormulaError
+from mimc_dist.formula.tree import Node
+from mimc_dist.spde.model.laws import LAWS, Law
+
+MAX_PARAMETERS = 64
+MAX_NAME = 32
+#: A field may be called u, k, w or mu, since no formula has both fields and modes.
+_OF_EVERY_FORMULA = ("x", "y", "z", "t", "lambda", "lambda_", "dW", "nan", "inf", "infinity")
+_VARIABLES = ("u", "k", "w", "mu")
+
+
+def check_name(table: str, name: object, taken: tuple[str, ...] = ()) -> None:
+    """Of a parameter or a field."""
+    if not (isinstance(name, str) and re.fullmatch(rf"[A-Za-z]\w{{0,{MAX_NAME - 1}}}", name, re.A)):
+        raise InputError(
+            f"{table}: {name!r:.60} cannot be a name. Use up to {MAX_NAME} plain letters, digits "
+            "and _, beginning with a letter. Spell Greek letters out, as in nu."
+        )
+    stem, _, along = name.rpartition("_")
+    is_derivative = stem in ("u", *taken) and re.fullmatch("[xyzt]+", along)
+    if name in (*_OF_EVERY_FORMULA, *taken) or is_derivative:
+        raise InputError(f"{table}.{name}: {name} is a variable in formulas. Choose another name.")
+    if (
+        name in (*CONSTANTS, *FUNCTIONS, *OPERATORS)
+        or name.lower() == "pi"
+        or keyword.iskeyword(name)
+    ):
+        raise InputError(f"{table}.{name}: {name} has a meaning in formulas. Choose another name.")
+
+
+@dataclass
+class Parameters:
+    fixed: dict[str, float] = field(default_factory=dict)
+    laws: dict[str, Law] = field(default_factory=dict)
+    #: The names that formulas have used so far.
+    used: set[str] = field(default_factory=set)
+
+    @classmethod
+    def read(cls, given: object, fields: tuple[str, ...] = ()) -> "Parameters":
+        """Each may be a formula in the fixed ones before it."""
+        if not isinstance(given, Mapping | None):
+            raise InputError(
+                "parameters: it must be a table. Write [parameters], and name = value."
+            )
+        if len(given or ()) > MAX_PARAMETERS:
+            raise InputError(f"parameters: there are more than {MAX_PARAMETERS}. Give fewer.")
+        found = cls()
+        for name, value in (given or {}).items():
+            check_name("parameters", name, (*_VARIABLES, *fields))
+            try:
+                if isinstance(value, Mapping):
+                    found.laws[name] = found._law(value)
+                else:
+                    found.fixed[name] = found.number(value)
+            except FormulaError as error:
+                raise InputError(f"parameters.{name}: {str(error).rstrip('.')}.") from None
+        return found
+
+    def number(self, given: object) -> float:
+        return float(Formula.read("", given, self.scope({}))())
+
+    def _law(self, given: Mapping[Any, Any]) -> Law:
+        kind, pair = next(iter(given.items()), ("", None))
+        kind = str(kind).strip().lower()
+        if len(given) != 1 or kind not in LAWS:
+            raise FormulaError(
+                f"its law is not known.{suggest(kind, LAWS)} Write {{uniform = [low, high]}}, "
+                "{normal = [mean, std]} or {lognormal = [mean, std]}"
+            )
+        words = "low, high" if kind == "uniform" else "mean, std"
+        if not isinstance(pair, list | tuple) or len(pair) != 2:
+            raise FormulaError(f"it needs two numbers. Write {{{kind} = [{words}]}}")
+        first, second = map(self.number, pair)
+        if second < (first if kind == "uniform" else 0):
+            fault = "high is below low" if kind == "uniform" else "std is negative"
+            raise FormulaError(f"its {fault}. Write {{{kind} = [{words}]}}")
+        return Law(kind, first, second)
+
+    def scope(self, variables: Mapping[str, Node], *, random: bool = False, box: int = 0) -> Scope:
+        """For a formula that may have `random` parameters, and derivatives in `box` dimensions."""
+        drawn = {name: tree.name(tree.random_name(j)) for j, name in enumerate(self.laws)}
+        if random:
+            return Scope({**variables, **drawn}, self.fixed, self.used, {}, box)
+        why = "is random, and so may stand only in f, g, phi and the initial function"
+        barred = {name: f"{name} {why}. Give it a fixed value" for name in drawn}
+        return Scope(variables, self.fixed, self.used, barred, box)
+
+    def as_data(self) -> dict[str, Any]:
+        return self.fixed | {name: {kind: [a, b]} for name, (kind, a, b) in self.laws.items()}
+
+    def check_used(self, names: Mapping[str, Any]) -> None:
+        """A new value that changes nothing is a slip, which would pass for a result."""
+        for name in names:
+            if name not in self.used:
+                hint = suggest(name, self.used & self.as_data().keys())
+                raise InputError(
+                    f"parameters.{name}: no formula uses it, so setting it would change nothing."
+                    f"{hint} Use it in a formula, or do not set it."
+                )

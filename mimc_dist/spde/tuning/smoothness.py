@@ -1,0 +1,121 @@
+"""How many derivatives each field has, and whether the formulas make sense with so few.
+
+A function has a positive number of them, and a distribution, such as the slope of a rough
+function, has none or fewer. A distribution may be multiplied by a function that is at least as
+smooth as it is rough. Anything else that is not linear in it has no limit as the modes grow.
+"""
+
+import math
+from collections.abc import Callable
+from itertools import product
+
+from mimc_dist.errors import InputError
+from mimc_dist.formula import tree
+from mimc_dist.formula.calculus import by_multiplier
+from mimc_dist.formula.formula import Formula
+from mimc_dist.formula.tree import Node
+from mimc_dist.spde.model.equation import Equation
+
+#: Orders are read at a finite rank, and are equal if they are this near.
+_NEAR = 0.01
+#: No order is lower than minus this, so that sums of them stay finite.
+_SMOOTH = 99.0
+
+
+class Smoothness:
+    """Raises InputError for an equation that has no solution, or that the scheme cannot hold.
+
+    `damping` is the order of each field's A, `from_noise` the derivatives that its noise leaves
+    it, and `order_of` gives a multiplier's order.
+    """
+
+    def __init__(
+        self,
+        equation: Equation,
+        damping: list[float],
+        from_noise: list[float],
+        order_of: Callable[[Node], float],
+    ) -> None:
+        self._equation, self._damping = equation, damping
+        self._growth = order_of
+        self._check_orders()
+        self._fields = list(from_noise)
+        drifts = [(j, field) for j, field in enumerate(equation.fields) if field.drift]
+        for _, (j, field) in product(
+            equation.fields, drifts
+        ):  # Roughness passes from field to field.
+            assert field.drift
+            self._fields[j] = min(self._fields[j], self._of(field.drift) + damping[j])
+            if self._fields[j] < _NEAR / 100:
+                raise InputError(
+                    f"{field.drift.key}: it takes more derivatives than the noise leaves and A "
+                    f"restores, so {field.name} is no function. Give variances that decay faster."
+                )
+        for _, field in drifts:
+            assert field.drift
+            parts = by_multiplier(field.drift.tree).values()
+            key = field.drift.key
+            if min(self._of(Formula(key, part)) for part in parts) <= 0 and field.taming:
+                raise InputError(
+                    f"{key}: with noise this rough it has no values at points, so taming, which "
+                    "clips them, would change the answer. Turn taming off."
+                )
+        phi = equation.quantity.phi
+        #: The derivatives of the roughest field, and of the roughest function in the quantity too.
+        self.of_fields = self.roughest = min(self._fields)
+        if phi and (own := self._of(phi)) > 0:
+            self.roughest = min(self.roughest, own)
+
+    def _order_of(self, symbol: Node) -> float:
+        return round(max(self._growth(symbol), -_SMOOTH), 2)
+
+    def _order(self, node: Node, field: str) -> float:
+        if field not in node.names:
+            return -math.inf
+        inner = max((self._order(argument, field) for argument in node.arguments), default=0.0)
+        if node.op == "multiplier":
+            return inner + self._order_of(node.detail)
+        return inner + (node.op == "derivative")
+
+    def _check_orders(self) -> None:
+        """For explicit steps A must gain more than f loses, round each loop of fields."""
+        fields = self._equation.fields
+        numbers, gain = range(len(fields)), {}
+        for i, j in product(numbers, numbers):
+            drift = fields[i].drift
+            order = self._order(drift.tree, tree.field_name(j)) if drift else -math.inf
+            gain[i, j] = self._damping[i] - order - _NEAR * (order > 0)
+        for via, i, j in product(numbers, numbers, numbers):
+            if gain[via, via] < 0 and (drift := fields[via].drift):
+                raise InputError(
+                    f"{drift.key}: its derivatives are of as high an order as A, which is "
+                    f"{self._damping[via]:.3g}, or higher, and explicit steps cannot hold that. "
+                    "Move a linear term into the eigenvalues: c * u_xx there is c * w^2. Waves, "
+                    "and transport with no diffusion, are outside the method."
+                )
+            gain[i, j] = min(gain[i, j], gain[i, via] + gain[via, j])
+
+    def _of(self, formula: Formula) -> float:
+        def of(node: Node) -> float:
+            if not node.fields:
+                return math.inf
+            if node.op == "name":
+                return self._fields[tree.field_number(min(node.names))]
+            each = [of(argument) for argument in node.arguments]
+            if node.op == "derivative":
+                return each[0] - 1
+            if node.op == "multiplier":
+                return each[0] - self._order_of(node.detail)
+            is_product = node.op == "mul" or (node.op == "div" and each[1] > 0)
+            if is_product and max(each) > _NEAR and sum(each) > -_NEAR:
+                return min(each)
+            if node.op in ("add", "sub", "neg") or min(each) > _NEAR / 100:
+                return min(each)
+            raise InputError(
+                f"{formula.key}: the noise is too rough for it. It is not linear in a derivative "
+                "that has no values at points, as u_x^2 is under white noise, so the answer grows "
+                'without bound with the modes. Give variances that decay faster, such as "1 / (1 + '
+                'w^2)^2", or write a flux as dx(u^2 / 2).'
+            )
+
+        return of(formula.tree)
