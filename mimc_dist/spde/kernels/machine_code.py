@@ -53,6 +53,10 @@ def _processor() -> tuple[str, str]:
         return llvm.get_host_cpu_name(), ""
 
 
+def row_fits_a_register() -> bool:
+    return "+avx512f" in _processor()[1]
+
+
 def target_machine() -> Any:
     cpu, features = _processor()
     target = llvm.Target.from_triple(llvm.get_process_triple())

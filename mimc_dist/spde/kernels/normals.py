@@ -11,6 +11,7 @@ from mimc_dist.spde.kernels.compiling import inlined
 from mimc_dist.spde.kernels.elementary import horner, log_of_normal, series, sine_series
 from mimc_dist.spde.kernels.lanes import Bits, Rows, as_bits, from_bits, rows, sqrt, where
 from mimc_dist.spde.kernels.layout import WIDTH
+from mimc_dist.spde.kernels.machine_code import row_fits_a_register
 
 _LOW = 0xFFFFFFFF
 _ROWS_AT_ONCE = 192
@@ -43,9 +44,18 @@ def _store(out: Rows, words: Words) -> None:
 
 
 @inlined
-def philox(out: Rows, pairs: int, counter: int, samples: Bits, key: int) -> None:
+def philox_singly(out: Rows, pairs: int, counter: int, samples: Bits, key: int) -> None:
     """Encrypt (counter + i, sample) into the bits of rows 2i and 2i + 1, low words first."""
-    # One block is a single chain of dependent operations, so four go through side by side.
+    for i in range(pairs):
+        words = _words(counter + i, samples)
+        for turn in range(10):
+            words = _round(words, key + turn * 0x9E3779B9, (key >> 32) + turn * 0xBB67AE85)
+        _store(out + 2 * i, words)
+
+
+@inlined
+def philox_by_fours(out: Rows, pairs: int, counter: int, samples: Bits, key: int) -> None:
+    """The same. A block is one chain of dependent operations, so four go through side by side."""
     for i in range(0, pairs, 4):
         j, k, m = min(i + 1, pairs - 1), min(i + 2, pairs - 1), min(i + 3, pairs - 1)
         a, b = _words(counter + i, samples), _words(counter + j, samples)
@@ -57,6 +67,10 @@ def philox(out: Rows, pairs: int, counter: int, samples: Bits, key: int) -> None
         _store(out + 2 * j, b)
         _store(out + 2 * k, c)
         _store(out + 2 * m, d)
+
+
+# Where a row takes several registers, its parts are such chains already, and four would not fit.
+_philox = philox_by_fours if row_fits_a_register() else philox_singly
 
 
 @inlined
@@ -88,5 +102,5 @@ def draw_normals(
         out, samples = rows(address) + group * count, lanes.counting_from(sample + group * WIDTH)
         for start in range(0, count, _ROWS_AT_ONCE):
             pairs = min(_ROWS_AT_ONCE, count - start) >> 1
-            philox(out + start, pairs, (position + start) >> 1, samples, key)
+            _philox(out + start, pairs, (position + start) >> 1, samples, key)
             _box_muller(out + start, pairs)

@@ -8,7 +8,7 @@ from scipy import stats
 from mimc_dist.spde.kernels.entry import normals
 from mimc_dist.spde.kernels.lanes import broadcast_bits, rows
 from mimc_dist.spde.kernels.layout import aligned_rows
-from mimc_dist.spde.kernels.normals import philox
+from mimc_dist.spde.kernels.normals import philox_by_fours, philox_singly
 
 #: A test with a true null hypothesis fails this rarely, or at this many standard errors.
 LEVEL, ERRORS = 1e-4, 4.5
@@ -16,7 +16,9 @@ LEVEL, ERRORS = 1e-4, 4.5
 
 @numba.njit
 def encrypt(address, counter, sample, key):
-    philox(rows(address), 1, counter, broadcast_bits(sample), key)
+    """Six blocks each way, of which the last has this counter."""
+    philox_singly(rows(address), 6, counter - 5, broadcast_bits(sample), key)
+    philox_by_fours(rows(address) + 12, 6, counter - 5, broadcast_bits(sample), key)
 
 
 def words(text):
@@ -36,9 +38,11 @@ def words(text):
     ],
 )
 def test_published_vectors(counter, key, expected):
-    out = aligned_rows(2)
+    out = aligned_rows(24)
     encrypt(out.ctypes.data, *words(counter), *words(key))
-    assert (words(expected) == out.view("<i8").T).all()
+    singly, by_fours = np.split(out.view("<i8"), 2)
+    assert (singly == by_fours).all()
+    assert (words(expected) == singly[-2:].T).all()
 
 
 @pytest.fixture(scope="module")
