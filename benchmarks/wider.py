@@ -45,7 +45,7 @@ def _terms(
 ) -> list[tuple[int, peer.Solution]]:
     def space(modes: int) -> peer.Ring | peer.Square:
         if name != "cahn-hilliard":
-            return peer.Ring(modes, dense)
+            return peer.Ring(modes, dense, levels.equation.is_dealiased)
         shape = truncate(levels.equation, modes).grid.shape if on_our_grid else None
         return peer.Square(levels.equation.basis.modes(modes).factors, dense, shape)
 

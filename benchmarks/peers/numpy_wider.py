@@ -20,21 +20,25 @@ MOST_DENSE = 1024
 class Ring:
     """The Fourier basis of the unit interval, for an even number of modes."""
 
-    def __init__(self, modes: int, dense: bool) -> None:
+    def __init__(self, modes: int, dense: bool, dealiased: bool) -> None:
         self.modes, self.dense, self.top = modes, dense, modes // 2
         self.points = 3 * self.top + 1 if dense else fft.next_fast_len(3 * self.top + 1, real=True)
+        self.points = self.points if dealiased else modes
+        #: A wave of two points a period is all crests, and so counts double.
+        self._last = 1 if dealiased else 2
         self.w = 2 * np.pi * ((np.arange(modes) + 1) // 2)
         self._slope = 2j * np.pi * np.arange(self.points // 2 + 1)
         if dense:
             spectra = self._spectrum(np.eye(modes))
             self._there, self._there_dx = self._values(spectra), self._values(self._slope * spectra)
             self._back = np.ascontiguousarray(self._there.T) / self.points
+            self._back[:, -1] /= self._last
 
     def _spectrum(self, x: Floats) -> np.ndarray:
         spectrum = np.zeros((len(x), self.points // 2 + 1), complex)
         pairs = spectrum.view(float)
         np.multiply(x[:, 1:], np.sqrt(0.5), out=pairs[:, 2 : self.modes + 1])
-        pairs[:, 0] = x[:, 0]
+        pairs[:, 0], pairs[:, self.modes] = x[:, 0], self._last * pairs[:, self.modes]
         return np.conj(spectrum, out=spectrum)
 
     def _values(self, spectrum: np.ndarray) -> Floats:
@@ -54,7 +58,7 @@ class Ring:
             return values @ self._back
         pairs = np.conj(fft.rfft(values, norm="forward")).view(float)
         x = pairs[:, 1 : self.modes + 1] * np.sqrt(2)
-        x[:, 0] = pairs[:, 0]
+        x[:, 0], x[:, -1] = pairs[:, 0], x[:, -1] / self._last
         return x
 
 

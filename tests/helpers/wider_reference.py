@@ -45,8 +45,7 @@ class Level:
 
     def project(self, values):
         modes = self.modes()
-        norms = np.where(np.isclose((modes**2).sum(axis=1) * self.cell, 1), 1, 2) / self.cell
-        return values @ modes.T / norms
+        return values @ modes.T / (modes**2).sum(axis=1)
 
 
 def signed_sum(coupled, samples, key, *, start, drift, noise, observe):

@@ -23,6 +23,8 @@ MAX_MODES = 2**20
 MAX_STEPS = 2**32
 #: A problem's data are looked at in this many modes, and further only if more is seen to be left.
 SEARCHED_MODES = 2**14
+#: Noise is rough if each octave of modes has this share of the variance of the one before.
+_ROUGH = 0.9
 #: Where one value must stand for all: a share of the time, and a parameter's normal number. They
 #: are not round, so that no formula is likely to vanish there.
 _TYPICAL_TIME, _TYPICAL_NORMAL = 0.381966, 0.618034
@@ -131,9 +133,16 @@ class Equation:
 
     @cached_property
     def is_dealiased(self) -> bool:
-        """Whether its grid has half as many points again, which makes a product of two exact."""
-        formulas = self.of_the_solution()
-        return self.has_multiplicative_g or any(each.tree.has("derivative") for each in formulas)
+        """Whether its grid has half as many points again, which makes a product of two exact.
+
+        For g dW that pays only if the noise is rough, and so has much to alias.
+        """
+        if any(formula.tree.has("derivative") for formula in self.of_the_solution()):
+            return True
+        if not self.has_multiplicative_g:
+            return False
+        _, earlier, *last = np.split(self.spectrum(SEARCHED_MODES).variances, 4)
+        return bool(np.sum(last) > _ROUGH * earlier.sum())
 
     @cached_property
     def is_the_papers(self) -> bool:

@@ -60,6 +60,10 @@ TERMS = {
         {"noise": {"g": "1 + sin(u)"}},
         {"noise": lambda on, u, xi: [on.project((1 + np.sin(on.values(u))) * on.values(xi))]},
     ),
+    "g(u) with rough noise": (
+        {"noise": {"g": "u", "variances": "0.1 / k"}, "space": {"eigenvalues": "0.01 * w^4"}},
+        {"noise": lambda on, u, xi: [on.project(on.values(u) * on.values(xi))]},
+    ),
     "a tamed g": (
         {"noise": {"g": "40 * u^2 + 90"}, "drift": {"taming": True}},
         {"noise": tamed_noise},
