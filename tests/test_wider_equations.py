@@ -214,7 +214,7 @@ def test_an_example_without_its_noise_agrees_with_scipy(solve):
     assert errors[0] < 1
 
 
-@pytest.mark.parametrize("name", map(name_of, NOISE_FREE))
+@pytest.mark.parametrize("name", [name_of(solve) for solve in NOISE_FREE])
 def test_an_example_has_paths_and_rates(name, tmp_path):
     paths = md.sample_paths(example(name), 2, seed=1)
     paths.to_csv(

@@ -24,6 +24,8 @@ _NOISE_RATE = 0.4
 _INHERITED_RATE = 0.5
 #: Means below this share of the tolerance are not told apart.
 _RESOLUTION = 1e-3
+#: Hidden bias is borne up to this share of the tolerance. A safeguard brings the rest to light.
+BEARABLE = 0.35
 
 
 class ErrorModel:
@@ -35,7 +37,7 @@ class ErrorModel:
     """
 
     def __init__(self, measured: Mapping[Index, Moments], lattice: Lattice, tol: float) -> None:
-        self.measured, self.lattice = measured, lattice
+        self.measured, self.lattice, self._tol = measured, lattice, tol
         self.variances = fit_variances(measured, lattice, tol)
         directions = list(range(lattice.directions))
         self._orders = directions, directions[::-1]
@@ -114,7 +116,27 @@ class ErrorModel:
         return min(self._descent(index, 0)[2], self._descent(index, 1)[2])
 
     @cached_property
+    def hidden(self) -> dict[Index, float]:
+        """The bias that the sampler says is hidden, by the next index that would show more of it.
+
+        From the index where it begins to show, each level halves what is left.
+        """
+        found = {}
+        for index in filter(any, self.measured):
+            if hint := self.lattice.hidden and self.lattice.hidden(index):
+                finer, size = hint[0], hint[1] * self.mean(index)
+                j = next(j for j, level in enumerate(finer) if level > index[j])
+                while finer in self.measured:
+                    finer, size = moved(finer, j), size / (2 if finer != hint[0] else 1)
+                found[finer] = size
+        return {index: size for index, size in found.items() if self.lattice.allows(index)}
+
+    @cached_property
     def bias(self) -> float:
+        return self.tail + min(sum(self.hidden.values()), BEARABLE * self._tol)
+
+    @cached_property
+    def tail(self) -> float:
         """The sum of `mean` over every index outside, as geometric series."""
         total = 0.0
         for order in self._orders:

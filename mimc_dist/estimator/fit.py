@@ -49,7 +49,7 @@ class Fit:
         ]
         estimate = sum_of_means([row.moments for row in rows])
         rows += [Row(i, m, model.mean(i[:-1]), m.variance, False) for i, m in self.probes.items()]
-        bias = model.bias + sum(self.excesses.values())
+        bias = model.tail + sum(model.hidden.values()) + sum(self.excesses.values())
         rates = model.weak_rates(), variances.rates
         warnings = self.tails.doubts() + self.obstacles(math.hypot(bias, model.std_error))
         return Assessment(estimate, bias, model.std_error, rows, *rates, warnings)

@@ -101,7 +101,7 @@ def _by_profit(model: ErrorModel, floor: Counts, tol: float) -> tuple[list[Index
 
     for index in sorted(floor):
         offer_neighbours(index)
-    bias = model.bias - sum(model.mean(i) for i in floor if i not in model.measured)
+    bias = model.tail - sum(model.mean(i) for i in floor if i not in model.measured)
     while heap and bias > _ENOUGH * tol and len(indices) < _LONGEST + _LONGER * len(floor):
         _, index = heapq.heappop(heap)
         if index not in chosen and model.mean(index) > _NEGLIGIBLE * bias:

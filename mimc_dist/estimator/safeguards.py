@@ -7,6 +7,7 @@ listed in `SAFEGUARDS`, and has as its test a problem that goes wrong without it
 from collections.abc import Iterable
 
 from mimc_dist.arrays import Index
+from mimc_dist.estimator.bias import BEARABLE
 from mimc_dist.estimator.fit import Fit
 from mimc_dist.estimator.index_set import pilot_samples
 from mimc_dist.estimator.lattice import Wanted, below, box, moved
@@ -15,7 +16,7 @@ from mimc_dist.estimator.variances import last_on_line
 
 #: No edge of the index set may have a mean above this share of the error.
 _LARGEST_EDGE = 0.5
-#: What the sampler says may lie hidden is let be below this share of the error.
+#: What the sampler says may lie hidden is only counted, below this share of the error.
 _NEGLIGIBLE = 0.07
 #: Differences still grow if each is this many times the last, as measured by this many samples.
 _GROWING, _TO_MEASURE_GROWTH = 1.25, 8
@@ -55,18 +56,19 @@ def growing_differences(fit: Fit) -> Wanted:
 
 def hidden_bias(fit: Fit) -> Wanted:
     """The sampler may know of an error that coarse levels cannot show, as that of stiff modes."""
-    finer = []
+    hidden, finer = fit.model.hidden, []
     for index in filter(any, fit.counts):
         hint = fit.lattice.hidden and fit.lattice.hidden(index)
         if hint and hint[1] * fit.model.mean(index) > _NEGLIGIBLE * fit.error:
             finer.append(hint[0])
+    if sum(hidden.values()) > BEARABLE * fit.error:
+        finer += _largest(hidden)
     return _pilots_up_to(fit, finer)
 
 
 def contradicting_probes(fit: Fit) -> Wanted:
     """The set takes in the probes that found more than their share of what the model missed."""
-    found, total = fit.excesses, sum(fit.excesses.values())
-    return _pilots_up_to(fit, (index for index in found if 2 * found[index] * len(found) >= total))
+    return _pilots_up_to(fit, _largest(fit.excesses))
 
 
 def unseen_rare_events(fit: Fit) -> Wanted:
@@ -119,6 +121,11 @@ def required_samples(fit: Fit) -> Wanted:
     wanted = [safeguard(fit) for safeguard in SAFEGUARDS]
     wanted.append({index: pilot_samples(index, fit.lattice) for index in fit.counts})
     return {index: max(each.get(index, 0) for each in wanted) for index in set().union(*wanted)}
+
+
+def _largest(sizes: dict[Index, float]) -> list[Index]:
+    """Those that are at least half of the average."""
+    return [index for index, size in sizes.items() if 2 * size * len(sizes) >= sum(sizes.values())]
 
 
 def _pilots_up_to(fit: Fit, corners: Iterable[Index]) -> Wanted:

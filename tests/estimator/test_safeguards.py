@@ -78,6 +78,25 @@ def an_event_that_is_seen_only_a_few_times():
     return solved(lambda _, random: random.normal() > 3.2, 1, 2e-4, stats.norm.sf(3.2))
 
 
+def test_a_ridge_that_is_not_followed_counts_in_the_bias():
+    """Row l2 hides half of its first mean, which shows from l1 = l2 + 8 on."""
+
+    def mean(index):
+        steps, modes = index
+        if modes and steps > modes + 8:
+            return 0.5 * 4.0**-modes * 2.0 ** (modes + 8 - steps)
+        return 0.0 if min(index) else 4.0 ** -sum(index)
+
+    def hidden(index):
+        return None if index[0] else ((index[1] + 8, index[1]), 0.5)
+
+    truth = sum(map(mean, np.ndindex(70, 30)))
+    model = Model(2, mean, lambda _: 0.0, truth, hints={"hidden": hidden, "smooth": True})
+    stop, found, *_ = simulate(model, Adaptive(model.lattice, 0.03), 0)
+    assert stop == "converged"
+    assert abs(found.estimate - truth) < found.bias < 0.03
+
+
 NEEDED_BY = {
     "large_mean_at_an_edge": a_front_that_coarse_grids_pin,
     "growing_differences": a_bump_at_level_seven,
