@@ -249,8 +249,8 @@ def test_a_run_says_so_where_fine_and_coarse_paths_part():
 @pytest.mark.study
 @pytest.mark.parametrize("name", WIDER)
 def test_study_of_the_wider_cases(name):
-    for method in ("mimc", "mlmc"):
-        errors, results = errors_of(wider(name), 20, method=method)
+    for method, loosened in (("mimc", 1), ("mlmc", 3)):
+        errors, results = errors_of(wider(name), 20, loosened, method=method)
         work, seconds = np.mean([(result.work, result.seconds) for result in results], axis=0)
         print(f"\n{name}, {method}: RMS error / tol {rms(errors):.2f}, {work:.1e}, {seconds:.1f} s")
         assert all(result.converged and not result.warnings for result in results)

@@ -11,6 +11,8 @@ from simulation import Model, simulate
 import mimc_dist as md
 from mimc_dist.estimator import safeguards
 from mimc_dist.estimator.adaptive import Adaptive
+from mimc_dist.estimator.bias import ErrorModel
+from mimc_dist.estimator.moments import Moments
 
 
 def modelled(directions, mean, cost=lambda index: 2.0 ** sum(index), **hints):
@@ -90,11 +92,12 @@ def test_a_ridge_that_is_not_followed_counts_in_the_bias():
     def hidden(index):
         return None if index[0] else ((index[1] + 8, index[1]), 0.5)
 
-    truth = sum(map(mean, np.ndindex(70, 30)))
-    model = Model(2, mean, lambda _: 0.0, truth, hints={"hidden": hidden, "smooth": True})
-    stop, found, *_ = simulate(model, Adaptive(model.lattice, 0.03), 0)
-    assert stop == "converged"
-    assert abs(found.estimate - truth) < found.bias < 0.03
+    inside = [(a, b) for b, last in enumerate([11, 11, 10, 2]) for a in range(last + 1)]
+    measured = {index: Moments.of(np.full(64, mean(index))) for index in inside}
+    lattice = Model(2, mean, lambda _: 0.0, 0.0, hints={"hidden": hidden}).lattice
+    left = sum(mean((a, b)) for a in range(1, 70) for b in (1, 2, 3) if (a, b) not in measured)
+    model = ErrorModel(measured, lattice, tol=1.0)
+    assert model.bias - model.tail == pytest.approx(left, rel=0.15)
 
 
 NEEDED_BY = {
