@@ -23,6 +23,7 @@ test: .venv/has-test
 	$(BIN)/python -m pytest --numprocesses=auto --maxprocesses=4 $(PYTEST_ARGS)
 
 test-slow: .venv/has-test
+	$(BIN)/python -m pytest --numprocesses=auto --maxprocesses=4 -m long $(PYTEST_ARGS)
 	$(BIN)/python -m pytest -m 'slurm or sge or faults or browser or packaging' $(PYTEST_ARGS)
 
 lint: .venv/has-dev

@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from mimc_dist.api.reporting import report
     from mimc_dist.api.result import Result
     from mimc_dist.api.studies import compare, rates
+    from mimc_dist.api.sweeping import sweep
     from mimc_dist.problem.problem import Problem, load
     from mimc_dist.randomness import Randomness
     from mimc_dist.sampler import Sampler
@@ -30,7 +31,7 @@ if TYPE_CHECKING:
 __all__ = ["Problem", "Randomness", "Result", "Sampler", "Solver", "__version__"]
 __all__ += ["compare", "estimate", "load", "open_run", "rates", "report", "resume", "sample_paths"]
 __all__ += ["ClusterError", "InputError", "MimcError", "SamplingError", "StorageError"]
-__all__ += ["Interrupted"]
+__all__ += ["Interrupted", "sweep"]
 
 # Imported on first use, so that the command and the workers start quickly.
 _HOMES = {
@@ -39,6 +40,7 @@ _HOMES = {
     "api.reporting": "report",
     "api.result": "Result",
     "api.studies": "compare rates",
+    "api.sweeping": "sweep",
     "problem.problem": "Problem load",
     "randomness": "Randomness",
     "sampler": "Sampler",

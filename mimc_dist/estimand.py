@@ -8,11 +8,14 @@ from typing import Any, Protocol
 from mimc_dist.arrays import Floats
 from mimc_dist.errors import InputError
 from mimc_dist.estimator.a_priori import Theory
+from mimc_dist.estimator.requests import Request
 from mimc_dist.hierarchies import Hierarchy
 from mimc_dist.settings import Settings
 
 #: Stands for a callable wherever a problem is stored or shown.
 CALLABLE = "<Python callable>"
+#: The `quantity` of a label, where there are named ones.
+SEVERAL = "quantities"
 
 Data = dict[str, Any]
 
@@ -24,8 +27,8 @@ class Prepared:
     pilot_work: int = 0
     #: Those fields of a `Snapshot` that the tuning settles.
     facts: Mapping[str, Any] = field(default_factory=dict)
-    #: From an estimate to `Snapshot.picture`.
-    picture: Callable[[Floats], Data] | None = None
+    #: For each field, by name: from its estimate to `Finding.picture`.
+    pictures: Mapping[str, Callable[[Floats], Data]] = field(default_factory=dict)
 
 
 class Estimand(Protocol):
@@ -38,6 +41,9 @@ class Estimand(Protocol):
 
     def label(self) -> Data:
         """Its `name`, kind of `quantity` and `problem`, as snapshots and run folders hold them."""
+
+    def requests(self) -> Mapping[str, Request]:
+        """By name. A sampler may also return quantities that it has not announced."""
 
     def check(self, settings: Settings) -> None:
         """Refuse settings that make no sense for it."""
@@ -60,6 +66,18 @@ class Estimand(Protocol):
 def lacks_code(problem: Data | None) -> bool:
     """Whether the `problem` of a label tells less than all of its estimand."""
     return problem is None or CALLABLE in json.dumps(problem)
+
+
+def as_sampled(problem: Data | None) -> Data | None:
+    """The `problem` of a label without its tolerances, on which no sample depends."""
+    if problem is None:
+        return None
+
+    def bare(table: Data) -> Data:
+        return {key: value for key, value in table.items() if key not in ("tol", "rel_tol")}
+
+    named = {name: bare(table) for name, table in problem.get("quantities", {}).items()}
+    return problem | ({"quantities": named} if named else {"quantity": bare(problem["quantity"])})
 
 
 def shaped_like(estimate: Floats, truth: Floats) -> Floats:

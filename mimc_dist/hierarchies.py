@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import product
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -22,8 +22,10 @@ class Term(NamedTuple):
     at: Index
 
 
-Sample = Callable[[Index, range, np.random.Generator], ArrayLike]
-SignedSum = Callable[[Sequence[Term], range, np.random.Generator], ArrayLike]
+#: An array with a row for each sample, or one for each of several quantities.
+Samples = ArrayLike | Mapping[str, ArrayLike]
+Sample = Callable[[Index, range, np.random.Generator], Samples]
+SignedSum = Callable[[Sequence[Term], range, np.random.Generator], Samples]
 
 
 @dataclass(frozen=True)
@@ -70,13 +72,19 @@ def diagonal(hierarchy: Hierarchy) -> Hierarchy:
     whole = hierarchy.balanced() if hierarchy.balanced else hierarchy
     directions = whole.lattice.directions
     view = _reindexed(whole, 1, lambda index: index * directions)
+    traits = {
+        name: {**each, **_along_the_diagonal(each)} for name, each in view.lattice.traits.items()
+    }
     lattice = replace(
-        view.lattice,
-        weak_rates=view.lattice.weak_rates and (min(view.lattice.weak_rates),),
-        resolved_at=view.lattice.resolved_at and (max(view.lattice.resolved_at),),
-        jumps=view.lattice.jumps and (0,),
+        replace(view.lattice, traits=traits), **_along_the_diagonal(vars(view.lattice))
     )
     return replace(view, lattice=lattice, direction_names=("level",))
+
+
+def _along_the_diagonal(traits: Mapping[str, Any]) -> dict[str, Any]:
+    """Of those fields of a lattice that go by direction, the worst holds."""
+    worst: dict[str, Any] = {"weak_rates": min, "resolved_at": max, "jumps": lambda _: 0}
+    return {key: (pick(traits[key]),) for key, pick in worst.items() if traits.get(key)}
 
 
 def with_solutions(hierarchy: Hierarchy) -> Hierarchy:
@@ -86,7 +94,7 @@ def with_solutions(hierarchy: Hierarchy) -> Hierarchy:
     """
     view = _reindexed(hierarchy, hierarchy.lattice.directions + 1, lambda index: index[:-1])
 
-    def sample(index: Index, samples: range, rng: np.random.Generator) -> ArrayLike:
+    def sample(index: Index, samples: range, rng: np.random.Generator) -> Samples:
         assert view.signed_sum
         terms = [Term(1, index)] if index[-1] else mixed_difference(index)
         return view.signed_sum(terms, samples, rng)
@@ -97,7 +105,7 @@ def with_solutions(hierarchy: Hierarchy) -> Hierarchy:
 def _reindexed(whole: Hierarchy, directions: int, inner: Callable[[Index], Index]) -> Hierarchy:
     """The same solutions, where an index now stands for `inner(index)`."""
 
-    def signed_sum(terms: Sequence[Term], samples: range, rng: np.random.Generator) -> ArrayLike:
+    def signed_sum(terms: Sequence[Term], samples: range, rng: np.random.Generator) -> Samples:
         assert whole.signed_sum
         return whole.signed_sum([Term(sign, inner(at)) for sign, at in terms], samples, rng)
 

@@ -1,12 +1,13 @@
 """The public `Sampler`: what users write to estimate with a solver of their own."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from mimc_dist.arrays import Floats, Index
+from mimc_dist.hierarchies import Samples
 
 
 class Sampler(ABC):
@@ -28,13 +29,16 @@ class Sampler(ABC):
     #: An index below which small differences say nothing about convergence.
     resolved_at: Index | None = None
 
+    #: If `sample` returns a dict of named quantities: each one's `tol` and `rel_tol`, by name.
+    quantities: Mapping[str, Mapping[str, Any]] | None = None
+
     @abstractmethod
     def cost(self, index: Index) -> float:
         """The work of one sample, in any unit. It must not depend on a clock."""
 
     @abstractmethod
-    def sample(self, index: Index, samples: range, rng: np.random.Generator) -> ArrayLike:
-        """Independent mixed differences at `index`, of shape (len(samples), ...).
+    def sample(self, index: Index, samples: range, rng: np.random.Generator) -> Samples:
+        """Independent mixed differences at `index`: (len(samples), ...), or a dict of such arrays.
 
         All randomness must come from `rng`, which belongs to this seed, index and range alone.
         """

@@ -3,16 +3,18 @@
 import math
 import secrets
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Integral, Real
 
 import numpy as np
 
 from mimc_dist.errors import InputError
+from mimc_dist.estimator.requests import Request
 from mimc_dist.formula.parse import suggest
 
 METHODS = ("mimc", "mlmc", "mc")
 SCHEDULES = ("adaptive", "a-priori", "reduced")
+CONFIDENCE = 0.95
 
 
 def positive(key: str, given: object, example: str) -> float:
@@ -22,6 +24,12 @@ def positive(key: str, given: object, example: str) -> float:
     if not given <= 1e40 or float(given) < 1e-40:
         raise InputError(f"{key}: {given!r} is out of range. Give one from 1e-40 to 1e40.")
     return float(given)
+
+
+def share(key: str, given: object, least: float, example: str) -> float:
+    if not least <= (value := positive(key, given, example)) < 1:
+        raise InputError(f"{key}: {value:g} is not between {least:g} and 1. Write {example}.")
+    return value
 
 
 def whole(key: str, given: object, least: int, most: int) -> int:
@@ -47,7 +55,7 @@ def chosen_seed(seed: int | None) -> int:
 
 @dataclass
 class Settings:
-    tol: float
+    tol: float | None
     seed: int
     method: str = "mimc"
     schedule: str = "adaptive"
@@ -57,9 +65,27 @@ class Settings:
     kappa: float | None = None
     nu: float | None = None
     weak_rates: Sequence[float] | None = None
+    rel_tol: float | None = None
+    confidence: float = CONFIDENCE
+
+    @property
+    def has_budget(self) -> bool:
+        return bool(self.max_time or self.max_work)
+
+    def serving(self, request: Request) -> Request:
+        """The run's tolerances serve a quantity that has neither."""
+        return (
+            request
+            if request.has_tolerance
+            else replace(request, tol=self.tol, rel_tol=self.rel_tol)
+        )
 
     def __post_init__(self) -> None:
-        self.tol = positive("tol (the tolerance)", self.tol, "1e-3")
+        if self.tol is not None:
+            self.tol = positive("tol (the tolerance)", self.tol, "1e-3")
+        if self.rel_tol is not None:
+            self.rel_tol = share("rel_tol", self.rel_tol, 0.0, "0.01 for 1%")
+        self.confidence = share("confidence", self.confidence, 0.5, "0.95 for 95%")
         self.method = one_of("method", self.method, METHODS)
         self.schedule = one_of("schedule", self.schedule, SCHEDULES)
         self.control_variate = bool(self.control_variate) and self.schedule == "adaptive"

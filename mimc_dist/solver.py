@@ -1,7 +1,7 @@
 """The easy way to a sampler: one function that solves at one resolution."""
 
 import inspect
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from typing import Any
 
@@ -9,10 +9,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mimc_dist.arrays import Floats, Index
+from mimc_dist.asking import check_names, own_requests
 from mimc_dist.errors import InputError, SampleFailure, describe
-from mimc_dist.hierarchies import Term, mixed_difference
+from mimc_dist.estimator.requests import COMPARED, UNNAMED, Request
+from mimc_dist.hierarchies import Samples, Term, mixed_difference
 from mimc_dist.randomness import Draws, Randomness
 from mimc_dist.sampler import Sampler
+
+_Shapes = dict[str, tuple[int, ...]]
 
 
 def _for_each(key: str, given: ArrayLike | None, directions: int) -> tuple[Any, ...] | None:
@@ -33,12 +37,14 @@ class Solver(Sampler):
     `random.count` samples and returns them along the first axis, which is far faster in NumPy.
 
     `cost(index)` is the work of one solution in any unit; by default it doubles with each level.
-    `max_index` is the finest index that can be solved. For the rest, see `Sampler`.
+    `max_index` is the finest index that can be solved. The result may be a dict of named
+    quantities, and `quantities` may then give each a `tol`, a `rel_tol`, a `statistic` and its
+    `levels`. For the rest, see `Sampler`.
     """
 
     def __init__(
         self,
-        solve: Callable[[Index, Randomness], ArrayLike],
+        solve: Callable[[Index, Randomness], Samples],
         directions: int = 1,
         *,
         cost: Callable[[Index], float] | None = None,
@@ -47,6 +53,7 @@ class Solver(Sampler):
         max_index: Sequence[int] | None = None,
         weak_rates: Sequence[float] | None = None,
         resolved_at: Sequence[int] | None = None,
+        quantities: Mapping[str, Mapping[str, Any]] | None = None,
     ) -> None:
         try:
             with suppress(ValueError):  # A compiled function may have no signature to check.
@@ -54,7 +61,8 @@ class Solver(Sampler):
         except TypeError as error:
             raise InputError(f"solve: {error}. Give a function solve(index, random).") from None
         self._solve, self._cost, self._vectorised = solve, cost, vectorised
-        self.directions, self.norm = directions, norm
+        self.directions, self.norm, self.quantities = directions, norm, quantities
+        self._requests = own_requests(quantities)
         self._max_index = _for_each("max_index", max_index, directions)
         self.weak_rates = _for_each("weak_rates", weak_rates, directions)
         self.resolved_at = _for_each("resolved_at", resolved_at, directions)
@@ -67,41 +75,56 @@ class Solver(Sampler):
             return super().allows(index)
         return all(level <= most for level, most in zip(index, self._max_index, strict=True))
 
-    def sample(self, index: Index, samples: range, rng: np.random.Generator) -> ArrayLike:
+    def sample(self, index: Index, samples: range, rng: np.random.Generator) -> Samples:
         return self._signed_sum(mixed_difference(index), samples, rng)
 
     def _signed_sum(
         self, terms: Sequence[Term], samples: range, rng: np.random.Generator
-    ) -> Floats:
+    ) -> Samples:
         """The sum of the terms' results, all on the same randomness."""
-        draws = Draws(rng, len(samples))
-        total, shape = np.zeros(()), None
+        draws, totals, shapes = Draws(rng, len(samples)), dict[str, Floats](), None
         for sign, index in terms:
             results = []
             for row in [None] if self._vectorised else range(len(samples)):
-                results.append(self._solved(index, Randomness(draws, row), row, shape))
-                shape = results[-1].shape
-            with np.errstate(invalid="ignore"):  # What is not finite is reported with its sample.
-                total = total + sign * (results[0] if self._vectorised else np.stack(results))
-        return total
+                results.append(self._solved(index, Randomness(draws, row), row, shapes))
+                shapes = {name: value.shape for name, value in results[-1].items()}
+            # What is not finite is reported with its sample.
+            with np.errstate(invalid="ignore", over="ignore"):
+                for name in results[0]:
+                    rows = [result[name] for result in results]
+                    values = rows[0] if self._vectorised else np.stack(rows)
+                    request = self._requests.get(name, Request())
+                    parts = {name: request.sampled(values)}
+                    for key, part in (
+                        parts | ({COMPARED + name: values} if request.levels else {})
+                    ).items():
+                        totals[key] = totals.get(key, 0.0) + sign * part
+        return totals.get(UNNAMED, totals)
 
     def _solved(
-        self, index: Index, random: Randomness, row: int | None, shape: tuple[int, ...] | None
-    ) -> Floats:
+        self, index: Index, random: Randomness, row: int | None, shapes: _Shapes | None
+    ) -> dict[str, Floats]:
         try:
             returned = self._solve(index, random)
-            result = np.asarray(returned)
+            parts = returned if isinstance(returned, Mapping) else {UNNAMED: returned}
+            results = {name: np.asarray(part) for name, part in parts.items()}
         except Exception as error:
             raise SampleFailure(f"solving at {index}, {describe(error)}", row) from error
-        if result.dtype.kind not in "biuf":
-            reason = f"solve returned {returned!r:.60} at {index}. It must return real numbers."
-            raise SampleFailure(reason, row)
-        if self._vectorised and result.shape[:1] != (random.count,):
-            raise SampleFailure(
-                f"solve returned shape {result.shape} at {index}. Being vectorised, it must "
-                f"return random.count = {random.count} results along the first axis."
-            )
-        if shape not in (None, result.shape):
-            reason = f"solve returned shape {result.shape} at {index}, but shape {shape} before."
+        if isinstance(returned, Mapping) and shapes is None:
+            check_names(returned)
+        for name, result in results.items():
+            if result.dtype.kind not in "biuf":
+                reason = (
+                    f"solve returned {parts[name]!r:.60} at {index}. It must return real numbers."
+                )
+                raise SampleFailure(reason, row)
+            if self._vectorised and result.shape[:1] != (random.count,):
+                raise SampleFailure(
+                    f"solve returned shape {result.shape} at {index}. Being vectorised, it must "
+                    f"return random.count = {random.count} results along the first axis."
+                )
+        if shapes not in (None, now := {name: each.shape for name, each in results.items()}):
+            new, old = (each.get(UNNAMED, each) for each in (now, shapes or {}))
+            reason = f"solve returned shape {new} at {index}, but shape {old} before."
             raise SampleFailure(f"{reason} The shape must never change.", row)
-        return result.astype(float)
+        return {name: result.astype(float) for name, result in results.items()}

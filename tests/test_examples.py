@@ -15,6 +15,7 @@ EXAMPLES = ROOT / "examples"
 
 
 @pytest.mark.parametrize("path", sorted(EXAMPLES.glob("*.toml")), ids=lambda path: path.stem)
+@pytest.mark.long
 def test_a_problem_file_converges(path):
     text = path.read_text()
     tol = 3 * float(re.search(rf"mimc run examples/{path.name} --tol (\S+)", text)[1])
@@ -49,6 +50,7 @@ def test_a_script_runs(script, written, tmp_path, monkeypatch, capsys):
         ("three_directions", "solver", (math.e - 1) * math.exp(math.pi**4 / 720), 0.05, 3),
     ],
 )
+@pytest.mark.long
 def test_a_solver_reaches_its_known_answer(script, name, exact, tol, seeds):
     solver = runpy.run_path(str(EXAMPLES / f"{script}.py"))[name]
     results = [md.estimate(solver, tol, seed=seed, workers=0) for seed in range(seeds)]
@@ -64,7 +66,7 @@ def test_a_high_kurtosis_alone_is_no_reason_to_warn(name):
     assert not md.estimate(solver, 0.1, seed=1, workers=0).warnings
 
 
-@pytest.mark.parametrize("page", ["python.md", "own-solver.md"])
+@pytest.mark.parametrize("page", ["python.md", "own-solver.md", "exporting.md"])
 def test_the_manuals_python_runs(page, tmp_path, monkeypatch):
     (tmp_path / "examples").symlink_to(EXAMPLES)
     monkeypatch.chdir(tmp_path)

@@ -9,9 +9,10 @@ from scipy import stats
 
 import mimc_dist as md
 from mimc_dist.cli.main import invoke
+from mimc_dist.estimator.statistics import STATISTICS, Statistic
 from mimc_dist.execution.queues.systems import SYSTEMS
 from mimc_dist.spde.model.basis import BASES, Family
-from mimc_dist.spde.model.quantity import KINDS, STATISTICS, Kind
+from mimc_dist.spde.model.quantity import KINDS, Kind
 
 #: An error beyond this many tolerances comes once in 10,000 runs.
 BOUND = 4
@@ -64,15 +65,15 @@ def test_the_kernels_grid_is_right_for_a_new_basis(monkeypatch, name, waves):
 
 
 def test_a_quantity(monkeypatch):
-    spectrum = Kind(None, lambda *_: {"psi": lambda x: x[:, :2] ** 2})
-    monkeypatch.setitem(KINDS, "spectrum", spectrum)
-    assert_estimates(heat(kind="spectrum"), 1e-3, ou_variance((np.pi * K[:2, 0]) ** 2 - 2, 1))
+    lowest = Kind((), lambda: {"form": "coefficients", "psi": lambda x: x[:, :2] ** 2})
+    monkeypatch.setitem(KINDS, "lowest", lowest)
+    assert_estimates(heat(kind="lowest"), 1e-3, ou_variance((np.pi * K[:2, 0]) ** 2 - 2, 1))
 
 
 @pytest.mark.parametrize("method", ["mimc", "mlmc"])
 def test_a_statistic(monkeypatch, method):
-    monkeypatch.setitem(STATISTICS, "square", np.square)
-    monkeypatch.setitem(STATISTICS, "above", lambda value: 1.0 * (value > 0.3))
+    monkeypatch.setitem(STATISTICS, "square", Statistic(lambda values, _: values**2))
+    monkeypatch.setitem(STATISTICS, "above", Statistic(lambda values, _: 1.0 * (values > 0.3)))
     variances = ou_variance((np.pi * K) ** 2 - 2, 1)
     at_points = (2 * np.sin(np.pi * K * [0.2, 0.5]) ** 2 * variances).sum(axis=0)
     problem = heat(kind="points", at=[0.2, 0.5], statistic="square")
@@ -80,12 +81,6 @@ def test_a_statistic(monkeypatch, method):
     spread = np.sqrt((8 * (K % 2) / (np.pi * K) ** 2 * variances).sum())
     problem = heat(kind="integral", phi="u + 0.1", statistic="above")
     assert_estimates(problem, 4e-3, stats.norm.sf(0.2 / spread), method=method)
-
-
-def test_a_field_has_no_other_statistic(monkeypatch):
-    monkeypatch.setitem(STATISTICS, "square", np.square)
-    with pytest.raises(md.InputError, match="only its mean"):
-        heat(statistic="square")
 
 
 def test_a_queue(monkeypatch, tmp_path, capsys):

@@ -50,6 +50,7 @@ def test_a_hard_case_is_right_and_gives_no_warning(name):
 
 @pytest.mark.parametrize("method", ["mlmc", "mc"])
 @pytest.mark.parametrize("name", ["fisher-front", "hot-zone", "well-weak"])
+@pytest.mark.long
 def test_so_are_the_other_methods(name, method):
     assert_right(hard(name), 1, method=method)
 
@@ -62,10 +63,12 @@ def test_so_are_the_other_methods(name, method):
         *(pytest.param(seed, id=kind.__name__) for seed, kind in enumerate(KINDS)),
     ],
 )
+@pytest.mark.long
 def test_a_generated_problem(seed):
     assert_right(generated(seed), 2)
 
 
+@pytest.mark.long
 def test_doubt_is_in_the_first_line():
     results, _ = runs(hard("one-geometric"), 3)
     assert not believed(results).any()
@@ -123,6 +126,7 @@ def rare_event(_, random):
         (rare_event, 1, 2e-4, stats.norm.sf(3.2), "mc"),
     ],
 )
+@pytest.mark.long
 def test_a_users_own_solver(solve, directions, tol, value, method):
     assert_right(Known(md.Solver(solve, directions, vectorised=True), tol, value), 8, method=method)
 

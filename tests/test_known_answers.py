@@ -24,6 +24,7 @@ def runs(name, seeds, looser=1, **options):
 
 
 @pytest.mark.parametrize("name", PAPER)
+@pytest.mark.long
 def test_the_papers_equations_meet_the_tolerance_without_waste(name):
     assert 0.2 < runs(name, 20)[0] < 1.3
 
@@ -38,6 +39,7 @@ def test_every_other_problem(name):
     "name",
     [*PAPER, "linear-energy-over-time", "heat-2d", "allen-cahn", "start-in-mode-70", "three-tones"],
 )
+@pytest.mark.long
 def test_the_other_methods(name, method):
     assert runs(name, 3, looser=4, method=method)[0] < allowed(3)
 

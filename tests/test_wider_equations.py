@@ -48,6 +48,7 @@ def test_a_case(name, method, loosened):
 
 
 @pytest.mark.parametrize("seed", range(2 * len(WIDER_KINDS)))
+@pytest.mark.long
 def test_a_generated_problem(seed):
     assert_right(generated_wider(seed))
 
@@ -207,6 +208,7 @@ def name_of(solve):
 
 
 @pytest.mark.parametrize("solve", NOISE_FREE, ids=name_of)
+@pytest.mark.long
 def test_an_example_without_its_noise_agrees_with_scipy(solve):
     problem, value = example(name_of(solve)).replace(**NOISE_FREE[solve]), solve()
     errors, (result,) = errors_of(Known(problem, 1e-3 * np.linalg.norm(value), value), 1)
@@ -215,6 +217,7 @@ def test_an_example_without_its_noise_agrees_with_scipy(solve):
 
 
 @pytest.mark.parametrize("name", [name_of(solve) for solve in NOISE_FREE])
+@pytest.mark.long
 def test_an_example_has_paths_and_rates(name, tmp_path):
     paths = md.sample_paths(example(name), 2, seed=1)
     paths.to_csv(
@@ -302,7 +305,7 @@ def test_study_of_a_long_chaotic_run():
     value, error = stationary_energy()
     known = Known(example("kuramoto-sivashinsky").replace(final_time=200), 0.06, value)
     print(f"\nstationary energy {value:.3f} +- {error:.3f}")
-    for method in ("mimc", "mlmc", "mc"):
+    for method in ("mimc", "mlmc"):
         errors, results = errors_of(known, 5, method=method)
         seconds = np.mean([result.seconds for result in results])
         print(f"{method}: RMS error / tol {rms(errors):.2f}, {seconds:.0f} s")

@@ -2,7 +2,7 @@
 
 from mimc_dist.api.own_sampler import OwnSampler
 from mimc_dist.errors import InputError
-from mimc_dist.estimand import Estimand, lacks_code
+from mimc_dist.estimand import Estimand, as_sampled, lacks_code
 from mimc_dist.problem.problem import Problem, load, stated
 from mimc_dist.sampler import Sampler
 from mimc_dist.store.folder import HEADER, PROBLEM, Folder
@@ -26,12 +26,15 @@ def estimand_in(folder: Folder, given: Estimand | None) -> Estimand:
     if given:
         check_same_problem(folder, given)
     estimand = given or _stored_problem(folder)
-    file = folder.has(PROBLEM) and load(folder.path / PROBLEM, folder.header().get("set"))
-    if file and stated(file).label()["problem"] != estimand.label()["problem"]:
+    file = folder.has(PROBLEM) and stated(load(folder.path / PROBLEM, folder.header().get("set")))
+    if file and as_sampled(file.label()["problem"]) != as_sampled(estimand.label()["problem"]):
         raise InputError(
             f"{folder.path / PROBLEM} or {HEADER} has been edited, and samples of two problems "
             "cannot be mixed. Undo the edit to resume, or start a new run from that file."
         )
+    if file and not given:  # Its tolerances may have been edited.
+        file.name = estimand.label()["name"]
+        return file
     return estimand
 
 

@@ -10,9 +10,10 @@ from mimc_dist.api.result import Result, interruptions_with_results
 from mimc_dist.errors import InputError
 from mimc_dist.execution.placement import Placement
 from mimc_dist.problem.problem import Problem
+from mimc_dist.runs.run import check_run
 from mimc_dist.runs.single import resume_run, start_run
 from mimc_dist.sampler import Sampler
-from mimc_dist.settings import Settings, chosen_seed
+from mimc_dist.settings import CONFIDENCE, Settings, chosen_seed
 from mimc_dist.store.folder import Folder, PathLike
 from mimc_dist.store.header import kind_of
 from mimc_dist.store.results import latest_snapshot
@@ -23,8 +24,10 @@ if TYPE_CHECKING:
 
 def estimate(
     problem: Problem | Sampler,
-    tol: float,
+    tol: float | None = None,
     *,
+    rel_tol: float | None = None,
+    confidence: float = CONFIDENCE,
     seed: int | None = None,
     method: str = "mimc",
     schedule: str = "adaptive",
@@ -46,6 +49,9 @@ def estimate(
 
     A run that stops short still returns its best estimate: check `result.converged`.
 
+    tol, rel_tol: they serve each quantity that has neither of its own. `rel_tol` is a share of the
+        estimate's norm, and with both the looser holds. With a budget, none is needed.
+    confidence: that of the result's `interval`.
     seed: the same one gives the same bits on any workers. By default it is random, and reported.
     method: "mimc", "mlmc" or "mc".
     schedule: "adaptive", or the paper's "a-priori" or "reduced", which promise O(tol) only and
@@ -58,10 +64,10 @@ def estimate(
         default is one local worker for each usable core.
     progress: show it on standard error. By default, only on a terminal or in a notebook.
     """
-    rest = max_time, max_work, kappa, nu, weak_rates
+    rest = max_time, max_work, kappa, nu, weak_rates, rel_tol, confidence
     settings = Settings(tol, chosen_seed(seed), method, schedule, control_variate, *rest)
     estimand = estimand_of(problem)
-    estimand.check(settings)
+    check_run(estimand, settings)
     placement = Placement(workers, client, scheduler, cluster, dashboard_address, progress)
     with interruptions_with_results():
         return Result(start_run(estimand, settings, placement, out))
@@ -72,6 +78,8 @@ def resume(
     problem: Problem | Sampler | None = None,
     *,
     tol: float | None = None,
+    rel_tol: float | None = None,
+    confidence: float | None = None,
     max_time: float | None = None,
     max_work: float | None = None,
     workers: int | None = None,
@@ -86,13 +94,20 @@ def resume(
     `problem` is needed only if the run had Python code in it, which is not stored. `max_time`
     counts from now. `max_work` counts the whole run; the stored one holds until it is reached.
 
-    The folder of `rates` or `compare` is continued likewise, and gives what they give.
+    The folder of `sweep`, `rates` or `compare` is continued likewise, and gives what they give.
     """
     place = Folder(folder)
     kind = kind_of(place)
     placement = Placement(workers, client, scheduler, cluster, dashboard_address, progress)
     given = None if problem is None else estimand_of(problem)
-    if kind != "run" and (tol, max_time, max_work) != (None, None, None):
+    changes = {"tol": tol, "rel_tol": rel_tol, "confidence": confidence}
+    changes |= {"max_time": max_time, "max_work": max_work}
+    changes = {key: value for key, value in changes.items() if value is not None}
+    if kind == "sweep":
+        from mimc_dist.api.sweeping import resume_sweep
+
+        return resume_sweep(place, problem, placement, changes)
+    if kind != "run" and changes:
         raise InputError(
             f"{place.path} holds a {kind} study, which has no one tolerance or budget. "
             "Resume it without them."
@@ -100,7 +115,7 @@ def resume(
     with place.locked(), interruptions_with_results():
         estimand = estimand_in(place, given)
         if kind == "run":
-            return Result(resume_run(place, estimand, placement, tol, max_time, max_work))
+            return Result(resume_run(place, estimand, placement, changes))
         from mimc_dist.api.studies import resume_study  # A run need not wait for its imports.
 
         return resume_study(place, estimand, placement)

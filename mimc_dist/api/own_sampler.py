@@ -1,6 +1,7 @@
 """A user's `Sampler`, `Solver`, or any object that has a sampler's members, as an `Estimand`."""
 
 import math
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from numbers import Real
@@ -9,12 +10,15 @@ from typing import Any
 import numpy as np
 
 from mimc_dist.arrays import Floats, Index
-from mimc_dist.errors import InputError, describe
+from mimc_dist.asking import check_names, own_requests
+from mimc_dist.errors import InputError, SampleFailure, describe
 from mimc_dist.estimand import Data, Estimand, Prepared, shaped_like
 from mimc_dist.estimator.blocks import Blocks
 from mimc_dist.estimator.lattice import Lattice, moved
 from mimc_dist.estimator.moments import Moments
-from mimc_dist.hierarchies import Hierarchy
+from mimc_dist.estimator.requests import COMPARED, UNNAMED, Request
+from mimc_dist.estimator.statistics import STATISTICS
+from mimc_dist.hierarchies import Hierarchy, Term
 from mimc_dist.sampler import Sampler
 from mimc_dist.settings import Settings, positive, whole
 from mimc_dist.solver import Solver
@@ -46,12 +50,30 @@ class OwnSampler(Estimand):
             )
         self._rates = tuple(positive("weak_rates", rate, "1") for rate in rates) or None
         self._resolved = tuple(whole("resolved_at", at, 0, 30) for at in resolved_at) or None
+        # A sampler may have had a member of this name for a purpose of its own.
+        tables = getattr(given, "quantities", None)
+        is_ours = isinstance(tables, Mapping) and all(
+            isinstance(t, Mapping) for t in tables.values()
+        )
+        self._requests = own_requests(tables) if is_ours and tables else {}
+        if not self._is_solver and any(r.statistic != "mean" for r in self._requests.values()):
+            raise InputError(
+                "quantities: a statistic needs single solutions, and this sampler gives only mixed "
+                "differences. Write it as a Solver."
+            )
         origin = (0,) * self.directions
         for index in (origin, *(moved(origin, j) for j in range(self.directions))):
             self._cost(index)
 
     def label(self) -> Data:
         return {"name": self._name, "quantity": "sampler", "problem": None}
+
+    def requests(self) -> dict[str, Request]:
+        return self._requests or {UNNAMED: Request()}
+
+    def tune(self, settings: Settings) -> Data | None:
+        """Nothing is chosen, but the samples depend on the statistics."""
+        return {name: [r.statistic, list(r.levels)] for name, r in self._requests.items()} or None
 
     def check(self, settings: Settings) -> None:
         if settings.schedule != "adaptive" or settings.kappa or settings.nu:
@@ -67,13 +89,15 @@ class OwnSampler(Estimand):
             )
 
     def prepare(self, settings: Settings, tuning: Data | None) -> Prepared:
+        if tuning != self.tune(settings):
+            raise InputError("its quantities or their statistics are not those of the stored run")
         norm, allows = self._size if self._norm else None, partial(self._optional, "allows")
         lattice = Lattice(self.directions, self._cost, allows, self._blocks, norm)
         hierarchy = Hierarchy(
             lattice=replace(lattice, weak_rates=self._rates, resolved_at=self._resolved),
             direction_names=tuple(f"direction {j + 1}" for j in range(self.directions)),
             sample=self._sample,
-            signed_sum=self._given._signed_sum if self._is_solver else None,  # noqa: SLF001
+            signed_sum=self._signed_sum if self._is_solver else None,
             moments=partial(Moments.of, norm=self._norm),
             advice="A sampler must return finite numbers; no sample is ever dropped.",
         )
@@ -83,7 +107,24 @@ class OwnSampler(Estimand):
         return float((self._norm or np.linalg.norm)(estimate - shaped_like(estimate, truth)))
 
     def _sample(self, index: Index, samples: range, rng: np.random.Generator) -> Any:
-        return self._given.sample(index, samples, rng)
+        return self._as_announced(self._given.sample(index, samples, rng))
+
+    def _signed_sum(self, terms: Sequence[Term], samples: range, rng: np.random.Generator) -> Any:
+        return self._as_announced(self._given._signed_sum(terms, samples, rng))  # noqa: SLF001
+
+    def _as_announced(self, returned: Any) -> Any:
+        names = list(returned) if isinstance(returned, Mapping) else []
+        names = [name for name in names if not (self._is_solver and name.startswith(COMPARED))]
+        if isinstance(returned, Mapping):
+            check_names(names)
+        if self._requests and {*names} != self._requests.keys():
+            raise SampleFailure(
+                f"it returned {names or 'no named quantities'}, but `quantities` has "
+                f"{list(self._requests)}. Return a dict with just those names."
+            )
+        if names and self._norm:
+            raise SampleFailure("named quantities each have the Euclidean norm. Leave out `norm`.")
+        return returned
 
     def _for_each(self, key: str) -> Any:
         if (values := getattr(self._given, key, None)) is None:
@@ -111,8 +152,9 @@ class OwnSampler(Estimand):
         if (largest := self._optional("block_size", index)) is None:
             largest = int(_LARGEST_BLOCK * self._cost((0,) * self.directions) / self._cost(index))
             largest = min(max(largest, _LEAST_BLOCK), _LARGEST_BLOCK)
-        largest = max(int(largest), 2)
-        return Blocks(smallest=2, efficient=min(_EFFICIENT_BLOCK, largest), largest=largest)
+        fewest = max(2, *(STATISTICS[each.statistic].fewest for each in self.requests().values()))
+        largest = max(int(largest), fewest)
+        return Blocks(smallest=fewest, efficient=min(_EFFICIENT_BLOCK, largest), largest=largest)
 
     def _size(self, value: Floats) -> float:
         """A function that is no norm, such as `np.max`, would understate the error silently."""

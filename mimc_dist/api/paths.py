@@ -1,13 +1,21 @@
 """Single solutions, to look at an equation before estimating anything."""
 
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mimc_dist.api.result import write_csv
+from mimc_dist.api import datasets
+from mimc_dist.api.csv_files import CELLS_AT_ONCE, write_csv
+from mimc_dist.api.labelled import Axis, box_axes, numbered, size_of
 from mimc_dist.arrays import Floats
 from mimc_dist.errors import InputError, SamplingError
+from mimc_dist.estimand import Data
 from mimc_dist.problem.problem import Problem, stated
 from mimc_dist.settings import chosen_seed, whole
 from mimc_dist.spde import array_backend
@@ -17,6 +25,9 @@ from mimc_dist.spde.model.equation import MAX_MODES, MAX_STEPS
 from mimc_dist.spde.model.field import evaluate, points_in, points_or_lattice
 from mimc_dist.spde.tuning.tune import tune
 from mimc_dist.store.folder import PathLike
+
+if TYPE_CHECKING:
+    import xarray
 
 MAX_PATH_NUMBERS = 2**27
 #: By default a CSV file has about this many times.
@@ -32,6 +43,8 @@ class Paths:
     seed: int
     _basis: Basis
     fields: dict[str, Floats]
+    #: Its name and its keys.
+    _label: Data
 
     def __repr__(self) -> str:
         count, times, modes = self.coefficients.shape
@@ -53,13 +66,41 @@ class Paths:
         places = points_or_lattice(basis, points)
         even = np.linspace(0, len(self.times) - 1, _TIMES_WRITTEN + 1)
         kept = np.unique(even.round().astype(int))
-        every = np.concatenate([each[:, kept] for each in self.fields.values()])
-        values = evaluate(basis, every, places).reshape(len(every), -1).T
         names = self.fields if len(self.fields) > 1 else ["path"]
         columns = [f"{name}_{j + 1}" for name in names for j in range(count)]
-        header = ["t", *COORDINATES[: basis.dimensions], *columns]
-        times = np.repeat(self.times[kept], len(places))
-        write_csv(path, header, [times, np.tile(places, (len(kept), 1)), values])
+        pieces = np.array_split(
+            places, math.ceil(len(places) / max(CELLS_AT_ONCE // len(columns), 1))
+        )
+
+        def rows() -> Iterator[list[float]]:
+            for step in kept:
+                every = np.concatenate([each[:, step] for each in self.fields.values()])
+                for piece in pieces:
+                    times = np.full(len(piece), self.times[step])
+                    yield from np.column_stack(
+                        [times, piece, evaluate(basis, every, piece).T]
+                    ).tolist()
+
+        write_csv(path, ["t", *COORDINATES[: basis.dimensions], *columns], rows())
+
+    def to_xarray(self, points: ArrayLike | None = None) -> xarray.Dataset:
+        """Each field at every step, at `points` or evenly over the box, and its coefficients."""
+        (count, _, modes), builder = self.coefficients.shape, datasets.Builder()
+        middle, places = box_axes(self._basis, points)
+        datasets.check_size(len(self.fields) * count * len(self.times) * len(places))
+        axes = [numbered("path", count), Axis("t", {"t": self.times}), *middle]
+        *dimensions, mode = (
+            builder.dimension(axis, "") for axis in (*axes, numbered("mode", modes))
+        )
+        for name, coefficients in self.fields.items():
+            values = evaluate(self._basis, coefficients, places)
+            builder.add(name, dimensions, values.reshape([size_of(axis) for axis in axes]))
+            builder.add(f"{name}_coefficients", [*dimensions[:2], mode], coefficients)
+        return builder.dataset(self._label | {"seed": self.seed})
+
+    def to_netcdf(self, path: PathLike, points: ArrayLike | None = None) -> None:
+        """Write what `to_xarray` gives."""
+        datasets.write(self.to_xarray(points), path)
 
 
 def sample_paths(
@@ -83,7 +124,7 @@ def sample_paths(
         modes = max(modes, 2 * tuning.resolved_modes, tuning.modes)
     steps, modes = whole("steps", steps, 1, MAX_STEPS), whole("modes", modes, 1, MAX_MODES)
     names = [field.name for field in equation.fields]
-    if count * (steps + 1) * modes * len(names) > MAX_PATH_NUMBERS:
+    if count * steps * modes * len(names) > MAX_PATH_NUMBERS:
         raise InputError(
             f"count, steps and modes: {count} x {steps} x {modes * len(names)} numbers is more "
             f"than the limit of {MAX_PATH_NUMBERS} (1 GiB). Ask for fewer."
@@ -96,4 +137,5 @@ def sample_paths(
         advice = blow_up_advice(equation, tuning)
         raise SamplingError(f"Path {which + 1} is not finite from t = {times[step]:.4g}. {advice}")
     fields = {name: coefficients[..., j :: len(names)] for j, name in enumerate(names)}
-    return Paths(times, fields[names[equation.quantity.field or 0]], seed, equation.basis, fields)
+    main = fields[names[next(iter(equation.quantities.values())).field or 0]]
+    return Paths(times, main, seed, equation.basis, fields, stated(problem).label())

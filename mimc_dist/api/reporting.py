@@ -14,7 +14,7 @@ REPORT = "report.html"
 
 
 def report(folder: PathLike) -> Path:
-    """Write `report.html` in the folder of a run, rates study or comparison, and return its path.
+    """Write `report.html` in the folder of a run, a sweep or a study, and return its path.
 
     The file opens offline. A run need not have finished, and may still be going.
     """
@@ -47,5 +47,5 @@ def _latest(folder: Folder, header: dict[str, Any]) -> Snapshot:
     usual = {"method": "mimc", "schedule": "adaptive", "tol": 0.0}
     if header["kind"] == "rates":
         usual["schedule"] = "fixed"
-    given = header["settings" if header["kind"] == "run" else "study"]
+    given = header["settings" if header["kind"] in ("run", "sweep") else "study"]
     return Snapshot.from_dict({**usual, **header, **given, **unknown})

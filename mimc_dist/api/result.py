@@ -3,9 +3,7 @@
 from __future__ import annotations
 
 import copy
-import csv
-import io
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -13,16 +11,19 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from mimc_dist.api import csv_files, datasets
+from mimc_dist.api.labelled import estimate_in, in_the_box
 from mimc_dist.arrays import Floats
 from mimc_dist.errors import InputError, Interrupted
+from mimc_dist.estimator.statistics import quantiles
 from mimc_dist.monitor.summary import summary
 from mimc_dist.runs.engine import RunInterrupted
-from mimc_dist.spde.model import field
-from mimc_dist.spde.model.basis import COORDINATES, Basis
-from mimc_dist.store.folder import PathLike, write_atomically
+from mimc_dist.store.folder import PathLike
 from mimc_dist.store.snapshot import Snapshot
 
 if TYPE_CHECKING:
+    import xarray
+
     from mimc_dist.monitor.plot import Plot
 
 
@@ -31,59 +32,86 @@ class Result:
 
     `estimate` is a float or an array; for a field, the coefficients in rank order. It and the
     errors are None only if the run was stopped before its pilot samples were in.
+
+    Where quantities have names, `result[name]` is the result for one, `quantities` has them all,
+    and `estimate` is None.
     """
 
     def __init__(self, snapshot: Snapshot) -> None:
         self._snapshot = snapshot
-        value = snapshot.estimate
-        self.estimate: Any = np.array(value) if isinstance(value, list) else value
+        self.estimate: Any = _as_array(snapshot.estimate)
+        self.interval: Any = snapshot.interval and tuple(map(_as_array, snapshot.interval))
         self.status, self.converged = snapshot.status, snapshot.status == "converged"
         self.rmse, self.bias, self.std_error = snapshot.rmse, snapshot.bias, snapshot.std_error
-        self.tol, self.seed = snapshot.tol, snapshot.seed
+        self.tol, self.seed, self.confidence = snapshot.tol, snapshot.seed, snapshot.confidence
+        self.times, self.levels = np.array(snapshot.times), np.array(snapshot.levels)
         self.work, self.seconds = snapshot.work, snapshot.seconds
         self.indices, self.warnings = snapshot.indices, snapshot.warnings
         self.folder = Path(snapshot.folder) if snapshot.folder else None
+        named = snapshot.each() if snapshot.quantities else {}
+        self.quantities = {name: Result(each) for name, each in named.items()}
+
+    def __getitem__(self, name: str) -> Result:
+        if name not in self.quantities:
+            raise KeyError(f"{name!r} is not among the named quantities, {list(self.quantities)}")
+        return self.quantities[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.quantities)
 
     def to_dict(self) -> dict[str, Any]:
         """Everything that is known of the run, as `--json` prints it."""
         return copy.deepcopy(self._snapshot.to_dict())
 
-    def _basis(self) -> Basis:
-        if self._snapshot.quantity != "field" or not self._snapshot.problem:
-            raise InputError('Only a field has values at points. Run with quantity.kind = "field".')
-        space = self._snapshot.problem["space"]
-        return Basis(space["basis"], tuple(space["lengths"]))
-
-    def _values(self) -> Floats:
-        if self.estimate is None:
-            raise InputError("The run has no estimate yet. Resume it.")
-        return np.ravel(self.estimate)
-
     def evaluate(self, points: ArrayLike) -> Floats:
         """A field's values at `points`: (count, dimensions), or in 1D a flat list.
 
-        The run's error is in L2 over the box, and does not bound the error at one point.
+        The result is (times, points, levels), without the axes that the quantity lacks. The run's
+        error is in L2 over the box, and does not bound the error at one point.
         """
-        basis = self._basis()
-        return field.evaluate(basis, self._values(), field.points_in(basis, points, "points"))
+        return in_the_box(self._snapshot, points).arrays["estimate"]
+
+    def quantile(self, probability: ArrayLike, points: ArrayLike | None = None) -> Any:
+        """Of a distribution function, on straight lines between its levels, and NaN beyond them.
+
+        The probabilities take the place of the levels' axis. A field needs `points`.
+        """
+        run, wanted = self._snapshot, np.asarray(probability, float)
+        chances = estimate_in(run)
+        if not run.levels or (run.quantity == "field") != (points is not None):
+            raise InputError(
+                'Quantiles need statistic = "cdf", and points if and only if it is a field.'
+            )
+        if not ((wanted >= 0) & (wanted <= 1)).all():
+            raise InputError(f"probability: {probability!r:.60} is not between 0 and 1.")
+        chances = chances if points is None else self.evaluate(points)
+        found = quantiles(chances, run.levels, wanted.ravel().tolist())
+        return found.reshape(found.shape[:-1] + wanted.shape)[()]
 
     def to_csv(self, path: PathLike, points: ArrayLike | None = None) -> None:
         """Write the estimate. A field is written at `points`, by default evenly over the box."""
-        problem, values = self._snapshot.problem, self._values()
-        places = np.zeros((len(values), 0))
-        if self._snapshot.quantity == "field" or points is not None:
-            places = field.points_or_lattice(self._basis(), points)
-            values = self.evaluate(places)
-        elif problem and self._snapshot.quantity == "points":
-            places = np.reshape(problem["quantity"]["at"], (len(values), -1))
-        write_csv(path, [*COORDINATES[: places.shape[1]], "estimate"], [places, values])
+        run = self._snapshot
+        is_plain = run.statistic == "mean" and run.quantity != "spectrum"
+        if run.rmse is None or (is_plain and not (run.times or run.leading)):
+            csv_files.write_plainly(path, run, points)
+        else:
+            csv_files.write_estimates(path, [], [([], run)], points)
+
+    def to_xarray(self, points: ArrayLike | None = None) -> xarray.Dataset:
+        """Every quantity on labelled axes, with its errors. A field also has its coefficients."""
+        return datasets.of_a_run(self._snapshot, points)
+
+    def to_netcdf(self, path: PathLike, points: ArrayLike | None = None) -> None:
+        """Write what `to_xarray` gives."""
+        datasets.write(self.to_xarray(points), path)
 
     def plot(self) -> Plot:
         """The report's figures. They show in a notebook, offline; or `.save("figures.html")`."""
         from mimc_dist.monitor.figures.run import run_figures  # Bokeh is slow to import
         from mimc_dist.monitor.plot import Plot
 
-        self._values()
+        if self.rmse is None:
+            estimate_in(self._snapshot)
         return Plot(self._snapshot.name, run_figures(self._snapshot))
 
     def __repr__(self) -> str:
@@ -103,9 +131,5 @@ def interruptions_with_results() -> Iterator[None]:
         raise Interrupted(Result(stop.snapshot)) from None
 
 
-def write_csv(path: PathLike, header: Sequence[str], columns: Sequence[Floats]) -> None:
-    """`columns` are vectors or matrices of equal length. Only our own words become headers."""
-    writer = csv.writer(text := io.StringIO(), lineterminator="\n")
-    writer.writerow(header)
-    writer.writerows(np.column_stack(columns).tolist())
-    write_atomically(Path(path), text.getvalue().encode())
+def _as_array(value: Any) -> Any:
+    return np.array(value) if isinstance(value, list) else value

@@ -12,8 +12,10 @@ from numpy.typing import ArrayLike
 from mimc_dist.api.door import estimand_of
 from mimc_dist.api.result import Result, interruptions_with_results
 from mimc_dist.arrays import Floats
+from mimc_dist.asking import check_unnamed
 from mimc_dist.errors import InputError
 from mimc_dist.estimand import Estimand, shaped_like
+from mimc_dist.estimator.requests import UNNAMED
 from mimc_dist.execution.placement import Placement
 from mimc_dist.monitor.studies import study_text
 from mimc_dist.problem.problem import Problem
@@ -91,6 +93,7 @@ def rates(
     those of `estimate`.
     """
     estimand, levels = estimand_of(problem), np.array(max_index, dtype=object, ndmin=1)
+    check_unnamed(estimand.requests(), "rates")
     if levels.shape != (estimand.directions,):
         raise InputError(f"max_index: give {estimand.directions} levels, one for each direction.")
     corner = [whole("max_index", level, 0, 40) for level in levels]
@@ -129,6 +132,9 @@ def compare(
     those of `estimate`.
     """
     estimand, seed = estimand_of(problem), chosen_seed(seed)
+    check_unnamed(estimand.requests(), "compare")
+    if estimand.requests()[UNNAMED].has_tolerance:
+        raise InputError("quantity: its own tolerance would overrule those of compare. Remove it.")
     tols = sorted({positive("tols", tol, "1e-2") for tol in _listed("tols", tols)}, reverse=True)
     repeats, truth = whole("repeats", repeats, 1, 10_000), _given_reference(reference)
     if truth is not None and estimand.outputs:

@@ -4,9 +4,10 @@ import click
 
 import mimc_dist as md
 from mimc_dist.cli import cluster, running, starting, studying
+from mimc_dist.cli.running import FAILED
 from mimc_dist.monitor.wording import printable
 
-FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130
+BAD_INPUT, INTERRUPTED = 2, 130
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
@@ -21,7 +22,7 @@ def mimc() -> None:
 
 for _command in (starting.init, starting.paths, running.run, running.resume, running.report):
     mimc.add_command(_command)
-for _command in (studying.rates, studying.compare, cluster.cluster):
+for _command in (running.sweep, studying.rates, studying.compare, cluster.cluster):
     mimc.add_command(_command)
 
 

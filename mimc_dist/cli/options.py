@@ -72,16 +72,50 @@ def _read_whole(text: str, option: str) -> float:
     return int(value) if value.is_integer() else value  # The API refuses a fraction.
 
 
-def _read_parameters(given: tuple[str, ...]) -> dict[str, str]:
-    """The values stay text, since each may be a formula in the parameters before it."""
+def _read_share(text: str, option: str) -> float:
+    """A number, or a percentage."""
+    number, percent, _ = text.strip().rpartition("%")
+    return read_number(number, option) / 100 if percent and not _ else read_number(text, option)
+
+
+def _read_netcdf(text: str, option: str) -> Path:
+    from mimc_dist.api.datasets import require
+
+    require("xarray", "netCDF4")
+    return _read_new_file(text, option)
+
+
+def _read_named(given: tuple[str, ...], option: str, example: str) -> dict[str, str]:
+    """The values stay text, since each may be a formula in the problem's parameters."""
     found = {}
     for name, equals, value in (text.partition("=") for text in given):
         if not (equals and name.strip()):
-            raise click.UsageError(f"--set: {name!r} is not NAME=VALUE. Write it like nu=0.1.")
+            raise click.UsageError(
+                f"{option}: {name!r} is not NAME=VALUE. Write it like {example}."
+            )
         if name.strip() in found:
-            raise click.UsageError(f"--set: {name.strip()} is set twice. Keep one.")
+            raise click.UsageError(f"{option}: {name.strip()} is set twice. Keep one.")
         found[name.strip()] = value
     return found
+
+
+def read_grid(given: tuple[str, ...]) -> dict[str, list[str]]:
+    grid = {}
+    for name, text in _read_named(given, "--vary", "nu=0.1,0.2").items():
+        bare = re.sub(r"^\[(.*)\]$", r"\1", text.strip())
+        grid[name] = [word for word in re.split(r",(?![^(]*\))", bare) if word.strip()]
+    return grid
+
+
+def with_tolerances(options: dict[str, Any]) -> dict[str, Any]:
+    """`--tol 1%` is a relative tolerance."""
+    if (text := options["tol"]) is None:
+        return options
+    if not text.strip().endswith("%"):
+        return options | {"tol": read_number(text, "--tol")}
+    if options["rel_tol"] is not None:
+        raise click.UsageError(f"--tol: {text} is relative, and so is --rel-tol. Keep one.")
+    return options | {"tol": None, "rel_tol": _read_share(text, "--tol")}
 
 
 class _Read(click.ParamType):  # type: ignore[type-arg]
@@ -96,6 +130,7 @@ class _Read(click.ParamType):  # type: ignore[type-arg]
 NUMBER, NUMBERS = _Read("number", read_number), _Read("a,b", read_numbers)
 SECONDS, WHOLE = _Read("time", _read_seconds), _Read("n", _read_whole)
 LEVELS, NEW_FILE = _Read("l1,l2", _read_levels), _Read("file", _read_new_file)
+SHARE = _Read("share", _read_share)
 PATH = click.Path(path_type=Path)
 
 
@@ -118,10 +153,23 @@ parameters = click.option(
     "parameters",
     multiple=True,
     metavar="NAME=VALUE",
-    callback=lambda _, __, given: _read_parameters(given),
+    callback=lambda _, __, given: _read_named(given, "--set", "nu=0.1"),
     help="A new value for one of the problem's [parameters].",
 )
 
+netcdf = click.option("--netcdf", type=_Read("file", _read_netcdf), help="Write this NetCDF file.")
+files = _group(
+    click.option("--csv", type=NEW_FILE, help="Also write the estimate to this CSV file."), netcdf
+)
+tolerances = _group(
+    click.option("--tol", metavar="NUMBER", help="The RMS error, bias included."),
+    click.option("--rel-tol", type=SHARE, help="Or as a share of the estimate: 0.01 or 1%."),
+    click.option("--confidence", type=SHARE, help="That of the intervals.  [default: 95%]"),
+)
+method = click.option("--method", default="mimc", metavar="mimc|mlmc|mc", help="[default: mimc]")
+no_control_variate = click.option(
+    "--no-control-variate", is_flag=True, help="Sample the paper's plain differences."
+)
 placement = _group(
     click.option(
         "--workers",
@@ -147,9 +195,7 @@ schedule = _group(
         metavar="adaptive|a-priori|reduced",
         help="The last two are the paper's, and promise O(tol) only.  [default: adaptive]",
     ),
-    click.option(
-        "--no-control-variate", is_flag=True, help="Sample the paper's plain differences."
-    ),
+    no_control_variate,
     click.option("--kappa", type=NUMBER, help="The regularity, in place of the inferred one."),
     click.option("--nu", type=NUMBER, help="The eigenvalues' growth, likewise."),
     click.option("--weak-rates", type=NUMBERS, help="In time and space, for a-priori schedules."),

@@ -1,6 +1,5 @@
-"""`mimc run`, `mimc resume` and `mimc report`."""
+"""`mimc run`, `mimc sweep`, `mimc resume` and `mimc report`."""
 
-import shlex
 import signal
 from collections.abc import Callable
 from importlib import import_module
@@ -13,57 +12,94 @@ import mimc_dist as md
 from mimc_dist.cli import options
 from mimc_dist.execution.interrupts import handled, uninterrupted
 from mimc_dist.monitor.wording import printable
-from mimc_dist.store.folder import HEADER, Folder
+from mimc_dist.store.folder import HEADER, Folder, as_argument
+from mimc_dist.store.snapshot import is_done
 
-STOPPED_SHORT = 3
-_DONE = {"converged", "completed"}
-
-_csv = click.option(
-    "--csv", type=options.NEW_FILE, help="Also write the estimate to this CSV file."
-)
+FAILED, STOPPED_SHORT = 1, 3
 
 
 @click.command()
 @click.argument("problem", type=options.PATH)
 @options.parameters
-@click.option("--tol", type=options.NUMBER, required=True, help="The RMS error, bias included.")
+@options.tolerances
 @options.seed
 @options.out
 @options.as_json
-@_csv
-@click.option("--method", default="mimc", metavar="mimc|mlmc|mc", help="[default: mimc]")
+@options.files
+@options.method
 @options.schedule
 @options.budget
 @options.placement
-def run(
+def run(**given: Any) -> int:
+    """Estimate the quantities in the file PROBLEM, to a tolerance or within a budget."""
+    return _begin("estimate", "", **given)
+
+
+@click.command()
+@click.argument("problem", type=options.PATH)
+@click.option(
+    "--vary",
+    multiple=True,
+    required=True,
+    metavar="NAME=A,B,C",
+    help="The values of a parameter. Several give a grid.",
+)
+@options.parameters
+@options.tolerances
+@options.seed
+@options.out
+@options.as_json
+@options.files
+@options.method
+@options.no_control_variate
+@options.budget
+@options.placement
+def sweep(vary: tuple[str, ...], **given: Any) -> int:
+    """Run PROBLEM at several values of its parameters, on one cluster."""
+    grid = options.read_grid(vary)
+    for name in grid.keys() & given["parameters"].keys():
+        raise click.UsageError(f"--vary: {name} is also given to --set. Keep one.")
+    return _begin("sweep", "sweep", vary=grid, **given)
+
+
+def _begin(
+    function: str,
+    purpose: str,
     problem: Path,
     parameters: dict[str, str],
     out: Path | None,
     as_json: bool,
     csv: Path | None,
+    netcdf: Path | None,
     no_control_variate: bool,
     **rest: Any,
 ) -> int:
-    """Estimate the quantity in the file PROBLEM to a tolerance."""
-    folder = out or options.new_folder(problem)
+    folder = out or options.new_folder(problem, purpose)
+    rest = {key: value for key, value in options.with_tolerances(rest).items() if value is not None}
     rest |= {"out": folder, "control_variate": not no_control_variate, "progress": True}
-    return conclude(
-        lambda: md.estimate(md.load(problem, parameters), **rest), folder, csv, as_json=as_json
-    )
+
+    def sample() -> Any:
+        return getattr(md, function)(md.load(problem, parameters), **rest)
+
+    return conclude(sample, folder, as_json=as_json, csv=csv, netcdf=netcdf)
 
 
 @click.command()
 @click.argument("folder", type=options.PATH)
-@click.option("--tol", type=options.NUMBER, help="A new tolerance.  [default: the run's own]")
+@options.tolerances
 @options.as_json
-@_csv
+@options.files
 @options.budget
 @options.placement
-def resume(folder: Path, as_json: bool, csv: Path | None, **rest: Any) -> int:
-    """Continue the run, rates study or comparison in FOLDER, reusing all of its samples."""
-    if csv and Folder(folder).header().get("kind") != "run":
-        raise click.UsageError(f"--csv: {folder} holds a study, which has no one estimate.")
-    return conclude(lambda: md.resume(folder, progress=True, **rest), folder, csv, as_json=as_json)
+def resume(folder: Path, as_json: bool, csv: Path | None, netcdf: Path | None, **rest: Any) -> int:
+    """Continue the run, sweep or study in FOLDER, reusing all of its samples."""
+    if (csv or netcdf) and Folder(folder).header().get("kind") not in ("run", "sweep"):
+        option = "--csv" if csv else "--netcdf"
+        raise click.UsageError(f"{option}: {folder} holds a study, which has no one estimate.")
+    rest = options.with_tolerances(rest) | {"progress": True}
+    return conclude(
+        lambda: md.resume(folder, **rest), folder, as_json=as_json, csv=csv, netcdf=netcdf
+    )
 
 
 @click.command()
@@ -71,13 +107,15 @@ def resume(folder: Path, as_json: bool, csv: Path | None, **rest: Any) -> int:
 def report(folder: Path) -> None:
     """Write FOLDER/report.html, one file that opens offline.
 
-    FOLDER holds a run (finished or not), a rates study or a comparison.
+    FOLDER holds a run (finished or not), a sweep, a rates study or a comparison.
     """
     click.echo(printable(f"Wrote {md.report(folder)}"))
 
 
-def conclude(sample: Callable[[], Any], folder: Path, csv: Path | None, *, as_json: bool) -> int:
-    """Make a run or a study, show it, and return the exit status."""
+def conclude(
+    sample: Callable[[], Any], folder: Path, *, as_json: bool, **files: Path | None
+) -> int:
+    """Make a run or a study, show it, write the `files` by their kind, and give the exit status."""
     try:
         with handled(signal.default_int_handler, signal.SIGTERM):
             with uninterrupted():
@@ -88,19 +126,20 @@ def conclude(sample: Callable[[], Any], folder: Path, csv: Path | None, *, as_js
             options.show(stop.result, as_json=as_json)
         if isinstance(stop, KeyboardInterrupt) and not Folder(folder).has(HEADER):
             click.echo("Nothing had begun, so there is nothing to resume.", err=True)
-        _say_how_to_resume(folder)
+        _say_how_to_resume(folder, files)
         raise
     options.show(result, as_json=as_json)
-    if not isinstance(result, md.Result):
-        statuses = {run["status"] for run in getattr(result, "runs", [])}
-        return 0 if statuses <= _DONE else STOPPED_SHORT
-    if csv and result.estimate is not None:
-        result.to_csv(csv)
-    if result.status in ("max_time", "max_work"):
-        _say_how_to_resume(folder)
-    return 0 if result.status in _DONE else STOPPED_SHORT
+    runs = [result.to_dict()] if isinstance(result, md.Result) else getattr(result, "runs", [])
+    for kind, path in files.items():
+        if path and any(run.get("rmse") is not None for run in runs):
+            getattr(result, f"to_{kind}")(path)
+    short = {run["status"] for run in runs if not is_done(run)}
+    if isinstance(result, md.Result) and short & {"max_time", "max_work"}:
+        _say_how_to_resume(folder, files)
+    return FAILED if "failed" in short else STOPPED_SHORT if short else 0
 
 
-def _say_how_to_resume(folder: Path) -> None:
+def _say_how_to_resume(folder: Path, files: dict[str, Path | None]) -> None:
     if Folder(folder).has(HEADER):
-        click.echo(printable(f"To continue: mimc resume {shlex.quote(str(folder))}"), err=True)
+        more = "".join(f" --{kind} {as_argument(path)}" for kind, path in files.items() if path)
+        click.echo(printable(f"To continue: mimc resume {as_argument(folder)}{more}"), err=True)

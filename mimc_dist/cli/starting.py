@@ -31,13 +31,20 @@ def init(file: Path) -> None:
 @click.command()
 @click.argument("problem", type=options.PATH)
 @options.parameters
-@click.option("--csv", type=options.NEW_FILE, required=True, help="The file to write.")
+@click.option("--csv", type=options.NEW_FILE, help="Write this CSV file.")
+@options.netcdf
 @click.option("--count", type=options.WHOLE, default=1, help="Paths to draw.  [default: 1]")
 @click.option("--steps", type=options.WHOLE, help="[default: fine enough to look at]")
 @click.option("--modes", type=options.WHOLE, help="[default: likewise]")
 @options.seed
-def paths(problem: Path, parameters: dict[str, str], csv: Path, **rest: Any) -> None:
-    """Write single solutions of PROBLEM as CSV."""
+def paths(
+    problem: Path, parameters: dict[str, str], csv: Path | None, netcdf: Path | None, **rest: Any
+) -> None:
+    """Write single solutions of PROBLEM as CSV or NetCDF."""
+    if not (csv or netcdf):
+        raise click.UsageError("Missing option '--csv' or '--netcdf'. Name the file to write.")
     drawn = md.sample_paths(md.load(problem, parameters), **rest)
-    drawn.to_csv(csv)
-    click.echo(printable(f"Wrote {csv}: {drawn}."))
+    for path, write in ((csv, drawn.to_csv), (netcdf, drawn.to_netcdf)):
+        if path:
+            write(path)
+            click.echo(printable(f"Wrote {path}: {drawn}."))

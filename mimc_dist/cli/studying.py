@@ -54,9 +54,7 @@ def rates(
     """Measure how the differences decay over a grid of indices."""
     folder = out or options.new_folder(problem, "rates")
     rest |= {"out": folder, "progress": True}
-    return conclude(
-        lambda: md.rates(md.load(problem, parameters), **rest), folder, None, as_json=as_json
-    )
+    return conclude(lambda: md.rates(md.load(problem, parameters), **rest), folder, as_json=as_json)
 
 
 @click.command(cls=_WithLists)
@@ -107,5 +105,5 @@ def compare(
     rest |= {"tols": options.read_numbers(" ".join(tols), "--tols"), "out": folder}
     rest |= {"control_variate": not no_control_variate, "progress": True}
     return conclude(
-        lambda: md.compare(md.load(problem, parameters), **rest), folder, None, as_json=as_json
+        lambda: md.compare(md.load(problem, parameters), **rest), folder, as_json=as_json
     )

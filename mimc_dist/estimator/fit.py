@@ -11,7 +11,8 @@ from mimc_dist.estimator.schedule import Assessment, Measured, Row, counts_of
 from mimc_dist.estimator.tails import Tails
 from mimc_dist.estimator.variances import last_on_line
 
-#: Differences have not begun to shrink if two levels leave this share of their size.
+#: Differences have not begun to shrink if two levels leave this share of their size, and of the
+#: spread of the quantity itself.
 _LEVEL = 0.75
 
 
@@ -52,16 +53,17 @@ class Fit:
         bias = model.tail + sum(model.hidden.values()) + sum(self.excesses.values())
         rates = model.weak_rates(), variances.rates
         warnings = self.tails.doubts() + self.obstacles(math.hypot(bias, model.std_error))
-        return Assessment(estimate, bias, model.std_error, rows, *rates, warnings)
+        inner = {self.lattice.origin}.union(*map(below, model.measured))
+        edge = [moments for index, moments in model.measured.items() if index not in inner]
+        return Assessment(estimate, bias, model.std_error, rows, *rates, warnings, edge)
 
     def obstacles(self, rmse: float) -> list[str]:
         """Why the tolerance is still out of reach, if differences do not shrink."""
-        rms = self.model.rms
+        rms, spread = self.model.rms, math.sqrt(self.model.measured[self.lattice.origin].variance)
         for j in range(self.lattice.directions if rmse > self.tol else 0):
             line = last_on_line(rms, self.lattice, j)
-            if len(line) > 2 and min(rms[i] for i in line[1:]) > max(
-                _LEVEL * rms[line[0]], self.tol
-            ):
+            sizes = [rms[index] for index in line]
+            if len(line) > 2 and min(sizes[1:]) > max(_LEVEL * max(sizes[0], spread), self.tol):
                 return [
                     f"The differences have not begun to shrink by index {line[-1]}. Either these "
                     "levels are too coarse, or fine and coarse paths part, as they do in a chaotic "

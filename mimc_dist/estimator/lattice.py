@@ -1,9 +1,10 @@
 """All that the estimator knows of a sampler before any sample, as one frozen value."""
 
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cache, cached_property
 from itertools import product
+from typing import Any
 
 import numpy as np
 
@@ -65,6 +66,16 @@ class Lattice:
     scale: float = 0.0
     #: Work that takes too little time to be worth saving, if the sampler's speed is known.
     spare: float | None = None
+    #: By name, the fields in which each quantity differs from the rest.
+    traits: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
+    #: Indices that must be sampled, because coarser ones misjudge where a threshold lies.
+    past_threshold: tuple[Index, ...] = ()
+    #: The variance that an index has at least, for all that its samples may not have shown it.
+    least_variance: Mapping[Index, float] = field(default_factory=dict)
+
+    def of(self, name: str) -> "Lattice":
+        """As one quantity sees it."""
+        return replace(self, **self.traits.get(name, {}))
 
     def memoised(self) -> "Lattice":
         """For the length of a run. It also takes a probe's index, which has one more entry."""

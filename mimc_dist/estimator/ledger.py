@@ -24,7 +24,7 @@ class Ledger:
     signatures: dict[Index, tuple[float, float]] = field(default_factory=dict)
     #: What the samples are samples of, and the tolerance and budget that `plan` was made for.
     identity: dict[str, Any] = field(default_factory=dict)
-    goal: dict[str, float | None] = field(default_factory=dict)
+    goal: dict[str, Any] = field(default_factory=dict)
 
     def cut(self, index: Index) -> int:
         """The number of blocks that this round needs."""
@@ -46,7 +46,11 @@ class Ledger:
         needed, ahead = at_least(kept, first.needed), at_least(kept, first.ahead)
         work = max(first.projected_work, self.lattice.work(ahead))
         plan = replace(first, needed=needed, ahead=ahead, forecast=at_least(kept, first.forecast))
-        self.begin(replace(plan, projected_work=work))
+        shares = {
+            name: at_least({index: 0 for index in share if index in kept}, first.ahead)
+            for name, share in self.plan.shares.items()
+        }
+        self.begin(replace(plan, projected_work=work, shares=shares))
 
     def add(self, index: Index, nodes: dict[Span, Moments]) -> None:
         cut = self.cut(index)

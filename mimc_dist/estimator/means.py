@@ -66,11 +66,12 @@ def _reading(
     """(r, s): the evidence is as if a number of the mean's size had read r, with error s.
 
     |sample mean|^2 overstates |mean|^2 by variance / count. Where many coefficients share the
-    variance, that excess is nearly constant, and most of it can be taken off.
+    variance, most of that excess can be taken off. That must be these samples' own excess, which
+    under a heavy tail may be far above the model's.
     """
-    excess = variance / moments.count
-    noise = excess * (moments.concentration if lattice.spectral and not lattice.norm else 1.0)
-    square = lattice.size(moments.mean) ** 2 - (excess - noise)
+    share = moments.concentration if lattice.spectral and not lattice.norm else 1.0
+    square = lattice.size(moments.mean) ** 2 - (1 - share) * moments.variance / moments.count
+    noise = share * (variance if share == 1 else max(variance, moments.variance)) / moments.count
     return math.sqrt(max(square, 0.0)), math.sqrt(noise + floor**2)
 
 

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
 import numpy as np
 
 from mimc_dist.arrays import Floats
+from mimc_dist.estimator.requests import UNNAMED
 
 #: Differences below this share of the quantity are rounding errors.
 ROUNDING = 1e-11
@@ -25,6 +27,8 @@ class Moments:
     sums: Floats
     normed: float = 0.0
     contrasts: int = 0
+    #: The names and shapes of several quantities, if their sums lie flat, one after another.
+    parts: tuple[tuple[str, tuple[int, ...]], ...] = ()
 
     @classmethod
     def of(cls, values: Floats, norm: Callable[[Floats], float] | None = None) -> Moments:
@@ -37,6 +41,20 @@ class Moments:
         third, fourth = (np.einsum("i...,i...->...", squares, x) for x in (centred, squares))
         sums = np.array([values[0] + offset, squares.sum(axis=0), third, fourth])
         return cls(len(values), sums, *(_in_norm(centred, norm) if norm else (0.0, 0)))
+
+    @classmethod
+    def joined(cls, each: Mapping[str, Moments]) -> Moments:
+        """Of several quantities, from the same samples."""
+        sums = np.hstack([part.sums.reshape(4, -1) for part in each.values()])
+        parts = tuple((name, part.mean.shape) for name, part in each.items())
+        return cls(next(iter(each.values())).count, sums, parts=parts)
+
+    def apart(self) -> dict[str, Moments]:
+        found, first = {}, 0
+        for name, shape in self.parts:
+            sums = self.sums[:, first : (first := first + math.prod(shape))]
+            found[name] = Moments(self.count, sums.reshape(4, *shape))
+        return found or {UNNAMED: self}
 
     def merge(self, other: Moments) -> Moments:
         """The pairwise update of Chan, Golub and LeVeque, as extended by Pebay."""
@@ -51,7 +69,7 @@ class Moments:
         fourth = a4 + b4 + across + 4 * gap * (p * b3 - q * a3)
         sums = [mean + q * gap, a2 + b2 + between, third, fourth]
         normed, contrasts = self.normed + other.normed, self.contrasts + other.contrasts
-        return Moments(count, np.array(sums), normed, contrasts)
+        return Moments(count, np.array(sums), normed, contrasts, self.parts)
 
     @property
     def mean(self) -> Floats:
@@ -97,9 +115,13 @@ def _in_norm(centred: Floats, norm: Callable[[Floats], float]) -> tuple[float, i
     return 2 / count * sum(float(norm(contrast)) ** 2 for contrast in contrasts), len(contrasts)
 
 
-def sum_of_means(parts: list[Moments]) -> Floats:
+def padded_sum(parts: list[Floats]) -> Floats:
     """Lists of coefficients are padded with zeros to the longest."""
-    total = np.zeros(max(part.mean.shape for part in parts))
+    total = np.zeros(max(part.shape for part in parts))
     for part in parts:
-        total[tuple(slice(size) for size in part.mean.shape)] += part.mean
+        total[tuple(map(slice, part.shape))] += part
     return total
+
+
+def sum_of_means(parts: list[Moments]) -> Floats:
+    return padded_sum([part.mean for part in parts])

@@ -66,6 +66,11 @@ def hidden_bias(fit: Fit) -> Wanted:
     return _pilots_up_to(fit, finer)
 
 
+def a_threshold_in_doubt(fit: Fit) -> Wanted:
+    """Coarse solutions that all fall on one side of a threshold agree, and may all be wrong."""
+    return _pilots_up_to(fit, fit.lattice.past_threshold)
+
+
 def contradicting_probes(fit: Fit) -> Wanted:
     """The set takes in the probes that found more than their share of what the model missed."""
     return _pilots_up_to(fit, _largest(fit.excesses))
@@ -110,6 +115,7 @@ SAFEGUARDS = [
     large_mean_at_an_edge,
     growing_differences,
     hidden_bias,
+    a_threshold_in_doubt,
     contradicting_probes,
     unseen_rare_events,
     unsettled_outliers,

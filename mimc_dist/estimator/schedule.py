@@ -12,7 +12,7 @@ from mimc_dist.estimator.moments import Moments
 Measured = Mapping[Index, Moments]
 
 #: Why a schedule asks for nothing more. "completed": an a-priori one ended above the tolerance.
-Stop = Literal["converged", "completed", "budget", "unreachable", "heavy_tails"]
+Stop = Literal["converged", "completed", "budget", "unreachable", "heavy_tails", "near_zero"]
 
 
 @dataclass(frozen=True)
@@ -32,6 +32,8 @@ class Plan:
     certain_work: float = 0.0
     #: False if the finest indices that the sampler allows seem to leave too much bias.
     reachable: bool = True
+    #: Where there are several quantities: each one's own index set, and its part of `ahead`.
+    shares: dict[str, Counts] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -54,6 +56,8 @@ class Assessment:
     weak_rates: list[float]
     variance_rates: list[float]
     warnings: list[str] = field(default_factory=list)
+    #: The finest differences, which show how the bias is spread over the entries.
+    edge: list[Moments] = field(default_factory=list)
 
     @property
     def rmse(self) -> float:

@@ -109,7 +109,7 @@ class SingleLevel:
         warnings = Tails(model.measured, self.levels, self.tol, {best: solutions[best]}).doubts()
         warnings += fit.obstacles(math.hypot(*errors[best]))
         rates = mlmc.weak_rates, mlmc.variance_rates
-        return Assessment(solutions[best].mean, *errors[best], rows, *rates, warnings)
+        return Assessment(solutions[best].mean, *errors[best], rows, *rates, warnings, mlmc.edge)
 
     def next(self, measured: Measured, committed: Counts, limit: float) -> Plan | Stop:
         lattice, tol, now = self.lattice, self.tol, self.assess(measured)

@@ -64,4 +64,5 @@ def fit_variances(measured: Mapping[Index, Moments], lattice: Lattice, tol: floa
         prior = prior ** (1 / len(parents)) if parents else raw[index]
         weight = kurtoses[index] / (kurtoses[index] + moments.count - 1)
         values[index] = (1 - weight) * raw[index] + weight * prior
+        values[index] = max(values[index], lattice.least_variance.get(index, 0.0))
     return Variances(values, kurtoses, rates)

@@ -41,6 +41,8 @@ class Cluster:
         self.ailing: Mapping[str, Ailment] = {}
         self.given_up: Mapping[str, Ailment] = {}
         self.history = History()
+        #: For each run that is going on it: the slot-seconds that it still needs, if it knows.
+        self.demands: dict[str, float | None] = {}
         self._threads: dict[str, int] = {}
         self._census: Errand[dict[str, int]] = Errand(client)
         self._is_checked = False

@@ -86,7 +86,9 @@ class DaskPool:
         return outcomes
 
     def crew(self, seconds_left: float | None) -> Crew:
-        crew = self._cluster.crew(seconds_left)
+        (demands := self._cluster.demands)[self._token] = seconds_left
+        known = [seconds for seconds in demands.values() if seconds is not None]
+        crew = self._cluster.crew(sum(known) if known else None)
         laggards = self._speeds.laggards(self._cluster.threads, time.monotonic())
         resting = (w for w, end in self._cluster.history.resting.items() if time.monotonic() < end)
         self._stragglers.resting = {*laggards, *resting}
@@ -102,6 +104,7 @@ class DaskPool:
         return crew._replace(note=note, troubles=troubles)
 
     def close(self) -> None:
+        self._cluster.demands.pop(self._token, None)
         self._lookout.close()
         useless = self._stragglers.shunned & self._stragglers.ailments.keys()
         self._cluster.history.resting |= dict.fromkeys(useless, time.monotonic() + REST_SECONDS)

@@ -13,7 +13,8 @@ from itertools import pairwise
 from mimc_dist.arrays import Index
 from mimc_dist.errors import InputError, SamplingError
 from mimc_dist.estimator.ledger import Ledger
-from mimc_dist.execution.drawing import Drawn, Task, locate
+from mimc_dist.estimator.moments import Moments
+from mimc_dist.execution.drawing import Drawn, Task, changed_shape, locate
 from mimc_dist.execution.pace import Pace
 from mimc_dist.execution.pool import Crew, Lost, Pool
 from mimc_dist.hierarchies import Hierarchy
@@ -35,7 +36,7 @@ class Dispatcher:
         self._unsent: dict[Index, list[range]] = {}
         self._round = -1
         self.pace = Pace(ledger.lattice.cost)
-        self._shape: tuple[int, ...] | None = None
+        self._first: Moments | None = None
         self._rechecks: set[Task] = set()
         self._suspects: list[Task] = []
         self._dice = random.Random(0)
@@ -64,10 +65,10 @@ class Dispatcher:
             room = slots + min(slots, 4) + slots // 4 - len(self.in_flight)
             self._submit_new(self._next_tasks(room))
 
-    def take_results(self) -> None:
+    def take_results(self, timeout: float = 0.1) -> None:
         """Wait a moment for tasks to end. If one failed, the others are booked before it raises."""
         failure: BaseException | None = None
-        for task, outcome in self.pool.collect(timeout=0.1):
+        for task, outcome in self.pool.collect(timeout):
             losses = self.in_flight.pop(task)
             if isinstance(outcome, Drawn) and task in self._rechecks:
                 self._compare(task, outcome)
@@ -194,13 +195,10 @@ class Dispatcher:
         self._rechecks.remove(task)
 
     def _book(self, task: Task, drawn: Drawn) -> None:
-        shape = next(iter(drawn.nodes.values())).mean.shape
-        if not self.ledger.lattice.spectral and self._shape not in (None, shape):
-            raise SamplingError(
-                f"At {self._locate(task)}: the sampler returned shape "
-                f"{shape} for a sample, but {self._shape} before. The shape must never change."
-            )
-        self._shape = shape
+        moments = next(iter(drawn.nodes.values()))
+        self._first = self._first or moments
+        if not self.ledger.lattice.spectral and (change := changed_shape(self._first, moments)):
+            raise SamplingError(f"At {self._locate(task)}: {change}")
         self.ledger.add(task.index, drawn.nodes)
         if task.first == 0:
             self.ledger.signatures[task.index] = drawn.signature

@@ -1,8 +1,9 @@
 """What a worker does: draw some blocks of one index, check them, and reduce them to moments."""
 
 import time
+from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,10 +12,13 @@ from mimc_dist.errors import SampleFailure, SamplingError, describe
 from mimc_dist.estimator.blocks import Blocks
 from mimc_dist.estimator.merge_tree import MergeTree, Span
 from mimc_dist.estimator.moments import Moments
+from mimc_dist.estimator.requests import UNNAMED
 from mimc_dist.hierarchies import Hierarchy
 
 #: Beyond this the fourth moment overflows, and nothing but a blow-up gets there.
 _LARGEST = 1e60
+#: The numbers in one sample. A run keeps four sums of each, several times over, at every index.
+MAX_RESULT = 2**22
 
 
 @dataclass(frozen=True)
@@ -52,15 +56,16 @@ def draw(hierarchy: Hierarchy, task: Task) -> Drawn:
     if hierarchy.prepare:
         hierarchy.prepare()
     started, tree = time.perf_counter(), MergeTree()
-    shape, signature = None, (0.0, 0.0)
+    first: Moments | None = None
     index = task.index[: hierarchy.lattice.directions]  # A probe's last entry picks its randomness.
     for block in range(task.first, task.stop):
         stream = np.random.SeedSequence(task.seed, spawn_key=(*task.index, block))
         samples = task.blocks.samples(block)
         try:
             values = hierarchy.sample(index, samples, np.random.Generator(np.random.PCG64(stream)))
-            values = _checked(hierarchy, values, len(samples), shape)
-            moments = hierarchy.moments(values)
+            moments = _reduced(hierarchy, values, len(samples))
+            if first and (change := changed_shape(first, moments)):
+                raise SampleFailure(change)
         except SampleFailure as failure:
             culprits = samples if failure.row is None else samples[failure.row : failure.row + 1]
             where = locate(hierarchy, task.index, culprits)
@@ -69,23 +74,43 @@ def draw(hierarchy: Hierarchy, task: Task) -> Drawn:
             where = locate(hierarchy, task.index, samples)
             raise SamplingError(f"At {where}: {describe(error)}") from error
         tree.add((block, 1), moments)
-        if shape is None:
-            shape, signature = values.shape[1:], (float(moments.mean.sum()), moments.variance)
+        first = first or moments
+    assert first
+    signature = float(first.mean.sum()), first.variance
     return Drawn(tree.nodes, time.perf_counter() - started, signature)
 
 
-def _checked(
-    hierarchy: Hierarchy, returned: object, count: int, shape: tuple[int, ...] | None
-) -> Floats:
+def changed_shape(before: Moments, now: Moments) -> str:
+    """A complaint, if there is reason for one."""
+    old, new = (dict(each.parts) or each.mean.shape for each in (before, now))
+    if (before.parts, old) == (now.parts, new):
+        return ""
+    fault = f"the sampler returned shape {new} for a sample, but {old} before"
+    return f"{fault}. The shape must never change."
+
+
+def _reduced(hierarchy: Hierarchy, returned: object, count: int) -> Moments:
+    is_named = isinstance(returned, Mapping)
+    parts: Any = dict(returned) if isinstance(returned, Mapping) else {UNNAMED: returned}
+    if (size := sum(map(np.size, parts.values())) // count) > MAX_RESULT:
+        raise SampleFailure(
+            f"a result has {size:,} numbers, and the limit is {MAX_RESULT:,}. Return fewer."
+        )
+    each = {
+        name: hierarchy.moments(_checked(hierarchy, part, count)) for name, part in parts.items()
+    }
+    return Moments.joined(each) if is_named else each[UNNAMED]
+
+
+def _checked(hierarchy: Hierarchy, returned: object, count: int) -> Floats:
     values = np.asarray(returned)
     if values.dtype.kind not in "biuf":
         kind = "None" if returned is None else f"values of type {values.dtype}"
         raise SampleFailure(f"the sampler returned {kind}. It must return real numbers.")
-    if values.shape[:1] != (count,) or not values.size or shape not in (None, values.shape[1:]):
-        expected = f"({count},) or ({count}, ...)" if shape is None else str((count, *shape))
+    if values.shape[:1] != (count,) or not values.size:
         raise SampleFailure(
-            f"the sampler returned shape {values.shape}. It must return shape {expected}: "
-            "one result for each sample, always of the same shape."
+            f"the sampler returned shape {values.shape}. It must return shape ({count},) or "
+            f"({count}, ...): one result for each sample, always of the same shape."
         )
     values = values.astype(float, copy=False)
     if not -_LARGEST < values.min() <= values.max() < _LARGEST:

@@ -37,8 +37,8 @@ def uninterrupted() -> Iterator[None]:
             signal.raise_signal(arrived[0])
 
 
-def on_a_thread(function: Callable[[], T]) -> T:
-    """Call a slow `function` on another thread. A signal then ends only the wait for it."""
+def in_background(function: Callable[[], T]) -> Future[T]:
+    """On a thread that does not keep the process alive."""
     outcome: Future[T] = Future()
 
     def call() -> None:
@@ -50,6 +50,12 @@ def on_a_thread(function: Callable[[], T]) -> T:
     thread = threading.Thread(target=call, daemon=True)
     with uninterrupted():
         thread.start()
+    return outcome
+
+
+def on_a_thread(function: Callable[[], T]) -> T:
+    """Call a slow `function` on another thread. A signal then ends only the wait for it."""
+    outcome = in_background(function)
     while not outcome.done():  # A wait without end is deaf to signals on some systems.
         with suppress(TimeoutError):
             outcome.exception(timeout=0.1)

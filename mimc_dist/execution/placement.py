@@ -130,5 +130,4 @@ def open_pool(cluster: Cluster | None, hierarchy: Hierarchy) -> Pool:
         return InProcess(hierarchy)
     from mimc_dist.execution.dask_pool import DaskPool
 
-    cluster.await_workers()
     return DaskPool(cluster, hierarchy)

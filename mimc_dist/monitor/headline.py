@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mimc_dist.monitor.wording import counted, duration, printable, rounded
+from mimc_dist.monitor.wording import counted, duration, printable, rounded, tolerance
 from mimc_dist.store.snapshot import Snapshot
 
 
@@ -34,8 +34,8 @@ def fraction_done(snapshot: Snapshot) -> float | None:
 
 def run_label(snapshot: Snapshot) -> str:
     """One line that tells a run from the others on its scheduler."""
-    tolerance = "" if snapshot.rmse is None else f", tolerance {snapshot.tol:.3g}"
-    what = f"{method_name(snapshot)}{tolerance}, seed {snapshot.seed}"
+    goal = "" if snapshot.rmse is None else f", {tolerance(snapshot.tol, '.3g')}"
+    what = f"{method_name(snapshot)}{goal}, seed {snapshot.seed}"
     return printable(f"{snapshot.name:.60}: {what} ({snapshot.verdict})")
 
 
@@ -48,25 +48,27 @@ def state(snapshot: Snapshot) -> str:
     return snapshot.meaning
 
 
-def _estimate(snapshot: Snapshot) -> Tile:
+def _estimate(label: str, snapshot: Snapshot) -> Tile:
     if snapshot.picture or isinstance(snapshot.estimate, list):
         values = np.ravel(snapshot.picture["values"] if snapshot.picture else snapshot.estimate)
         # At a wall, a sine series leaves only rounding.
         values = np.where(abs(values) > 1e-12 * abs(values).max(), values, 0.0)
         kind = "a field" if snapshot.picture else "several values"
-        return Tile("Estimate", kind, f"from {values.min():.4g} to {values.max():.4g}")
+        return Tile(label, kind, f"from {values.min():.4g} to {values.max():.4g}")
     value = rounded(snapshot.estimate, snapshot.rmse)
-    return Tile("Estimate", value, f"± {snapshot.rmse:.2g} (RMS)")
+    return Tile(label, value, f"± {snapshot.rmse:.2g} (RMS)")
 
 
 def tiles(snapshot: Snapshot) -> list[Tile]:
     shown, done = [], fraction_done(snapshot)
     if snapshot.rmse is not None:
         parts = f"bias {snapshot.bias:.1e}, std. error {snapshot.std_error:.1e}"
+        whose = f" of {snapshot.leading}" if snapshot.leading else ""
+        goal = "none" if snapshot.tol is None else f"{snapshot.tol:.2e}"
         samples = sum(row["samples"] for row in snapshot.indices)
         shown += [
-            _estimate(snapshot),
-            Tile("Error / tolerance", f"{snapshot.rmse:.2e} / {snapshot.tol:.2e}", parts),
+            *(_estimate(name or "Estimate", run) for name, run in snapshot.each().items()),
+            Tile(f"Error{whose} / tolerance", f"{snapshot.rmse:.2e} / {goal}", parts),
             Tile("Samples", f"{samples:,}", counted(len(snapshot.indices), "index", "indices")),
         ]
     is_open = done is not None and snapshot.status not in ("converged", "completed")

@@ -12,6 +12,7 @@ from mimc_dist.monitor.figures.canvas import Figure
 from mimc_dist.monitor.figures.comparison import comparison_figures
 from mimc_dist.monitor.figures.rates import rates_figures
 from mimc_dist.monitor.figures.run import run_figures
+from mimc_dist.monitor.figures.sweep import sweep_figures
 from mimc_dist.monitor.markup import headline_html, render
 from mimc_dist.monitor.studies import Table, is_finished, number, study_text
 from mimc_dist.monitor.summary import summary_rows
@@ -29,7 +30,8 @@ class Recipe:
 
 
 def study_figures(study: dict[str, Any]) -> dict[str, Figure]:
-    return {"rates": rates_figures, "comparison": comparison_figures}[study["kind"]](study)
+    kinds = {"rates": rates_figures, "comparison": comparison_figures, "sweep": sweep_figures}
+    return kinds[study["kind"]](study)
 
 
 def _embedded(figures: Mapping[str, Figure]) -> dict[str, Any]:
@@ -60,6 +62,15 @@ def _flattened(value: Any, key: str = "") -> Iterator[tuple[str, str]]:
 
 def _budget(run: Snapshot) -> Table:
     assert run.rmse is not None
+    if run.quantities:
+        keys, table = (
+            ("bias", "std_error", "rmse", "tol"),
+            [["quantity", "bias", "standard error", "total (RMSE)", "tolerance"]],
+        )
+        return table + [
+            [name, *(number(own[key], ".2e") for key in keys)]
+            for name, own in run.quantities.items()
+        ]
     parts = [
         ("bias", "from finite resolution", run.bias or 0.0),
         ("standard error", "from finitely many samples", run.std_error or 0.0),
@@ -68,7 +79,9 @@ def _budget(run: Snapshot) -> Table:
     table = [["part", "size", "share of the squared error", "of the tolerance"]]
     for name, origin, size in parts:
         share = f"{(size / run.rmse) ** 2:.0%}" if run.rmse else "-"
-        table.append([f"{name}, {origin}", f"{size:.2e}", share, f"{size / run.tol:.0%}"])
+        table.append(
+            [f"{name}, {origin}", f"{size:.2e}", share, number(run.tol and size / run.tol, ".0%")]
+        )
     return table
 
 

@@ -1,8 +1,10 @@
-"""A rates study and a comparison in words and tables."""
+"""A sweep, a rates study and a comparison in words and tables."""
 
 from typing import Any, NamedTuple
 
-from mimc_dist.monitor.wording import duration, printable
+from mimc_dist.monitor.entries import as_cube, size_of
+from mimc_dist.monitor.wording import counted, duration, printable, rounded
+from mimc_dist.store.snapshot import UNFINISHED, Snapshot, is_done
 
 #: Rows of text, the first of which is the head.
 Table = list[list[str]]
@@ -17,7 +19,12 @@ class StudyText(NamedTuple):
     folder: str | None
 
     def plain(self) -> str:
-        lines = [self.title, *_aligned(self.measured), "", *_aligned(self.fits)]
+        lines = [
+            self.title,
+            *_aligned(self.measured),
+            *([""] * bool(self.fits)),
+            *_aligned(self.fits),
+        ]
         remarks = [*self.notes, *(f"warning: {warning}" for warning in self.warnings)]
         remarks += [f"folder: {self.folder}"] if self.folder else []
         return printable("\n".join([*lines, "", *remarks] if remarks else lines))
@@ -81,11 +88,45 @@ def _comparison_text(study: dict[str, Any]) -> StudyText:
     return StudyText(title, rows, slopes, [], warnings, study["folder"])
 
 
+def _sweep_text(study: dict[str, Any]) -> StudyText:
+    runs = [(row, snapshots_in(study, row)) for row in study["runs"]]
+    names = list({name: None for _, each in runs for name in each})
+    rows, warnings = [[*study["vary"], *(name or "estimate" for name in names), "status"]], []
+    for row, each in runs:
+        values = [_cell(each[name]) if each else "-" for name in names]
+        is_in_doubt = row["status"] == "converged" and row["warnings"]
+        status = row["status"] + ", but in doubt" * bool(is_in_doubt)
+        rows.append([*(f"{value:g}" for value in row["parameters"].values()), *values, status])
+        point = ", ".join(f"{name} = {value:g}" for name, value in row["parameters"].items())
+        warnings += [
+            f"at {point}: {text}" for text in filter(None, (row["error"], *row.get("warnings", ())))
+        ]
+    done = sum(map(is_done, study["runs"]))
+    title = f"{study['name']}: {done} of {counted(len(runs), 'run')} done, seed {study['seed']}"
+    notes = ["Each value has its RMS error. The runs share a seed, so their errors are alike."]
+    return StudyText(title, rows, [], notes, warnings, study["folder"])
+
+
+def snapshots_in(sweep: dict[str, Any], row: dict[str, Any]) -> dict[str, Snapshot]:
+    """One run's, for each quantity. It is empty if the run has no estimate."""
+    return {} if row.get("rmse") is None else Snapshot.from_dict({**sweep, **row}).each()
+
+
+def _cell(run: Snapshot) -> str:
+    values = as_cube(run, run.estimate)
+    if values.size == 1:
+        return f"{rounded(values.item(), run.rmse)} ± {run.rmse:.2g}"
+    return f"norm {rounded(size_of(run), run.rmse)} ± {run.rmse:.2g}"
+
+
 def is_finished(study: dict[str, Any]) -> bool:
-    """A comparison saves its findings row by row, and a rates study only at its end."""
+    """A rates study saves its findings only at its end, and the others as they go."""
+    if study["kind"] == "sweep":
+        return not any(row["status"] in ("waiting", *UNFINISHED) for row in study["runs"])
     is_comparison = study["kind"] == "comparison"
     return not is_comparison or len(study["runs"]) == len(study["tols"]) * len(study["slopes"])
 
 
 def study_text(study: dict[str, Any]) -> StudyText:
-    return {"rates": _rates_text, "comparison": _comparison_text}[study["kind"]](study)
+    kinds = {"rates": _rates_text, "comparison": _comparison_text, "sweep": _sweep_text}
+    return kinds[study["kind"]](study)

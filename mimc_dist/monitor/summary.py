@@ -2,34 +2,59 @@
 
 import numpy as np
 
+from mimc_dist.monitor.entries import OWN, as_cube, named_entries, size_of
 from mimc_dist.monitor.wording import counted, duration, printable, rounded
 from mimc_dist.store.snapshot import Snapshot
 
 _MOST_SHOWN = 8
 
 
-def _answer(snapshot: Snapshot) -> list[tuple[str, str]]:
-    values = np.asarray(snapshot.estimate)
-    shown = [rounded(value, snapshot.rmse) for value in values.ravel()[:_MOST_SHOWN]]
+def _values(run: Snapshot) -> list[tuple[str, str]]:
+    values = np.asarray(run.estimate)
+    shown = [rounded(value, run.rmse) for value in values.ravel()[:_MOST_SHOWN]]
     more = ", ..." if values.size > _MOST_SHOWN else ""
-    if snapshot.quantity == "field":
-        norm = rounded(float(np.linalg.norm(values)), snapshot.rmse)
-        return [
-            ("estimate", f"a field of {values.size} modes, with L2 norm {norm}"),
-            ("coefficients", ", ".join(shown[:6]) + ", ..." * (values.size > 6)),
+    if run.quantity == "field":
+        cube, norm = as_cube(run, values), rounded(size_of(run), run.rmse)
+        over = [
+            counted(len(at), word)
+            for word, at in (("time", run.times), ("level", run.levels))
+            if at
         ]
-    if snapshot.quantity == "points" and snapshot.problem and not more:
-        points = np.reshape(snapshot.problem["quantity"]["at"], (values.size, -1))
-        return [(f"at {point.tolist()}", text) for point, text in zip(points, shown, strict=True)]
+        field = f"a field of {cube.shape[OWN]} modes{' at ' * bool(over)}{' and '.join(over)}"
+        first = [("coefficients", ", ".join(shown[:6]) + ", ..." * (values.size > 6))]
+        return [("estimate", f"{field}, with L2 norm {norm}"), *first * (not over)]
+    if (run.points or run.times or run.levels) and not more:
+        return [(label, rounded(value, run.rmse)) for label, value in named_entries(run)]
     return [("estimate", f"[{', '.join(shown)}{more}]" if values.ndim else shown[0])]
 
 
+def _answer(run: Snapshot) -> list[tuple[str, str]]:
+    rows = _values(run)
+    if run.interval and not isinstance(run.estimate, list):
+        low, high = (rounded(end, run.rmse) for end in run.interval)
+        rows.append((f"{100 * run.confidence:g}% interval", f"{low} to {high}"))
+    known = {
+        chance: np.ravel(at) for chance, at in (run.quantiles or {}).items() if np.size(at) == 1
+    }
+    if found := [
+        f"{float(chance):.0%} at {at[0]:.3g}" for chance, at in known.items() if at[0] is not None
+    ]:
+        rows.append(("quantiles", f"{', '.join(found)} (on lines between the levels)"))
+    parts = f"bias {run.bias:.2e}, standard error {run.std_error:.2e}"
+    return [*rows, ("error (RMSE)", f"{run.rmse:.2e} ({parts})")]
+
+
 def summary_rows(snapshot: Snapshot) -> list[tuple[str, str]]:
-    rows = [("estimate", "none yet: the pilot samples were not finished")]
-    if snapshot.rmse is not None:
-        parts = f"bias {snapshot.bias:.2e}, standard error {snapshot.std_error:.2e}"
-        rows = [*_answer(snapshot), ("error (RMSE)", f"{snapshot.rmse:.2e} ({parts})")]
-    rows.append(("tolerance", f"{snapshot.tol:.2e}"))
+    rows = []
+    for name, run in snapshot.each().items():
+        own = [("estimate", "none yet: the pilot samples were not finished")]
+        own = own if run.rmse is None else _answer(run)
+        own += [("tolerance", f"{run.tol:.2e}")] if run.tol is not None else []
+        if name or run.statistic != "mean":
+            own.insert(0, (name or "statistic", f"{run.statistic} ({run.quantity})"))
+        rows += [
+            (f"  {label}" if name and j else label, text) for j, (label, text) in enumerate(own)
+        ]
     method = f"{snapshot.method.upper()}, {snapshot.schedule}"
     if snapshot.control_variate is not None:
         method += f", control variate with slope {snapshot.control_variate:g}"

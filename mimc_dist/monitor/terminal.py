@@ -12,13 +12,18 @@ from rich.table import Table
 from rich.text import Text
 
 from mimc_dist.monitor.headline import fraction_done, is_study, method_name, state
-from mimc_dist.monitor.wording import counted, duration, printable
+from mimc_dist.monitor.wording import counted, duration, printable, tolerance
 from mimc_dist.store.snapshot import Observer, Snapshot
+
+#: Most doubts pass with the next round, so a log gets those that last this many seconds. Two that
+#: begin with so many of the same characters are one doubt.
+_LASTING, _TOPIC = 5.0, 20
 
 
 def _findings(snapshot: Snapshot) -> list[str]:
     if snapshot.rmse is not None:
-        error = f"error {snapshot.rmse:.2e} (tolerance {snapshot.tol:.2e})"
+        whose = printable(f" of {snapshot.leading}" if snapshot.leading else "")
+        error = f"error{whose} {snapshot.rmse:.2e} ({tolerance(snapshot.tol)})"
         return [error, counted(len(snapshot.indices), "index", "indices")]
     done = fraction_done(snapshot)
     return [] if done is None else [f"{done:.0%} of the work"]
@@ -51,7 +56,12 @@ def _panel(snapshot: Snapshot) -> RenderableType:
         [duration(snapshot.seconds), *_prospects(snapshot)],
     ]
     warnings = (Text(f"warning: {printable(text)}", style="yellow") for text in snapshot.warnings)
-    return Group(top, *(Text(" | ".join(parts)) for parts in lines), *warnings)
+    return Group(
+        Text(printable(snapshot.name), no_wrap=True),
+        top,
+        *(Text(" | ".join(parts)) for parts in lines),
+        *warnings,
+    )
 
 
 class _Console(Console):
@@ -64,7 +74,8 @@ class _Progress:
     def __init__(self, console: Console, live: Live | None) -> None:
         self._console, self._live = console, live
         self._said: set[str] = set()
-        self._run_id = self._activity = ""
+        self._since: dict[str, float] = {}
+        self._run_id = self._activity = self._name = ""
         self._started = self._last_line = 0.0
 
     def _say(self, line: str) -> None:
@@ -90,9 +101,11 @@ class _Progress:
     def _log(self, snapshot: Snapshot) -> None:
         if snapshot.run_id != self._run_id:
             is_first, self._run_id = not self._run_id, snapshot.run_id
+            self._name = self._name or snapshot.name
             self._started, self._last_line = snapshot.seconds, -math.inf
-            if not is_first:  # the next run of a comparison, which has nothing left to prepare
-                self._say(f"Next: {method_name(snapshot)}, tolerance {snapshot.tol:.2e}")
+            if not is_first:  # the next run of several, which has nothing left to prepare
+                what = method_name(snapshot) if snapshot.name == self._name else snapshot.name
+                self._say(f"Next: {what}, {tolerance(snapshot.tol)}")
                 self._last_line = snapshot.seconds
                 return
         # A log of a night's run should stay short, so its lines thin out.
@@ -103,9 +116,11 @@ class _Progress:
             self._last_line = snapshot.seconds
             self._say(progress_line(snapshot))
         self._activity = snapshot.activity
-        if has_ended or elapsed > 5:
-            for warning in snapshot.warnings:
-                self._say_once(f"warning: {warning}", topic=warning[:20])
+        topics = {warning[:_TOPIC]: warning for warning in snapshot.warnings}
+        self._since = {topic: self._since.get(topic, snapshot.seconds) for topic in topics}
+        for topic, warning in topics.items():
+            if has_ended or snapshot.seconds - self._since[topic] > _LASTING:
+                self._say_once(f"warning: {warning}", topic=topic)
 
 
 @contextmanager

@@ -29,6 +29,10 @@ def rounded(value: float, error: float | None) -> str:
     return f"{value:#.{min(max(digits, 2), 15)}g}".removesuffix(".")
 
 
+def tolerance(tol: float | None, style: str = ".2e") -> str:
+    return "no tolerance" if tol is None else f"tolerance {tol:{style}}"
+
+
 def printable(text: str) -> str:
     """`text` with control characters spelt out, so that it cannot steer a terminal."""
     return "".join(c if c.isprintable() or c == "\n" else ascii(c)[1:-1] for c in text)

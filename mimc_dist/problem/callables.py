@@ -44,7 +44,7 @@ def try_callables(equation: Equation) -> Behaviour:
             local = Formula(formula.key, equation.at_a_point(formula.tree))
             at_points = partial(_at_points, local, probes)
             found.append((formula.key, _tried(formula.key, at_points, _ELEMENTWISE)))
-    for function in (equation.coefficient_drift, equation.quantity.psi):
+    for function in (equation.coefficient_drift, *(q.psi for q in equation.quantities.values())):
         if isinstance(function, OnCoefficients):
             for modes in (function.least_modes, 2 * function.least_modes):
                 at_states = partial(_at_states, function, rng.uniform(-1, 1, (_ROWS, modes)))
@@ -64,7 +64,7 @@ def check_unchanged(before: Behaviour, now: Behaviour) -> None:
 
 
 def _formulas(equation: Equation) -> list[Formula]:
-    formulas = [equation.quantity.phi]
+    formulas: list[Formula | None] = [*equation.phis]
     formulas += [f for term in equation.noise_terms for f in (term.coefficient, term.response)]
     for field in equation.fields:
         formulas += [field.eigenvalues, field.variances, field.drift, field.g]

@@ -15,7 +15,7 @@ from mimc_dist.formula.parse import suggest
 from mimc_dist.formula.spelling import decimal_comma
 from mimc_dist.problem.callables import check_unchanged, try_callables
 from mimc_dist.problem.parameters import Parameters
-from mimc_dist.problem.schema import as_data, read_statement
+from mimc_dist.problem.schema import as_data, plain, read_statement
 from mimc_dist.problem.stated import StatedProblem
 from mimc_dist.problem.translate import translate
 from mimc_dist.spde.model.equation import Equation
@@ -44,14 +44,20 @@ class Problem:
         _check_on_box(equation)
 
     def replace(self, /, **keys: Any) -> Problem:
-        """A copy with some keys changed. A dict changes only the keys that it names."""
+        """A copy with some keys changed. A dict changes only the keys that it names.
+
+        None in place of one of the `quantities` removes it.
+        """
         merged = _copied(self._keys)
-        if isinstance(keys.get("quantity"), Mapping) and "kind" in keys["quantity"]:
-            kind = KINDS.get(str(keys["quantity"]["kind"]).lower())
-            for key in {each.needs for each in KINDS.values()} - {kind and kind.needs}:
-                merged.get("quantity", {}).pop(key, None)
         for key, value in keys.items():
-            merged[key] = _merged(merged.get(key), value, depth=2 if key == "fields" else 1)
+            merged.pop({"quantity": "quantities", "quantities": "quantity"}.get(key, ""), None)
+            merged[key] = _merged(
+                merged.get(key), value, 2 if key in ("fields", "quantities") else 1
+            )
+        if isinstance(tables := merged.get("quantities"), Mapping):
+            merged["quantities"] = {
+                name: table for name, table in tables.items() if table is not None
+            }
         changed = Problem(**merged)
         changed._parameters.check_used(keys.get("parameters") or {})
         changed._stated.name = self._stated.name
@@ -73,6 +79,9 @@ def _copied(value: Any) -> Any:
 def _merged(old: Any, new: Any, depth: int) -> Any:
     if not (depth and isinstance(old, dict) and isinstance(new, Mapping)):
         return new
+    if kind := KINDS.get(str(new.get("kind")).lower()):  # What the old kind needed goes with it.
+        unneeded = {word for each in KINDS.values() for word in each.needs} - {*kind.needs}
+        old = {key: item for key, item in old.items() if key not in unneeded}
     return old | {key: _merged(old.get(key), item, depth - 1) for key, item in new.items()}
 
 
@@ -84,17 +93,38 @@ def stated(problem: Problem) -> StatedProblem:
     return inside
 
 
+def as_given(problem: Problem) -> dict[str, Any]:
+    """Its keys, fit for JSON. Unlike its label's, they still have their parameters' names."""
+    return dict(plain(problem._keys))  # noqa: SLF001
+
+
+def varied(problem: Problem, values: Mapping[str, Any]) -> Problem:
+    """With new values for some parameters. It keeps its file's text, and notes what was set."""
+    before = problem._stated  # noqa: SLF001
+    check_declared(values, before.statement.parameters or {})
+    changed = problem.replace(parameters=values)
+    inside = changed._stated  # noqa: SLF001
+    now = inside.statement.parameters or {}
+    inside.text, inside.overrides = (
+        before.text,
+        {name: now[name] for name in (*(before.overrides or ()), *values)},
+    )
+    return changed
+
+
 def _check_on_box(equation: Equation) -> None:
     """Evaluate the functions of position once, so that their mistakes show before any run."""
     truncation = Step(equation, Solution(1, 1, 8), None).truncation
-    _ = truncation.forcing, truncation.readout, truncation.typical_start, constant_part(equation)
+    _ = truncation.forcing, truncation.typical_start
+    for quantity in equation.quantities.values():
+        constant_part(equation, quantity)
     u = np.multiply.outer([0.0, 0.3, -0.7, 2.5, 40.0], np.ones(truncation.grid.shape))
     for formula in equation.of_the_solution():
         if not np.isfinite(equation.shape(formula)(u=u, **truncation.grid.positions)).any():
             raise InputError(f"{formula.key}: it is nowhere finite. Check for a division by zero.")
 
 
-def _check_declared(given: Mapping[str, Any], declared: Mapping[str, Any]) -> None:
+def check_declared(given: Mapping[str, Any], declared: Mapping[str, Any]) -> None:
     if not isinstance(given, Mapping):
         raise InputError(f"parameters: {given!r:.60} is not a dict. Write {{name: value}}.")
     for name in given:
@@ -121,13 +151,7 @@ def load(path: str | os.PathLike[str], parameters: Mapping[str, Any] | None = No
     text, keys = read_toml(path)
     try:
         problem = Problem(**keys)
-        if parameters:
-            _check_declared(parameters, keys.get("parameters", {}))
-            problem = problem.replace(parameters=parameters)
+        problem._stated.name, problem._stated.text = path.stem, text  # noqa: SLF001
+        return varied(problem, parameters) if parameters else problem
     except InputError as error:
         raise InputError(f"{path}: {error}{_comma_hint(text, str(error))}") from None
-    inside = problem._stated  # noqa: SLF001
-    inside.name, inside.text = path.stem, text
-    values = inside.statement.parameters or {}
-    inside.overrides = {name: values[name] for name in parameters or ()}
-    return problem

@@ -9,17 +9,23 @@ from typing import Annotated, Any
 import numpy as np
 from pydantic import BeforeValidator, Field, ValidationInfo, field_validator, model_validator
 
+from mimc_dist.asking import MAX_LEVELS, MAX_TIMES, check_names
 from mimc_dist.errors import InputError
 from mimc_dist.estimand import CALLABLE
+from mimc_dist.estimator.requests import UNNAMED
+from mimc_dist.estimator.statistics import STATISTICS
+from mimc_dist.formula.parse import suggest
 from mimc_dist.problem.parameters import Parameters, check_name
 from mimc_dist.spde.model.basis import BASES
 from mimc_dist.spde.model.equation import MAX_MODES, MAX_STEPS
-from mimc_dist.spde.model.quantity import KINDS, STATISTICS
+from mimc_dist.spde.model.quantity import KINDS
 from mimc_dist.toml_files import Table, choice_of, validate
 
 MAX_POINTS = 1024
 MAX_NOISE_TERMS = 32
 MAX_FIELDS = 8
+MAX_SPECTRUM = 2**14
+_TIME_WORDS = ("final", "integral", "max")
 #: The coarsest level must leave room for the three refinements that every run makes.
 MAX_COARSEST_MODES, MAX_COARSEST_STEPS = MAX_MODES // 8, MAX_STEPS // 256
 
@@ -128,16 +134,45 @@ class OneField(Table):
     initial: Given = None
 
 
+def _when(given: object, info: ValidationInfo) -> str | list[float]:
+    """A word, or times."""
+    if isinstance(given, str) and given.strip().lower() in _TIME_WORDS:
+        return given.strip().lower()
+    if not 0 < len(times := _listed(given)) <= MAX_TIMES:
+        raise ValueError(f"it lists {len(times)} times. Give from 1 to {MAX_TIMES}")
+    try:
+        return [_constant(time, info) for time in times]
+    except ValueError:
+        if not (isinstance(given, str) and given.strip().isalpha()):
+            raise
+        hint = f"{suggest(given.strip().lower(), _TIME_WORDS)} Use one of: {', '.join(_TIME_WORDS)}"
+        raise ValueError(f"{given!r:.60} is not known.{hint}; or a list of times") from None
+
+
+def _percent(given: object) -> object:
+    is_percent = isinstance(given, str) and given.strip().endswith("%")
+    return f"({str(given).strip()[:-1]}) / 100" if is_percent else given
+
+
 class Quantity(Table):
     kind: Annotated[str, choice_of(KINDS)] = "field"
-    time: Annotated[str, choice_of(("final", "integral"))] = "final"
+    time: Annotated[str | list[float], BeforeValidator(_when)] = "final"
     phi: Given = None
     at: (
         Annotated[list[Point], Field(min_length=1, max_length=MAX_POINTS), BeforeValidator(_listed)]
         | None
     ) = None
     psi: Callable[..., Any] | None = None
+    modes: Annotated[Whole, Field(ge=1, le=MAX_SPECTRUM)] | None = None
     statistic: Annotated[str, choice_of(STATISTICS)] | None = None
+    levels: (
+        Annotated[
+            list[Number], Field(min_length=1, max_length=MAX_LEVELS), BeforeValidator(_listed)
+        ]
+        | None
+    ) = None
+    tol: Number | None = None
+    rel_tol: Annotated[Number, BeforeValidator(_percent)] | None = None
 
 
 class Hierarchy(Table):
@@ -156,21 +191,49 @@ class Statement(Table):
     #: As `Parameters` has read them.
     parameters: dict[str, Any] | None = None
     fields: Annotated[dict[str, OneField], Field(min_length=1, max_length=MAX_FIELDS)] | None = None
+    quantities: dict[str, Quantity] | None = None
 
-    @field_validator("quantity", mode="before")
+    @field_validator("quantity", "quantities", mode="before")
     @classmethod
-    def _bracket_lone_point(cls, given: Any, info: ValidationInfo) -> Any:
-        """A flat list of numbers is several points on a line, but one point in a larger box."""
-        is_line = len(info.data.get("space", Space()).lengths) == 1
-        if is_line or not isinstance(given, dict) or given.get("at") is None:
+    def _bracket_lone_points(cls, given: Any, info: ValidationInfo) -> Any:
+        if len(info.data.get("space", Space()).lengths) == 1 or not isinstance(given, dict):
             return given
-        at = _listed(given["at"])
-        is_flat = at and not any(isinstance(each, list | tuple | np.ndarray) for each in at)
-        return {**given, "at": [at]} if is_flat else given
+        if info.field_name == "quantity":
+            return _bracketed(given)
+        return {name: _bracketed(table) for name, table in given.items()}
+
+    @property
+    def tables(self) -> dict[str, Quantity]:
+        """Every quantity's, by name."""
+        return self.quantities or {UNNAMED: self.quantity}
+
+
+def _bracketed(table: Any) -> Any:
+    """A flat list of numbers is several points on a line, but one point in a larger box."""
+    at = _listed(table.get("at")) if isinstance(table, dict) else []
+    is_flat = at and not any(isinstance(each, list | tuple | np.ndarray | None) for each in at)
+    return {**table, "at": [at]} if is_flat else table
+
+
+def _check_quantities(keys: dict[str, Any]) -> None:
+    if not isinstance(tables := keys.get("quantities"), dict):
+        return
+    if "quantity" in keys:
+        raise InputError(
+            "quantity: it cannot stand beside [quantities]. Name it too, as [quantities.NAME]."
+        )
+    check_names(tables)
+    for name, table in tables.items():
+        if not isinstance(table, dict):
+            raise InputError(
+                f"quantities.{name}: each quantity needs a table with a name. Write "
+                f"[quantities.NAME] above {name}, or [quantity] if there is only one."
+            )
 
 
 def read_statement(keys: dict[str, Any]) -> tuple[Statement, Parameters]:
     _refuse_walls(keys)
+    _check_quantities(keys)
     _refuse_walls(keys.get("space"))
     fields = tuple(keys["fields"]) if isinstance(keys.get("fields"), dict) else ()
     for name in fields:
@@ -182,7 +245,10 @@ def read_statement(keys: dict[str, Any]) -> tuple[Statement, Parameters]:
 
 def as_data(statement: Statement, *, defaults: bool = False) -> dict[str, Any]:
     """Fit for JSON."""
-    return dict(_plain(_given(statement, defaults=defaults)))
+    keys = _given(statement, defaults=defaults)
+    return dict(
+        plain({key: keys[key] for key in keys if key != "quantity" or not statement.quantities})
+    )
 
 
 def _given(value: Any, *, defaults: bool = False) -> Any:
@@ -200,11 +266,12 @@ def _given(value: Any, *, defaults: bool = False) -> Any:
     }
 
 
-def _plain(value: Any) -> Any:
+def plain(value: Any) -> Any:
+    """Fit for JSON."""
     if isinstance(value, dict):
-        return {key: _plain(item) for key, item in value.items()}
+        return {key: plain(item) for key, item in value.items()}
     if isinstance(value, list):
-        return [_plain(item) for item in value]
-    if isinstance(value, str | int):
+        return [plain(item) for item in value]
+    if isinstance(value, str | int | None):
         return value
     return CALLABLE if callable(value) else float(value)

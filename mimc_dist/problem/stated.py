@@ -1,6 +1,7 @@
 """A problem as an `Estimand`."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -8,13 +9,16 @@ import numpy as np
 
 from mimc_dist.arrays import Floats
 from mimc_dist.errors import InputError
-from mimc_dist.estimand import Data, Prepared, shaped_like
+from mimc_dist.estimand import SEVERAL, Data, Prepared, shaped_like
 from mimc_dist.estimator.a_priori import Theory
+from mimc_dist.estimator.moments import padded_sum
+from mimc_dist.estimator.requests import UNNAMED, Request
 from mimc_dist.problem.schema import Statement, as_data
 from mimc_dist.settings import Settings
 from mimc_dist.spde.levels import Levels
 from mimc_dist.spde.model import field
 from mimc_dist.spde.model.equation import Equation
+from mimc_dist.spde.model.quantity import Quantity
 from mimc_dist.spde.tuning.features import quadrature_warnings
 from mimc_dist.spde.tuning.regularity import Regularity, regularity
 from mimc_dist.spde.tuning.tune import Tuning, tune
@@ -23,6 +27,8 @@ from mimc_dist.spde.tuning.tune import Tuning, tune
 _TUNING_SHARE = 0.1
 #: A smaller kappa or nu is zero, as far as it can be read from a finite rank.
 _LEAST_EXPONENT = 0.01
+#: With no absolute tolerance, a quadrature error is judged against this one.
+_WITHOUT_TOL = 1e-3
 
 
 @dataclass
@@ -34,11 +40,16 @@ class StatedProblem:
     overrides: Data | None = None
 
     def __post_init__(self) -> None:
-        self.directions, self.outputs = 2, self.equation.quantity.outputs
+        self.directions, only = 2, self.equation.quantities.get(UNNAMED)
+        self.outputs = only.entries(0) if only and not (only.is_field or only.psi) else None
 
     def label(self) -> Data:
         problem = as_data(self.statement, defaults=True)
-        return {"name": self.name, "quantity": self.statement.quantity.kind, "problem": problem}
+        kind = SEVERAL if self.statement.quantities else self.statement.quantity.kind
+        return {"name": self.name, "quantity": kind, "problem": problem}
+
+    def requests(self) -> dict[str, Request]:
+        return {name: quantity.request for name, quantity in self.equation.quantities.items()}
 
     def check(self, settings: Settings) -> None:
         if settings.schedule != "adaptive" and not self.equation.is_the_papers:
@@ -47,7 +58,13 @@ class StatedProblem:
                 "systems, time, random parameters or negative eigenvalues, so its schedules "
                 "have no sample counts for this problem. Use the adaptive schedule."
             )
-        if settings.schedule == "reduced" and not self.equation.quantity.is_linear:
+        only = self.equation.quantities.get(UNNAMED)
+        if settings.schedule != "adaptive" and not (only and only.is_the_papers):
+            raise InputError(
+                "schedule: the paper's schedules are for the mean of one [quantity], with no "
+                "maximum and no list of times. Use the adaptive schedule."
+            )
+        if settings.schedule == "reduced" and not (only and only.is_linear):
             raise InputError("schedule: reduced holds for linear quantities only. Use a-priori.")
         if settings.schedule != "adaptive" and self.theory(settings) is None:
             raise InputError(
@@ -60,7 +77,8 @@ class StatedProblem:
         return found._replace(kappa=settings.kappa or found.kappa, nu=settings.nu or found.nu)
 
     def theory(self, settings: Settings) -> Theory | None:
-        if not self.equation.is_the_papers:
+        quantities = self.equation.quantities.values()
+        if not (self.equation.is_the_papers and all(each.is_the_papers for each in quantities)):
             return None
         kappa, nu, _ = self._regularity(settings)
         rates = (settings.weak_rates[0], settings.weak_rates[1]) if settings.weak_rates else None
@@ -69,23 +87,37 @@ class StatedProblem:
     def tune(self, settings: Settings) -> Data:
         steps, modes = self.statement.hierarchy.steps, self.statement.hierarchy.modes
         control, budget = settings.control_variate, _TUNING_SHARE * (settings.max_work or math.inf)
-        return tune(self.equation, steps, modes, control_variate=control, budget=budget).stored()
+        served = self._each(lambda q: replace(q, request=settings.serving(q.request)))
+        return tune(served, steps, modes, control_variate=control, budget=budget).stored()
+
+    def _each(self, change: Callable[[Quantity], Quantity]) -> Equation:
+        quantities = {name: change(each) for name, each in self.equation.quantities.items()}
+        return replace(self.equation, quantities=quantities)
 
     def prepare(self, settings: Settings, tuning: Data | None) -> Prepared:
         equation, tuned = self.equation, Tuning.restore(tuning or {})
-        if equation.quantity.jumps and not tuned.sub_cells:
-            equation = replace(equation, quantity=replace(equation.quantity, sub_cells=False))
+        if not tuned.sub_cells:
+            equation = self._each(lambda quantity: replace(quantity, sub_cells=False))
+        tols = [settings.serving(request).tol for request in self.requests().values()]
+        tol = min(filter(None, tols), default=_WITHOUT_TOL)
         facts = {
             "hierarchy": {"steps": tuned.steps, "modes": tuned.modes},
             "control_variate": tuned.slope,
-            "warnings": [*tuned.warnings, *quadrature_warnings(equation, settings.tol)],
+            "warnings": [*tuned.warnings, *quadrature_warnings(equation, tol)],
         }
         levels = Levels(equation, tuned, self._regularity(settings))
-        picture = partial(field.picture, equation.basis) if equation.quantity.is_field else None
-        return Prepared(levels.hierarchy(), tuned.work, facts, picture)
+        fields = {name: each.request for name, each in equation.quantities.items() if each.is_field}
+        pictures = {
+            name: partial(field.picture, equation.basis, each) for name, each in fields.items()
+        }
+        return Prepared(levels.hierarchy(), tuned.work, facts, pictures)
 
     def distance(self, estimate: Floats, truth: Floats) -> float:
-        if self.equation.quantity.is_field:
-            size = max(estimate.size, truth.size)
-            estimate, truth = (np.pad(v.ravel(), (0, size - v.size)) for v in (estimate, truth))
-        return float(np.linalg.norm(estimate - shaped_like(estimate, truth)))
+        quantity = self.equation.quantities[UNNAMED]
+        if quantity.is_field and truth.size % quantity.entries(1) == 0:
+            axis = int(bool(quantity.request.times))
+            truth = truth.reshape(*estimate.shape[:axis], -1, *estimate.shape[axis + 1 :])
+            gap = padded_sum([estimate, -truth])
+        else:
+            gap = estimate - shaped_like(estimate, truth)
+        return float(np.linalg.norm(gap) / quantity.request.averaging)

@@ -4,19 +4,23 @@ import re
 from collections.abc import Callable
 from typing import Any
 
+from mimc_dist.asking import request_of
 from mimc_dist.errors import InputError
 from mimc_dist.formula import tree
 from mimc_dist.formula.formula import Formula
 from mimc_dist.formula.scope import Scope
 from mimc_dist.formula.spelling import FormulaError
+from mimc_dist.problem import schema
 from mimc_dist.problem.on_coefficients import OnCoefficients
 from mimc_dist.problem.parameters import Parameters
 from mimc_dist.problem.schema import POINTWISE_NOISE, Multiplicative, OneField, Statement
 from mimc_dist.spde.model.basis import COORDINATES, Basis
 from mimc_dist.spde.model.equation import Equation, Field, NoiseTerm
 from mimc_dist.spde.model.field import points_in
-from mimc_dist.spde.model.quantity import KINDS, STATISTICS, Quantity
+from mimc_dist.spde.model.quantity import KINDS, MAX_ENTRIES, Quantity
 
+#: Every run has solutions with this many times the modes of its coarsest.
+_REFINED = 8
 _MODE = ("k", "w", "lambda")
 #: Where an equation of one field keeps what a system has under [fields.NAME].
 _KEYS_OF_ONE = {
@@ -73,7 +77,7 @@ class _Translator:
             fields=tuple(self._field(name, given) for name, given in fields.items()),
             noise_terms=tuple(map(self._noise_term, noise.multiplicative)),
             coefficient_drift=self._on_coefficients("drift.coefficients", drift.coefficients),
-            quantity=self._quantity(),
+            quantities=self._quantities(),
             is_stratonovich=noise.calculus == "stratonovich",
             laws=tuple(self._parameters.laws.values()),
         )
@@ -138,33 +142,65 @@ class _Translator:
         least = self._statement.hierarchy.modes or 4
         return None if given is None else OnCoefficients(key, given, least, key.startswith("drift"))
 
-    def _quantity(self) -> Quantity:
-        given, names = self._statement.quantity, self._names
-        kind, values = KINDS[given.kind], {key: getattr(given, key) for key in ("phi", "at", "psi")}
-        # Any other kind reads one field: that which `phi` names, or else u, or else the first.
-        field = names.index("u") if "u" in names else 0
-        if kind.needs != "phi" and isinstance(given.phi, str) and given.phi.strip() in names:
-            field, values["phi"] = names.index(given.phi.strip()), None
-        for key, value in values.items():
-            if value is None and key == kind.needs:
-                raise InputError(
-                    f'quantity.{key}: it is missing, and kind = "{given.kind}" needs it. Add it.'
-                )
-            if value is not None and key != kind.needs:
-                user = next(name for name, each in KINDS.items() if each.needs == key)
-                raise InputError(
-                    f'quantity.{key}: kind = "{given.kind}" would ignore it. '
-                    f'Set kind = "{user}", or remove {key}.'
-                )
-        readers: dict[str, Callable[[str, Any], object]] = {
-            "phi": lambda key, phi: _read(key, phi, self._of_the_solution(derivatives=True)),
-            "at": lambda key, at: points_in(self._basis, at, key),
-            "psi": self._on_coefficients,
+    def _quantities(self) -> dict[str, Quantity]:
+        found = {
+            name: self._quantity(f"quantities.{name}" if name else "quantity", table)
+            for name, table in self._statement.tables.items()
         }
-        value = kind.needs and readers[kind.needs](f"quantity.{kind.needs}", values[kind.needs])
-        over_time, statistic = given.time == "integral", STATISTICS[given.statistic or "mean"]
-        parts = kind.parts(value, self._basis)
-        quantity = Quantity(**parts, field=field, over_time=over_time, statistic=statistic)
-        if statistic and quantity.is_field:
-            raise InputError('quantity.statistic: a field has only its mean. Set kind = "points".')
-        return quantity
+        modes = _REFINED * (self._statement.hierarchy.modes or 4)
+        if (entries := sum(each.entries(modes) for each in found.values())) > MAX_ENTRIES:
+            raise InputError(
+                f"{'quantities' if self._statement.quantities else 'quantity'}: times x points or "
+                f"modes x levels come to {entries:,} numbers or more, and the limit is "
+                f"{MAX_ENTRIES:,}. Ask for fewer."
+            )
+        return found
+
+    def _quantity(self, key: str, given: schema.Quantity) -> Quantity:
+        kind, names = KINDS[given.kind], self._names
+        # With no phi it reads the field called u, or else the first.
+        field, phi = names.index("u") if "u" in names else 0, None
+        if "phi" not in kind.needs and isinstance(given.phi, str) and given.phi.strip() in names:
+            field = names.index(given.phi.strip())
+        elif given.phi is not None and kind.takes_phi:
+            phi = _read(f"{key}.phi", given.phi, self._of_the_solution(derivatives=True))
+        elif given.phi is not None:
+            raise InputError(f'{key}.phi: kind = "{given.kind}" would ignore it. Remove it.')
+        _check_needs(key, given)
+        readers: dict[str, Callable[[], object]] = {
+            "phi": lambda: phi,
+            "at": lambda: points_in(self._basis, given.at or [], f"{key}.at"),
+            "psi": lambda: self._on_coefficients(f"{key}.psi", given.psi),
+            "modes": lambda: given.modes,
+        }
+        parts: dict[str, Any] = {"phi": phi, "field": field} | kind.parts(
+            *(readers[word]() for word in kind.needs)
+        )
+        time = given.time if isinstance(given.time, str) else "listed"
+        times = None if isinstance(given.time, str) else self._within_the_run(key, given.time)
+        return Quantity(**parts, time=time, request=request_of(key, given, given.kind, times))
+
+    def _within_the_run(self, key: str, times: list[float]) -> list[float]:
+        end = self._statement.final_time
+        for time in times:
+            if not 0 <= time <= end * (1 + 1e-12):
+                raise InputError(
+                    f"{key}.time: {time:g} is not between 0 and final_time, which is {end:g}. "
+                    "Remove it, or change final_time."
+                )
+        return times
+
+
+def _check_needs(key: str, given: schema.Quantity) -> None:
+    needs = KINDS[given.kind].needs
+    for word in ("phi", "at", "psi", "modes"):
+        if getattr(given, word) is None and word in needs:
+            raise InputError(
+                f'{key}.{word}: it is missing, and kind = "{given.kind}" needs it. Add it.'
+            )
+        if getattr(given, word) is not None and word not in (*needs, "phi"):
+            user = next(name for name, each in KINDS.items() if word in each.needs)
+            raise InputError(
+                f'{key}.{word}: kind = "{given.kind}" would ignore it. '
+                f'Set kind = "{user}", or remove {word}.'
+            )

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from mimc_dist.arrays import Floats
+from mimc_dist.asking import check_unnamed
 from mimc_dist.errors import InputError
 from mimc_dist.estimand import Data, Estimand
 from mimc_dist.execution.placement import Placement
@@ -122,6 +123,7 @@ def _row(label: str, results: list[Snapshot], truth: Floats, estimand: Estimand)
     def rms(values: list[Any]) -> float:
         return math.hypot(*values) / math.sqrt(len(values))
 
+    check_unnamed(list(results[0].quantities), "compare")
     first, short = results[0], (each.status for each in results if each.status != "converged")
     return {
         "label": label,

@@ -1,8 +1,10 @@
 """The loop that every method, schedule and study runs: draw, merge, decide, repeat."""
 
 import uuid
+from collections.abc import Generator
 from contextlib import closing, suppress
 from dataclasses import replace
+from typing import TypeVar
 
 from mimc_dist.errors import MimcError
 from mimc_dist.estimand import Estimand, lacks_code
@@ -20,6 +22,11 @@ from mimc_dist.store.header import versions
 from mimc_dist.store.results import resume_command
 from mimc_dist.store.snapshot import Snapshot
 
+T = TypeVar("T")
+#: A run in progress. For each turn it is sent the seconds that it may wait for a result.
+Turns = Generator[None, float, T]
+PATIENCE = 0.1
+
 
 class RunInterrupted(KeyboardInterrupt):
     def __init__(self, snapshot: Snapshot) -> None:
@@ -28,12 +35,12 @@ class RunInterrupted(KeyboardInterrupt):
 
 def _drive(
     run: Run, dispatcher: Dispatcher, limits: Limits, recorder: Recorder, signals: Signals
-) -> str:
+) -> Turns[str]:
     """Run to the end, and say why it ended."""
     ledger = run.ledger
     while not signals.received:
         if ledger.is_complete() and not dispatcher.is_rechecking:
-            decision = run.schedule.next(ledger.needed(), ledger.plan.ahead, limits.work())
+            decision = run.schedule.next(ledger.needed(), ledger.plan, limits.work())
             if not isinstance(decision, Plan):
                 return limits.binding() if decision == "budget" else decision
             ledger.begin(decision)
@@ -42,30 +49,42 @@ def _drive(
             return reason
         dispatcher.top_up()
         recorder.tick()
-        dispatcher.take_results()
+        dispatcher.take_results((yield))
     return "interrupted"
 
 
 def execute(run: Run, earlier: Snapshot, session: Session, folder: Folder | None) -> Snapshot:
     """Continue from the run's ledger and `earlier`. However it ends, it is saved to `folder`."""
-    pool = open_pool(session.cluster, run.hierarchy)
-    with session.signals.deferred(), closing(pool):
+    if session.cluster:
+        session.cluster.await_workers()
+    with session.signals.deferred(), closing(turns(run, earlier, session, folder)) as going:
+        try:
+            next(going)
+            while True:
+                going.send(PATIENCE)
+        except StopIteration as end:
+            snapshot: Snapshot = end.value
+    if snapshot.status == "interrupted":
+        raise RunInterrupted(snapshot)
+    return snapshot
+
+
+def turns(run: Run, earlier: Snapshot, session: Session, folder: Folder | None) -> Turns[Snapshot]:
+    """The same, a turn at a time, so that several runs can share a thread."""
+    with closing(open_pool(session.cluster, run.hierarchy)) as pool:
         dispatcher = Dispatcher(run.hierarchy, run.settings.seed, run.ledger, pool)
         limits = Limits(run, dispatcher, session.started)
         recorder = Recorder(run, earlier, limits, session, folder)
         if lacks_code(run.estimand.label()["problem"]):  # Did it draw the stored samples?
             dispatcher.recheck()
         try:
-            status = _drive(run, dispatcher, limits, recorder, session.signals)
+            status = yield from _drive(run, dispatcher, limits, recorder, session.signals)
         except MimcError:
             with suppress(MimcError):
                 recorder.finish("failed")
             raise
         with uninterrupted():
-            snapshot = recorder.finish(status)
-    if status == "interrupted":
-        raise RunInterrupted(snapshot)
-    return snapshot
+            return recorder.finish(status)
 
 
 def announce(
@@ -83,7 +102,9 @@ def announce(
     snapshot = replace(
         stored,
         status="running",
-        tol=settings.tol,
+        tol=stored.tol if stored.quantities else settings.tol,
+        confidence=settings.confidence,
+        problem=given["problem"],
         activity="preparing (the first run on a machine also compiles its kernels)",
         warnings=[],
         workers=0,

@@ -10,6 +10,9 @@ from mimc_dist.runs.run import Run
 
 #: Past its time limit, a run waits this long for its pilot samples, to have any answer at all.
 _GRACE = 60.0
+#: The first batches are mostly overhead. Their pace sets no limit until they have taken so many
+#: seconds, or this share of those that are left.
+_TO_TIME, _TO_TIME_SHARE = 0.3, 0.02
 #: A forecast that rests on extrapolated bias ends a run only after this many rounds and seconds.
 _PATIENCE_ROUNDS, _PATIENCE_SECONDS = 3, 10.0
 
@@ -26,7 +29,8 @@ class Limits:
 
     def _work_in_time(self) -> float:
         pace, slots = self.dispatcher.pace.overall, self.dispatcher.crew.slots
-        if not (pace and slots):
+        is_rough = self.dispatcher.pace.seconds < min(_TO_TIME, _TO_TIME_SHARE * self._time_left())
+        if is_rough or not (pace and slots):
             return math.inf
         return self.run.ledger.work() + 0.9 * max(self._time_left(), 0) * slots / pace
 
@@ -47,8 +51,11 @@ class Limits:
     def projected_work(self) -> float:
         """An early plan may stop short of the tolerance, which only a budget excuses."""
         plan, settings = self.run.ledger.plan, self.run.settings
-        has_budget = settings.max_time or settings.max_work
-        return plan.projected_work if has_budget else max(plan.projected_work, plan.certain_work)
+        return (
+            plan.projected_work
+            if settings.has_budget
+            else max(plan.projected_work, plan.certain_work)
+        )
 
     def seconds_left(self) -> float | None:
         """None until the pilot samples have shown what the run will take."""
@@ -60,7 +67,7 @@ class Limits:
 
     def forecast_warnings(self) -> list[str]:
         warnings = []
-        if not self.run.ledger.plan.reachable:
+        if not self.run.ledger.plan.reachable and self.run.has_tolerances:
             warnings.append(
                 "The tolerance looks out of reach: the differences decay too slowly for the finest "
                 "resolution allowed to remove the bias. Loosen the tolerance."
@@ -85,7 +92,7 @@ class Limits:
         ledger, settings = self.run.ledger, self.run.settings
         if self._time_left() < 0 and (self._has_pilots() or self._time_left() < -_GRACE):
             return "max_time"
-        if settings.max_time or settings.max_work:
+        if settings.has_budget:
             return None
         plan, busy = ledger.plan, self.dispatcher.pace.seconds
         is_endless = (self.seconds_left() or 0.0) > YEAR

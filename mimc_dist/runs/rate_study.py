@@ -12,6 +12,7 @@ from mimc_dist.estimator.fixed import Fixed
 from mimc_dist.estimator.lattice import Lattice, box
 from mimc_dist.estimator.moments import Moments, sum_of_means
 from mimc_dist.estimator.rate_fit import TwoPlanes, fit_two_planes
+from mimc_dist.estimator.requests import UNNAMED
 from mimc_dist.estimator.schedule import Measured
 from mimc_dist.execution.placement import Placement
 from mimc_dist.hierarchies import Hierarchy, with_solutions
@@ -116,7 +117,8 @@ def _carry_out(
 
 
 def _findings(run: Run, hierarchy: Hierarchy, corner: Index, snapshot: Snapshot) -> Data:
-    measured, lattice = run.ledger.everything(), hierarchy.lattice
+    measured = {index: m.apart().get(UNNAMED, m) for index, m in run.ledger.everything().items()}
+    lattice = hierarchy.lattice
     solution = measured.pop((*corner, 1), None)
     measured = {index[: len(corner)]: moments for index, moments in measured.items()}
     rows = [_row(index, moments, hierarchy) for index, moments in measured.items()]

@@ -5,7 +5,12 @@ import time
 from dataclasses import replace
 from typing import Any, cast
 
-from mimc_dist.estimator.schedule import Assessment, Row
+import numpy as np
+
+from mimc_dist.estimator.joint import Answer
+from mimc_dist.estimator.requests import UNNAMED
+from mimc_dist.estimator.schedule import Measured, Row
+from mimc_dist.estimator.statistics import quantiles
 from mimc_dist.execution.dispatcher import Dispatcher
 from mimc_dist.runs.limits import Limits
 from mimc_dist.runs.run import Run
@@ -17,6 +22,9 @@ from mimc_dist.store.snapshot import IndexRow, Moment, Snapshot
 #: Seconds between snapshots and between saves, unless they take more than a small share of that.
 _SHOW_EVERY, _SAVE_EVERY, _SHARE = 0.5, 2.0, 0.01
 _PICTURE_EVERY, _MOST_HISTORY, _MOST_NOTES = 2.0, 400, 20
+#: The quantiles that are given of a distribution function.
+_CHANCES = (0.05, 0.25, 0.5, 0.75, 0.95)
+_ERRORS = ("rmse", "bias", "std_error", "tol")
 
 
 class Recorder:
@@ -31,7 +39,8 @@ class Recorder:
         self._history = list(earlier.history)
         self._next_show = self._next_save = time.monotonic() + 0.1
         self._round, self._work = self._run.ledger.round, 0.0
-        self._picture, self._next_picture = earlier.picture, 0.0
+        self._pictures: dict[str, dict[str, Any]] = {}
+        self._next_picture = 0.0
 
     def tick(self) -> None:
         """Called at every turn of the loop; it acts when the time has come."""
@@ -86,33 +95,70 @@ class Recorder:
             ],
             warnings=self._base.warnings + (self._limits.forecast_warnings() if is_open else []),
         )
-        if assessment := run.schedule.assess(measured):
-            snapshot = replace(snapshot, **self._findings(assessment, snapshot, is_open))
+        if answers := run.schedule.assess(measured, ledger.plan):
+            snapshot = replace(snapshot, **self._findings(answers, measured, snapshot, is_open))
         return snapshot
 
     def _findings(
-        self, assessment: Assessment, snapshot: Snapshot, is_open: bool
+        self, answers: dict[str, Answer], measured: Measured, snapshot: Snapshot, is_open: bool
     ) -> dict[str, Any]:
-        estimate = assessment.estimate
-        errors = {key: getattr(assessment, key) for key in ("rmse", "bias", "std_error")}
-        value = None if estimate.ndim else float(estimate)
+        if snapshot.status != "running" or time.monotonic() > self._next_picture:
+            drawn = self._run.prepared.pictures.items()
+            self._pictures = {name: draw(answers[name].estimate) for name, draw in drawn}
+            self._next_picture = time.monotonic() + _PICTURE_EVERY
+        each = {name: self._stated(name, answer) for name, answer in answers.items()}
+        # One with no tolerance leads once the others have met theirs.
+        leading = max(
+            answers, key=lambda n: answers[n].rmse / tol if (tol := answers[n].tol) else 1
+        )
+        found, errors = answers[leading].assessment, {key: each[leading][key] for key in _ERRORS}
+        own = each.get(UNNAMED) or errors | {"quantities": each, "leading": leading}
+        value = own.get("estimate") if isinstance(own.get("estimate"), float) else None
         moment = {"seconds": snapshot.seconds, "work": snapshot.work, "estimate": value, **errors}
         self._remember(cast(Moment, moment | {"workers": snapshot.workers}))
-        is_due = snapshot.status != "running" or time.monotonic() > self._next_picture
-        if is_due and self._run.prepared.picture:
-            self._picture = self._run.prepared.picture(estimate)
-            self._next_picture = time.monotonic() + _PICTURE_EVERY
-        return {
-            "estimate": estimate.tolist(),
-            **errors,
-            "indices": [self._row(row, is_open) for row in assessment.rows if row.counted],
-            "probes": [self._row(row, is_open) for row in assessment.rows if not row.counted],
-            "weak_rates": [None if math.isnan(rate) else rate for rate in assessment.weak_rates],
-            "variance_rates": assessment.variance_rates,
-            "picture": self._picture,
+        rows = found.rows + self._rows_of_others(answers, leading, measured)
+        warnings = [
+            f"{name}: {text}" if name else text for name in each for text in answers[name].warnings
+        ]
+        return own | {
+            "indices": [self._row(row, is_open) for row in rows if row.counted],
+            "probes": [self._row(row, is_open) for row in rows if not row.counted],
+            "weak_rates": [None if math.isnan(rate) else rate for rate in found.weak_rates],
+            "variance_rates": found.variance_rates,
             "history": list(self._history),
-            "warnings": snapshot.warnings + assessment.warnings,
+            "warnings": snapshot.warnings + warnings,
         }
+
+    def _stated(self, name: str, answer: Answer) -> dict[str, Any]:
+        """The fields of a snapshot that are `OF_A_QUANTITY`."""
+        request, found = self._run.schedule.request_for(name), None
+        if request.levels and name not in self._pictures:
+            values = np.moveaxis(quantiles(answer.estimate, request.levels, _CHANCES), -1, 0)
+            known = np.where(np.isnan(values), np.array(None), values)
+            found = dict(zip(map(str, _CHANCES), known.tolist(), strict=True))
+        return {
+            "estimate": answer.estimate.tolist(),
+            **{key: getattr(answer, key) for key in _ERRORS},
+            "interval": [end.tolist() for end in answer.interval],
+            "quantity": request.kind,
+            "statistic": request.statistic,
+            "times": list(request.times),
+            "levels": list(request.levels),
+            "quantiles": found,
+            "picture": self._pictures.get(name),
+        }
+
+    def _rows_of_others(
+        self, answers: dict[str, Answer], leading: str, measured: Measured
+    ) -> list[Row]:
+        """The leading quantity as it was measured on the indices that only others use."""
+        used = {row.index: row.counted for each in answers.values() for row in each.assessment.rows}
+        rows = []
+        for index in sorted(used.keys() - {row.index for row in answers[leading].assessment.rows}):
+            moments = measured[index].apart()[leading]
+            size = self._run.ledger.lattice.size(moments.mean)
+            rows.append(Row(index, moments, size, moments.variance, used[index]))
+        return rows
 
     def _remember(self, moment: Moment) -> None:
         history = self._history

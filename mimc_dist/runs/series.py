@@ -15,9 +15,7 @@ from mimc_dist.settings import Settings
 from mimc_dist.store.folder import HEADER, MOMENTS, Folder
 from mimc_dist.store.header import check_same_problem, stored_settings
 from mimc_dist.store.results import stored_snapshot
-from mimc_dist.store.snapshot import Snapshot
-
-_UNFINISHED = ("running", "interrupted", "failed")
+from mimc_dist.store.snapshot import UNFINISHED, Snapshot
 
 
 class Runner:
@@ -45,7 +43,7 @@ class Runner:
                 "edited. Undo that to resume, or start a new study."
             )
         run, stored = reopen(part, self._estimand, settings), stored_snapshot(part)
-        finished = stored if stored and stored.status not in _UNFINISHED else None
+        finished = stored if stored and stored.status not in UNFINISHED else None
         if finished and not self._is_unproven:
             return finished
         earlier = announce(self._estimand, settings, session, part, stored)

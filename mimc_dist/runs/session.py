@@ -3,7 +3,7 @@
 import signal
 import sys
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING
@@ -61,7 +61,8 @@ class Session:
     home: Folder | None
     #: None samples in this process.
     cluster: "Cluster | None" = None
-    observers: list[Observer] = field(default_factory=list)
+    terminal: Observer | None = None
+    page: Observer | None = None
     #: The address of the live page.
     dashboard: str | None = None
     #: Lines to show once, besides a snapshot's own.
@@ -70,8 +71,17 @@ class Session:
     def show(self, snapshot: Snapshot) -> None:
         if self.hints:
             snapshot = replace(snapshot, hints=[*snapshot.hints, *self.hints])
-        for observer in self.observers:
+        for observer in filter(None, (self.terminal, self.page)):
             observer(snapshot)
+
+    def watched_if(self, is_in_view: Callable[[], bool]) -> "Session":
+        """For one of several runs at once. The terminal has room for only one of them."""
+
+        def terminal(snapshot: Snapshot) -> None:
+            if self.terminal and is_in_view():
+                self.terminal(snapshot)
+
+        return replace(self, terminal=terminal)
 
 
 @contextmanager
@@ -84,14 +94,14 @@ def open_session(placement: Placement, home: Folder | None = None) -> Iterator[S
     with ExitStack() as stack:
         session = Session(stack.enter_context(Signals().installed()), time.monotonic(), home)
         if progress:
-            session.observers.append(stack.enter_context(show_progress()))
+            session.terminal = stack.enter_context(show_progress())
         session.cluster = stack.enter_context(placement.open())
         if session.cluster:
             from mimc_dist.monitor.live.feed import feed_dashboard  # imports Dask
 
             link = session.cluster.dashboard  # first, since mounting the page keeps it waiting
             feed = stack.enter_context(feed_dashboard(session.cluster.client))
-            session.observers.append(feed)
+            session.page = feed
             # A local cluster is sure to have what the page needs, so its start is not held up.
             if any((placement.client, placement.scheduler, placement.cluster)):
                 feed.mounted.wait(_MOUNT_SECONDS)

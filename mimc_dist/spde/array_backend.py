@@ -4,40 +4,51 @@ It serves what the kernels cannot: callables that could not be traced, functions
 coefficients, and whole sample paths.
 """
 
-from collections.abc import Iterable, Iterator
-from dataclasses import replace
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
 from mimc_dist.arrays import Floats
-from mimc_dist.errors import InputError
 from mimc_dist.formula import tree
 from mimc_dist.spde.kernels.entry import normals, parameters
+from mimc_dist.spde.model import quantity as quantities
 from mimc_dist.spde.model.equation import Equation
-from mimc_dist.spde.model.quantity import Quantity
-from mimc_dist.spde.scheme.stages import Evaluate, Part, Project, Stage, ToValues, noise_name
-from mimc_dist.spde.scheme.step import Coupled, Solution, Step, Term
+from mimc_dist.spde.scheme import stages as named
+from mimc_dist.spde.scheme.stages import Part, Stage, noise_name
+from mimc_dist.spde.scheme.step import Coupled, Readings, Solution, Step, Term
+from mimc_dist.spde.scheme.truncation import decay_integral
+
+_REDUCTIONS: dict[str, Callable[[Floats], Floats]] = {
+    "entries": lambda values: values,
+    "squares": np.square,
+    "sum": lambda values: values.sum(axis=1, keepdims=True),
+    "sum_of_squares": lambda values: (values**2).sum(axis=1, keepdims=True),
+    "largest": lambda values: values.max(axis=1, keepdims=True),
+}
+#: Sample paths are drawn so many coefficients at a time.
+_AT_ONCE = 2**18
 
 
 class State:
     """Some samples of one solution, `taken` steps on, and what stages have computed of them."""
 
-    def __init__(self, step: Step, x: Floats, drawn: Floats, taken: int = 0) -> None:
+    def __init__(
+        self, step: Step, x: Floats, drawn: Floats, taken: int = 0, y: Floats | None = None
+    ) -> None:
         """`drawn` holds their random parameters: (samples, parameters)."""
-        self.step, self.taken, self.x, self.y = step, taken, x, x
-        axes = (1,) * step.equation.basis.dimensions
-        self._drawn = {tree.random_name(j): p.reshape(-1, *axes) for j, p in enumerate(drawn.T)}
-        self._known = self._of(x)
+        self.step, self.taken, self.x, self.y = step, taken, x, x if y is None else y
+        self._drawn, axes = drawn, (1,) * step.equation.basis.dimensions
+        self._known = {tree.random_name(j): p.reshape(-1, *axes) for j, p in enumerate(drawn.T)}
+        self._known |= {tree.field_name(j): x[:, j :: step.fields] for j in range(step.fields)}
+        self._known |= {named.STATE: x, named.CONTROLLED: self.y}
 
     @classmethod
-    def at_the_start(cls, step: Step, z: Floats, drawn: Floats) -> "State":
+    def at_the_start(cls, step: Step, z: Floats, drawn: Floats) -> State:
         x = step.truncation.start_mean + step.truncation.spectrum.start_std * z[:, : step.size]
         state = cls(step, x, drawn)
         return cls(step, x + state.term(step.start), drawn) if step.start else state
-
-    def _of(self, x: Floats) -> dict[str, Floats]:
-        fields = self.step.fields
-        return {tree.field_name(j): x[:, j::fields] for j in range(fields)} | self._drawn
 
     def _sum(self, parts: list[Part]) -> Floats:
         nothing = np.zeros((len(self.x), self.step.modes))
@@ -45,15 +56,28 @@ class State:
 
     def _run(self, stages: list[Stage]) -> None:
         for stage in stages:
-            grid = self.step.truncation.grid
-            match stage:
-                case ToValues(target, parts, differentiating):
-                    self._known[target] = differentiating.to_values(self._sum(parts))
-                case Evaluate(target, program):
-                    values = program(self._known, self.taken)
-                    self._known[target] = np.broadcast_to(values, (len(self.x), *grid.shape))
-                case Project(target, source):
-                    self._known[target] = grid.to_coefficients(self._known[source])
+            self._known[stage.target] = self._result(stage)
+
+    def _result(self, stage: Stage) -> Floats:
+        grid, known, count = self.step.truncation.grid, self._known, len(self.x)
+        match stage:
+            case named.ToValues(_, parts, differentiating):
+                return differentiating.to_values(self._sum(parts))
+            case named.Evaluate(_, program, 0):
+                return np.broadcast_to(program(known, self.taken), (count, *grid.shape))
+            case named.Evaluate(_, program, points):
+                flat = {name: values.reshape(count, -1) for name, values in known.items()}
+                return np.broadcast_to(program(flat), (count, points))
+            case named.AverageInCells(_, program, offsets, moved):
+                u, rises = known[moved], grid.rises(known[moved])
+                total = sum(program(known | {moved: u + offset * rises}) for offset in offsets)
+                return np.broadcast_to(np.divide(total, len(offsets)), (count, *grid.shape))
+            case named.Project(_, source):
+                return grid.to_coefficients(known[source])
+            case named.Combine(_, parts):
+                return self._sum(parts)
+            case named.ToPoints(_, source, where, matrix):
+                return np.asarray(known[source][:, where] @ matrix.T)
 
     def term(self, term: Term) -> Floats:
         self._run(term.stages)
@@ -81,78 +105,96 @@ class State:
             factor += weights * formula(u=shifted)
         return factor * xi
 
-    def advance(self, xi: Floats) -> None:
-        step, x, f = self.step, self.x, self.drift()
-        self.x = step.decay * x + step.phi * f + self.noise(xi[:, : step.size])
-        if step.control is None:
-            self.y = self.x
-        else:
-            self.y = step.decay * self.y + step.phi * (f + step.control * (self.y - x))
-        self.taken, self._known = self.taken + 1, self._of(self.x)
+    def advanced(self, xi: Floats, length: float | None = None) -> State:
+        """After a whole step, or a shorter one of that `length`."""
+        step, x, f, y = self.step, self.x, self.drift(), None
+        decay, phi, rates = step.decay, step.phi, step.truncation.spectrum.eigenvalues
+        if length is not None:
+            decay, phi = np.exp(-rates * length), decay_integral(rates, length)
+        if step.control is not None:
+            y = decay * self.y + phi * (f + step.control * (self.y - x))
+        x = decay * x + phi * f + self.noise(xi[:, : step.size])
+        return State(step, x, self._drawn, self.taken + 1, y)
 
-    def observe(self, quantity: Quantity) -> Floats:
-        step, readout = self.step, self.step.truncation.readout
-        x, y = self.x[:, step.observed], self.y[:, step.observed]
-        if quantity.psi or quantity.is_field:
-            return np.asarray(quantity.psi(x)) if quantity.psi else y
-        total = np.zeros((len(x), 1)) if readout is None else y @ readout.T
-        if step.square:
-            total[:, 0] += step.square * (x**2).sum(axis=1)
-        if step.integrand:
-            (stages, phi, offsets, moved), grid = step.integrand, step.truncation.grid
-            self._run(stages)
-            places: Iterable[dict[str, Floats]] = [self._known]
-            if moved:
-                u, rises = self._known[moved], grid.rises(self._known[moved])
-                places = (self._known | {moved: u + offset * rises} for offset in offsets)
-            values = np.broadcast_to(sum(phi(place) for place in places), (len(x), *grid.shape))
-            total[:, 0] += grid.cell / len(offsets) * values.reshape(len(x), -1).sum(axis=1)
+    def read(self, name: str) -> Floats:
+        """A quantity's values: (samples, size), or what a function of the coefficients gives."""
+        quantity, gauge = self.step.equation.gauged[name], self.step.gauges[name]
+        if quantity.psi:
+            total = np.array(quantity.psi(self.x[:, quantity.observed(self.step.fields)]), float)
+        else:
+            self._run(gauge.stages)
+            total = np.zeros((len(self.x), gauge.size))
+            for reduction, source, where, weight in gauge.readings:
+                values = _REDUCTIONS[reduction](
+                    self._known[source].reshape(len(total), -1)[:, where]
+                )
+                total[:, : values.shape[1]] += weight * values
+            total = total if gauge.readout is None else total @ gauge.readout.T
+        total[~np.isfinite(self.x).all(axis=1)] = np.nan
         return total
 
 
-def _evolve(steps: list[Step], samples: range, key: int) -> Iterator[State]:
-    """Yield each solution at every one of its times."""
-    finest = steps[0]
-    padded = finest.size + finest.size % 2
+def _evolve(
+    steps: list[Step], samples: range, key: int
+) -> Iterator[tuple[int, State, float | None]]:
+    """Each solution's position, and its state: after every step, or at the time that is given."""
+    finest, equation = steps[0], steps[0].equation
+    spectrum, padded = finest.truncation.spectrum, finest.size + finest.size % 2
     earlier = normals(samples, key, 0, finest.size)
-    drawn = parameters(finest.equation.laws, samples, key)
+    drawn = parameters(equation.laws, samples, key)
     states = [State.at_the_start(step, earlier, drawn) for step in steps]
-    yield from states
-    for taken in range(1, finest.count + 1):
-        xi = finest.spread * normals(samples, key, taken * padded, finest.size)
-        for state in states:
-            stride = finest.count // state.step.count
-            if taken % stride == 0:
-                state.advance(xi if stride == 1 else finest.decay * earlier + xi)
-                yield state
+    yield from ((j, state, None) for j, state in enumerate(states))
+    waiting = list(zip(finest.glimpses(), equation.times, strict=True))[::-1]
+    for taken in range(finest.count):
+        z = normals(samples, key, (taken + 1) * padded, finest.size)
+        is_late = [taken % (finest.count // step.count) for step in steps]
+        while waiting and waiting[-1][0].step == taken:
+            (_, length), time = waiting.pop()
+            part = (
+                np.sqrt(spectrum.variances * decay_integral(2 * spectrum.eigenvalues, length)) * z
+            )
+            both = np.exp(-spectrum.eigenvalues * length) * earlier + part
+            for j, state in enumerate(states):
+                yield (
+                    j,
+                    state.advanced(both if is_late[j] else part, length + is_late[j] * finest.tau),
+                    time,
+                )
+        xi = finest.spread * z
+        for j, step in enumerate(steps):
+            if step.count == finest.count or is_late[j]:
+                states[j] = states[j].advanced(finest.decay * earlier + xi if is_late[j] else xi)
+                yield j, states[j], None
         earlier = xi
 
 
-def signed_sum(coupled: Coupled, samples: range, key: int) -> Floats:
-    """(samples, outputs), or whatever shape a function of the coefficients gives."""
-    total, quantity = None, coupled.equation.quantity
+def read(coupled: Coupled, samples: range, key: int) -> Readings:
+    steps, gauged = coupled.steps(), coupled.equation.gauged
+    found: dict[str, list[list[Floats]]] = {name: [[] for _ in steps] for name in gauged}
     with np.errstate(all="ignore"):
-        for state in _evolve(coupled.steps(), samples, key):
+        for j, state, time in _evolve(steps, samples, key):
             step, taken = state.step, state.taken
-            if not (quantity.over_time or taken == step.count):
-                continue
-            weight = step.tau * (1 if 0 < taken < step.count else 0.5) if quantity.over_time else 1
-            value = step.sign * weight * state.observe(quantity)
-            value[~np.isfinite(state.x).all(axis=1)] = np.nan
-            if quantity.is_field:
-                longest = value.shape[1] // step.modes * coupled.solutions[0].modes
-                value = np.pad(value, ((0, 0), (0, longest - value.shape[1])))
-            if total is not None and value.shape != total.shape:
-                raise InputError("quantity.psi: its result's shape must not depend on the modes.")
-            total = value if total is None else total + value
-    assert total is not None
-    return total
+            for name, quantity in gauged.items():
+                kept, is_last = found[name][j], quantity.time == "final" and taken == step.count
+                if time in quantity.request.times or (time is None and is_last):
+                    kept.append(state.read(name))
+                elif time is None and quantity.time == "max":
+                    kept[:] = [np.max([*kept, state.read(name)], axis=0)]
+                elif time is None and quantity.time == "integral":
+                    weight = step.tau * (1 if 0 < taken < step.count else 0.5)
+                    kept[:] = [sum(kept) + weight * state.read(name)]
+    return {
+        name: [(s, np.stack(kept, axis=1)) for s, kept in zip(coupled.solutions, each, strict=True)]
+        for name, each in found.items()
+    }
 
 
 def paths(equation: Equation, steps: int, modes: int, count: int, key: int) -> Floats:
     """The coefficients of `count` solutions at every step: (count, steps + 1, modes x fields)."""
+    step = Step(equation.observing(quantities.STATE), Solution(1, steps, modes), None)
+    found, rows = np.empty((count, steps + 1, step.size)), max(_AT_ONCE // step.size, 8)
     with np.errstate(all="ignore"):
-        step = Step(
-            replace(equation, quantity=Quantity(field=None)), Solution(1, steps, modes), None
-        )
-        return np.stack([state.x for state in _evolve([step], range(count), key)], axis=1)
+        for first in range(0, count, rows):
+            for _, state, _ in _evolve([step], range(first, min(first + rows, count)), key):
+                found[first : first + rows, state.taken] = state.x
+    return found

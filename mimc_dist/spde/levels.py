@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -11,18 +12,24 @@ from mimc_dist.arrays import Floats, Index
 from mimc_dist.estimator.blocks import Blocks
 from mimc_dist.estimator.lattice import Lattice
 from mimc_dist.estimator.moments import Moments
-from mimc_dist.hierarchies import Hierarchy, Term, differences
+from mimc_dist.estimator.requests import UNNAMED
+from mimc_dist.hierarchies import Hierarchy, Samples, Term, differences
 from mimc_dist.spde.kernels.entry import central_sums
 from mimc_dist.spde.kernels.layout import WIDTH
 from mimc_dist.spde.kernels.records.difference import load_routines
 from mimc_dist.spde.model.equation import MAX_MODES, MAX_STEPS, Equation
+from mimc_dist.spde.model.quantity import MAX_ENTRIES, Quantity
 from mimc_dist.spde.scheme.step import Coupled, Solution
-from mimc_dist.spde.solving import signed_sum
+from mimc_dist.spde.solving import signed_sums
 from mimc_dist.spde.tuning.regularity import Regularity
 from mimc_dist.spde.tuning.tune import Tuning
 
 #: Entries in the matrix that evaluates the modes at a quantity's points.
 MAX_READOUT = 2**24
+#: A quantity whose solutions are kept apart takes about this many times the memory.
+_APART = 4
+#: No weak rate is taken to be slower than this before it is measured.
+_SLOWEST = 0.25
 #: A formula in t keeps a number for each step, and a dealiased grid this many times the memory.
 _MOST_TIMED_STEPS, _DEALIASING = 2**22, 4
 #: Samples x steps x modes that take a core about a tenth of a second.
@@ -52,31 +59,56 @@ class Levels:
         )
 
     def _lattice(self) -> Lattice:
-        equation, quantity, resolved_at = self.equation, self.equation.quantity, self._resolved_at()
-        # The scheme is of weak order 1, and a mean feels the variance of the missing modes unless
-        # everything is linear.
-        space_rate = min(max(self.regularity.noise_rate, 0.25), 2.0)
-        if equation.affine_drift and equation.is_the_papers and quantity.is_linear:
-            space_rate = 3.0 if quantity.is_field else 2.0  # A number can also change its sign.
-        if quantity.jumps:  # The place of a jump is known only to a cell.
-            space_rate = min(space_rate, 1 / equation.basis.dimensions)
+        equation, resolved_at = self.equation, self._resolved_at()
         beyond = math.log2(self.tuning.isolated_mode / self._size(resolved_at)[1]) / self.modes_rate
+        traits = {name: self._traits(name) for name in equation.quantities}
         return Lattice(
             directions=2,
             cost=self.cost,
             allows=self._allows,
             blocks=self.blocks,
-            weak_rates=(1.0, self.modes_rate * space_rate),
             resolved_at=resolved_at,
-            spectral=quantity.is_field,
-            smooth=equation.is_smooth,
             deterministic=not equation.is_random,
             hidden=self._hidden,
             pilot_levels=max(Lattice.pilot_levels, math.ceil(beyond) + 1),
-            jumps=(1,) if quantity.jumps else (),
-            scale=self.tuning.scale,
             spare=_SPARE_WORK,
+            traits=traits,
+            **traits.get(UNNAMED, {"spectral": any(each["spectral"] for each in traits.values())}),
         )
+
+    def _traits(self, name: str) -> dict[str, Any]:
+        quantity = self.equation.quantities[name]
+        # The place of a jump, or of a maximum, is known only to a cell or a step.
+        is_in_cells = quantity.form == "max" or (quantity.form == "integral" and quantity.jumps)
+        is_in_steps = (
+            quantity.form in ("points", "max") and quantity.jumps and quantity.time == "integral"
+        )
+        time_rate, space_rate = self._weak_rates(quantity)
+        return {
+            "weak_rates": (time_rate, self.modes_rate * space_rate),
+            "spectral": quantity.is_field,
+            "smooth": self.equation.is_smooth(quantity),
+            "jumps": (0,) * is_in_steps + (1,) * is_in_cells,
+            "scale": self.tuning.scales.get(name, 0.0),
+        }
+
+    def _weak_rates(self, quantity: Quantity) -> tuple[float, float]:
+        """The scheme is of weak order 1, and a mean feels the variance of the missing modes.
+
+        A maximum feels their standard deviation, and that of the path between two steps.
+        """
+        equation, (kappa, _, noise_rate) = self.equation, self.regularity
+        time_rate, space_rate = 1.0, min(max(noise_rate, _SLOWEST), 2.0)
+        if equation.affine_drift and equation.is_the_papers and quantity.is_linear:
+            space_rate = 3.0 if quantity.is_field else 2.0  # A number can also change its sign.
+        is_pointwise = quantity.form in ("field", "points", "max")
+        if quantity.time == "max" and equation.is_random:
+            time_rate = min(max(kappa / 2, _SLOWEST), 0.5) if is_pointwise else 0.5
+        if quantity.form == "max" or (quantity.time == "max" and is_pointwise):
+            space_rate = min(max(noise_rate / 2, _SLOWEST), 2 / equation.basis.dimensions)
+        elif quantity.form == "integral" and quantity.jumps:
+            space_rate = min(space_rate, 1 / equation.basis.dimensions)
+        return time_rate, space_rate
 
     def _resolved_at(self) -> Index:
         tuning = self.tuning
@@ -99,18 +131,23 @@ class Levels:
     def _resolution(self, index: Index) -> dict[str, int]:
         return dict(zip(("steps", "modes"), self._size(index), strict=True))
 
-    def signed_sum(self, terms: Sequence[Term], samples: range, rng: np.random.Generator) -> Floats:
+    def signed_sum(
+        self, terms: Sequence[Term], samples: range, rng: np.random.Generator
+    ) -> Samples:
         solutions = tuple(Solution(sign, *self._size(index)) for sign, index in terms)
         key = int(rng.integers(-(2**63), 2**63))
-        return signed_sum(Coupled(self.equation, solutions, self.tuning.slope), samples, key)
+        sums = signed_sums(Coupled(self.equation, solutions, self.tuning.slope), samples, key)
+        return sums[UNNAMED] if sums.keys() == {UNNAMED} else sums
 
     def cost(self, index: Index) -> float:
         return math.prod(self._size(index)) * len(self.equation.fields)
 
     def _allows(self, index: Index) -> bool:
         steps, modes = self._size(index)
-        points = self.equation.quantity.points
-        readout = 0 if points is None else modes * len(points)
+        quantities = self.equation.quantities.values()
+        readout = modes * sum(len(each.points) for each in quantities if each.points is not None)
+        if sum(each.entries(modes) for each in quantities) > MAX_ENTRIES:
+            return False
         most_steps = _MOST_TIMED_STEPS if self.equation.depends_on_time else MAX_STEPS
         size = (
             modes * len(self.equation.fields) * (_DEALIASING if self.equation.is_dealiased else 1)
@@ -120,8 +157,10 @@ class Levels:
     def blocks(self, index: Index) -> Blocks:
         """From a few microseconds of work, for pilots, to a few milliseconds and megabytes."""
         steps, modes = self._size(index)
-        modes, points = modes * len(self.equation.fields), self.equation.quantity.points
-        fitting = 2**19 // max(modes, 0 if points is None else len(points))
+        gauged = self.equation.gauged.values()
+        kept = sum(each.entries(modes) * (1 if each.is_summed else _APART) for each in gauged)
+        modes *= len(self.equation.fields)
+        fitting = 2**19 // max(modes, kept)
         if not self.equation.is_traced:
             steps, fitting = 1, fitting // 8  # NumPy needs long arrays at every step
 
@@ -150,7 +189,10 @@ class Levels:
 
 
 def _moments(values: Floats) -> Moments:
-    return Moments.of(values) if len(values) % WIDTH else Moments(len(values), central_sums(values))
+    if len(values) % WIDTH:
+        return Moments.of(values)
+    sums = central_sums(values.reshape(len(values), -1))
+    return Moments(len(values), sums.reshape(4, *values.shape[1:]))
 
 
 def blow_up_advice(equation: Equation, tuning: Tuning) -> str:

@@ -1,27 +1,74 @@
 """Coupled solutions on one noise, by whichever back end can carry out their steps."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from mimc_dist.arrays import Floats
+from mimc_dist.errors import InputError
+from mimc_dist.estimator.moments import padded_sum
+from mimc_dist.estimator.requests import COMPARED, UNNAMED
+from mimc_dist.estimator.statistics import STATISTICS
 from mimc_dist.spde import array_backend
 from mimc_dist.spde.kernels.records import difference
-from mimc_dist.spde.scheme.step import Coupled, Solution
-from mimc_dist.spde.scheme.truncation import constant_part
+from mimc_dist.spde.model.quantity import Quantity
+from mimc_dist.spde.scheme.step import Coupled, Readings, Solution
+from mimc_dist.spde.scheme.truncation import constant_part, truncate
+
+Backend = Callable[[Coupled, range, int], Readings]
 
 
-def signed_sum(coupled: Coupled, samples: range, key: int) -> Floats:
-    """(samples,) or (samples, outputs)."""
-    equation, solutions, _ = coupled
-    backend = difference.signed_sum if equation.is_traced else array_backend.signed_sum
+def signed_sums(
+    coupled: Coupled, samples: range, key: int, backend: Backend | None = None
+) -> dict[str, Floats]:
+    """What is averaged for each quantity: (samples, times, the kind's own axes, levels)."""
+    equation, found = coupled.equation, {}
+    backend = backend or (difference.read if equation.is_traced else array_backend.read)
+    fewest = max(STATISTICS[each.request.statistic].fewest for each in equation.gauged.values())
+    enough = range(samples.start, max(samples.stop, samples.start + fewest))
+    for name, readings in backend(coupled, enough, key).items():
+        quantity = equation.gauged[name]
+        values = [(solution, _shaped(quantity, read)) for solution, read in readings]
+        if quantity.psi and len({own.shape for _, own in values}) > 1:
+            raise InputError("quantity.psi: its result's shape must not depend on the modes.")
+        constant = constant_part(equation, quantity)
+        if quantity.is_summed:
+            total, signs = _summed(values), sum(each.sign for each in coupled.solutions)
+            found[name] = total + constant * signs if constant else total
+            continue
+        values = [(solution, own + constant) for solution, own in values]
+        if quantity.request.levels and not quantity.is_field:
+            found[COMPARED + name] = _summed(values)
+        found[name] = _summed([(s, _sampled(quantity, coupled, s, own)) for s, own in values])
+    return {name: values[: len(samples)] for name, values in found.items()}
 
-    def summed(*terms: Solution) -> Floats:
-        values = backend(coupled._replace(solutions=terms), samples, key)
-        constant = constant_part(equation) * sum(term.sign for term in terms)
-        values = values[:, 0] if equation.quantity.phi else values
-        return values + constant if constant else values
 
-    if (statistic := equation.quantity.statistic) is None:
-        return summed(*solutions)
-    noise = solutions[0]._replace(sign=0)
-    apart = [each.sign * statistic(summed(noise, each._replace(sign=1))) for each in solutions]
-    return np.asarray(sum(apart))
+def signed_sum(
+    coupled: Coupled, samples: range, key: int, backend: Backend | None = None
+) -> Floats:
+    """Of an equation with one quantity, which has no name."""
+    return signed_sums(coupled, samples, key, backend)[UNNAMED]
+
+
+def _shaped(quantity: Quantity, values: Floats) -> Floats:
+    """With only the axes that it has."""
+    values = values[..., 0] if quantity.form in ("integral", "max") else values
+    return values if quantity.request.times else values[:, 0]
+
+
+def _sampled(quantity: Quantity, coupled: Coupled, solution: Solution, values: Floats) -> Floats:
+    with np.errstate(all="ignore"):
+        values = quantity.request.sampled(values)
+    if not quantity.is_on_grid:
+        return values
+    grid, axis = truncate(coupled.equation, solution.modes).grid, 1 + bool(quantity.request.times)
+    values = np.moveaxis(values, axis, -1)
+    coefficients = grid.to_coefficients(values.reshape(-1, *grid.shape))
+    return np.moveaxis(coefficients.reshape(*values.shape[:-1], -1), -1, axis)
+
+
+def _summed(terms: list[tuple[Solution, Floats]]) -> Floats:
+    if len(terms) == 1 and terms[0][0].sign == 1:
+        return terms[0][1]
+    with np.errstate(invalid="ignore"):
+        return padded_sum([solution.sign * values for solution, values in terms])

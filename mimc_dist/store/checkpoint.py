@@ -13,7 +13,7 @@ import numpy as np
 from mimc_dist.arrays import Floats, Index
 from mimc_dist.errors import InputError
 from mimc_dist.estimator.blocks import Blocks
-from mimc_dist.estimator.lattice import Lattice
+from mimc_dist.estimator.lattice import Counts, Lattice
 from mimc_dist.estimator.ledger import Ledger
 from mimc_dist.estimator.merge_tree import Span
 from mimc_dist.estimator.moments import Moments
@@ -26,6 +26,7 @@ _COUNTS = ("needed", "ahead", "forecast")
 def save_ledger(folder: Folder, ledger: Ledger) -> None:
     plan: dict[str, Any] = asdict(ledger.plan)
     plan |= {name: list(plan[name].items()) for name in _COUNTS}
+    plan["shares"] = {name: list(share.items()) for name, share in ledger.plan.shares.items()}
     nodes = [(i, span, m) for i, tree in ledger.trees.items() for span, m in tree.nodes.items()]
     state = {
         "identity": ledger.identity,
@@ -44,7 +45,11 @@ def save_ledger(folder: Folder, ledger: Ledger) -> None:
 
 def _described(index: Index, span: Span, moments: Moments) -> dict[str, Any]:
     sizes = {"index": index, "blocks": span, "count": moments.count, "shape": moments.sums.shape}
-    return sizes | {"normed": moments.normed, "contrasts": moments.contrasts}
+    return sizes | {key: getattr(moments, key) for key in ("normed", "contrasts", "parts")}
+
+
+def _counts(pairs: list[tuple[list[int], int]]) -> Counts:
+    return {tuple(index): count for index, count in pairs}
 
 
 @contextmanager
@@ -64,13 +69,19 @@ def check_identity(folder: Folder, identity: dict[str, Any]) -> None:
                 )
 
 
+def stored_goal(folder: Folder) -> dict[str, Any]:
+    with _opened(folder) as (state, _):
+        return dict(state["goal"])
+
+
 def load_ledger(folder: Folder, lattice: Lattice) -> Ledger:
     """Indices in use keep their stored blocks, even if `lattice` would now cut them otherwise."""
     with _opened(folder) as (state, sums):
         layouts = {tuple(index): Blocks(**layout) for index, layout in state["layouts"]}
         kept = replace(lattice, blocks=lambda index: layouts.get(index) or lattice.blocks(index))
         plan = {f.name: state["plan"][f.name] for f in fields(Plan) if f.name in state["plan"]}
-        plan |= {name: {tuple(index): n for index, n in plan[name]} for name in _COUNTS}
+        plan |= {name: _counts(plan[name]) for name in _COUNTS}
+        plan["shares"] = {name: _counts(share) for name, share in plan.get("shares", {}).items()}
         ledger = Ledger(kept, Plan(**plan), state["round"])
         ledger.identity, ledger.goal = dict(state["identity"]), dict(state["goal"])
         ledger.signatures = {tuple(index): tuple(pair) for index, pair in state["signatures"]}
@@ -81,6 +92,7 @@ def load_ledger(folder: Folder, lattice: Lattice) -> Ledger:
             if node["count"] != blocks.start(first + size) - blocks.start(first):
                 raise ValueError(f"the samples of index {index} do not fill their blocks")
             values = sums[done : (done := done + math.prod(shape))].reshape(shape)
-            moments = Moments(node["count"], values, node["normed"], node["contrasts"])
+            parts = tuple((name, tuple(each)) for name, each in node.get("parts", ()))
+            moments = Moments(node["count"], values, node["normed"], node["contrasts"], parts)
             ledger.trees[index].nodes[first, size] = moments
         return ledger

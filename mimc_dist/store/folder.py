@@ -5,6 +5,7 @@ problem.toml   the problem file as it was read, if there was one
 moments.npz    the round in progress and the moments so far
 result.json    the latest result, with its history
 parts/         the runs of a study that is not finished, each in a folder like this one
+runs/          the runs of a sweep, likewise
 """
 
 from __future__ import annotations
@@ -12,6 +13,7 @@ from __future__ import annotations
 import errno
 import json
 import os
+import shlex
 import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext, suppress
@@ -24,29 +26,47 @@ from mimc_dist.errors import InputError, StorageError
 
 PathLike: TypeAlias = str | os.PathLike[str]
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 HEADER, PROBLEM, MOMENTS, RESULT = "run.json", "problem.toml", "moments.npz", "result.json"
-_LOCK, _PARTIAL, _PARTS = ".lock", ".partial", "parts"
+RUNS, _PARTS, _LOCK, _PARTIAL = "runs", "parts", ".lock", ".partial"
 #: The seconds that a writer waits for the lock, which a reader may be trying at that moment.
 _LOCK_PATIENCE = 0.5
 
 
 def write_atomically(path: Path, data: bytes) -> None:
-    """Whatever happens, `path` holds either all of the old data or all of the new."""
+    with replacing(path) as partial:
+        partial.write_bytes(data)
+
+
+@contextmanager
+def replacing(path: Path) -> Iterator[Path]:
+    """A file to write. Whatever happens, `path` holds all of the old data or all of the new."""
     partial = path.with_name(f".{path.name}{_PARTIAL}")
     try:
-        with partial.open("wb") as file:
-            file.write(data)
-            file.flush()
+        yield partial
+        with partial.open("rb+") as file:
             os.fsync(file.fileno())
         partial.replace(path)
     except OSError as error:
-        with suppress(OSError):
-            partial.unlink()
         raise StorageError(
             f"{path} could not be written: {error.strerror}. What was saved before is intact. "
-            "Free some space, or check the folder and its permissions, and try again."
+            f"{remedy(error)}, and try again."
         ) from error
+    finally:
+        with suppress(OSError):
+            partial.unlink()
+
+
+def as_argument(path: Path) -> str:
+    """As a shell must be given it, and so that no command takes it for an option."""
+    return shlex.quote(f"./{path}" if str(path).startswith("-") else str(path))
+
+
+def remedy(error: OSError) -> str:
+    if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+        return "Free some space"
+    is_barred = error.errno in (errno.EACCES, errno.EPERM, errno.EROFS)
+    return "Choose a place where you may write" if is_barred else "Check the path"
 
 
 class Folder:
@@ -106,13 +126,13 @@ class Folder:
         except OSError:
             return True
 
-    def part(self, number: int) -> Folder:
-        part = Folder(self.path / _PARTS / str(number))
+    def part(self, number: int, among: str = _PARTS) -> Folder:
+        part = Folder(self.path / among / str(number))
         try:
             part.path.mkdir(parents=True, exist_ok=True)
         except OSError as error:
             raise StorageError(
-                f"{part.path} could not be made: {error.strerror}. Free some space, and resume."
+                f"{part.path} could not be made: {error.strerror}. {remedy(error)}, and resume."
             ) from error
         return part
 
@@ -129,7 +149,7 @@ class Folder:
 
     def write_json(self, name: str, data: dict[str, Any]) -> None:
         if name == HEADER:
-            data = {"format_version": FORMAT_VERSION, **data}
+            data = {"format_version": None, **data} | {"format_version": FORMAT_VERSION}
         text = json.dumps(data, allow_nan=False, indent=1 if name == HEADER else None)
         self.write(name, text.encode())
 

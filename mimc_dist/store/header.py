@@ -9,12 +9,12 @@ from typing import Any
 
 from mimc_dist._version import VERSION
 from mimc_dist.errors import InputError
-from mimc_dist.estimand import Data, Estimand, Prepared
+from mimc_dist.estimand import Data, Estimand, Prepared, as_sampled
 from mimc_dist.settings import Settings
 from mimc_dist.store.folder import HEADER, MOMENTS, PROBLEM, Folder, PathLike
 
 #: The settings that a resumed run may change.
-_CHANGEABLE = ("tol", "max_time", "max_work")
+_CHANGEABLE = ("tol", "rel_tol", "confidence", "max_time", "max_work")
 
 
 @cache
@@ -46,16 +46,17 @@ def new_folder(
 
 
 def write_header(folder: Folder, kind: str, estimand: Estimand, **more: Any) -> None:
-    """`kind` is "run", "rates" or "comparison"."""
+    """`kind` is "run", "rates", "comparison" or "sweep"."""
     more |= {"set": estimand.overrides} if estimand.overrides else {}
     folder.write_json(HEADER, {"kind": kind, **estimand.label(), **more, "versions": versions()})
     if estimand.text:
         folder.write(PROBLEM, estimand.text.encode())
 
 
-def amend_header(folder: Folder, settings: Settings) -> None:
-    """For a resumed run. The rest stays as it was written, perhaps by an earlier release."""
+def amend_header(folder: Folder, settings: Settings, problem: Data | None) -> None:
+    """For a resumed run, whose `problem` may have new tolerances. The rest stays as it was."""
     header = folder.header()
+    header["problem"] = problem
     header["settings"] |= {key: getattr(settings, key) for key in _CHANGEABLE}
     folder.write_json(HEADER, header)
 
@@ -82,12 +83,12 @@ def identity(folder: Folder) -> Data:
         header = folder.header()
         fixed = header["settings"] if header["kind"] == "run" else {"study": header["study"]}
         fixed = {key: value for key, value in fixed.items() if key not in _CHANGEABLE}
-        return {"problem": header["problem"], "tuning": header["tuning"], **fixed}
+        return {"problem": as_sampled(header["problem"]), "tuning": header["tuning"], **fixed}
 
 
 def check_same_problem(folder: Folder, estimand: Estimand) -> None:
     with folder.reading(HEADER):
-        if estimand.label()["problem"] != folder.header()["problem"]:
+        if as_sampled(estimand.label()["problem"]) != as_sampled(folder.header()["problem"]):
             raise InputError(
                 f"This is not the problem that {folder.path} was started with. "
                 "Give the same one, or start a new run."

@@ -13,6 +13,7 @@ Data = dict[str, Any]
 #: For each kind of folder: the command, the function, and whether it has a control variate unasked.
 _KINDS = {
     "run": ("run", "estimate", True),
+    "sweep": ("sweep", "sweep", True),
     "rates": ("rates", "rates", False),
     "comparison": ("compare", "compare", True),
 }
@@ -30,8 +31,8 @@ def _comparison_arguments(result: Data) -> Data:
 
 def _arguments(header: Data, result: Data) -> Data:
     """Those that differ from their defaults."""
-    if header["kind"] == "run":
-        given = dict(header["settings"])
+    if header["kind"] in ("run", "sweep"):
+        given = {"vary": header.get("study", {}).get("vary"), **header["settings"]}
         given["control_variate"] |= given["schedule"] != "adaptive"  # where it has no say
     elif "kind" not in result:  # a study that has no findings yet
         given = header["study"] | header.get("settings", {})
@@ -44,7 +45,7 @@ def _arguments(header: Data, result: Data) -> Data:
         given["control_variate"] = result["control_variate"] is not None
     else:
         given = _comparison_arguments(result) | header.get("settings", {})
-    defaults = {"method": "mimc", "schedule": "adaptive", "repeats": 1}
+    defaults = {"method": "mimc", "schedule": "adaptive", "repeats": 1, "confidence": 0.95}
     defaults["control_variate"] = _KINDS[header["kind"]][2]
     return {key: value for key, value in given.items() if value not in (None, defaults.get(key))}
 
@@ -53,7 +54,10 @@ def shell_command(header: Data, result: Data) -> str:
     words = ["mimc", _KINDS[header["kind"]][0], PROBLEM]
     for key, value in _arguments(header, result).items():
         option = key.replace("_", "-")
-        if isinstance(value, bool):
+        if isinstance(value, dict):
+            for name, values in value.items():
+                words += [f"--{option}", f"{name}={','.join(map(str, values))}"]
+        elif isinstance(value, bool):
             words.append(f"--{option}" if value else f"--no-{option}")
         else:
             items = value if isinstance(value, list) else [value]
@@ -68,7 +72,7 @@ def python_call(header: Data, result: Data) -> str:
     if header["problem"]:
         keys = (
             f"    {key}={pformat(value, width=200, sort_dicts=False)},\n"
-            for key, value in header["problem"].items()
+            for key, value in header.get("study", {}).get("keys", header["problem"]).items()
         )
         problem = f"md.Problem(\n{''.join(keys)})"
     arguments = ", ".join(f"{key}={value!r}" for key, value in _arguments(header, result).items())

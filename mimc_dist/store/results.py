@@ -1,12 +1,11 @@
 """`result.json`: the last snapshot of a run."""
 
-import shlex
 from dataclasses import replace
 from typing import Any
 
 from mimc_dist.errors import InputError
 from mimc_dist.estimand import lacks_code
-from mimc_dist.store.folder import RESULT, Folder
+from mimc_dist.store.folder import RESULT, Folder, as_argument
 from mimc_dist.store.header import kind_of
 from mimc_dist.store.snapshot import Snapshot
 
@@ -14,7 +13,7 @@ from mimc_dist.store.snapshot import Snapshot
 def resume_command(folder: Folder, problem: dict[str, Any] | None) -> str:
     if lacks_code(problem):
         return f"mimc_dist.resume({str(folder.path)!r}, problem_or_sampler)"
-    return f"mimc resume {shlex.quote(str(folder.path))}"
+    return f"mimc resume {as_argument(folder.path)}"
 
 
 def stored_snapshot(folder: Folder) -> Snapshot | None:

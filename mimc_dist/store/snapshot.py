@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, fields, replace
-from typing import Any, TypedDict
+from typing import Any, NotRequired, TypedDict
 
 #: Why a run is not running. Only "converged" says that the tolerance is met.
 STATUSES = {
@@ -15,11 +15,20 @@ STATUSES = {
     "max_work": "stopped at the work limit, short of the tolerance",
     "unreachable": "the finest resolution allowed leaves more bias than the tolerance",
     "heavy_tails": "stopped, because a few huge samples keep outweighing all the rest",
+    "near_zero": "stopped, because an estimate is too near zero for a relative tolerance",
     "too_expensive": "stopped, because reaching the tolerance would take more than a year",
     "interrupted": "interrupted, short of the tolerance",
     "stopped": "its process is gone, as after a kill or a crash; this is the last that it said",
     "failed": "ended by an error, short of the tolerance",
 }
+
+#: Those from which a run goes on with no new tolerance or budget.
+UNFINISHED = ("running", "interrupted", "failed")
+
+OF_A_QUANTITY = (
+    *("quantity", "statistic", "times", "levels", "estimate", "rmse", "bias", "std_error", "tol"),
+    *("interval", "quantiles", "picture"),
+)
 
 #: The entries of an array estimate that are drawn.
 MOST_ENTRIES = 1000
@@ -53,6 +62,8 @@ class Moment(TypedDict):
     bias: float
     std_error: float
     workers: int
+    #: The tolerance that those errors are for.
+    tol: NotRequired[float | None]
 
 
 @dataclass(frozen=True)
@@ -64,9 +75,10 @@ class Snapshot:
     status: str
     method: str
     schedule: str
-    tol: float
+    #: That of the estimate as it stands, if it is relative. None if only a budget ends the run.
+    tol: float | None
     seed: int
-    #: "field", "integral", "points" or "coefficients"; "sampler" for a user's own.
+    #: Its kind; "sampler" for a user's own, and "quantities" if a problem names them.
     quantity: str
     #: The keys of the problem, with defaults filled in; None for a user's own sampler.
     problem: dict[str, Any] | None
@@ -77,6 +89,19 @@ class Snapshot:
     rmse: float | None = None
     bias: float | None = None
     std_error: float | None = None
+    #: [low, high], each of the estimate's shape, at this confidence.
+    interval: list[Any] | None = None
+    confidence: float = 0.95
+    #: What the estimate is, and its first and last axes.
+    statistic: str = "mean"
+    times: list[float] = field(default_factory=list)
+    levels: list[float] = field(default_factory=list)
+    #: Of a distribution function, by probability. One beyond its levels is None.
+    quantiles: dict[str, Any] | None = None
+    #: Named quantities each have their own `OF_A_QUANTITY`. There is then no one estimate, and the
+    #: run's errors and rates are those of the `leading` one, which is furthest from its tolerance.
+    quantities: dict[str, dict[str, Any]] = field(default_factory=dict)
+    leading: str | None = None
     #: `work` counts every sample drawn, including the `pilot_work` that chose the hierarchy.
     work: float = 0
     pilot_work: float = 0
@@ -102,6 +127,7 @@ class Snapshot:
     #: For an a-priori schedule: `kappa`, `nu`, `weak_rates` and the predicted `cost_exponent`.
     theory: dict[str, Any] | None = None
     #: For a field: `x` and `values`; in 2D also `y`, with `values[j][i]`; in 3D, the slice at `z`.
+    #: In 1D, `y` may be the times or levels, as `y_label` says. `held` has those that are fixed.
     picture: dict[str, Any] | None = None
     history: list[Moment] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
@@ -129,7 +155,26 @@ class Snapshot:
     def meaning(self) -> str:
         if self.is_in_doubt:
             return "the true error may be above the tolerance: read the warning below"
+        if is_done(vars(self)) and self.status in ("max_time", "max_work"):
+            return "the budget is spent, and this is the best answer within it"
         return STATUSES.get(self.status, "unknown")
+
+    def each(self) -> dict[str, Snapshot]:
+        """For every quantity, by name, the run as if it had no other."""
+        found = {}
+        for name, own in self.quantities.items():
+            problem = self.problem and {
+                **self.problem,
+                "quantity": self.problem["quantities"][name],
+            }
+            known = {key: own[key] for key in OF_A_QUANTITY if key in own}
+            found[name] = replace(self, **known, problem=problem, quantities={}, leading=name)
+        return found or {self.leading or "": self}
+
+    @property
+    def points(self) -> list[list[float]]:
+        """Those of a quantity of that kind."""
+        return list(self.problem["quantity"].get("at", [])) if self.problem else []
 
     @property
     def is_cut_short(self) -> bool:
@@ -149,6 +194,12 @@ class Snapshot:
     def from_dict(cls, data: dict[str, Any]) -> Snapshot:
         """Keys from a later version are ignored."""
         return cls(**{each.name: data[each.name] for each in fields(cls) if each.name in data})
+
+
+def is_done(run: Mapping[str, Any]) -> bool:
+    """Whether a run did what was asked. With no tolerance, that is to spend its budget."""
+    is_spent = run["status"] in ("max_time", "max_work") and run["rmse"] is not None
+    return run["status"] in ("converged", "completed") or (is_spent and run["tol"] is None)
 
 
 Observer = Callable[[Snapshot], None]

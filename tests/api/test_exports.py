@@ -13,7 +13,7 @@ def test_the_exported_names():
     functions = {"compare", "estimate", "load", "open_run", "rates", "report", "resume"}
     classes = {"Problem", "Randomness", "Result", "Sampler", "Solver"}
     errors = {"ClusterError", "InputError", "MimcError", "SamplingError", "StorageError"}
-    others = {"Interrupted", "sample_paths", "__version__"}
+    others = {"Interrupted", "sample_paths", "sweep", "__version__"}
     assert set(md.__all__) == set(dir(md)) == functions | classes | errors | others
     assert all(getattr(md, name).__doc__ for name in md.__all__)
     assert all(issubclass(getattr(md, name), md.MimcError) for name in errors)

@@ -36,7 +36,7 @@ def strict(text):
         ("run linear.toml --tol inf", "not a positive number"),
         ("run linear.toml --tol small", "not a number"),
         ("run linear.toml --tol 0,01", "decimal comma"),
-        ("run linear.toml", "'--tol'"),
+        ("run linear.toml", "Give --tol"),
         ("run liner.toml --tol 1", "no such file. Did you mean 'linear.toml'"),
         ("run misspelt.toml --tol 1", "Did you mean 'final_time'"),
         ("run . --tol 1", "Give a file"),

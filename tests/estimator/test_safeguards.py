@@ -59,6 +59,17 @@ def stiff_modes():
     return modelled(2, mean, hidden=lambda index: ((9, 1), 0.1) if index == (0, 1) else None)
 
 
+def a_level_that_coarse_solutions_all_miss():
+    """Only those that are fine in both directions are at most 1.01, as the limit is."""
+
+    def solve(index, random):
+        return {"value": 1 + 2.0 ** -index[0] + 2.0 ** -index[1] + 1e-3 * random.normal()}
+
+    asked = {"value": {"statistic": "cdf", "levels": [1.01], "tol": 0.1}}
+    solver = md.Solver(solve, 2, vectorised=True, quantities=asked, cost=lambda i: 1.5 ** sum(i))
+    return abs(md.estimate(solver, seed=0, workers=0)["value"].estimate[0] - 1) < 0.3
+
+
 def a_hollow_between_the_arms():
     """Along each axis all is smooth. The rest of the answer needs both directions at once."""
 
@@ -104,6 +115,7 @@ NEEDED_BY = {
     "large_mean_at_an_edge": a_front_that_coarse_grids_pin,
     "growing_differences": a_bump_at_level_seven,
     "hidden_bias": stiff_modes,
+    "a_threshold_in_doubt": a_level_that_coarse_solutions_all_miss,
     "contradicting_probes": a_hollow_between_the_arms,
     "unseen_rare_events": one_path_in_200_ends_in_the_other_well,
     "unsettled_outliers": an_event_that_is_seen_only_a_few_times,

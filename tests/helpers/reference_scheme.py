@@ -61,7 +61,7 @@ def solve(equation, start, noise, slope=None):
     decay, phi = np.exp(-spectrum.eigenvalues * tau), integral_of_decay(spectrum.eigenvalues, tau)
     grid, projected = Quadrature(equation.basis, modes), truncate(equation, modes)
 
-    (field,) = equation.fields
+    (field,), (quantity,) = equation.fields, equation.quantities.values()
 
     def drift(x):
         if equation.affine_drift:
@@ -72,10 +72,9 @@ def solve(equation, start, noise, slope=None):
         )
 
     def psi(x):
-        quantity = equation.quantity
         if quantity.phi:
             if quantity.polynomial:  # exactly, by Parseval's identity
-                linear = 0 if projected.readout is None else x @ projected.readout[0]
+                linear = x @ projected.projected(quantity.polynomial.linear)
                 return quantity.polynomial.square * (x**2).sum(axis=1) + linear
             return grid.integral(
                 grid.seen(quantity.phi), x, min(modes, 64) if quantity.jumps else 1
@@ -94,7 +93,7 @@ def solve(equation, start, noise, slope=None):
         if slope is not None:
             control = (decay + slope * phi) * control + factor * increment
         history.append(psi(x - control))
-    return np.trapezoid(history, dx=tau, axis=0) if equation.quantity.over_time else history[-1]
+    return np.trapezoid(history, dx=tau, axis=0) if quantity.time == "integral" else history[-1]
 
 
 def signed_sum(equation, solutions, slope, samples, key):
@@ -109,7 +108,7 @@ def signed_sum(equation, solutions, slope, samples, key):
         if own_steps < steps:
             noise = np.exp(-spectrum.eigenvalues * tau) * fine[0::2] + fine[1::2]
         value = solve(equation, start[:, :own_modes], noise[..., :own_modes], slope)
-        if equation.quantity.is_field:
+        if equation.quantities[""].is_field:
             value = np.pad(value, ((0, 0), (0, modes - own_modes)))
         total = total + sign * value
     return total

@@ -48,8 +48,11 @@ class Level:
         return values @ modes.T / (modes**2).sum(axis=1)
 
 
-def signed_sum(coupled, samples, key, *, start, drift, noise, observe):
-    """`start`, `drift` and `noise` give a list with each field's coefficients."""
+def solved(coupled, samples, key, *, start, drift, noise):
+    """Each solution's sign and `Level`; and its fields at every step, and at each listed time.
+
+    `start`, `drift` and `noise` give a list with each field's coefficients.
+    """
     equation, solutions, slope = coupled
     (_, steps, modes), fields = solutions[0], len(equation.fields)
     drawn, size = parameters(equation.laws, samples, key), modes * fields
@@ -57,24 +60,42 @@ def signed_sum(coupled, samples, key, *, start, drift, noise, observe):
     z = np.reshape(z, (steps, len(samples), modes, fields)).transpose(0, 3, 1, 2)
     finest = Level(equation, steps, modes, drawn)
     fine = np.sqrt(finest.mu * integral_of_decay(2 * finest.rates, finest.tau))[:, None] * z
-    total = 0
     for sign, own_steps, own_modes in solutions:
-        on, increments = Level(equation, own_steps, own_modes, drawn), fine
-        if own_steps < steps:
-            increments = np.exp(-finest.rates * finest.tau)[:, None] * fine[0::2] + fine[1::2]
-        decay, phi = np.exp(-on.rates * on.tau)[:, None], on.phi[:, None]
-        x = np.array([each + np.zeros((len(samples), own_modes)) for each in start(on)])
-        control, history = 0 * x, [observe(on, *x)]
-        for n, xi in enumerate(increments[..., :own_modes]):
+        on, stride = Level(equation, own_steps, own_modes, drawn), steps // own_steps
+
+        def increment(n, length):
+            """The noise over the first `length` of the solution's step n."""
+            late = length > finest.tau * (1 + 1e-12)
+            rest = length - late * finest.tau
+            spread = np.sqrt(finest.mu * integral_of_decay(2 * finest.rates, rest))[:, None]
+            earlier = late * np.exp(-finest.rates * rest)[:, None] * fine[n * stride]  # noqa: B023
+            return (earlier + spread * z[n * stride + late])[..., :own_modes]  # noqa: B023
+
+        def stepped(on, n, x, control, length):
             on.t = (n + 0.5) * on.tau
-            kick = np.array(noise(on, *x, *xi))
-            x = decay * x + phi * np.array(drift(on, *x)) + kick
+            decay = np.exp(-on.rates * length)[:, None]
+            phi = integral_of_decay(on.rates, length)[:, None]
+            kick = np.array(noise(on, *x, *increment(n, length)))
             control = control if slope is None else (decay + slope * phi) * control + kick
-            history.append(observe(on, *(x - control)))
-        value = (
-            np.trapezoid(history, dx=on.tau, axis=0) if equation.quantity.over_time else history[-1]
-        )
-        if equation.quantity.is_field:
-            value = np.pad(value, ((0, 0), (0, modes - own_modes)))
+            return decay * x + phi * np.array(drift(on, *x)) + kick, control
+
+        x = np.array([each + np.zeros((len(samples), own_modes)) for each in start(on)])
+        history, listed = [(x, 0 * x)], []
+        for n in range(own_steps):
+            history.append(stepped(on, n, *history[-1], on.tau))
+        for time in equation.times:
+            n = max(int(np.ceil(time / on.tau)) - 1, 0)
+            listed.append(stepped(on, n, *history[n], time - n * on.tau))
+        yield sign, on, *([x - control for x, control in each] for each in (history, listed))
+
+
+def signed_sum(coupled, samples, key, *, observe, **terms):
+    (quantity,), total = coupled.equation.quantities.values(), 0
+    for sign, on, states, _ in solved(coupled, samples, key, **terms):
+        history = [observe(on, *state) for state in states]
+        is_integral = quantity.time == "integral"
+        value = np.trapezoid(history, dx=on.tau, axis=0) if is_integral else history[-1]
+        if quantity.is_field:
+            value = np.pad(value, ((0, 0), (0, coupled.solutions[0].modes - value.shape[1])))
         total = total + sign * value
     return total

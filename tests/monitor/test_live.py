@@ -47,7 +47,7 @@ def threaded_cluster(stack, **scheduler):
 def test_the_scheduler_ends_with_the_result_but_not_its_coefficients(client):
     result = md.estimate(case("paper-nonlinear"), 0.05, seed=1, client=client).to_dict()
     kept = posted(client)[result["run_id"]]
-    assert kept == json.loads(json.dumps(result | {"estimate": None}))
+    assert kept == json.loads(json.dumps(result | {"estimate": None, "interval": None}))
     assert result["dashboard"] == client.dashboard_link.replace("/status", "/mimc")
 
 

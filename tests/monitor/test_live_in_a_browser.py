@@ -8,6 +8,7 @@ import subprocess
 
 import pytest
 from browsing import HOSTILE, Tab, chromium
+from statistic_problems import generated_statistics
 from support import CASES, MIMC, case
 
 import mimc_dist as md
@@ -61,6 +62,16 @@ def test_the_page_is_reached_from_the_bar_and_follows_a_run_to_its_end(browser, 
     wait_until(tab, lambda: tab.page.locator(".status").text_content() == "interrupted")
     assert tab.column("error", "rmse")[-1] == result["rmse"]
     assert tab.column("estimate", "y") == result["picture"]["values"]
+    tab.close()
+
+
+def test_the_page_draws_every_quantity(browser, client):
+    result = md.estimate(generated_statistics(1).problem, seed=1, client=client)
+    tab = Tab(browser)
+    tab.page.goto(result.to_dict()["dashboard"])
+    assert min(tab.painted(5 + len(result.quantities)).values()) > 10
+    assert tab.column("estimate of swing", "y") == list(result["swing"].estimate)
+    assert tab.errors == []
     tab.close()
 
 

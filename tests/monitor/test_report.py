@@ -48,6 +48,28 @@ def run_of(subject, tol):
 
 
 POINTS = {"kind": "points", "at": [[0.2], [0.5]]}
+HEAT = md.Problem(
+    final_time=0.5,
+    parameters={"a": 3, "b": 1},
+    drift={"f": "a * u + b"},
+    noise={"variances": "k^-1"},
+    initial={"function": "sin(3 * pi * x)"},
+)
+TIMES, LAW = [0.01, 0.03, 0.1, 0.2, 0.5], {"statistic": "cdf", "levels": [-1, -0.5, 0, 0.5, 1]}
+QUANTITIES = {
+    HOSTILE[-64:]: POINTS | {"time": TIMES},
+    "space and time": {"time": np.linspace(0, 0.5, 21)},
+    "law": POINTS | LAW,
+    "laws": LAW,
+    "power": {"kind": "spectrum", "modes": 20, "time": TIMES[-2:]},
+    "spread": {"statistic": "variance"},
+    "hot": POINTS | {"phi": "u > 0.5"},
+    "energy": {"kind": "integral", "phi": "u^2"},
+}
+SWEPT, VARY = (
+    {key: QUANTITIES[key] for key in ("energy", "hot", "spread")},
+    {"a": [0, 3, 6], "b": [0, 2]},
+)
 #: How to make each kind of folder, and the figures in its report.
 KINDS = {
     "field": (field(0.02), 6),
@@ -59,6 +81,9 @@ KINDS = {
     "3d": (run_of(lambda: box(1.0, 1.0, 1.0, start="sin(pi*x)*sin(pi*y)*sin(pi*z)"), 0.01), 6),
     "constant": (run_of(lambda: md.Solver(lambda index, random: 0.0, 2), 0.01), 6),
     "four directions": (run_of(lambda: md.Solver(halving, 4, vectorised=True), 0.2), 6),
+    "quantities": (run_of(lambda: HEAT.replace(quantities=QUANTITIES), 0.05), 12),
+    "budget": (lambda out: md.estimate(case("paper-nonlinear"), max_work=3e6, out=out, **HERE), 6),
+    "sweep": (lambda out: md.sweep(HEAT.replace(quantities=SWEPT), VARY, 0.03, out=out, **HERE), 3),
     "interrupted": (interrupted, 6),
     "rates": (lambda out: md.rates(case("paper-nonlinear"), (3, 3), 32, out=out, **HERE), 5),
     "rates of a solver": (
@@ -122,6 +147,19 @@ def test_a_report_draws_and_asks_for_nothing(kind, folder, tab):
     assert {name for name, count in colours.items() if count < 10} <= empty.get(kind, set())
     assert tab.errors == []
     assert [url for url in tab.requests if not url.startswith("data:")] == [address]
+
+
+@pytest.mark.browser
+def test_each_quantity_is_drawn_in_its_own_way_under_its_own_name(folder, tab):
+    found, name = stored(folder("quantities"))["quantities"], HOSTILE[-64:]
+    tab.page.goto(md.report(folder("quantities")).as_uri())
+    tab.painted(12)
+    assert tab.column("estimate of law", "y") == found["law"]["estimate"][0]
+    assert tab.column("estimate of law", "high") == found["law"]["interval"][1][0]
+    assert tab.column("estimate of power", "y") == found["power"]["estimate"][0]
+    assert tab.column(f"estimate of {name}", "x") == TIMES
+    assert tab.page.locator(".tile .aside").first.text_content() == name
+    assert (tab.errors, tab.page.evaluate("window.ran")) == ([], None)
 
 
 @pytest.mark.browser

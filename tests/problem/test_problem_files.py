@@ -94,7 +94,7 @@ MISTAKES = {
     "four dimensions": (typed("2.0", "1, 1, 1, 1"), "space.lengths", "at most 3"),
     "y on a line": (typed("- u", "- y"), "drift.f", "second entry in space.lengths"),
     "point outside": (plus(POINTS + "[[2.5]]"), "quantity.at", "outside the box"),
-    "ignored key": (plus("[quantity]\nphi = 'u^2'"), "quantity.phi", 'kind = "integral"'),
+    "ignored key": (plus("[quantity]\nmodes = 3"), "quantity.modes", 'kind = "spectrum"'),
     "fractional shift": (plus(TERM + "shift = 1.5"), "shift", "whole number"),
     "noise in u": (typed("1 / (1 + lambda)", "u^2"), "noise.variances", "write g ="),
     "response in x": (plus(TERM + "response = 'sin(u(x))'"), "response", "write g ="),

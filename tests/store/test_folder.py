@@ -57,7 +57,7 @@ def edit(path, old, new):
 def test_a_folder_is_in_open_formats_and_gives_back_its_result(finished, folder, work_drawn):
     assert set(contents(folder)) == {"run.json", "problem.toml", "moments.npz", "result.json"}
     header = json.loads((folder / "run.json").read_text())
-    assert (header["format_version"], header["settings"]["seed"]) == (1, 1)
+    assert (header["format_version"], header["settings"]["seed"]) == (2, 1)
     assert header["versions"]["mimc-dist"] == md.__version__
     assert (folder / "problem.toml").read_text() == PROBLEM.read_text()
     with np.load(folder / "moments.npz", allow_pickle=False) as archive:
@@ -161,7 +161,7 @@ def flip_a_bit(path):
         ("run.json", lambda path: path.write_text("[]"), "run.json is damaged"),
         (
             "run.json",
-            lambda path: edit(path, '"format_version": 1', '"format_version": 2'),
+            lambda path: edit(path, '"format_version": 2', '"format_version": 3'),
             "Upgrade",
         ),
         ("run.json", lambda path: edit(path, '"seed": 1', '"seed": 2'), "differ in `seed`"),

@@ -1,19 +1,46 @@
-"""The estimate with its error: a curve, an image, a row of values, or the history of a number."""
+"""The estimate with its error: a field, curves, a row of values, or the history of a number."""
 
 import math
+from itertools import product
+from typing import Any
 
 import numpy as np
 from bokeh import models, palettes
 
+from mimc_dist.monitor.entries import abscissa, as_cube, joined, labels, thinned
 from mimc_dist.monitor.figures import canvas
-from mimc_dist.monitor.figures.canvas import BLUE, Chart
+from mimc_dist.monitor.figures.canvas import BLUE, COLOURS, Chart
 from mimc_dist.store.snapshot import MOST_ENTRIES, Snapshot
 
+#: What each statistic's axis is called.
+_ORDINATES = {"mean": "expected value", "cdf": "chance of at most the level"}
+#: The rows of pixels that unevenly spaced times or levels are drawn on.
+_PIXELS = 256
+#: A curve of up to this many values shows each of them.
+_MOST_DOTS = 33
 
-def answer_chart(snapshot: Snapshot) -> Chart:
+
+def answer_chart(snapshot: Snapshot) -> Chart | None:
+    """For one quantity. A number that has a name needs no figure beside its tile."""
+    title = canvas.as_written(snapshot.leading or "Estimate")
+    ordinate = _ORDINATES.get(snapshot.statistic, snapshot.statistic)
     if snapshot.picture:
-        return _image() if "y" in snapshot.picture else _curve()
-    return _entries(snapshot) if isinstance(snapshot.estimate, list) else _history()
+        return (
+            _image(title, ordinate, snapshot)
+            if "y" in snapshot.picture
+            else _curve(title, ordinate)
+        )
+    if snapshot.times or snapshot.levels or snapshot.quantity == "spectrum":
+        return _curves(title, ordinate, thinned(snapshot))
+    if isinstance(snapshot.estimate, list):
+        return _entries(title, ordinate, snapshot)
+    return None if snapshot.leading else _history(ordinate)
+
+
+def _held(picture: dict[str, Any]) -> str:
+    fixed = picture.get("held", {}) | ({"z": picture["z"]} if "z" in picture else {})
+    where = ", ".join(f"{key} = {value:g}" for key, value in fixed.items())
+    return f" on the slice {where}" if where else ""
 
 
 def _banded(title: str, x: str, y: str, band: str) -> tuple[models.Plot, models.ColumnDataSource]:
@@ -30,19 +57,22 @@ def _band(x: object, y: object, error: object) -> dict[str, np.ndarray]:
     return {"x": x, "y": y, "error": error.copy(), "low": y - error, "high": y + error}
 
 
-def _curve() -> Chart:
-    figure, data = _banded("Estimate", "x", "expected value", "± RMS error, averaged over x")
+def _curve(title: str, ordinate: str) -> Chart:
+    figure, data = _banded(title, "x", ordinate, "± RMS error, averaged over x")
 
     def show(snapshot: Snapshot) -> None:
         assert snapshot.picture
         x = snapshot.picture["x"]
         data.data = _band(x, snapshot.picture["values"], (snapshot.rmse or 0) / math.sqrt(x[-1]))
+        figure.title.text = f"{title}{_held(snapshot.picture)}"
 
     return Chart(figure, show)
 
 
-def _history() -> Chart:
-    figure, data = _banded("Estimate over time", "time (s)", "expected value", "± RMS error")
+def _history(ordinate: str) -> Chart:
+    figure, data = _banded(
+        "Estimate as the run went on", "seconds of the run", ordinate, "± RMS error"
+    )
     latest = canvas.source("x", "y")
     figure.scatter("x", "y", source=latest, color=BLUE, size=8)
 
@@ -53,13 +83,14 @@ def _history() -> Chart:
     return Chart(figure, show)
 
 
-def _image() -> Chart:
-    figure, data = canvas.blank("Estimate", "x", "y"), canvas.source("image", "x", "y", "dw", "dh")
+def _image(title: str, ordinate: str, first: Snapshot) -> Chart:
+    up = (first.picture or {}).get("y_label", "y")
+    figure, data = canvas.blank(title, "x", up), canvas.source("image", "x", "y", "dw", "dh")
     figure.x_range.range_padding = figure.y_range.range_padding = 0
     mapper = models.LinearColorMapper(palette=palettes.Viridis256)
     image = figure.image("image", "x", "y", "dw", "dh", source=data, color_mapper=mapper)
-    canvas.colour_bar(figure, mapper, "expected value")
-    canvas.hover(figure, [image], {"x": "$x", "y": "$y", "estimate": "@image"})
+    canvas.colour_bar(figure, mapper, ordinate)
+    canvas.hover(figure, [image], {"x": "$x", up: "$y", "estimate": "@image"})
 
     def show(snapshot: Snapshot) -> None:
         picture = snapshot.picture
@@ -68,37 +99,91 @@ def _image() -> Chart:
         # The values lie on a grid that includes the walls, and each is the centre of a pixel.
         (dx, width), (dy, height) = ((picture[axis][1], picture[axis][-1]) for axis in "xy")
         corner = {"x": [-dx / 2], "y": [-dy / 2], "dw": [width + dx], "dh": [height + dy]}
+        if up != "y":  # Each row of pixels shows the nearest time or level.
+            listed = np.array(picture["y"])
+            low, high = 1.5 * listed[[0, -1]] - 0.5 * listed[[1, -2]]
+            rows = low + (np.arange(_PIXELS) + 0.5) * (high - low) / _PIXELS
+            values = values[abs(rows[:, None] - listed).argmin(axis=1)]
+            corner |= {"y": [low], "dh": [high - low]}
         data.data = {"image": [values], **corner}
         low, high = float(values.min()), float(values.max())
         mapper.update(low=low, high=high if high > low else low + max(abs(low), 1.0))
-        where = f" on the slice z = {picture['z']:g}" if "z" in picture else ""
-        figure.title.text = f"Estimate{where} (L2 error {snapshot.rmse:.2e})"
+        figure.title.text = f"{title}{_held(picture)} (L2 error {snapshot.rmse:.2e})"
 
     return Chart(figure, show)
 
 
-def _entries(first: Snapshot) -> Chart:
-    at = first.problem["quantity"].get("at") if first.problem else None
+def _curves(title: str, ordinate: str, first: Snapshot) -> Chart:
+    """A distribution over its levels, a spectrum over its modes, or else a curve over t."""
+    along, is_spectrum = abscissa(first), first.quantity == "spectrum" and not first.levels
+    x_label = ["t", "mode" if is_spectrum else "point" if first.points else "entry", "level"][along]
+    figure = canvas.blank(title, x_label, ordinate, log="xy" * is_spectrum)
+    others = [each for axis, each in enumerate(labels(first)) if axis != along]
+    sources, entries, lines = [], {}, []
+    for words, colour in zip(product(*others), COLOURS, strict=False):
+        sources.append(data := canvas.source("x", "y", "low", "high"))
+        style = {"source": data, "color": colour}
+        band = figure.varea("x", "low", "high", alpha=0.2, **style)
+        lines.append(figure.line("x", "y", line_width=2, **style))
+        if len(labels(first)[along]) <= _MOST_DOTS:
+            figure.segment("x", "low", "x", "high", **style)
+            figure.scatter("x", "y", size=5, **style)
+        entries[joined(*words) or "estimate"] = [band, lines[-1]]
+    canvas.legend(figure, entries, per_row=3)
+    values = {x_label: "@x", "estimate": "@y", "from": "@low", "to": "@high"}
+    canvas.hover(figure, lines, values, line_policy="nearest")
+
+    def show(snapshot: Snapshot) -> None:
+        run = thinned(snapshot)
+        cubes = [
+            np.moveaxis(as_cube(run, each), along, -1)
+            for each in (run.estimate, *(run.interval or ()))
+        ]
+        y, low, high = (cube.reshape(-1, cube.shape[-1]) for cube in cubes)
+        if is_spectrum:  # A log axis has no place for an entry that is lost in its error.
+            y = np.where(y > 1e-14 * y.max(), y, np.nan)
+            low, high = (
+                np.where(low > 0, low, np.nan_to_num(y, nan=y[y > 0].min(initial=1)) / 10),
+                np.maximum(high, 1e-300),
+            )
+            low = np.minimum(low, high)
+        x = [run.times, 1.0 * is_spectrum + np.arange(y.shape[1]), run.levels][along]
+        for j, data in enumerate(sources):
+            data.data = {"x": np.array(x), "y": y[j], "low": low[j], "high": high[j]}
+        figure.title.text = f"{title}, with {100 * run.confidence:g}% intervals"
+
+    return Chart(figure, show)
+
+
+def _entries(title: str, ordinate: str, first: Snapshot) -> Chart:
+    at = first.points
     places = np.reshape(at, (len(at), -1))[:MOST_ENTRIES] if at else None
     is_on_line = places is not None and places.shape[1] == 1
     label = "x" if is_on_line else "point" if at else "entry"
-    figure = canvas.blank("Estimate", label, "expected value")
+    figure = canvas.blank(title, label, ordinate)
     data = canvas.source("x", "y", "low", "high", "place")
     dots = figure.scatter("x", "y", source=data, color=BLUE, size=7)
     canvas.hover(figure, [dots], {"at": "@place", "estimate": "@y"})
     if not is_on_line:
         canvas.whole_ticks(figure.xaxis)
-    if first.problem:  # A sampler's own norm need not bound its entries.
+    if first.interval or first.problem:  # A sampler's own norm need not bound its entries.
         bars = figure.segment("x", "low", "x", "high", source=data, color=BLUE, line_width=2)
-        canvas.legend(figure, {"estimate": [dots], "± RMS error of all together": [bars]})
+        what = (
+            f"{100 * first.confidence:g}% interval"
+            if first.interval
+            else "± RMS error of all together"
+        )
+        canvas.legend(figure, {"estimate": [dots], what: [bars]})
 
     def show(snapshot: Snapshot) -> None:
         values = np.ravel(snapshot.estimate)[:MOST_ENTRIES]
         numbers = np.arange(len(values))
         x = places[:, 0] if places is not None and is_on_line else numbers
         names = [str(place) for place in (numbers if places is None else places).tolist()]
-        data.data = {**_band(x, values, snapshot.rmse), "place": names}
+        ends = zip(("low", "high"), snapshot.interval or (), strict=False)
+        known = {key: np.ravel(end)[:MOST_ENTRIES] for key, end in ends}
+        data.data = {**_band(x, values, snapshot.rmse), **known, "place": names}
         part = f", first {MOST_ENTRIES:,} entries" * (len(values) == MOST_ENTRIES)
-        figure.title.text = f"Estimate{part} (error {snapshot.rmse:.2e} in norm)"
+        figure.title.text = f"{title}{part} (error {snapshot.rmse:.2e} in norm)"
 
     return Chart(figure, show)

@@ -1,5 +1,6 @@
 """What every figure has in common: its look, its hover values, and how it is kept up to date."""
 
+import re
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any, NamedTuple
 
@@ -43,10 +44,15 @@ class Chart(NamedTuple):
     show: Callable[[Snapshot], None]
 
 
+def as_written(text: str) -> str:
+    """Bokeh would take text between two pairs of dollars for TeX. A zero-width space parts them."""
+    return re.sub(r"(?<=[$\\])", "\u200b", text)
+
+
 def blank(title: str, x: str, y: str, *, log: str = "", **options: Any) -> Figure:
     """`x` and `y` label the axes, and `log` names those that are logarithmic."""
     figure: Figure = plotting.figure(
-        title=title,
+        title=as_written(title),
         x_axis_label=x,
         y_axis_label=y,
         x_axis_type="log" if "x" in log else "linear",

@@ -11,8 +11,11 @@ from mimc_dist.store.snapshot import Snapshot
 _WINDOW = 3.0
 
 
-def error_chart() -> Chart:
-    figure = canvas.blank("Error against the tolerance", "time (s)", "estimated error", log="y")
+def error_chart(first: Snapshot) -> Chart:
+    """Several quantities have units of their own, so theirs is in tolerances where it can be."""
+    is_relative = len(first.quantities) > 1 and all(own["tol"] for own in first.quantities.values())
+    ordinate = "largest error / tolerance" if is_relative else "estimated error"
+    figure = canvas.blank("Error against the tolerance", "seconds of the run", ordinate, log="y")
     data, goal = (
         canvas.source("seconds", "rmse", "bias", "std_error"),
         canvas.source("seconds", "tol"),
@@ -31,11 +34,14 @@ def error_chart() -> Chart:
     def show(snapshot: Snapshot) -> None:
         history = canvas.columns(snapshot.history, "seconds", "rmse", "bias", "std_error")
         seconds = history.pop("seconds")
-        data.data = {
-            "seconds": seconds,
-            **{key: canvas.positive(each) for key, each in history.items()},
+        unit = np.array([(is_relative and point.get("tol")) or 1.0 for point in snapshot.history])
+        data.data = {"seconds": seconds} | {
+            key: canvas.positive(each) / unit for key, each in history.items()
         }
-        goal.data = {"seconds": [0, snapshot.seconds], "tol": [snapshot.tol] * 2}
+        goal.data = {
+            "seconds": [0, snapshot.seconds],
+            "tol": canvas.positive([1.0 if is_relative else snapshot.tol] * 2),
+        }
         zero = ": it is zero" if not snapshot.rmse else "" if snapshot.bias else " (no bias)"
         figure.title.text = f"Error against the tolerance{zero}"
 
@@ -43,7 +49,7 @@ def error_chart() -> Chart:
 
 
 def pace_chart() -> Chart:
-    figure = canvas.blank("Throughput and workers", "time (s)", "work a second")
+    figure = canvas.blank("Throughput and workers", "seconds of the run", "work a second")
     data, crew = canvas.source("seconds", "rate", "workers"), models.Range1d(0, 1)
     figure.x_range.start = figure.y_range.start = 0
     figure.yaxis.formatter = canvas.powers_of_ten()

@@ -12,9 +12,12 @@ def run_charts(snapshot: Snapshot) -> dict[str, Chart]:
     """Empty charts that suit this snapshot and the run's later ones. None before an estimate."""
     if snapshot.rmse is None:
         return {}
-    charts = {
-        "estimate": answer_chart(snapshot),
-        "error": error_chart(),
+    charts = {}
+    for name, run in snapshot.each().items():
+        if chart := answer_chart(run):
+            charts[f"estimate of {name}" if name else "estimate"] = _of(name, chart)
+    charts |= {
+        "error": error_chart(snapshot),
         "samples": index_chart(snapshot),
         "variances": variance_chart(snapshot),
         "means": mean_chart(snapshot),
@@ -23,6 +26,10 @@ def run_charts(snapshot: Snapshot) -> dict[str, Chart]:
     for name, chart in charts.items():
         chart.figure.name = name
     return charts
+
+
+def _of(name: str, chart: Chart) -> Chart:
+    return Chart(chart.figure, lambda snapshot: chart.show(snapshot.each()[name]))
 
 
 def run_figures(snapshot: Snapshot) -> dict[str, Figure]:

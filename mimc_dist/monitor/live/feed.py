@@ -8,27 +8,18 @@ from contextlib import contextmanager, suppress
 from dataclasses import replace
 from urllib.parse import urlsplit
 
-import numpy as np
 from distributed import Client
 
+from mimc_dist.monitor.entries import abridged
 from mimc_dist.monitor.headline import run_label
 from mimc_dist.monitor.live.board import MOST_RUNS, SILENCE
 from mimc_dist.monitor.live.mount import PAGE, mount, post
-from mimc_dist.store.snapshot import MOST_ENTRIES, Snapshot
+from mimc_dist.store.snapshot import Snapshot
 
 #: Seconds between posts, with a browser watching and without.
 _WATCHED, _UNWATCHED = 0.5, 1.0
 #: The longest that the end of a session waits for the last post, and then for browsers to see it.
 _LAST_POST, _LAST_LOOK = 2.0, 1.0
-
-
-def abridged(snapshot: Snapshot) -> Snapshot:
-    """Without the part of the estimate that the page does not draw, which has no bound."""
-    if snapshot.picture:
-        return replace(snapshot, estimate=None)
-    if isinstance(snapshot.estimate, list):
-        return replace(snapshot, estimate=np.ravel(snapshot.estimate)[:MOST_ENTRIES].tolist())
-    return snapshot
 
 
 class Feed:

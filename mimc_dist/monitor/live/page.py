@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import numpy as np
 from bokeh import models
 
 from mimc_dist.monitor.figures.canvas import Chart
@@ -82,7 +83,8 @@ class Page:
     def _draw(self, snapshot: Snapshot) -> None:
         # Building figures holds up the scheduler, so runs of one shape share them.
         kind = snapshot.problem, snapshot.directions, snapshot.method, type(snapshot.estimate)
-        shape = snapshot.rmse is not None and kind
+        axes = [(name, own.levels, np.shape(own.estimate)) for name, own in snapshot.each().items()]
+        shape = snapshot.rmse is not None and (kind, axes, snapshot.confidence)
         is_new = shape != self._charted
         if is_new:
             self._charts, self._charted = run_charts(snapshot), shape

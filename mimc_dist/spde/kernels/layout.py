@@ -53,6 +53,22 @@ GRID = _record("dimensions modes points box", "axes places coefficients front ba
 #: source's address counts from the step's normals if it `is_noise`.
 SCALING = _record("count source_stride target_stride adds is_noise", "source target weights")
 
+#: target = `matrix` times the `inputs` rows of `source`, which are `spacing` apart.
+PRODUCT = _record("inputs spacing outputs", "matrix source target")
+
+#: Adds `weight` times a `Reduction` of `count` rows of `source`, `spacing` apart, to `target`. The
+#: target moves on by `stride` rows with each step. If there is a `last` step, that and the first
+#: have half the weight. `record` instead keeps the larger of the two rows, and clears the source.
+REDUCTION = _record("kind count spacing stride last", "source target", "weight")
+Reduction = IntEnum("Reduction", "entries squares sum sum_of_squares largest record")
+
+#: `program` reads and writes `points` rows of `values`, and `target` gets its mean over `parts`
+#: `offsets` in each cell: at `u` plus that share of its change across the cell. That change is put
+#: in `rises`, from the rows of its `neighbours`: before and after it, in each of `dimensions`.
+CELLS = _record(
+    "points parts dimensions", "program run_program u values rises target offsets neighbours"
+)
+
 #: A call of `routine` with (record, the step's normals, the step's number).
 STAGE = _record("", "routine record")
 
@@ -64,30 +80,32 @@ MODE = _record(reals="gain kick forcing amplitude coupling y_gain y_leak")
 #: A term of multiplicative noise: `weights[k]` times what `program` leaves in `scratch`.
 RESPONSE = _record("", "program weights")
 
+#: A quantity that is read at listed times: its `stages`, and for each of the difference's times
+#: its own number for that time, or -1.
+LISTED = _record("", "stages slots")
+
+#: A listed time, which lies `length` into the fine step number `step`.
+GLIMPSE = _record("step", "", "length")
+
 #: One of the coupled solutions, whose state has `size` rows. It takes a step of length `tau` every
 #: `stride` fine steps. `y` is x less its control variate. Its lists of stages each end in a 0:
-#: `starting` adds to x, `stepping` gives `drift`, and `kicks` in place of the normals, and
-#: `observing` gives what `phi` needs. Each of those three is 0 where there is none.
-#: `phi` writes `points` `values`, for `parts` `offsets` in each cell. If several, it reads them
-#: too: `u` plus that share of its change across the cell. That change is put in `rises`, from the
-#: rows of its `neighbours`: before and after it, along each of the `dimensions` in turn.
+#: `starting` adds to x, and `stepping` gives `drift`, and `kicks` in place of the normals; either
+#: of those is 0 where there is none. `watching` reads quantities at every step, and `ending` last.
 SOLUTION = _record(
-    "size observed stride shift response_count parts points dimensions",
-    "x y table responses starting stepping observing drift kicks "
-    "phi values u offsets neighbours rises",
-    "sign tau part_size",
+    "size stride shift response_count listed_count",
+    "x y table responses starting stepping watching ending listed drift kicks",
+    "tau",
 )
 
 #: `noise` holds `noise_steps` steps of `padded` rows, and `parameters` a row for each random one.
-#: The quantity is read from `observed` rows of a state, `spacing` apart from the `first`. It is
-#: `linear` (their sum, which `readout` maps to `outputs` numbers, unless it is 0) plus `scalar`.
-#: The last two addresses are those of the routines, where the difference needs them.
+#: The solutions add to `sum_count` rows of `sums`, and after the stages of `closing` the first
+#: `outputs` of those are the result. The `glimpses` end in one that is never reached. They need
+#: the eigenvalues as `rates`, and `spare` rows. The last three addresses are those of routines.
 DIFFERENCE = _record(
-    "steps size padded noise_steps solution_count parameter_count random_start over_time "
-    "controlled has_linear observed first spacing outputs",
-    "solutions parameters start_mean start_std decay noise scratch source linear scalar readout "
-    "output draw_normals run_program",
-    "square",
+    "steps size padded noise_steps solution_count parameter_count random_start controlled "
+    "sum_count outputs",
+    "solutions parameters start_mean start_std decay noise scratch source sums closing "
+    "glimpses rates spare draw_normals run_program take_glimpse",
 )
 
 

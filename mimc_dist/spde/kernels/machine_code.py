@@ -23,6 +23,10 @@ from filelock import FileLock
 #: Routine -> the module that holds it.
 ROUTINES = {
     "sample_differences": "stepping",
+    "take_glimpse": "glimpses",
+    "reduce_rows": "reading",
+    "to_points": "reading",
+    "average_in_cells": "reading",
     "central_sums": "sums",
     "draw_normals": "normals",
     "run_program": "programs",

@@ -73,21 +73,24 @@ class Basis:
         assert halves[-1] <= count, "a grid of as many points as functions could not hold these"
         return Waves(halves, is_sine, np.sqrt(np.where(halves, 2, 1) / self.lengths[axis]))
 
-    def axis_values(self, axis: int, count: int, x: Floats) -> Floats:
-        """Those functions at `x`: (points, count)."""
+    def axis_values(self, axis: int, count: int, x: Floats, order: int = 0) -> Floats:
+        """Those functions at `x`, or their derivatives of that `order`: (points, count)."""
         halves, is_sine, height = self.waves(axis, count)
-        angle = np.pi / self.lengths[axis] * np.outer(x, halves)
-        return height * np.where(is_sine, np.sin(angle), np.cos(angle))
+        angle = np.pi / self.lengths[axis] * np.outer(x, halves) + order * np.pi / 2
+        height = height * (np.pi / self.lengths[axis] * halves) ** order
+        return np.asarray(height * np.where(is_sine, np.sin(angle), np.cos(angle)))
 
     def modes(self, count: int) -> Modes:
         """The first `count` modes: by w, then by wave vector, then cosine before sine."""
         ranked = _rank(self, max(16, 1 << (count - 1).bit_length()))
         return Modes(ranked.factors[:count], ranked.w[:count])
 
-    def values(self, count: int, points: Floats) -> Floats:
+    def values(self, count: int, points: Floats, orders: tuple[int, ...] = (0, 0, 0)) -> Floats:
         """The first `count` modes at `points` (points, dimensions): (points, count)."""
         columns = [
-            self.axis_values(axis, int(factors.max()) + 1, points[:, axis])[:, factors]
+            self.axis_values(axis, int(factors.max()) + 1, points[:, axis], orders[axis])[
+                :, factors
+            ]
             for axis, factors in enumerate(self.modes(count).factors.T)
         ]
         return reduce(np.multiply, columns)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -11,6 +11,7 @@ import numpy as np
 
 from mimc_dist.arrays import Floats
 from mimc_dist.errors import InputError
+from mimc_dist.estimator.requests import COMPARED, UNNAMED
 from mimc_dist.formula import tree
 from mimc_dist.formula.calculus import expanded, slope_in, times
 from mimc_dist.formula.formula import Formula
@@ -76,7 +77,8 @@ class Equation:
     final_time: float
     basis: Basis
     fields: tuple[Field, ...]
-    quantity: Quantity
+    #: By name.
+    quantities: Mapping[str, Quantity]
     noise_terms: tuple[NoiseTerm, ...] = ()
     coefficient_drift: Callable[[Floats], Any] | None = None
     is_stratonovich: bool = False
@@ -86,14 +88,31 @@ class Equation:
     def tamed(self, taming: bool) -> Equation:
         return replace(self, fields=tuple(replace(field, taming=taming) for field in self.fields))
 
+    def observing(self, quantity: Quantity) -> Equation:
+        return replace(self, quantities={UNNAMED: quantity})
+
+    @cached_property
+    def gauged(self) -> dict[str, Quantity]:
+        """All that is read from a solution: the quantities, and what they compare."""
+        compared = {COMPARED + name: each.compared for name, each in self.quantities.items()}
+        return {**self.quantities, **{name: each for name, each in compared.items() if each}}
+
+    @cached_property
+    def times(self) -> list[float]:
+        """Every time that a quantity lists, in order."""
+        return sorted({time for each in self.quantities.values() for time in each.request.times})
+
+    @property
+    def phis(self) -> list[Formula]:
+        return [each.phi for each in self.quantities.values() if each.phi]
+
     def of_the_solution(self) -> Iterator[Formula]:
         """The formulas that a grid evaluates for each sample."""
         for field in self.fields:
             yield from filter(None, (field.drift, field.pointwise_noise))
             if field.start and field.start.tree.is_random:
                 yield field.start
-        if self.quantity.phi:
-            yield self.quantity.phi
+        yield from self.phis
 
     @cached_property
     def corrections(self) -> list[Node]:
@@ -159,21 +178,20 @@ class Equation:
         is_noisy = spectrum.variances.any() or spectrum.start_std.any()
         return bool(is_noisy or any(formula.tree.is_random for formula in formulas))
 
-    @property
-    def is_smooth(self) -> bool:
+    def is_smooth(self, quantity: Quantity) -> bool:
         """Whether the equation is linear, and the quantity a polynomial of degree 2 or less."""
         return bool(
             self.affine_drift
             and self.is_the_papers
             and all(Polynomial.of(term.response) for term in self.noise_terms)
-            and self.quantity.is_quadratic
+            and quantity.is_quadratic
         )
 
     @cached_property
     def is_traced(self) -> bool:
         """Whether every function of the solution is a formula, or a callable that became one."""
         formulas = [*self.of_the_solution(), *(term.response for term in self.noise_terms)]
-        on_coefficients = self.coefficient_drift or self.quantity.psi
+        on_coefficients = self.coefficient_drift or any(q.psi for q in self.quantities.values())
         return not on_coefficients and all(formula.is_traced for formula in formulas)
 
     @cached_property

@@ -1,19 +1,22 @@
-"""The quantity of interest, its kinds, and the statistics that can be taken of it."""
+"""A quantity of interest, and its kinds."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, replace
+from functools import cached_property, partial, reduce
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from mimc_dist.arrays import Floats
+from mimc_dist.estimator.requests import Request
 from mimc_dist.formula.formula import Formula
-from mimc_dist.formula.tree import NONLOCAL, ZERO, field_number, quadratic_in
-from mimc_dist.spde.model.basis import COORDINATES, Basis
+from mimc_dist.formula.tree import NONLOCAL, ZERO, apply, field_number, quadratic_in
+from mimc_dist.spde.model.basis import COORDINATES
 
+#: The numbers in the results of all quantities together.
+MAX_ENTRIES = 2**21
 #: The most values at which a `phi` that jumps is read in one cell.
 _MOST_PARTS = 64
 
@@ -42,37 +45,65 @@ class Polynomial(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Quantity:
-    """Psi: the integral of `phi`, X at `points`, `psi` of the coefficients, or else X itself."""
+    """Psi. At each time it is, by its `form`:
 
+    field         the coefficients of `phi`
+    integral      the integral of `phi` over the box
+    points        `phi` at the `points`
+    max           the largest value of `phi` in the box
+    spectrum      the squares of the first `modes` coefficients of `phi`
+    coefficients  `psi` of the solution's coefficients
+    """
+
+    form: str = "field"
+    #: None is the `field` itself; and if that is None too, all fields, side by side in each mode.
     phi: Formula | None = None
-    points: Floats | None = None
-    psi: Callable[[Floats], Any] | None = None
-    #: The field that X stands for. None is all of them, with each mode's fields side by side.
     field: int | None = 0
-    over_time: bool = False
-    #: See `STATISTICS`.
-    statistic: Callable[[Floats], Floats] | None = None
+    points: Floats | None = None
+    modes: int = 0
+    psi: Callable[[Floats], Any] | None = None
+    #: "final", "integral", "max", or "listed" for the times of the `request`.
+    time: str = "final"
+    request: Request = Request()  # noqa: RUF009
     #: Whether a jump in `phi` is placed within a cell. Only runs that began without it go without.
     sub_cells: bool = True
 
     @property
     def is_field(self) -> bool:
-        return not (self.phi or self.psi) and self.points is None
+        return self.form == "field"
+
+    @property
+    def is_read_at_every_step(self) -> bool:
+        return self.time in ("integral", "max")
+
+    @property
+    def is_summed(self) -> bool:
+        """Whether the values of several solutions can be summed as they are read."""
+        return self.request.statistic == "mean" and self.time != "max"
+
+    @property
+    def is_on_grid(self) -> bool:
+        """Whether it is a field whose statistic, or maximum in time, is taken at each point."""
+        return self.is_field and not self.is_summed
 
     def observed(self, fields: int) -> slice:
         """Where in a state the coefficients are that it is read from, if it needs no grid."""
         field = field_number(min(self.phi.tree.fields, default="u")) if self.phi else self.field
         return slice(0, None, 1) if field is None else slice(field, None, fields)
 
-    @property
-    def outputs(self) -> int | None:
-        """The numbers in its value, if they are known in advance."""
-        return 1 if self.phi else None if self.points is None else len(self.points)
+    def entries(self, modes: int) -> int:
+        """The numbers in a result, for a solution with so many modes. `psi` counts as one."""
+        own = (
+            modes
+            if self.is_field
+            else self.modes or len(() if self.points is None else self.points)
+        )
+        return max(own, 1) * round(self.request.averaging**2)
 
     @cached_property
     def polynomial(self) -> Polynomial | None:
-        """`phi`, if its integral follows exactly from the coefficients."""
-        return Polynomial.of(self.phi) if self.phi else None
+        """`phi`, if it is integrated, and that follows exactly from the coefficients."""
+        return Polynomial.of(self.phi) if self.phi and self.form == "integral" else None
 
     @property
     def jumps(self) -> bool:
@@ -88,28 +119,54 @@ class Quantity:
         return (np.arange(parts) + 0.5) / parts - 0.5
 
     @property
+    def compared(self) -> Quantity | None:
+        """One that changes sign where this one jumps, unless an integral smooths the jump."""
+        is_sharp = self.form in ("points", "max") and self.time != "integral"
+        if not (self.phi and is_sharp) or self.request.levels:
+            return None
+        tests = [
+            n for n in self.phi.tree.walk() if n.op in ("less", "less_equal", "sign") and n.fields
+        ]
+        gaps = [reduce(partial(apply, "sub"), reversed(test.arguments)) for test in tests]
+        if not gaps:
+            return None
+        product = Formula(self.phi.key, reduce(partial(apply, "mul"), dict.fromkeys(gaps)))
+        return replace(self, phi=product, request=Request(times=self.request.times))
+
+    @property
     def is_quadratic(self) -> bool:
-        """Whether it is a polynomial in X, of degree 2 or less."""
-        return not (self.psi or self.statistic or (self.phi and not self.polynomial))
+        """Whether each of its values is a polynomial in X, of degree 2 or less."""
+        is_plain = not (self.psi or self.request.levels or "max" in (self.form, self.time))
+        return is_plain and bool(self.polynomial or not self.phi)
 
     @property
     def is_linear(self) -> bool:
-        return self.is_quadratic and not (self.polynomial and self.polynomial.square)
+        is_squared = self.form == "spectrum" or (self.polynomial and self.polynomial.square)
+        return self.is_quadratic and self.is_summed and not is_squared
+
+    @property
+    def is_the_papers(self) -> bool:
+        """Whether it is a mean of the kind that the paper's theorems are about."""
+        return self.is_summed and self.form != "max" and self.time != "listed"
+
+
+#: Every field of a solution, at the end.
+STATE = Quantity(field=None)
 
 
 class Kind(NamedTuple):
-    """The key of [quantity] that it `needs`, if any; and from it the `phi`, `points` or `psi`."""
+    """The keys of [quantity] that it `needs`; and from their values, the fields of a `Quantity`."""
 
-    needs: str | None
-    parts: Callable[[Any, Basis], dict[str, Any]]
+    needs: tuple[str, ...]
+    parts: Callable[..., dict[str, Any]]
+    takes_phi: bool = True
 
 
 KINDS = {
-    "field": Kind(None, lambda *_: {}),
-    "integral": Kind("phi", lambda phi, _: {"phi": phi}),
-    "points": Kind("at", lambda at, _: {"points": at}),
-    "coefficients": Kind("psi", lambda psi, _: {"psi": psi}),
+    "field": Kind((), lambda: {"form": "field"}),
+    "integral": Kind(("phi",), lambda _: {"form": "integral"}),
+    "points": Kind(("at",), lambda at: {"form": "points", "points": at}),
+    "max": Kind((), lambda: {"form": "max"}),
+    "spectrum": Kind(("modes",), lambda modes: {"form": "spectrum", "modes": modes}),
+    "coefficients": Kind(("psi",), lambda psi: {"form": "coefficients", "psi": psi}, False),
 }
-
-#: A run estimates the mean of this elementwise function of Psi, where None leaves Psi as it is.
-STATISTICS: dict[str, Callable[[Floats], Floats] | None] = {"mean": None}

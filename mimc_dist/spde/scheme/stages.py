@@ -1,15 +1,18 @@
 """Formulas of the solution as stages: to the grid, a pointwise program there, and back.
 
 Stages pass on their results by name. Coefficients are those of a field (u, u1, ...), of its noise
-(dW0, ...) or of a projection (c0, ...). Values on the grid are v0, v1, ...
+(dW0, ...), of a projection (c0, ...) or of a sum of those (s0, ...). Values on the grid are v0, v1,
+..., and those at a quantity's own points a0, a1, ...
 """
 
+from functools import cache
 from typing import NamedTuple
 
 from mimc_dist.arrays import Floats
 from mimc_dist.formula import tree
 from mimc_dist.formula.calculus import by_multiplier, linear_parts
 from mimc_dist.formula.tree import NONLOCAL, ZERO, Node
+from mimc_dist.spde.model.basis import COORDINATES
 from mimc_dist.spde.scheme.grid import Grid
 from mimc_dist.spde.scheme.pointwise import Pointwise, on_grid
 from mimc_dist.spde.scheme.truncation import Truncation
@@ -31,8 +34,34 @@ class ToValues(NamedTuple):
 
 
 class Evaluate(NamedTuple):
+    """On the grid, or else at so many `points` of a quantity's."""
+
     target: str
     program: Pointwise
+    points: int = 0
+
+
+class AverageInCells(NamedTuple):
+    """The mean of `program` at `offsets` in each cell, along which the values `moved` change."""
+
+    target: str
+    program: Pointwise
+    offsets: Floats
+    moved: str
+
+
+class Combine(NamedTuple):
+    target: str
+    parts: list[Part]
+
+
+class ToPoints(NamedTuple):
+    """`matrix` times the coefficients that are `where` in the `source`."""
+
+    target: str
+    source: str
+    where: slice
+    matrix: Floats
 
 
 class Project(NamedTuple):
@@ -40,7 +69,9 @@ class Project(NamedTuple):
     source: str
 
 
-Stage = ToValues | Evaluate | Project
+Stage = ToValues | Evaluate | AverageInCells | Project | Combine | ToPoints
+#: The sources that hold a whole state: x, and x less its control variate.
+STATE, CONTROLLED = "state", "controlled"
 
 
 def noise_name(field: int) -> str:
@@ -98,19 +129,64 @@ class Stager:
                 program.tables[density_name(j)] = truncation.grid.sum_squares(variances)
         return program
 
+    def values(self, node: Node, offsets: Floats | None = None) -> str:
+        """The name of its values on the grid. With one input it is read at `offsets` in a cell."""
+        program = self.program(node)
+        inputs = [name for name in program.node.names if name[0] == "v"]
+        if program.node.op == "name" and inputs:
+            return inputs[0]
+        if offsets is not None and offsets.any() and len(inputs) == 1:
+            return self._added(AverageInCells(self._fresh(), program, offsets, inputs[0]))
+        return self._added(Evaluate(self._fresh(), program))
+
+    def combined(self, node: Node) -> str:
+        """The name of its coefficients."""
+        parts = self.coefficients(node)
+        return self._added(Combine(self._fresh("s"), parts))
+
+    def multiplied_out(self, source: str, where: slice, matrix: Floats) -> str:
+        return self._added(ToPoints(self._fresh("a"), source, where, matrix))
+
+    def at_points(self, node: Node, points: Floats) -> str:
+        """The name of its values there, which are exact sums of the modes."""
+        basis, modes = self._truncation.equation.basis, self._truncation.modes
+
+        @cache
+        def summed(part: Node) -> Node | None:
+            if not _is_sum_of_modes(part):
+                return None
+            inner, orders = _differentiated(part)
+            matrix = basis.values(modes, points, orders)
+            return tree.name(self.multiplied_out(self.combined(inner), slice(None), matrix))
+
+        places = dict(zip(COORDINATES, points.T, strict=False))
+        program = Pointwise(tree.rewritten(node, summed), places, {})
+        return self._added(Evaluate(self._fresh("a"), program, len(points)))
+
+    def _added(self, stage: Stage) -> str:
+        self._stages.append(stage)
+        return stage.target
+
     def _on_grid(self, node: Node) -> Node | None:
         """The name of its values, if it is a sum of modes."""
-        if not (node.op in NONLOCAL or (node.op == "name" and min(node.names)[0] in "ud")):
+        if not _is_sum_of_modes(node):
             return None
         if node not in self._values:
-            inner, orders = node, (0, 0, 0)
-            if node.op == "derivative":
-                inner, orders = node.arguments[0], node.detail
+            inner, orders = _differentiated(node)
             grid = self._grids.setdefault(orders, self._truncation.grid.differentiated(orders))
             parts, self._values[node] = self.coefficients(inner), self._fresh()
             self._stages.append(ToValues(self._values[node], parts, grid))
         return tree.name(self._values[node])
 
-    def _fresh(self) -> str:
+    def _fresh(self, letter: str = "v") -> str:
         self._count += 1
-        return f"v{self._count - 1}"
+        return f"{letter}{self._count - 1}"
+
+
+def _is_sum_of_modes(node: Node) -> bool:
+    return node.op in NONLOCAL or (node.op == "name" and min(node.names)[0] in "ud")
+
+
+def _differentiated(node: Node) -> tuple[Node, tuple[int, ...]]:
+    """What it is a derivative of, and the order along each axis."""
+    return (node.arguments[0], node.detail) if node.op == "derivative" else (node, (0, 0, 0))

@@ -21,7 +21,7 @@ from mimc_dist.formula.calculus import by_multiplier, expanded, linear_parts, pl
 from mimc_dist.formula.formula import Formula
 from mimc_dist.formula.tree import ONE, ZERO, Node
 from mimc_dist.spde.model.equation import Equation, Field
-from mimc_dist.spde.scheme.pointwise import Pointwise
+from mimc_dist.spde.scheme.gauges import Gauge, gauge
 from mimc_dist.spde.scheme.stages import Part, Stage, Stager, density_name, noise_name
 from mimc_dist.spde.scheme.truncation import decay_integral, truncate
 
@@ -32,6 +32,11 @@ class Solution(NamedTuple):
     sign: int
     steps: int
     modes: int
+
+
+#: What a back end reads, by name: each solution's values (samples, times, ...). It may sum those
+#: of a quantity that `is_summed` with their signs, and give them as the first's, with the sign 1.
+Readings = dict[str, list[tuple[Solution, Floats]]]
 
 
 class Term(NamedTuple):
@@ -49,20 +54,22 @@ class Response(NamedTuple):
     weights: Floats
 
 
-class Integrand(NamedTuple):
-    """After the `stages`, `program` is read at `offsets` in each cell, along the values `moved`."""
+class Glimpse(NamedTuple):
+    """A listed time, which lies `length` into the finest solution's step number `step`.
 
-    stages: list[Stage]
-    program: Pointwise
-    offsets: Floats
-    moved: str | None
+    A copy of each solution takes a shorter step to it, on that step's own normals. The copy has
+    the scheme's law at that time, as no interpolation between two steps of a rough path would.
+    """
+
+    step: int
+    length: float
 
 
 class Step:
     """`control` is the control variate's slope, or None for none.
 
-    The drift's stages may rest on the integrand's, if the quantity is read at every step; and the
-    noise's on the drift's.
+    The stages of the gauges that are read at every step may rest on one another, in their order.
+    The drift's may rest on those, unless there are listed times; and the noise's on the drift's.
     """
 
     def __init__(self, equation: Equation, solution: Solution, control: float | None) -> None:
@@ -70,7 +77,7 @@ class Step:
         self.control, self.tau = control, equation.final_time / solution.steps
         self.equation, self.truncation = equation, truncate(equation, self.modes)
         self.fields, self.size = len(equation.fields), len(equation.fields) * self.modes
-        spectrum, quantity = self.truncation.spectrum, equation.quantity
+        spectrum = self.truncation.spectrum
         rates = spectrum.eigenvalues
         with np.errstate(over="ignore", invalid="ignore"):
             self.decay, self.phi = np.exp(-rates * self.tau), decay_integral(rates, self.tau)
@@ -79,13 +86,11 @@ class Step:
 
         #: What the start has beyond the truncation's own.
         self.start = self._term(Stager(self.truncation, self.count), self._start)
-        #: Unless it is a function of the coefficients, the quantity is y[observed], or the
-        #: truncation's readout of that, plus square |x[observed]|^2, plus the integrand.
-        self.observed = quantity.observed(self.fields)
-        self.square = quantity.polynomial.square if quantity.polynomial else 0.0
-        stager = Stager(self.truncation, self.count)
-        self.integrand = self._integrand(stager)
-        stager = stager if quantity.over_time else Stager(self.truncation, self.count)
+        stager, self.gauges = Stager(self.truncation, self.count), dict[str, Gauge]()
+        for name, quantity in equation.gauged.items():
+            own = stager if quantity.is_read_at_every_step else Stager(self.truncation, self.count)
+            self.gauges[name] = gauge(quantity, own, self.truncation)
+        stager = Stager(self.truncation, self.count) if equation.times else stager
 
         self.slope = equation.affine_drift[0] if equation.affine_drift else 0.0
         self.drift = None if equation.affine_drift else self._term(stager, self._drift)
@@ -107,14 +112,12 @@ class Step:
         is_random = field.start and field.start.tree.is_random
         return stager.coefficients(field.start.tree) if field.start and is_random else []
 
-    def _integrand(self, stager: Stager) -> Integrand | None:
-        quantity = self.equation.quantity
-        if not quantity.phi or quantity.polynomial:
-            return None
-        program = stager.program(expanded(quantity.phi.tree))
-        inputs = [name for name in program.node.names if name[0] == "v"]
-        offsets = quantity.offsets(self.modes) if len(inputs) == 1 else np.zeros(1)
-        return Integrand(stager.take(), program, offsets, inputs[0] if offsets.any() else None)
+    def glimpses(self) -> list[Glimpse]:
+        """One for each of the equation's times, if this solution is the finest."""
+        times = self.equation.times
+        steps = (min(max(math.ceil(time / self.tau) - 1, 0), self.count - 1) for time in times)
+        pairs = zip(steps, times, strict=True)
+        return [Glimpse(step, max(time - step * self.tau, 0.0)) for step, time in pairs]
 
     def _drift(self, stager: Stager, j: int, field: Field) -> list[Part]:
         """Tamed, each of its parts can at most double 1 + |u| in a step."""

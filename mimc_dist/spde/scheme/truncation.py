@@ -16,6 +16,7 @@ from mimc_dist.formula.calculus import by_multiplier, expanded, linear_parts
 from mimc_dist.formula.formula import Formula
 from mimc_dist.formula.tree import ONE, ZERO, Node
 from mimc_dist.spde.model.equation import Equation, Field
+from mimc_dist.spde.model.quantity import Quantity
 from mimc_dist.spde.scheme.grid import Grid
 from mimc_dist.spde.scheme.pointwise import on_grid
 from mimc_dist.spde.scheme.projection import project
@@ -43,9 +44,9 @@ class Truncation:
         starts = (field.start for field in equation.fields)
         fixed = [None if start and start.tree.is_random else start for start in starts]
         #: Without a function that has a random parameter, which the grid projects for each sample.
-        self.start_mean = self.spectrum.start_mean + _state(map(self._projected, fixed))
+        self.start_mean = self.spectrum.start_mean + _state(map(self.projected, fixed))
 
-    def _projected(self, formula: Formula | None) -> Floats:
+    def projected(self, formula: Formula | None) -> Floats:
         if formula is None:
             return np.zeros(self.modes)
         return project(formula, self.equation.basis).leading(self.modes)
@@ -55,7 +56,7 @@ class Truncation:
         starts = (
             field.start and self.equation.shape(field.start) for field in self.equation.fields
         )
-        return self.spectrum.start_mean + _state(map(self._projected, starts))
+        return self.spectrum.start_mean + _state(map(self.projected, starts))
 
     @cached_property
     def grid(self) -> Grid:
@@ -69,30 +70,20 @@ class Truncation:
         f(0, x) for the true one, so that a fine forcing is not aliased onto coarse modes.
         """
         if affine := self.equation.affine_drift:
-            return self._projected(affine[1])
+            return self.projected(affine[1])
         return _state(map(self._forcing, self.equation.fields))
 
     def _forcing(self, field: Field) -> Floats:
         if (drift := _steady_part(self.equation, field)) is None:
             return np.zeros(self.modes)
         if not field.taming and linear_parts(pointwise_part(field)):
-            return self._projected(drift)
+            return self.projected(drift)
         at_rest = np.zeros(self.grid.shape)
         seen = on_grid(drift.tree, self.grid)({"u": at_rest}) + at_rest
         if (seen.any() or drift.names != {"u"}) and np.isfinite(seen).all():
             with suppress(InputError):  # f need not be defined at u = 0
-                return self._projected(drift) - self.grid.to_coefficients(seen[None]).ravel()
+                return self.projected(drift) - self.grid.to_coefficients(seen[None]).ravel()
         return np.zeros(self.modes)
-
-    @cached_property
-    def readout(self) -> Floats | None:
-        """The quantity's linear part as a matrix (outputs, modes), unless it is the field."""
-        quantity = self.equation.quantity
-        if quantity.points is not None:
-            return self.equation.basis.values(self.modes, quantity.points)
-        if quantity.polynomial and quantity.polynomial.linear:
-            return self._projected(quantity.polynomial.linear)[None]
-        return None
 
     def multiplier(self, symbol: Node) -> Floats:
         """At w = 0 it takes its limit, or else 0, as the inverse of the Laplacian does."""
@@ -137,12 +128,12 @@ def _steady_part(equation: Equation, field: Field) -> Formula | None:
     return Formula(field.drift.key, equation.at_a_point(node))
 
 
-@lru_cache(maxsize=4)
-def constant_part(equation: Equation) -> float:
+@lru_cache(maxsize=64)
+def constant_part(equation: Equation, quantity: Quantity) -> float:
     """The part of a polynomial `phi`'s quantity that does not depend on X."""
-    polynomial = equation.quantity.polynomial
+    polynomial = quantity.polynomial
     if polynomial is None or polynomial.constant is None:
         return 0.0
     mean = project(polynomial.constant, replace(equation.basis, kind="cosine")).leading(1)[0]
-    duration = equation.final_time if equation.quantity.over_time else 1.0
+    duration = equation.final_time if quantity.time == "integral" else 1.0
     return float(mean * np.sqrt(equation.basis.volume) * duration)

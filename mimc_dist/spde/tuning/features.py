@@ -66,7 +66,8 @@ def find_features(equation: Equation, slope: float) -> Features:
     response = decay_integral(damping, time)
     noise = spectrum.variances * decay_integral(2 * damping, time)
     is_plain = equation.affine_drift and equation.is_the_papers
-    is_plain = is_plain and not (equation.noise_terms or equation.quantity.over_time)
+    is_plain = is_plain and all(each.time == "final" for each in equation.quantities.values())
+    is_plain = is_plain and not equation.noise_terms
     # A start that has died away may still have left its mark, unless the equation is that plain.
     survival = np.exp(-damping * time) if is_plain else response
     of_states = [noise, (whole.typical_start**2 + spectrum.start_std**2) * survival**2]
@@ -79,6 +80,7 @@ def find_features(equation: Equation, slope: float) -> Features:
     isolated = max((_last_isolated(energy) for _, energy in energies), default=1)
     growing = int(np.flatnonzero((rates < 0).any(axis=1)).max(initial=-1)) + 1
     needs = [_last_rise(energy, basis.dimensions + 1) for _, energy in energies]
+    needs += [quantity.modes for quantity in equation.quantities.values()]
     needs += [term.shift + 1 for term in equation.noise_terms if term.shift < searched]
     needs += [_bulk(each.leading(searched) ** 2) for _, f, each in shapes if not f.is_traced]
     fastest = float(max((rates[np.argmax(energy), j] for j, energy in energies), default=0.0))
@@ -120,7 +122,7 @@ def quadrature_warnings(equation: Equation, tol: float) -> Iterator[str]:
 def _shapes(equation: Equation, j: int) -> Iterator[tuple[Formula, Projection]]:
     """A field's f and g, and the integrand, as functions of position, at a few values of u."""
     field = equation.fields[j]
-    for given in filter(None, (field.drift, field.g, equation.quantity.phi)):
+    for given in filter(None, (field.drift, field.g, *equation.phis)):
         if (formula := equation.shape(given)).names - {"u"}:
             # Away from u = 0 a formula multiplies the solution, and need not vanish at the walls.
             own = equation.basis

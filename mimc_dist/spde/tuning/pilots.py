@@ -9,6 +9,7 @@ import math
 import numpy as np
 
 from mimc_dist.arrays import Floats
+from mimc_dist.estimator.requests import UNNAMED
 from mimc_dist.spde.model.equation import Equation
 from mimc_dist.spde.scheme.step import Coupled, Solution
 from mimc_dist.spde.solving import signed_sum
@@ -17,6 +18,8 @@ PILOT_KEY = 0x6D696D63
 
 
 class Pilots:
+    """Each draw is of an equation that is `observing` one quantity."""
+
     def __init__(self, budget: float) -> None:
         self.budget, self.work = budget, 0
 
@@ -25,7 +28,8 @@ class Pilots:
     ) -> Floats | None:
         """Samples (count, outputs), or None if they cannot be afforded."""
         cost = solutions[0].steps * solutions[0].modes * len(equation.fields)
-        count = min(max(2**18 // cost, 16), most) if equation.is_random else 1
+        entries = equation.quantities[UNNAMED].entries(solutions[0].modes)
+        count = min(max(2**18 // max(cost, entries), 16), most) if equation.is_random else 1
         if self.work + count * cost > self.budget:
             return None
         self.work += count * cost

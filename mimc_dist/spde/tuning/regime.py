@@ -1,13 +1,12 @@
 """The steps and modes below which the drift makes a solution meaningless."""
 
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from mimc_dist.arrays import Floats
 from mimc_dist.spde.model.equation import MAX_MODES, Equation
-from mimc_dist.spde.model.quantity import Quantity
+from mimc_dist.spde.model.quantity import STATE
 from mimc_dist.spde.scheme.step import Solution
 from mimc_dist.spde.tuning.features import find_features
 from mimc_dist.spde.tuning.pilots import Pilots
@@ -37,7 +36,7 @@ def _solve(
     equation: Equation, pilots: Pilots, steps: int, modes: int
 ) -> tuple[Floats, Slopes] | None:
     """Tamed final states, and the drift's slopes there. None if they cannot be afforded."""
-    tamed = replace(equation.tamed(True), quantity=Quantity(field=None))
+    tamed = equation.tamed(True).observing(STATE)
     states = pilots.draw(tamed, None, 64, Solution(1, steps, modes))
     with np.errstate(all="ignore"):
         return None if states is None else (states, measure_slopes(equation, states, steps))

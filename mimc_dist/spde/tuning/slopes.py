@@ -1,6 +1,5 @@
 """How steep f and g are where the solution goes, and the steps that are stable there."""
 
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -9,7 +8,7 @@ from mimc_dist.arrays import Floats
 from mimc_dist.spde.array_backend import State
 from mimc_dist.spde.kernels.entry import parameters
 from mimc_dist.spde.model.equation import Equation
-from mimc_dist.spde.model.quantity import Quantity
+from mimc_dist.spde.model.quantity import STATE
 from mimc_dist.spde.scheme.step import Solution, Step
 from mimc_dist.spde.scheme.truncation import decay_integral
 from mimc_dist.spde.tuning.pilots import PILOT_KEY
@@ -37,7 +36,7 @@ class Slopes(NamedTuple):
 
 def measure_slopes(equation: Equation, states: Floats, steps: int) -> Slopes:
     """At the pilots' final `states`, and at the start."""
-    untamed = replace(equation.tamed(False), quantity=Quantity(field=None))
+    untamed = equation.tamed(False).observing(STATE)
     step = Step(untamed, Solution(1, steps, states.shape[1] // len(equation.fields)), None)
     states = np.vstack([states, step.truncation.typical_start])
     moments = np.linspace(0, steps - 1, _MOMENTS if equation.depends_on_time else 1)

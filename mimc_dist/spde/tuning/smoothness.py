@@ -60,11 +60,16 @@ class Smoothness:
                     f"{key}: with noise this rough it has no values at points, so taming, which "
                     "clips them, would change the answer. Turn taming off."
                 )
-        phi = equation.quantity.phi
-        #: The derivatives of the roughest field, and of the roughest function in the quantity too.
+        #: The derivatives of the roughest field, and of the roughest function in a quantity too.
         self.of_fields = self.roughest = min(self._fields)
-        if phi and (own := self._of(phi)) > 0:
-            self.roughest = min(self.roughest, own)
+        for phi, form in ((each.phi, each.form) for each in equation.quantities.values()):
+            if phi and (own := self._of(phi)) > 0:
+                self.roughest = min(self.roughest, own)
+            elif phi and form not in ("integral", "spectrum"):
+                raise InputError(
+                    f"{phi.key}: with noise this rough it has no values at points. Give variances "
+                    'that decay faster, or integrate it with kind = "integral".'
+                )
 
     def _order_of(self, symbol: Node) -> float:
         return round(max(self._growth(symbol), -_SMOOTH), 2)

@@ -1,14 +1,16 @@
 """Choosing the coarsest level and the control variate, before the run's own samples are drawn."""
 
 import math
-from collections.abc import Sequence
-from dataclasses import asdict, dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, dataclass, field
 from typing import Any
 
 import numpy as np
 
 from mimc_dist.arrays import Floats
+from mimc_dist.estimator.requests import UNNAMED
 from mimc_dist.spde.model.equation import Equation
+from mimc_dist.spde.model.quantity import Quantity
 from mimc_dist.spde.tuning.features import find_features
 from mimc_dist.spde.tuning.pilots import Pilots
 from mimc_dist.spde.tuning.regime import explore
@@ -17,6 +19,11 @@ from mimc_dist.spde.tuning.regime import explore
 _MOST_WORK = 2**26
 #: A control variate adds about this much to the cost of a sample.
 _CONTROL_COST = 1.15
+#: A step to a listed time is not counted as work, so there are at most this many to a step.
+_TIMES_A_STEP = 2
+#: The first step is the whole way to an early time on every coarse level, whose differences then
+#: vanish. They are crossed if the drift has changed the solution by this share in that time.
+_NOTICEABLE = 1e-3
 #: The fields of `Tuning` that a run folder knows by another name.
 _STORED_AS = {"isolated_mode": "tone"}
 
@@ -42,8 +49,8 @@ class Tuning:
     coupling: float = 0.0
     #: The last mode in which the data have energy after a gap. Pilots go at least that far.
     isolated_mode: int = 1
-    #: The root mean square of the quantity without its control variate, where it has one.
-    scale: float = 0.0
+    #: By name: the root mean square of a quantity without its control variate, where it has one.
+    scales: Mapping[str, float] = field(default_factory=dict)
     #: See `Quantity`.
     sub_cells: bool = False
     #: The mean square of g' where the solution goes.
@@ -54,6 +61,9 @@ class Tuning:
 
     @classmethod
     def restore(cls, stored: dict[str, Any]) -> "Tuning":
+        if "scale" in stored:  # A run could have only one quantity.
+            stored = {**stored, "scales": {UNNAMED: stored["scale"]}}
+            del stored["scale"]
         names = {key: name for name, key in _STORED_AS.items()}
         return cls(**{names.get(key, key): value for key, value in stored.items()})
 
@@ -62,6 +72,22 @@ def _effort(values: Floats, size: tuple[int, int]) -> float:
     """sqrt(variance x cost)."""
     with np.errstate(all="ignore"):
         return math.sqrt((values - values[0]).var(axis=0).sum() * math.prod(size))
+
+
+def _dearest(
+    equation: Equation, pilots: Pilots, size: tuple[int, int], quantities: list[Quantity]
+) -> Equation:
+    """The equation, observing the one that seems to need the most samples for its tolerance."""
+
+    def need(quantity: Quantity) -> float:
+        values, request = (
+            pilots.quantities(equation.observing(quantity), None, size),
+            quantity.request,
+        )
+        tol = request.tolerance(math.sqrt((values**2).sum(axis=1).mean()) / request.averaging)
+        return float(np.nan_to_num(_effort(values, size) / request.averaging / (tol or math.inf)))
+
+    return equation.observing(max(quantities, key=need) if len(quantities) > 1 else quantities[0])
 
 
 def _choose_slope(
@@ -115,17 +141,23 @@ def tune(
     """Fill in `steps` and `modes` where they are None, spending at most `budget` on pilots."""
     pilots = Pilots(min(budget, _MOST_WORK))
     slopes, stable, lowest, resolved_modes = explore(equation, pilots)
-    size, slope, scale = (steps or stable, modes or lowest), None, 0.0
+    for_times = 1 << (len(equation.times) // (_TIMES_A_STEP + 1)).bit_length()
+    size, slope, scales = (steps or max(stable, for_times), modes or lowest), None, {}
     features = find_features(equation, slopes.typical)
     resolved_modes = max(resolved_modes, features.modes)
-    if control_variate and equation.quantity.is_linear:
-        seen = size[0], max(size[1], min(resolved_modes, 256))
-        slope = _choose_slope(equation, pilots, seen, slopes.typical)
-        if slope is not None and not equation.is_smooth:
-            scale = math.sqrt((pilots.quantities(equation, None, seen) ** 2).sum(axis=1).mean())
+    seen, quantities = (size[0], max(size[1], min(resolved_modes, 256))), equation.quantities
+    linear = {name: each for name, each in quantities.items() if each.is_linear}
+    if control_variate and linear:
+        dearest = _dearest(equation, pilots, seen, list(linear.values()))
+        slope = _choose_slope(dearest, pilots, seen, slopes.typical)
+    for name, quantity in linear.items():
+        if slope is not None and not equation.is_smooth(quantity):
+            values = pilots.quantities(equation.observing(quantity), None, seen)
+            scales[name] = math.sqrt((values**2).sum(axis=1).mean())
+    dearest = _dearest(equation, pilots, seen, list(quantities.values()))
     for axis in (1, 0):
         if (steps, modes)[axis] is None:
-            size = _drop_levels(equation, pilots, slope, size, axis)
+            size = _drop_levels(dearest, pilots, slope, size, axis)
 
     # The drift and the multiplicative noise are all that a step does not treat exactly.
     spectrum = equation.spectrum(features.modes)
@@ -134,7 +166,10 @@ def tune(
     coupling = slopes.steepest + noise
     relaxation = features.eigenvalue / 4 if coupling > 1e-5 * features.eigenvalue else 0.0
     resolved_steps = math.ceil(equation.final_time * max(relaxation, slopes.steepest / 2, 1e-9))
-    resolved_steps, warnings = max(resolved_steps, features.steps), features.warnings
+    rate = max(coupling, 1 / equation.final_time)
+    early = [equation.final_time / time for time in equation.times if rate * time > _NOTICEABLE]
+    resolved_steps = max(resolved_steps, features.steps, *map(math.floor, early))
+    warnings = features.warnings
     if size[0] < stable / 2:
         warnings.append(
             f"hierarchy.steps = {size[0]} looks unstable for this drift, which makes the run slow "
@@ -161,7 +196,7 @@ def tune(
         tuple(warnings),
         float(coupling),
         features.isolated_mode,
-        scale if math.isfinite(scale) else 0.0,
-        equation.quantity.sub_cells,
+        {name: scale for name, scale in scales.items() if math.isfinite(scale)},
+        True,
         slopes.noise if math.isfinite(slopes.noise) else 0.0,
     )

@@ -162,7 +162,7 @@ def assert_all_agree(equation, modes, by_hand, slope=None):
     expected = wider_reference.signed_sum(coupled, SAMPLES, KEY, **by_hand)
     assert abs(expected).max() > 1e-8
     for backend in (difference, array_backend):
-        actual = backend.signed_sum(coupled, SAMPLES, KEY).reshape(expected.shape)
+        actual = signed_sum(coupled, SAMPLES, KEY, backend.read).reshape(expected.shape)
         np.testing.assert_allclose(actual, expected, rtol=1e-9, atol=1e-11)
 
 

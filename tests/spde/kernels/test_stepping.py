@@ -17,6 +17,7 @@ from mimc_dist.spde.kernels.records import difference
 from mimc_dist.spde.kernels.records.arena import Arena
 from mimc_dist.spde.kernels.records.assembler import Inputs, assemble
 from mimc_dist.spde.scheme.step import Coupled, Solution
+from mimc_dist.spde.solving import signed_sum
 
 SAMPLES, KEY = range(5, 16), -123456789012345
 
@@ -37,7 +38,7 @@ def assert_all_agree(problem, solutions, slope=None):
     expected = reference_scheme.signed_sum(*coupled, SAMPLES, KEY).reshape(len(SAMPLES), -1)
     assert abs(expected).max() > 1e-7
     for scheme in (difference, array_backend):
-        actual = scheme.signed_sum(coupled, SAMPLES, KEY).reshape(len(SAMPLES), -1)
+        actual = signed_sum(coupled, SAMPLES, KEY, scheme.read).reshape(len(SAMPLES), -1)
         np.testing.assert_allclose(actual, expected, rtol=0, atol=2e-12)
 
 
@@ -130,8 +131,8 @@ def test_a_jump_is_placed_within_its_cell(rich, time, basis, lengths):
 
 def test_a_sample_does_not_depend_on_its_neighbours():
     coupled = Coupled(equation_of(case("paper-nonlinear")), four_way(4, 16))
-    together = difference.signed_sum(coupled, range(40), KEY)
-    assert (difference.signed_sum(coupled, range(13, 18), KEY) == together[13:18]).all()
+    together = signed_sum(coupled, range(40), KEY)
+    assert (signed_sum(coupled, range(13, 18), KEY) == together[13:18]).all()
 
 
 def test_a_bounded_quantity_does_not_hide_a_blow_up():
@@ -143,8 +144,8 @@ def test_a_bounded_quantity_does_not_hide_a_blow_up():
         quantity={"kind": "integral", "phi": "u > 0"},
     )
     for scheme in (difference, array_backend):
-        values = scheme.signed_sum(
-            Coupled(equation_of(problem), (Solution(1, 32, 4),)), SAMPLES, KEY
+        values = signed_sum(
+            Coupled(equation_of(problem), (Solution(1, 32, 4),)), SAMPLES, KEY, scheme.read
         )
         assert np.isnan(values).all()
 

@@ -9,16 +9,28 @@ import numpy as np
 from mimc_dist.arrays import Floats
 from mimc_dist.formula import tree
 from mimc_dist.spde.kernels import entry
-from mimc_dist.spde.kernels.layout import DIFFERENCE, MODE, RESPONSE, SOLUTION
+from mimc_dist.spde.kernels.layout import (
+    DIFFERENCE,
+    GLIMPSE,
+    MODE,
+    RESPONSE,
+    SOLUTION,
+    WIDTH,
+    aligned_rows,
+)
 from mimc_dist.spde.kernels.machine_code import routine
 from mimc_dist.spde.kernels.records.arena import Arena
 from mimc_dist.spde.kernels.records.assembler import Inputs, assemble
+from mimc_dist.spde.kernels.records.outputs import Outputs
 from mimc_dist.spde.kernels.records.stages import ROW_BYTES, Calls, Workspace
 from mimc_dist.spde.model.equation import Equation
-from mimc_dist.spde.scheme.step import Coupled, Integrand, Solution, Step
+from mimc_dist.spde.scheme.step import Coupled, Glimpse, Readings, Solution, Step
 
 #: What each thread may keep of earlier differences, besides the one in use.
 _KEPT_BYTES, _KEPT = 48 * 2**20, 256
+#: A glimpse takes ratios of 1 - exp(-lambda t), so a zero eigenvalue becomes this. It needs so many
+#: spare rows for each of a state's.
+_NO_RATE, _GLIMPSE_ROWS = 1e-100, 6
 _thread = threading.local()
 
 
@@ -35,8 +47,7 @@ def load_routines(equation: Equation) -> None:
     _Difference([Step(equation, Solution(1, 1, 1), None)])
 
 
-def signed_sum(coupled: Coupled, samples: range, key: int) -> Floats:
-    """(samples, outputs)."""
+def read(coupled: Coupled, samples: range, key: int) -> Readings:
     # Records hold scratch memory, so threads must not share them.
     kept: OrderedDict[Coupled, _Difference] = _thread.__dict__.setdefault("kept", OrderedDict())
     if (difference := kept.pop(coupled, None)) is None:
@@ -44,20 +55,20 @@ def signed_sum(coupled: Coupled, samples: range, key: int) -> Floats:
             kept.popitem(last=False)
         difference = _Difference(coupled.steps())
     kept[coupled] = difference
-    laws = coupled.equation.laws
-    return entry.differences(difference.address, difference.outputs, laws, samples, key)
+    outputs, laws = difference.outputs, coupled.equation.laws
+    return outputs.readings(
+        entry.differences(difference.address, outputs.count, laws, samples, key)
+    )
 
 
 class _Difference:
     def __init__(self, steps: list[Step]) -> None:
         self.arena = arena = Arena()
         finest, size, truncation = steps[0], steps[0].size, steps[0].truncation
-        quantity, readout = finest.equation.quantity, truncation.readout
         self._space, self._finest = Workspace(arena, steps), finest
-        is_simple, observed = _has_simple_noise(finest), len(range(size)[finest.observed])
-        self.outputs = observed if quantity.is_field else 1 if readout is None else len(readout)
-        padded, has_linear = size + size % 2, quantity.is_field or readout is not None
-        noise_steps, linear = 2 * max(1, 32 // padded), arena.rows(observed * has_linear)
+        self.outputs, is_simple = Outputs(self._space, steps), _has_simple_noise(finest)
+        padded = size + size % 2
+        noise_steps = 2 * max(1, 32 // padded)
         solutions = [self._solution(step) for step in sorted(steps, key=lambda step: -step.count)]
         record: dict[str, float] = {
             "steps": finest.count,
@@ -76,46 +87,49 @@ class _Difference:
             "controlled": finest.control is not None,
             "scratch": 0 if is_simple else self._space.rows("response"),
             "source": 0 if is_simple else self._space.rows("source"),
-            "over_time": quantity.over_time,
-            "observed": observed,
-            "first": finest.observed.start,
-            "spacing": finest.observed.step,
-            "square": finest.square,
-            "scalar": arena.rows(1),
-            "has_linear": has_linear,
-            "linear": linear,
-            "readout": 0 if readout is None else arena.matrix(readout),
-            "outputs": self.outputs,
-            "output": linear if quantity.is_field else arena.rows(self.outputs),
+            "sums": self.outputs.address,
+            "sum_count": self.outputs.rows,
+            "outputs": self.outputs.count,
+            "closing": self.outputs.closing(Calls(self._space, finest, 0, 0, finest.spread)),
             "draw_normals": routine("draw_normals").address,
-            "run_program": 0
-            if is_simple and not finest.integrand
-            else routine("run_program").address,
+            "run_program": 0 if is_simple else routine("run_program").address,
         }
-        self.address = arena.records(DIFFERENCE, [record])
+        self.address = arena.records(DIFFERENCE, [record | self._glimpses()])
+
+    def _glimpses(self) -> dict[str, float]:
+        arena, finest = self.arena, self._finest
+        glimpses = [each._asdict() for each in (*finest.glimpses(), Glimpse(-1, 0.0))]
+        record: dict[str, float] = {"glimpses": arena.records(GLIMPSE, glimpses)}
+        if finest.equation.times:
+            rates, eigenvalues = (
+                aligned_rows(finest.size // WIDTH + 1),
+                finest.truncation.spectrum.eigenvalues,
+            )
+            rates.flat[: finest.size] = np.where(abs(eigenvalues) < _NO_RATE, _NO_RATE, eigenvalues)
+            record |= {"rates": arena.keep(rates), "spare": arena.rows(_GLIMPSE_ROWS * finest.size)}
+            record["take_glimpse"] = routine("take_glimpse").address
+        return record
 
     def _solution(self, step: Step) -> dict[str, float]:
         # Coefficients beyond N are 0, so x ends in as many rows of zeros as a shift can reach.
         arena, shift = self.arena, max((response.shift for response in step.responses), default=0)
         x = arena.rows(step.size + shift)
+        y = x if step.control is None else arena.rows(step.size)
         # The fine step's, even for a coarse solution: its z sums two fine increments.
         spread = self._finest.spread[: step.size]
-        calls = Calls(self._space, step, x, spread)
+        calls = Calls(self._space, step, x, y, spread)
         record = {
-            "sign": step.sign,
             "size": step.size,
-            "observed": len(range(step.size)[step.observed]),
             "stride": self._finest.count // step.count,
             "tau": step.tau,
             "x": x,
-            "y": x if step.control is None else arena.rows(step.size),
+            "y": y,
         }
         if step.start:
             calls.run(step.start.stages)
             calls.store(step.start, x, adds=True)
             record["starting"] = calls.take()
-        if step.integrand:
-            record |= self._integrand(step, step.integrand, calls)
+        record |= self.outputs.lists(step, calls)
         record["drift"], kick = calls.term(step.drift, "drift") if step.drift else (0, 0.0)
         record["kicks"], amplitude = calls.term(step.noise, "kicks") if step.noise else (0, spread)
         record["stepping"] = calls.take() if step.drift or step.noise else 0
@@ -129,25 +143,6 @@ class _Difference:
             program = assemble(self.arena, formula.tree, inputs, result, step.size)
             records.append({"program": program, "weights": self.arena.keep(weights)})
         return {"response_count": len(records), "responses": self.arena.records(RESPONSE, records)}
-
-    def _integrand(self, step: Step, integrand: Integrand, calls: Calls) -> dict[str, float]:
-        (stages, program, offsets, moved), grid = integrand, step.truncation.grid
-        space, order = self._space, self._space.grid(grid).order
-        calls.run(stages)
-        record = {
-            "observing": calls.take(),
-            "phi": calls.program(program, "v phi", moved),
-            "values": space.rows("v phi"),
-            "points": len(order),
-            "parts": len(offsets),
-            "offsets": self.arena.keep(offsets),
-            "part_size": grid.cell / len(offsets),
-        }
-        if moved:
-            neighbours = self.arena.keep(np.argsort(order)[grid.neighbours[order]], np.int64)
-            record |= {"u": space.rows(moved), "rises": space.rows("v rises")}
-            record |= {"neighbours": neighbours, "dimensions": len(grid.axes)}
-        return record
 
 
 def _mode_table(step: Step, kick: Floats | float, amplitude: Floats | float) -> np.ndarray:

@@ -7,14 +7,15 @@ import numpy as np
 
 from mimc_dist.arrays import Floats
 from mimc_dist.formula import tree
-from mimc_dist.spde.kernels.layout import GRID, SCALING, STAGE, WIDTH
+from mimc_dist.spde.kernels.layout import CELLS, GRID, PRODUCT, SCALING, STAGE, WIDTH
 from mimc_dist.spde.kernels.machine_code import routine
 from mimc_dist.spde.kernels.records.arena import Arena
 from mimc_dist.spde.kernels.records.assembler import Inputs, assemble
 from mimc_dist.spde.kernels.records.grid import GridRecord, lay_out_grid
+from mimc_dist.spde.scheme import stages as named
 from mimc_dist.spde.scheme.grid import Grid
 from mimc_dist.spde.scheme.pointwise import Pointwise
-from mimc_dist.spde.scheme.stages import Evaluate, Part, Project, Stage, ToValues, noise_name
+from mimc_dist.spde.scheme.stages import Part, Stage, noise_name
 from mimc_dist.spde.scheme.step import Step, Term
 
 ROW_BYTES = 8 * WIDTH
@@ -30,12 +31,14 @@ class Workspace:
         self._grids: dict[tuple[int, ...], GridRecord] = {}
 
     def rows(self, name: str) -> int:
-        """Enough for any solution's values if `name` begins with v, and else for its state."""
+        """Enough for any solution: on its grid, at a quantity's points, or else for its state."""
         if name not in self._rows:
-            points = (math.prod(step.truncation.grid.shape) for step in self._steps)
-            self._rows[name] = self.arena.rows(
-                max(points) if name[0] == "v" else self._steps[0].size
-            )
+            count, quantities = self._steps[0].size, self._steps[0].equation.quantities.values()
+            if name[0] == "v":
+                count = max(math.prod(step.truncation.grid.shape) for step in self._steps)
+            elif name[0] == "a":
+                count = max(1 if each.points is None else len(each.points) for each in quantities)
+            self._rows[name] = self.arena.rows(count)
         return self._rows[name]
 
     def grid(self, grid: Grid) -> GridRecord:
@@ -55,12 +58,14 @@ class _Source(NamedTuple):
 
 
 class Calls:
-    """Those of one solution, whose state is at `x`. `spread` scales the normals to its noise."""
+    """Those of one solution, at `x` and `y`. `spread` scales the normals to its noise."""
 
-    def __init__(self, space: Workspace, step: Step, x: int, spread: Floats) -> None:
+    def __init__(self, space: Workspace, step: Step, x: int, y: int, spread: Floats) -> None:
         self._space, self._step, self._arena = space, step, space.arena
         self._calls: list[dict[str, float]] = []
         self._sources: dict[str, _Source] = {}
+        #: The address and the count of the rows that a reading may name.
+        self._readable = {named.STATE: (x, step.size), named.CONTROLLED: (y, step.size)}
         for j, fields in ((j, step.fields) for j in range(step.fields)):
             self._sources[tree.field_name(j)] = _Source(x + j * ROW_BYTES, fields, 1.0)
             self._sources[noise_name(j)] = _Source(j * ROW_BYTES, fields, spread[j::fields], True)
@@ -73,14 +78,45 @@ class Calls:
     def run(self, stages: list[Stage]) -> None:
         for stage in stages:
             match stage:
-                case ToValues(target, parts, grid):
+                case named.ToValues(target, parts, grid):
                     self._transform("to_values", grid, self._gathered(parts), target)
-                case Evaluate(target, program):
-                    self._call("run_program", self.program(program, target))
-                case Project(target, source):
+                case named.Evaluate(target, program, points):
+                    self.call("run_program", self._program(program, target, points=points))
+                    self._readable |= {target: (self._space.rows(target), points)} if points else {}
+                case named.AverageInCells():
+                    self._average(stage)
+                case named.Project(target, source):
                     grid, rows = self._step.truncation.grid, self._space.rows(target)
                     self._transform("to_coefficients", grid, rows, source)
                     self._sources[target] = _Source(rows, 1, grid.cell * grid.weights)
+                case named.Combine(target, parts):
+                    self._readable[target] = self._gathered(parts, target), self._step.modes
+                case named.ToPoints(target, source, where, matrix):
+                    (address, _, spacing), rows = (
+                        self.rows_of(source, where),
+                        self._space.rows(target),
+                    )
+                    self.multiply(matrix, address, spacing, rows)
+                    self._readable[target] = rows, len(matrix)
+
+    def rows_of(self, name: str, where: slice) -> tuple[int, int, int]:
+        """Their first address, count and spacing."""
+        on_grid = name[0] == "v" and (
+            self._space.rows(name),
+            math.prod(self._step.truncation.grid.shape),
+        )
+        address, count = on_grid or self._readable[name]
+        chosen = range(count)[where]
+        return address + chosen.start * ROW_BYTES, len(chosen), chosen.step
+
+    def multiply(self, matrix: Floats, source: int, spacing: int, target: int) -> None:
+        record: dict[str, float] = {"source": source, "spacing": spacing, "target": target}
+        record |= {
+            "matrix": self._arena.matrix(matrix),
+            "outputs": len(matrix),
+            "inputs": matrix.shape[1],
+        }
+        self.call("to_points", self._arena.records(PRODUCT, [record]))
 
     def term(self, term: Term, name: str) -> tuple[int, Floats | float]:
         """(address, factor): the term is `factor` times the rows at `address`."""
@@ -95,29 +131,48 @@ class Calls:
         for j, parts in enumerate(term.parts):
             self._sum(parts, state + j * ROW_BYTES, len(term.parts), adds=adds)
 
-    def program(self, program: Pointwise, target: str, moved: str | None = None) -> int:
+    def _program(self, program: Pointwise, target: str, moved: str = "", points: int = 0) -> int:
         """The values named `moved` are read from the target's own rows."""
-        space, grid = self._space, self._step.truncation.grid
-        order, names = space.grid(grid).order, program.node.names
-        rows = {
-            name: space.rows(target if name == moved else name) for name in names if name[0] == "v"
-        }
+        space, grid, columns = self._space, self._step.truncation.grid, program.tables
+        inputs = (name for name in program.node.names if name[0] in "va")
+        rows = {name: space.rows(target if name == moved else name) for name in inputs}
         laws = range(len(self._step.equation.laws))
         uniform = {tree.random_name(j): space.parameters + j * ROW_BYTES for j in laws}
-        tables = program.tables.items()
-        columns = {name: np.broadcast_to(t, grid.shape).ravel()[order] for name, t in tables}
-        inputs = Inputs(rows, uniform, columns, program.clocks)
-        return assemble(self._arena, program.node, inputs, space.rows(target), len(order))
+        if not points:
+            points = len(order := space.grid(grid).order)
+            columns = {
+                name: np.broadcast_to(t, grid.shape).ravel()[order] for name, t in columns.items()
+            }
+        given = Inputs(rows, uniform, columns, program.clocks)
+        return assemble(self._arena, program.node, given, space.rows(target), points)
 
-    def _call(self, name: str, record: int) -> None:
+    def _average(self, stage: named.AverageInCells) -> None:
+        space, grid = self._space, self._step.truncation.grid
+        order = space.grid(grid).order
+        record: dict[str, float] = {
+            "program": self._program(stage.program, "v moved", stage.moved),
+            "run_program": routine("run_program").address,
+            "u": space.rows(stage.moved),
+            "values": space.rows("v moved"),
+            "rises": space.rows("v rises"),
+            "target": space.rows(stage.target),
+            "points": len(order),
+            "parts": len(stage.offsets),
+            "offsets": self._arena.keep(stage.offsets),
+            "neighbours": self._arena.keep(np.argsort(order)[grid.neighbours[order]], np.int64),
+            "dimensions": len(grid.axes),
+        }
+        self.call("average_in_cells", self._arena.records(CELLS, [record]))
+
+    def call(self, name: str, record: int) -> None:
         self._calls.append({"routine": routine(name).address, "record": record})
 
     def _transform(self, name: str, grid: Grid, coefficients: int, values: str) -> None:
         rows = {"front": self._space.rows(values), "back": self._space.rows("v spare")}
         record = self._space.grid(grid).fields | rows | {"coefficients": coefficients}
-        self._call(name, self._arena.records(GRID, [record]))
+        self.call(name, self._arena.records(GRID, [record]))
 
-    def _gathered(self, parts: list[Part]) -> int:
+    def _gathered(self, parts: list[Part], name: str = "gathered") -> int:
         """The address of their sum, in rows that follow one another."""
         if (
             len(parts) == 1
@@ -126,8 +181,8 @@ class Calls:
             and (parts[0].weights == 1).all()
         ):
             return self._sources["u"].address
-        self._sum(parts or [Part("u", np.zeros(self._step.modes))], self._space.rows("gathered"), 1)
-        return self._space.rows("gathered")
+        self._sum(parts or [Part("u", np.zeros(self._step.modes))], self._space.rows(name), 1)
+        return self._space.rows(name)
 
     def _sum(self, parts: list[Part], target: int, stride: int, *, adds: bool = False) -> None:
         for position, (name, weights) in enumerate(parts):
@@ -142,4 +197,4 @@ class Calls:
                 "target_stride": stride,
                 "adds": adds or position > 0,
             }
-            self._call("scale", self._arena.records(SCALING, [record]))
+            self.call("scale", self._arena.records(SCALING, [record]))

@@ -1,0 +1,94 @@
+"""Results as CSV, written a few rows at a time."""
+
+import csv
+from collections.abc import Iterable, Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from mimc_dist.api.labelled import Labelled, as_estimated, estimate_in, in_the_box
+from mimc_dist.store.folder import PathLike, replacing
+from mimc_dist.store.snapshot import Snapshot
+
+#: The cells that are held in memory at a time.
+CELLS_AT_ONCE = 2**16
+#: A spreadsheet takes a cell that begins with one of these for a formula.
+_ACTIVE = ("=", "+", "-", "@", "\t", "\r")
+_ORDER = ("t", "x", "y", "z", "mode", "entry", "level")
+
+
+def write_csv(path: PathLike, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+    with replacing(Path(path)) as partial, partial.open("w", encoding="utf-8", newline="") as file:
+        writer = csv.writer(file, lineterminator="\n")
+        writer.writerow(map(as_text, header))
+        writer.writerows(rows)
+
+
+def as_text(name: str) -> str:
+    return f"'{name}" if name.lstrip().startswith(_ACTIVE) else name
+
+
+def _pieces(run: Snapshot, points: ArrayLike | None) -> Iterator[Labelled]:
+    if run.quantity != "field":
+        yield as_estimated(run)
+    for time in range(len(run.times) or 1) if run.quantity == "field" else ():
+        yield in_the_box(run, points, slice(time, time + 1))
+
+
+def _rows(piece: Labelled, columns: Sequence[str]) -> Iterator[tuple[Any, ...]]:
+    """A column that the piece does not have is empty."""
+    shape, size = piece.arrays["estimate"].shape, piece.arrays["estimate"].size
+    for first in range(0, size, CELLS_AT_ONCE // 8):
+        flat = np.arange(first, min(first + CELLS_AT_ONCE // 8, size))
+        cells = {key: np.ravel(array)[flat] for key, array in piece.arrays.items()}
+        for axis, at in zip(
+            piece.axes, np.unravel_index(flat, shape) if shape else (), strict=True
+        ):
+            cells |= {key: values[at] for key, values in axis.labels.items()}
+        yield from zip(
+            *(cells[key].tolist() if key in cells else [""] * len(flat) for key in columns),
+            strict=True,
+        )
+
+
+def write_plainly(path: PathLike, run: Snapshot, points: ArrayLike | None) -> None:
+    """One mean at one time: the coordinates, if it has any, and the estimate."""
+    estimate_in(run)
+    piece = in_the_box(run, points) if points is not None else next(_pieces(run, None))
+    columns = [*(key for axis in piece.axes for key in axis.labels if key in "xyz"), "estimate"]
+    write_csv(path, columns, _rows(piece, columns))
+
+
+def write_estimates(
+    path: PathLike,
+    lead: list[str],
+    runs: Sequence[tuple[list[Any], Snapshot | None]],
+    points: ArrayLike | None,
+) -> None:
+    """A row for each entry of every quantity. Each run's begin with its cells under `lead`."""
+    found = [each for _, run in runs if run and run.rmse is not None for each in run.each().items()]
+    first = dict(reversed(found))
+    labels = {
+        key
+        for run in first.values()
+        for axis in next(_pieces(run, points)).axes
+        for key in axis.labels
+    }
+    columns = sorted(labels, key=lambda key: (_ORDER.index(key.partition("_")[0]), key))
+    columns, named = [*columns, "estimate", "low", "high"], ["quantity"] * any(first)
+
+    def rows() -> Iterator[Sequence[Any]]:
+        for cells, run in runs:
+            if not run or run.rmse is None:
+                yield [*cells, *[""] * (len(named + columns) + 1)]
+                continue
+            for name, own in run.each().items():
+                before = [*cells, *[as_text(name)] * len(named)]
+                for piece in _pieces(own, points):
+                    yield from ([*before, *row, own.rmse] for row in _rows(piece, columns))
+
+    ours = [*named, *columns, "rmse"]
+    lead = [f"{word}_" if word in ours + lead[j + 1 :] else word for j, word in enumerate(lead)]
+    write_csv(path, lead + ours, rows())

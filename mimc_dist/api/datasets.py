@@ -1,0 +1,184 @@
+"""Results as xarray datasets, and those as NetCDF files."""
+
+from __future__ import annotations
+
+import errno
+import json
+import math
+import re
+import unicodedata
+from collections.abc import Mapping, Sequence
+from importlib.util import find_spec
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from mimc_dist._version import VERSION
+from mimc_dist.api.labelled import Axis, Labelled, as_estimated, estimate_in, in_the_box
+from mimc_dist.errors import InputError
+from mimc_dist.store.folder import PathLike, replacing
+from mimc_dist.store.snapshot import Snapshot
+
+if TYPE_CHECKING:
+    import xarray
+
+#: The numbers that a field's values may come to in a dataset, which is 1 GiB.
+MAX_VALUES = 2**27
+_ERRORS = ("rmse", "bias", "std_error", "tol")
+
+#: Its dimensions, values and attributes.
+Variable = tuple[tuple[str, ...], Any, dict[str, Any]]
+
+
+def require(*packages: str) -> None:
+    for package in packages:
+        if not find_spec(package):
+            raise InputError(
+                f'This needs {package}, which is missing. In a clone, pip install ".[xarray]".'
+            )
+
+
+def check_size(count: int) -> None:
+    if count > MAX_VALUES:
+        raise InputError(
+            f"points: the values come to {count:,} numbers, and the limit is {MAX_VALUES:,}. "
+            "Give fewer points, or write a CSV file."
+        )
+
+
+class Builder:
+    """Variables on axes, under names that NetCDF takes and that do not collide."""
+
+    def __init__(self, reserved: Sequence[str] = ()) -> None:
+        self.variables: dict[str, Variable] = {}
+        self.coordinates: dict[str, Variable] = {}
+        self._taken, self._axes = {*reserved}, list[tuple[Axis, str]]()
+
+    def _free(self, *wishes: str) -> str:
+        names = [re.sub(r"^\W|/|\s$", "_", unicodedata.normalize("NFC", wish)) for wish in wishes]
+        name = next((name for name in names if name not in self._taken), names[-1])
+        while name in self._taken:
+            name += "_"
+        self._taken.add(name)
+        return name
+
+    def dimension(self, axis: Axis, owner: str, *, is_shared: bool = True) -> str:
+        """An axis that differs from an earlier one of its name has its `owner`'s name added."""
+        for other, name in self._axes if is_shared else ():
+            pairs = zip(axis.labels.values(), other.labels.values(), strict=False)
+            if (other.name, *other.labels) == (axis.name, *axis.labels) and all(
+                np.array_equal(*p) for p in pairs
+            ):
+                return name
+        name = self._free(axis.name, f"{axis.name}_{owner}")
+        for key, values in axis.labels.items():
+            label = name if key == axis.name else self._free(key, f"{key}_{owner}")
+            self.coordinates[label] = (name,), values, {}
+        self._axes += [(axis, name)] * is_shared
+        return name
+
+    def add(self, name: str, dimensions: Sequence[str], values: Any, **attributes: Any) -> None:
+        self.variables[self._free(name)] = tuple(dimensions), values, attributes
+
+    def dataset(self, facts: Mapping[str, Any]) -> xarray.Dataset:
+        require("xarray")
+        import xarray
+
+        text = {"name": facts["name"], "problem": json.dumps(facts["problem"])}
+        text |= {key: facts[key] for key in ("status", "method", "confidence") if key in facts}
+        text |= {"warnings": "\n".join(facts["warnings"])} if facts.get("warnings") else {}
+        text["name"] = text["name"].encode(errors="backslashreplace").decode()
+        attributes = text | {"seed": np.uint64(facts["seed"]), "source": f"mimc-dist {VERSION}"}
+        return xarray.Dataset(self.variables, self.coordinates, attributes)
+
+
+def _built(
+    run: Snapshot, points: ArrayLike | None, reserved: Sequence[str] = (), *, is_shared: bool = True
+) -> Builder:
+    builder, forms = Builder(reserved), list[tuple[str, str, Snapshot, Labelled, list[str]]]()
+    for name, own in run.each().items():
+        estimate_in(own)
+        labelled = [("", as_estimated(own))]
+        if own.quantity == "field":
+            each = in_the_box(own, points, slice(1)).arrays["estimate"].size
+            check_size(each * max(len(own.times), 1))
+            labelled = [("", in_the_box(own, points)), ("coefficients", labelled[0][1])]
+        for form, one in labelled:
+            dimensions = [
+                builder.dimension(
+                    axis, name, is_shared=is_shared or not (form and axis.name == "mode")
+                )
+                for axis in one.axes
+            ]
+            forms.append((name, form, own, one, dimensions))
+    for name, form, own, one, dimensions in forms:  # The quantities' own names come first.
+        if not form:
+            about = {
+                "long_name": name or "estimate",
+                "kind": own.quantity,
+                "statistic": own.statistic,
+            }
+            builder.add(name or "estimate", dimensions, one.arrays["estimate"], **about)
+    for name, form, own, one, dimensions in forms:
+        for key, values in one.arrays.items():
+            if words := [word for word in (form, key) if word not in ("", "estimate")]:
+                builder.add("_".join(filter(None, (name, *words))), dimensions, values)
+        for key in () if form else _ERRORS:
+            error = getattr(own, key)
+            builder.add(f"{name}_{key}" if name else key, (), math.nan if error is None else error)
+    return builder
+
+
+def of_a_run(run: Snapshot, points: ArrayLike | None) -> xarray.Dataset:
+    return _built(run, points).dataset(run.to_dict())
+
+
+def of_a_sweep(
+    findings: Mapping[str, Any], runs: Sequence[Snapshot | None], points: ArrayLike | None
+) -> xarray.Dataset:
+    vary, whole = findings["vary"], Builder()
+    outer = [whole.dimension(Axis(key, {key: np.array(at)}), "") for key, at in vary.items()]
+    grid = [len(values) for values in vary.values()]
+    whole.add("status", outer, np.reshape([run["status"] for run in findings["runs"]], grid))
+    reserved = [*outer, *whole.variables]
+    parts = {
+        number: _built(run, points, reserved, is_shared=False)
+        for number, run in enumerate(runs)
+        if run and run.rmse is not None
+    }
+
+    def stacked(each: dict[int, Variable], padding: float) -> Variable:
+        (dimensions, _, attributes), *_ = each.values()
+        shape = tuple(
+            map(max, zip(*(np.shape(values) for _, values, _ in each.values()), strict=True))
+        )
+        check_size(len(runs) * math.prod(shape))
+        stack = np.full((len(runs), *shape), math.nan)
+        for number, (_, values, _) in each.items():
+            stack[number] = padding
+            stack[number, ...][tuple(map(slice, np.shape(values)))] = values
+        return (*outer, *dimensions), stack.reshape(*grid, *shape), attributes
+
+    for name in {name: None for part in parts.values() for name in part.variables}:
+        each = {n: part.variables[name] for n, part in parts.items() if name in part.variables}
+        whole.variables[name] = stacked(each, 0.0 if name.endswith("coefficients") else math.nan)
+    for name in {name: None for part in parts.values() for name in part.coordinates}:
+        each = {n: part.coordinates[name] for n, part in parts.items() if name in part.coordinates}
+        longest = max(each.values(), key=lambda variable: len(variable[1]))
+        if all(np.array_equal(at, longest[1][: len(at)]) for _, at, _ in each.values()):
+            whole.coordinates[name] = longest
+        else:  # It changes with a parameter, and so cannot be an index.
+            whole.coordinates[f"{name}_at"] = stacked(each, math.nan)
+    return whole.dataset(findings)
+
+
+def write(dataset: xarray.Dataset, path: PathLike) -> None:
+    require("netCDF4")
+    with replacing(Path(path)) as partial:
+        partial.touch()  # The library gives one reason for every failure to open a file.
+        try:
+            dataset.to_netcdf(partial, engine="netcdf4")
+        except RuntimeError as error:  # It has opened the file, and cannot fill it.
+            raise OSError(errno.ENOSPC, str(error)) from error

@@ -1,0 +1,46 @@
+"""What is asked of one quantity: which statistic, and how accurately."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+from mimc_dist.arrays import Floats
+from mimc_dist.estimator.statistics import STATISTICS
+
+#: The name of a run's only quantity, if it has none of its own.
+UNNAMED = ""
+#: A sample has a further part, under this before a quantity's name, for the values that the
+#: quantity compares with thresholds. No user's name can begin with it.
+COMPARED = "\n"
+
+
+@dataclass(frozen=True)
+class Request:
+    """Its result has the axes (times, the kind's own, levels), without those that are empty."""
+
+    kind: str = "sampler"
+    statistic: str = "mean"
+    times: tuple[float, ...] = ()
+    levels: tuple[float, ...] = ()
+    tol: float | None = None
+    rel_tol: float | None = None
+
+    @property
+    def has_tolerance(self) -> bool:
+        return bool(self.tol or self.rel_tol)
+
+    def tolerance(self, size: float) -> float | None:
+        """For an estimate of this size. Of two tolerances, the looser holds."""
+        return max(self.tol or 0.0, (self.rel_tol or 0.0) * size) if self.has_tolerance else None
+
+    @property
+    def averaging(self) -> float:
+        """The Euclidean norm over the error's, a root mean square over times and levels."""
+        return math.sqrt(max(len(self.times), 1) * max(len(self.levels), 1))
+
+    def sampled(self, values: Floats) -> Floats:
+        return STATISTICS[self.statistic].sampled(values, self.levels)
+
+    def possible(self, estimate: Floats) -> Floats:
+        return STATISTICS[self.statistic].possible(estimate)

@@ -1,0 +1,98 @@
+"""An array estimate's entries by name, and the few of them that there is room to show."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from itertools import product
+from typing import Any
+
+import numpy as np
+
+from mimc_dist.arrays import Floats
+from mimc_dist.store.snapshot import MOST_ENTRIES, Snapshot
+
+#: The curves in one figure.
+MOST_CURVES = 8
+TIME, OWN, LEVEL = range(3)
+
+
+def as_cube(run: Snapshot, values: Any) -> Floats:
+    """The estimate, or an end of its interval, with all three axes: (times, its own, levels)."""
+    return np.reshape(values, (len(run.times) or 1, -1, len(run.levels) or 1))
+
+
+def size_of(run: Snapshot) -> float:
+    """The estimate's, in the norm of its error."""
+    return float(np.sqrt((as_cube(run, run.estimate) ** 2).sum(axis=OWN).mean()))
+
+
+def labels(run: Snapshot) -> list[list[str]]:
+    """Along each axis of the cube. An axis that the quantity lacks has one, which is empty."""
+    count = as_cube(run, run.estimate).shape[OWN]
+    own = [f"entry {j}" for j in range(count)] if count > 1 else [""]
+    if run.points:
+        own = [f"at {point}" for point in run.points[:count]]
+    elif run.quantity in ("field", "spectrum"):
+        own = [f"mode {j + 1}" for j in range(count)]
+    times, levels = [f"t = {t:g}" for t in run.times], [f"level {at:g}" for at in run.levels]
+    return [times or [""], own, levels or [""]]
+
+
+def joined(*words: str) -> str:
+    return ", ".join(filter(None, words))
+
+
+def named_entries(run: Snapshot) -> Iterator[tuple[str, float]]:
+    names = (joined(*words) for words in product(*labels(run)))
+    return zip(names, np.ravel(run.estimate).tolist(), strict=True)
+
+
+def abscissa(run: Snapshot) -> int:
+    """The axis of the cube that a figure runs along."""
+    if len(run.levels) > 1:
+        return LEVEL
+    return TIME if len(run.times) > 1 and run.quantity != "spectrum" else OWN
+
+
+def thinned(run: Snapshot) -> Snapshot:
+    """With only the part of one quantity's estimate that is drawn, which has a bound."""
+    if run.picture:
+        return replace(run, estimate=None, interval=None)
+    if not isinstance(run.estimate, list):
+        return run
+    along, room, kept = abscissa(run), MOST_CURVES, []
+    shape = as_cube(run, run.estimate).shape
+    for axis, size in enumerate(shape):
+        count = min(size, max(MOST_ENTRIES, size * (axis != OWN)) if axis == along else room)
+        room //= 1 if axis == along else count
+        evenly = np.linspace(size - 1, 0, count).round().astype(int)[::-1]
+        kept.append(np.arange(count) if axis == OWN else evenly)
+
+    def cut(values: Any) -> Any:
+        cube = as_cube(run, values)[np.ix_(*kept)]
+        return (cube if run.times or run.levels else cube.ravel()).tolist()
+
+    times, levels = (
+        [at[j] for j in kept[axis] if at] for axis, at in ((TIME, run.times), (LEVEL, run.levels))
+    )
+    interval = run.interval and [cut(end) for end in run.interval]
+    return replace(
+        run,
+        estimate=cut(run.estimate),
+        interval=interval,
+        times=times,
+        levels=levels,
+        quantiles=None,
+    )
+
+
+def abridged(run: Snapshot) -> Snapshot:
+    """With every quantity `thinned`."""
+    if not run.quantities:
+        return thinned(run)
+    each = {name: vars(thinned(own)) for name, own in run.each().items()}
+    return replace(
+        run,
+        quantities={
+            name: {key: own[key] for key in run.quantities[name]} for name, own in each.items()
+        },
+    )

@@ -1,0 +1,69 @@
+"""The figures of a sweep: each quantity against the first parameter, with error bars."""
+
+from collections import defaultdict
+from itertools import islice
+from statistics import NormalDist
+from typing import Any
+
+import numpy as np
+from bokeh import models
+
+from mimc_dist.monitor.entries import MOST_CURVES, joined, named_entries, size_of
+from mimc_dist.monitor.figures import canvas
+from mimc_dist.monitor.figures.canvas import COLOURS, MARKERS, Figure
+from mimc_dist.monitor.studies import snapshots_in
+from mimc_dist.store.snapshot import Snapshot
+
+#: Positive values that span this factor get a logarithmic axis.
+_WIDE = 50
+
+
+def sweep_figures(study: dict[str, Any]) -> dict[str, Figure]:
+    runs = [(row["parameters"], snapshots_in(study, row)) for row in study["runs"]]
+    names = {name: None for _, each in runs for name in each}
+    return {
+        name or "estimate": _against(study, name, [(at, each[name]) for at, each in runs if each])
+        for name in names
+    }
+
+
+def _bars(run: Snapshot, room: int) -> list[tuple[str, float, float, float]]:
+    """(label, value, low, high) for each entry, or for their norm if there is no room for them."""
+    assert run.interval
+    assert run.rmse is not None
+    if run.quantity == "field" or np.size(run.estimate) > room:
+        size, half = size_of(run), NormalDist().inv_cdf((1 + run.confidence) / 2) * run.rmse
+        return [("norm", size, size - half, size + half)]
+    ends = zip(named_entries(run), *(np.ravel(end).tolist() for end in run.interval), strict=True)
+    return [(*entry, low, high) for entry, low, high in ends]
+
+
+def _against(
+    study: dict[str, Any], name: str, runs: list[tuple[dict[str, float], Snapshot]]
+) -> Figure:
+    (first, values), *others = study["vary"].items()
+    room = max(MOST_CURVES * len(values) // len(study["runs"]), 1)
+    curves: dict[str, list[tuple[float, ...]]] = defaultdict(list)
+    for at, run in runs:
+        held = [f"{key} = {at[key]:g}" for key, _ in others]
+        for label, *bar in _bars(run, room):
+            curves[joined(label, *held) or "estimate"].append((at[first], *bar))
+    cut = f", first {MOST_CURVES} of {len(curves)} curves" * (len(curves) > MOST_CURVES)
+    title = f"{name or 'Estimate'}, with {100 * study['confidence']:g}% intervals{cut}"
+    is_wide = max(values) > _WIDE * min(values) > 0
+    figure = canvas.blank(title, first, runs[0][1].statistic, log="x" * is_wide)
+    entries, dots = {}, []
+    for (label, bars), colour, marker in zip(
+        islice(curves.items(), MOST_CURVES), COLOURS, MARKERS, strict=False
+    ):
+        data = dict(zip(("x", "y", "low", "high"), np.array(sorted(bars)).T, strict=True))
+        style = {"source": models.ColumnDataSource(data), "color": colour}
+        line = figure.line("x", "y", alpha=0.5, **style)
+        figure.segment("x", "low", "x", "high", line_width=2, **style)
+        for end in ("low", "high"):
+            figure.scatter("x", end, marker="dash", size=10, line_width=2, **style)
+        dots.append(figure.scatter("x", "y", marker=marker, size=6, **style))
+        entries[label] = [line, dots[-1]]
+    canvas.legend(figure, entries, per_row=2)
+    canvas.hover(figure, dots, {first: "@x", "estimate": "@y", "from": "@low", "to": "@high"})
+    return figure

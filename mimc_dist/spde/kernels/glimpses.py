@@ -1,0 +1,84 @@
+"""The shorter step to a listed time, which `spde/scheme/step.py` describes as a `Glimpse`.
+
+Its coefficients are worked out here, so that no memory grows with the times and the modes at once.
+"""
+
+from mimc_dist.spde.kernels import lanes
+from mimc_dist.spde.kernels.compiling import inlined, merged
+from mimc_dist.spde.kernels.elementary import expm1
+from mimc_dist.spde.kernels.lanes import Record, Rows, each_lane, rows
+from mimc_dist.spde.kernels.layout import DIFFERENCE, GLIMPSE, LISTED, MODE, SOLUTION, WIDTH
+from mimc_dist.spde.kernels.stepping import advance, run_stages
+
+_difference, _solution = lanes.record_at(DIFFERENCE), lanes.record_at(SOLUTION)
+_glimpse, _listed, _mode = map(lanes.record_at, (GLIMPSE, LISTED, MODE))
+_ROW_BYTES = 8 * WIDTH
+
+
+@inlined
+def _losses(rates: Rows, size: int, length: float, out: Rows) -> None:
+    """exp(-lambda length) - 1, with a mode in each lane."""
+    for group in range((size + WIDTH - 1) // WIDTH):
+        out[group] = expm1(-length * rates[group])
+
+
+@merged
+def _shorten(solution: Record, table: int, part: Rows, whole: Rows) -> None:
+    """All that the drift adds to a step is in proportion to phi."""
+    for k in range(solution.size):
+        full, short = _mode(solution.table, k), _mode(table, k)
+        decay, full_decay = 1 + each_lane(part)[k], 1 + each_lane(whole)[k]
+        share = each_lane(part)[k] / each_lane(whole)[k]
+        short.gain = decay + share * (full.gain - full_decay)
+        short.y_gain = decay + share * (full.y_gain - full_decay)
+        short.kick, short.forcing = share * full.kick, share * full.forcing
+        short.y_leak, short.amplitude, short.coupling = (
+            share * full.y_leak,
+            full.amplitude,
+            full.coupling,
+        )
+
+
+def take_glimpse(address: int, number: int, normals: int) -> None:
+    """Read the quantities that list time `number`, and leave the solutions as they were."""
+    diff = _difference(address, 0)
+    glimpse, size, rates, z = (
+        _glimpse(diff.glimpses, number),
+        diff.size,
+        rows(diff.rates),
+        rows(normals),
+    )
+    old_x, table = rows(diff.spare), diff.spare + 5 * size * _ROW_BYTES
+    old_y, increment, part, whole = (
+        old_x + size,
+        old_x + 2 * size,
+        old_x + 3 * size,
+        old_x + 4 * size,
+    )
+    tau, earlier = _solution(diff.solutions, 0).tau, z + -diff.padded
+    for position in range(diff.solution_count):
+        solution = _solution(diff.solutions, position)
+        x, y, is_late = (
+            rows(solution.x),
+            rows(solution.y),
+            solution.stride == 2 and glimpse.step & 1 == 1,
+        )
+        _losses(rates, solution.size, glimpse.length, part)
+        _losses(rates, solution.size, tau, whole)
+        for k in range(solution.size):
+            a, b = each_lane(part)[k], each_lane(whole)[k]
+            own = lanes.sqrt(lanes.broadcast(a * (2 + a) / (b * (2 + b)))) * z[k]
+            increment[k] = own + (1 + a) * earlier[k] if is_late else own
+            old_x[k], old_y[k] = x[k], y[k]
+        if solution.stride == 2:
+            _losses(rates, solution.size, glimpse.length + tau * is_late, part)
+            _losses(rates, solution.size, solution.tau, whole)
+        _shorten(solution, table, part, whole)
+        advance(diff, solution, table, increment, glimpse.step >> (solution.stride - 1))
+        for j in range(solution.listed_count):
+            listed = _listed(solution.listed, j)
+            slot = lanes.integers(listed.slots)[number]
+            if slot >= 0:
+                run_stages(listed.stages, z, slot)
+        for k in range(solution.size):
+            x[k], y[k] = old_x[k], old_y[k]

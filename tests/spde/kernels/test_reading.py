@@ -1,0 +1,167 @@
+"""Every kind of quantity, time and statistic, on both back ends, against the plain scheme."""
+
+import numpy as np
+import pytest
+import wider_reference
+from support import equation_of
+
+import mimc_dist as md
+from mimc_dist.spde import array_backend
+from mimc_dist.spde.kernels.records import difference
+from mimc_dist.spde.scheme.step import Coupled, Solution
+from mimc_dist.spde.solving import signed_sums
+
+SAMPLES, KEY = range(3, 14), 20261223
+#: The start, a time in each half of a coarse step, two in one step, a step's end, and the end.
+TIMES = [0, 0.013, 0.071, 0.072, 0.2, 0.3]
+LEVELS = [-0.2, 0.1, 0.6]
+AT = np.array([[0.1, 0.5], [0.7, 0.2], [1.3, 0.9]])
+TERMS = {
+    "start": lambda on: [1 / np.arange(1, len(on.w) + 1) ** 2],
+    "drift": lambda on, u: [on.project(np.sin(on.values(u)))],
+    "noise": lambda on, u, xi: [on.project((1 + on.values(u) / 4) * on.values(xi))],
+}
+
+
+def at_points(on, u, along=None):
+    """A derivative comes from a difference."""
+    points = AT[:, : on.basis.dimensions]
+    if along is None:
+        return u @ on.basis.values(len(on.w), points).T
+    nudge = 1e-5 * np.eye(on.basis.dimensions)[along]
+    return (
+        u @ np.subtract(*(on.basis.values(len(on.w), points + s * nudge) for s in (1, -1))).T / 2e-5
+    )
+
+
+#: The keys, and the value at one time; for a field, on the grid.
+KINDS = {
+    "field": ({"kind": "field"}, lambda on, u: on.values(u)),
+    "map": ({"kind": "field", "phi": "u > 0.3"}, lambda on, u: 1.0 * (on.values(u) > 0.3)),
+    "square": (
+        {"kind": "integral", "phi": "u^2 + 2"},
+        lambda on, u: (u**2).sum(axis=1) + 2 * on.basis.volume,
+    ),
+    "cube": (
+        {"kind": "integral", "phi": "u^3"},
+        lambda on, u: on.cell * (on.values(u) ** 3).sum(axis=1),
+    ),
+    "points": ({"kind": "points"}, at_points),
+    "flux": (
+        {"kind": "points", "phi": "x * u * u_x"},
+        lambda on, u: AT[:, 0] * at_points(on, u) * at_points(on, u, 0),
+    ),
+    "peak": ({"kind": "max", "phi": "-u^2"}, lambda on, u: (-(on.values(u) ** 2)).max(axis=1)),
+    "spectrum": (
+        {"kind": "spectrum", "modes": 9},
+        lambda on, u: np.pad(u, ((0, 0), (0, 9)))[:, :9] ** 2,
+    ),
+    "power": (
+        {"kind": "spectrum", "modes": 3, "phi": "u^2"},
+        lambda on, u: on.project(on.values(u) ** 2)[:, :3] ** 2,
+    ),
+}
+
+
+def coupled_for(quantities, basis, lengths, slope=None):
+    at = {"at": AT[:, : len(lengths)]}
+    problem = md.Problem(
+        final_time=0.3,
+        space={"basis": basis, "lengths": lengths, "eigenvalues": "0.3 * w^2"},
+        drift={"f": "sin(u)"},
+        noise={"variances": "(1 + w^2 / 9)^-3", "g": "1 + u / 4"},
+        initial={"mean": "k^-2"},
+        quantities={
+            name: q | (at if q["kind"] == "points" else {}) for name, q in quantities.items()
+        },
+    )
+    corners = [(1, 6, 12), (-1, 6, 6), (-1, 3, 12), (1, 3, 6)]
+    return Coupled(equation_of(problem), tuple(Solution(*each) for each in corners), slope)
+
+
+def jackknife(values):
+    count, whole = len(values), values.var(axis=0, ddof=1)
+    others = [np.delete(values, j, axis=0).var(axis=0, ddof=1) for j in range(count)]
+    return count * whole - (count - 1) * np.array(others)
+
+
+def by_hand(solutions, kind, time, statistic):
+    (keys, observe), total = KINDS[kind], 0
+    for sign, on, steps, listed in solutions:
+        history = np.stack([observe(on, *x) for x in (listed if time == TIMES else steps)], axis=1)
+        over = {"final": history[:, -1], "integral": np.trapezoid(history, dx=on.tau, axis=1)}
+        value = history if time == TIMES else (over | {"max": history.max(axis=1)})[time]
+        value = jackknife(value) if statistic == "variance" else value
+        value = (
+            np.array([1.0 * (value <= level) for level in LEVELS]) if statistic == "cdf" else value
+        )
+        if keys["kind"] == "field":
+            value = on.project(value)
+            value = np.pad(value, [(0, 0)] * (value.ndim - 1) + [(0, 12 - value.shape[-1])])
+        total = total + sign * (np.moveaxis(value, 0, -1) if statistic == "cdf" else value)
+    return total
+
+
+@pytest.mark.parametrize("statistic", ["mean", "variance", "cdf"])
+@pytest.mark.parametrize(
+    ("basis", "lengths"), [("sine", [1.5]), ("fourier", [2.0]), ("cosine", [2.0, 1.0])]
+)
+@pytest.mark.parametrize(
+    "times", [["final", "integral", "max"], [TIMES, "max"]], ids=["words", "list"]
+)
+def test_all_kinds_at_once(statistic, basis, lengths, times):
+    more = {"statistic": statistic} | ({"levels": LEVELS} if statistic == "cdf" else {})
+    asked = {f"{kind} {j}": (kind, time) for kind in KINDS for j, time in enumerate(times)}
+    tables = {name: KINDS[kind][0] | more | {"time": time} for name, (kind, time) in asked.items()}
+    coupled = coupled_for(tables, basis, lengths)
+    solutions = list(wider_reference.solved(coupled, SAMPLES, KEY, **TERMS))
+    for backend in (difference, array_backend):
+        found = signed_sums(coupled, SAMPLES, KEY, backend.read)
+        for name, (kind, time) in asked.items():
+            expected = by_hand(solutions, kind, time, statistic)
+            assert found[name].shape == expected.shape, name
+            slack = 1e-6 if kind == "flux" else 1e-11
+            np.testing.assert_allclose(found[name], expected, rtol=0, atol=slack, err_msg=name)
+
+
+def test_only_linear_means_get_the_control_variate():
+    tables = {
+        "mean": {"kind": "points", "time": TIMES},
+        "spread": {"kind": "points", "time": TIMES, "statistic": "variance"},
+        "highest": {"kind": "points", "time": "max"},
+    }
+    coupled = coupled_for(tables, "cosine", [1.5], slope=0.7)
+    with_it, without = (
+        list(wider_reference.solved(each, SAMPLES, KEY, **TERMS))
+        for each in (coupled, coupled._replace(control=None))
+    )
+    expected = {
+        "mean": by_hand(with_it, "points", TIMES, "mean"),
+        "spread": by_hand(without, "points", TIMES, "variance"),
+        "highest": by_hand(without, "points", "max", "mean"),
+    }
+    for backend in (difference, array_backend):
+        for name, found in signed_sums(coupled, SAMPLES, KEY, backend.read).items():
+            np.testing.assert_allclose(found, expected[name], rtol=0, atol=1e-11)
+
+
+@pytest.mark.parametrize("steps", [1, 2, 6])
+def test_a_time_between_steps_has_the_whole_variance_of_a_rough_path(steps):
+    """With no drift the scheme's law is exact, at any time and in the stiffest modes too."""
+    times, count = np.array([0.01, 0.13, 0.26]), 20_000
+    quantity = {"kind": "spectrum", "modes": 16, "time": times}
+    equation = equation_of(md.Problem(final_time=0.3, noise={"variances": 1}, quantity=quantity))
+    coarse = Coupled(equation, (Solution(0, 2 * steps, 16), Solution(1, steps, 16)))
+    rates = (np.pi * np.arange(1, 17)) ** 2
+    exact = -np.expm1(-2 * rates * times[:, None]) / (2 * rates)
+    found = signed_sums(coarse, range(count), KEY)[""].mean(axis=0)
+    assert abs(found / exact - 1).max() < 4.5 * np.sqrt(2 / count)
+
+
+@pytest.mark.parametrize("keys", [{"kind": "max"}, {"kind": "integral", "time": "max"}])
+def test_a_maximum_does_not_hide_a_value_that_is_undefined(keys):
+    coupled = coupled_for(
+        {"a": keys | {"phi": "log(u - 0.2)", "statistic": "cdf", "levels": 0}}, "sine", [1]
+    )
+    for backend in (difference, array_backend):
+        assert np.isnan(signed_sums(coupled, SAMPLES, KEY, backend.read)["a"]).all()
