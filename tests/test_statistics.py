@@ -74,6 +74,32 @@ def test_a_variance_beside_a_far_larger_mean():
     assert abs(result.estimate[0] - 2 * VARIANCES[::2].sum()) < allowed(1) * 4e-3
 
 
+@pytest.mark.parametrize(
+    "asked",
+    [
+        {"kind": "field", "levels": 8.9},
+        {"kind": "points", "at": 0.3, "levels": 8.9},
+        {"kind": "integral", "phi": "u > 8.9", "levels": 0.5},
+        {"kind": "max", "phi": "u > 8.9", "levels": 0.5},
+        {"kind": "points", "at": 0.3, "phi": "u > 8.9", "time": "integral", "levels": 0},
+    ],
+    ids=lambda asked: f"{asked['kind']} {asked.get('phi', 'u')}",
+)
+def test_a_threshold_that_only_fine_solutions_pass(asked):
+    """The solution of u' = u^2 reaches 9, and Euler's steps stay far below."""
+    problem = md.Problem(
+        final_time=1,
+        space={"basis": "cosine"},
+        drift={"f": "u^2"},
+        noise={"variances": "1e-10 * (k == 1)"},
+        initial={"function": 0.9},
+        quantity=asked | {"statistic": "cdf"},
+    )
+    result = md.estimate(problem, 0.05, **HERE)
+    assert result.converged
+    assert np.linalg.norm(result.estimate) < allowed(1) * 0.05
+
+
 def test_a_distribution_rises_and_gives_quantiles():
     levels, spread = (
         np.linspace(-1.5, 1.5, 61),
@@ -107,6 +133,7 @@ def test_a_relative_tolerance_and_the_looser_of_two():
         lambda: case("paper-linear"),
         lambda: heat(quantity={"kind": "integral", "phi": "u^3"}),
         lambda: heat(quantity={"kind": "points", "at": 0.3, "phi": "sin(u)"}),
+        lambda: heat(quantity={"kind": "integral", "phi": "u"}),
         lambda: md.Solver(lambda index, random: 2.0 ** -index[0]),
         lambda: md.Solver(lambda index, random: random.normal(), vectorised=True),
     ],
@@ -134,6 +161,14 @@ def test_a_budget_needs_no_tolerance(tmp_path, capsys):
     assert md.resume(tmp_path, workers=0).work == found["work"]
     assert md.resume(tmp_path, max_work=2e7, workers=0).rmse < found["rmse"] / 1.5
     assert md.resume(tmp_path, tol=1e-3, workers=0).converged
+
+
+def test_a_spent_budget_is_not_spent_again_unasked(tmp_path):
+    first = md.estimate(heat(quantity=ENERGY), max_time=0.3, out=tmp_path / "run", **HERE)
+    assert md.resume(first.folder, workers=0).work == first.work
+    assert invoke(["report", str(first.folder), "--csv", str(tmp_path / "a.csv")]) == 0
+    assert (tmp_path / "a.csv").read_text() == f"estimate\n{first.estimate}\n"
+    assert md.resume(first.folder, max_time=1, workers=0).work > first.work
 
 
 def test_quantities_share_a_budget():

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mimc_dist.api.labelled import Labelled, as_estimated, estimate_in, in_the_box
+from mimc_dist.errors import InputError
 from mimc_dist.store.folder import PathLike, replacing
 from mimc_dist.store.snapshot import Snapshot
 
@@ -70,6 +71,8 @@ def write_estimates(
     """A row for each entry of every quantity. Each run's begin with its cells under `lead`."""
     found = [each for _, run in runs if run and run.rmse is not None for each in run.each().items()]
     first = dict(reversed(found))
+    if points is not None and all(run.quantity != "field" for run in first.values()):
+        raise InputError("points: only a field has values at points. Leave them out.")
     labels = {
         key
         for run in first.values()

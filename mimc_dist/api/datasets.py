@@ -98,7 +98,7 @@ def _built(
     run: Snapshot, points: ArrayLike | None, reserved: Sequence[str] = (), *, is_shared: bool = True
 ) -> Builder:
     builder, forms = Builder(reserved), list[tuple[str, str, Snapshot, Labelled, list[str]]]()
-    for name, own in run.each().items():
+    for name, own in sorted(run.each().items(), key=lambda item: item[1].quantity != "field"):
         estimate_in(own)
         labelled = [("", as_estimated(own))]
         if own.quantity == "field":

@@ -121,6 +121,10 @@ def resume(
         return resume_study(place, estimand, placement)
 
 
-def open_run(folder: PathLike) -> Result:
-    """The latest result in a run folder, whether the run is finished, stopped or still going."""
-    return Result(latest_snapshot(Folder(folder)))
+def open_run(folder: PathLike) -> Result | Any:
+    """The latest result of a run or a sweep, whether it is finished, stopped or still going."""
+    if kind_of(place := Folder(folder)) == "sweep":
+        from mimc_dist.api.sweeping import open_sweep
+
+        return open_sweep(place)
+    return Result(latest_snapshot(place))

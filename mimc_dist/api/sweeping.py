@@ -27,7 +27,9 @@ from mimc_dist.runs.single import changed
 from mimc_dist.runs.sweep import Sweeper
 from mimc_dist.settings import CONFIDENCE, Settings, chosen_seed
 from mimc_dist.store import header
-from mimc_dist.store.folder import HEADER, PROBLEM, Folder, PathLike
+from mimc_dist.store.folder import HEADER, PROBLEM, RESULT, RUNS, Folder, PathLike
+from mimc_dist.store.results import latest_snapshot
+from mimc_dist.store.snapshot import Snapshot
 
 if TYPE_CHECKING:
     import xarray
@@ -43,10 +45,10 @@ class Sweep(Study):
     parameters and results.
     """
 
-    def __init__(self, sweeper: Sweeper) -> None:
-        super().__init__(sweeper.findings())
+    def __init__(self, findings: Data, snapshots: list[Snapshot | None]) -> None:
+        super().__init__(findings)
         self.vary, self.runs = self._data["vary"], self._data["runs"]
-        self._snapshots = [point.snapshot for point in sweeper.points]
+        self._snapshots = snapshots
         self.results = [Result(snapshot) if snapshot else None for snapshot in self._snapshots]
         self.converged = all(result and result.converged for result in self.results)
 
@@ -136,9 +138,43 @@ def resume_sweep(folder: Folder, given: object, placement: Placement, changes: D
                 f"This is not the problem that {folder.path} was started with, or its files have "
                 "been edited. Give the same one, or start a new sweep."
             )
-        settings = changed(header.stored_settings(folder), stated(given), changes)
+        settings, statuses = header.stored_settings(folder), _statuses(folder)
+        is_cut_short = not changes and not statuses.isdisjoint(
+            ("waiting", "running", "interrupted")
+        )
+        if not is_cut_short:
+            settings = changed(settings, stated(given), changes, is_spent="max_work" in statuses)
         header.amend_header(folder, settings, stated(given).label()["problem"])
-        return _carry_out(given, vary, settings, folder, placement, stored["name"])
+        return _carry_out(
+            given,
+            vary,
+            settings,
+            folder,
+            placement,
+            stored["name"],
+            None if is_cut_short else changes,
+        )
+
+
+def _statuses(folder: Folder) -> set[str]:
+    with folder.reading(RESULT):
+        runs = folder.read_json(RESULT)["runs"] if folder.has(RESULT) else [{"status": "waiting"}]
+        return {run["status"] for run in runs}
+
+
+def open_sweep(folder: Folder) -> Sweep:
+    """As it was last saved."""
+    if not folder.has(RESULT):
+        raise InputError(f"{folder.path} has no result yet: no run has ended. Resume the sweep.")
+    with folder.reading(RESULT):
+        findings: Data = folder.read_json(RESULT) | {"folder": str(folder.path)}
+        snapshots = [
+            None
+            if run.get("rmse") is None
+            else latest_snapshot(Folder(folder.path / RUNS / str(j)))
+            for j, run in enumerate(findings["runs"])
+        ]
+        return Sweep(findings, snapshots)
 
 
 def _carry_out(
@@ -148,12 +184,15 @@ def _carry_out(
     folder: Folder | None,
     placement: Placement,
     name: str | None = None,
+    changes: Data | None = None,
 ) -> Sweep:
     estimand = replace(stated(problem), name=name or stated(problem).name)
-    sweeper = Sweeper(estimand, partial(_variant, problem, estimand.name), vary, settings, folder)
+    sweeper = Sweeper(
+        estimand, partial(_variant, problem, estimand.name), vary, settings, folder, changes
+    )
     with open_session(placement) as session:
         sweeper.carry_out(session)
-    return Sweep(sweeper)
+    return Sweep(sweeper.findings(), [point.snapshot for point in sweeper.points])
 
 
 def _variant(problem: Problem, name: str, values: Data) -> Estimand:

@@ -104,12 +104,17 @@ def resume(folder: Path, as_json: bool, csv: Path | None, netcdf: Path | None, *
 
 @click.command()
 @click.argument("folder", type=options.PATH)
-def report(folder: Path) -> None:
+@options.files
+def report(folder: Path, **files: Path | None) -> None:
     """Write FOLDER/report.html, one file that opens offline.
 
     FOLDER holds a run (finished or not), a sweep, a rates study or a comparison.
     """
     click.echo(printable(f"Wrote {md.report(folder)}"))
+    for kind, path in files.items():
+        if path:
+            getattr(md.open_run(folder), f"to_{kind}")(path)
+            click.echo(printable(f"Wrote {path}"))
 
 
 def conclude(

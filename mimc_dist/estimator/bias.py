@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from functools import cached_property
 
 from mimc_dist.arrays import Index
-from mimc_dist.estimator.lattice import Lattice, moved
+from mimc_dist.estimator.lattice import Lattice, below, moved
 from mimc_dist.estimator.means import Surface
 from mimc_dist.estimator.moments import ROUNDING, Moments
 from mimc_dist.estimator.variances import fit_variances, last_on_line
@@ -169,6 +169,12 @@ class ErrorModel:
             falls = [self._surface.falls[index, j][0] for index in line]
             rates.append(sum(falls) / len(falls) if falls else math.nan)
         return rates
+
+    @cached_property
+    def edge(self) -> list[Moments]:
+        """The measured differences that have none beyond them."""
+        inner = {self.lattice.origin}.union(*map(below, self.measured))
+        return [moments for index, moments in self.measured.items() if index not in inner]
 
     @cached_property
     def rms(self) -> dict[Index, float]:

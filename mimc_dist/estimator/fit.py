@@ -53,9 +53,7 @@ class Fit:
         bias = model.tail + sum(model.hidden.values()) + sum(self.excesses.values())
         rates = model.weak_rates(), variances.rates
         warnings = self.tails.doubts() + self.obstacles(math.hypot(bias, model.std_error))
-        inner = {self.lattice.origin}.union(*map(below, model.measured))
-        edge = [moments for index, moments in model.measured.items() if index not in inner]
-        return Assessment(estimate, bias, model.std_error, rows, *rates, warnings, edge)
+        return Assessment(estimate, bias, model.std_error, rows, *rates, warnings, model.edge)
 
     def obstacles(self, rmse: float) -> list[str]:
         """Why the tolerance is still out of reach, if differences do not shrink."""

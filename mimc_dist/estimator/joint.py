@@ -5,14 +5,14 @@ that any of them asks for. So one quantity never has to pay for the fine indices
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 from mimc_dist.arrays import Floats
 from mimc_dist.estimator.intervals import half_widths
 from mimc_dist.estimator.lattice import Counts, Lattice, at_least
 from mimc_dist.estimator.moments import ROUNDING
-from mimc_dist.estimator.requests import COMPARED, UNNAMED, Request
+from mimc_dist.estimator.requests import COMPARED, TESTED, UNNAMED, Request
 from mimc_dist.estimator.schedule import Assessment, Measured, Plan, Schedule, Stop, counts_of
 from mimc_dist.estimator.thresholds import resolving_indices, unseen_variances
 
@@ -104,11 +104,11 @@ class Joint:
 
         def strand(name: str) -> _Strand:
             share = plan.shares.get(name, plan.ahead)
-            own, compared = (
+            own, *watched = (
                 {i: parts[key] for i, parts in apart.items() if i in share and key in parts}
-                for key in (name, COMPARED + name)
+                for key in (name, COMPARED + name, TESTED + name)
             )
-            return _Strand(self, name, share, own, compared)
+            return _Strand(self, name, share, own, watched)
 
         return [strand(name) for name in names if not name.startswith(COMPARED)]
 
@@ -117,36 +117,42 @@ class _Strand:
     """One quantity, with the samples on its own index set."""
 
     def __init__(
-        self, joint: Joint, name: str, share: Counts, measured: Measured, compared: Measured
+        self,
+        joint: Joint,
+        name: str,
+        share: Counts,
+        measured: Measured,
+        watched: Sequence[Measured],
     ) -> None:
         self.name, self.share, self.measured = name, share, measured
         self._joint, self._request = joint, joint.request_for(name)
         self._lattice, self._is_undecided = joint.lattice.of(name), False
-        if compared:
-            self._look_past_thresholds(compared)
+        thresholds, crossing = (self._request.levels, [0.0]), self._lattice.crossing
+        for values, at in zip(watched, thresholds, strict=True):
+            if values:
+                self._look_past_thresholds(values, at, crossing)
+                crossing = 0.0  # Only the last comparison's crossings change a sample whole.
         origin = measured[self._lattice.origin]
         typical = math.hypot(self._lattice.size(origin.mean), math.sqrt(origin.variance))
         self._typical, self._is_zero = max(typical, self._lattice.scale), False
         self._schedule = joint.schedule_for(self._lattice, self._aim())
 
-    def _look_past_thresholds(self, compared: Measured) -> None:
+    def _look_past_thresholds(self, values: Measured, at: Sequence[float], crossing: float) -> None:
         lattice, levels = self._lattice, self._joint.directions
-        rest = lattice.origin[levels:]
-        differences = {i: moments for i, moments in compared.items() if i[levels:] == rest}
-        thresholds = self._request.levels or [0.0]
-        tol = self._request.tolerance(1.0) or 1.0
-        wanted = resolving_indices(differences, thresholds, lattice, levels, tol)
-        most = max(_MOST_FOR_A_THRESHOLD * lattice.spare_work, lattice.work(counts_of(compared)))
+        rest, tol = lattice.origin[levels:], self._request.tolerance(1.0) or 1.0
+        differences = {
+            index: moments for index, moments in values.items() if index[levels:] == rest
+        }
+        tol = tol / math.sqrt(crossing) if crossing else math.inf
+        wanted = resolving_indices(differences, at, lattice, levels, tol)
+        most = max(_MOST_FOR_A_THRESHOLD * lattice.spare_work, lattice.work(counts_of(values)))
         allowed = [i for i in wanted if lattice.allows(i + rest) and lattice.cost(i + rest) <= most]
-        self._is_undecided = allowed != wanted
-        unseen = (
-            unseen_variances(differences, thresholds, lattice) if not lattice.deterministic else {}
-        )
-        self._lattice = replace(
-            lattice,
-            past_threshold=tuple(allowed),
-            least_variance={index[:levels]: variance for index, variance in unseen.items()},
-        )
+        self._is_undecided |= allowed != wanted
+        self._lattice = replace(lattice, past_threshold=(*lattice.past_threshold, *allowed))
+        if crossing and not lattice.deterministic:
+            unseen = unseen_variances(differences, at, lattice).items()
+            least = {index[:levels]: crossing * variance for index, variance in unseen}
+            self._lattice = replace(self._lattice, least_variance=least)
 
     def _aim(self) -> float:
         """The tolerance that the schedule works to. Without one, a budget ends the run."""
@@ -166,7 +172,7 @@ class _Strand:
         if fixed:
             return fixed
         is_dear = lattice.work(counts_of(self.measured)) > _DEAR * lattice.spare_work
-        self._is_zero = found.rmse <= (_ZERO_IF_DEAR if is_dear else _ZERO) * self._typical
+        self._is_zero = found.rmse <= (_ZERO_IF_DEAR if is_dear else _ZERO) * self._typical + least
         # What is taken for zero must pass the checks of any other answer first.
         return max(_LOST * found.rmse if self._is_zero else found.rmse / _LOST, least)
 

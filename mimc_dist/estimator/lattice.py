@@ -70,6 +70,8 @@ class Lattice:
     traits: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
     #: Indices that must be sampled, because coarser ones misjudge where a threshold lies.
     past_threshold: tuple[Index, ...] = ()
+    #: The variance that one watched value adds, if it crosses a threshold in every sample.
+    crossing: float = 1.0
     #: The variance that an index has at least, for all that its samples may not have shown it.
     least_variance: Mapping[Index, float] = field(default_factory=dict)
 

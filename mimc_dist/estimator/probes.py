@@ -14,6 +14,7 @@ from mimc_dist.arrays import Index
 from mimc_dist.estimator.bias import ErrorModel
 from mimc_dist.estimator.lattice import Counts, Lattice, below, moved
 from mimc_dist.estimator.moments import Moments
+from mimc_dist.estimator.tails import event_size
 from mimc_dist.estimator.variances import last_on_line
 
 T = TypeVar("T")
@@ -32,6 +33,9 @@ _SHARE_PAST_SILENCE = 1 / 4
 _CLEAR = 3.5
 #: A probe whose samples are this many times as large as predicted contradicts the prediction.
 _SURPRISE = 6.0
+#: That is no contradiction if one sample makes it so, which is within this many times the largest
+#: at the edge of the set. A path that crosses a threshold is as large on any level.
+_FAMILIAR = 1.5
 #: Contradictions below this share of the tolerance, in all, are let be.
 _NEGLIGIBLE = 0.1
 
@@ -111,7 +115,7 @@ def _past_a_silence(model: ErrorModel, j: int, tol: float) -> Iterator[Index]:
 
 def excesses(probes: Mapping[Index, Moments], model: ErrorModel, tol: float) -> dict[Index, float]:
     """By how much each probe outside the set exceeds what was predicted of it, if any does."""
-    found = {}
+    found, familiar = {}, _FAMILIAR * max(map(event_size, model.edge), default=0.0)
     for name, moments in probes.items():
         if (index := name[:-1]) in model.measured:
             continue
@@ -121,7 +125,8 @@ def excesses(probes: Mapping[Index, Moments], model: ErrorModel, tol: float) -> 
         excess = size - _CLEAR * noise - mean
         # Noise can hide a mean, but not the fact that the differences are far too large.
         rms = math.sqrt(size**2 + moments.variance)
-        if rms > max(_SURPRISE * math.sqrt(mean**2 + variance), tol):
+        is_by_chance = moments.kurtosis > moments.count / 2 and event_size(moments) < familiar
+        if rms > max(_SURPRISE * math.sqrt(mean**2 + variance), tol) and not is_by_chance:
             excess = max(excess, size, noise)
         if excess > 0:
             found[index] = excess

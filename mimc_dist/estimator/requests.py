@@ -10,9 +10,9 @@ from mimc_dist.estimator.statistics import STATISTICS
 
 #: The name of a run's only quantity, if it has none of its own.
 UNNAMED = ""
-#: A sample has a further part, under this before a quantity's name, for the values that the
-#: quantity compares with thresholds. No user's name can begin with it.
-COMPARED = "\n"
+#: A sample has further parts, under these before a quantity's name: the values that it compares
+#: with its levels, and those whose signs its formula tests. No user's name can begin with either.
+COMPARED, TESTED = "\n", "\n\n"
 
 
 @dataclass(frozen=True)

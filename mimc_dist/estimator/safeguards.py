@@ -62,7 +62,7 @@ def hidden_bias(fit: Fit) -> Wanted:
         if hint and hint[1] * fit.model.mean(index) > _NEGLIGIBLE * fit.error:
             finer.append(hint[0])
     if sum(hidden.values()) > BEARABLE * fit.error:
-        finer += _largest(hidden)
+        finer.append(max(hidden, key=lambda index: hidden[index] / fit.lattice.cost(index)))
     return _pilots_up_to(fit, finer)
 
 
@@ -73,7 +73,8 @@ def a_threshold_in_doubt(fit: Fit) -> Wanted:
 
 def contradicting_probes(fit: Fit) -> Wanted:
     """The set takes in the probes that found more than their share of what the model missed."""
-    return _pilots_up_to(fit, _largest(fit.excesses))
+    found, total = fit.excesses, sum(fit.excesses.values())
+    return _pilots_up_to(fit, (index for index in found if 2 * found[index] * len(found) >= total))
 
 
 def unseen_rare_events(fit: Fit) -> Wanted:
@@ -127,11 +128,6 @@ def required_samples(fit: Fit) -> Wanted:
     wanted = [safeguard(fit) for safeguard in SAFEGUARDS]
     wanted.append({index: pilot_samples(index, fit.lattice) for index in fit.counts})
     return {index: max(each.get(index, 0) for each in wanted) for index in set().union(*wanted)}
-
-
-def _largest(sizes: dict[Index, float]) -> list[Index]:
-    """Those that are at least half of the average."""
-    return [index for index, size in sizes.items() if 2 * size * len(sizes) >= sum(sizes.values())]
 
 
 def _pilots_up_to(fit: Fit, corners: Iterable[Index]) -> Wanted:

@@ -41,6 +41,8 @@ def _drive(
     while not signals.received:
         if ledger.is_complete() and not dispatcher.is_rechecking:
             decision = run.schedule.next(ledger.needed(), ledger.plan, limits.work())
+            if decision == "budget" and limits.is_early():
+                decision = run.schedule.next(ledger.needed(), ledger.plan, run.work_limit)
             if not isinstance(decision, Plan):
                 return limits.binding() if decision == "budget" else decision
             ledger.begin(decision)

@@ -10,9 +10,6 @@ from mimc_dist.runs.run import Run
 
 #: Past its time limit, a run waits this long for its pilot samples, to have any answer at all.
 _GRACE = 60.0
-#: The first batches are mostly overhead. Their pace sets no limit until they have taken so many
-#: seconds, or this share of those that are left.
-_TO_TIME, _TO_TIME_SHARE = 0.3, 0.02
 #: A forecast that rests on extrapolated bias ends a run only after this many rounds and seconds.
 _PATIENCE_ROUNDS, _PATIENCE_SECONDS = 3, 10.0
 
@@ -29,14 +26,18 @@ class Limits:
 
     def _work_in_time(self) -> float:
         pace, slots = self.dispatcher.pace.overall, self.dispatcher.crew.slots
-        is_rough = self.dispatcher.pace.seconds < min(_TO_TIME, _TO_TIME_SHARE * self._time_left())
-        if is_rough or not (pace and slots):
+        if not (pace and slots):
             return math.inf
         return self.run.ledger.work() + 0.9 * max(self._time_left(), 0) * slots / pace
 
     def work(self) -> float:
         """The most work, in all, that the schedule may plan for."""
         return min(self.run.work_limit, self._work_in_time())
+
+    def is_early(self) -> bool:
+        """Whether time limits the work, with most of it left. The pace may then be all overhead."""
+        is_half_left = 2 * self._time_left() > (self.run.settings.max_time or math.inf)
+        return is_half_left and self.binding() == "max_time"
 
     def binding(self) -> str:
         return "max_work" if self.run.work_limit <= self._work_in_time() else "max_time"

@@ -36,10 +36,10 @@ class Run:
 
     @property
     def has_tolerances(self) -> bool:
-        return not _lacking_a_tolerance(self.estimand, self.settings)
+        return not lacking_a_tolerance(self.estimand, self.settings)
 
 
-def _lacking_a_tolerance(estimand: Estimand, settings: Settings) -> list[str]:
+def lacking_a_tolerance(estimand: Estimand, settings: Settings) -> list[str]:
     requests = estimand.requests().items()
     return [name for name, request in requests if not settings.serving(request).has_tolerance]
 
@@ -55,7 +55,7 @@ def check_run(estimand: Estimand, settings: Settings) -> None:
             "schedule: the paper's schedules take their sample counts from an absolute tolerance. "
             "Give tol and no rel_tol, or use the adaptive schedule."
         )
-    if not settings.has_budget and (lacking := _lacking_a_tolerance(estimand, settings)):
+    if not settings.has_budget and (lacking := lacking_a_tolerance(estimand, settings)):
         whose = f"{', '.join(map(repr, lacking))} has none" if any(lacking) else "it is missing"
         raise InputError(
             f"tol (the tolerance): {whose}. Give --tol or --rel-tol, or a budget with --max-time "

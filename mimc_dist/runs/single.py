@@ -8,14 +8,14 @@ from mimc_dist.estimand import Data, Estimand
 from mimc_dist.execution.interrupts import on_a_thread
 from mimc_dist.execution.placement import Placement
 from mimc_dist.runs.engine import RunInterrupted, announce, execute
-from mimc_dist.runs.run import Run, check_run, make_run
+from mimc_dist.runs.run import Run, check_run, lacking_a_tolerance, make_run
 from mimc_dist.runs.session import Session, open_session
 from mimc_dist.settings import Settings
 from mimc_dist.store import header
 from mimc_dist.store.checkpoint import check_identity, stored_goal
 from mimc_dist.store.folder import MOMENTS, PROBLEM, Folder, PathLike
 from mimc_dist.store.results import as_found, stored_snapshot
-from mimc_dist.store.snapshot import Snapshot
+from mimc_dist.store.snapshot import Snapshot, is_done
 
 
 def start_run(
@@ -60,8 +60,17 @@ def reopen(folder: Folder, estimand: Estimand, settings: Settings) -> Run:
     return make_run(estimand, settings, prepared, stored_in=folder)
 
 
-def changed(before: Settings, estimand: Estimand, changes: Data) -> Settings:
-    """`changes` has what was given on resuming. A new tolerance replaces both of the old."""
+def changed(before: Settings, estimand: Estimand, changes: Data, *, is_spent: bool) -> Settings:
+    """`changes` has what was given on resuming. `is_spent` says that the work limit was reached.
+
+    A new tolerance replaces both of the old, and any budget. Without a tolerance, the old budget
+    holds until a new one is given.
+    """
+    is_open_ended = bool(lacking_a_tolerance(estimand, before))
+    if changes.keys() & {"tol", "rel_tol"} or (is_open_ended and changes.keys() - {"confidence"}):
+        changes = {"max_time": None, "max_work": None} | changes
+    elif not is_open_ended:
+        changes = {"max_time": None, "max_work": None if is_spent else before.max_work} | changes
     if changes.keys() & {"tol", "rel_tol"}:
         if all(request.has_tolerance for request in estimand.requests().values()):
             raise InputError(
@@ -74,24 +83,23 @@ def changed(before: Settings, estimand: Estimand, changes: Data) -> Settings:
     return settings
 
 
+def needs_no_more(stored: Snapshot, goal: Data, run: Run, changes: Data) -> bool:
+    """Whether the `stored` result, which was made for `goal`, is what `run` would give."""
+    is_same = run.ledger.goal | {"max_work": None} == goal | {"max_work": None}
+    has_more_to_spend = stored.tol is None and changes.keys() & {"max_time", "max_work"}
+    is_as_sure = stored.confidence == run.settings.confidence
+    return is_same and is_as_sure and is_done(vars(stored)) and not has_more_to_spend
+
+
 def resume_run(folder: Folder, estimand: Estimand, placement: Placement, changes: Data) -> Snapshot:
     before, stored = header.stored_settings(folder), stored_snapshot(folder)
     problem = folder.header()["problem"]
-    is_open_ended = not all(
-        before.serving(each).has_tolerance for each in estimand.requests().values()
-    )
-    if changes.keys() & {"tol", "rel_tol"} or (is_open_ended and changes.keys() - {"confidence"}):
-        changes = {"max_time": None, "max_work": None} | changes
-    elif not is_open_ended:  # or its budget is all that would end it
-        is_spent = stored and stored.status == "max_work"
-        changes = {"max_time": None, "max_work": None if is_spent else before.max_work} | changes
-    settings = changed(before, estimand, changes)
+    is_spent = bool(stored and stored.status == "max_work")
+    settings = changed(before, estimand, changes, is_spent=is_spent)
     was = stored_goal(folder) if folder.has(MOMENTS) else {}
     # Damage should show before a cluster starts, and a finished run needs none.
     run = reopen(folder, estimand, settings) if stored or folder.has(MOMENTS) else None
-    is_same = run and run.ledger.goal | {"max_work": None} == was | {"max_work": None}
-    is_done = stored and stored.status in ("converged", "completed")
-    if stored and is_done and is_same and stored.confidence == settings.confidence:
+    if stored and run and needs_no_more(stored, was, run, changes):
         return as_found(stored, folder, is_locked=True)
     header.amend_header(folder, settings, estimand.label()["problem"])
     try:

@@ -12,9 +12,10 @@ from mimc_dist.estimand import Data, Estimand
 from mimc_dist.execution.interrupts import in_background
 from mimc_dist.runs.engine import PATIENCE, Turns, announce, turns
 from mimc_dist.runs.session import Session
-from mimc_dist.runs.single import keep_tuning, reopen, tuned
+from mimc_dist.runs.single import keep_tuning, needs_no_more, reopen, tuned
 from mimc_dist.settings import Settings
 from mimc_dist.store import header
+from mimc_dist.store.checkpoint import stored_goal
 from mimc_dist.store.folder import MOMENTS, RESULT, RUNS, Folder
 from mimc_dist.store.results import as_found, stored_snapshot
 from mimc_dist.store.snapshot import UNFINISHED, Snapshot
@@ -50,6 +51,8 @@ class Sweeper:
     vary: dict[str, list[float]]
     settings: Settings
     folder: Folder | None
+    #: What was given on resuming. None goes on as before, and leaves every run that has ended.
+    changes: Data | None = None
     points: list[Point] = field(init=False)
 
     def __post_init__(self) -> None:
@@ -77,6 +80,7 @@ class Sweeper:
         if session.cluster:
             session.cluster.await_workers()
         with session.signals.deferred(), ExitStack() as stack:
+            self._save()  # A sweep that is killed must not keep the findings of an earlier one.
             stack.callback(self._save)
             while going or (waiting and not session.signals.received):
                 before = len(going)
@@ -115,13 +119,15 @@ class Sweeper:
         session = replace(session, started=time.monotonic())
         if folder and folder.has(MOMENTS):
             header.check_same_problem(folder, estimand)
-            stored, before = stored_snapshot(folder), header.stored_settings(folder)
-            is_same = (before, folder.header()["problem"]) == (
-                settings,
-                estimand.label()["problem"],
-            )
+            stored, goal = stored_snapshot(folder), stored_goal(folder)
             run = reopen(folder, estimand, settings)
-            if stored and is_same and stored.status not in UNFINISHED:
+            has_ended = stored and stored.status not in UNFINISHED and goal == run.ledger.goal
+            is_kept = (
+                has_ended
+                if self.changes is None
+                else stored and needs_no_more(stored, goal, run, self.changes)
+            )
+            if stored and is_kept:
                 return as_found(stored, folder, is_locked=True)
             header.amend_header(folder, settings, estimand.label()["problem"])
             earlier = announce(estimand, settings, session, folder, stored)

@@ -18,7 +18,7 @@ from mimc_dist.spde.kernels.entry import central_sums
 from mimc_dist.spde.kernels.layout import WIDTH
 from mimc_dist.spde.kernels.records.difference import load_routines
 from mimc_dist.spde.model.equation import MAX_MODES, MAX_STEPS, Equation
-from mimc_dist.spde.model.quantity import MAX_ENTRIES, Quantity
+from mimc_dist.spde.model.quantity import MAX_ENTRIES, WATCHED_POINTS, Quantity
 from mimc_dist.spde.scheme.step import Coupled, Solution
 from mimc_dist.spde.solving import signed_sums
 from mimc_dist.spde.tuning.regularity import Regularity
@@ -83,12 +83,16 @@ class Levels:
         is_in_steps = (
             quantity.form in ("points", "max") and quantity.jumps and quantity.time == "integral"
         )
+        is_sharp = quantity.form in ("points", "max") or bool(quantity.request.levels)
         time_rate, space_rate = self._weak_rates(quantity)
         return {
             "weak_rates": (time_rate, self.modes_rate * space_rate),
             "spectral": quantity.is_field,
             "smooth": self.equation.is_smooth(quantity),
             "jumps": (0,) * is_in_steps + (1,) * is_in_cells,
+            "crossing": self.equation.basis.volume / WATCHED_POINTS
+            if quantity.is_field
+            else float(is_sharp),
             "scale": self.tuning.scales.get(name, 0.0),
         }
 

@@ -88,6 +88,22 @@ def test_a_sweep_from_python_resumes_to_a_tighter_tolerance(tmp_path):
         assert result.estimate == pytest.approx(energy(0, at["L"]), rel=0.04)
 
 
+def test_budgets_on_resuming_are_those_of_a_run(file, tmp_path):
+    def works(sweep):
+        return [result.work for result in sweep.results]
+
+    options = {"max_work": 1e5, "seed": 1, "workers": 0}
+    short = md.sweep(md.load(file), {"a": [0, 1]}, 3e-3, out=tmp_path / "a", **options)
+    assert [run["status"] for run in short.runs] == ["max_work"] * 2
+    assert works(md.open_run(tmp_path / "a")) == works(short)
+    assert md.resume(tmp_path / "a", workers=0).converged
+    spent = md.sweep(
+        md.load(file), {"a": [0, 1]}, out=tmp_path / "b", **options | {"max_work": 1e6}
+    )
+    assert works(md.resume(tmp_path / "b", workers=0)) == works(spent)
+    assert min(works(md.resume(tmp_path / "b", max_work=3e6, workers=0))) > 2e6
+
+
 def test_a_failure_loses_no_other_run(tmp_path, capsys):
     (path := tmp_path / "cubic.toml").write_text(TEXT.replace("a * u", "a * u^3 + a"))
     table = tmp_path / "all.csv"

@@ -13,6 +13,7 @@ from mimc_dist.estimator import safeguards
 from mimc_dist.estimator.adaptive import Adaptive
 from mimc_dist.estimator.bias import ErrorModel
 from mimc_dist.estimator.moments import Moments
+from mimc_dist.estimator.probes import excesses
 
 
 def modelled(directions, mean, cost=lambda index: 2.0 ** sum(index), **hints):
@@ -109,6 +110,16 @@ def test_a_ridge_that_is_not_followed_counts_in_the_bias():
     left = sum(mean((a, b)) for a in range(1, 70) for b in (1, 2, 3) if (a, b) not in measured)
     model = ErrorModel(measured, lattice, tol=1.0)
     assert model.bias - model.tail == pytest.approx(left, rel=0.15)
+
+
+def test_one_crossing_in_a_probe_is_no_contradiction_but_many_are():
+    def crossings(count, samples):
+        return Moments.of(1.0 * (np.arange(samples) < count))
+
+    measured = {(level,): crossings(2**12 >> level, 2**16) for level in range(6)}
+    model = ErrorModel(measured, Model(1, None, None, 0.0).lattice, tol=0.01)
+    assert not excesses({(7, 1): crossings(1, 8)}, model, 0.01)
+    assert excesses({(7, 1): crossings(4, 8)}, model, 0.01)
 
 
 NEEDED_BY = {

@@ -11,7 +11,7 @@ import numpy as np
 
 from mimc_dist.arrays import Floats
 from mimc_dist.errors import InputError
-from mimc_dist.estimator.requests import COMPARED, UNNAMED
+from mimc_dist.estimator.requests import COMPARED, TESTED, UNNAMED
 from mimc_dist.formula import tree
 from mimc_dist.formula.calculus import expanded, slope_in, times
 from mimc_dist.formula.formula import Formula
@@ -94,8 +94,11 @@ class Equation:
     @cached_property
     def gauged(self) -> dict[str, Quantity]:
         """All that is read from a solution: the quantities, and what they compare."""
-        compared = {COMPARED + name: each.compared for name, each in self.quantities.items()}
-        return {**self.quantities, **{name: each for name, each in compared.items() if each}}
+        found = dict(self.quantities)
+        for name, quantity in self.quantities.items():
+            watched = {COMPARED: quantity.compared(self.basis), TESTED: quantity.tested(self.basis)}
+            found |= {mark + name: each for mark, each in watched.items() if each}
+        return found
 
     @cached_property
     def times(self) -> list[float]:

@@ -13,10 +13,13 @@ from mimc_dist.arrays import Floats
 from mimc_dist.estimator.requests import Request
 from mimc_dist.formula.formula import Formula
 from mimc_dist.formula.tree import NONLOCAL, ZERO, apply, field_number, quadratic_in
-from mimc_dist.spde.model.basis import COORDINATES
+from mimc_dist.spde.model.basis import COORDINATES, Basis
 
 #: The numbers in the results of all quantities together.
 MAX_ENTRIES = 2**21
+#: What meets a threshold all over the box is watched at so many points, spread by these ratios.
+WATCHED_POINTS, _IRRATIONAL = 16, (0.618034, 0.414214, 0.732051)
+_TESTS = ("less", "less_equal", "sign")
 #: The most values at which a `phi` that jumps is read in one cell.
 _MOST_PARTS = 64
 
@@ -118,20 +121,29 @@ class Quantity:
         parts = min(modes, _MOST_PARTS) if self.jumps and self.sub_cells else 1
         return (np.arange(parts) + 0.5) / parts - 0.5
 
-    @property
-    def compared(self) -> Quantity | None:
-        """One that changes sign where this one jumps, unless an integral smooths the jump."""
-        is_sharp = self.form in ("points", "max") and self.time != "integral"
-        if not (self.phi and is_sharp) or self.request.levels:
+    def compared(self, basis: Basis) -> Quantity | None:
+        """For a field with levels, its values at a few points. Any other compares its own."""
+        return self._watched(self.phi, basis) if self.is_field and self.request.levels else None
+
+    def tested(self, basis: Basis) -> Quantity | None:
+        """One that changes sign where `phi` jumps, unless the mean of an integral smooths that."""
+        is_smoothed = "integral" in (self.form, self.time) and self.request.statistic == "mean"
+        if not self.phi or is_smoothed:
             return None
-        tests = [
-            n for n in self.phi.tree.walk() if n.op in ("less", "less_equal", "sign") and n.fields
-        ]
-        gaps = [reduce(partial(apply, "sub"), reversed(test.arguments)) for test in tests]
+        tests = [n for n in self.phi.tree.walk() if n.op in _TESTS and n.fields]
+        gaps = dict.fromkeys(reduce(partial(apply, "sub"), test.arguments[::-1]) for test in tests)
         if not gaps:
             return None
-        product = Formula(self.phi.key, reduce(partial(apply, "mul"), dict.fromkeys(gaps)))
-        return replace(self, phi=product, request=Request(times=self.request.times))
+        product = Formula(self.phi.key, reduce(partial(apply, "mul"), gaps))
+        watched = self._watched(product, basis)
+        return replace(watched, time="max") if self.time == "integral" else watched
+
+    def _watched(self, phi: Formula | None, basis: Basis) -> Quantity:
+        mean = replace(self, phi=phi, request=Request(times=self.request.times))
+        if self.form in ("points", "max"):
+            return mean
+        spread = np.outer(np.arange(1, WATCHED_POINTS + 1), _IRRATIONAL[: basis.dimensions]) % 1
+        return replace(mean, form="points", points=spread * basis.lengths, modes=0)
 
     @property
     def is_quadratic(self) -> bool:

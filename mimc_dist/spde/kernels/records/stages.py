@@ -33,7 +33,7 @@ class Workspace:
     def rows(self, name: str) -> int:
         """Enough for any solution: on its grid, at a quantity's points, or else for its state."""
         if name not in self._rows:
-            count, quantities = self._steps[0].size, self._steps[0].equation.quantities.values()
+            count, quantities = self._steps[0].size, self._steps[0].equation.gauged.values()
             if name[0] == "v":
                 count = max(math.prod(step.truncation.grid.shape) for step in self._steps)
             elif name[0] == "a":
