@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, replace
 from itertools import product
 from typing import Any, NamedTuple
@@ -45,6 +46,8 @@ class Hierarchy:
     resolution: Callable[[Index], dict[str, int]] = lambda _: {}
     #: Slow set-up, which is called before anything is timed, and is quick the second time.
     prepare: Callable[[], object] | None = None
+    #: What the process that decides holds for as long as a run lasts.
+    during_a_run: Callable[[], AbstractContextManager[object]] = nullcontext
     #: The hierarchy whose diagonal refines every direction in balance, if not this one.
     balanced: Callable[[], Hierarchy] | None = None
 

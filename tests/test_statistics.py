@@ -18,6 +18,7 @@ from statistic_problems import (
     statistics_case,
 )
 from support import CASES, FIXTURES, MIMC, bits, case
+from threadpoolctl import threadpool_limits
 from wider_problems import generated_wider
 
 import mimc_dist as md
@@ -98,6 +99,12 @@ def test_a_threshold_that_only_fine_solutions_pass(asked):
     result = md.estimate(problem, 0.05, **HERE)
     assert result.converged
     assert np.linalg.norm(result.estimate) < allowed(1) * 0.05
+
+
+def test_a_guarded_comparison_may_be_undefined_elsewhere():
+    asked = {"kind": "points", "at": 0.5, "phi": "where(u > 0, log(u) > -1, 0)"}
+    chance = stats.norm.sf(np.exp(-1), scale=np.sqrt(2 * VARIANCES[::2].sum()))
+    assert error_of(md.estimate(heat(quantity=asked), 0.04, **HERE), [chance]) < allowed(1)
 
 
 def test_a_distribution_rises_and_gives_quantiles():
@@ -212,6 +219,22 @@ def test_the_same_bits_on_workers(client):
     assert all_bits(md.estimate(problem, seed=1, client=client)) == all_bits(
         md.estimate(problem, **HERE)
     )
+
+
+@pytest.mark.long
+def test_the_same_bits_whatever_threads_numpy_has():
+    def estimated(threads):
+        problem = md.Problem(
+            final_time=0.3,
+            space={"lengths": [1, 1]},
+            noise={"variances": "1 / k"},
+            quantity={"statistic": "cdf", "levels": [0, 0.1]},
+            hierarchy={"modes": 64},
+        )
+        with threadpool_limits(threads):
+            return md.estimate(problem, 0.2, max_work=2e7, **HERE).estimate.tobytes()
+
+    assert estimated(1) == estimated(2)
 
 
 @pytest.mark.faults

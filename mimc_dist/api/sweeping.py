@@ -126,7 +126,7 @@ def resume_sweep(folder: Folder, given: object, placement: Placement, changes: D
             )
         if given is None:
             given = (
-                load(folder.path / PROBLEM, stored.get("set"))
+                load(folder.path / PROBLEM, header.set_in(stored))
                 if folder.has(PROBLEM)
                 else Problem(**keys)
             )

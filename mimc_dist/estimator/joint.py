@@ -24,8 +24,7 @@ _AHEAD = 4.0
 #: A lost estimate is taken for zero once its error is this share of one sample's size; or the
 #: second share, after so many spare works.
 _ZERO, _ZERO_IF_DEAR, _DEAR = 1 / 300, 1 / 30, 64
-#: One sample that settles the side of a threshold may take so many spare works, or the
-#: work so far.
+#: One sample that settles the side of a threshold may take so many spare works, or all so far.
 _MOST_FOR_A_THRESHOLD = 4
 #: Of the reasons for which the quantities stop, the run gives the first in this list.
 _STOPS: list[Stop] = ["budget", "heavy_tails", "unreachable", "near_zero", "completed", "converged"]
@@ -185,11 +184,10 @@ class _Strand:
             return None
         request, lattice, averaging = self._request, self._lattice, self._request.averaging
         half = half_widths(found, lattice, self._joint.confidence)
-        if request.levels:  # A chance that was never seen to vary may still differ by this much.
-            fewest = max(row.moments.count for row in found.rows if row.counted)
-            half = half.clip(
-                -math.log1p(-self._joint.confidence) / fewest * (not lattice.deterministic)
-            )
+        if request.levels and not lattice.deterministic:
+            # A chance that was never seen to vary may still differ by this much.
+            most = max(row.moments.count for row in found.rows if row.counted)
+            half = half.clip(-math.log1p(-self._joint.confidence) / most)
         estimate, low, high = found.estimate, found.estimate - half, found.estimate + half
         if not lattice.spectral:  # The bounds of a statistic are those of a field's values.
             estimate = request.possible(estimate)

@@ -105,7 +105,7 @@ class _Progress:
             self._started, self._last_line = snapshot.seconds, -math.inf
             if not is_first:  # the next run of several, which has nothing left to prepare
                 what = method_name(snapshot) if snapshot.name == self._name else snapshot.name
-                self._say(f"Next: {what}, {tolerance(snapshot.tol)}")
+                self._say(f"Next: {what}" + f", {tolerance(snapshot.tol)}" * bool(snapshot.tol))
                 self._last_line = snapshot.seconds
                 return
         # A log of a night's run should stay short, so its lines thin out.

@@ -73,7 +73,7 @@ def execute(run: Run, earlier: Snapshot, session: Session, folder: Folder | None
 
 def turns(run: Run, earlier: Snapshot, session: Session, folder: Folder | None) -> Turns[Snapshot]:
     """The same, a turn at a time, so that several runs can share a thread."""
-    with closing(open_pool(session.cluster, run.hierarchy)) as pool:
+    with run.hierarchy.during_a_run(), closing(open_pool(session.cluster, run.hierarchy)) as pool:
         dispatcher = Dispatcher(run.hierarchy, run.settings.seed, run.ledger, pool)
         limits = Limits(run, dispatcher, session.started)
         recorder = Recorder(run, earlier, limits, session, folder)

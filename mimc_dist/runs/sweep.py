@@ -11,6 +11,7 @@ from mimc_dist.errors import InputError, SamplingError
 from mimc_dist.estimand import Data, Estimand
 from mimc_dist.execution.interrupts import in_background
 from mimc_dist.runs.engine import PATIENCE, Turns, announce, turns
+from mimc_dist.runs.run import Run
 from mimc_dist.runs.session import Session
 from mimc_dist.runs.single import keep_tuning, needs_no_more, reopen, tuned
 from mimc_dist.settings import Settings
@@ -23,7 +24,7 @@ from mimc_dist.store.snapshot import UNFINISHED, Snapshot
 #: While one run is tuned, or waits for the last batches of a round, the others fill the cluster.
 _AT_ONCE = 4
 #: The seconds that each of several runs waits for a result in its turn, and between saves.
-_SHARED_PATIENCE, _SAVE_EVERY = 0.004, 2.0
+_SHARED_PATIENCE, _SAVE_EVERY = 0.01, 2.0
 #: What a sweep's findings leave to each run's own folder.
 _DETAILS = ("history", "indices", "probes", "upcoming", "problem", "versions", "picture")
 
@@ -114,6 +115,11 @@ class Sweeper:
         except (InputError, SamplingError) as error:
             point.error = str(error)
 
+    def _is_kept(self, stored: Snapshot, goal: Data, run: Run) -> bool:
+        if self.changes is None:
+            return stored.status not in UNFINISHED and goal == run.ledger.goal
+        return needs_no_more(stored, goal, run, self.changes)
+
     def _sample(self, point: Point, session: Session, folder: Folder | None) -> Turns[Snapshot]:
         estimand, settings = self.variant(point.parameters), self.settings
         session = replace(session, started=time.monotonic())
@@ -121,13 +127,7 @@ class Sweeper:
             header.check_same_problem(folder, estimand)
             stored, goal = stored_snapshot(folder), stored_goal(folder)
             run = reopen(folder, estimand, settings)
-            has_ended = stored and stored.status not in UNFINISHED and goal == run.ledger.goal
-            is_kept = (
-                has_ended
-                if self.changes is None
-                else stored and needs_no_more(stored, goal, run, self.changes)
-            )
-            if stored and is_kept:
+            if stored and self._is_kept(stored, goal, run):
                 return as_found(stored, folder, is_locked=True)
             header.amend_header(folder, settings, estimand.label()["problem"])
             earlier = announce(estimand, settings, session, folder, stored)

@@ -16,6 +16,7 @@ from mimc_dist.spde.kernels.entry import normals, parameters
 from mimc_dist.spde.model import quantity as quantities
 from mimc_dist.spde.model.equation import Equation
 from mimc_dist.spde.scheme import stages as named
+from mimc_dist.spde.scheme.blas import on_one_thread
 from mimc_dist.spde.scheme.stages import Part, Stage, noise_name
 from mimc_dist.spde.scheme.step import Coupled, Readings, Solution, Step, Term
 from mimc_dist.spde.scheme.truncation import decay_integral
@@ -168,6 +169,7 @@ def _evolve(
         earlier = xi
 
 
+@on_one_thread()
 def read(coupled: Coupled, samples: range, key: int) -> Readings:
     steps, gauged = coupled.steps(), coupled.equation.gauged
     found: dict[str, list[list[Floats]]] = {name: [[] for _ in steps] for name in gauged}

@@ -19,6 +19,7 @@ from mimc_dist.spde.kernels.layout import WIDTH
 from mimc_dist.spde.kernels.records.difference import load_routines
 from mimc_dist.spde.model.equation import MAX_MODES, MAX_STEPS, Equation
 from mimc_dist.spde.model.quantity import MAX_ENTRIES, WATCHED_POINTS, Quantity
+from mimc_dist.spde.scheme.blas import on_one_thread
 from mimc_dist.spde.scheme.step import Coupled, Solution
 from mimc_dist.spde.solving import signed_sums
 from mimc_dist.spde.tuning.regularity import Regularity
@@ -55,6 +56,7 @@ class Levels:
             advice=blow_up_advice(self.equation, self.tuning),
             resolution=self._resolution,
             prepare=partial(load_routines, self.equation) if self.equation.is_traced else None,
+            during_a_run=on_one_thread,
             balanced=self._balanced,
         )
 

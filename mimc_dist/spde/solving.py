@@ -7,7 +7,7 @@ import numpy as np
 from mimc_dist.arrays import Floats
 from mimc_dist.errors import InputError
 from mimc_dist.estimator.moments import padded_sum
-from mimc_dist.estimator.requests import COMPARED, UNNAMED
+from mimc_dist.estimator.requests import COMPARED, TESTED, UNNAMED
 from mimc_dist.estimator.statistics import STATISTICS
 from mimc_dist.spde import array_backend
 from mimc_dist.spde.kernels.records import difference
@@ -40,6 +40,9 @@ def signed_sums(
         if quantity.request.levels and not quantity.is_field:
             found[COMPARED + name] = _summed(values)
         found[name] = _summed([(s, _sampled(quantity, coupled, s, own)) for s, own in values])
+    for name in [name for name in found if name.startswith(TESTED)]:
+        # A formula may guard a comparison that is undefined in places.
+        found[name] = np.nan_to_num(found[name], posinf=0, neginf=0)
     return {name: values[: len(samples)] for name, values in found.items()}
 
 

@@ -61,6 +61,12 @@ def amend_header(folder: Folder, settings: Settings, problem: Data | None) -> No
     folder.write_json(HEADER, header)
 
 
+def set_in(header: Data) -> Data:
+    """The parameters that were given new values. A sweep's may be formulas in those that vary."""
+    names, keys = header.get("set", {}), header.get("study", {}).get("keys")
+    return {name: keys["parameters"][name] for name in names} if keys else dict(names)
+
+
 def kind_of(folder: Folder) -> str:
     with folder.reading(HEADER):
         return str(folder.header()["kind"])

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from mimc_dist.store.folder import PROBLEM
+from mimc_dist.store.header import set_in
 
 Data = dict[str, Any]
 
@@ -62,8 +63,8 @@ def shell_command(header: Data, result: Data) -> str:
         else:
             items = value if isinstance(value, list) else [value]
             words += [f"--{option}", ",".join(map(str, items))]
-    for name, value in header.get("set", {}).items():
-        words += ["--set", f"{name}={value!r}"]
+    for name, value in set_in(header).items():
+        words += ["--set", f"{name}={value}"]
     return shlex.join(words)
 
 

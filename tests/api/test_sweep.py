@@ -88,6 +88,14 @@ def test_a_sweep_from_python_resumes_to_a_tighter_tolerance(tmp_path):
         assert result.estimate == pytest.approx(energy(0, at["L"]), rel=0.04)
 
 
+def test_a_set_formula_follows_the_varied_parameter_on_resuming(file, tmp_path):
+    problem = md.load(file, {"width": "4 * L"})
+    md.sweep(problem, {"L": [0.25, 0.5]}, 0.05, seed=1, workers=0, out=tmp_path)
+    for at, result in md.resume(tmp_path, tol=0.01, workers=0):
+        assert abs(result["energy"].estimate - energy(1, 2 * at["L"])) < 0.04
+    assert "width=4 * L" in md.report(tmp_path).read_text()
+
+
 def test_budgets_on_resuming_are_those_of_a_run(file, tmp_path):
     def works(sweep):
         return [result.work for result in sweep.results]

@@ -42,9 +42,8 @@ def gauge(quantity: Quantity, stager: Stager, truncation: Truncation) -> Gauge:
     node = expanded(quantity.phi.tree) if quantity.phi else tree.name(tree.field_name(where.start))
     size, readout = 1, None
     if polynomial := quantity.polynomial:
-        readings = [Reading("sum_of_squares", state, where, polynomial.square)] * bool(
-            polynomial.square
-        )
+        squares = Reading("sum_of_squares", state, where, polynomial.square)
+        readings = [squares] if polynomial.square else []
         if polynomial.linear:
             weights = truncation.projected(polynomial.linear)[None]
             readings.append(Reading("entries", stager.multiplied_out(state, where, weights)))
@@ -61,16 +60,12 @@ def gauge(quantity: Quantity, stager: Stager, truncation: Truncation) -> Gauge:
         values = stager.multiplied_out(state, where, equation.basis.values(modes, points))
         size, readings = len(points), [Reading("entries", values)]
     else:
-        source, where = (
-            (stager.combined(node), slice(0, None, 1)) if quantity.phi else (state, where)
-        )
+        if quantity.phi:
+            state, where = stager.combined(node), slice(0, None, 1)
         size = modes * (len(equation.fields) if quantity.field is None else 1)
-        readings = [Reading("entries", source, where)]
+        readings = [Reading("entries", state, where)]
         readout = None if points is None else equation.basis.values(modes, points)
         if quantity.form == "spectrum":
-            size, first = (
-                quantity.modes,
-                slice(where.start, quantity.modes * where.step, where.step),
-            )
-            readings = [Reading("squares", source, first)]
+            first = slice(where.start, quantity.modes * where.step, where.step)
+            size, readings = quantity.modes, [Reading("squares", state, first)]
     return Gauge(stager.take(), readings, size, readout)

@@ -18,6 +18,7 @@ import numpy as np
 
 from mimc_dist.arrays import Floats, Integers
 from mimc_dist.spde.model.basis import COORDINATES, Basis
+from mimc_dist.spde.scheme.blas import on_one_thread
 
 #: Up to this many points, NumPy's matrix product is faster than its FFT.
 _DENSE_POINTS = 128
@@ -69,6 +70,7 @@ class Axis:
         stretch = 2 if (halves % 1).any() else 1
         return (stretch * halves).astype(int), 2 * stretch * self.points
 
+    @on_one_thread()
     def to_values(self, coefficients: Floats) -> Floats:
         """Along the last axis of the array."""
         if self.points <= _DENSE_POINTS:
@@ -80,6 +82,7 @@ class Axis:
         spectrum[..., bins[1::2]] += terms[..., 1::2]
         return np.fft.irfft(spectrum, norm="forward")[..., : self.points]
 
+    @on_one_thread()
     def sum_squares(self, weights: Floats) -> Floats:
         """The functions' squares, summed with `weights`, likewise."""
         (_, phasors), (bins, length) = self.phasors, self.bins
@@ -90,6 +93,7 @@ class Axis:
             (waves[..., : self.points] + (weights @ abs(phasors) ** 2)[..., None]) / 2
         )
 
+    @on_one_thread()
     def integrate(self, values: Floats) -> Floats:
         """The rectangle rule for the integral of `values` against each function, likewise."""
         if self.points <= _DENSE_POINTS:
