@@ -30,9 +30,11 @@ def halving(index, random):
 
 
 def interrupted(out):
+    signals = [signal.SIGINT]  # A second one would insist, and end the run with nothing saved.
+
     def solve(index, random):
-        if index[0] > 5:
-            signal.raise_signal(signal.SIGINT)
+        if index[0] > 5 and signals:
+            signal.raise_signal(signals.pop())
         return 2.0 ** -index[0] * (1 + random.normal() / 100)
 
     with pytest.raises(md.Interrupted):
