@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from itertools import product
 from typing import Any, NamedTuple
 
@@ -25,8 +25,10 @@ class Term(NamedTuple):
 
 #: An array with a row for each sample, or one for each of several quantities.
 Samples = ArrayLike | Mapping[str, ArrayLike]
-Sample = Callable[[Index, range, np.random.Generator], Samples]
-SignedSum = Callable[[Sequence[Term], range, np.random.Generator], Samples]
+#: After the block's own generator comes the key of the index's scrambles, or None for independent
+#: samples. Only an index whose blocks say that it `is_scrambled` is given one.
+Sample = Callable[[Index, range, np.random.Generator, int | None], Samples]
+SignedSum = Callable[[Sequence[Term], range, np.random.Generator, int | None], Samples]
 
 
 @dataclass(frozen=True)
@@ -50,6 +52,8 @@ class Hierarchy:
     during_a_run: Callable[[], AbstractContextManager[object]] = nullcontext
     #: The hierarchy whose diagonal refines every direction in balance, if not this one.
     balanced: Callable[[], Hierarchy] | None = None
+    #: The indices whose results this process has found too large for scrambles.
+    too_large: set[Index] = field(default_factory=set, compare=False)
 
 
 def mixed_difference(index: Index) -> list[Term]:
@@ -61,7 +65,7 @@ def mixed_difference(index: Index) -> list[Term]:
 
 
 def differences(signed_sum: SignedSum) -> Sample:
-    return lambda index, samples, rng: signed_sum(mixed_difference(index), samples, rng)
+    return lambda index, *draws: signed_sum(mixed_difference(index), *draws)
 
 
 def for_method(hierarchy: Hierarchy, method: str) -> Hierarchy:
@@ -97,10 +101,10 @@ def with_solutions(hierarchy: Hierarchy) -> Hierarchy:
     """
     view = _reindexed(hierarchy, hierarchy.lattice.directions + 1, lambda index: index[:-1])
 
-    def sample(index: Index, samples: range, rng: np.random.Generator) -> Samples:
+    def sample(index: Index, *draws: Any) -> Samples:
         assert view.signed_sum
         terms = [Term(1, index)] if index[-1] else mixed_difference(index)
-        return view.signed_sum(terms, samples, rng)
+        return view.signed_sum(terms, *draws)
 
     return replace(view, sample=sample)
 
@@ -108,9 +112,9 @@ def with_solutions(hierarchy: Hierarchy) -> Hierarchy:
 def _reindexed(whole: Hierarchy, directions: int, inner: Callable[[Index], Index]) -> Hierarchy:
     """The same solutions, where an index now stands for `inner(index)`."""
 
-    def signed_sum(terms: Sequence[Term], samples: range, rng: np.random.Generator) -> Samples:
+    def signed_sum(terms: Sequence[Term], *draws: Any) -> Samples:
         assert whole.signed_sum
-        return whole.signed_sum([Term(sign, inner(at)) for sign, at in terms], samples, rng)
+        return whole.signed_sum([Term(sign, inner(at)) for sign, at in terms], *draws)
 
     lattice = replace(
         whole.lattice,
@@ -121,4 +125,5 @@ def _reindexed(whole: Hierarchy, directions: int, inner: Callable[[Index], Index
         hidden=None,
     )
     view = replace(whole, lattice=lattice, sample=differences(signed_sum), signed_sum=signed_sum)
-    return replace(view, resolution=lambda index: whole.resolution(inner(index)), balanced=None)
+    view = replace(view, resolution=lambda index: whole.resolution(inner(index)))
+    return replace(view, balanced=None, too_large=set())

@@ -4,12 +4,32 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from functools import cache
 
 import numpy as np
 
-from mimc_dist.arrays import Floats
+from mimc_dist.arrays import Floats, Integers
+from mimc_dist.spde.kernels.layout import SOBOL_DIMENSIONS
+from mimc_dist.spde.kernels.records.sobol import sobol_numbers
 
 _NORMAL, _UNIFORM, _BROWNIAN, _GENERATOR = range(4)
+#: A number is taken to matter as these negative powers of its call's number, of its Brownian
+#: motion's, and of its own place; and the Sobol dimensions reach no further than so many of each.
+_FADING, _REACH = (2.0, 1.5, 1.0), (16, 48, 256)
+
+
+@cache
+def _dimensions() -> Integers:
+    """The Sobol dimension of each (call, motion, place), or -1.
+
+    It is fixed in advance. Were it to follow the draws, one sample could bias the next.
+    """
+    ranks = zip(np.indices(_REACH, sparse=True), _FADING, strict=True)
+    weights = np.asarray(math.prod((rank + 1.0) ** power for rank, power in ranks))
+    found = np.full(_REACH, -1)
+    leading = np.argsort(weights, axis=None, kind="stable")[:SOBOL_DIMENSIONS]
+    found.flat[leading] = np.arange(SOBOL_DIMENSIONS)
+    return found
 
 
 class Draws:
@@ -18,8 +38,9 @@ class Draws:
     A longer draw from a stream then begins with the shorter one, sample by sample.
     """
 
-    def __init__(self, rng: np.random.Generator, count: int) -> None:
-        self.count = count
+    def __init__(self, rng: np.random.Generator, samples: range, scramble: int | None) -> None:
+        """With the key of a `scramble`, the leading numbers are quasi-random."""
+        self.count, self._samples, self._scramble = len(samples), samples, scramble
         self._entropy = rng.integers(2**32, size=4).tolist()
         self._kept: dict[tuple[object, ...], Floats] = {}
 
@@ -31,16 +52,41 @@ class Draws:
             self._kept[name] = draw()
         return self._kept[name]
 
+    def numbers(self, name: tuple[int, ...], width: int, places: range) -> Floats:
+        """(width, places, samples) of the stream `name`, which begins with a call and a kind."""
+        (call, kind, *_), dimensions = name, np.full((width, len(places)), -1)
+        if self._scramble is not None and call <= _REACH[0]:
+            known = _dimensions()[call - 1, :width, places.start : places.stop]
+            dimensions[: len(known), : known.shape[1]] = known
+        is_quasi, is_uniform = dimensions >= 0, kind == _UNIFORM
+
+        def pseudo(rows: int) -> Floats:
+            stream = self.stream(*name)
+            return (stream.random if is_uniform else stream.standard_normal)((rows, self.count))
+
+        if self._scramble is None or not is_quasi.any():
+            return pseudo(dimensions.size).reshape(*dimensions.shape, self.count)
+        chosen = dimensions[is_quasi]
+        quasi = sobol_numbers(self._samples, self._scramble, chosen, is_uniform=is_uniform)
+        if is_quasi.all():
+            return quasi.reshape(*dimensions.shape, self.count)
+        found = np.empty((*dimensions.shape, self.count))
+        found[is_quasi], found[~is_quasi] = quasi, pseudo(dimensions.size - len(chosen))
+        return found
+
     def increments(self, call: int, steps: int, width: int) -> Floats:
         """(width, steps, samples) over unit time: coarser steps, halved by Brownian bridges."""
 
         def draw() -> Floats:
-            stream = self.stream(call, _BROWNIAN, steps)
+            name = call, _BROWNIAN, steps
             if steps % 2:
-                return stream.standard_normal((width, steps, self.count)) / math.sqrt(steps)
+                return self.numbers(name, width, range(steps)) / math.sqrt(steps)
             halves = self.increments(call, steps // 2, width) / 2
-            swing = stream.standard_normal(halves.shape) / math.sqrt(2 * steps)
-            return np.stack([halves + swing, halves - swing], axis=2).reshape(width, steps, -1)
+            swing = self.numbers(name, width, range(steps // 2, steps)) / math.sqrt(2 * steps)
+            found = np.empty((width, steps, self.count))
+            np.add(halves, swing, out=found[:, 0::2])
+            np.subtract(halves, swing, out=found[:, 1::2])
+            return found
 
         return self.keep((call, _BROWNIAN, steps, width), draw)
 
@@ -50,7 +96,8 @@ class Randomness:
 
     Each call is independent of the others, and is matched across resolutions by its order: the
     first call with the first, and so on. In a vectorised solver every result has one more axis
-    in front, of length `count`.
+    in front, of length `count`. The first numbers of the first calls are scrambled Sobol points,
+    unless `quasi_random` is off, so draw what matters most first.
     """
 
     def __init__(self, draws: Draws, row: int | None) -> None:
@@ -71,8 +118,7 @@ class Randomness:
         shape = (*np.atleast_1d(() if size is None else size).tolist(), draws.count)
 
         def draw() -> Floats:
-            stream = draws.stream(call, kind)
-            return stream.standard_normal(shape) if kind == _NORMAL else stream.random(shape)
+            return draws.numbers((call, kind), 1, range(math.prod(shape[:-1]))).reshape(shape)
 
         return self._mine(draws.keep((call, kind, shape), draw))
 

@@ -15,6 +15,9 @@ from mimc_dist.formula.parse import suggest
 METHODS = ("mimc", "mlmc", "mc")
 SCHEDULES = ("adaptive", "a-priori", "reduced")
 CONFIDENCE = 0.95
+#: The ways to reduce the variance of differences, besides the control variate. A run folder that
+#: does not name one was begun without it.
+REDUCTIONS = ("antithetic", "milstein", "quasi_random")
 
 
 def positive(key: str, given: object, example: str) -> float:
@@ -67,10 +70,18 @@ class Settings:
     weak_rates: Sequence[float] | None = None
     rel_tol: float | None = None
     confidence: float = CONFIDENCE
+    antithetic: bool = False
+    milstein: bool = False
+    quasi_random: bool = False
 
     @property
     def has_budget(self) -> bool:
         return bool(self.max_time or self.max_work)
+
+    @property
+    def may_reduce(self) -> bool:
+        """Plain Monte Carlo and the paper's schedules take none of the `REDUCTIONS`."""
+        return self.schedule == "adaptive" and self.method != "mc"
 
     def serving(self, request: Request) -> Request:
         """The run's tolerances serve a quantity that has neither."""
@@ -89,6 +100,8 @@ class Settings:
         self.method = one_of("method", self.method, METHODS)
         self.schedule = one_of("schedule", self.schedule, SCHEDULES)
         self.control_variate = bool(self.control_variate) and self.schedule == "adaptive"
+        for key in REDUCTIONS:
+            setattr(self, key, bool(getattr(self, key)) and self.may_reduce)
         for key, example in {"max_time": "60", "max_work": "1e9", "kappa": "1", "nu": "2"}.items():
             if (given := getattr(self, key)) is not None:
                 setattr(self, key, positive(key, given, example))

@@ -79,10 +79,14 @@ class Solver(Sampler):
         return self._signed_sum(mixed_difference(index), samples, rng)
 
     def _signed_sum(
-        self, terms: Sequence[Term], samples: range, rng: np.random.Generator
+        self,
+        terms: Sequence[Term],
+        samples: range,
+        rng: np.random.Generator,
+        scramble: int | None = None,
     ) -> Samples:
         """The sum of the terms' results, all on the same randomness."""
-        draws, totals, shapes = Draws(rng, len(samples)), dict[str, Floats](), None
+        draws, totals, shapes = Draws(rng, samples, scramble), dict[str, Floats](), None
         for sign, index in terms:
             results = []
             for row in [None] if self._vectorised else range(len(samples)):
@@ -94,7 +98,7 @@ class Solver(Sampler):
                     rows = [result[name] for result in results]
                     values = rows[0] if self._vectorised else np.stack(rows)
                     request = self._requests.get(name, Request())
-                    parts = {name: request.sampled(values)}
+                    parts = {name: request.sampled(values, is_scrambled=scramble is not None)}
                     for key, part in (
                         parts | ({COMPARED + name: values} if request.levels else {})
                     ).items():

@@ -9,10 +9,10 @@ from mimc_dist.randomness import Draws, Randomness
 COUNT = 20_000
 
 
-@pytest.fixture
-def fresh():
+@pytest.fixture(params=[None, 7], ids=["pseudo-random", "quasi-random"])
+def fresh(request):
     """Makes what each resolution of one block of samples is given."""
-    draws = Draws(np.random.default_rng(1), COUNT)
+    draws = Draws(np.random.default_rng(1), range(COUNT), request.param)
     return lambda row=None: Randomness(draws, row)
 
 
@@ -47,6 +47,12 @@ def test_a_longer_draw_begins_with_the_shorter_and_leaves_later_calls_alone(fres
     short, long = getattr(fresh(), kind), getattr(fresh(), kind)
     np.testing.assert_array_equal(short((2, 3)), long((5, 3))[:, :2])
     np.testing.assert_array_equal(short(), long())
+
+
+def test_draws_that_outrun_the_sobol_dimensions_are_still_shared(fresh):
+    few, many = fresh(row=5), fresh(row=5)
+    np.testing.assert_array_equal(few.normal(260), many.normal(300)[:260])
+    np.testing.assert_array_equal(few.increments(32, size=3), many.increments(32, size=9)[:, :3])
 
 
 def test_a_solver_may_overwrite_what_it_is_given(fresh):

@@ -222,6 +222,7 @@ def test_the_same_bits_on_workers(client):
 
 
 @pytest.mark.long
+@pytest.mark.long
 def test_the_same_bits_whatever_threads_numpy_has():
     def estimated(threads):
         problem = md.Problem(

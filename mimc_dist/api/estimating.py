@@ -32,6 +32,9 @@ def estimate(
     method: str = "mimc",
     schedule: str = "adaptive",
     control_variate: bool = True,
+    antithetic: bool = True,
+    milstein: bool = True,
+    quasi_random: bool = True,
     max_time: float | None = None,
     max_work: float | None = None,
     kappa: float | None = None,
@@ -56,7 +59,8 @@ def estimate(
     method: "mimc", "mlmc" or "mc".
     schedule: "adaptive", or the paper's "a-priori" or "reduced", which promise O(tol) only and
         take `kappa`, `nu` and `weak_rates` (time, space) in place of the inferred ones.
-    control_variate: use one where it pays, under the adaptive schedule.
+    control_variate, antithetic, milstein, quasi_random: use each where it pays, under the adaptive
+        schedule. Method "mc" takes only the first, and a `Solver` only the last.
     max_time, max_work: give the best answer within these seconds, or this work.
     out: a new folder in which the run is kept, for `resume`, `open_run` and a report.
     workers, client, scheduler, cluster: at most one of a number of local processes (0 samples in
@@ -65,7 +69,8 @@ def estimate(
     progress: show it on standard error. By default, only on a terminal or in a notebook.
     """
     rest = max_time, max_work, kappa, nu, weak_rates, rel_tol, confidence
-    settings = Settings(tol, chosen_seed(seed), method, schedule, control_variate, *rest)
+    ways = antithetic, milstein, quasi_random
+    settings = Settings(tol, chosen_seed(seed), method, schedule, control_variate, *rest, *ways)
     estimand = estimand_of(problem)
     check_run(estimand, settings)
     placement = Placement(workers, client, scheduler, cluster, dashboard_address, progress)

@@ -18,10 +18,11 @@ from mimc_dist.estimator.lattice import Lattice, moved
 from mimc_dist.estimator.moments import Moments
 from mimc_dist.estimator.requests import COMPARED, UNNAMED, Request
 from mimc_dist.estimator.statistics import STATISTICS
-from mimc_dist.hierarchies import Hierarchy, Term
+from mimc_dist.hierarchies import Hierarchy, Term, mixed_difference
 from mimc_dist.sampler import Sampler
 from mimc_dist.settings import Settings, positive, whole
 from mimc_dist.solver import Solver
+from mimc_dist.spde.kernels.records.sobol import load_sobol
 
 MAX_DIRECTIONS = 8
 #: Unless told, a block has the work of this many samples at the origin, and at least so many.
@@ -92,25 +93,34 @@ class OwnSampler(Estimand):
         if tuning != self.tune(settings):
             raise InputError("its quantities or their statistics are not those of the stored run")
         norm, allows = self._size if self._norm else None, partial(self._optional, "allows")
-        lattice = Lattice(self.directions, self._cost, allows, self._blocks, norm)
+        # A subclass that draws its own samples gets nothing but the generator.
+        is_scrambled = settings.quasi_random and self._is_solver
+        is_scrambled = is_scrambled and type(self._given).sample is Solver.sample
+        blocks = partial(self._blocks, is_scrambled)
+        lattice = Lattice(self.directions, self._cost, allows, blocks, norm)
         hierarchy = Hierarchy(
             lattice=replace(lattice, weak_rates=self._rates, resolved_at=self._resolved),
             direction_names=tuple(f"direction {j + 1}" for j in range(self.directions)),
             sample=self._sample,
             signed_sum=self._signed_sum if self._is_solver else None,
-            moments=partial(Moments.of, norm=self._norm),
+            moments=partial(Moments.of, norm=self._norm, shuffle=is_scrambled),
             advice="A sampler must return finite numbers; no sample is ever dropped.",
+            prepare=load_sobol if is_scrambled else None,
         )
-        return Prepared(hierarchy)
+        return Prepared(hierarchy, facts={"reductions": ["quasi_random"] * is_scrambled})
 
     def distance(self, estimate: Floats, truth: Floats) -> float:
         return float((self._norm or np.linalg.norm)(estimate - shaped_like(estimate, truth)))
 
-    def _sample(self, index: Index, samples: range, rng: np.random.Generator) -> Any:
+    def _sample(
+        self, index: Index, samples: range, rng: np.random.Generator, scramble: int | None
+    ) -> Any:
+        if scramble is not None:
+            return self._signed_sum(mixed_difference(index), samples, rng, scramble)
         return self._as_announced(self._given.sample(index, samples, rng))
 
-    def _signed_sum(self, terms: Sequence[Term], samples: range, rng: np.random.Generator) -> Any:
-        return self._as_announced(self._given._signed_sum(terms, samples, rng))  # noqa: SLF001
+    def _signed_sum(self, terms: Sequence[Term], *draws: Any) -> Any:
+        return self._as_announced(self._given._signed_sum(terms, *draws))  # noqa: SLF001
 
     def _as_announced(self, returned: Any) -> Any:
         names = list(returned) if isinstance(returned, Mapping) else []
@@ -148,13 +158,13 @@ class OwnSampler(Estimand):
             raise InputError(f"cost: it is {cost!r} at index {index}. Make it a positive number.")
         return cost.item() if isinstance(cost, np.generic) else cost  # NumPy's integers overflow
 
-    def _blocks(self, index: Index) -> Blocks:
+    def _blocks(self, is_scrambled: bool, index: Index) -> Blocks:
         if (largest := self._optional("block_size", index)) is None:
             largest = int(_LARGEST_BLOCK * self._cost((0,) * self.directions) / self._cost(index))
             largest = min(max(largest, _LEAST_BLOCK), _LARGEST_BLOCK)
         fewest = max(2, *(STATISTICS[each.statistic].fewest for each in self.requests().values()))
         largest = max(int(largest), fewest)
-        return Blocks(smallest=fewest, efficient=min(_EFFICIENT_BLOCK, largest), largest=largest)
+        return Blocks(fewest, min(_EFFICIENT_BLOCK, largest), largest, is_scrambled=is_scrambled)
 
     def _size(self, value: Floats) -> float:
         """A function that is no norm, such as `np.max`, would understate the error silently."""

@@ -79,6 +79,8 @@ def rates(
     *,
     seed: int | None = None,
     control_variate: bool = False,
+    antithetic: bool = False,
+    milstein: bool = False,
     out: PathLike | None = None,
     workers: int | None = None,
     client: Client | None = None,
@@ -89,8 +91,8 @@ def rates(
 ) -> Rates:
     """Draw `samples` differences at every index up to `max_index`, and fit their decay.
 
-    Without the control variate, each index's `rms` is the paper's e_F. The other arguments are
-    those of `estimate`.
+    By default the scheme is the paper's, and each index's `rms` is its e_F. The other arguments
+    are those of `estimate`.
     """
     estimand, levels = estimand_of(problem), np.array(max_index, dtype=object, ndmin=1)
     check_unnamed(estimand.requests(), "rates")
@@ -98,7 +100,8 @@ def rates(
         raise InputError(f"max_index: give {estimand.directions} levels, one for each direction.")
     corner = [whole("max_index", level, 0, 40) for level in levels]
     samples = whole("samples", samples, 2, 2**62)
-    design = RateDesign(corner, samples, chosen_seed(seed), bool(control_variate))
+    ways = map(bool, (control_variate, antithetic, milstein))
+    design = RateDesign(corner, samples, chosen_seed(seed), *ways)
     placement = Placement(workers, client, scheduler, cluster, dashboard_address, progress)
     return Rates(start_rates(estimand, design, placement, out))
 
@@ -113,6 +116,9 @@ def compare(
     repeats: int = 1,
     seed: int | None = None,
     control_variate: bool = True,
+    antithetic: bool = True,
+    milstein: bool = True,
+    quasi_random: bool = True,
     kappa: float | None = None,
     nu: float | None = None,
     weak_rates: Sequence[float] | None = None,
@@ -143,7 +149,8 @@ def compare(
     methods = [f"{method}:{own or schedule}" for method, _, own in entries]
     known = None if truth is None else truth.tolist()
     error = reference.rmse or 0.0 if isinstance(reference, Result) else 0.0
-    design = Design(tols, methods, repeats, seed, bool(control_variate), known, error)
+    ways = map(bool, (antithetic, milstein, quasi_random))
+    design = Design(tols, methods, repeats, seed, bool(control_variate), known, error, *ways)
     theory = {"kappa": kappa, "nu": nu, "weak_rates": weak_rates}
     placement = Placement(workers, client, scheduler, cluster, dashboard_address, progress)
     with interruptions_with_results():

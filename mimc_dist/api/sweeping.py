@@ -82,6 +82,9 @@ def sweep(
     seed: int | None = None,
     method: str = "mimc",
     control_variate: bool = True,
+    antithetic: bool = True,
+    milstein: bool = True,
+    quasi_random: bool = True,
     max_time: float | None = None,
     max_work: float | None = None,
     out: PathLike | None = None,
@@ -103,6 +106,7 @@ def sweep(
         )
     options: Data = {"max_time": max_time, "max_work": max_work, "rel_tol": rel_tol}
     options |= {"control_variate": control_variate, "confidence": confidence}
+    options |= {"antithetic": antithetic, "milstein": milstein, "quasi_random": quasi_random}
     settings, estimand = Settings(tol, chosen_seed(seed), method, **options), stated(problem)
     check_run(estimand, settings)
     grid = _grid(problem, vary)

@@ -157,6 +157,13 @@ parameters = click.option(
     help="A new value for one of the problem's [parameters].",
 )
 
+
+def _off(name: str, text: str) -> Any:
+    """The flag --no-NAME, for a keyword that is True without it."""
+    keyword, negated = name.replace("-", "_"), lambda _, __, is_given: not is_given
+    return click.option(f"--no-{name}", keyword, is_flag=True, callback=negated, help=text)
+
+
 netcdf = click.option("--netcdf", type=_Read("file", _read_netcdf), help="Write this NetCDF file.")
 files = _group(
     click.option("--csv", type=NEW_FILE, help="Also write the estimate to this CSV file."), netcdf
@@ -167,8 +174,11 @@ tolerances = _group(
     click.option("--confidence", type=SHARE, help="That of the intervals.  [default: 95%]"),
 )
 method = click.option("--method", default="mimc", metavar="mimc|mlmc|mc", help="[default: mimc]")
-no_control_variate = click.option(
-    "--no-control-variate", is_flag=True, help="Sample the paper's plain differences."
+reductions = _group(
+    _off("control-variate", "Sample without a control variate."),
+    _off("antithetic", "Sample without antithetic paths."),
+    _off("milstein", "Step without Milstein terms."),
+    _off("quasi-random", "Sample without Sobol points."),
 )
 placement = _group(
     click.option(
@@ -195,7 +205,7 @@ schedule = _group(
         metavar="adaptive|a-priori|reduced",
         help="The last two are the paper's, and promise O(tol) only.  [default: adaptive]",
     ),
-    no_control_variate,
+    reductions,
     click.option("--kappa", type=NUMBER, help="The regularity, in place of the inferred one."),
     click.option("--nu", type=NUMBER, help="The eigenvalues' growth, likewise."),
     click.option("--weak-rates", type=NUMBERS, help="In time and space, for a-priori schedules."),

@@ -51,7 +51,7 @@ def run(**given: Any) -> int:
 @options.as_json
 @options.files
 @options.method
-@options.no_control_variate
+@options.reductions
 @options.budget
 @options.placement
 def sweep(vary: tuple[str, ...], **given: Any) -> int:
@@ -71,12 +71,11 @@ def _begin(
     as_json: bool,
     csv: Path | None,
     netcdf: Path | None,
-    no_control_variate: bool,
     **rest: Any,
 ) -> int:
     folder = out or options.new_folder(problem, purpose)
     rest = {key: value for key, value in options.with_tolerances(rest).items() if value is not None}
-    rest |= {"out": folder, "control_variate": not no_control_variate, "progress": True}
+    rest |= {"out": folder, "progress": True}
 
     def sample() -> Any:
         return getattr(md, function)(md.load(problem, parameters), **rest)

@@ -47,6 +47,8 @@ class _WithLists(click.Command):
 @options.out
 @options.as_json
 @click.option("--control-variate", is_flag=True, help="Measure the differences with it, not e_F.")
+@click.option("--antithetic", is_flag=True, help="Likewise with antithetic paths, where they pay.")
+@click.option("--milstein", is_flag=True, help="Likewise with Milstein terms, if they pay.")
 @options.placement
 def rates(
     problem: Path, parameters: dict[str, str], out: Path | None, as_json: bool, **rest: Any
@@ -90,7 +92,6 @@ def compare(
     reference: str | None,
     out: Path | None,
     as_json: bool,
-    no_control_variate: bool,
     **rest: Any,
 ) -> int:
     """Compare methods' error and cost over several tolerances."""
@@ -103,7 +104,7 @@ def compare(
         )
     folder = out or options.new_folder(problem, "compare")
     rest |= {"tols": options.read_numbers(" ".join(tols), "--tols"), "out": folder}
-    rest |= {"control_variate": not no_control_variate, "progress": True}
+    rest |= {"progress": True}
     return conclude(
         lambda: md.compare(md.load(problem, parameters), **rest), folder, as_json=as_json
     )

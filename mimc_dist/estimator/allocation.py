@@ -2,7 +2,7 @@
 
 Within an index set, `effort` x sqrt(variance / cost) samples are optimal, where `effort` is the
 Lagrange multiplier of the variance. Choosing a set and an effort thus also chooses the cheapest
-split of the error between bias and variance.
+split of the error between bias and variance. Quasi-random samples gain on the way, so fewer do.
 """
 
 from collections.abc import Callable
@@ -27,6 +27,8 @@ _MARGIN, MARGIN_OUT_OF_REACH = 1.02, 1.1
 _IDLE_CORES, _MOST_CHARGED = 256, 0.25
 #: An effort is sought down to this share of its bound, in so many halvings; and trimmed in these.
 _LOWEST, _HALVINGS, _TRIMMINGS = 1e-6, 18, 8
+#: Quasi-random samples are taken to afford up to this many times the effort of independent ones.
+_MOST_GAINED = 100.0
 
 
 class Choice(NamedTuple):
@@ -64,7 +66,10 @@ class Allocation:
         self.sets, self.floor, self._rmse = sets, floor, model.rmse
         pilots = lattice.rounded({index: pilot_samples(index, lattice) for index in sets.indices})
         self._fewest = np.array([float(floor.get(i) or pilots[i]) for i in sets.indices])
-        self._variance = np.array([model.variance(index) for index in sets.indices])
+        self._variance, known, gain = np.array([*map(model.sampling, sets.indices)]).T
+        #: The indices that gain from quasi-random points, and each one's n and g.
+        self._gaining = np.flatnonzero(gain)
+        self._known, self._gain = known[self._gaining], gain[self._gaining]
         self._cost = np.array([float(lattice.cost(index)) for index in sets.indices])
         self._weight = np.sqrt(self._variance / self._cost)
         self._within = np.arange(len(sets.indices)) < sets.sizes[:, None]
@@ -72,7 +77,17 @@ class Allocation:
         self.total_root = self._summed(self._weight * self._cost) + 1e-300
 
     def _counts(self, effort: Floats) -> Floats:
-        return np.asarray(np.maximum(self._fewest, effort[:, None] * self._weight))
+        counts, known, gain = effort[:, None] * self._weight, self._known, self._gain
+        beyond = counts[:, self._gaining] * (np.sqrt(1 + gain) / known)
+        counts[:, self._gaining] = known * np.minimum(beyond ** (2 / (2 + gain)), beyond)
+        return np.asarray(np.maximum(self._fewest, counts))
+
+    def _variances(self, counts: Floats) -> Floats:
+        """Of each index's mean."""
+        variances = self._variance / counts
+        gained = np.minimum(self._known / counts[..., self._gaining], 1.0) ** self._gain
+        variances[..., self._gaining] *= gained
+        return np.asarray(variances)
 
     def _summed(self, terms: Floats) -> Floats:
         """Over each set's indices."""
@@ -83,7 +98,7 @@ class Allocation:
 
     def mse(self, effort: Floats, trust: float = 1.0) -> Floats:
         """The mean square error, with the bias counted at `trust` times its estimate."""
-        variance = self._summed(self._variance / self._counts(effort))
+        variance = self._summed(self._variances(self._counts(effort)))
         return np.asarray((trust * self.sets.bias) ** 2 + variance)
 
     def best(self, effort: Floats, score: Floats) -> Choice:
@@ -116,7 +131,20 @@ class Allocation:
     def affordable(self, allowance: float, most: Floats | float = np.inf) -> Floats:
         """The effort, up to `most`, at which each set takes `allowance` work in all."""
         high = np.minimum(max(allowance, 0) / np.maximum(self.total_root, 1e-150), most) + 1e-300
+        high = np.minimum(high * _MOST_GAINED, most) + 1e-300 if self._gain.any() else high
         return _bisect(lambda effort: self.work(effort) > allowance, high)[0]
+
+    def certain_work(self, tol: float) -> float:
+        """What the variances of the indices in hand call for, whatever the bias turns out to be."""
+        size, root = self.sets.sizes[0], self.total_root[:1]
+        if not self._gain.any():
+            return float(root[0] / tol) ** 2
+
+        def is_enough(effort: Floats) -> np.ndarray:
+            return np.asarray(self._variances(self._counts(effort))[:, :size].sum(axis=1) <= tol**2)
+
+        counts = self._counts(_bisect(is_enough, root / tol**2)[0])
+        return min(float((counts * self._cost)[0, :size].sum()), float(root[0] / tol) ** 2)
 
     def samples(self, size: int, effort: float) -> Counts:
         """In whole blocks, rounded up."""
@@ -129,8 +157,8 @@ class Allocation:
 
         def overshoots(effort: float) -> tuple[bool, bool]:
             counts = self.samples(choice.size, effort)
-            variances = self._variance[: choice.size] / np.array(list(counts.values()), float)
-            return variances.sum() <= room, self.lattice.work(counts) > limit
+            variances = self._variances(np.array([*counts.values(), *self._fewest[len(counts) :]]))
+            return variances[: choice.size].sum() <= room, self.lattice.work(counts) > limit
 
         low, high = 0.0, choice.effort
         for _ in range(_TRIMMINGS if any(overshoots(high)) else 0):

@@ -8,6 +8,7 @@ from mimc_dist.arrays import Index
 from mimc_dist.estimator.lattice import Lattice, below, moved
 from mimc_dist.estimator.means import Surface
 from mimc_dist.estimator.moments import ROUNDING, Moments
+from mimc_dist.estimator.scrambles import SCRAMBLES
 from mimc_dist.estimator.variances import fit_variances, last_on_line
 
 #: Means that fall more slowly than this, or rise, are extrapolated at this rate.
@@ -115,6 +116,14 @@ class ErrorModel:
     def variance(self, index: Index) -> float:
         return min(self._descent(index, 0)[2], self._descent(index, 1)[2])
 
+    def sampling(self, index: Index) -> tuple[float, float, float]:
+        """(v, n, g): the mean of N >= n samples has the variance v / N x (n / N)^g."""
+        if index in self.measured:
+            count = self.measured[index].count
+            return self.variances.effective[index], count, self.variances.gains[index]
+        gain = self.variances.gains[self._descent(index, 0)[0]]
+        return self.variance(index), SCRAMBLES, gain * self.lattice.blocks(index).is_scrambled
+
     @cached_property
     def hidden(self) -> dict[Index, float]:
         """The bias that the sampler says is hidden, by the next index that would show more of it.
@@ -154,7 +163,7 @@ class ErrorModel:
 
     @property
     def std_error(self) -> float:
-        values = self.variances.values
+        values = self.variances.effective
         return math.sqrt(sum(values[index] / m.count for index, m in self.measured.items()))
 
     @property
@@ -193,5 +202,5 @@ class ErrorModel:
     @property
     def least_work(self) -> float:
         """The work that the variances call for, at a standard error of 1."""
-        values, cost = self.variances.values, self.lattice.cost
+        values, cost = self.variances.effective, self.lattice.cost
         return sum(math.sqrt(values[index] * cost(index)) for index in self.measured) ** 2

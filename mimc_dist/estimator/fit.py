@@ -43,9 +43,9 @@ class Fit:
 
     def assessment(self) -> Assessment:
         """The multi-index estimate, which is the sum of every index's mean, and its error."""
-        model, variances = self.model, self.model.variances
+        model, variances, size = self.model, self.model.variances, self.lattice.size
         rows = [
-            Row(i, m, model.mean(i) if any(i) else self.lattice.size(m.mean), variances.values[i])
+            Row(i, m, model.mean(i) if any(i) else size(m.mean), variances.effective[i])
             for i, m in sorted(model.measured.items())
         ]
         estimate = sum_of_means([row.moments for row in rows])

@@ -76,7 +76,7 @@ def _by_profit(model: ErrorModel, floor: Counts, tol: float) -> tuple[list[Index
     lattice, indices = model.lattice, sorted(floor)
     chosen, seen, closed = set(indices), set(indices), [len(indices)]
     aim = max(tol, model.rmse / _HORIZON)
-    roots = (math.sqrt(model.variance(index) * lattice.cost(index)) for index in indices)
+    roots = (math.sqrt(model.sampling(index)[0] * lattice.cost(index)) for index in indices)
     effort = sum(roots) / (_VARIANCE_SHARE * aim**2)
     heap: list[tuple[float, Index]] = []
 

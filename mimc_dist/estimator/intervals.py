@@ -7,8 +7,9 @@ import numpy as np
 
 from mimc_dist.arrays import Floats
 from mimc_dist.estimator.lattice import Lattice
-from mimc_dist.estimator.moments import Moments, padded_sum
-from mimc_dist.estimator.schedule import Assessment
+from mimc_dist.estimator.moments import padded_sum
+from mimc_dist.estimator.schedule import Assessment, Row
+from mimc_dist.estimator.variances import effective_variance
 
 #: The biases, in standard errors, at which the width is worked out.
 _BIASES = np.linspace(0, 3, 31)
@@ -17,7 +18,7 @@ _BIASES = np.linspace(0, 3, 31)
 def half_widths(found: Assessment, lattice: Lattice, confidence: float) -> Floats:
     """They hold an error that is normal about a bias of either sign, up to the estimated size."""
     bias = _biases(found, lattice)
-    parts = [_variances(r.moments, r.variance) / r.moments.count for r in found.rows if r.counted]
+    parts = [_variances(r, lattice) / r.moments.count for r in found.rows if r.counted]
     noise = np.sqrt(padded_sum(parts))
     ratio = bias / np.maximum(noise, 1e-100)
     return np.asarray(bias + noise * np.interp(ratio, _BIASES, _beyond_the_bias(confidence)))
@@ -37,17 +38,18 @@ def _beyond_the_bias(confidence: float) -> list[float]:
     return found
 
 
-def _variances(moments: Moments, modelled: float) -> Floats:
+def _variances(row: Row, lattice: Lattice) -> Floats:
     """Of each entry, raised or lowered together to the model's variance of them all."""
-    if not moments.variance:
-        return np.full(moments.mean.shape, modelled / moments.mean.size)
-    return np.asarray(moments.sums[1] / max(moments.count - 1, 1) * (modelled / moments.variance))
+    moments, measured = row.moments, effective_variance(row.moments, lattice)
+    if not (measured and moments.variance):
+        return np.full(moments.mean.shape, row.variance / moments.mean.size)
+    return np.asarray(moments.noise * (row.variance / measured))
 
 
 def _biases(found: Assessment, lattice: Lattice) -> Floats:
     """Only its norm is estimated. An entry gets an even share, and its share at the edge too."""
     even = np.ones(found.estimate.shape)
-    squares = [m.mean**2 + m.sums[1] / m.count**2 for m in found.edge]
+    squares = [m.mean**2 + m.noise / m.count for m in found.edge]
     at_edge = np.sqrt(padded_sum([0 * even, *squares])[tuple(map(slice, even.shape))])
     shares = (shape / (lattice.size(shape) or 1.0) for shape in (even, at_edge))
     return np.asarray(found.bias * np.maximum(*shares))

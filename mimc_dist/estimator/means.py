@@ -14,7 +14,7 @@ import numpy as np
 from mimc_dist.arrays import Floats, Index, Integers
 from mimc_dist.estimator.lattice import Lattice, box, moved
 from mimc_dist.estimator.moments import Moments
-from mimc_dist.estimator.variances import Variances
+from mimc_dist.estimator.variances import Variances, effective_variance
 
 # The prior's standard deviations, in powers of two.
 _FACE = 3.0  # the size at a face
@@ -70,8 +70,9 @@ def _reading(
     under a heavy tail may be far above the model's.
     """
     share = moments.concentration if lattice.spectral and not lattice.norm else 1.0
-    square = lattice.size(moments.mean) ** 2 - (1 - share) * moments.variance / moments.count
-    noise = share * (variance if share == 1 else max(variance, moments.variance)) / moments.count
+    own = effective_variance(moments, lattice)
+    square = lattice.size(moments.mean) ** 2 - (1 - share) * own / moments.count
+    noise = share * (variance if share == 1 else max(variance, own)) / moments.count
     return math.sqrt(max(square, 0.0)), math.sqrt(noise + floor**2)
 
 
@@ -95,7 +96,7 @@ class Surface:
         steps = [(index, j) for index in known for j in range(lattice.directions)]
         indices = list(dict.fromkeys([*known, *(moved(*step) for step in steps)]))
         position = {index: n for n, index in enumerate(indices)}
-        readings = [_reading(measured[i], variances.values[i], lattice, floor) for i in known]
+        readings = [_reading(measured[i], variances.effective[i], lattice, floor) for i in known]
         read, error = np.array(readings).T
 
         # With nothing to go on, expect order 1, or less if the variance falls slowly.

@@ -5,11 +5,13 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from mimc_dist.arrays import Floats
 from mimc_dist.estimator.requests import UNNAMED
+from mimc_dist.estimator.scrambles import Scrambles
 
 #: Differences below this share of the quantity are rounding errors.
 ROUNDING = 1e-11
@@ -29,9 +31,13 @@ class Moments:
     contrasts: int = 0
     #: The names and shapes of several quantities, if their sums lie flat, one after another.
     parts: tuple[tuple[str, tuple[int, ...]], ...] = ()
+    #: Of quasi-random samples, whose mean is better than their variance says.
+    scrambles: Scrambles | None = None
 
     @classmethod
-    def of(cls, values: Floats, norm: Callable[[Floats], float] | None = None) -> Moments:
+    def of(
+        cls, values: Floats, norm: Callable[[Floats], float] | None = None, shuffle: bool = False
+    ) -> Moments:
         """From samples (count, *shape)."""
         # Measured from the first sample, equal samples have a variance of exactly zero.
         centred = values - values[0]
@@ -40,20 +46,23 @@ class Moments:
         squares = centred * centred
         third, fourth = (np.einsum("i...,i...->...", squares, x) for x in (centred, squares))
         sums = np.array([values[0] + offset, squares.sum(axis=0), third, fourth])
-        return cls(len(values), sums, *(_in_norm(centred, norm) if norm else (0.0, 0)))
+        return cls(len(values), sums, *(_in_norm(centred, norm, shuffle) if norm else (0.0, 0)))
 
     @classmethod
     def joined(cls, each: Mapping[str, Moments]) -> Moments:
         """Of several quantities, from the same samples."""
         sums = np.hstack([part.sums.reshape(4, -1) for part in each.values()])
         parts = tuple((name, part.mean.shape) for name, part in each.items())
-        return cls(next(iter(each.values())).count, sums, parts=parts)
+        first, scrambles = next(iter(each.values())), [part.scrambles for part in each.values()]
+        joined = Scrambles.joined(list(filter(None, scrambles))) if first.scrambles else None
+        return cls(first.count, sums, parts=parts, scrambles=joined)
 
     def apart(self) -> dict[str, Moments]:
         found, first = {}, 0
         for name, shape in self.parts:
-            sums = self.sums[:, first : (first := first + math.prod(shape))]
-            found[name] = Moments(self.count, sums.reshape(4, *shape))
+            own = slice(first, first := first + math.prod(shape))
+            sums, scrambles = self.sums[:, own], self.scrambles and self.scrambles.part(own, shape)
+            found[name] = Moments(self.count, sums.reshape(4, *shape), scrambles=scrambles)
         return found or {UNNAMED: self}
 
     def merge(self, other: Moments) -> Moments:
@@ -69,13 +78,14 @@ class Moments:
         fourth = a4 + b4 + across + 4 * gap * (p * b3 - q * a3)
         sums = [mean + q * gap, a2 + b2 + between, third, fourth]
         normed, contrasts = self.normed + other.normed, self.contrasts + other.contrasts
-        return Moments(count, np.array(sums), normed, contrasts, self.parts)
+        both = self.scrambles and other.scrambles and self.scrambles.merge(other.scrambles, gap)
+        return Moments(count, np.array(sums), normed, contrasts, self.parts, both)
 
     @property
     def mean(self) -> Floats:
         return np.asarray(self.sums[0])
 
-    @property
+    @cached_property
     def variance(self) -> float:
         """E |x - E x|^2, without bias."""
         if self.contrasts:
@@ -83,6 +93,13 @@ class Moments:
         return float(self.sums[1].sum()) / max(self.count - 1, 1)
 
     @property
+    def noise(self) -> Floats:
+        """For each component, the samples x the variance of their mean."""
+        if self.scrambles:
+            return np.asarray((self.scrambles.errors**2).sum(axis=0))
+        return np.asarray(self.sums[1] / max(self.count - 1, 1))
+
+    @cached_property
     def kurtosis(self) -> float:
         """3 for normal samples. For arrays, a bound on E |x - E x|^4 / variance^2."""
         second = float(self.sums[1].sum())
@@ -98,19 +115,23 @@ class Moments:
 
     @property
     def concentration(self) -> float:
-        """1 if one component has all the variance; 1 / sqrt(d) if d components share it."""
-        total = float(self.sums[1].sum())
-        return float(np.sqrt(((self.sums[1] / total) ** 2).sum())) if total else 1.0
+        """1 if one component has all the mean's variance; 1 / sqrt(d) if d components share it."""
+        noise = self.noise if self.scrambles else self.sums[1]
+        return float(np.sqrt(((noise / total) ** 2).sum())) if (total := noise.sum()) else 1.0
 
 
-def _in_norm(centred: Floats, norm: Callable[[Floats], float]) -> tuple[float, int]:
+def _in_norm(
+    centred: Floats, norm: Callable[[Floats], float], is_shuffled: bool
+) -> tuple[float, int]:
     """The summed squared norms of some orthonormal contrasts of the samples, and their number.
 
     Each contrast has the covariance of one sample and, being a long sum, nearly the normal law
     that the error of a mean has. Its norm thus measures that error, even in a maximum norm.
     """
     count = len(centred)
-    waves = np.outer(np.arange(1, min(count, _MOST_CONTRASTS + 1)), np.arange(count) + 0.5)
+    # In a shuffled order, or they would average quasi-random samples far better than others.
+    places = np.random.default_rng(0).permutation(count) if is_shuffled else np.arange(count)
+    waves = np.outer(np.arange(1, min(count, _MOST_CONTRASTS + 1)), places + 0.5)
     contrasts = np.einsum("ji,i...->j...", np.cos(np.pi / count * waves), centred)
     return 2 / count * sum(float(norm(contrast)) ** 2 for contrast in contrasts), len(contrasts)
 

@@ -6,6 +6,7 @@ import math
 from dataclasses import dataclass
 
 from mimc_dist.arrays import Floats
+from mimc_dist.estimator.scrambles import SCRAMBLES
 from mimc_dist.estimator.statistics import STATISTICS
 
 #: The name of a run's only quantity, if it has none of its own.
@@ -39,8 +40,14 @@ class Request:
         """The Euclidean norm over the error's, a root mean square over times and levels."""
         return math.sqrt(max(len(self.times), 1) * max(len(self.levels), 1))
 
-    def sampled(self, values: Floats) -> Floats:
-        return STATISTICS[self.statistic].sampled(values, self.levels)
+    def sampled(self, values: Floats, *, is_scrambled: bool = False) -> Floats:
+        """A statistic that compares samples gets independent ones: one of each scramble."""
+        statistic = STATISTICS[self.statistic]
+        if not (is_scrambled and statistic.fewest > 1 and len(values) > SCRAMBLES):
+            return statistic.sampled(values, self.levels)
+        apart = values.reshape(-1, SCRAMBLES, *values.shape[1:]).swapaxes(0, 1)
+        found = statistic.sampled(apart, self.levels).swapaxes(0, 1)
+        return found.reshape(len(values), *found.shape[2:])
 
     def possible(self, estimate: Floats) -> Floats:
         return STATISTICS[self.statistic].possible(estimate)

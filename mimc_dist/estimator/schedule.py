@@ -38,7 +38,10 @@ class Plan:
 
 @dataclass(frozen=True)
 class Row:
-    """`mean` and `variance` are the model's. A row that is not `counted` only measures bias."""
+    """`mean` and `variance`, the effective one, are the model's.
+
+    A row that is not `counted` only measures bias.
+    """
 
     index: Index
     moments: Moments

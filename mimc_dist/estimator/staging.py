@@ -52,7 +52,7 @@ def next_round(
     if work(ahead) > min(limit, NEARLY_ALL * final.work):
         ahead = needed
     forecast = at_least(ahead, allocation.samples(final.size, final.effort))
-    certain = float(allocation.total_root[0] / tol) ** 2
+    certain = allocation.certain_work(tol)
     return Plan(needed, ahead, forecast, max(final.work, work(ahead)), certain, goal.is_reachable)
 
 

@@ -9,16 +9,52 @@ import numpy as np
 from mimc_dist.arrays import Index
 from mimc_dist.estimator.lattice import Lattice, moved
 from mimc_dist.estimator.moments import Moments
+from mimc_dist.estimator.scrambles import SCRAMBLES
 
 _FASTEST_RATE = 4.0
+#: Scrambles know a variance only to a quarter, and a run tends to stop where they err low. So their
+#: share of the plain variance is raised by this factor, and by more the nearer it is to 1. A share
+#: above 1 is taken for chance, up to this.
+_CAUTION, _BY_CHANCE = 1.15, 1.8
+#: What quasi-random points have gained so far is expected to go on, at this share of its rate.
+_LASTING = 0.8
 
 
 class Variances(NamedTuple):
-    """`rates[j]` is beta: the variance falls by 2^beta with each level in direction j."""
+    """`rates[j]` is beta: the variance falls by 2^beta with each level in direction j.
+
+    `values` are those of one sample, and `effective` is the samples x the variance of their mean.
+    That is less if they are quasi-random, and falls on as the samples to the power of -`gains`.
+    """
 
     values: dict[Index, float]
     kurtoses: dict[Index, float]
     rates: list[float]
+    effective: dict[Index, float]
+    gains: dict[Index, float]
+
+
+def effective_variance(moments: Moments, lattice: Lattice) -> float:
+    """The samples x the variance of their mean, as measured."""
+    if not moments.scrambles:
+        return moments.variance
+    if lattice.norm:
+        return sum(lattice.size(row) ** 2 for row in moments.scrambles.errors)
+    return float(moments.noise.sum())
+
+
+def _share_left(moments: Moments, lattice: Lattice) -> float:
+    """The variance of the mean, over that of as many independent samples."""
+    if not (moments.scrambles and moments.count > SCRAMBLES):
+        return 1.0
+    share = effective_variance(moments, lattice) / moments.variance
+    return share if share > _BY_CHANCE else min(share * (_CAUTION + share), 1.0)
+
+
+def _gain(share: float, count: int) -> float:
+    if share >= 1:
+        return 0.0
+    return _LASTING * min(-math.log(max(share, 1e-300)) / math.log(count / SCRAMBLES), 1.0)
 
 
 def last_on_line(
@@ -54,6 +90,8 @@ def fit_variances(measured: Mapping[Index, Moments], lattice: Lattice, tol: floa
     rates = [_decay_rate(measured, lattice, j) for j in range(lattice.directions)]
     values: dict[Index, float] = {}
     kurtoses: dict[Index, float] = {}
+    effective: dict[Index, float] = {}
+    gains: dict[Index, float] = {}
     for index in sorted(measured):
         moments = measured[index]
         parents = {j: moved(index, j, -1) for j, depth in enumerate(lattice.depth(index)) if depth}
@@ -64,5 +102,8 @@ def fit_variances(measured: Mapping[Index, Moments], lattice: Lattice, tol: floa
         prior = prior ** (1 / len(parents)) if parents else raw[index]
         weight = kurtoses[index] / (kurtoses[index] + moments.count - 1)
         values[index] = (1 - weight) * raw[index] + weight * prior
-        values[index] = max(values[index], lattice.least_variance.get(index, 0.0))
-    return Variances(values, kurtoses, rates)
+        share = _share_left(moments, lattice) if raw[index] else 1.0
+        least, gains[index] = lattice.least_variance.get(index, 0.0), _gain(share, moments.count)
+        effective[index] = max(share * values[index], least)
+        values[index] = max(values[index], least)
+    return Variances(values, kurtoses, rates, effective, gains)

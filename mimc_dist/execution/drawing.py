@@ -2,7 +2,8 @@
 
 import time
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,6 +14,7 @@ from mimc_dist.estimator.blocks import Blocks
 from mimc_dist.estimator.merge_tree import MergeTree, Span
 from mimc_dist.estimator.moments import Moments
 from mimc_dist.estimator.requests import UNNAMED
+from mimc_dist.estimator.scrambles import MOST_SCRAMBLED, Scrambles
 from mimc_dist.hierarchies import Hierarchy
 
 #: Beyond this the fourth moment overflows, and nothing but a blow-up gets there.
@@ -57,13 +59,10 @@ def draw(hierarchy: Hierarchy, task: Task) -> Drawn:
         hierarchy.prepare()
     started, tree = time.perf_counter(), MergeTree()
     first: Moments | None = None
-    index = task.index[: hierarchy.lattice.directions]  # A probe's last entry picks its randomness.
     for block in range(task.first, task.stop):
-        stream = np.random.SeedSequence(task.seed, spawn_key=(*task.index, block))
         samples = task.blocks.samples(block)
         try:
-            values = hierarchy.sample(index, samples, np.random.Generator(np.random.PCG64(stream)))
-            moments = _reduced(hierarchy, values, len(samples))
+            moments = _drawn(hierarchy, task, block)
             if first and (change := changed_shape(first, moments)):
                 raise SampleFailure(change)
         except SampleFailure as failure:
@@ -89,17 +88,37 @@ def changed_shape(before: Moments, now: Moments) -> str:
     return f"{fault}. The shape must never change."
 
 
-def _reduced(hierarchy: Hierarchy, returned: object, count: int) -> Moments:
-    is_named = isinstance(returned, Mapping)
+def _drawn(hierarchy: Hierarchy, task: Task, block: int) -> Moments:
+    index = task.index[: hierarchy.lattice.directions]  # A probe's last entry picks its randomness.
+    stream = np.random.SeedSequence(task.seed, spawn_key=(*task.index, block))
+    samples, scramble = task.blocks.samples(block), None
+    if task.blocks.is_scrambled and index not in hierarchy.too_large:
+        scramble = _scramble_key(task.seed, task.index)
+    rng, count = np.random.Generator(np.random.PCG64(stream)), len(samples)
+    returned = hierarchy.sample(index, samples, rng, scramble)
     parts: Any = dict(returned) if isinstance(returned, Mapping) else {UNNAMED: returned}
     if (size := sum(map(np.size, parts.values())) // count) > MAX_RESULT:
         raise SampleFailure(
             f"a result has {size:,} numbers, and the limit is {MAX_RESULT:,}. Return fewer."
         )
-    each = {
-        name: hierarchy.moments(_checked(hierarchy, part, count)) for name, part in parts.items()
-    }
-    return Moments.joined(each) if is_named else each[UNNAMED]
+    if scramble is not None and size > MOST_SCRAMBLED:
+        hierarchy.too_large.add(index)
+        return _drawn(hierarchy, task, block)
+    each = {}
+    for name, part in parts.items():
+        values = _checked(hierarchy, part, count)
+        each[name] = hierarchy.moments(values)
+        if scramble is not None:
+            scrambles = Scrambles.of(values, each[name].mean, samples.start)
+            each[name] = replace(each[name], scrambles=scrambles)
+    return Moments.joined(each) if isinstance(returned, Mapping) else each[UNNAMED]
+
+
+@lru_cache(maxsize=256)
+def _scramble_key(seed: int, index: Index) -> int:
+    """All the blocks of an index share it. No block has the number that it is made from."""
+    stream = np.random.SeedSequence(seed, spawn_key=(*index, 2**128))
+    return int(stream.generate_state(1, np.uint64).view(np.int64)[0])
 
 
 def _checked(hierarchy: Hierarchy, returned: object, count: int) -> Floats:

@@ -43,7 +43,8 @@ def number(value: float | None, style: str = ".2f") -> str:
 
 
 def _rates_text(study: dict[str, Any]) -> StudyText:
-    rms = "rms (e_F)" if study["control_variate"] is None else "rms"
+    is_plain = study["control_variate"] is None and not study.get("reductions")
+    rms = "rms (e_F)" if is_plain else "rms"
     rows = [["index", "steps", "modes", rms, "|mean|", "its error", "kurtosis"]]
     for row in study["indices"]:
         sizes = [number(row[key], "d") for key in ("steps", "modes")]

@@ -7,6 +7,7 @@ from mimc_dist.monitor.wording import counted, duration, printable, rounded
 from mimc_dist.store.snapshot import Snapshot
 
 _MOST_SHOWN = 8
+_REDUCTIONS = {"antithetic": "antithetic", "milstein": "Milstein", "quasi_random": "quasi-random"}
 
 
 def _values(run: Snapshot) -> list[tuple[str, str]]:
@@ -58,6 +59,7 @@ def summary_rows(snapshot: Snapshot) -> list[tuple[str, str]]:
     method = f"{snapshot.method.upper()}, {snapshot.schedule}"
     if snapshot.control_variate is not None:
         method += f", control variate with slope {snapshot.control_variate:g}"
+    method += "".join(f", {_REDUCTIONS[key]}" for key in snapshot.reductions)
     rows.append(("method", method))
     if theory := snapshot.theory:
         growth = f"work grows as tol^-{theory['cost_exponent']:.3g}, up to logarithms"

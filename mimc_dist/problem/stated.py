@@ -14,7 +14,7 @@ from mimc_dist.estimator.a_priori import Theory
 from mimc_dist.estimator.moments import padded_sum
 from mimc_dist.estimator.requests import UNNAMED, Request
 from mimc_dist.problem.schema import Statement, as_data
-from mimc_dist.settings import Settings
+from mimc_dist.settings import REDUCTIONS, Settings
 from mimc_dist.spde.levels import Levels
 from mimc_dist.spde.model import field
 from mimc_dist.spde.model.equation import Equation
@@ -86,9 +86,10 @@ class StatedProblem:
 
     def tune(self, settings: Settings) -> Data:
         steps, modes = self.statement.hierarchy.steps, self.statement.hierarchy.modes
-        control, budget = settings.control_variate, _TUNING_SHARE * (settings.max_work or math.inf)
+        budget = _TUNING_SHARE * (settings.max_work or math.inf)
+        ways = {key: getattr(settings, key) for key in ("control_variate", *REDUCTIONS)}
         served = self._each(lambda q: replace(q, request=settings.serving(q.request)))
-        return tune(served, steps, modes, control_variate=control, budget=budget).stored()
+        return tune(served, steps, modes, budget=budget, **ways).stored()
 
     def _each(self, change: Callable[[Quantity], Quantity]) -> Equation:
         quantities = {name: change(each) for name, each in self.equation.quantities.items()}
@@ -103,6 +104,7 @@ class StatedProblem:
         facts = {
             "hierarchy": {"steps": tuned.steps, "modes": tuned.modes},
             "control_variate": tuned.slope,
+            "reductions": tuned.reductions,
             "warnings": [*tuned.warnings, *quadrature_warnings(equation, tol)],
         }
         levels = Levels(equation, tuned, self._regularity(settings))

@@ -16,7 +16,7 @@ from mimc_dist.monitor.studies import is_finished
 from mimc_dist.runs.run import make_run
 from mimc_dist.runs.series import Runner
 from mimc_dist.runs.session import Session, open_session
-from mimc_dist.settings import Settings
+from mimc_dist.settings import REDUCTIONS, Settings
 from mimc_dist.store.folder import HEADER, RESULT, Folder, PathLike
 from mimc_dist.store.header import new_folder, versions
 from mimc_dist.store.results import conclude_study
@@ -38,10 +38,14 @@ class Design:
     control_variate: bool
     reference: Any
     reference_rmse: float
+    antithetic: bool = False
+    milstein: bool = False
+    quasi_random: bool = False
 
     def contenders(self, weak_rates: Sequence[float] | None, **theory: Any) -> dict[str, Settings]:
         """By label, at the tightest tolerance."""
         found, tol = {}, self.tols[-1]
+        theory |= {key: getattr(self, key) for key in REDUCTIONS}
         for entry in self.methods:
             method, _, schedule = entry.partition(":")
             each = Settings(tol, self.seed, method, schedule, self.control_variate, **theory)

@@ -44,10 +44,12 @@ class RateDesign:
     samples: int
     seed: int
     control_variate: bool
+    antithetic: bool = False
+    milstein: bool = False
 
     def settings(self) -> Settings:
-        control = self.control_variate
-        return Settings(_NO_TOLERANCE, self.seed, control_variate=control, max_time=_NO_HURRY)
+        ways = {key: getattr(self, key) for key in ("control_variate", "antithetic", "milstein")}
+        return Settings(_NO_TOLERANCE, self.seed, max_time=_NO_HURRY, **ways)
 
 
 def start_rates(
@@ -128,7 +130,7 @@ def _findings(run: Run, hierarchy: Hierarchy, corner: Index, snapshot: Snapshot)
         row["bound"] = planes(row["index"]) if planes and min(row["index"]) else None
     fit = fit_so_far(measured, replace(lattice, weak_rates=None), 1e-9 * max(*rms.values(), 1e-40))
     theory = run.estimand.theory(run.settings)
-    carried = "seed work seconds directions hierarchy control_variate folder warnings"
+    carried = "seed work seconds directions hierarchy control_variate reductions folder warnings"
     return {
         "kind": "rates",
         **run.estimand.label(),

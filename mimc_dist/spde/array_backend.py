@@ -13,10 +13,12 @@ import numpy as np
 from mimc_dist.arrays import Floats
 from mimc_dist.formula import tree
 from mimc_dist.spde.kernels.entry import normals, parameters
+from mimc_dist.spde.kernels.records.sobol import sobol_numbers
 from mimc_dist.spde.model import quantity as quantities
 from mimc_dist.spde.model.equation import Equation
 from mimc_dist.spde.scheme import stages as named
 from mimc_dist.spde.scheme.blas import on_one_thread
+from mimc_dist.spde.scheme.bridge import bridge, reflection
 from mimc_dist.spde.scheme.stages import Part, Stage, noise_name
 from mimc_dist.spde.scheme.step import Coupled, Readings, Solution, Step, Term
 from mimc_dist.spde.scheme.truncation import decay_integral
@@ -93,10 +95,11 @@ class State:
             total += step.on_coefficients(self.x)
         return total
 
-    def noise(self, xi: Floats) -> Floats:
+    def noise(self, xi: Floats, *, is_whole: bool = True) -> Floats:
         """It must follow `drift`."""
         step, x = self.step, self.x
         if step.noise:
+            self._known[named.WHOLE] = np.array(float(is_whole))
             self._known |= {noise_name(j): xi[:, j :: step.fields] for j in range(step.fields)}
             return self.term(step.noise)
         factor = np.ones_like(x)
@@ -104,7 +107,13 @@ class State:
             shifted = np.zeros_like(x)
             shifted[:, : step.modes - shift] = x[:, shift:]
             factor += weights * formula(u=shifted)
-        return factor * xi
+        total = factor * xi
+        for shift, slope, weights in step.milstein_terms if is_whole else ():
+            count = len(weights)
+            product = xi[:, :count] * xi[:, shift:] - (0.0 if shift else step.spread**2)
+            slopes = tree.evaluate(slope, {"u": x[:, shift:]})
+            total[:, :count] += weights * slopes * factor[:, shift:] * product
+        return total
 
     def advanced(self, xi: Floats, length: float | None = None) -> State:
         """After a whole step, or a shorter one of that `length`."""
@@ -114,7 +123,7 @@ class State:
             decay, phi = np.exp(-rates * length), decay_integral(rates, length)
         if step.control is not None:
             y = decay * self.y + phi * (f + step.control * (self.y - x))
-        x = decay * x + phi * f + self.noise(xi[:, : step.size])
+        x = decay * x + phi * f + self.noise(xi[:, : step.size], is_whole=length is None)
         return State(step, x, self._drawn, self.taken + 1, y)
 
     def read(self, name: str) -> Floats:
@@ -135,19 +144,42 @@ class State:
         return total
 
 
+def _normals(coupled: Coupled, finest: Step, samples: range, key: int) -> Iterator[Floats]:
+    """The start's, and then each step's: (samples, size)."""
+    size, padded = finest.size, finest.size + finest.size % 2
+    if not coupled.is_quasi_random:
+        return (normals(samples, key, j * padded, size) for j in range(1 + finest.count))
+    z = normals(samples, key, 0, (1 + finest.count) * padded).T.reshape(-1, padded, len(samples))
+    path, first = bridge(finest, coupled.slope), len(coupled.equation.laws)
+    z[path.rows, path.columns] = sobol_numbers(samples, key, first + np.arange(len(path.rows)))
+    for firsts, middles, rotation in path.splits:
+        (earlier, later), width = rotation.T[..., None], len(rotation)
+        c, b = z[firsts, :width], z[middles, :width]
+        z[firsts, :width], z[middles, :width] = earlier * c + later * b, later * c - earlier * b
+    return iter(z[:, :size].swapaxes(1, 2))
+
+
+def _with_twins(finest: Step, each: Iterator[Floats]) -> Iterator[tuple[Floats, Floats]]:
+    """Each step's normals, and those of the antithetic path."""
+    (p, q), glimpsed = reflection(finest).T, {glimpse.step // 2 for glimpse in finest.glimpses()}
+    for pair, (first, second) in enumerate(zip(each, each, strict=True)):
+        yield first, first if pair in glimpsed else p * first + q * second
+        yield second, second if pair in glimpsed else q * first - p * second
+
+
 def _evolve(
-    steps: list[Step], samples: range, key: int
+    coupled: Coupled, steps: list[Step], samples: range, key: int
 ) -> Iterator[tuple[int, State, float | None]]:
     """Each solution's position, and its state: after every step, or at the time that is given."""
     finest, equation = steps[0], steps[0].equation
-    spectrum, padded = finest.truncation.spectrum, finest.size + finest.size % 2
-    earlier = normals(samples, key, 0, finest.size)
-    drawn = parameters(equation.laws, samples, key)
+    spectrum, each = finest.truncation.spectrum, _normals(coupled, finest, samples, key)
+    earlier, drawn = next(each), parameters(equation.laws, samples, key, coupled.is_quasi_random)
+    has_twins = any(step.is_mirrored for step in steps)
+    both_paths = _with_twins(finest, each) if has_twins else ((z, z) for z in each)
     states = [State.at_the_start(step, earlier, drawn) for step in steps]
     yield from ((j, state, None) for j, state in enumerate(states))
     waiting = list(zip(finest.glimpses(), equation.times, strict=True))[::-1]
-    for taken in range(finest.count):
-        z = normals(samples, key, (taken + 1) * padded, finest.size)
+    for taken, (z, mirrored) in enumerate(both_paths):
         is_late = [taken % (finest.count // step.count) for step in steps]
         while waiting and waiting[-1][0].step == taken:
             (_, length), time = waiting.pop()
@@ -164,7 +196,8 @@ def _evolve(
         xi = finest.spread * z
         for j, step in enumerate(steps):
             if step.count == finest.count or is_late[j]:
-                states[j] = states[j].advanced(finest.decay * earlier + xi if is_late[j] else xi)
+                own = finest.spread * mirrored if step.is_mirrored else xi
+                states[j] = states[j].advanced(finest.decay * earlier + xi if is_late[j] else own)
                 yield j, states[j], None
         earlier = xi
 
@@ -174,7 +207,7 @@ def read(coupled: Coupled, samples: range, key: int) -> Readings:
     steps, gauged = coupled.steps(), coupled.equation.gauged
     found: dict[str, list[list[Floats]]] = {name: [[] for _ in steps] for name in gauged}
     with np.errstate(all="ignore"):
-        for j, state, time in _evolve(steps, samples, key):
+        for j, state, time in _evolve(coupled, steps, samples, key):
             step, taken = state.step, state.taken
             for name, quantity in gauged.items():
                 kept, is_last = found[name][j], quantity.time == "final" and taken == step.count
@@ -193,10 +226,11 @@ def read(coupled: Coupled, samples: range, key: int) -> Readings:
 
 def paths(equation: Equation, steps: int, modes: int, count: int, key: int) -> Floats:
     """The coefficients of `count` solutions at every step: (count, steps + 1, modes x fields)."""
-    step = Step(equation.observing(quantities.STATE), Solution(1, steps, modes), None)
+    alone = Coupled(equation.observing(quantities.STATE), (Solution(1, steps, modes),))
+    (step,) = alone.steps()
     found, rows = np.empty((count, steps + 1, step.size)), max(_AT_ONCE // step.size, 8)
     with np.errstate(all="ignore"):
         for first in range(0, count, rows):
-            for _, state, _ in _evolve([step], range(first, min(first + rows, count)), key):
+            for _, state, _ in _evolve(alone, [step], range(first, min(first + rows, count)), key):
                 found[first : first + rows, state.taken] = state.x
     return found

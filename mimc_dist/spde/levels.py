@@ -3,7 +3,6 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -20,6 +19,7 @@ from mimc_dist.spde.kernels.records.difference import load_routines
 from mimc_dist.spde.model.equation import MAX_MODES, MAX_STEPS, Equation
 from mimc_dist.spde.model.quantity import MAX_ENTRIES, WATCHED_POINTS, Quantity
 from mimc_dist.spde.scheme.blas import on_one_thread
+from mimc_dist.spde.scheme.bridge import suits_sobol
 from mimc_dist.spde.scheme.step import Coupled, Solution
 from mimc_dist.spde.solving import signed_sums
 from mimc_dist.spde.tuning.regularity import Regularity
@@ -35,6 +35,8 @@ _SLOWEST = 0.25
 _MOST_TIMED_STEPS, _DEALIASING = 2**22, 4
 #: Samples x steps x modes that take a core about a tenth of a second.
 _SPARE_WORK = 2**24
+#: The most normals that NumPy holds of a block of quasi-random paths.
+_MOST_NORMALS = 2**22
 
 
 @dataclass(frozen=True)
@@ -55,7 +57,7 @@ class Levels:
             moments=_moments,
             advice=blow_up_advice(self.equation, self.tuning),
             resolution=self._resolution,
-            prepare=partial(load_routines, self.equation) if self.equation.is_traced else None,
+            prepare=self._load_routines if self.equation.is_traced else None,
             during_a_run=on_one_thread,
             balanced=self._balanced,
         )
@@ -138,12 +140,24 @@ class Levels:
         return dict(zip(("steps", "modes"), self._size(index), strict=True))
 
     def signed_sum(
-        self, terms: Sequence[Term], samples: range, rng: np.random.Generator
+        self,
+        terms: Sequence[Term],
+        samples: range,
+        rng: np.random.Generator,
+        scramble: int | None = None,
     ) -> Samples:
-        solutions = tuple(Solution(sign, *self._size(index)) for sign, index in terms)
-        key = int(rng.integers(-(2**63), 2**63))
-        sums = signed_sums(Coupled(self.equation, solutions, self.tuning.slope), samples, key)
+        key = int(rng.integers(-(2**63), 2**63)) if scramble is None else scramble
+        sums = signed_sums(self._coupled(terms, scramble is not None), samples, key)
         return sums[UNNAMED] if sums.keys() == {UNNAMED} else sums
+
+    def _coupled(self, terms: Sequence[Term], is_scrambled: bool) -> Coupled:
+        tuning, solutions = self.tuning, tuple(Solution(s, *self._size(at)) for s, at in terms)
+        coupled = Coupled(self.equation, solutions, tuning.slope, tuning.milstein, is_scrambled)
+        coupled = coupled._replace(slope=tuning.typical_slope)
+        return coupled.antithetic() if tuning.antithetic[len(terms) > 2] else coupled
+
+    def _load_routines(self) -> None:
+        load_routines(self._coupled([Term(1, (0, 0))], self.tuning.quasi_random))
 
     def cost(self, index: Index) -> float:
         return math.prod(self._size(index)) * len(self.equation.fields)
@@ -163,17 +177,19 @@ class Levels:
     def blocks(self, index: Index) -> Blocks:
         """From a few microseconds of work, for pilots, to a few milliseconds and megabytes."""
         steps, modes = self._size(index)
+        is_scrambled = self.tuning.quasi_random and suits_sobol(self.equation, steps, modes)
         gauged = self.equation.gauged.values()
         kept = sum(each.entries(modes) * (1 if each.is_summed else _APART) for each in gauged)
         modes *= len(self.equation.fields)
         fitting = 2**19 // max(modes, kept)
-        if not self.equation.is_traced:
-            steps, fitting = 1, fitting // 8  # NumPy needs long arrays at every step
+        if not self.equation.is_traced:  # NumPy needs long arrays at every step.
+            whole_paths = _MOST_NORMALS // (steps * modes) if is_scrambled else fitting
+            steps, fitting = 1, min(fitting // 8, whole_paths)
 
         def taking(work: int) -> int:
             return 1 << max(min(work // (steps * modes), fitting), 8).bit_length() - 1
 
-        return Blocks(smallest=taking(2**11), efficient=taking(2**20), largest=taking(2**23))
+        return Blocks(taking(2**11), taking(2**20), taking(2**23), is_scrambled=is_scrambled)
 
     def _hidden(self, index: Index) -> tuple[Index, float] | None:
         """A mode that relaxes many times in a step misses a share coupling / lambda of itself.

@@ -61,7 +61,7 @@ def _shaped(quantity: Quantity, values: Floats) -> Floats:
 
 def _sampled(quantity: Quantity, coupled: Coupled, solution: Solution, values: Floats) -> Floats:
     with np.errstate(all="ignore"):
-        values = quantity.request.sampled(values)
+        values = quantity.request.sampled(values, is_scrambled=coupled.is_quasi_random)
     if not quantity.is_on_grid:
         return values
     grid, axis = truncate(coupled.equation, solution.modes).grid, 1 + bool(quantity.request.times)

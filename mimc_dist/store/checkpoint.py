@@ -18,6 +18,7 @@ from mimc_dist.estimator.ledger import Ledger
 from mimc_dist.estimator.merge_tree import Span
 from mimc_dist.estimator.moments import Moments
 from mimc_dist.estimator.schedule import Plan
+from mimc_dist.estimator.scrambles import SCRAMBLES, Scrambles
 from mimc_dist.store.folder import HEADER, MOMENTS, Folder
 
 _COUNTS = ("needed", "ahead", "forecast")
@@ -37,14 +38,21 @@ def save_ledger(folder: Folder, ledger: Ledger) -> None:
         "signatures": list(ledger.signatures.items()),
         "nodes": [_described(*node) for node in nodes],
     }
-    sums = np.concatenate([np.zeros(0), *(moments.sums.ravel() for _, _, moments in nodes)])
+    arrays = [array.ravel() for _, _, moments in nodes for array in _arrays(moments)]
+    sums = np.concatenate([np.zeros(0), *arrays])
     text = np.frombuffer(json.dumps(state).encode(), np.uint8)
     np.savez(file := io.BytesIO(), state=text, sums=sums)
     folder.write(MOMENTS, file.getvalue())
 
 
+def _arrays(moments: Moments) -> list[Floats]:
+    scrambles = moments.scrambles
+    return [moments.sums, *((scrambles.counts, scrambles.gaps) if scrambles else ())]
+
+
 def _described(index: Index, span: Span, moments: Moments) -> dict[str, Any]:
     sizes = {"index": index, "blocks": span, "count": moments.count, "shape": moments.sums.shape}
+    sizes |= {"scrambles": SCRAMBLES} if moments.scrambles else {}
     return sizes | {key: getattr(moments, key) for key in ("normed", "contrasts", "parts")}
 
 
@@ -86,13 +94,19 @@ def load_ledger(folder: Folder, lattice: Lattice) -> Ledger:
         ledger.identity, ledger.goal = dict(state["identity"]), dict(state["goal"])
         ledger.signatures = {tuple(index): tuple(pair) for index, pair in state["signatures"]}
         done = 0
+
+        def following(*shape: int) -> Floats:
+            nonlocal done
+            return sums[done : (done := done + math.prod(shape))].reshape(shape)
+
         for node in state["nodes"]:
             index, (first, size), shape = tuple(node["index"]), node["blocks"], node["shape"]
             blocks = layouts[index]
             if node["count"] != blocks.start(first + size) - blocks.start(first):
                 raise ValueError(f"the samples of index {index} do not fill their blocks")
-            values = sums[done : (done := done + math.prod(shape))].reshape(shape)
+            values, rows = following(*shape), node.get("scrambles")
+            scrambles = Scrambles(following(rows), following(rows, *shape[1:])) if rows else None
             parts = tuple((name, tuple(each)) for name, each in node.get("parts", ()))
-            moments = Moments(node["count"], values, node["normed"], node["contrasts"], parts)
-            ledger.trees[index].nodes[first, size] = moments
+            rest = node["normed"], node["contrasts"], parts, scrambles
+            ledger.trees[index].nodes[first, size] = Moments(node["count"], values, *rest)
         return ledger

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from mimc_dist.settings import REDUCTIONS
 from mimc_dist.store.folder import PROBLEM
 from mimc_dist.store.header import set_in
 
@@ -30,6 +31,15 @@ def _comparison_arguments(result: Data) -> Data:
     return given
 
 
+def _reductions(header: Data, given: Data) -> Data:
+    """One that has no say is left at its default. A folder that names none was made with none."""
+    asked = header.get("study", {}) | header.get("settings", {})
+    if header["kind"] == "rates":
+        return {key: asked.get(key) or None for key in REDUCTIONS}
+    has_a_say = given.get("schedule", "adaptive") == "adaptive" and given.get("method") != "mc"
+    return {key: False if has_a_say and not asked.get(key) else None for key in REDUCTIONS}
+
+
 def _arguments(header: Data, result: Data) -> Data:
     """Those that differ from their defaults."""
     if header["kind"] in ("run", "sweep"):
@@ -46,6 +56,7 @@ def _arguments(header: Data, result: Data) -> Data:
         given["control_variate"] = result["control_variate"] is not None
     else:
         given = _comparison_arguments(result) | header.get("settings", {})
+    given |= _reductions(header, given)
     defaults = {"method": "mimc", "schedule": "adaptive", "repeats": 1, "confidence": 0.95}
     defaults["control_variate"] = _KINDS[header["kind"]][2]
     return {key: value for key, value in given.items() if value not in (None, defaults.get(key))}

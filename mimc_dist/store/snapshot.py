@@ -46,7 +46,8 @@ class IndexRow(TypedDict):
     #: The norm of the sample mean, and the fitted norm of the true mean, with the noise taken out.
     mean_norm: float
     mean_fitted: float
-    #: As used in the error, after shrinking toward the fitted rates; and as measured.
+    #: As used in the error, after shrinking toward the fitted rates and with what quasi-random
+    #: points gain; and that of one sample, as measured.
     variance: float
     sample_variance: float
     kurtosis: float
@@ -124,6 +125,8 @@ class Snapshot:
     #: {"steps", "modes"} of the coarsest level, and the control variate's slope.
     hierarchy: dict[str, int] | None = None
     control_variate: float | None = None
+    #: Those of "antithetic", "milstein" and "quasi_random" that some indices use.
+    reductions: list[str] = field(default_factory=list)
     #: For an a-priori schedule: `kappa`, `nu`, `weak_rates` and the predicted `cost_exponent`.
     theory: dict[str, Any] | None = None
     #: For a field: `x` and `values`; in 2D also `y`, with `values[j][i]`; in 3D, the slice at `z`.

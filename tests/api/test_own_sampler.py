@@ -70,7 +70,8 @@ def test_any_number_of_directions(directions):
 @pytest.mark.parametrize(("norm", "tol"), [(None, 0.3), (maximum, 0.1), (weighted, 0.5)])
 def test_the_tolerance_of_an_array_is_in_the_users_norm(norm, tol):
     solver = md.Solver(curve, vectorised=True, norm=norm)
-    assert 0.3 * tol < rms_error(solver, CURVE, tol, norm or np.linalg.norm) < ALLOWANCE * tol
+    error = rms_error(solver, CURVE, tol, norm or np.linalg.norm, quasi_random=False)
+    assert 0.3 * tol < error < ALLOWANCE * tol
 
 
 def test_one_sample_at_a_time_is_the_same_as_vectorised():

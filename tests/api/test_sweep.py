@@ -101,7 +101,7 @@ def test_budgets_on_resuming_are_those_of_a_run(file, tmp_path):
         return [result.work for result in sweep.results]
 
     options = {"max_work": 1e5, "seed": 1, "workers": 0}
-    short = md.sweep(md.load(file), {"a": [0, 1]}, 3e-3, out=tmp_path / "a", **options)
+    short = md.sweep(md.load(file), {"a": [0, 1]}, 1e-3, out=tmp_path / "a", **options)
     assert [run["status"] for run in short.runs] == ["max_work"] * 2
     assert works(md.open_run(tmp_path / "a")) == works(short)
     assert md.resume(tmp_path / "a", workers=0).converged

@@ -123,8 +123,8 @@ def test_the_linear_equation_has_the_rates_of_the_theory():
 
 def test_the_telescoping_check_can_fail():
     class Sloppy(md.Solver):
-        def _signed_sum(self, terms, samples, rng):  # The coarse solution is not the fine one's.
-            return super()._signed_sum(terms, samples, rng) + 0.5 * (len(terms) - 1)
+        def _signed_sum(self, terms, *draws):  # The coarse solution is not the fine one's.
+            return super()._signed_sum(terms, *draws) + 0.5 * (len(terms) - 1)
 
     sloppy = Sloppy(lambda _, random: random.normal(), vectorised=True)
     assert not md.rates(sloppy, (3,), 1000, seed=1, workers=0).telescoping["ok"]

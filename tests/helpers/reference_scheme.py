@@ -98,12 +98,12 @@ def solve(equation, start, noise, slope=None):
 
 def signed_sum(equation, solutions, slope, samples, key):
     """A mixed difference, on the noise that the kernels draw for `key`."""
-    _, steps, modes = solutions[0]
+    _, steps, modes, _ = solutions[0]
     tau, spectrum, stride = equation.final_time / steps, equation.spectrum(modes), modes + modes % 2
     start, *z = (normals(samples, key, step * stride, modes) for step in range(steps + 1))
     fine = np.sqrt(spectrum.variances * integral_of_decay(2 * spectrum.eigenvalues, tau)) * z
     total = 0
-    for sign, own_steps, own_modes in solutions:
+    for sign, own_steps, own_modes, _ in solutions:
         noise = fine
         if own_steps < steps:
             noise = np.exp(-spectrum.eigenvalues * tau) * fine[0::2] + fine[1::2]

@@ -53,14 +53,14 @@ def solved(coupled, samples, key, *, start, drift, noise):
 
     `start`, `drift` and `noise` give a list with each field's coefficients.
     """
-    equation, solutions, slope = coupled
-    (_, steps, modes), fields = solutions[0], len(equation.fields)
+    equation, solutions, slope, *_ = coupled
+    (_, steps, modes, _), fields = solutions[0], len(equation.fields)
     drawn, size = parameters(equation.laws, samples, key), modes * fields
     z = [normals(samples, key, n * (size + size % 2), size) for n in range(1, steps + 1)]
     z = np.reshape(z, (steps, len(samples), modes, fields)).transpose(0, 3, 1, 2)
     finest = Level(equation, steps, modes, drawn)
     fine = np.sqrt(finest.mu * integral_of_decay(2 * finest.rates, finest.tau))[:, None] * z
-    for sign, own_steps, own_modes in solutions:
+    for sign, own_steps, own_modes, _ in solutions:
         on, stride = Level(equation, own_steps, own_modes, drawn), steps // own_steps
 
         def increment(n, length):

@@ -92,8 +92,8 @@ def test_seeds_indices_and_blocks_have_independent_noise():
     problem = md.Problem(final_time=1, space={"eigenvalues": "k"}, noise={"variances": "1 / k"})
     drawn, hierarchy = [], sampler_for(problem, steps=1, modes=1)
 
-    def sample(index, samples, rng):
-        drawn.append(hierarchy.sample((0, 0), range(4096), rng).ravel())
+    def sample(index, samples, rng, _):
+        drawn.append(hierarchy.sample((0, 0), range(4096), rng, None).ravel())
         return np.zeros(len(samples))
 
     spy = replace(hierarchy, sample=sample)

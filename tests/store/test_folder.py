@@ -15,6 +15,7 @@ from support import CASES, EXPECTED, FIXTURES, MIMC, bits, case, distance
 import mimc_dist as md
 from mimc_dist.cli.main import invoke
 from mimc_dist.spde.levels import Levels
+from mimc_dist.spde.solving import signed_sums
 from mimc_dist.store.folder import Folder
 
 FORMAT_1 = FIXTURES / "run-v1"
@@ -37,9 +38,9 @@ def work_drawn(monkeypatch):
     """The work of every block that the SPDE solver draws from here on."""
     drawn, sample = [], Levels.signed_sum
 
-    def counting(self, terms, samples, rng):
+    def counting(self, terms, samples, *draws):
         drawn.append(len(samples) * max(self.cost(index) for _, index in terms))
-        return sample(self, terms, samples, rng)
+        return sample(self, terms, samples, *draws)
 
     monkeypatch.setattr(Levels, "signed_sum", counting)
     return drawn
@@ -113,11 +114,25 @@ def test_format_1_still_resumes_to_the_known_answer(tmp_path, work_drawn):
     assert distance(result.estimate, EXPECTED["paper-nonlinear"]["value"]) < 3 * result.tol
 
 
+def test_format_1_resumes_with_the_plain_scheme_that_it_began_with(tmp_path, monkeypatch):
+    def watched(coupled, *rest):
+        seen.add((coupled.milstein, coupled.is_quasi_random, len(coupled.solutions) > 4))
+        return signed_sums(coupled, *rest)
+
+    seen, folder = set(), shutil.copytree(FORMAT_1, tmp_path / "run")
+    monkeypatch.setattr("mimc_dist.spde.levels.signed_sums", watched)
+    result = md.resume(folder, workers=0)
+    assert (seen, result.to_dict()["reductions"]) == ({(False, False, False)}, [])
+    assert "--no-antithetic --no-milstein --no-quasi-random" in md.report(folder).read_text()
+    md.estimate(md.load(folder / "problem.toml"), result.tol, seed=1, workers=0)
+    assert (True, True, True) in seen
+
+
 def test_a_stored_problem_resumes_though_a_release_changes_noise_and_blocks(folder, monkeypatch):
     blocks, sample = Levels.blocks, Levels.signed_sum
     monkeypatch.setattr(Levels, "blocks", lambda *given: replace(blocks(*given), smallest=2))
     monkeypatch.setattr(
-        Levels, "signed_sum", lambda *given: sample(*given[:3], given[3].spawn(1)[0])
+        Levels, "signed_sum", lambda *given: sample(*given[:3], given[3].spawn(1)[0], given[4])
     )
     result = md.resume(folder, tol=5e-3, workers=0)
     assert result.converged

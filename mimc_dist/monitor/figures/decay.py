@@ -92,10 +92,8 @@ def _seen(snapshot: Snapshot, key: str, measured: str) -> Rows:
 
 
 def variance_chart(first: Snapshot) -> Chart:
-    figure, fill = decay_figure(*VARIANCES, "variance", first.directions)
-    return Chart(
-        figure, lambda run: fill(_seen(run, "variance", "sample_variance"), run.variance_rates)
-    )
+    figure, fill = decay_figure(*VARIANCES, "sample_variance", first.directions)
+    return Chart(figure, lambda run: fill(_differences(run), run.variance_rates))
 
 
 def mean_chart(first: Snapshot) -> Chart:

@@ -7,20 +7,21 @@ import numpy as np
 from mimc_dist.arrays import Floats
 from mimc_dist.spde.kernels.layout import WIDTH, aligned_rows
 from mimc_dist.spde.kernels.machine_code import routine
+from mimc_dist.spde.kernels.records.sobol import sobol_numbers
 from mimc_dist.spde.model.laws import Law
+from mimc_dist.spde.scheme.step import Coupled
 
 #: Where in each sample's stream its random parameters come from: beyond the reach of any path.
 _PARAMETERS_AT = 2**62
 
 
-def differences(
-    address: int, outputs: int, laws: Sequence[Law], samples: range, key: int
-) -> Floats:
+def differences(address: int, outputs: int, coupled: Coupled, samples: range, key: int) -> Floats:
     """Draw the DIFFERENCE at `address`. The result has shape (samples, outputs)."""
-    groups = -(-len(samples) // WIDTH)
+    groups, laws = -(-len(samples) // WIDTH), coupled.equation.laws
     out = drawn = aligned_rows(outputs * groups, np.empty)
     if laws:
-        values = parameters(laws, range(samples.start, samples.start + groups * WIDTH), key)
+        whole = range(samples.start, samples.start + groups * WIDTH)
+        values = parameters(laws, whole, key, coupled.is_quasi_random)
         drawn = aligned_rows(groups * len(laws), np.empty)
         drawn[:] = values.reshape(groups, WIDTH, -1).transpose(0, 2, 1).reshape(-1, WIDTH)
     target = out.ctypes.data
@@ -29,12 +30,17 @@ def differences(
     return out.reshape(outputs, -1)[:, : len(samples)].T
 
 
-def parameters(laws: Sequence[Law], samples: range, key: int) -> Floats:
+def parameters(
+    laws: Sequence[Law], samples: range, key: int, is_quasi_random: bool = False
+) -> Floats:
     """Each sample's random parameters: (samples, parameters)."""
     if not laws:
         return np.zeros((len(samples), 0))
-    z = normals(samples, key, _PARAMETERS_AT, len(laws))
-    return np.stack([law.at(column) for law, column in zip(laws, z.T, strict=True)], axis=1)
+    if is_quasi_random:
+        z = sobol_numbers(samples, key, range(len(laws)))
+    else:
+        z = normals(samples, key, _PARAMETERS_AT, len(laws)).T
+    return np.stack([law.at(row) for law, row in zip(laws, z, strict=True)], axis=1)
 
 
 def central_sums(values: Floats) -> Floats:

@@ -56,6 +56,7 @@ def take_glimpse(address: int, number: int, normals: int) -> None:
         old_x + 4 * size,
     )
     tau, earlier = _solution(diff.solutions, 0).tau, z + -diff.padded
+    rows(diff.whole)[0] = 0.0
     for position in range(diff.solution_count):
         solution = _solution(diff.solutions, position)
         x, y, is_late = (
@@ -82,3 +83,4 @@ def take_glimpse(address: int, number: int, normals: int) -> None:
                 run_stages(listed.stages, z, slot)
         for k in range(solution.size):
             x[k], y[k] = old_x[k], old_y[k]
+    rows(diff.whole)[0] = 1.0

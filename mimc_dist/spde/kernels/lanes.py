@@ -178,13 +178,12 @@ def _sum_of_lanes(builder: Any, value: Any) -> Any:
     return builder.extract_element(value, _INT32(0))
 
 
-def _llvm_function(word: str) -> Any:
+def _llvm_function(word: str, vector: _Native = _LANES, element: str = "f64") -> Any:
     def emit(builder: Any, value: Any) -> Any:
-        kind = ir.FunctionType(_LANES.llvm, [_LANES.llvm])
-        function = cgutils.get_or_insert_function(builder.module, kind, f"llvm.{word}.v{WIDTH}f64")
-        return builder.call(function, [value])
+        kind, name = ir.FunctionType(vector.llvm, [vector.llvm]), f"llvm.{word}.v{WIDTH}{element}"
+        return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), [value])
 
-    return _function(_LANES, (_LANES,), emit)
+    return _function(vector, (vector,), emit)
 
 
 sqrt, absolute, floor, ceil = map(_llvm_function, ("sqrt", "fabs", "floor", "ceil"))
@@ -192,6 +191,7 @@ sum_of_lanes = _function(types.float64, (_LANES,), _sum_of_lanes)
 where = _function(_LANES, (_MASK, _LANES, _LANES), _instruction("select"))
 broadcast = _function(_LANES, (_LANES,), lambda _, value: value)
 broadcast_bits = _function(_BITS, (_BITS,), lambda _, value: value)
+reversed_bits = _llvm_function("bitreverse", _BITS, "i64")
 as_bits = _function(_BITS, (_LANES,), lambda builder, a: builder.bitcast(a, _BITS.llvm))
 from_bits = _function(_LANES, (_BITS,), lambda builder, a: builder.bitcast(a, _LANES.llvm))
 #: `counting_from(n)` is n, n + 1, ... across the lanes.

@@ -17,6 +17,9 @@ WIDTH = 8
 #: Rows that a formula is evaluated on at a time; its registers then stay in the first cache.
 CHUNK = 32
 
+#: The dimensions of the Sobol sequence that can be drawn.
+SOBOL_DIMENSIONS = 1024
+
 
 def _record(integers: str = "", addresses: str = "", reals: str = "") -> np.dtype[np.void]:
     fields = [(name, "i8") for name in f"{integers} {addresses}".split()]
@@ -80,6 +83,19 @@ MODE = _record(reals="gain kick forcing amplitude coupling y_gain y_leak")
 #: A term of multiplicative noise: `weights[k]` times what `program` leaves in `scratch`.
 RESPONSE = _record("", "program weights")
 
+#: Its Milstein term, for `count` modes: with j = k + `shift`, and what `program` leaves, if any,
+#:     weights[k] (amplitude + coupling source)[j] (z[k] z[j] - means[k])
+MILSTEIN = _record("count shift", "program weights means")
+
+#: `count` dimensions of the Sobol sequence, whose `directions` go digit by digit. Each WIDTH of the
+#: scrambles has its `points`: the sums of the directions that a row of `taken` picks, for one of
+#: `numbers`. It also has a row of `words` to scramble each dimension, and one for the order.
+SOBOL = _record("count is_uniform", "directions points taken numbers words places scratch")
+
+#: A path whose `count` rows from `first` on are pseudo-random, and some of whose rows `sobol` then
+#: overwrites. Each of the `splits` is two rows, and the address of their `width` rotations.
+BRIDGE = _record("first count split_count width", "splits sobol draw_normals draw_sobol")
+
 #: A quantity that is read at listed times: its `stages`, and for each of the difference's times
 #: its own number for that time, or -1.
 LISTED = _record("", "stages slots")
@@ -88,24 +104,28 @@ LISTED = _record("", "stages slots")
 GLIMPSE = _record("step", "", "length")
 
 #: One of the coupled solutions, whose state has `size` rows. It takes a step of length `tau` every
-#: `stride` fine steps. `y` is x less its control variate. Its lists of stages each end in a 0:
+#: `stride` fine steps, on the antithetic path if it `is_mirrored`. Its `milstein` terms are summed
+#: in `terms`. `y` is x less its control variate. Its lists of stages each end in a 0:
 #: `starting` adds to x, and `stepping` gives `drift`, and `kicks` in place of the normals; either
 #: of those is 0 where there is none. `watching` reads quantities at every step, and `ending` last.
 SOLUTION = _record(
-    "size stride shift response_count listed_count",
-    "x y table responses starting stepping watching ending listed drift kicks",
+    "size stride is_mirrored shift response_count milstein_count listed_count",
+    "x y table responses milstein terms starting stepping watching ending listed drift kicks",
     "tau",
 )
 
-#: `noise` holds `noise_steps` steps of `padded` rows, and `parameters` a row for each random one.
+#: `noise` holds the start's `padded` rows and those of `noise_steps` steps: of all, if there is a
+#: `bridge`. `reflection` takes two of them to the antithetic path's in `mirrored`. `parameters` has
+#: a row for each random one, and `whole` one that is 1 except in a glimpse.
 #: The solutions add to `sum_count` rows of `sums`, and after the stages of `closing` the first
 #: `outputs` of those are the result. The `glimpses` end in one that is never reached. They need
-#: the eigenvalues as `rates`, and `spare` rows. The last three addresses are those of routines.
+#: the eigenvalues as `rates`, and `spare` rows. The last four addresses are those of routines.
 DIFFERENCE = _record(
     "steps size padded noise_steps solution_count parameter_count random_start controlled "
     "sum_count outputs",
     "solutions parameters start_mean start_std decay noise scratch source sums closing "
-    "glimpses rates spare draw_normals run_program take_glimpse",
+    "bridge reflection mirrored whole glimpses rates spare "
+    "draw_normals draw_path run_program take_glimpse",
 )
 
 

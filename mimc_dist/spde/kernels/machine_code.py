@@ -29,6 +29,8 @@ ROUTINES = {
     "average_in_cells": "reading",
     "central_sums": "sums",
     "draw_normals": "normals",
+    "draw_sobol": "sobol",
+    "draw_path": "bridging",
     "run_program": "programs",
     "run_rare_operation": "programs",
     "scale": "transforms",

@@ -1,4 +1,4 @@
-"""The exponential integrator: up to four coupled solutions, advanced together on one noise."""
+"""The exponential integrator: coupled solutions, advanced together on one noise."""
 
 from mimc_dist.spde.kernels import lanes
 from mimc_dist.spde.kernels.compiling import inlined, merged
@@ -6,6 +6,7 @@ from mimc_dist.spde.kernels.lanes import Record, Rows, broadcast, call, numbers,
 from mimc_dist.spde.kernels.layout import (
     DIFFERENCE,
     GLIMPSE,
+    MILSTEIN,
     MODE,
     RESPONSE,
     SOLUTION,
@@ -13,7 +14,7 @@ from mimc_dist.spde.kernels.layout import (
     WIDTH,
 )
 
-_difference, _solution = lanes.record_at(DIFFERENCE), lanes.record_at(SOLUTION)
+_difference, _solution, _milstein = map(lanes.record_at, (DIFFERENCE, SOLUTION, MILSTEIN))
 _glimpse, _mode, _response, _stage = map(lanes.record_at, (GLIMPSE, MODE, RESPONSE, STAGE))
 
 
@@ -29,7 +30,9 @@ def run_stages(stages: int, z: Rows, step: int) -> None:
 @merged
 def _start(diff: Record, sample: int, key: int, drawn: Rows) -> None:
     z, mean, std = rows(diff.noise), numbers(diff.start_mean), numbers(diff.start_std)
-    if diff.random_start:
+    if diff.bridge:
+        call(diff.draw_path, (diff.bridge, z, sample, key))
+    elif diff.random_start:
         call(diff.draw_normals, (z, diff.padded, 0, sample, 1, key))
     for j in range(diff.parameter_count):
         rows(diff.parameters)[j] = drawn[j]
@@ -60,6 +63,24 @@ def _sum_responses(diff: Record, solution: Record) -> Rows:
     return source
 
 
+@inlined
+def _sum_milstein_terms(diff: Record, solution: Record, source: Rows, z: Rows) -> None:
+    """The first of them reaches the most modes."""
+    terms, slopes = rows(solution.terms), rows(diff.scratch)
+    for position in range(solution.milstein_count):
+        term = _milstein(solution.milstein, position)
+        weights, means, shift = numbers(term.weights), numbers(term.means), term.shift
+        has_slopes = term.program != 0
+        if has_slopes:
+            call(diff.run_program, (term.program, slopes, 0))
+        for k in range(term.count):
+            mode = _mode(solution.table, k + shift)
+            factor = weights[k] * (mode.amplitude + mode.coupling * source[k + shift])
+            value = factor * (z[k] * z[k + shift] - means[k])
+            value = value * slopes[k] if has_slopes else value
+            terms[k] = terms[k] + value if position else value
+
+
 @merged
 def advance(diff: Record, solution: Record, table: int, normals: Rows, step: int) -> None:
     x, y, drift = rows(solution.x), rows(solution.y), rows(solution.drift)
@@ -68,26 +89,43 @@ def advance(diff: Record, solution: Record, table: int, normals: Rows, step: int
     if solution.stepping:
         run_stages(solution.stepping, normals, step)
     z = rows(solution.kicks) if solution.kicks else normals
-    has_drift, controlled = solution.drift, diff.controlled
+    has_drift, controlled, terms = solution.drift, diff.controlled, rows(solution.terms)
+    has_terms = solution.milstein_count > 0 and table == solution.table
+    if has_terms:
+        _sum_milstein_terms(diff, solution, source, z)
     for k in range(solution.size):
         mode, old = _mode(table, k), x[k]
         push = mode.kick * drift[k] + mode.forcing if has_drift else broadcast(mode.forcing)
-        x[k] = mode.gain * old + push + (mode.amplitude + mode.coupling * source[k]) * z[k]
+        new = mode.gain * old + push + (mode.amplitude + mode.coupling * source[k]) * z[k]
+        x[k] = new + terms[k] if has_terms else new
         if controlled:
             y[k] = mode.y_gain * y[k] + push + mode.y_leak * old
 
 
 @merged
+def _mirror(diff: Record, z: Rows, is_glimpsed: bool) -> None:
+    """The antithetic normals of two steps, or else a copy: a glimpse sees only a part of them."""
+    out, table, padded = rows(diff.mirrored), numbers(diff.reflection), diff.padded
+    for k in range(diff.size):
+        first, second, p, q = z[k], z[k + padded], table[2 * k], table[2 * k + 1]
+        out[k] = first if is_glimpsed else p * first + q * second
+        out[k + padded] = second if is_glimpsed else q * first - p * second
+
+
+@merged
 def _integrate(diff: Record, address: int, sample: int, key: int) -> None:
-    noise, decay, padded = rows(diff.noise), numbers(diff.decay), diff.padded
+    noise, decay, padded = rows(diff.noise) + diff.padded, numbers(diff.decay), diff.padded
     has_coarse = _solution(diff.solutions, diff.solution_count - 1).stride == 2
     first = glimpsed = 0
     while first < diff.steps:
         count = min(diff.noise_steps, diff.steps - first)
-        call(diff.draw_normals, (noise, count * padded, (first + 1) * padded, sample, 1, key))
+        if not diff.bridge:
+            call(diff.draw_normals, (noise, count * padded, (first + 1) * padded, sample, 1, key))
         for offset in range(count):
             step, z = first + offset, noise + offset * padded
-            earlier = z + -padded
+            earlier, mirrored = z + -padded, rows(diff.mirrored) + (step & 1) * padded
+            if diff.mirrored and not step & 1:
+                _mirror(diff, z, _glimpse(diff.glimpses, glimpsed).step >> 1 == step >> 1)
             while _glimpse(diff.glimpses, glimpsed).step == step:
                 call(diff.take_glimpse, (address, glimpsed, z))
                 glimpsed += 1
@@ -97,7 +135,8 @@ def _integrate(diff: Record, address: int, sample: int, key: int) -> None:
             for position in range(diff.solution_count):
                 solution = _solution(diff.solutions, position)
                 if solution.stride == 1 or step & 1:
-                    increment = z if solution.stride == 1 else earlier
+                    own = mirrored if solution.is_mirrored else z
+                    increment = own if solution.stride == 1 else earlier
                     own_step = step >> (solution.stride - 1)
                     if solution.watching:
                         run_stages(solution.watching, z, own_step)

@@ -15,7 +15,7 @@ from mimc_dist.formula.tree import NONLOCAL, ZERO, Node
 from mimc_dist.spde.model.basis import COORDINATES
 from mimc_dist.spde.scheme.grid import Grid
 from mimc_dist.spde.scheme.pointwise import Pointwise, on_grid
-from mimc_dist.spde.scheme.truncation import Truncation
+from mimc_dist.spde.scheme.truncation import Truncation, decay_integral
 
 
 class Part(NamedTuple):
@@ -72,6 +72,8 @@ class Project(NamedTuple):
 Stage = ToValues | Evaluate | AverageInCells | Project | Combine | ToPoints
 #: The sources that hold a whole state: x, and x less its control variate.
 STATE, CONTROLLED = "state", "controlled"
+#: In a program: 1 in a whole step, and 0 in the shorter one to a listed time.
+WHOLE = "is whole"
 
 
 def noise_name(field: int) -> str:
@@ -81,6 +83,11 @@ def noise_name(field: int) -> str:
 def density_name(field: int) -> str:
     """For q(x), the rate at which the variance of the field's noise grows at each point."""
     return f"q{field}"
+
+
+def variance_name(field: int) -> str:
+    """For the variance at each point of the field's noise over one step."""
+    return f"r{field}"
 
 
 class Stager:
@@ -123,10 +130,14 @@ class Stager:
         truncation, fields = self._truncation, len(self._truncation.equation.fields)
         on_values = tree.rewritten(node, self._on_grid)
         program = on_grid(on_values, truncation.grid, truncation.equation.final_time, self._steps)
+        spectrum, tau = truncation.spectrum, truncation.equation.final_time / self._steps
         for j in range(fields):
+            variances = spectrum.variances[j::fields]
             if density_name(j) in node.names:
-                variances = truncation.spectrum.variances[j::fields]
                 program.tables[density_name(j)] = truncation.grid.sum_squares(variances)
+            if variance_name(j) in node.names:
+                in_a_step = variances * decay_integral(2 * spectrum.eigenvalues[j::fields], tau)
+                program.tables[variance_name(j)] = truncation.grid.sum_squares(in_a_step)
         return program
 
     def values(self, node: Node, offsets: Floats | None = None) -> str:

@@ -1,6 +1,6 @@
 """One time step of one solution, described once for both back ends.
 
-    x <- decay x + phi F(x) + (1 + the sum of the responses) xi,  or + P(g xi)
+    x <- decay x + phi F(x) + (1 + the sum of the responses) xi,  or + P(g xi);  + Milstein terms
     y <- decay y + phi (F(x) + control (y - x))
     F(x) = slope x + forcing + the drift's parts + on_coefficients(x)
 
@@ -8,6 +8,7 @@ Here xi is the exact noise of the step, and y is x less its control variate, or 
 end carries out the parts that a step has, and need not know what in the equation they came from.
 """
 
+import copy
 import math
 from collections.abc import Callable
 from functools import partial
@@ -17,21 +18,33 @@ import numpy as np
 
 from mimc_dist.arrays import Floats
 from mimc_dist.formula import tree
-from mimc_dist.formula.calculus import by_multiplier, expanded, linear_parts, plus, times
+from mimc_dist.formula.calculus import by_multiplier, expanded, linear_parts, plus, slope_in, times
 from mimc_dist.formula.formula import Formula
 from mimc_dist.formula.tree import ONE, ZERO, Node
 from mimc_dist.spde.model.equation import Equation, Field
 from mimc_dist.spde.scheme.gauges import Gauge, gauge
-from mimc_dist.spde.scheme.stages import Part, Stage, Stager, density_name, noise_name
+from mimc_dist.spde.scheme.milstein import milstein_weights
+from mimc_dist.spde.scheme.sharing import shared
+from mimc_dist.spde.scheme.stages import (
+    WHOLE,
+    Part,
+    Stage,
+    Stager,
+    density_name,
+    noise_name,
+    variance_name,
+)
 from mimc_dist.spde.scheme.truncation import decay_integral, truncate
 
 
 class Solution(NamedTuple):
     """One term of a difference: `sign` times the quantity of X with M `steps` and N `modes`."""
 
-    sign: int
+    sign: float
     steps: int
     modes: int
+    #: Whether it follows the antithetic path of `bridge.py`, which needs the finest steps.
+    is_mirrored: bool = False
 
 
 #: What a back end reads, by name: each solution's values (samples, times, ...). It may sum those
@@ -54,11 +67,23 @@ class Response(NamedTuple):
     weights: Floats
 
 
+class MilsteinTerm(NamedTuple):
+    """Of a response. With j = k + shift, and n the noise term without it, mode k gets
+
+    weights[k] slope(x[j]) (xi[k] n[j] - the mean of that product)
+    """
+
+    shift: int
+    slope: Node
+    weights: Floats
+
+
 class Glimpse(NamedTuple):
     """A listed time, which lies `length` into the finest solution's step number `step`.
 
     A copy of each solution takes a shorter step to it, on that step's own normals. The copy has
     the scheme's law at that time, as no interpolation between two steps of a rough path would.
+    That one step has no Milstein terms, and the antithetic path leaves its pair of steps alone.
     """
 
     step: int
@@ -72,8 +97,13 @@ class Step:
     The drift's may rest on those, unless there are listed times; and the noise's on the drift's.
     """
 
-    def __init__(self, equation: Equation, solution: Solution, control: float | None) -> None:
-        self.sign, self.count, self.modes = solution
+    def __init__(
+        self, equation: Equation, solution: Solution, control: float | None, milstein: bool = False
+    ) -> None:
+        self.sign, self.count, self.modes, self.is_mirrored = solution
+        self._milstein = milstein
+        #: What a copy was made from, which others can share for as long as it is kept.
+        self.original: Step | None = None
         self.control, self.tau = control, equation.final_time / solution.steps
         self.equation, self.truncation = equation, truncate(equation, self.modes)
         self.fields, self.size = len(equation.fields), len(equation.fields) * self.modes
@@ -103,6 +133,21 @@ class Step:
             Response(min(term.shift, self.modes), term.response, zeta)
             for term, zeta in zip(equation.noise_terms, spectrum.coefficients, strict=True)
         ]
+        self.milstein_terms = [
+            MilsteinTerm(
+                shift,
+                slope_in("u", formula.tree),
+                zeta[: self.modes - shift] * milstein_weights(rates, shift, self.tau),
+            )
+            for shift, formula, zeta in self.responses
+            if milstein and shift < self.modes
+        ]
+
+    def of(self, solution: Solution) -> "Step":
+        """The same, with this one's sign and path."""
+        twin = copy.copy(self)
+        twin.sign, twin.is_mirrored, twin.original = solution.sign, solution.is_mirrored, self
+        return twin
 
     def _term(self, stager: Stager, of: Callable[[Stager, int, Field], list[Part]]) -> Term | None:
         parts = [of(stager, j, field) for j, field in enumerate(self.equation.fields)]
@@ -134,12 +179,31 @@ class Step:
         return parts
 
     def _noise(self, stager: Stager, j: int, field: Field) -> list[Part]:
-        """Tamed, one standard deviation of it can likewise."""
+        """g xi; and Milstein's term, half of xi times the change in g that the noise makes."""
+        total, xi = times(self._g(j), tree.name(noise_name(j))), tree.name(noise_name(j))
         g = field.pointwise_noise.tree if field.pointwise_noise else ONE
-        if field.taming and g.fields:
-            variance = (self.spread[j :: self.fields] ** 2).sum() / self.equation.basis.volume
-            g = _clipped(g, j, math.sqrt(variance))
-        return stager.coefficients(times(g, tree.name(noise_name(j))))
+        for i in map(tree.field_number, sorted(g.fields) if self._milstein else ()):
+            product = times(xi, tree.name(noise_name(i)))
+            product = tree.apply("sub", product, tree.name(variance_name(j))) if i == j else product
+            factor = times(tree.number(0.5), times(slope_in(tree.field_name(i), g), self._g(i)))
+            if field.taming:
+                factor = _clipped(factor, j, self._deviation(i) * self._deviation(j))
+            factor = times(factor, tree.name(WHOLE)) if self.equation.times else factor
+            total = plus(total, times(factor, product) if self._deviation(i) else ZERO)
+        return stager.coefficients(total)
+
+    def _g(self, j: int) -> Node:
+        """Tamed, one standard deviation of g xi can at most double 1 + |u|."""
+        field = self.equation.fields[j]
+        g = field.pointwise_noise.tree if field.pointwise_noise else ONE
+        return _clipped(g, j, self._deviation(j)) if field.taming and g.fields else g
+
+    def _deviation(self, j: int) -> float:
+        """Of one field's xi at a point, as a root mean square over the box."""
+        return math.sqrt((self.spread[j :: self.fields] ** 2).sum() / self.equation.basis.volume)
+
+
+_step = shared(Step)
 
 
 def _clipped(node: Node, field: int, gain: float) -> Node:
@@ -159,6 +223,23 @@ class Coupled(NamedTuple):
     equation: Equation
     solutions: tuple[Solution, ...]
     control: float | None = None
+    milstein: bool = False
+    #: Whether the leading normals are Sobol points, as in `bridge.py`.
+    is_quasi_random: bool = False
+    #: The drift's typical slope, by which those are put in order. No law depends on it.
+    slope: float = 0.0
 
     def steps(self) -> list[Step]:
-        return [Step(self.equation, solution, self.control) for solution in self.solutions]
+        steps = []
+        for solution in self.solutions:
+            bare = Solution(1, solution.steps, solution.modes)
+            steps.append(_step(self.equation, bare, self.control, self.milstein).of(solution))
+        return steps
+
+    def antithetic(self) -> "Coupled":
+        """With each fine solution replaced by the mean of itself and its antithetic twin."""
+        finest = self.solutions[0].steps
+        fine = [s._replace(sign=s.sign / 2) for s in self.solutions if s.steps == finest]
+        twins = [solution._replace(is_mirrored=True) for solution in fine]
+        coarse = [solution for solution in self.solutions if solution.steps < finest]
+        return self._replace(solutions=(*fine, *twins, *coarse)) if coarse else self

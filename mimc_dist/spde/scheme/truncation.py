@@ -20,6 +20,7 @@ from mimc_dist.spde.model.quantity import Quantity
 from mimc_dist.spde.scheme.grid import Grid
 from mimc_dist.spde.scheme.pointwise import on_grid
 from mimc_dist.spde.scheme.projection import project
+from mimc_dist.spde.scheme.sharing import shared
 
 #: A multiplier's limit at w = 0 is read at this share of the lowest wave, and at twice that.
 _NEAR_ZERO = 1e-5
@@ -99,7 +100,7 @@ class Truncation:
         return values
 
 
-truncate = lru_cache(maxsize=12)(Truncation)
+truncate = lru_cache(maxsize=12)(shared(Truncation))
 
 
 def _state(fields: Iterable[Floats]) -> Floats:

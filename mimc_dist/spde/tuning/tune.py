@@ -11,6 +11,8 @@ from mimc_dist.arrays import Floats
 from mimc_dist.estimator.requests import UNNAMED
 from mimc_dist.spde.model.equation import Equation
 from mimc_dist.spde.model.quantity import Quantity
+from mimc_dist.spde.scheme.step import Coupled, Solution
+from mimc_dist.spde.tuning.coupling import choose_coupling
 from mimc_dist.spde.tuning.features import find_features
 from mimc_dist.spde.tuning.pilots import Pilots
 from mimc_dist.spde.tuning.regime import explore
@@ -19,6 +21,8 @@ from mimc_dist.spde.tuning.regime import explore
 _MOST_WORK = 2**26
 #: A control variate adds about this much to the cost of a sample.
 _CONTROL_COST = 1.15
+#: A fine solution, its antithetic twin and a coarse one cost this many times the first alone.
+_TRIPLE_COST = 1.7
 #: A step to a listed time is not counted as work, so there are at most this many to a step.
 _TIMES_A_STEP = 2
 #: The first step is the whole way to an early time on every coarse level, whose differences then
@@ -55,6 +59,18 @@ class Tuning:
     sub_cells: bool = False
     #: The mean square of g' where the solution goes.
     noise_slope: float = 0.0
+    #: Whether differences in time take the antithetic path: those of two solutions, and mixed ones.
+    antithetic: Sequence[bool] = (False, False)
+    milstein: bool = False
+    quasi_random: bool = False
+    #: The drift's mean slope where the solution goes, by which Sobol's dimensions are put in order.
+    typical_slope: float = 0.0
+
+    @property
+    def reductions(self) -> list[str]:
+        """Those in use, by their keywords."""
+        used = {"antithetic": any(self.antithetic), "milstein": self.milstein}
+        return [key for key, is_on in (used | {"quasi_random": self.quasi_random}).items() if is_on]
 
     def stored(self) -> dict[str, Any]:
         return {_STORED_AS.get(name, name): value for name, value in asdict(self).items()}
@@ -113,17 +129,21 @@ def _choose_slope(
 
 
 def _drop_levels(
-    equation: Equation, pilots: Pilots, slope: float | None, size: tuple[int, int], axis: int
+    way: Coupled, pilots: Pilots, size: tuple[int, int], axis: int, *, is_mirrored: bool
 ) -> tuple[int, int]:
     """Refine along `axis` while a level and its correction cost more than the next level alone.
 
     All three are measured on the same noise, or under heavy tails luck would decide.
     """
-    while equation.is_random and math.prod(size) < 2**16:
+    while way.equation.is_random and math.prod(size) < 2**16:
         finer = (2 * size[0], size[1]) if axis == 0 else (size[0], 2 * size[1])
-        alone = pilots.quantities(equation, slope, finer)
-        correction = pilots.quantities(equation, slope, finer, size)
-        together = _effort(alone - correction, size) + _effort(correction, finer)
+        fine = Solution(1, *finer)
+        pair = way._replace(solutions=(fine, Solution(-1, *size)))
+        alone, correction = pilots.means(pair._replace(solutions=(fine,))), pilots.means(pair)
+        paired = correction
+        if is_mirrored and axis == 0:
+            paired = math.sqrt(_TRIPLE_COST) * pilots.means(pair.antithetic())
+        together = _effort(alone - correction, size) + _effort(paired, finer)
         if not _effort(alone, finer) < 0.98 * together:
             break
         size = finer
@@ -136,6 +156,9 @@ def tune(
     modes: int | None = None,
     *,
     control_variate: bool = False,
+    antithetic: bool = False,
+    milstein: bool = False,
+    quasi_random: bool = False,
     budget: float = math.inf,
 ) -> Tuning:
     """Fill in `steps` and `modes` where they are None, spending at most `budget` on pilots."""
@@ -155,9 +178,12 @@ def tune(
             values = pilots.quantities(equation.observing(quantity), None, seen)
             scales[name] = math.sqrt((values**2).sum(axis=1).mean())
     dearest = _dearest(equation, pilots, seen, list(quantities.values()))
+    mirrored, has_terms = choose_coupling(dearest, pilots, slope, size, antithetic, milstein)
+    typical = float(np.nan_to_num(slopes.typical, posinf=0, neginf=0))
+    way = Coupled(dearest, (), slope, has_terms, quasi_random and equation.is_random, typical)
     for axis in (1, 0):
         if (steps, modes)[axis] is None:
-            size = _drop_levels(dearest, pilots, slope, size, axis)
+            size = _drop_levels(way, pilots, size, axis, is_mirrored=mirrored[0])
 
     # The drift and the multiplicative noise are all that a step does not treat exactly.
     spectrum = equation.spectrum(features.modes)
@@ -199,4 +225,8 @@ def tune(
         {name: scale for name, scale in scales.items() if math.isfinite(scale)},
         True,
         slopes.noise if math.isfinite(slopes.noise) else 0.0,
+        mirrored,
+        has_terms,
+        way.is_quasi_random,
+        typical,
     )

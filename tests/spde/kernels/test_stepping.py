@@ -35,7 +35,7 @@ def four_way(steps, modes, coarse_modes=None):
 
 def assert_all_agree(problem, solutions, slope=None):
     coupled = Coupled(equation_of(problem), solutions, slope)
-    expected = reference_scheme.signed_sum(*coupled, SAMPLES, KEY).reshape(len(SAMPLES), -1)
+    expected = reference_scheme.signed_sum(*coupled[:3], SAMPLES, KEY).reshape(len(SAMPLES), -1)
     assert abs(expected).max() > 1e-7
     for scheme in (difference, array_backend):
         actual = signed_sum(coupled, SAMPLES, KEY, scheme.read).reshape(len(SAMPLES), -1)

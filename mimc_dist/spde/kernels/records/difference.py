@@ -10,8 +10,10 @@ from mimc_dist.arrays import Floats
 from mimc_dist.formula import tree
 from mimc_dist.spde.kernels import entry
 from mimc_dist.spde.kernels.layout import (
+    BRIDGE,
     DIFFERENCE,
     GLIMPSE,
+    MILSTEIN,
     MODE,
     RESPONSE,
     SOLUTION,
@@ -22,9 +24,10 @@ from mimc_dist.spde.kernels.machine_code import routine
 from mimc_dist.spde.kernels.records.arena import Arena
 from mimc_dist.spde.kernels.records.assembler import Inputs, assemble
 from mimc_dist.spde.kernels.records.outputs import Outputs
+from mimc_dist.spde.kernels.records.sobol import Sobol
 from mimc_dist.spde.kernels.records.stages import ROW_BYTES, Calls, Workspace
-from mimc_dist.spde.model.equation import Equation
-from mimc_dist.spde.scheme.step import Coupled, Glimpse, Readings, Solution, Step
+from mimc_dist.spde.scheme.bridge import Bridge, bridge, reflection
+from mimc_dist.spde.scheme.step import Coupled, Glimpse, Readings, Step
 
 #: What each thread may keep of earlier differences, besides the one in use.
 _KEPT_BYTES, _KEPT = 48 * 2**20, 256
@@ -40,11 +43,11 @@ def _has_simple_noise(step: Step) -> bool:
 
 
 @lru_cache(maxsize=8)
-def load_routines(equation: Equation) -> None:
-    """Those that this equation calls. No others are compiled."""
+def load_routines(coupled: Coupled) -> None:
+    """Those that such solutions call. No others are compiled."""
     for name in ("sample_differences", "central_sums"):  # called from Python, not by address
         routine(name)
-    _Difference([Step(equation, Solution(1, 1, 1), None)])
+    _Difference(coupled)
 
 
 def read(coupled: Coupled, samples: range, key: int) -> Readings:
@@ -53,34 +56,39 @@ def read(coupled: Coupled, samples: range, key: int) -> Readings:
     if (difference := kept.pop(coupled, None)) is None:
         while sum(each.arena.bytes for each in kept.values()) > _KEPT_BYTES or len(kept) > _KEPT:
             kept.popitem(last=False)
-        difference = _Difference(coupled.steps())
+        difference = _Difference(coupled)
     kept[coupled] = difference
-    outputs, laws = difference.outputs, coupled.equation.laws
-    return outputs.readings(
-        entry.differences(difference.address, outputs.count, laws, samples, key)
-    )
+    address, outputs, skip = difference.address, difference.outputs, 0
+    if difference.sobol:  # whose scrambles each have their own lane
+        difference.sobol.scramble(key, samples)
+        skip = samples.start % WIDTH
+    drawn = range(samples.start - skip, samples.stop)
+    return outputs.readings(entry.differences(address, outputs.count, coupled, drawn, key)[skip:])
 
 
 class _Difference:
-    def __init__(self, steps: list[Step]) -> None:
+    def __init__(self, coupled: Coupled) -> None:
         self.arena = arena = Arena()
+        self.sobol: Sobol | None = None
+        steps = coupled.steps()
         finest, size, truncation = steps[0], steps[0].size, steps[0].truncation
         self._space, self._finest = Workspace(arena, steps), finest
         self.outputs, is_simple = Outputs(self._space, steps), _has_simple_noise(finest)
         padded = size + size % 2
-        noise_steps = 2 * max(1, 32 // padded)
+        noise_steps = finest.count if coupled.is_quasi_random else 2 * max(1, 32 // padded)
         solutions = [self._solution(step) for step in sorted(steps, key=lambda step: -step.count)]
         record: dict[str, float] = {
             "steps": finest.count,
             "size": size,
             "padded": padded,
             "noise_steps": noise_steps,
-            "noise": arena.rows(noise_steps * padded),
+            "noise": arena.rows((1 + noise_steps) * padded),
             "decay": arena.keep(finest.decay),
             "solution_count": len(solutions),
             "solutions": arena.records(SOLUTION, solutions),
             "parameter_count": len(finest.equation.laws),
             "parameters": self._space.parameters,
+            "whole": self._space.whole,
             "random_start": bool(truncation.spectrum.start_std.any()),
             "start_mean": arena.keep(truncation.start_mean),
             "start_std": arena.keep(truncation.spectrum.start_std),
@@ -94,7 +102,33 @@ class _Difference:
             "draw_normals": routine("draw_normals").address,
             "run_program": 0 if is_simple else routine("run_program").address,
         }
+        if any(step.is_mirrored for step in steps):
+            record["reflection"] = arena.keep(reflection(finest))
+            record["mirrored"] = arena.rows(2 * padded)
+        if coupled.is_quasi_random:
+            path = bridge(finest, coupled.slope)
+            record["bridge"] = self._bridge(path, padded, 0 if record["random_start"] else padded)
+            record["draw_path"] = routine("draw_path").address
         self.address = arena.records(DIFFERENCE, [record | self._glimpses()])
+
+    def _bridge(self, path: Bridge, padded: int, first: int) -> int:
+        arena, finest, splits = self.arena, self._finest, [np.zeros((0, 3), int)]
+        dimensions = len(finest.equation.laws) + np.arange(len(path.rows))
+        self.sobol = Sobol(dimensions, path.rows * padded + path.columns)
+        arena.bytes += self.sobol.arena.bytes
+        for firsts, middles, rotation in path.splits:
+            tables = np.full(len(firsts), arena.keep(rotation))
+            splits.append(np.column_stack([firsts * padded, middles * padded, tables]))
+        record: dict[str, float] = {
+            "first": first,
+            "count": 0 if path.is_whole else (1 + finest.count) * padded - first,
+            "split_count": finest.count - 1,
+            "width": path.columns.max(initial=-1) + 1,
+            "splits": arena.keep(np.concatenate(splits), np.int64),
+            "sobol": self.sobol.address,
+        }
+        record |= {name: routine(name).address for name in ("draw_normals", "draw_sobol")}
+        return arena.records(BRIDGE, [record])
 
     def _glimpses(self) -> dict[str, float]:
         arena, finest = self.arena, self._finest
@@ -121,6 +155,7 @@ class _Difference:
         record = {
             "size": step.size,
             "stride": self._finest.count // step.count,
+            "is_mirrored": step.is_mirrored,
             "tau": step.tau,
             "x": x,
             "y": y,
@@ -134,15 +169,30 @@ class _Difference:
         record["kicks"], amplitude = calls.term(step.noise, "kicks") if step.noise else (0, spread)
         record["stepping"] = calls.take() if step.drift or step.noise else 0
         record["table"] = arena.keep(_mode_table(step, kick, amplitude), MODE)
+        record |= self._milstein(step, x, spread) if step.milstein_terms else {}
         return record | ({"shift": shift} if _has_simple_noise(step) else self._responses(step, x))
 
     def _responses(self, step: Step, x: int) -> dict[str, float]:
         records: list[dict[str, float]] = []
         for shift, formula, weights in step.responses:
-            inputs, result = Inputs({"u": x + shift * ROW_BYTES}), self._space.rows("response")
-            program = assemble(self.arena, formula.tree, inputs, result, step.size)
+            program = self._response(formula.tree, x + shift * ROW_BYTES, step.size)
             records.append({"program": program, "weights": self.arena.keep(weights)})
         return {"response_count": len(records), "responses": self.arena.records(RESPONSE, records)}
+
+    def _response(self, node: tree.Node, x: int, count: int) -> int:
+        return assemble(self.arena, node, Inputs({"u": x}), self._space.rows("response"), count)
+
+    def _milstein(self, step: Step, x: int, spread: Floats) -> dict[str, float]:
+        arena, records = self.arena, list[dict[str, float]]()
+        squares = np.divide(step.spread, spread, out=np.zeros(step.size), where=spread > 0) ** 2
+        for shift, slope, weights in sorted(step.milstein_terms, key=lambda term: term.shift):
+            count, means = len(weights), squares * (not shift)
+            records.append({"count": count, "shift": shift, "means": arena.keep(means)})
+            records[-1]["weights"] = arena.keep(weights * spread[:count])
+            if slope != tree.ONE:
+                records[-1]["program"] = self._response(slope, x + shift * ROW_BYTES, count)
+        milstein, terms = arena.records(MILSTEIN, records), arena.rows(step.size)
+        return {"milstein_count": len(records), "milstein": milstein, "terms": terms}
 
 
 def _mode_table(step: Step, kick: Floats | float, amplitude: Floats | float) -> np.ndarray:

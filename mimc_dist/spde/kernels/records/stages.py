@@ -27,6 +27,7 @@ class Workspace:
     def __init__(self, arena: Arena, steps: list[Step]) -> None:
         self.arena, self._steps = arena, steps
         self.parameters = arena.rows(len(steps[0].equation.laws))
+        self.whole = arena.rows(1, 1.0)
         self._rows: dict[str, int] = {}
         self._grids: dict[tuple[int, ...], GridRecord] = {}
 
@@ -138,6 +139,7 @@ class Calls:
         rows = {name: space.rows(target if name == moved else name) for name in inputs}
         laws = range(len(self._step.equation.laws))
         uniform = {tree.random_name(j): space.parameters + j * ROW_BYTES for j in laws}
+        uniform[named.WHOLE] = space.whole
         if not points:
             points = len(order := space.grid(grid).order)
             columns = {
