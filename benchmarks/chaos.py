@@ -104,7 +104,7 @@ def bits(folder: Path) -> list[object]:
 @click.command(help=__doc__)
 @click.option("--faults", default=200, show_default=True, help="At least this many in all.")
 @click.option("--workers", default=3, show_default=True)
-@click.option("--tol", default=2e-4, show_default=True)
+@click.option("--tol", default=6e-5, show_default=True)
 @click.option("--seed", default=1, show_default=True)
 def main(faults: int, workers: int, tol: float, seed: int) -> None:
     dice, done, number = random.Random(seed), Counter(), 0

@@ -128,7 +128,7 @@ def check_agreement(levels: Levels, difference: Difference) -> None:
 
 
 def against_peers() -> None:
-    for name, target in (("paper-linear", 8), ("paper-nonlinear", 5)):
+    for name, target in (("paper-linear", 6), ("paper-nonlinear", 8)):
         levels = levels_for(md.load(ROOT / "examples" / f"{name}.toml"))
         print(f"\n{name}: ns for each sample x step x mode")
         print("  steps  modes  normals    ours   NumPy     JAX")

@@ -18,6 +18,8 @@ PARTS = {
     "equations": ("sampling", "other_equations", 1),
     "wider": ("wider", "against_numpy", 1),
     "py-pde": ("whole_runs", "against_py_pde", 1),
+    "qmcpy": ("asian", "against_qmcpy", 1),
+    "release": ("release", "against_release", 1),
     "headline": ("whole_runs", "headline", 1),
     "start-up": ("whole_runs", "start_up", 2),
     "memory": ("whole_runs", "memory", 2),
@@ -38,7 +40,7 @@ def main(parts: list[str]) -> None:
     processor = next(
         (line.split(": ")[1] for line in lines if "model name" in line), platform.machine()
     )
-    packages = ("numpy", "scipy", "numba", "distributed", "jax", "py-pde")
+    packages = ("numpy", "scipy", "numba", "distributed", "jax", "py-pde", "qmcpy")
     print(
         processor, *(f"{name} {metadata.version(name)}" for name in packages), sep=", ", flush=True
     )

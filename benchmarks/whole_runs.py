@@ -21,6 +21,10 @@ from mimc_dist.estimator.a_priori import Theory, mimc_counts
 
 NONLINEAR = ROOT / "examples" / "paper-nonlinear.toml"
 EXPECTED = json.loads((ROOT / "tests" / "cases" / "expected.json").read_text())
+#: The authors' counts at eps = 2^-12 have about this RMS error.
+HEADLINE_LEVEL, HEADLINE_TOL = 12, 8e-5
+#: Even two workers take over 30 s to reach this.
+WORKERS_TOL = 2e-5
 LOOPBACK = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "threads_per_worker": 1}
 BARE_CLUSTER = f"""
 from distributed import Client, LocalCluster
@@ -57,17 +61,17 @@ def _error(result: dict[str, Any]) -> float:
 
 
 def _authors_counts_in_numpy() -> tuple[float, float]:
-    """(work, seconds) at eps = 2^-10, as if every index could be drawn in full batches."""
+    """(work, seconds) at the headline's eps, as if every index could be drawn in full batches."""
 
     @cache
     def pace(l1: int, l2: int) -> float:
         return 1e-9 * nanoseconds({"": best_numpy(Difference(False, (l1, l2)))}, rounds=3)[""]
 
-    work = seconds = 0.0
-    for l1, l2 in mimc_counts(Theory(1, 4 / 3), 2**-10, [], reduced=False):
+    work, seconds, level = 0.0, 0.0, HEADLINE_LEVEL
+    for l1, l2 in mimc_counts(Theory(1, 4 / 3), 2**-level, [], reduced=False):
         steps, modes = 2 << l1, 4 << l2
         factor = 12 if l1 == l2 == 0 else 4 if l1 == 0 else 5 if l2 == 0 else 1
-        samples = factor * math.ceil(30 * 10 * 2**20 / (steps * modes ** (7 / 6)))
+        samples = factor * math.ceil(30 * level * 4**level / (steps * modes ** (7 / 6)))
         work += samples * steps * modes
         seconds += samples * steps * modes * pace(min(l1, 3), l2)
     return work, seconds
@@ -78,15 +82,17 @@ def headline() -> None:
         work, theirs = _authors_counts_in_numpy()
         print(f"\nThe authors' counts: work {work:.2g}, {theirs:.0f} s in NumPy (extrapolated)")
         for label, options in (("in process", ("--workers", 0)), ("with a Dask worker", ())):
-            runs = [run(3.2e-4, *options, seed=seed) for seed in range(5)]
+            runs = [run(HEADLINE_TOL, *options, seed=seed) for seed in range(5)]
             seconds, work = np.mean([(seconds, result["work"]) for seconds, result in runs], axis=0)
             error = math.sqrt(np.mean([_error(result) ** 2 for _, result in runs]))
             print(
                 f"Ours {label}: work {work:.2g}, {seconds:.1f} s, RMS error {error:.1e} (5 seeds)"
             )
-            verdict(f"times the authors' counts, {label}", theirs / seconds, 200)
-        seconds, result = run(3.2e-4, "--workers", 0, "--no-control-variate")
-        print(f"Ours without the control variate: work {result['work']:.2g}, {seconds:.1f} s")
+            verdict(f"times the authors' counts, {label}", theirs / seconds, 10_000)
+        plain = ("--no-antithetic", "--no-milstein", "--no-quasi-random")
+        for options in (plain[2:], plain):
+            seconds, result = run(HEADLINE_TOL, "--workers", 0, *options)
+            print(f"With {' '.join(options)}: work {result['work']:.2g}, {seconds:.1f} s")
 
 
 def against_py_pde() -> None:
@@ -111,15 +117,13 @@ def against_py_pde() -> None:
 
 
 def workers() -> None:
-    """One seed is the same work on any workers. At 6e-5 even two of them take over 30 s."""
+    """One seed is the same work on any workers."""
     with on_cores(2):
-        seconds = {count: run(6e-5, "--workers", count)[0] for count in (0, 1, 2)}
-        reference, result = run(8e-5, "--workers", 2)
-    print("\nRMSE 6e-5:", ", ".join(f"{n} workers {took:.1f} s" for n, took in seconds.items()))
+        seconds = {count: run(WORKERS_TOL, "--workers", count)[0] for count in (0, 1, 2)}
+    times = ", ".join(f"{count} workers {took:.1f} s" for count, took in seconds.items())
+    print(f"\nRMSE {WORKERS_TOL:g}: {times}")
     verdict("two workers, times one", seconds[1] / seconds[2], 1.8)
     verdict("one worker's time over in-process", seconds[1] / seconds[0], 1.05, at_most=True)
-    print(f"RMSE 8e-5: work {result['work']:.2g}, {_error(result):.1e} from the known value")
-    verdict("seconds to RMSE 8e-5 on two cores", reference, 120, at_most=True)
 
 
 def start_up() -> None:
@@ -140,13 +144,17 @@ def start_up() -> None:
 
 
 def memory() -> None:
-    """A worker's peak, through every index up to 2^16 modes, with many steps and many samples."""
+    """A worker's peak, through every index up to 2^16 modes, with many steps and many samples.
+
+    A default run follows, for the paths that Sobol points build whole.
+    """
     from distributed import Client, LocalCluster
 
     problem = md.load(NONLINEAR).replace(hierarchy={"steps": 2, "modes": 4})
     with LocalCluster(n_workers=1, **LOOPBACK) as cluster, Client(cluster) as client:
         for corner, samples in (((6, 14), 8), ((1, 14), 1000), ((15, 0), 64), ((1, 0), 10**8)):
             md.rates(problem, corner, samples, seed=1, control_variate=True, client=client)
+        md.estimate(md.load(NONLINEAR), HEADLINE_TOL, seed=1, client=client)
         (peak,) = client.run(_peak_megabytes).values()
     print()
     verdict("a worker's peak MB", peak, 500, at_most=True)

@@ -51,12 +51,14 @@ class Routine(NamedTuple):
 
 @cache
 def _processor() -> tuple[str, str]:
+    """Its name and features. Numba's variables may name a lesser one, such as `haswell`."""
     llvm.initialize_native_target()
     llvm.initialize_native_asmprinter()
-    try:
-        return llvm.get_host_cpu_name(), llvm.get_host_cpu_features().flatten()
-    except RuntimeError:  # LLVM cannot list the features on every platform
-        return llvm.get_host_cpu_name(), ""
+    name, features = os.environ.get("NUMBA_CPU_NAME"), os.environ.get("NUMBA_CPU_FEATURES")
+    if not name and features is None:
+        with suppress(RuntimeError):  # LLVM cannot list the features on every platform
+            features = llvm.get_host_cpu_features().flatten()
+    return name or llvm.get_host_cpu_name(), features or ""
 
 
 def row_fits_a_register() -> bool:
