@@ -140,6 +140,13 @@ def test_an_own_solvers_heavy_tail_is_not_believed(method):
     assert not believed(results).all()
 
 
+@pytest.mark.long
+def test_a_graded_tail_at_the_coarsest_index_does_not_excuse_those_of_finer_ones():
+    """A run that ends this early has not seen the tail, and is 2 to 4 tolerances low."""
+    results, _ = runs(hard("one-geometric"), 100, max_work=1.5e7)
+    assert not believed(results).any()
+
+
 @pytest.mark.study
 @pytest.mark.parametrize("name", HARD)
 def test_study_of_the_hard_cases(name):

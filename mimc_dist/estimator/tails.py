@@ -19,7 +19,9 @@ _TO_SHOW = 3.0
 _FEWEST_LARGE, _MOST_LARGE = 10.0, 50.0
 #: Up to this kurtosis, the largest samples are part of the bulk.
 _LIGHT = 10.0
-#: An outlier is this many times larger than the largest samples of every settled index.
+#: From this likeness on, the large samples are of one size.
+_ALIKE = 0.85
+#: An outlier is this many times larger than the familiar size at every settled index.
 _OUTLYING = 3.0
 #: The unseen rest of a heavy tail is taken to hold up to this many times what was seen of it.
 _UNSEEN = 30.0
@@ -53,6 +55,16 @@ def is_settled(moments: Moments) -> bool:
     return moments.count >= samples_to_settle(moments)
 
 
+def familiar_size(moments: Moments) -> float:
+    """Up to this size, the events of a settled index say how large others' may be.
+
+    Large samples of all sizes show only how far into a tail the run has looked, so then it is
+    the size of the bulk. A finer index can have a far heavier tail.
+    """
+    kurtosis = moments.kurtosis if moments.likeness >= _ALIKE else min(moments.kurtosis, _LIGHT)
+    return math.sqrt(kurtosis * moments.variance)
+
+
 class Tails:
     """Of the differences in `measured`, and of the `solutions` that plain Monte Carlo averages."""
 
@@ -76,7 +88,7 @@ class Tails:
 
         Rare events of a size that some index has seen often are no such sign.
         """
-        known = max(map(event_size, filter(is_settled, self.moments.values())), default=0.0)
+        known = max(map(familiar_size, filter(is_settled, self.moments.values())), default=0.0)
         rounding = ROUNDING * self.scale
         coarsest = self._lattice.size(self._measured[self._lattice.origin].mean)
         negligible = min(self._tol, coarsest) / _UNSEEN
