@@ -1,6 +1,8 @@
 """The failures that users are meant to read. Each message says where, why and what to change."""
 
 import traceback
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 
@@ -10,6 +12,23 @@ class MimcError(Exception):
 
 class InputError(MimcError, ValueError):
     """A problem, setting, profile or run folder cannot be used as given."""
+
+
+class Mistakes(InputError):  # noqa: N818
+    """Everything that is wrong with one input. Its `args` are the messages, a line each."""
+
+    def __str__(self) -> str:
+        count = [f"it has {len(self.args)} mistakes."] * (len(self.args) > 1)
+        return "\n  ".join([*count, *self.args])
+
+
+@contextmanager
+def noted(mistakes: list[str]) -> Iterator[None]:
+    """Adds a refusal inside the block to `mistakes`, so that checking can go on."""
+    try:
+        yield
+    except InputError as error:
+        mistakes += error.args
 
 
 class SamplingError(MimcError):

@@ -1,15 +1,10 @@
-"""Reading TOML as people save it, and checking it against a schema with messages that help."""
+"""Reading TOML as people save it."""
 
 import codecs
 import re
 import tomllib
-import unicodedata
-from collections.abc import Collection, Iterator
 from pathlib import Path
-from typing import Any, TypeVar, get_args, get_origin
-
-from pydantic import BaseModel, BeforeValidator, ConfigDict, ValidationError
-from pydantic_core import ErrorDetails
+from typing import Any
 
 from mimc_dist.errors import InputError
 from mimc_dist.formula.parse import suggest
@@ -33,29 +28,6 @@ _PASTED = str.maketrans(
     | dict.fromkeys("\u200b\ufeff\x1a", "")
     | dict.fromkeys("\u2212\u2013", "-")
 )
-
-
-def choice_of(words: Collection[str]) -> BeforeValidator:
-    """Annotates a choice of words, which may be typed in any case, as `Fourier` or `SLURM`."""
-
-    def chosen(given: object) -> str:
-        is_text = isinstance(given, str)
-        word = unicodedata.normalize("NFKC", str(given)).strip().lower() if is_text else given
-        if str(word) not in words:
-            hint = f"{suggest(str(word), words)} Use one of: {', '.join(words)}"
-            raise ValueError(f"{word!r:.60} is not known.{hint}")
-        return str(word)
-
-    return BeforeValidator(chosen)
-
-
-class Table(BaseModel):
-    """A TOML table in which an unknown key is an error."""
-
-    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False, defer_build=True)
-
-
-Schema = TypeVar("Schema", bound=Table)
 
 
 def read_toml(path: Path) -> tuple[str, dict[str, Any]]:
@@ -138,6 +110,11 @@ def _explain_syntax(text: str, error: Exception) -> str:
         remedy = 'It has curly quotes, as word processors type them. Use straight ones: "..."'
     elif code.startswith("```"):
         remedy = "It is Markdown's fence. Remove it, and the one at the end"
+    elif "\\" in code:
+        remedy = (
+            "In double quotes a backslash starts an escape. A formula is not LaTeX: write "
+            "sin(pi * x). Put other text that has a backslash in single quotes"
+        )
     elif "overwrite" in str(error) or "twice" in str(error):
         remedy = "The key or table is given twice. Keep one"
     elif re.search(r"= *(True|False|TRUE|FALSE|yes|no)\b", code):
@@ -149,56 +126,3 @@ def _explain_syntax(text: str, error: Exception) -> str:
         )
     reason = re.sub(r" \(at .*", "", str(error))
     return f"line {number} is not valid TOML ({reason}): {line[:80]!r}. {remedy}."
-
-
-def validate(schema: type[Schema], data: object, context: object = None) -> Schema:
-    """Check `data`. A mistake becomes one message with the key, the reason and the remedy."""
-    try:
-        return schema.model_validate(data, context=context)
-    except ValidationError as error:
-        # A misspelt key also leaves a required one missing, and is the more useful to report.
-        first = min(error.errors(), key=lambda each: each["type"] != "extra_forbidden")
-        raise InputError(_explain(schema, first)) from None
-
-
-def _keys(schema: type[BaseModel], named: str, prefix: str = "") -> Iterator[str]:
-    """`named` stands for the name of a table that users name themselves."""
-    for name, field in schema.model_fields.items():
-        yield prefix + name
-        yield from _inner_keys(field.annotation, f"{prefix}{name}.", named)
-
-
-def _inner_keys(annotation: Any, prefix: str, named: str) -> Iterator[str]:
-    if get_origin(annotation) is dict:
-        yield from _inner_keys(get_args(annotation)[1], f"{prefix}{named}.", named)
-    elif isinstance(annotation, type) and issubclass(annotation, BaseModel):
-        yield from _keys(annotation, named, prefix)
-    else:
-        for inner in get_args(annotation):
-            yield from _inner_keys(inner, prefix, named)
-
-
-def _explain(schema: type[BaseModel], error: ErrorDetails) -> str:
-    key = ".".join(part for part in error["loc"] if isinstance(part, str))
-    table, _, word = key.rpartition(".")
-    named = table.partition(".")[2] or "NAME"
-    known = list(_keys(schema, named))
-    given = repr(error["input"])[:60]
-    match error["type"]:
-        case "extra_forbidden":
-            siblings = [k.rpartition(".")[2] for k in known if k.rpartition(".")[0] == table]
-            elsewhere = [k for k in known if k.rpartition(".")[2] == word]
-            if elsewhere:
-                home = elsewhere[0].rpartition(".")[0]
-                place = f"under [{home}]" if home else "at the top, before any [table]"
-                return f"{key}: unknown key here. Move {word} so that it stands {place}."
-            return f"{key}: unknown key.{suggest(word, siblings)} Use: {', '.join(siblings)}."
-        case "missing":
-            inner = next((k for k in known if k.startswith(f"{key}.")), key)
-            return f"{inner}: it is required, but missing. Add it."
-        case "value_error":
-            return f"{key}: {error['ctx']['error']}."
-        case "model_type":
-            return f"{key}: it must be a table, not {given}. Write [{key}] with its keys below it."
-    rule = re.sub(r"^\w+ should", "it should", error["msg"]).replace(" after validation", "")
-    return f"{key}: {given} cannot be used. Change it: {rule}."

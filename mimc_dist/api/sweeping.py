@@ -209,7 +209,10 @@ def _grid(problem: Problem, vary: object) -> dict[str, list[float]]:
         raise InputError('vary: give each parameter its values, as in {"nu": [0.1, 0.2]}.')
     declared = stated(problem).statement.parameters or {}
     check_declared(vary, declared)
-    grid = {name: _values(name, values, Parameters.read(declared)) for name, values in vary.items()}
+    grid = {
+        name: _values(name, values, Parameters.read(declared, (), []))
+        for name, values in vary.items()
+    }
     if (count := math.prod(map(len, grid.values()))) > MAX_POINTS:
         raise InputError(
             f"vary: that is {count:,} runs, and the limit is {MAX_POINTS:,}. Give fewer."

@@ -3,6 +3,7 @@
 import ast
 import difflib
 import math
+import re
 import warnings
 from collections.abc import Callable, Collection, Iterable
 from dataclasses import dataclass, replace
@@ -10,9 +11,11 @@ from functools import partial, reduce
 
 from mimc_dist.formula import calculus, tree
 from mimc_dist.formula.functions import CONSTANTS, FUNCTIONS
+from mimc_dist.formula.repairs import repair
 from mimc_dist.formula.scope import Scope
 from mimc_dist.formula.spelling import (
     COMPLEX,
+    DERIVATIVES,
     LAMBDA,
     FormulaError,
     decimal_comma,
@@ -48,14 +51,35 @@ _MISTAKEN = {
 }
 
 
+def nearest(word: str, choices: Iterable[str]) -> str | None:
+    return next(iter(difflib.get_close_matches(word[:80].lower(), list(choices), n=1)), None)
+
+
 def suggest(word: str, choices: Iterable[str]) -> str:
     """A sentence that names the nearest of `choices`, with a leading space; or nothing."""
-    nearest = difflib.get_close_matches(word[:80].lower(), list(choices), n=1)
-    return f" Did you mean {nearest[0]!r}?" if nearest else ""
+    return f" Did you mean {near!r}?" if (near := nearest(word, choices)) else ""
 
 
 def parse(text: str, variables: Collection[str] | Scope) -> Node:
-    """Read arithmetic in `variables`."""
+    """Read arithmetic in `variables`. A refusal offers another form only if that can be read."""
+    scope = Scope.of(variables)
+    try:
+        return _parse(text, scope)
+    except FormulaError:
+        if (repaired := repair(text, scope)) and _is_readable(repaired.text, scope):
+            raise FormulaError(f"{', and '.join(repaired.causes)}. Write {repaired.text}") from None
+        raise
+
+
+def _is_readable(text: str, scope: Scope) -> bool:
+    try:
+        _parse(text, scope)
+    except FormulaError:
+        return False
+    return True
+
+
+def _parse(text: str, scope: Scope) -> Node:
     if len(text) > MAX_CHARACTERS:
         raise FormulaError(f"it is longer than {MAX_CHARACTERS} characters. Shorten it")
     source = normalise(text)
@@ -73,7 +97,7 @@ def parse(text: str, variables: Collection[str] | Scope) -> Node:
         raise FormulaError(
             diagnose(source) or f"it is not arithmetic ({reason}). Write it like 2 * sin(pi * x)^2"
         ) from None
-    node = _Reader(source, Scope.of(variables)).read(syntax.body, 0)
+    node = _Reader(source, scope).read(syntax.body, 0)
     calculus.expanded(node)  # which refuses what cannot be differentiated
     return node
 
@@ -130,7 +154,10 @@ class _Reader:
             case ast.Call(func=ast.Name(id=word), args=[first, *_]) if word in self.scope.fields:
                 if any(isinstance(part, ast.Name) and part.id == "t" for part in ast.walk(first)):
                     raise FormulaError(f"delays are outside the method. Write {word} with no time")
-                raise FormulaError(f"{word} is not a function. To multiply, write {word}*(...)")
+                raise FormulaError(
+                    f"{word} is not a function. Alone it is the value at x; to multiply, "
+                    f'write {word}*(...); and for values at given points, use kind = "points"'
+                )
             case ast.Call(func=ast.Name(id=function), keywords=[]):
                 return self._call(function.lower(), [read(argument) for argument in syntax.args])
             case ast.Tuple() if remedy := decimal_comma(self.source):
@@ -138,7 +165,7 @@ class _Reader:
             case ast.IfExp() | ast.BoolOp():
                 raise FormulaError("if, and, or are not allowed. Write where(condition, a, b)")
             case ast.Set() | ast.List():
-                raise FormulaError("only round brackets may be used. Write k^(-2), not k^{-2}")
+                raise FormulaError("only round brackets may be used. Write ( and )")
         raise FormulaError(
             f"{self._quote(syntax)!r} is not allowed. "
             "Use only numbers, variables, + - * / ^, comparisons and functions such as sin"
@@ -158,6 +185,12 @@ class _Reader:
             raise FormulaError(f"{word} is no parameter, and {COMPLEX}")
         known = [*variables, *self.scope.parameters]
         hint = _MISTAKEN.get(word) if "x" in variables or word == "t" else None
+        if self.scope.dimensions and re.fullmatch(r"d\d?u|Delta|nabla|grad|u_?xx?|partial.*", word):
+            raise FormulaError(f"unknown name {word[:60]!r}. {DERIVATIVES}")
+        if word in ("i", "j", "n") and "k" in variables:
+            hint = " A mode's rank is k." + " Complex numbers are outside the method." * (
+                word != "n"
+            )
         hint = hint or suggest(word.removesuffix("_k"), [*known, *CONSTANTS])
         allowed = f"Use {', '.join(known)} and pi" if variables else "Give a number"
         declare = "" if word in _MISTAKEN or not variables else ", or add it under [parameters]"

@@ -16,6 +16,11 @@ COMPLEX = (
     "complex numbers are outside the method. Write the real and imaginary parts as two tables, "
     "[fields.u] and [fields.v]; each may diffuse, but neither may disperse"
 )
+DERIVATIVES = (
+    "Write derivatives as u_x, dx(...) or laplace(...), and put the diffusion c * u_xx "
+    'into space.eigenvalues, as "c * w^2"'
+)
+_SPELL_OUT = "Write each * and each function's brackets, as in 2 * sin(pi * x)^2"
 
 #: Stands for `lambda`, which Python's parser reserves.
 LAMBDA = "lambda_"
@@ -36,16 +41,22 @@ _NUMBER = r"(?<![\w.])(?>(?:\d[\d_]*\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)"
 _JUXTAPOSED = re.compile(rf"({_NUMBER}|\))\s*(?!(?:if|else|and|or|for|in)\b)([A-Za-z]\w*|\()")
 
 
-def normalise(text: str) -> str:
-    """Return `text` in ASCII with `**` for powers."""
+def in_ascii(text: str) -> str:
+    """With each symbol that has one meaning spelt as on a keyboard. Others are left."""
     text = _SUPERSCRIPTS.sub(lambda found: f"^({found[0]})", text)
     text = _FRACTIONS.sub(lambda found: f"({found[0]})", text)
     text = " ".join(unicodedata.normalize("NFKC", text).translate(_SYMBOLS).split())
+    text = re.sub(r"(?<=[A-Za-z) ])\.(?=[*/^])", "", text)  # MATLAB's u.^2
+    return re.sub(r"\b(?:np|numpy|math)\.(?=[A-Za-z])", "", text)
+
+
+def normalise(text: str) -> str:
+    """Return `text` in ASCII with `**` for powers."""
+    text = in_ascii(text)
     if any(quote in text for quote in CURLY_QUOTES):
         raise FormulaError("it has curly quotes, as word processors type them. Remove them")
     if strange := next((c for c in text if not (c.isascii() and c.isprintable())), None):
-        called = unicodedata.name(strange, "a control character").lower()
-        raise FormulaError(f"{strange!r} ({called}) has no meaning in a formula. Remove it")
+        raise FormulaError(_about(strange))
     if "\\" in text:
         raise FormulaError("a backslash has no meaning in a formula. Write sin(pi * x), not LaTeX")
     if "#" in text:
@@ -55,13 +66,18 @@ def normalise(text: str) -> str:
     if re.search(rf"{_NUMBER}[ij]\b", text):
         raise FormulaError(COMPLEX)
     if found := _JUXTAPOSED.search(text):
-        raise FormulaError(
-            f"{found[0]!r} has no operator between its factors. "
-            f"For a multiplication write {found[1]}*{found[2]}"
-        )
-    text = re.sub(r"(?<=[A-Za-z) ])\.(?=[*/^])", "", text)  # MATLAB's u.^2
-    text = re.sub(r"\b(?:np|numpy|math)\.(?=[A-Za-z])", "", text)
+        raise FormulaError(f"{found[0]!r} has no operator between its parts. {_SPELL_OUT}")
     return re.sub(r"\blambda\b", LAMBDA, text).replace("^", "**")
+
+
+def _about(symbol: str) -> str:
+    called = unicodedata.name(symbol, "a control character").lower()
+    remedy = "Remove it"
+    if symbol in "\u0394\u2206\u2207\u2202\u2032":
+        remedy = DERIVATIVES
+    elif called.startswith("greek"):
+        remedy = f"Spell it out, as {called.split()[-1]}, and give its value under [parameters]"
+    return f"{symbol!r} ({called}) has no meaning in a formula. {remedy}"
 
 
 def decimal_comma(text: str) -> str | None:
@@ -79,10 +95,8 @@ def diagnose(source: str) -> str | None:
         return "it has an equals sign. Give only the right-hand side, and compare with =="
     if "|" in source:
         return "it has bars. For an absolute value write abs(...)"
-    if found := re.search(r"([\w.]+|\)) ([\w.]+)|(\))([\d.]+)", source):
-        left, right = filter(None, found.groups())
-        return (
-            f"{found[0]!r} has no operator between its parts. For a multiplication write "
-            f"{left}*{right}, and put a function's argument in brackets"
-        )
+    if re.search(r"[\w)]'", source):
+        return f"it has a prime. {DERIVATIVES}"
+    if found := re.search(r"(?:[\w.]+|\)) [\w.]+|\)[\d.]+", source):
+        return f"{found[0]!r} has no operator between its parts. {_SPELL_OUT}"
     return decimal_comma(source)

@@ -34,7 +34,8 @@ class OnCoefficients:
         except Exception as error:
             raise InputError(
                 f"{context} failed with {type(error).__name__}: {error}. It must return real "
-                "numbers for any number of samples, and of modes from hierarchy.modes up."
+                "numbers for any number of samples and of modes. If it reads more than "
+                f"{given.shape[1]} modes, set hierarchy.modes to as many as it reads."
             ) from error
         fits = result.shape == given.shape if self.is_drift else result.shape[:1] == (count,)
         if not fits or result.ndim > 2:

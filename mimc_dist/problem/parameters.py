@@ -50,8 +50,8 @@ class Parameters:
     used: set[str] = field(default_factory=set)
 
     @classmethod
-    def read(cls, given: object, fields: tuple[str, ...] = ()) -> "Parameters":
-        """Each may be a formula in the fixed ones before it."""
+    def read(cls, given: object, fields: tuple[str, ...], mistakes: list[str]) -> "Parameters":
+        """Each may be a formula in the fixed ones before it. One with a mistake counts as 1."""
         if not isinstance(given, Mapping | None):
             raise InputError(
                 "parameters: it must be a table. Write [parameters], and name = value."
@@ -67,7 +67,8 @@ class Parameters:
                 else:
                     found.fixed[name] = found.number(value)
             except FormulaError as error:
-                raise InputError(f"parameters.{name}: {str(error).rstrip('.')}.") from None
+                mistakes.append(f"parameters.{name}: {str(error).rstrip('.')}.")
+                found.fixed[name] = 1.0
         return found
 
     def number(self, given: object) -> float:

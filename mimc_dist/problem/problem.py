@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from mimc_dist.errors import InputError
+from mimc_dist.errors import InputError, Mistakes
 from mimc_dist.formula.parse import suggest
 from mimc_dist.formula.spelling import decimal_comma
 from mimc_dist.problem.callables import check_unchanged, try_callables
@@ -37,8 +37,9 @@ class Problem:
 
     def __init__(self, /, **keys: Any) -> None:
         self._keys = _copied(keys)
-        statement, self._parameters = read_statement(self._keys)
-        equation = translate(statement, self._parameters)
+        mistakes: list[str] = []
+        statement, self._parameters = read_statement(self._keys, mistakes)
+        equation = translate(statement, self._parameters, mistakes)
         self._stated, self._behaviour = StatedProblem(statement, equation), try_callables(equation)
         check_solvable(equation)
         _check_on_box(equation)
@@ -88,7 +89,7 @@ def _merged(old: Any, new: Any, depth: int) -> Any:
 def stated(problem: Problem) -> StatedProblem:
     """What the rest of the package knows of `problem`, once its callables are seen to be intact."""
     inside, behaviour = problem._stated, problem._behaviour  # noqa: SLF001
-    parameters = Parameters.read(inside.statement.parameters)
+    parameters = Parameters.read(inside.statement.parameters, (), [])
     check_unchanged(behaviour, try_callables(translate(inside.statement, parameters)))
     return inside
 
@@ -139,7 +140,12 @@ def _comma_hint(text: str, message: str) -> str:
     for key in ("space.lengths", "quantity.at"):
         line = re.search(rf"\b{key.partition('.')[2]} *=[^#\n]*", text)
         if message.startswith(key) and line and (remedy := decimal_comma(line[0])):
-            return f" Perhaps {remedy}."
+            is_interval = "two ends" in message
+            return (
+                " Or, if that is a decimal comma, use a point."
+                if is_interval
+                else f" Perhaps {remedy}."
+            )
     return ""
 
 
@@ -154,4 +160,5 @@ def load(path: str | os.PathLike[str], parameters: Mapping[str, Any] | None = No
         problem._stated.name, problem._stated.text = path.stem, text  # noqa: SLF001
         return varied(problem, parameters) if parameters else problem
     except InputError as error:
-        raise InputError(f"{path}: {error}{_comma_hint(text, str(error))}") from None
+        hinted = Mistakes(*(message + _comma_hint(text, message) for message in error.args))
+        raise InputError(f"{path}: {hinted}") from None

@@ -4,22 +4,24 @@ A run folder holds every key that is not None, so a new key has None for its def
 """
 
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Annotated, Any
 
 import numpy as np
 from pydantic import BeforeValidator, Field, ValidationInfo, field_validator, model_validator
 
 from mimc_dist.asking import MAX_LEVELS, MAX_TIMES, check_names
-from mimc_dist.errors import InputError
+from mimc_dist.errors import InputError, Mistakes, noted
 from mimc_dist.estimand import CALLABLE
 from mimc_dist.estimator.requests import UNNAMED
 from mimc_dist.estimator.statistics import STATISTICS
 from mimc_dist.formula.parse import suggest
+from mimc_dist.problem.guesses import KEYS, POINTWISE_NOISE, refuse_intervals
 from mimc_dist.problem.parameters import Parameters, check_name
-from mimc_dist.spde.model.basis import BASES
+from mimc_dist.spde.model.basis import BASES, COORDINATES
 from mimc_dist.spde.model.equation import MAX_MODES, MAX_STEPS
 from mimc_dist.spde.model.quantity import KINDS
-from mimc_dist.toml_files import Table, choice_of, validate
+from mimc_dist.tables import Table, choice_of, valid_part, validate
 
 MAX_POINTS = 1024
 MAX_NOISE_TERMS = 32
@@ -58,10 +60,13 @@ Given = Any
 
 
 class Space(Table):
-    basis: Annotated[str, choice_of(BASES)] = "sine"
+    basis: Annotated[
+        str, choice_of(BASES, dirichlet="sine", neumann="cosine", periodic="fourier")
+    ] = "sine"
     lengths: Annotated[
         list[Annotated[Size, Field(ge=1e-12)]],
         Field(min_length=1, max_length=3),
+        BeforeValidator(refuse_intervals),
         BeforeValidator(_listed),
     ] = Field(default=[1.0])
     eigenvalues: Given = "w^2"
@@ -79,31 +84,13 @@ class Multiplicative(Table):
     response: Given = "u"
 
 
-POINTWISE_NOISE = (
-    'for noise of the form g(u(x)) dW, write g = "..." under [noise]. [[noise.multiplicative]] is '
-    "another equation, whose response is a function of one coefficient"
-)
-_WALLS = (
-    "the walls are set by space.basis: sine is 0 there, cosine has no flux, and fourier is "
-    "periodic. Other wall values are outside the method. For u = a and b at the ends of a line "
-    "of length L, solve for v = u - a - (b - a) * x / L in the sine basis, and write that sum in "
-    "place of u in f, g and phi"
-)
-
-
-def _refuse_walls(given: Any) -> None:
-    words = ("boundary", "boundaries", "boundary_conditions", "bc", "bcs", "walls")
-    if key := isinstance(given, dict) and next((key for key in given if key in words), None):
-        raise InputError(f"{key}: unknown key; {_WALLS}.")
-
-
 class Noise(Table):
     variances: Given = None
     multiplicative: Annotated[
         list[Multiplicative], Field(max_length=MAX_NOISE_TERMS), BeforeValidator(_listed)
     ] = Field(default=[])
     g: Given = None
-    calculus: Annotated[str, choice_of(("ito", "stratonovich"))] | None = None
+    calculus: Annotated[str, choice_of(("ito", "stratonovich"), itô="ito")] | None = None
 
     @model_validator(mode="before")
     @classmethod
@@ -181,6 +168,8 @@ class Hierarchy(Table):
 
 
 class Statement(Table):
+    GUESSES = KEYS
+
     final_time: Size
     space: Space = Field(default_factory=Space)
     drift: Drift = Field(default_factory=Drift)
@@ -231,16 +220,30 @@ def _check_quantities(keys: dict[str, Any]) -> None:
             )
 
 
-def read_statement(keys: dict[str, Any]) -> tuple[Statement, Parameters]:
-    _refuse_walls(keys)
-    _check_quantities(keys)
-    _refuse_walls(keys.get("space"))
+def _read_parameters(keys: dict[str, Any], mistakes: list[str]) -> Parameters:
     fields = tuple(keys["fields"]) if isinstance(keys.get("fields"), dict) else ()
     for name in fields:
         check_name("fields", name, tuple(other for other in fields if other != name))
-    parameters = Parameters.read(keys.get("parameters"), fields)
+    return Parameters.read(keys.get("parameters"), fields, mistakes)
+
+
+def read_statement(keys: dict[str, Any], mistakes: list[str]) -> tuple[Statement, Parameters]:
+    """If it adds to `mistakes`, the statement is only what is left, to be checked further."""
+    _check_quantities(keys)
+    parameters = _read_parameters(keys, mistakes)
     keys = keys | {"parameters": parameters.as_data()} if "parameters" in keys else keys
-    return validate(Statement, keys, parameters), parameters
+    noise = keys.get("noise", {})
+    is_lacking = (
+        isinstance(noise, dict) and noise.get("variances") is None and not keys.get("fields")
+    )
+    with noted(mistakes):
+        return validate(Statement, keys, parameters, ["noise.variances"] * is_lacking), parameters
+    left = {"final_time": 1} | valid_part(Statement, keys, parameters)
+    if "lengths" not in left.setdefault("space", {}):  # It may be among what was refused.
+        left["space"] = {**left["space"], "lengths": [1] * len(COORDINATES)}
+    with suppress(InputError):
+        return validate(Statement, left, parameters), parameters
+    raise Mistakes(*mistakes)
 
 
 def as_data(statement: Statement, *, defaults: bool = False) -> dict[str, Any]:

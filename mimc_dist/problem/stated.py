@@ -14,6 +14,7 @@ from mimc_dist.estimator.a_priori import Theory
 from mimc_dist.estimator.moments import padded_sum
 from mimc_dist.estimator.requests import UNNAMED, Request
 from mimc_dist.problem.schema import Statement, as_data
+from mimc_dist.problem.slips import slips
 from mimc_dist.settings import REDUCTIONS, Settings
 from mimc_dist.spde.levels import Levels
 from mimc_dist.spde.model import field
@@ -105,7 +106,11 @@ class StatedProblem:
             "hierarchy": {"steps": tuned.steps, "modes": tuned.modes},
             "control_variate": tuned.slope,
             "reductions": tuned.reductions,
-            "warnings": [*tuned.warnings, *quadrature_warnings(equation, tol)],
+            "warnings": [
+                *slips(self.statement),
+                *tuned.warnings,
+                *quadrature_warnings(equation, tol),
+            ],
         }
         levels = Levels(equation, tuned, self._regularity(settings))
         fields = {name: each.request for name, each in equation.quantities.items() if each.is_field}

@@ -1,19 +1,19 @@
 """From a checked statement to the solver's equation."""
 
-import re
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from mimc_dist.asking import request_of
-from mimc_dist.errors import InputError
+from mimc_dist.errors import InputError, Mistakes, noted
 from mimc_dist.formula import tree
 from mimc_dist.formula.formula import Formula
 from mimc_dist.formula.scope import Scope
 from mimc_dist.formula.spelling import FormulaError
 from mimc_dist.problem import schema
+from mimc_dist.problem.guesses import about_formula
 from mimc_dist.problem.on_coefficients import OnCoefficients
 from mimc_dist.problem.parameters import Parameters
-from mimc_dist.problem.schema import POINTWISE_NOISE, Multiplicative, OneField, Statement
+from mimc_dist.problem.schema import Multiplicative, OneField, Statement
 from mimc_dist.spde.model.basis import COORDINATES, Basis
 from mimc_dist.spde.model.equation import Equation, Field, NoiseTerm
 from mimc_dist.spde.model.field import points_in
@@ -31,29 +31,18 @@ _KEYS_OF_ONE = {
 }
 
 
-def translate(statement: Statement, parameters: Parameters) -> Equation:
-    return _Translator(statement, parameters).equation()
+def translate(
+    statement: Statement, parameters: Parameters, earlier: Sequence[str] = ()
+) -> Equation:
+    """Raises every mistake at once, those found `earlier` too.
 
-
-def _means_pointwise_noise(key: str, given: object) -> bool:
-    """Whether a formula that could not be read was an attempt at g(u(x)) dW."""
-    is_of_modes = key.startswith("noise.multiplicative") or key.endswith("variances")
-    foreign = "[xyz]" if key.endswith("response") else "[uxyz]" if is_of_modes else "dW"
-    return isinstance(given, str) and bool(re.search(rf"\b(?:dW|{foreign})\b", given))
-
-
-def _read(key: str, given: object, scope: Scope) -> Formula:
-    try:
-        return Formula.read(key, given, scope)
-    except FormulaError as error:
-        reason = str(error)
-        if _means_pointwise_noise(key, given):
-            advice = "give g alone, with no dW" if key.endswith(".g") else POINTWISE_NOISE
-            reason = f"{reason.rstrip('?')}; {advice}"
-        shown = f" = {given[:80]!r}" if isinstance(given, str) else ""
-        raise InputError(
-            f"{key}{shown}: {reason.rstrip('.')}{'' if reason[-1] == '?' else '.'}"
-        ) from None
+    After those the statement is incomplete, so that only its formulas can still be judged.
+    """
+    translator = _Translator(statement, parameters)
+    parts = translator.parts()
+    if mistakes := [*(earlier or translator.conflicts), *translator.unreadable]:
+        raise Mistakes(*dict.fromkeys(mistakes))
+    return Equation(**parts)
 
 
 class _Translator:
@@ -62,25 +51,41 @@ class _Translator:
         self._basis = Basis(statement.space.basis, tuple(statement.space.lengths))
         self._position = COORDINATES[: self._basis.dimensions]
         self._names = list(statement.fields or ["u"])
+        #: The mistakes in single formulas, and those between keys.
+        self.unreadable: list[str] = []
+        self.conflicts: list[str] = []
 
-    def equation(self) -> Equation:
+    def parts(self) -> dict[str, Any]:
+        """Those of an `Equation`."""
         statement, noise, drift = self._statement, self._statement.noise, self._statement.drift
-        self._check_together()
+        with noted(self.conflicts):
+            self._check_together()
         function = statement.initial.function
         one = OneField(
             f=drift.f, taming=drift.taming, variances=noise.variances, g=noise.g, initial=function
         )
         fields = statement.fields or {"u": one}
-        return Equation(
-            final_time=statement.final_time,
-            basis=self._basis,
-            fields=tuple(self._field(name, given) for name, given in fields.items()),
-            noise_terms=tuple(map(self._noise_term, noise.multiplicative)),
-            coefficient_drift=self._on_coefficients("drift.coefficients", drift.coefficients),
-            quantities=self._quantities(),
-            is_stratonovich=noise.calculus == "stratonovich",
-            laws=tuple(self._parameters.laws.values()),
-        )
+        return {
+            "final_time": statement.final_time,
+            "basis": self._basis,
+            "fields": tuple(self._field(name, given) for name, given in fields.items()),
+            "noise_terms": tuple(map(self._noise_term, noise.multiplicative)),
+            "coefficient_drift": self._on_coefficients("drift.coefficients", drift.coefficients),
+            "quantities": self._quantities(),
+            "is_stratonovich": noise.calculus == "stratonovich",
+            "laws": tuple(self._parameters.laws.values()),
+        }
+
+    def _read(self, key: str, given: object, scope: Scope) -> Formula:
+        try:
+            return Formula.read(key, given, scope)
+        except FormulaError as error:
+            reason = str(error)
+        if advice := about_formula(key, given):
+            reason = f"{reason.partition('. ')[0].rstrip('?')}; {advice}"
+        shown = f" = {given[:80]!r}" if isinstance(given, str) else ""
+        self.unreadable.append(f"{key}{shown}: {reason.rstrip('.')}{'.' * (reason[-1] != '?')}")
+        return Formula(key, tree.ONE)
 
     def _check_together(self) -> None:
         statement, noise = self._statement, self._statement.noise
@@ -93,8 +98,6 @@ class _Translator:
                             f"{table}.{key}: a system would ignore it. Remove it, and give each "
                             f"[fields.NAME] its own {', '.join(OneField.model_fields)}."
                         )
-        elif noise.variances is None:
-            raise InputError("noise.variances: it is required, but missing. Add it.")
         if noise.multiplicative and (noise.g is not None or noise.calculus == "stratonovich"):
             key = "calculus" if noise.g is None else "g"
             raise InputError(
@@ -116,26 +119,30 @@ class _Translator:
 
         def read(key: str, scope: Scope) -> Formula | None:
             whole = f"fields.{name}.{key}" if statement.fields else _KEYS_OF_ONE.get(key, "")
-            return None if getattr(given, key) is None else _read(whole, getattr(given, key), scope)
+            return (
+                None
+                if getattr(given, key) is None
+                else self._read(whole, getattr(given, key), scope)
+            )
 
         in_w, of_modes = self._scope("k", "w"), self._scope(*_MODE)
         return Field(
             name=name,
             eigenvalues=read("eigenvalues", in_w)
-            or _read("space.eigenvalues", statement.space.eigenvalues, in_w),
-            variances=read("variances", of_modes) or _read("variances", 0, of_modes),
+            or self._read("space.eigenvalues", statement.space.eigenvalues, in_w),
+            variances=read("variances", of_modes) or self._read("variances", 0, of_modes),
             drift=read("f", self._of_the_solution("t", derivatives=True)),
             taming=given.taming,
             g=read("g", self._of_the_solution("t", derivatives=False)),
             start=read("initial", self._scope(*self._position, random=True)),
-            start_mean=_read("initial.mean", statement.initial.mean, of_modes),
-            start_std=_read("initial.std", statement.initial.std, of_modes),
+            start_mean=self._read("initial.mean", statement.initial.mean, of_modes),
+            start_std=self._read("initial.std", statement.initial.std, of_modes),
         )
 
     def _noise_term(self, term: Multiplicative, key: str = "noise.multiplicative") -> NoiseTerm:
-        zeta = _read(f"{key}.coefficient", term.coefficient, self._scope(*_MODE, "mu"))
+        zeta = self._read(f"{key}.coefficient", term.coefficient, self._scope(*_MODE, "mu"))
         return NoiseTerm(
-            term.shift, zeta, _read(f"{key}.response", term.response, self._scope("u"))
+            term.shift, zeta, self._read(f"{key}.response", term.response, self._scope("u"))
         )
 
     def _on_coefficients(self, key: str, given: Callable[..., Any] | None) -> OnCoefficients | None:
@@ -143,13 +150,13 @@ class _Translator:
         return None if given is None else OnCoefficients(key, given, least, key.startswith("drift"))
 
     def _quantities(self) -> dict[str, Quantity]:
-        found = {
-            name: self._quantity(f"quantities.{name}" if name else "quantity", table)
-            for name, table in self._statement.tables.items()
-        }
+        found = {}
+        for name, table in self._statement.tables.items():
+            with noted(self.conflicts):
+                found[name] = self._quantity(f"quantities.{name}" if name else "quantity", table)
         modes = _REFINED * (self._statement.hierarchy.modes or 4)
         if (entries := sum(each.entries(modes) for each in found.values())) > MAX_ENTRIES:
-            raise InputError(
+            self.conflicts.append(
                 f"{'quantities' if self._statement.quantities else 'quantity'}: times x points or "
                 f"modes x levels come to {entries:,} numbers or more, and the limit is "
                 f"{MAX_ENTRIES:,}. Ask for fewer."
@@ -163,7 +170,7 @@ class _Translator:
         if "phi" not in kind.needs and isinstance(given.phi, str) and given.phi.strip() in names:
             field = names.index(given.phi.strip())
         elif given.phi is not None and kind.takes_phi:
-            phi = _read(f"{key}.phi", given.phi, self._of_the_solution(derivatives=True))
+            phi = self._read(f"{key}.phi", given.phi, self._of_the_solution(derivatives=True))
         elif given.phi is not None:
             raise InputError(f'{key}.phi: kind = "{given.kind}" would ignore it. Remove it.')
         _check_needs(key, given)

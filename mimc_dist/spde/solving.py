@@ -30,7 +30,10 @@ def signed_sums(
         quantity = equation.gauged[name]
         values = [(solution, _shaped(quantity, read)) for solution, read in readings]
         if quantity.psi and len({own.shape for _, own in values}) > 1:
-            raise InputError("quantity.psi: its result's shape must not depend on the modes.")
+            raise InputError(
+                "quantity.psi: its result's shape must not depend on the modes. If it returns "
+                "some of the first modes, set hierarchy.modes to as many as it reads."
+            )
         constant = constant_part(equation, quantity)
         if quantity.is_summed:
             total, signs = _summed(values), sum(each.sign for each in coupled.solutions)

@@ -62,7 +62,7 @@ def test_bad_input_gets_one_message_before_anything_starts(
     mimc, line, message, monkeypatch, tmp_path
 ):
     monkeypatch.setattr(Placement, "open", lambda *_, **__: pytest.fail("workers were started"))
-    (tmp_path / "misspelt.toml").write_text("final_tim = 1")
+    (tmp_path / "misspelt.toml").write_text("final_tim = 1\nnoise.variances = 1")
     status, printed, error = mimc(line)
     assert (status, printed, error.count("\n")) == (2, "", 1)
     assert message in error
@@ -70,7 +70,7 @@ def test_bad_input_gets_one_message_before_anything_starts(
 
 
 def test_the_real_process_exits_with_2_and_spells_out_control_characters(tmp_path):
-    (tmp_path / "p.toml").write_text('"\\u001b[2J" = 1')
+    (tmp_path / "p.toml").write_text('"\\u001b[2J" = 1\nfinal_time = 1\nnoise.variances = 1')
     arguments = [*MIMC, "run", "p.toml", "--tol", "1"]
     done = subprocess.run(arguments, cwd=tmp_path, capture_output=True, text=True, check=False)
     assert (done.returncode, done.stdout, done.stderr.count("\n")) == (2, "", 1)

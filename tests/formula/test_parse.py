@@ -122,11 +122,15 @@ def test_reads_what_people_type(text, expected):
         ("0,2 * u", "decimal comma"),
         ("sin(0,5)", "decimal comma"),
         ("max(u,0,5)", "decimal comma"),
-        ("2u", "write 2*u"),
+        ("2u", "Write 2*u"),
         ("(1+u)(1-u)", "no operator"),
-        ("\u03c0x", "write pi*x"),
+        ("\u03c0x", "Write pi*x"),
         ("sin u", "argument in brackets"),
-        ("u(1 - u)", "u*(...)"),
+        ("u(1 - x)", "u*(...)"),
+        ("1j*u", "complex"),
+        ("u'", "u_x"),
+        ("\u0394u", "laplace"),
+        ("\u03bd*u", "Spell it out, as nu"),
         ("\u201cu\u201d", "curly quotes"),
         ("sinn(u)", "Did you mean 'sin'"),
         ("lamda", "Did you mean 'lambda'"),
@@ -160,6 +164,55 @@ def test_reads_what_people_type(text, expected):
 def test_refusals_name_the_cause(text, message):
     with pytest.raises(FormulaError, match=re.escape(message)):
         value(text)
+
+
+U, X = AT["u"], AT["x"]
+
+
+@pytest.mark.parametrize(
+    ("text", "cause", "meant"),
+    [
+        ("sin^2(u)", "power", math.sin(U) ** 2),
+        ("1 - cos\u00b2(u)", "power", math.sin(U) ** 2),
+        ("sin^-1(u)", "power", math.asin(U)),
+        ("sin^2 u + x", "brackets", math.sin(U) ** 2 + X),
+        ("sin u", "brackets", math.sin(U)),
+        ("sin u cos u", "brackets", math.sin(U) * math.cos(U)),
+        ("3 sin 2 pi x - u", "brackets", 3 * math.sin(2 * math.pi * X) - U),
+        ("\u221au", "brackets", math.sqrt(U)),
+        ("[1-u]*u", "round brackets", (1 - U) * U),
+        ("u[1-u]", "round brackets", (1 - U) * U),
+        ("e^{-x^2}", "round brackets", math.exp(-(X**2))),
+        ("u^{-2}", "round brackets", U**-2),
+        ("u(1-u)(u-0.25)", "no operator", U * (1 - U) * (U - 0.25)),
+        ("2u^3", "no operator", 2 * U**3),
+        ("1e-3u", "no operator", U / 1000),
+        ("u(x, t) - u(x)^3", "no arguments", U - U**3),
+        ("u|1 - 2u|", "bars", U * abs(1 - 2 * U)),
+        (r"\sin(u)", "LaTeX", math.sin(U)),
+        (r"$x/\frac{u}{1+u^2}$", "LaTeX", X * (1 + U**2) / U),
+        (
+            r"\sqrt{u} \cdot \left(1 - \sin^{2}\pi x\right)",
+            "LaTeX",
+            U**0.5 * math.cos(math.pi * X) ** 2,
+        ),
+        ("\tanh(u)", "LaTeX", math.tanh(U)),  # as TOML and Python read a lone backslash
+        ("\frac{u}{2}", "LaTeX", U / 2),
+    ],
+    ids=lambda each: ascii(each)[:30],
+)
+def test_the_form_that_is_advised_has_the_value_that_was_meant(text, cause, meant):
+    with pytest.raises(FormulaError, match=cause) as refusal:
+        value(text)
+    assert value(str(refusal.value).partition(". Write ")[2]) == pytest.approx(meant)
+
+
+@pytest.mark.parametrize("text", ["1/2u", "e^2u", "sin x/2", "sin pi*x", "u(0.5)", "u[0]", "2v"])
+def test_no_form_is_advised_where_there_are_two_readings_or_none(text):
+    with pytest.raises(FormulaError) as refusal:
+        value(text)
+    with pytest.raises(FormulaError):
+        value(str(refusal.value).partition(". Write ")[2])
 
 
 @pytest.mark.parametrize(

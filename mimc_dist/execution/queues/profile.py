@@ -11,11 +11,23 @@ from typing import Annotated, Self
 
 from pydantic import AfterValidator, BeforeValidator, Field, PrivateAttr
 
-from mimc_dist.errors import InputError
+from mimc_dist.errors import InputError, Mistakes
 from mimc_dist.execution.queues.inheritance import Inheritance, inherit
 from mimc_dist.execution.queues.systems import SYSTEMS
-from mimc_dist.toml_files import Table, choice_of, read_toml, validate
+from mimc_dist.tables import Table, choice_of, validate
+from mimc_dist.toml_files import read_toml
 
+_GUESSES = {
+    "system": ("scheduler", ""),
+    "cores": ("cpus ncpus cpus_per_task", "it counts those of one job"),
+    "memory": ("mem", ""),
+    "walltime": ("time", ""),
+    "queue": ("partition", ""),
+    "account": ("project", ""),
+    "directives": ("job_extra_directives job_extra", ""),
+    "max_jobs": ("jobs maximum_jobs nodes", ""),
+    "setup": ("job_script_prologue env_extra modules", "it lists lines of shell"),
+}
 _AMOUNT = r"(\d{1,9}(?:\.\d+)?)\s*"
 
 
@@ -72,9 +84,15 @@ def _variables(environment: dict[str, str]) -> dict[str, str]:
     return environment
 
 
+def _unquoted(given: object) -> object:
+    return (
+        int(given) if isinstance(given, str) and re.fullmatch(r" *[0-9]{1,9} *", given) else given
+    )
+
+
 Seconds = Annotated[float, BeforeValidator(_seconds)]
 Bytes = Annotated[int, BeforeValidator(_bytes)]
-Count = Annotated[int, Field(strict=True, ge=1, le=100_000)]
+Count = Annotated[int, Field(strict=True, ge=1, le=100_000), BeforeValidator(_unquoted)]
 Line = Annotated[str, AfterValidator(_line)]
 Word = Annotated[str, Field(min_length=1), AfterValidator(_line)]
 Name = Annotated[Line, AfterValidator(_name)]
@@ -84,6 +102,8 @@ Value = Annotated[Line, BeforeValidator(lambda v: str(v) if type(v) in (int, flo
 
 class Profile(Table):
     """docs/clusters.md says what each key means."""
+
+    GUESSES = _GUESSES
 
     system: Annotated[str, choice_of(SYSTEMS)]
 
@@ -111,7 +131,7 @@ class Profile(Table):
     host: Annotated[str, AfterValidator(_host)] | None = None
     interface: Word | None = None
     worker_interface: Word | None = None
-    port: Annotated[int, Field(strict=True, ge=0, le=65535)] = 0
+    port: Annotated[int, Field(strict=True, ge=0, le=65535), BeforeValidator(_unquoted)] = 0
 
     _inheritance: Inheritance = PrivateAttr(default_factory=Inheritance)
 
@@ -174,7 +194,11 @@ def read_profile(file: str | os.PathLike[str]) -> Profile:
         profile = validate(Profile, inheritance.keys | data)
         _check_together(profile)
     except InputError as error:
-        source = inheritance.sources.get(re.split(r"\W", str(error))[0])
-        origin = f" The profile leaves it out, so it came from Dask's {source}." if source else ""
-        raise InputError(f"{path}: {error}{origin}") from None
+        traced = Mistakes(*(message + _origin(message, inheritance) for message in error.args))
+        raise InputError(f"{path}: {traced}") from None
     return profile.inheriting(inheritance)
+
+
+def _origin(message: str, inheritance: Inheritance) -> str:
+    source = inheritance.sources.get(re.split(r"\W", message)[0])
+    return f" The profile leaves it out, so it came from Dask's {source}." if source else ""

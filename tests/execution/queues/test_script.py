@@ -31,6 +31,17 @@ def script_of(tmp_path, monkeypatch, capsys):
     return run
 
 
+def test_a_number_may_be_in_quotes(script_of):
+    assert script_of(cores="8", max_jobs=" 2", port="8786") == script_of(cores=8, port=8786)
+    assert script_of(cores="eight")[0] == 2
+
+
+def test_the_queues_own_words_are_pointed_to_ours_all_at_once(script_of):
+    status, said = script_of(partition="short", mem="2GB", memory=None)
+    assert status == 2
+    assert ["Write queue" in said, "Write memory" in said, "2 mistakes" in said] == [True] * 3
+
+
 @pytest.mark.parametrize(
     ("system", "expected"),
     [
