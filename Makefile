@@ -41,5 +41,5 @@ chaos: .venv/has-test
 benchmark: .venv/has-benchmark
 	$(BIN)/python -m benchmarks.speed
 
-figures: .venv/has-figures
+figures: .venv/has-core
 	$(BIN)/python examples/paper_figures.py

@@ -1,6 +1,7 @@
 """The process around the command: its environment, its signals and a quick exit."""
 
 import gc
+import io
 import os
 import signal
 import sys
@@ -11,8 +12,13 @@ def main() -> NoReturn:
     # The driver's matrices are small, and idle BLAS threads spin on cores that workers need.
     for variable in ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
         os.environ.setdefault(variable, "1")
-    if hasattr(sys.stdout, "reconfigure"):  # a name must not fail to print on a narrow console
+    # A name must not fail to print on a narrow console. And with no buffer, as under
+    # PYTHONUNBUFFERED, Python drops what a full disk does not take, and raises nothing.
+    if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
+        if isinstance(raw := sys.stdout.buffer, io.RawIOBase):
+            how = (sys.stdout.encoding, sys.stdout.errors)
+            sys.stdout = io.TextIOWrapper(io.BufferedWriter(raw), *how, line_buffering=True)
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
         from mimc_dist.cli.main import invoke

@@ -16,6 +16,9 @@ from mimc_dist.api.labelled import Axis, box_axes, numbered, size_of
 from mimc_dist.arrays import Floats
 from mimc_dist.errors import InputError, SamplingError
 from mimc_dist.estimand import Data
+from mimc_dist.monitor.entries import MOST_CURVES
+from mimc_dist.monitor.symbols import equations
+from mimc_dist.monitor.wording import counted
 from mimc_dist.problem.problem import Problem, stated
 from mimc_dist.settings import chosen_seed, whole
 from mimc_dist.spde import array_backend
@@ -29,9 +32,13 @@ from mimc_dist.store.folder import PathLike
 if TYPE_CHECKING:
     import xarray
 
+    from mimc_dist.monitor.plot import Plot
+
 MAX_PATH_NUMBERS = 2**27
 #: By default a CSV file has about this many times.
 _TIMES_WRITTEN = 32
+#: Along each axis of a figure: on a line, and in a larger box.
+_PIXELS = (257, 97)
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,6 +108,30 @@ class Paths:
     def to_netcdf(self, path: PathLike, points: ArrayLike | None = None) -> None:
         """Write what `to_xarray` gives."""
         datasets.write(self.to_xarray(points), path)
+
+    def plot(self) -> Plot:
+        """Each field of the first path: over x and t on a line, and otherwise at the end."""
+        from mimc_dist.monitor.figures.paths import colour_map, profiles  # Bokeh is slow to import
+        from mimc_dist.monitor.plot import Plot
+
+        lengths, end, figures = self._basis.lengths, f"t = {self.times[-1]:g}", {}
+        axes = [np.linspace(0, length, _PIXELS[len(lengths) > 1]) for length in lengths[:2]]
+        grids = np.meshgrid(*axes, *([length / 2] for length in lengths[2:]))
+        places = np.stack([grid.ravel() for grid in grids], axis=1)
+        for name, each in self.fields.items():
+            if len(lengths) == 1:
+                t = np.linspace(0, self.times[-1], min(len(self.times), _PIXELS[0]))
+                kept = np.linspace(0, len(self.times) - 1, len(t)).round().astype(int)
+                values = evaluate(self._basis, each[0, kept], places)
+                figures[name] = colour_map("One path", name, {"x": axes[0], "t": t}, values)
+                last = evaluate(self._basis, each[:MOST_CURVES, -1], places)
+                title = f"{counted(len(last), 'path')} at {end}"
+                figures[f"{name} at the end"] = profiles(title, name, axes[0], last)
+            else:
+                values = evaluate(self._basis, each[0, -1], places).reshape(len(axes[1]), -1)
+                title = f"One path at {end}" + "".join(f", z = {z / 2:g}" for z in lengths[2:])
+                figures[name] = colour_map(title, name, dict(zip("xy", axes, strict=True)), values)
+        return Plot(self._label["name"], figures, equations(self._label["problem"]))
 
 
 def sample_paths(

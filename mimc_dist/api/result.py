@@ -16,7 +16,7 @@ from mimc_dist.api.labelled import estimate_in, in_the_box
 from mimc_dist.arrays import Floats
 from mimc_dist.errors import InputError, Interrupted
 from mimc_dist.estimator.statistics import quantiles
-from mimc_dist.monitor.summary import summary
+from mimc_dist.monitor.summary import heading, summary
 from mimc_dist.runs.engine import RunInterrupted
 from mimc_dist.store.folder import PathLike
 from mimc_dist.store.snapshot import Snapshot
@@ -106,13 +106,15 @@ class Result:
         datasets.write(self.to_xarray(points), path)
 
     def plot(self) -> Plot:
-        """The report's figures. They show in a notebook, offline; or `.save("figures.html")`."""
+        """The report's figures. They show in a notebook, offline; or `.save("answer.png")`."""
         from mimc_dist.monitor.figures.run import run_figures  # Bokeh is slow to import
         from mimc_dist.monitor.plot import Plot
 
         if self.rmse is None:
             estimate_in(self._snapshot)
-        return Plot(self._snapshot.name, run_figures(self._snapshot))
+        figures = run_figures(self._snapshot)
+        answers = [name for name in figures if name.startswith("estimate")] or ["error"]
+        return Plot(self._snapshot.name, figures, heading(self._snapshot), answers)
 
     def __repr__(self) -> str:
         return summary(self._snapshot)

@@ -18,6 +18,7 @@ from mimc_dist.estimand import Estimand, shaped_like
 from mimc_dist.estimator.requests import UNNAMED
 from mimc_dist.execution.placement import Placement
 from mimc_dist.monitor.studies import study_text
+from mimc_dist.monitor.symbols import equations
 from mimc_dist.problem.problem import Problem
 from mimc_dist.runs.comparison import Design, resume_comparison, start_comparison
 from mimc_dist.runs.rate_study import RateDesign, resume_rates, start_rates
@@ -44,7 +45,8 @@ class Study:
         from mimc_dist.monitor.plot import Plot  # Bokeh is slow to import
         from mimc_dist.monitor.report import study_figures
 
-        return Plot(self._data["name"], study_figures(self._data))
+        heading = equations(self._data["problem"])
+        return Plot(self._data["name"], study_figures(self._data), heading)
 
     def __repr__(self) -> str:
         return study_text(self._data).plain()

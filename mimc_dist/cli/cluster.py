@@ -6,6 +6,7 @@ from pathlib import Path
 import click
 
 from mimc_dist.cli import options
+from mimc_dist.cli.output import say
 from mimc_dist.monitor.wording import printable
 
 
@@ -31,7 +32,7 @@ def script(file: Path) -> None:
     for line in profile.inheritance.report:
         click.echo(printable(line), err=True)
     address = f"tls://{profile.host or 'HOST'}:{profile.port or 'PORT'}"
-    click.echo(printable(job_script(profile, folder, address, "job1").expandtabs()), nl=False)
+    say(job_script(profile, folder, address, "job1").expandtabs().removesuffix("\n"))
 
 
 @cluster.command()
@@ -45,4 +46,4 @@ def check(file: Path, max_time: float | None) -> None:
     # The batch is of a real equation, so that the kernels are tried too.
     with resources.as_file(resources.files("mimc_dist.problem") / "starter.toml") as path:
         starter = stated(load(path))
-    check_queue(file, starter, max_time, lambda line: click.echo(printable(line)))
+    check_queue(file, starter, max_time, say)

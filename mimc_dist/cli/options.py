@@ -1,6 +1,5 @@
 """Option types and groups that several commands share."""
 
-import json
 import os
 import re
 import secrets
@@ -11,9 +10,12 @@ from typing import Any, TypeVar
 
 import click
 
+from mimc_dist.monitor.wording import IMAGE_SUFFIXES
+
 Command = TypeVar("Command", bound=Callable[..., Any])
 
 RUNS_FOLDER = Path("mimc-runs")
+FILES = ("csv", "netcdf", "plot")
 _SECONDS_IN = {"s": 1, "sec": 1, "m": 60, "min": 60, "h": 3600, "d": 86400}
 
 
@@ -82,6 +84,12 @@ def _read_netcdf(text: str, option: str) -> Path:
     from mimc_dist.api.datasets import require
 
     require("xarray", "netCDF4")
+    return _read_new_file(text, option)
+
+
+def _read_plot(text: str, option: str) -> Path:
+    if Path(text).suffix.lower() not in (suffixes := (*IMAGE_SUFFIXES, ".html")):
+        raise click.UsageError(f"{option}: {text!r} must end in one of {', '.join(suffixes)}.")
     return _read_new_file(text, option)
 
 
@@ -165,8 +173,9 @@ def _off(name: str, text: str) -> Any:
 
 
 netcdf = click.option("--netcdf", type=_Read("file", _read_netcdf), help="Write this NetCDF file.")
+plot = click.option("--plot", type=_Read("file", _read_plot), help="Draw it: .png, .svg or .pdf.")
 files = _group(
-    click.option("--csv", type=NEW_FILE, help="Also write the estimate to this CSV file."), netcdf
+    plot, click.option("--csv", type=NEW_FILE, help="Also write the estimate as CSV."), netcdf
 )
 tolerances = _group(
     click.option("--tol", metavar="NUMBER", help="The RMS error, bias included."),
@@ -219,6 +228,6 @@ def new_folder(problem: Path, purpose: str = "") -> Path:
     return RUNS_FOLDER / "-".join(filter(None, parts))
 
 
-def show(outcome: Any, *, as_json: bool) -> None:
-    """Print a result or a study on standard output."""
-    click.echo(json.dumps(outcome.to_dict(), allow_nan=False) if as_json else repr(outcome))
+def take_files(given: dict[str, Any]) -> dict[str, Path]:
+    """Those of the options in `files` that were given. All are taken out of `given`."""
+    return {kind: path for kind in FILES if (path := given.pop(kind))}

@@ -10,12 +10,15 @@ import click
 
 import mimc_dist as md
 from mimc_dist.cli import options
+from mimc_dist.cli.output import export, say, show
 from mimc_dist.execution.interrupts import handled, uninterrupted
 from mimc_dist.monitor.wording import printable
 from mimc_dist.store.folder import HEADER, Folder, as_argument
 from mimc_dist.store.snapshot import is_done
 
 FAILED, STOPPED_SHORT = 1, 3
+#: The options that a run folder does not keep, so that `mimc resume` must be given them again.
+_NOT_STORED = (*options.FILES, "workers", "scheduler", "cluster", "dashboard_address")
 
 
 @click.command()
@@ -69,18 +72,16 @@ def _begin(
     parameters: dict[str, str],
     out: Path | None,
     as_json: bool,
-    csv: Path | None,
-    netcdf: Path | None,
     **rest: Any,
 ) -> int:
-    folder = out or options.new_folder(problem, purpose)
+    folder, files = out or options.new_folder(problem, purpose), options.take_files(rest)
     rest = {key: value for key, value in options.with_tolerances(rest).items() if value is not None}
     rest |= {"out": folder, "progress": True}
 
     def sample() -> Any:
         return getattr(md, function)(md.load(problem, parameters), **rest)
 
-    return conclude(sample, folder, as_json=as_json, csv=csv, netcdf=netcdf)
+    return conclude(sample, folder, as_json=as_json, **files)
 
 
 @click.command()
@@ -90,35 +91,37 @@ def _begin(
 @options.files
 @options.budget
 @options.placement
-def resume(folder: Path, as_json: bool, csv: Path | None, netcdf: Path | None, **rest: Any) -> int:
+def resume(folder: Path, as_json: bool, **rest: Any) -> int:
     """Continue the run, sweep or study in FOLDER, reusing all of its samples."""
-    if (csv or netcdf) and Folder(folder).header().get("kind") not in ("run", "sweep"):
-        option = "--csv" if csv else "--netcdf"
-        raise click.UsageError(f"{option}: {folder} holds a study, which has no one estimate.")
+    files = _files_for(folder, rest)
     rest = options.with_tolerances(rest) | {"progress": True}
-    return conclude(
-        lambda: md.resume(folder, **rest), folder, as_json=as_json, csv=csv, netcdf=netcdf
-    )
+    return conclude(lambda: md.resume(folder, **rest), folder, as_json=as_json, **files)
+
+
+def _files_for(folder: Path, given: dict[str, Any]) -> dict[str, Path]:
+    files = options.take_files(given)
+    if files and Folder(folder).header().get("kind") not in ("run", "sweep"):
+        option = next(iter(files))
+        raise click.UsageError(f"--{option}: {folder} holds a study, which has no one estimate.")
+    return files
 
 
 @click.command()
 @click.argument("folder", type=options.PATH)
 @options.files
-def report(folder: Path, **files: Path | None) -> None:
+def report(folder: Path, **given: Path | None) -> None:
     """Write FOLDER/report.html, one file that opens offline.
 
     FOLDER holds a run (finished or not), a sweep, a rates study or a comparison.
     """
-    click.echo(printable(f"Wrote {md.report(folder)}"))
+    files = _files_for(folder, given)
+    say(f"Wrote {md.report(folder)}")
     for kind, path in files.items():
-        if path:
-            getattr(md.open_run(folder), f"to_{kind}")(path)
-            click.echo(printable(f"Wrote {path}"))
+        export(md.open_run(folder), kind, path)
+        say(f"Wrote {path}")
 
 
-def conclude(
-    sample: Callable[[], Any], folder: Path, *, as_json: bool, **files: Path | None
-) -> int:
+def conclude(sample: Callable[[], Any], folder: Path, *, as_json: bool, **files: Path) -> int:
     """Make a run or a study, show it, write the `files` by their kind, and give the exit status."""
     try:
         with handled(signal.default_int_handler, signal.SIGTERM):
@@ -127,23 +130,32 @@ def conclude(
             result = sample()
     except (KeyboardInterrupt, md.ClusterError, md.StorageError) as stop:
         if isinstance(stop, md.Interrupted) and Folder(folder).header()["kind"] == "run":
-            options.show(stop.result, as_json=as_json)
+            show(stop.result, as_json=as_json)
         if isinstance(stop, KeyboardInterrupt) and not Folder(folder).has(HEADER):
             click.echo("Nothing had begun, so there is nothing to resume.", err=True)
-        _say_how_to_resume(folder, files)
+        _say_how_to_resume(folder)
         raise
-    options.show(result, as_json=as_json)
     runs = [result.to_dict()] if isinstance(result, md.Result) else getattr(result, "runs", [])
-    for kind, path in files.items():
-        if path and any(run.get("rmse") is not None for run in runs):
-            getattr(result, f"to_{kind}")(path)
+    try:
+        show(result, as_json=as_json)
+        for kind, path in files.items():
+            if any(run.get("rmse") is not None for run in runs):
+                export(result, kind, path)
+    except md.StorageError:
+        _say_how_to_resume(folder)
+        raise
     short = {run["status"] for run in runs if not is_done(run)}
     if isinstance(result, md.Result) and short & {"max_time", "max_work"}:
-        _say_how_to_resume(folder, files)
+        _say_how_to_resume(folder)
     return FAILED if "failed" in short else STOPPED_SHORT if short else 0
 
 
-def _say_how_to_resume(folder: Path, files: dict[str, Path | None]) -> None:
+def _say_how_to_resume(folder: Path) -> None:
     if Folder(folder).has(HEADER):
-        more = "".join(f" --{kind} {as_argument(path)}" for kind, path in files.items() if path)
+        given = click.get_current_context().params
+        more = " --json" * given["as_json"] + "".join(
+            f" --{key.replace('_', '-')} {as_argument(given[key])}"
+            for key in _NOT_STORED
+            if given.get(key) is not None
+        )
         click.echo(printable(f"To continue: mimc resume {as_argument(folder)}{more}"), err=True)

@@ -1,6 +1,5 @@
 """`mimc init` and `mimc paths`: getting to know an equation."""
 
-import shlex
 from importlib import resources
 from pathlib import Path
 from typing import Any
@@ -9,7 +8,8 @@ import click
 
 import mimc_dist as md
 from mimc_dist.cli import options
-from mimc_dist.monitor.wording import printable
+from mimc_dist.cli.output import export, say
+from mimc_dist.store.folder import as_argument, not_created
 
 
 @click.command()
@@ -20,12 +20,18 @@ def init(file: Path) -> None:
     FILE is problem.toml by default, and is never overwritten.
     """
     file = file / "problem.toml" if file.is_dir() else file
+    starter, is_begun = resources.files("mimc_dist.problem").joinpath("starter.toml"), False
     try:
         with file.open("xb") as target:
-            target.write(resources.files("mimc_dist.problem").joinpath("starter.toml").read_bytes())
-    except OSError as error:
+            is_begun = True
+            target.write(starter.read_bytes())
+    except FileExistsError as error:
         raise md.InputError(f"{file}: {error.strerror}. Give the name of a new file.") from None
-    click.echo(printable(f"Wrote {file}. Try: mimc run {shlex.quote(str(file))} --tol 1e-3"))
+    except OSError as error:
+        if is_begun:
+            file.unlink()
+        raise not_created(file, error) from None
+    say(f"Wrote {file}. Try: mimc run {as_argument(file)} --tol 1e-3")
 
 
 @click.command()
@@ -33,18 +39,16 @@ def init(file: Path) -> None:
 @options.parameters
 @click.option("--csv", type=options.NEW_FILE, help="Write this CSV file.")
 @options.netcdf
+@options.plot
 @click.option("--count", type=options.WHOLE, default=1, help="Paths to draw.  [default: 1]")
 @click.option("--steps", type=options.WHOLE, help="[default: fine enough to look at]")
 @click.option("--modes", type=options.WHOLE, help="[default: likewise]")
 @options.seed
-def paths(
-    problem: Path, parameters: dict[str, str], csv: Path | None, netcdf: Path | None, **rest: Any
-) -> None:
-    """Write single solutions of PROBLEM as CSV or NetCDF."""
-    if not (csv or netcdf):
-        raise click.UsageError("Missing option '--csv' or '--netcdf'. Name the file to write.")
+def paths(problem: Path, parameters: dict[str, str], **rest: Any) -> None:
+    """Draw single solutions of PROBLEM, or write them as CSV or NetCDF."""
+    if not (files := options.take_files(rest)):
+        raise click.UsageError("Missing option '--plot', '--csv' or '--netcdf'. Name a file.")
     drawn = md.sample_paths(md.load(problem, parameters), **rest)
-    for path, write in ((csv, drawn.to_csv), (netcdf, drawn.to_netcdf)):
-        if path:
-            write(path)
-            click.echo(printable(f"Wrote {path}: {drawn}."))
+    for kind, path in files.items():
+        export(drawn, kind, path)
+        say(f"Wrote {path}: {drawn}.")

@@ -10,6 +10,7 @@ import jinja2
 from mimc_dist.monitor import headline
 from mimc_dist.monitor.studies import StudyText
 from mimc_dist.monitor.summary import summary_rows
+from mimc_dist.monitor.symbols import statement_rows
 from mimc_dist.monitor.wording import printable
 from mimc_dist.store.snapshot import Snapshot
 
@@ -44,6 +45,7 @@ def headline_html(snapshot: Snapshot, warnings: Sequence[str] = ()) -> str:
     return render(
         "headline.html",
         run=snapshot,
+        statement=statement_rows(snapshot.problem),
         method=headline.method_name(snapshot),
         state=headline.state(snapshot),
         tiles=headline.tiles(snapshot),
@@ -55,7 +57,10 @@ def headline_html(snapshot: Snapshot, warnings: Sequence[str] = ()) -> str:
 
 def result_html(snapshot: Snapshot) -> str:
     """For a notebook. It has no script, so it also shows where the notebook is not trusted."""
-    state, rows = headline.state(snapshot), summary_rows(snapshot)
+    state, rows = (
+        headline.state(snapshot),
+        statement_rows(snapshot.problem) + summary_rows(snapshot),
+    )
     return render("result.html", run=snapshot, state=state, rows=rows)
 
 

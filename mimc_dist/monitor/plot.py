@@ -2,28 +2,44 @@
 
 import html
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
-from mimc_dist.errors import StorageError
 from mimc_dist.monitor.figures.canvas import Figure
 from mimc_dist.monitor.report import figures_page
+from mimc_dist.monitor.wording import IMAGE_SUFFIXES
+from mimc_dist.store.folder import write_atomically
 
 
 class Plot:
     """Shows itself in a notebook. `figures` holds the Bokeh figures by name, to restyle."""
 
-    def __init__(self, name: str, figures: Mapping[str, Figure]) -> None:
+    def __init__(
+        self,
+        name: str,
+        figures: Mapping[str, Figure],
+        heading: Sequence[str] = (),
+        answers: Sequence[str] = (),
+    ) -> None:
+        """An image has the lines of `heading`, and the figures named in `answers`, or else all."""
         self._name, self.figures = name, dict(figures)
+        self._heading, self._answers = heading or [name], answers
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the figures as one HTML file that opens offline."""
-        try:
-            Path(path).write_text(figures_page(self._name, self.figures), encoding="utf-8")
-        except OSError as error:
-            raise StorageError(
-                f"{path} could not be written: {error.strerror}. Choose another path."
-            ) from error
+        """A .png, .svg or .pdf file shows the answer. Any other has every figure, as HTML."""
+        if (suffix := Path(path).suffix.lower()) in IMAGE_SUFFIXES:
+            contents = self._image(suffix)
+        else:
+            contents = figures_page(self._name, self.figures).encode()
+        write_atomically(Path(path), contents)
+
+    def _image(self, suffix: str) -> bytes:
+        from mimc_dist.monitor.images import can_draw, image_of  # Matplotlib is slow to import
+
+        answers = [self.figures[name] for name in self._answers if name in self.figures]
+        return image_of(
+            self._heading, [*filter(can_draw, answers or self.figures.values())], suffix
+        )
 
     def _repr_html_(self) -> str:
         # A frame carries its own BokehJS, so it needs no network, extension or output_notebook().

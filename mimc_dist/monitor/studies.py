@@ -1,13 +1,18 @@
 """A sweep, a rates study and a comparison in words and tables."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from mimc_dist.monitor.entries import as_cube, size_of
+from mimc_dist.monitor.symbols import statement_rows
 from mimc_dist.monitor.wording import counted, duration, printable, rounded
+from mimc_dist.store.folder import as_argument
 from mimc_dist.store.snapshot import UNFINISHED, Snapshot, is_done
 
 #: Rows of text, the first of which is the head.
 Table = list[list[str]]
+#: A mean stands out from its noise at this many standard errors.
+_CLEAR = 2
 
 
 class StudyText(NamedTuple):
@@ -17,10 +22,13 @@ class StudyText(NamedTuple):
     notes: list[str]
     warnings: list[str]
     folder: str | None
+    statement: Sequence[tuple[str, str]] = ()
 
     def plain(self) -> str:
         lines = [
             self.title,
+            *(f"  {label:<8}  {text}" for label, text in self.statement),
+            *([""] * bool(self.statement)),
             *_aligned(self.measured),
             *([""] * bool(self.fits)),
             *_aligned(self.fits),
@@ -42,13 +50,35 @@ def number(value: float | None, style: str = ".2f") -> str:
     return "-" if value is None else format(value, style)
 
 
+def _mean(row: dict[str, Any]) -> str:
+    """One that is lost in its noise has only a bound."""
+    if row["weak"] >= _CLEAR * row["std_error"]:
+        return f"{row['weak']:.3e}"
+    return f"< {row['mean_norm'] + _CLEAR * row['std_error']:.1e}"
+
+
+def _definitions(study: dict[str, Any], is_plain: bool) -> list[str]:
+    notes = [
+        "rms is the root mean square of the difference at an index"
+        f"{', which the paper calls e_F' * is_plain}. A mean within {_CLEAR} of its errors of zero "
+        "is given as a bound, with <."
+    ]
+    if len(study["directions"]) == 2:
+        notes.append(
+            "The betas are fitted so that rms^2 at the index (l1, l2) is at most a constant times "
+            "the smaller of 2^-(beta1 l1 + beta2 l2) and 2^-(beta3 l2)."
+        )
+    along = "Along one direction, a mean or a variance falls by 2^rate with each level."
+    return [*notes, along] if study["weak_rates"] else notes
+
+
 def _rates_text(study: dict[str, Any]) -> StudyText:
     is_plain = study["control_variate"] is None and not study.get("reductions")
     rms = "rms (e_F)" if is_plain else "rms"
     rows = [["index", "steps", "modes", rms, "|mean|", "its error", "kurtosis"]]
     for row in study["indices"]:
         sizes = [number(row[key], "d") for key in ("steps", "modes")]
-        sizes += [number(row[key], ".3e") for key in ("rms", "weak", "std_error")]
+        sizes += [number(row["rms"], ".3e"), _mean(row), number(row["std_error"], ".3e")]
         rows.append([str(tuple(row["index"])), *sizes, number(row["kurtosis"], ".1f")])
     theory, fitted = study["theory"] or {}, [["rate", "measured", "theory"]]
     fitted += [
@@ -59,7 +89,7 @@ def _rates_text(study: dict[str, Any]) -> StudyText:
         bound = f">= {theory['weak_rates'][j]:.2f}" if theory else "-"
         fitted.append([f"weak, along {direction}", number(study["weak_rates"][j]), bound])
         fitted.append([f"variance, along {direction}", number(study["variance_rates"][j]), "-"])
-    notes = []
+    notes = _definitions(study, is_plain)
     if check := study["telescoping"]:
         verdict = "telescope" if check["ok"] else "DO NOT telescope"
         notes.append(
@@ -105,6 +135,9 @@ def _sweep_text(study: dict[str, Any]) -> StudyText:
     done = sum(map(is_done, study["runs"]))
     title = f"{study['name']}: {done} of {counted(len(runs), 'run')} done, seed {study['seed']}"
     notes = ["Each value has its RMS error. The runs share a seed, so their errors are alike."]
+    if done and study["folder"]:
+        command = f"mimc report {as_argument(study['folder'])} --plot answer.png"
+        notes.append(f"To plot it: {command} (or --csv answer.csv)")
     return StudyText(title, rows, [], notes, warnings, study["folder"])
 
 
@@ -130,4 +163,7 @@ def is_finished(study: dict[str, Any]) -> bool:
 
 def study_text(study: dict[str, Any]) -> StudyText:
     kinds = {"rates": _rates_text, "comparison": _comparison_text, "sweep": _sweep_text}
-    return kinds[study["kind"]](study)
+    statement = statement_rows(study["problem"])
+    if "vary" in study:
+        statement.append(("varied", f"{', '.join(study['vary'])}, in place of what stands above"))
+    return kinds[study["kind"]](study)._replace(statement=statement)

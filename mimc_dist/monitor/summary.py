@@ -3,7 +3,9 @@
 import numpy as np
 
 from mimc_dist.monitor.entries import OWN, as_cube, named_entries, size_of
+from mimc_dist.monitor.symbols import equations, quantities, statement_rows
 from mimc_dist.monitor.wording import counted, duration, printable, rounded
+from mimc_dist.store.folder import as_argument
 from mimc_dist.store.snapshot import Snapshot
 
 _MOST_SHOWN = 8
@@ -79,8 +81,28 @@ def summary_rows(snapshot: Snapshot) -> list[tuple[str, str]]:
     return rows
 
 
+def _next(run: Snapshot) -> list[tuple[str, str]]:
+    if run.rmse is None:
+        return []
+    if not run.folder:
+        return [("to plot", 'result.plot().save("answer.png"), or export with result.to_csv(path)')]
+    command = f"mimc report {as_argument(run.folder)} --plot answer.png"
+    return [("to plot", f"{command} (or --csv answer.csv)")]
+
+
+def heading(run: Snapshot) -> list[str]:
+    """The lines above an image of its answer. A single number has no figure, and so stands here."""
+    lines = equations(run.problem) or [run.name]
+    for name, own in run.each().items():
+        what = ": ".join(filter(None, (name, *quantities(own.problem).values()))) or "estimate"
+        is_number = isinstance(own.estimate, float)
+        value = f" = {rounded(own.estimate, own.rmse)} ± {own.rmse:.2g}" if is_number else ""
+        lines.append(what + value)
+    return lines + [run.verdict] * (run.verdict != "converged")
+
+
 def summary(snapshot: Snapshot) -> str:
-    rows = summary_rows(snapshot)
+    rows = [*statement_rows(snapshot.problem), *summary_rows(snapshot), *_next(snapshot)]
     width = max(len(label) for label, _ in rows)
     lines = [f"{snapshot.name}: {snapshot.verdict} ({snapshot.meaning})"]
     lines += [f"  {label:<{width}}  {text}" for label, text in rows]

@@ -1,5 +1,6 @@
 """Progress on standard error: live on a terminal, and plain lines anywhere else."""
 
+import logging
 import math
 import sys
 from collections.abc import Iterator
@@ -12,6 +13,7 @@ from rich.table import Table
 from rich.text import Text
 
 from mimc_dist.monitor.headline import fraction_done, is_study, method_name, state
+from mimc_dist.monitor.symbols import equations, quantities
 from mimc_dist.monitor.wording import counted, duration, printable, tolerance
 from mimc_dist.store.snapshot import Observer, Snapshot
 
@@ -70,13 +72,17 @@ class _Console(Console):
         self.quiet = True
 
 
-class _Progress:
+class _Progress(logging.Handler):
+    """Shows snapshots, and what the solver logs."""
+
     def __init__(self, console: Console, live: Live | None) -> None:
+        super().__init__()
         self._console, self._live = console, live
         self._said: set[str] = set()
         self._since: dict[str, float] = {}
-        self._run_id = self._activity = self._name = ""
+        self._run_id = self._activity = self._title = ""
         self._started = self._last_line = 0.0
+        self._has_opened = False
 
     def _say(self, line: str) -> None:
         self._console.print(Text(printable(line)), soft_wrap=True)
@@ -86,8 +92,28 @@ class _Progress:
             self._said.add(topic or line)
             self._say(line)
 
+    def emit(self, record: logging.LogRecord) -> None:
+        with suppress(OSError):
+            self._say_once(record.getMessage())
+
+    @contextmanager
+    def listening(self) -> Iterator[Observer]:
+        log = logging.getLogger("mimc_dist.spde")
+        level = log.level
+        log.addHandler(self)
+        log.setLevel(logging.INFO)
+        try:
+            yield self
+        finally:
+            log.removeHandler(self)
+            log.setLevel(level)
+
     def __call__(self, snapshot: Snapshot) -> None:
         with suppress(OSError):  # The terminal has gone, or the log's disk is full.
+            if not self._has_opened:
+                self._has_opened = True
+                for line in (*equations(snapshot.problem), *quantities(snapshot.problem).values()):
+                    self._say(line)
             for label, text in (("Run folder", snapshot.folder), ("Dashboard", snapshot.dashboard)):
                 if text:
                     self._say_once(f"{label}: {text}")
@@ -101,10 +127,10 @@ class _Progress:
     def _log(self, snapshot: Snapshot) -> None:
         if snapshot.run_id != self._run_id:
             is_first, self._run_id = not self._run_id, snapshot.run_id
-            self._name = self._name or snapshot.name
+            self._title = self._title or snapshot.name
             self._started, self._last_line = snapshot.seconds, -math.inf
             if not is_first:  # the next run of several, which has nothing left to prepare
-                what = method_name(snapshot) if snapshot.name == self._name else snapshot.name
+                what = method_name(snapshot) if snapshot.name == self._title else snapshot.name
                 self._say(f"Next: {what}" + f", {tolerance(snapshot.tol)}" * bool(snapshot.tol))
                 self._last_line = snapshot.seconds
                 return
@@ -128,12 +154,14 @@ def show_progress() -> Iterator[Observer]:
     console = _Console(file=sys.stderr, highlight=False, force_jupyter=False)
     # Notebooks and CI set FORCE_COLOR, which Rich takes for a terminal, but cannot move a cursor.
     if not (console.is_terminal and console.file.isatty()) or console.is_dumb_terminal:
-        yield _Progress(console, None)
+        with _Progress(console, None).listening() as progress:
+            yield progress
         return
     live = Live(console=console, transient=True, redirect_stdout=False)
     live.start()
     try:
-        yield _Progress(console, live)
+        with _Progress(console, live).listening() as progress:
+            yield progress
     finally:
         with suppress(OSError):
             live.stop()

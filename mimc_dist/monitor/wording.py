@@ -3,6 +3,7 @@
 import math
 
 YEAR = 365.25 * 86400
+IMAGE_SUFFIXES = (".png", ".svg", ".pdf")
 
 
 def duration(seconds: float) -> str:

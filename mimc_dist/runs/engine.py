@@ -107,7 +107,7 @@ def announce(
         tol=stored.tol if stored.quantities else settings.tol,
         confidence=settings.confidence,
         problem=given["problem"],
-        activity="preparing (the first run on a machine also compiles its kernels)",
+        activity="preparing",
         warnings=[],
         workers=0,
         folder=str(folder.path) if folder else None,

@@ -12,6 +12,8 @@ from mimc_dist.runs.run import Run
 _GRACE = 60.0
 #: A forecast that rests on extrapolated bias ends a run only after this many rounds and seconds.
 _PATIENCE_ROUNDS, _PATIENCE_SECONDS = 3, 10.0
+#: The time left is shown once this share of the work is done, or after this many seconds.
+_TELLING_SHARE, _TELLING_SECONDS = 0.05, 30.0
 
 
 @dataclass
@@ -65,6 +67,12 @@ class Limits:
             return None
         seconds = self.seconds_for(self.projected_work())
         return seconds and min(seconds, max(self._time_left(), 0))
+
+    def forecast(self) -> float | None:
+        """`seconds_left`, once it can be trusted. The first rounds are mostly overhead."""
+        is_begun = self.run.ledger.work() >= _TELLING_SHARE * self.projected_work()
+        is_old = time.monotonic() - self.started >= _TELLING_SECONDS
+        return self.seconds_left() if is_begun or is_old else None
 
     def forecast_warnings(self) -> list[str]:
         warnings = []

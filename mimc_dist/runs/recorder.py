@@ -83,7 +83,7 @@ class Recorder:
             pilot_work=pilot_work,
             projected_work=projected + pilot_work,
             seconds=self._base.seconds + time.monotonic() - self._limits.started,
-            seconds_left=self._limits.seconds_left() if status == "running" else None,
+            seconds_left=self._limits.forecast() if status == "running" else None,
             throughput=crew.slots / pace if pace else None,
             workers=crew.workers,
             activity=crew.note if status == "running" else "",

@@ -22,7 +22,7 @@ from typing import Any, TypeAlias
 
 from filelock import FileLock, Timeout
 
-from mimc_dist.errors import InputError, StorageError
+from mimc_dist.errors import InputError, MimcError, StorageError
 
 PathLike: TypeAlias = str | os.PathLike[str]
 
@@ -31,6 +31,7 @@ HEADER, PROBLEM, MOMENTS, RESULT = "run.json", "problem.toml", "moments.npz", "r
 RUNS, _PARTS, _LOCK, _PARTIAL = "runs", "parts", ".lock", ".partial"
 #: The seconds that a writer waits for the lock, which a reader may be trying at that moment.
 _LOCK_PATIENCE = 0.5
+_FULL = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 
 def write_atomically(path: Path, data: bytes) -> None:
@@ -57,13 +58,18 @@ def replacing(path: Path) -> Iterator[Path]:
             partial.unlink()
 
 
-def as_argument(path: Path) -> str:
+def as_argument(path: object) -> str:
     """As a shell must be given it, and so that no command takes it for an option."""
     return shlex.quote(f"./{path}" if str(path).startswith("-") else str(path))
 
 
+def not_created(path: Path, error: OSError) -> MimcError:
+    kind = StorageError if error.errno in _FULL else InputError
+    return kind(f"{path} cannot be created: {error.strerror}. {remedy(error)}.")
+
+
 def remedy(error: OSError) -> str:
-    if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+    if error.errno in _FULL:
         return "Free some space"
     is_barred = error.errno in (errno.EACCES, errno.EPERM, errno.EROFS)
     return "Choose a place where you may write" if is_barred else "Check the path"
@@ -80,10 +86,7 @@ class Folder:
             self._refuse_if_used()
             self.path.mkdir(parents=True, exist_ok=True)
         except OSError as error:
-            is_full = error.errno in (errno.ENOSPC, errno.EDQUOT)
-            raise (StorageError if is_full else InputError)(
-                f"{self.path} cannot be created: {error.strerror}. Choose another folder."
-            ) from error
+            raise not_created(self.path, error) from error
         with self.locked():
             self._refuse_if_used()
             yield self

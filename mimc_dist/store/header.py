@@ -8,7 +8,7 @@ from importlib import metadata
 from typing import Any
 
 from mimc_dist._version import VERSION
-from mimc_dist.errors import InputError
+from mimc_dist.errors import InputError, StorageError
 from mimc_dist.estimand import Data, Estimand, Prepared, as_sampled
 from mimc_dist.settings import Settings
 from mimc_dist.store.folder import HEADER, MOMENTS, PROBLEM, Folder, PathLike
@@ -36,7 +36,11 @@ def new_folder(
         yield None
         return
     with Folder(out).creating() as folder:
-        write_header(folder, kind, estimand, **more)
+        try:
+            write_header(folder, kind, estimand, **more)
+        except StorageError:
+            folder.discard()
+            raise
         try:
             yield folder
         except InputError:

@@ -268,7 +268,7 @@ def test_a_plot_can_be_saved(folder, tmp_path):
     plot.figures["estimate"].title.text = "My own title"
     plot.save(tmp_path / "figures.html")
     assert "My own title" in (tmp_path / "figures.html").read_text()
-    with pytest.raises(md.StorageError, match="Choose another path"):
+    with pytest.raises(md.StorageError, match="Check the path"):
         plot.save(tmp_path / "missing" / "figures.html")
 
 

@@ -13,6 +13,7 @@ from support import CASES, EXPECTED, bits, case, distance
 import mimc_dist as md
 from mimc_dist.cli.main import invoke
 from mimc_dist.runs import limits
+from mimc_dist.runs.session import Session
 
 TRUTH = EXPECTED["paper-nonlinear"]["value"]
 
@@ -137,3 +138,15 @@ def test_resuming_with_a_budget_that_is_already_spent_draws_nothing(tmp_path, me
     first = md.estimate(case("paper-nonlinear"), 1e-4, max_work=1e6, **options)
     again = md.resume(tmp_path, max_work=10, workers=0)
     assert (again.status, again.work, again.rmse) == ("max_work", first.work, first.rmse)
+
+
+def test_no_time_left_is_forecast_from_the_first_rounds(monkeypatch):
+    shown, show = [], Session.show
+    monkeypatch.setattr(Session, "show", lambda self, run: (shown.append(run), show(self, run)))
+    monkeypatch.setattr(limits, "_TELLING_SECONDS", math.inf)
+    md.estimate(case("paper-nonlinear"), 3e-4, seed=1, workers=0)
+    going = [run for run in shown if run.status == "running" and run.rmse]
+    early = [run for run in going if run.work < 0.04 * run.projected_work]
+    assert early
+    assert all(run.seconds_left is None for run in early)
+    assert going[-1].seconds_left is not None

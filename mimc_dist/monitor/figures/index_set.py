@@ -18,12 +18,18 @@ _VALUES = {
     "planned": "@planned{0,0}",
     "share of the work done": "@share{0.0%}",
 }
+#: What an SPDE's levels refine, in each direction.
+_SIZES = ("steps", "modes")
 #: Bars on a log axis start here, so that a single sample shows.
 _FLOOR = 0.5
 
 
 def index_chart(snapshot: Snapshot) -> Chart:
-    return _heat_map(snapshot.directions) if len(snapshot.directions) > 1 else _bars(snapshot)
+    return _heat_map(snapshot) if len(snapshot.directions) > 1 else _bars(snapshot)
+
+
+def _label_levels(axis: Any, sizes: dict[int, str]) -> None:
+    axis.major_label_overrides = {level: f"{level}\n({size})" for level, size in sizes.items()}
 
 
 def index_plane(title: str, directions: Sequence[str], colours: str) -> tuple[Figure, Any]:
@@ -32,7 +38,7 @@ def index_plane(title: str, directions: Sequence[str], colours: str) -> tuple[Fi
     canvas.whole_ticks(figure.axis)
     figure.grid.visible = False
     figure.x_range.range_padding = figure.y_range.range_padding = 0.02
-    mapper = models.LogColorMapper(palette=palettes.Viridis256, low=1, high=10)
+    mapper = models.LogColorMapper(palette=palettes.Viridis256[::-1], low=1, high=10)
     canvas.colour_bar(figure, mapper, colours)
     return figure, mapper
 
@@ -56,9 +62,12 @@ def _cells(
     return canvas.columns((dict(zip(_KEYS, cell, strict=True)) for cell in cells), *_KEYS)
 
 
-def _heat_map(directions: Sequence[str]) -> Chart:
+def _heat_map(first: Snapshot) -> Chart:
+    directions = first.directions
     summed = ", summed over the other directions" * (len(directions) > 2)
     figure, mapper = index_plane(f"Samples at each index{summed}", directions, "samples planned")
+    for axis, key in zip((figure.xaxis[0], figure.yaxis[0]), _SIZES, strict=True):
+        axis.axis_label += f" ({key})" * bool(first.hierarchy)
     data, colour = (
         canvas.source(*_KEYS, "middle", "filled"),
         {"field": "planned", "transform": mapper},
@@ -77,6 +86,11 @@ def _heat_map(directions: Sequence[str]) -> Chart:
         filled = [0.92 * a / b for a, b in zip(cells["samples"], cells["planned"], strict=True)]
         middle = [y - 0.46 + height / 2 for y, height in zip(cells["y"], filled, strict=True)]
         data.data = {**cells, "middle": middle, "filled": filled}
+        for axis, key, along in zip((figure.xaxis, figure.yaxis), _SIZES, "xy", strict=True):
+            if snapshot.hierarchy:
+                _label_levels(
+                    axis, {at: f"{snapshot.hierarchy[key] << at:,}" for at in cells[along]}
+                )
         least = min(cells["planned"])
         mapper.update(low=least, high=max(*cells["planned"], 10 * least))
 
@@ -84,7 +98,8 @@ def _heat_map(directions: Sequence[str]) -> Chart:
 
 
 def _bars(first: Snapshot) -> Chart:
-    figure = canvas.blank("Samples at each level", "level", "samples", log="y")
+    level = "level" + " (steps \u00d7 modes)" * bool(first.hierarchy)
+    figure = canvas.blank("Samples at each level", level, "samples", log="y")
     canvas.whole_ticks(figure.xaxis)
     figure.y_range.start = _FLOOR
     counted, probes = canvas.source(*_KEYS), canvas.source(*_KEYS)
@@ -105,5 +120,8 @@ def _bars(first: Snapshot) -> Chart:
         upcoming = [] if snapshot.method == "mc" else snapshot.upcoming
         counted.data = _cells(snapshot.indices, upcoming, snapshot.work)
         probes.data = _cells(snapshot.probes, [], snapshot.work)
+        rows = [row for row in (*snapshot.probes, *snapshot.indices) if row["steps"]]
+        sizes = {row["index"][0]: f"{row['steps']}\u00d7{row['modes']}" for row in rows}
+        _label_levels(figure.xaxis, sizes)
 
     return Chart(figure, show)

@@ -7,6 +7,7 @@ neither an upgrade nor a home shared by different nodes can run the wrong code.
 
 import ctypes
 import hashlib
+import logging
 import os
 import threading
 from contextlib import suppress
@@ -89,6 +90,7 @@ def _cache_folder() -> Path | None:
 
 def build(name: str) -> Any:
     """The routine's LLVM module, with nothing in it but the routine and what that calls."""
+    logging.getLogger(__name__).info("Compiling the kernels, which is done once on each machine.")
     from mimc_dist.spde.kernels.compiling import compile_routine
 
     source = import_module(f"{__package__}.{ROUTINES[name]}")
