@@ -84,9 +84,8 @@ def test_study_of_work_on_the_linear_equation():
             math.sqrt((exact(i)[1] - exact(i)[0] @ exact(i)[0]) * 8 * 2 ** sum(i)) for i in indices
         )
         best = min(best, root**2 / max(tol**2 - bias @ bias, 1e-300))
-    works = [
-        md.estimate(problem, tol, seed=s, workers=0, control_variate=False).work for s in range(3)
-    ]
+    plain = dict.fromkeys(("control_variate", "antithetic", "milstein", "quasi_random"), False)
+    works = [md.estimate(problem, tol, seed=s, workers=0, **plain).work for s in range(3)]
     print(f"\nlinear-mean, tol {tol}: work / optimum {np.mean(works) / best:.2f}")
     assert np.mean(works) < 1.5 * best
 

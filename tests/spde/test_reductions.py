@@ -214,3 +214,14 @@ def test_rates_are_of_the_plain_scheme_unless_asked():
     )
     assert [round(study.to_dict()["variance_rates"][0]) for study in (plain, reduced)] == [1, 2]
     assert reduced.telescoping["ok"]
+
+
+@pytest.mark.long
+def test_sobol_points_do_not_make_a_probability_dearer():
+    hot = {"kind": "points", "at": [0.25, 0.5], "phi": "u > 0.5"}
+    problem = case("white-noise-heat").replace(quantity=hot)
+    quasi, plain = (
+        sum(md.estimate(problem, 0.01, seed=s, workers=0, quasi_random=on).work for s in range(3))
+        for on in (True, False)
+    )
+    assert quasi < 1.5 * plain

@@ -22,7 +22,7 @@ def check_solvable(equation: Equation) -> None:
         if own.noise_rate <= _ACCURACY:
             raise InputError(
                 f"{field.variances.key}: this noise is too rough for a solution to exist, because "
-                "the sum of mu_k / lambda_k diverges (as it does for white noise in 2 or 3 "
+                "the sum of variances / eigenvalues diverges (as for white noise in 2 or 3 "
                 "dimensions). Colour the noise with variances that decay faster, such as "
                 f'"1 / (1 + {"lambda" if own.nu else "w^4"})".'
             )

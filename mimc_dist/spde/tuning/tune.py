@@ -180,7 +180,13 @@ def tune(
     dearest = _dearest(equation, pilots, seen, list(quantities.values()))
     mirrored, has_terms = choose_coupling(dearest, pilots, slope, size, antithetic, milstein)
     typical = float(np.nan_to_num(slopes.typical, posinf=0, neginf=0))
-    way = Coupled(dearest, (), slope, has_terms, quasi_random and equation.is_random, typical)
+    # Where the quantity jumps, Sobol points gain on a solution but not on the differences above
+    # it. Judged with them, a fine origin would look cheap, and make all of those dear.
+    (leading,) = dearest.quantities.values()
+    with_sobol = (
+        quasi_random and equation.is_random and not (leading.jumps or leading.request.levels)
+    )
+    way = Coupled(dearest, (), slope, has_terms, with_sobol, typical)
     for axis in (1, 0):
         if (steps, modes)[axis] is None:
             size = _drop_levels(way, pilots, size, axis, is_mirrored=mirrored[0])
