@@ -56,7 +56,7 @@ def validate(
     named = [each.meant or each.key for each in faults if not each.is_missing]
     missing = [*(each.key for each in faults if each.is_missing), *lacking]
     messages = [each.message for each in faults if not each.is_missing] + [
-        f"{key}: it is required, but missing. Add it."
+        f"{key}: it is required, but missing. Add it{_remark(schema, key)}."
         for key in missing
         if not any(f"{key}.".startswith(f"{other}.") for other in named)
     ]
@@ -105,6 +105,11 @@ class _Fault:
                 return f"{key}: {self._unknown()[1]}"
             case "value_error":
                 return f"{key}: {self.error['ctx']['error']}."
+            case "dict_type" if inside := self._inside(f"{key}.NAME"):
+                return (
+                    f"{key}: it must hold tables, not {given}. Write [{key}.NAME] for each, with "
+                    f"its keys below it: {', '.join(inside)}."
+                )
             case "model_type":
                 return (
                     f"{key}: it must be a table, not {given}. Write [{key}] with its keys below "
@@ -122,11 +127,16 @@ class _Fault:
     def _unknown(self) -> tuple[str | None, str]:
         table, _, word = self.key.rpartition(".")
         siblings = self._inside(table)
-        for key, (guesses, remark) in self.schema.GUESSES.items():
+        if isinstance(inner := self.error["input"], dict) and table and inner.keys() & {*siblings}:
+            return (
+                None,
+                f"unknown key. Write its keys directly under [{table}]: {', '.join(siblings)}.",
+            )
+        for key, (guesses, _) in self.schema.GUESSES.items():
             if word in guesses.split() or word.lower() in guesses.split():
                 here = [part for part in key.split(".") if table and part in siblings]
                 what = here[-1] if here else f"{key.rpartition('.')[2]} {_place(key)}"
-                return key, f"unknown key. Write {what}{remark and ': '}{remark}."
+                return key, f"unknown key. Write {what}{_remark(self.schema, key)}."
         homes = [key for key in _keys(self.schema, "") if key.rpartition(".")[2] == word]
         if homes:
             places = [_place(key) for key in homes if ".." not in key] or [_place(homes[0])]
@@ -136,6 +146,11 @@ class _Fault:
         near = nearest(word, siblings)
         message = f"unknown key.{suggest(word, siblings)} Use: {', '.join(siblings)}."
         return near and f"{table}.{near}".lstrip("."), message
+
+
+def _remark(schema: type[Table], key: str) -> str:
+    _, remark = schema.GUESSES.get(key, ("", ""))
+    return remark and f": {remark}"
 
 
 def _place(key: str) -> str:

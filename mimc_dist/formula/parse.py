@@ -194,6 +194,8 @@ class _Reader:
         hint = hint or suggest(word.removesuffix("_k"), [*known, *CONSTANTS])
         allowed = f"Use {', '.join(known)} and pi" if variables else "Give a number"
         declare = "" if word in _MISTAKEN or not variables else ", or add it under [parameters]"
+        if not hint and len(fields := self.scope.fields) == 1:
+            hint = f" The solution is {fields[0]}, and a system names its own as [fields.NAME]."
         raise FormulaError(f"unknown name {word[:60]!r}.{hint} {allowed}{declare}")
 
     def _operator(self, word: str, arguments: list[ast.expr], depth: int) -> Node:

@@ -87,18 +87,21 @@ def _next(run: Snapshot) -> list[tuple[str, str]]:
     if not run.folder:
         return [("to plot", 'result.plot().save("answer.png"), or export with result.to_csv(path)')]
     command = f"mimc report {as_argument(run.folder)} --plot answer.png"
-    return [("to plot", f"{command} (or --csv answer.csv)")]
+    rows = [("to plot", f"{command} (or --csv answer.csv)")]
+    if run.problem and np.size(run.estimate) == 1 and not run.quantities:
+        rows.append(("", "mimc paths, with the problem file and --plot, draws single solutions"))
+    return rows
 
 
 def heading(run: Snapshot) -> list[str]:
-    """The lines above an image of its answer. A single number has no figure, and so stands here."""
+    """The lines above an image of its answer. A single number is best read here."""
     lines = equations(run.problem) or [run.name]
     for name, own in run.each().items():
         what = ": ".join(filter(None, (name, *quantities(own.problem).values()))) or "estimate"
-        is_number = isinstance(own.estimate, float)
-        value = f" = {rounded(own.estimate, own.rmse)} ± {own.rmse:.2g}" if is_number else ""
-        lines.append(what + value)
-    return lines + [run.verdict] * (run.verdict != "converged")
+        if own.quantity != "field" and np.size(own.estimate) == 1:
+            what += f": {rounded(np.ravel(own.estimate)[0], own.rmse)} ± {own.rmse:.2g}"
+        lines.append(what)
+    return lines + [run.meaning] * (run.verdict != "converged")
 
 
 def summary(snapshot: Snapshot) -> str:

@@ -11,7 +11,7 @@ Keys = Mapping[str, Any]
 #: Longer formulas and lists are cut. The report gives them whole.
 _LONGEST, _MOST_LISTED = 72, 6
 _WALLS = {"sine": "zero at the walls", "cosine": "no flux at the walls", "fourier": "periodic"}
-_TIMES_LAPLACIAN = re.compile(r"(?:(.+?)\s*\*\s*)?w\s*(?:\^|\*\*)\s*2")
+_TIMES_LAPLACIAN = re.compile(r"(?:(.+?)\s*\*\s*)?w\s*(?:\^|\*\*)\s*([24])")
 
 
 def statement_rows(problem: Keys | None) -> list[tuple[str, str]]:
@@ -56,12 +56,21 @@ def _raised(power: re.Match[str]) -> str:
     return {"2": "²", "3": "³"}[power[1]]
 
 
-def _is_sum(text: str) -> bool:
-    """Or a comparison: anything that needs brackets as a factor."""
+def _outside_brackets(text: str) -> str:
     count = 1
     while count:
         text, count = re.subn(r"\([^()]*\)", "", text)
-    return bool(re.search(r"[-+<>=&|%…]", re.sub(r"(?<=\d[eE])[-+]|(?<=\^)-", "", text)))
+    return text
+
+
+def _is_comparison(text: str) -> bool:
+    return "…" not in text and bool(re.search("[<>=&|]", _outside_brackets(text)))
+
+
+def _is_sum(text: str) -> bool:
+    """Or anything else that needs brackets as a factor."""
+    signs = re.sub(r"(?<=\d[eE])[-+]|(?<=\^)-", "", _outside_brackets(text))
+    return bool(re.search("[-+<>=&|%…]", signs))
 
 
 def _factor(text: str) -> str:
@@ -81,21 +90,21 @@ def _eigenvalues(field: Keys, problem: Keys) -> Any:
 
 
 def _diffusion(eigenvalues: Any) -> str | None:
-    """The c of eigenvalues c w^2, with a space after it. None if they are not of that form."""
+    """-A in symbols, for the eigenvalues c w^2 and c w^4. None for any others."""
     found = isinstance(eigenvalues, str) and _TIMES_LAPLACIAN.fullmatch(eigenvalues.strip())
     if not found or _is_sum(factor := found[1] or "") or re.search(r"\b[kw]\b|\*$", factor):
         return None
-    return factor and f"{_text(factor)} "
+    factor = factor and f"{_text(factor)} "
+    return f"{factor}Δ" if found[2] == "2" else f"-{factor}Δ²"
 
 
 def _equation(name: str, field: Keys, problem: Keys) -> str:
     terms, eigenvalues = [], _eigenvalues(field, problem)
     if not _is_zero(eigenvalues):
-        factor = _diffusion(eigenvalues)
-        terms.append(f"-A {name}" if factor is None else f"{factor}Δ{name}")
+        terms.append((_diffusion(eigenvalues) or "-A ") + name)
     if not _is_zero(field.get("f")):
         f = _text(field["f"], f"f({name})")
-        terms.append(f"({f})" if _is_sum(f.replace("+", "").replace("-", "")) else f)
+        terms.append(f"({f})" if _is_comparison(f) else f)
     terms += [f"F({name})"] * ("coefficients" in field)
     drift = " + ".join(terms).replace(" + -", " - ")
     parts = [f"{_factor(drift)} dt"] if terms else []
@@ -172,5 +181,6 @@ def _quantity(table: Keys, fields: list[str], problem: Keys) -> str:
         domains.append(f"at t = {_listed([f'{t:g}' for t in time])}")
     if levels := table.get("levels"):
         domains.append(f"for a = {_listed([f'{level:g}' for level in levels])}")
+    mean = f"P{value}" if value == f"({phi})" and _is_comparison(phi) else f"E {value}"
     forms = {"variance": f"Var {value}", "cdf": f"P({value} ≤ a)"}
-    return ", ".join([forms.get(table.get("statistic", "mean"), f"E {value}"), *domains])
+    return ", ".join([forms.get(table.get("statistic", "mean"), mean), *domains])

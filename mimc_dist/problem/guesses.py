@@ -18,6 +18,14 @@ _VARIANCES = (
     'they are the eigenvalues of the noise\'s covariance, such as "k^-2", and variances = 1 is '
     "space-time white noise"
 )
+_SYSTEM = (
+    "a system has a table for each field, such as [fields.u] and [fields.v], with its own "
+    "eigenvalues, f, variances, g and initial"
+)
+_ONE_MOTION = (
+    'for one Brownian motion over the whole box, write variances = "V * (k == 1)", where V is the '
+    "box's volume. That needs Neumann or periodic walls"
+)
 
 #: For each key: the words that people use for it, and anything more to say.
 KEYS = {
@@ -38,19 +46,28 @@ KEYS = {
         "u0 u_0 x0 x_0 ic init initial_condition initial_value initial_data start",
         "it is a formula in x",
     ),
+    "fields": ("u v system equations species", _SYSTEM),
     "quantity.phi": (
         "qoi observable functional integrand payoff",
         'kind = "integral" integrates it',
     ),
     "quantity.at": ("point points position location", 'it goes with kind = "points"'),
-    "quantity.tol": ("tolerance eps epsilon rmse", "it is the RMS error, and rel_tol is a relative one"),
+    "quantity.tol": (
+        "tolerance eps epsilon rmse",
+        "it is the RMS error, and rel_tol is a relative one",
+    ),
 }
 
 
 def about_formula(key: str, given: object) -> str:
     """What a formula that could not be read seems to be an attempt at, if anything."""
     if not isinstance(given, str):
-        return ""
+        is_several = isinstance(given, dict) or (
+            isinstance(given, list) and any(isinstance(each, str) for each in given)
+        )
+        return _SYSTEM if is_several and not key.endswith("phi") else ""
+    if key.endswith("variances") and re.search("scalar|brownian|single", given, re.I):
+        return _ONE_MOTION
     if key.endswith("variances") and re.search("white", given, re.I):
         return "for space-time white noise, write variances = 1"
     if key.endswith("eigenvalues") and re.search(r"lapl|\bu\b|u_xx|delta|\u0394", given, re.I):

@@ -30,6 +30,7 @@ def keys_of(**keys):
         ({"drift": {"f": np.sin}}, ["du = (Δu + f(u)) dt + dW"]),
         ({"space": {"eigenvalues": "1e-2 * w**2"}}, ["du = 1e-2 Δu dt + dW"]),
         ({"space": {"eigenvalues": "1 + 2 * w^2"}}, ["du = (-A u) dt + dW"]),
+        ({"space": {"eigenvalues": "3 * w^4"}}, ["du = (-3 Δ²u) dt + dW"]),
         ({"space": {"eigenvalues": "w * w^2"}}, ["du = (-A u) dt + dW"]),
         (
             {"noise": {"variances": "k^-4", "g": "1 + u", "calculus": "stratonovich"}},
@@ -51,6 +52,8 @@ def test_the_equation(keys, written):
         ({"kind": "integral", "phi": "u^2"}, "E ∫ u(1)² dx"),
         ({"kind": "integral", "phi": "u_x^2 - u"}, "E ∫ (u_x(1)² - u(1)) dx"),
         ({"kind": "integral", "phi": "u", "time": "integral"}, "E ∫ ∫ u(t) dx dt, over 0 < t < 1"),
+        ({"phi": "u > 1"}, "P(u(1) > 1), as a function of x"),
+        ({"phi": "2 * (u > 1)"}, "E 2 * (u(1) > 1), as a function of x"),
         ({"statistic": "variance"}, "Var u(1), as a function of x"),
         ({"kind": "points", "at": 0.5, "time": [0.5, 1]}, "E u(t), at x = 0.5, at t = 0.5, 1"),
         (
