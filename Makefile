@@ -2,7 +2,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-slow lint accuracy chaos benchmark figures
+.PHONY: demo test test-slow lint accuracy chaos benchmark figures gallery
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv
@@ -43,3 +43,6 @@ benchmark: .venv/has-benchmark
 
 figures: .venv/has-core
 	$(BIN)/python examples/paper_figures.py
+
+gallery: .venv/has-core
+	$(BIN)/python examples/gallery.py

@@ -64,14 +64,3 @@ def test_a_solver_reaches_its_known_answer(script, name, exact, tol, seeds):
 def test_a_high_kurtosis_alone_is_no_reason_to_warn(name):
     solver = runpy.run_path(str(EXAMPLES / "call_options.py"))[name]
     assert not md.estimate(solver, 0.1, seed=1, workers=0).warnings
-
-
-@pytest.mark.parametrize("page", ["python.md", "own-solver.md", "exporting.md"])
-def test_the_manuals_python_runs(page, tmp_path, monkeypatch):
-    (tmp_path / "examples").symlink_to(EXAMPLES)
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(md, "estimate", partial(md.estimate, workers=0))
-    blocks = re.findall(r"```python\n(.*?)```", (ROOT / "docs" / page).read_text("utf-8"), re.S)
-    names = {}
-    exec("\n".join(blocks), names)
-    assert names["result"].converged

@@ -1,6 +1,7 @@
 """The cache of compiled kernels, and that they really are vector code."""
 
 import os
+import platform
 import re
 import subprocess
 import sys
@@ -53,3 +54,12 @@ def test_all_arithmetic_is_on_vectors(name):
     )
     # What is left works out a quadrature weight, once for each step of all the modes.
     assert operands.count("double") <= 4 < operands.count("<8 x double>")
+
+
+@pytest.mark.long
+@pytest.mark.skipif(platform.machine() != "x86_64", reason="it names an x86 processor")
+def test_a_lesser_processor_may_be_named_and_has_code_of_its_own(tmp_path):
+    own, _ = finish(start(NUMBA_CACHE_DIR=str(tmp_path)))
+    lesser, how = finish(start(NUMBA_CACHE_DIR=str(tmp_path), NUMBA_CPU_NAME="haswell"))
+    assert how == "compiled"
+    assert float(lesser) == pytest.approx(float(own), rel=1e-12)
