@@ -255,6 +255,14 @@ def test_format_2_resumes_to_the_known_answers(tmp_path):
     assert all(error_of(result[name], values[name]) < allowed(1) for name in ("energy", "law"))
 
 
+def test_format_2_resumes_its_scrambles_to_the_known_answer(tmp_path):
+    folder = shutil.copytree(FIXTURES / "run-v2-scrambles", tmp_path / "run")
+    stored, result = md.open_run(folder), md.resume(folder, workers=0)
+    assert (stored.status, result.status) == ("max_work", "converged")
+    assert "quasi_random" in result.to_dict()["reductions"]
+    assert error_of(result, statistics_case("heat-statistics").values["energy"][-1]) < allowed(1)
+
+
 def test_memory_grows_with_the_result_and_not_with_times_x_modes():
     def peak(count):
         asked = ENERGY | {"time": np.linspace(0.003, 1, count)}

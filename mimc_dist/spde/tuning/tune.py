@@ -181,7 +181,7 @@ def tune(
     mirrored, has_terms = choose_coupling(dearest, pilots, slope, size, antithetic, milstein)
     typical = float(np.nan_to_num(slopes.typical, posinf=0, neginf=0))
     # Where the quantity jumps, Sobol points gain on a solution but not on the differences above
-    # it. Judged with them, a fine origin would look cheap, and make all of those dear.
+    # it, which take most of the work. They then cost as much as they save.
     (leading,) = dearest.quantities.values()
     with_sobol = (
         quasi_random and equation.is_random and not (leading.jumps or leading.request.levels)
