@@ -78,6 +78,7 @@ def test_doubt_is_in_the_first_line():
     assert "doubt" not in repr(runs(hard("hot-zone"), 1)[0][0])
 
 
+@pytest.mark.long
 def test_a_tail_with_no_end_in_sight_ends_the_run():
     (result,), _ = runs(hard("lognormal-mode"), 1)
     assert result.status == "heavy_tails"

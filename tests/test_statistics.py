@@ -202,9 +202,10 @@ def test_a_quantitys_own_tolerance_is_tightened_in_its_folder(tmp_path):
     with pytest.raises(md.InputError, match="would change nothing"):
         md.resume(tmp_path, tol=1e-3)
     file = tmp_path / "problem.toml"
-    file.write_text(file.read_text().replace("tol = 0.01", "tol = 0.007"))
+    tighter = 0.8 * loose["safe"].rmse
+    file.write_text(file.read_text().replace("tol = 0.01", f"tol = {tighter}"))
     tight = md.resume(tmp_path, workers=0)
-    assert tight["safe"].rmse <= tight["safe"].tol == 0.007 < loose["safe"].rmse
+    assert tight["safe"].rmse <= tight["safe"].tol == tighter
     file.write_text(file.read_text().replace("0.5, 1.0", "0.6, 1.0"))
     with pytest.raises(md.InputError, match="edited"):
         md.resume(tmp_path)

@@ -53,6 +53,7 @@ def test_a_generated_problem(seed):
     assert_right(generated_wider(seed))
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("opaque", [lambda u: u, np.array], ids=["traced", "on arrays"])
 def test_callables_serve_for_every_new_formula(opaque):
     def stated(f, g, phi, start):

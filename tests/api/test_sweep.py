@@ -112,6 +112,7 @@ def test_budgets_on_resuming_are_those_of_a_run(file, tmp_path):
     assert min(works(md.resume(tmp_path / "b", max_work=3e6, workers=0))) > 2e6
 
 
+@pytest.mark.long
 def test_a_failure_loses_no_other_run(tmp_path, capsys):
     (path := tmp_path / "cubic.toml").write_text(TEXT.replace("a * u", "a * u^3 + a"))
     table = tmp_path / "all.csv"

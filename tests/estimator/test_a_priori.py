@@ -79,6 +79,7 @@ def test_mimc_falls_ever_further_below_mlmc_and_reduced_below_that():
     assert work(theory, "mimc", 8, reduced=True) < work(theory, "mimc", 8)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("name", "tol", "method", "schedule"),
     [

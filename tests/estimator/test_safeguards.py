@@ -133,6 +133,7 @@ NEEDED_BY = {
 }
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("safeguard", safeguards.SAFEGUARDS)
 def test_a_safeguard_saves_its_problem(safeguard, monkeypatch):
     comes_out_right = NEEDED_BY[safeguard.__name__]

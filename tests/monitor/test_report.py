@@ -214,6 +214,7 @@ def test_a_notebook_shows_a_result_and_its_plot_offline(tab):
     assert tab.errors == [url for url in tab.requests if not url.startswith("data:")] == []
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("kind", ["field", "mlmc", "a-priori", "rates", "comparison"])
 def test_the_command_in_a_report_repeats_it(kind, folder, capsys, monkeypatch, tmp_path):
     words = shlex.split(call_in(md.report(folder(kind))))

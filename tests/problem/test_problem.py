@@ -185,6 +185,7 @@ def test_paths_have_the_exact_variance():
     assert final.var(axis=0) == pytest.approx(exact, rel=4 * math.sqrt(2 / count))
 
 
+@pytest.mark.long
 def test_paths_that_blow_up_or_would_fill_memory_are_refused():
     with pytest.raises(md.SamplingError, match=r"Path 1 is not finite from t = .*taming"):
         md.sample_paths(HEAT.replace(drift={"f": "100 + u^3"}), steps=64, modes=4, seed=1)

@@ -109,6 +109,7 @@ def test_a_tolerance_that_would_take_years_gets_its_projected_cost(tmp_path, cap
     assert re.search(r"projected cost .* years", " ".join(result["warnings"]))
 
 
+@pytest.mark.long
 def test_a_blow_up_names_the_index_the_cause_and_the_remedy(tmp_path, capsys):
     problem = tmp_path / "explodes.toml"
     problem.write_text(

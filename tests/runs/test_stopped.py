@@ -15,6 +15,7 @@ from mimc_dist.cli.main import invoke
 PROBLEM = CASES / "paper-nonlinear.toml"
 
 
+@pytest.mark.long
 def test_a_killed_runs_report_says_that_it_stopped_and_how_to_go_on(tmp_path):
     folder = tmp_path / "my run"
     command = [*MIMC, "run", PROBLEM, "--tol=1e-5", "--workers=0", "--out", folder]
@@ -43,6 +44,7 @@ STUDIES = {
 }
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("share", [0.0, 0.5, 0.98])
 @pytest.mark.parametrize("kind", STUDIES)
 def test_an_interrupted_study_resumes_to_the_same_findings(kind, share, tmp_path):
