@@ -28,6 +28,8 @@ _CLEAR = 4.0
 #: Only this many of the coarsest other readings are used; finer ones say next to nothing.
 _MOST_VAGUE = 160
 _NODES = np.linspace(-6, 6, 121)
+#: Smaller weights count for nothing, and their exponentials are slow.
+_LEAST_LOG = -100.0
 
 
 def _along(depth: int, rate: float) -> Floats:
@@ -143,8 +145,9 @@ def _sites(prior: Floats, covariance: Floats, read: Floats, error: Floats) -> tu
         mean = shift / precision - inverse @ (shift / precision - prior) / inverse.diagonal()
         nodes = mean[:, None] + np.sqrt(variance)[:, None] * _NODES
         size, r = 2 ** np.minimum(nodes - np.log2(error)[:, None], 40), (read / error)[:, None]
-        logs = np.logaddexp(-0.5 * (size - r) ** 2, -0.5 * (size + r) ** 2) - 0.5 * _NODES**2
-        weights = np.exp(logs - logs.max(axis=1, keepdims=True))
+        logs = -0.5 * ((size - r) ** 2 + _NODES**2)
+        weights = np.exp(np.maximum(logs - logs.max(axis=1, keepdims=True), _LEAST_LOG))
+        weights *= 1 + np.exp(np.maximum(-2 * size * r, _LEAST_LOG))  # The sign may be either.
         weights /= weights.sum(axis=1, keepdims=True)
         centre = (weights * nodes).sum(axis=1)
         spread = (weights * (nodes - centre[:, None]) ** 2).sum(axis=1)
