@@ -1,10 +1,10 @@
 """A user's own solver against QMCPy's multilevel quasi-Monte Carlo, on its default option."""
 
-import math
 import time
 import warnings
 
 import numpy as np
+from scipy.linalg import solve_banded
 
 import mimc_dist as md
 from benchmarks.timing import verdict
@@ -19,6 +19,17 @@ def asian_call(index: tuple[int, ...], random: md.Randomness) -> np.ndarray:
     prices = np.exp(np.cumsum(logs, axis=1))
     mean = SPOT * (0.5 + prices.sum(axis=1) - prices[:, -1] / 2) / steps
     return np.maximum(mean - STRIKE, 0)
+
+
+def _price(cells: int = 1200, steps: int = 800) -> float:
+    """To 3e-6, from Vecer's equation u_t = VOLATILITY^2 (t - z)^2 u_zz / 2, by Crank-Nicolson."""
+    z = np.linspace(-8, 1, 9 * cells + 1)
+    u = np.maximum(z, 0)
+    for time_left in (np.arange(steps) + 0.5) / steps:
+        a = np.pad((VOLATILITY * (time_left - z[1:-1]) * cells) ** 2 / (4 * steps), 1)
+        bands = [np.roll(-a, 1), 1 + 2 * a, np.roll(-a, -1)]
+        u = solve_banded((1, 1), bands, u + a * np.pad(np.diff(u, 2), 1))
+    return float(SPOT * np.interp(1 - STRIKE / SPOT, z, u))
 
 
 def _ours(seed: int, tol: float) -> float:
@@ -47,8 +58,9 @@ def against_qmcpy() -> None:
             runs[name].append((contender(seed, TOL), time.perf_counter() - started))
     print(f"\nThe Asian call at RMSE {TOL:g}, over {len(SEEDS)} seeds")
     means = {name: np.mean(each, axis=0) for name, each in runs.items()}
+    price = _price()
     for name, (value, seconds) in means.items():
-        spread = np.std([value for value, _ in runs[name]], ddof=1)
-        print(f"{name:6} {seconds:6.2f} s, mean {value:.5f}, standard deviation {spread:.1e}")
-    assert abs(means["ours"][0] - means["QMCPy"][0]) < 2 * math.sqrt(2) * TOL
+        error = np.sqrt(np.mean([(value - price) ** 2 for value, _ in runs[name]]))
+        print(f"{name:6} {seconds:6.2f} s, mean {value:.5f}, RMS error {error:.1e}")
+        assert error < 2 * TOL
     verdict("times QMCPy's CubMLQMC", means["QMCPy"][1] / means["ours"][1], 2)

@@ -2,8 +2,8 @@
 
     python examples/paper_figures.py [--full] [--out FOLDER] [--workers N]
 
-The quick setting takes a few minutes on two cores. It needs the `figures` extra. Each study is
-kept as JSON beside its picture, so a run that is stopped goes on where it was.
+The quick setting takes a few minutes on two cores. Each study is kept as JSON beside its
+picture, so a run that is stopped goes on where it was.
 """
 
 import argparse
