@@ -17,7 +17,7 @@ STATUSES = {
     "heavy_tails": "stopped, because a few huge samples keep outweighing all the rest",
     "near_zero": "stopped, because an estimate is too near zero for a relative tolerance",
     "too_expensive": "stopped, because reaching the tolerance would take more than a year",
-    "interrupted": "interrupted, short of the tolerance",
+    "interrupted": "stopped on request, short of the tolerance",
     "stopped": "its process is gone, as after a kill or a crash; this is the last that it said",
     "failed": "ended by an error, short of the tolerance",
 }

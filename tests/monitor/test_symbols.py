@@ -79,7 +79,7 @@ def test_levels_show_their_steps_and_modes_and_fuller_cells_are_darker():
     result = md.estimate(problem(hierarchy={"steps": 3, "modes": 5}), 0.01, seed=1, workers=0)
     figure = result.plot().figures["samples"]
     assert figure.xaxis[0].major_label_overrides[2] == "2\n(12)"
-    assert figure.yaxis[0].major_label_overrides[1] == "1\n(10)"
+    assert figure.yaxis[0].major_label_overrides[1] == "1 (10)"
     palette = figure.right[0].color_mapper.palette
     assert sum(bytes.fromhex(palette[0][1:])) > sum(bytes.fromhex(palette[-1][1:]))
 

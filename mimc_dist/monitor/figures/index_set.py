@@ -28,8 +28,8 @@ def index_chart(snapshot: Snapshot) -> Chart:
     return _heat_map(snapshot) if len(snapshot.directions) > 1 else _bars(snapshot)
 
 
-def _label_levels(axis: Any, sizes: dict[int, str]) -> None:
-    axis.major_label_overrides = {level: f"{level}\n({size})" for level, size in sizes.items()}
+def _label_levels(axis: Any, sizes: dict[int, str], gap: str = "\n") -> None:
+    axis.major_label_overrides = {level: f"{level}{gap}({size})" for level, size in sizes.items()}
 
 
 def index_plane(title: str, directions: Sequence[str], colours: str) -> tuple[Figure, Any]:
@@ -86,11 +86,13 @@ def _heat_map(first: Snapshot) -> Chart:
         filled = [0.92 * a / b for a, b in zip(cells["samples"], cells["planned"], strict=True)]
         middle = [y - 0.46 + height / 2 for y, height in zip(cells["y"], filled, strict=True)]
         data.data = {**cells, "middle": middle, "filled": filled}
-        for axis, key, along in zip((figure.xaxis, figure.yaxis), _SIZES, "xy", strict=True):
-            if snapshot.hierarchy:
-                _label_levels(
-                    axis, {at: f"{snapshot.hierarchy[key] << at:,}" for at in cells[along]}
-                )
+        if snapshot.hierarchy:
+            steps, modes = (
+                {at: f"{snapshot.hierarchy[key] << at:,}" for at in cells[along]}
+                for key, along in zip(_SIZES, "xy", strict=True)
+            )
+            _label_levels(figure.xaxis, steps)
+            _label_levels(figure.yaxis, modes, gap=" ")  # two lines would overlap the next label
         least = min(cells["planned"])
         mapper.update(low=least, high=max(*cells["planned"], 10 * least))
 
