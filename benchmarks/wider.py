@@ -49,7 +49,7 @@ def _terms(
         shape = truncate(levels.equation, modes).grid.shape if on_our_grid else None
         return peer.Square(levels.equation.basis.modes(modes).factors, dense, shape)
 
-    return [(s, peer.Solution(name, space(n), steps)) for s, steps, n, _ in _solutions(index)]
+    return [(s.sign, peer.Solution(name, space(s.modes), s.steps)) for s in _solutions(index)]
 
 
 def _kinds(name: str, index: Index) -> list[bool]:
@@ -59,7 +59,7 @@ def _kinds(name: str, index: Index) -> list[bool]:
 def _check_agreement(name: str, levels: Levels, index: Index) -> None:
     """Given the same normals, both must give the same differences."""
     solutions = _solutions(index)
-    _, steps, modes, _ = solutions[0]
+    steps, modes = solutions[0].steps, solutions[0].modes
     expected = signed_sum(Coupled(levels.equation, solutions), range(3), 1)
     for dense in _kinds(name, index):
         supply = (normals(range(3), 1, (j + 1) * modes, modes).copy() for j in range(steps))
@@ -69,7 +69,8 @@ def _check_agreement(name: str, levels: Levels, index: Index) -> None:
 
 
 def _best_numpy(name: str, levels: Levels, index: Index) -> Contender:
-    rng, (_, steps, modes, _) = np.random.Generator(np.random.SFC64(1)), _solutions(index)[0]
+    rng, finest = np.random.Generator(np.random.SFC64(1)), _solutions(index)[0]
+    steps, modes = finest.steps, finest.modes
 
     def moments(terms: list[tuple[int, peer.Solution]], batch: int) -> object:
         values = peer.difference(terms, batch, rng.standard_normal)
