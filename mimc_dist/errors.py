@@ -14,6 +14,14 @@ class InputError(MimcError, ValueError):
     """A problem, setting, profile or run folder cannot be used as given."""
 
 
+class BudgetTooSmall(InputError):  # noqa: N818
+    """A work limit does not cover the pilot samples."""
+
+
+class Outdated(InputError):  # noqa: N818
+    """A stored run is whole, but was sampled by a scheme that has since been found wrong."""
+
+
 class Mistakes(InputError):  # noqa: N818
     """Everything that is wrong with one input. Its `args` are the messages, a line each."""
 
@@ -35,6 +43,10 @@ class SamplingError(MimcError):
     """A sample could not be drawn, or was not a finite number."""
 
 
+class NotFinite(SamplingError):  # noqa: N818
+    """A sample overflowed or was undefined, which a finer scheme may cure."""
+
+
 class ClusterError(MimcError):
     """Workers could not be started, reached or used."""
 
@@ -54,9 +66,11 @@ class Interrupted(KeyboardInterrupt):
 class SampleFailure(Exception):  # noqa: N818
     """A fault at `row` of a block, on its way to the code that knows the index and the sample."""
 
-    def __init__(self, reason: str, row: int | None = None) -> None:
+    def __init__(
+        self, reason: str, row: int | None = None, kind: type[SamplingError] = SamplingError
+    ) -> None:
         super().__init__(reason)
-        self.row = row
+        self.row, self.kind = row, kind
 
 
 def describe(error: BaseException) -> str:

@@ -1,7 +1,7 @@
 """A thing that can be estimated, as a run sees it. `api/door.py` adapts users' objects to this."""
 
 import json
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Protocol
 
@@ -29,6 +29,10 @@ class Prepared:
     facts: Mapping[str, Any] = field(default_factory=dict)
     #: For each field, by name: from its estimate to `Finding.picture`.
     pictures: Mapping[str, Callable[[Floats], Data]] = field(default_factory=dict)
+    #: The tuning to begin again with, if a sample is not finite.
+    fallback: Data | None = None
+    #: Errors that no sample shows, as shares of the estimate, each with its warning.
+    unseen_errors: Sequence[tuple[float, str]] = ()
 
 
 class Estimand(Protocol):

@@ -90,7 +90,7 @@ def diagonal(hierarchy: Hierarchy) -> Hierarchy:
 
 def _along_the_diagonal(traits: Mapping[str, Any]) -> dict[str, Any]:
     """Of those fields of a lattice that go by direction, the worst holds."""
-    worst: dict[str, Any] = {"weak_rates": min, "resolved_at": max, "jumps": lambda _: 0}
+    worst: dict[str, Any] = {"weak_rates": min, "resolved_at": max, "scales_at": max}
     return {key: (pick(traits[key]),) for key, pick in worst.items() if traits.get(key)}
 
 

@@ -2,9 +2,11 @@
 
 import math
 import secrets
+import time
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from numbers import Integral, Real
+from typing import Any
 
 import numpy as np
 
@@ -54,6 +56,26 @@ def one_of(key: str, given: object, choices: Sequence[str]) -> str:
 
 def chosen_seed(seed: int | None) -> int:
     return secrets.randbelow(2**32) if seed is None else whole("seed", seed, 0, 2**64 - 1)
+
+
+@dataclass
+class Budget:
+    """The seconds and the work that a whole study may take. Its clock starts when it is made."""
+
+    max_time: float | None = None
+    max_work: float | None = None
+    started: float = field(default_factory=time.monotonic)
+
+    def __post_init__(self) -> None:
+        checked = Settings(None, 0, max_time=self.max_time, max_work=self.max_work)
+        self.max_time, self.max_work = checked.max_time, checked.max_work
+
+    def left(self, work_done: float, share: float = 1.0) -> dict[str, Any] | None:
+        """A `share` of what remains, as a run's `max_time` and `max_work`; None if nothing does."""
+        spent = {"max_time": time.monotonic() - self.started, "max_work": work_done}
+        given = {key: limit for key in spent if (limit := getattr(self, key))}
+        left = {key: share * (limit - spent[key]) for key, limit in given.items()}
+        return left if all(each > 0 for each in left.values()) else None
 
 
 @dataclass

@@ -1,15 +1,14 @@
 """Fronts, thresholds, two wells and heavy tails: "converged" is true, or owns up to its doubt."""
 
 import json
-import math
 import shutil
 
 import numpy as np
 import pytest
 from generated_problems import KINDS, generated
-from known_answers import Known, allowed
+from known_answers import Known, assert_right, believed, rms, runs
 from scipy import stats
-from support import CASES, FIXTURES, distance, equation_of
+from support import CASES, FIXTURES, equation_of
 
 import mimc_dist as md
 from mimc_dist.spde.scheme.grid import Grid
@@ -20,27 +19,6 @@ SURE = [name for name, entry in HARD.items() if not entry.get("may_doubt")]
 
 def hard(name):
     return Known(md.load(CASES / "hard" / f"{name}.toml"), HARD[name]["tol"], HARD[name]["value"])
-
-
-def runs(known, seeds, **options):
-    """(The results, and the true error over the tolerance of each.)"""
-    subject, tol, value, _ = known
-    results = [md.estimate(subject, tol, seed=s, workers=0, **options) for s in range(seeds)]
-    return results, np.array([distance(result.estimate, value) / tol for result in results])
-
-
-def believed(results):
-    return np.array([result.converged and not result.warnings for result in results])
-
-
-def rms(errors):
-    return math.sqrt(np.mean(np.square(errors))) if len(errors) else 0.0
-
-
-def assert_right(known, seeds, **options):
-    results, errors = runs(known, seeds, **options)
-    assert believed(results).all()
-    assert rms(errors) < allowed(seeds)
 
 
 @pytest.mark.parametrize("name", SURE)
@@ -84,12 +62,6 @@ def test_a_tail_with_no_end_in_sight_ends_the_run():
     assert result.status == "heavy_tails"
     assert "huge samples" in repr(result).splitlines()[0]
     assert "kurtosis" in result.warnings[-1]
-
-
-def test_too_few_modes_are_named():
-    problem = hard("fisher-front").problem.replace(hierarchy={"modes": 4}, drift={"taming": True})
-    with pytest.raises(md.SamplingError, match=r"hierarchy\.modes = 4 is too few"):
-        md.estimate(problem, 1.2, seed=1, workers=0)
 
 
 def test_a_run_stored_with_whole_cells_resumes_with_whole_cells(tmp_path):

@@ -13,7 +13,7 @@ from mimc_dist.problem.problem import Problem
 from mimc_dist.runs.run import check_run
 from mimc_dist.runs.single import resume_run, start_run
 from mimc_dist.sampler import Sampler
-from mimc_dist.settings import CONFIDENCE, Settings, chosen_seed
+from mimc_dist.settings import CONFIDENCE, Budget, Settings, chosen_seed
 from mimc_dist.store.folder import Folder, PathLike
 from mimc_dist.store.header import kind_of
 from mimc_dist.store.results import latest_snapshot
@@ -112,9 +112,9 @@ def resume(
         from mimc_dist.api.sweeping import resume_sweep
 
         return resume_sweep(place, problem, placement, changes)
-    if kind != "run" and changes:
+    if kind != "run" and changes.keys() - {"max_time", "max_work"}:
         raise InputError(
-            f"{place.path} holds a {kind} study, which has no one tolerance or budget. "
+            f"{place.path} holds a {kind} study, which has no one tolerance or confidence. "
             "Resume it without them."
         )
     with place.locked(), interruptions_with_results():
@@ -123,7 +123,7 @@ def resume(
             return Result(resume_run(place, estimand, placement, changes))
         from mimc_dist.api.studies import resume_study  # A run need not wait for its imports.
 
-        return resume_study(place, estimand, placement)
+        return resume_study(place, estimand, Budget(max_time, max_work), placement)
 
 
 def open_run(folder: PathLike) -> Result | Any:

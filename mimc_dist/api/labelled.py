@@ -33,7 +33,8 @@ def basis_of(problem: dict[str, Any]) -> Basis:
 
 
 def request_in(run: Snapshot) -> Request:
-    return Request(run.quantity, run.statistic, tuple(run.times), tuple(run.levels))
+    request = Request(run.quantity, run.statistic, tuple(run.times), tuple(run.levels))
+    return replace(request, values_in=run.value_range) if run.statistic == "mean" else request
 
 
 def estimate_in(run: Snapshot) -> Floats:

@@ -94,10 +94,11 @@ class OwnSampler(Estimand):
             raise InputError("its quantities or their statistics are not those of the stored run")
         norm, allows = self._size if self._norm else None, partial(self._optional, "allows")
         # A subclass that draws its own samples gets nothing but the generator.
-        is_scrambled = settings.quasi_random and self._is_solver
-        is_scrambled = is_scrambled and type(self._given).sample is Solver.sample
+        is_plain = self._is_solver and type(self._given).sample is Solver.sample
+        is_scrambled = settings.quasi_random and is_plain
         blocks = partial(self._blocks, is_scrambled)
         lattice = Lattice(self.directions, self._cost, allows, blocks, norm)
+        lattice = replace(lattice, scales_at=lattice.origin if is_plain else None)
         hierarchy = Hierarchy(
             lattice=replace(lattice, weak_rates=self._rates, resolved_at=self._resolved),
             direction_names=tuple(f"direction {j + 1}" for j in range(self.directions)),

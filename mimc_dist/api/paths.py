@@ -22,11 +22,11 @@ from mimc_dist.monitor.wording import counted
 from mimc_dist.problem.problem import Problem, stated
 from mimc_dist.settings import chosen_seed, whole
 from mimc_dist.spde import array_backend
-from mimc_dist.spde.levels import blow_up_advice
 from mimc_dist.spde.model.basis import COORDINATES, Basis
-from mimc_dist.spde.model.equation import MAX_MODES, MAX_STEPS
+from mimc_dist.spde.model.equation import MAX_MODES, MAX_STEPS, Equation
 from mimc_dist.spde.model.field import evaluate, points_in, points_or_lattice
-from mimc_dist.spde.tuning.tune import tune
+from mimc_dist.spde.tuning.fallback import blow_up_advice, fallback
+from mimc_dist.spde.tuning.tune import Tuning, tune
 from mimc_dist.store.folder import PathLike
 
 if TYPE_CHECKING:
@@ -134,6 +134,18 @@ class Paths:
         return Plot(self._label["name"], figures, equations(self._label["problem"]))
 
 
+def _resolution(
+    equation: Equation, tuning: Tuning, steps: int | None, modes: int | None
+) -> tuple[int, int]:
+    """The steps and modes that were given, or else enough to look at."""
+    if steps is None:
+        steps = max(256, 4 * tuning.steps)
+    if modes is None:
+        modes = 64 * 4 ** (equation.basis.dimensions - 1)
+        modes = max(modes, 2 * tuning.resolved_modes, tuning.modes)
+    return whole("steps", steps, 1, MAX_STEPS), whole("modes", modes, 1, MAX_MODES)
+
+
 def sample_paths(
     problem: Problem,
     count: int = 1,
@@ -146,27 +158,31 @@ def sample_paths(
     if not isinstance(problem, Problem):
         raise InputError("Sample paths need a problem. Give load(path) or Problem(...).")
     equation, seed = stated(problem).equation, chosen_seed(seed)
-    tuning = tune(equation)
-    count = whole("count", count, 1, MAX_PATH_NUMBERS)
-    if steps is None:
-        steps = max(256, 4 * tuning.steps)
-    if modes is None:
-        modes = 64 * 4 ** (equation.basis.dimensions - 1)
-        modes = max(modes, 2 * tuning.resolved_modes, tuning.modes)
-    steps, modes = whole("steps", steps, 1, MAX_STEPS), whole("modes", modes, 1, MAX_MODES)
-    names = [field.name for field in equation.fields]
-    if count * steps * modes * len(names) > MAX_PATH_NUMBERS:
+    count, tuning = whole("count", count, 1, MAX_PATH_NUMBERS), tune(equation)
+    names, key = (
+        [field.name for field in equation.fields],
+        int(np.random.default_rng(seed).integers(-(2**63), 2**63)),
+    )
+    size = _resolution(equation, tuning, steps, modes)
+    if count * math.prod(size) * len(names) > MAX_PATH_NUMBERS:
         raise InputError(
-            f"count, steps and modes: {count} x {steps} x {modes * len(names)} numbers is more "
+            f"count, steps and modes: {count} x {size[0]} x {size[1] * len(names)} numbers is more "
             f"than the limit of {MAX_PATH_NUMBERS} (1 GiB). Ask for fewer."
         )
-    key = int(np.random.default_rng(seed).integers(-(2**63), 2**63))
-    coefficients = array_backend.paths(equation, steps, modes, count, key)
-    times = np.linspace(0, equation.final_time, steps + 1)
-    if not np.isfinite(coefficients).all():
-        which, step, _ = np.argwhere(~np.isfinite(coefficients))[0]
-        advice = blow_up_advice(equation, tuning)
-        raise SamplingError(f"Path {which + 1} is not finite from t = {times[step]:.4g}. {advice}")
+    while True:
+        coefficients = array_backend.paths(tuning.applied_to(equation), *size, count, key)
+        times = np.linspace(0, equation.final_time, size[0] + 1)
+        if np.isfinite(coefficients).all():
+            break
+        onward = None if steps else fallback(equation, tuning)
+        size = _resolution(equation, onward or tuning, steps, modes)
+        if onward is None or count * math.prod(size) * len(names) > MAX_PATH_NUMBERS:
+            which, step, _ = np.argwhere(~np.isfinite(coefficients))[0]
+            advice = blow_up_advice(equation, tuning).replace("hierarchy.steps", "steps")
+            raise SamplingError(
+                f"Path {which + 1} is not finite from t = {times[step]:.4g}. {advice}"
+            )
+        tuning = onward
     fields = {name: coefficients[..., j :: len(names)] for j, name in enumerate(names)}
     main = fields[names[next(iter(equation.quantities.values())).field or 0]]
     return Paths(times, main, seed, equation.basis, fields, stated(problem).label())

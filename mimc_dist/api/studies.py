@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -23,7 +24,7 @@ from mimc_dist.problem.problem import Problem
 from mimc_dist.runs.comparison import Design, resume_comparison, start_comparison
 from mimc_dist.runs.rate_study import RateDesign, resume_rates, start_rates
 from mimc_dist.sampler import Sampler
-from mimc_dist.settings import chosen_seed, positive, whole
+from mimc_dist.settings import Budget, chosen_seed, positive, whole
 from mimc_dist.store.folder import HEADER, RESULT, Folder, PathLike
 
 if TYPE_CHECKING:
@@ -83,6 +84,8 @@ def rates(
     control_variate: bool = False,
     antithetic: bool = False,
     milstein: bool = False,
+    max_time: float | None = None,
+    max_work: float | None = None,
     out: PathLike | None = None,
     workers: int | None = None,
     client: Client | None = None,
@@ -93,8 +96,8 @@ def rates(
 ) -> Rates:
     """Draw `samples` differences at every index up to `max_index`, and fit their decay.
 
-    By default the scheme is the paper's, and each index's `rms` is its e_F. The other arguments
-    are those of `estimate`.
+    By default the scheme is the paper's, and each index's `rms` is its e_F. A budget leaves
+    every index with fewer samples. The other arguments are those of `estimate`.
     """
     estimand, levels = estimand_of(problem), np.array(max_index, dtype=object, ndmin=1)
     check_unnamed(estimand.requests(), "rates")
@@ -105,7 +108,7 @@ def rates(
     ways = map(bool, (control_variate, antithetic, milstein))
     design = RateDesign(corner, samples, chosen_seed(seed), *ways)
     placement = Placement(workers, client, scheduler, cluster, dashboard_address, progress)
-    return Rates(start_rates(estimand, design, placement, out))
+    return Rates(start_rates(estimand, design, Budget(max_time, max_work), placement, out))
 
 
 def compare(
@@ -121,6 +124,8 @@ def compare(
     antithetic: bool = True,
     milstein: bool = True,
     quasi_random: bool = True,
+    max_time: float | None = None,
+    max_work: float | None = None,
     kappa: float | None = None,
     nu: float | None = None,
     weak_rates: Sequence[float] | None = None,
@@ -136,8 +141,8 @@ def compare(
 
     A method may name its own schedule, as in "mimc:reduced". Errors are measured against
     `reference`: the true value (for a field, its leading coefficients) or a `Result`. By default
-    adaptive MIMC computes one, at a quarter of the tightest tolerance. The other arguments are
-    those of `estimate`.
+    adaptive MIMC computes one, at a quarter of the tightest tolerance. A budget is for all of the
+    runs together, and ends with the rows so far. The other arguments are those of `estimate`.
     """
     estimand, seed = estimand_of(problem), chosen_seed(seed)
     check_unnamed(estimand.requests(), "compare")
@@ -153,17 +158,18 @@ def compare(
     error = reference.rmse or 0.0 if isinstance(reference, Result) else 0.0
     ways = map(bool, (antithetic, milstein, quasi_random))
     design = Design(tols, methods, repeats, seed, bool(control_variate), known, error, *ways)
+    design, budget = replace(design, reduces_reference=True), Budget(max_time, max_work)
     theory = {"kappa": kappa, "nu": nu, "weak_rates": weak_rates}
     placement = Placement(workers, client, scheduler, cluster, dashboard_address, progress)
     with interruptions_with_results():
-        return Comparison(start_comparison(estimand, design, theory, placement, out))
+        return Comparison(start_comparison(estimand, design, theory, budget, placement, out))
 
 
-def resume_study(folder: Folder, estimand: Estimand, placement: Placement) -> Study:
+def resume_study(folder: Folder, estimand: Estimand, budget: Budget, placement: Placement) -> Study:
     studies = {"rates": (Rates, resume_rates), "comparison": (Comparison, resume_comparison)}
     with folder.reading(HEADER):
         study, go_on = studies[folder.header()["kind"]]
-    findings = go_on(folder, estimand, placement) | {"folder": str(folder.path)}
+    findings = go_on(folder, estimand, budget, placement) | {"folder": str(folder.path)}
     with folder.reading(RESULT):
         return study(findings)
 

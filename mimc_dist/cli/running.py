@@ -12,6 +12,7 @@ import mimc_dist as md
 from mimc_dist.cli import options
 from mimc_dist.cli.output import export, say, show
 from mimc_dist.execution.interrupts import handled, uninterrupted
+from mimc_dist.monitor.studies import is_finished
 from mimc_dist.monitor.wording import printable
 from mimc_dist.store.folder import HEADER, Folder, as_argument
 from mimc_dist.store.snapshot import is_done
@@ -135,7 +136,8 @@ def conclude(sample: Callable[[], Any], folder: Path, *, as_json: bool, **files:
             click.echo("Nothing had begun, so there is nothing to resume.", err=True)
         _say_how_to_resume(folder)
         raise
-    runs = [result.to_dict()] if isinstance(result, md.Result) else getattr(result, "runs", [])
+    found = result.to_dict()
+    runs = [found] if isinstance(result, md.Result) else getattr(result, "runs", [])
     try:
         show(result, as_json=as_json)
         for kind, path in files.items():
@@ -145,7 +147,9 @@ def conclude(sample: Callable[[], Any], folder: Path, *, as_json: bool, **files:
         _say_how_to_resume(folder)
         raise
     short = {run["status"] for run in runs if not is_done(run)}
-    if isinstance(result, md.Result) and short & {"max_time", "max_work"}:
+    if found.get("kind") in ("rates", "comparison") and not is_finished(found):
+        short.add("max_time")
+    if found.get("kind") != "sweep" and short & {"max_time", "max_work"}:
         _say_how_to_resume(folder)
     return FAILED if "failed" in short else STOPPED_SHORT if short else 0
 

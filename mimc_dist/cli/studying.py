@@ -49,6 +49,7 @@ class _WithLists(click.Command):
 @click.option("--control-variate", is_flag=True, help="Measure the differences with it, not e_F.")
 @click.option("--antithetic", is_flag=True, help="Likewise with antithetic paths, where they pay.")
 @click.option("--milstein", is_flag=True, help="Likewise with Milstein terms, if they pay.")
+@options.budget
 @options.placement
 def rates(
     problem: Path, parameters: dict[str, str], out: Path | None, as_json: bool, **rest: Any
@@ -83,6 +84,7 @@ def rates(
 @options.out
 @options.as_json
 @options.schedule
+@options.budget
 @options.placement
 def compare(
     problem: Path,

@@ -6,11 +6,11 @@ from mimc_dist.estimator.allocation import Allocation
 from mimc_dist.estimator.fit import Fit, fit_so_far
 from mimc_dist.estimator.index_set import CandidateSets, pilot_round
 from mimc_dist.estimator.lattice import Counts, Lattice, at_least
-from mimc_dist.estimator.probes import probes_for, split_off_probes
+from mimc_dist.estimator.probes import split_off_probes
 from mimc_dist.estimator.safeguards import required_samples
 from mimc_dist.estimator.schedule import Assessment, Measured, Plan, Stop, counts_of
 from mimc_dist.estimator.staging import NEARLY_ALL, next_round
-from mimc_dist.estimator.stopping import after_probes, stopping_test
+from mimc_dist.estimator.stopping import after_probes, stopping_test, with_checks
 
 
 @dataclass(frozen=True)
@@ -36,7 +36,7 @@ class Adaptive:
         # 2. Stop if the error is within the tolerance and believed (stopping.py, safeguards.py).
         required = at_least(committed, lattice.rounded(required_samples(fit)))
         if stop := stopping_test(fit, fit.model.rmse, limit, needs_no_more=required == fit.counts):
-            probes = at_least(probes, probes_for(fit.counts, fit.model, tol))
+            probes = with_checks(probes, fit.counts, fit)
             return after_probes(stop, probes, counts_of(measured), lattice, limit)
 
         # 3. List ever larger index sets, each with the bias that it leaves (index_set.py).
@@ -59,7 +59,7 @@ class Adaptive:
         """Drawn with the samples that are expected to end the run, they save a round."""
         if self.lattice.work(plan.needed) <= NEARLY_ALL * plan.projected_work:
             return probes
-        more = at_least(probes, probes_for(plan.needed, fit.model, self.tol))
+        more = with_checks(probes, plan.needed, fit)
         return more if self.lattice.work(at_least(plan.ahead, more)) <= limit else probes
 
     def assess(self, measured: Measured) -> Assessment | None:

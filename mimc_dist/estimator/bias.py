@@ -4,11 +4,14 @@ import math
 from collections.abc import Mapping
 from functools import cached_property
 
+import numpy as np
+
 from mimc_dist.arrays import Index
 from mimc_dist.estimator.lattice import Lattice, below, moved
 from mimc_dist.estimator.means import Surface
 from mimc_dist.estimator.moments import ROUNDING, Moments
 from mimc_dist.estimator.scrambles import SCRAMBLES
+from mimc_dist.estimator.tails import LIGHT
 from mimc_dist.estimator.variances import fit_variances, last_on_line
 
 #: Means that fall more slowly than this, or rise, are extrapolated at this rate.
@@ -23,6 +26,8 @@ _FORGETTING = 0.3
 _NOISE_RATE = 0.4
 #: A coarser mean stands in for one that may be small by chance, falling at least at this rate.
 _INHERITED_RATE = 0.5
+#: Rare events lean to one sign from this `Moments.likeness` on.
+_ONE_SIDED = 0.15
 #: Means below this share of the tolerance are not told apart.
 _RESOLUTION = 1e-3
 #: Hidden bias is borne up to this share of the tolerance. A safeguard brings the rest to light.
@@ -73,12 +78,31 @@ class ErrorModel:
             is_plain = len(behind) == 2 and not self._surface.surprises.keys() & {index, *behind}
             unsteady = abs(earlier[0][0] - earlier[1][0]) if is_plain else math.inf
             rate = min(max(rate - unsteady, 1.0), _FASTEST_RATE)
+        if not self.lattice.weak_rates and self._event_mean(index, j):
+            rate = min(rate, self.variances.rates[j])
         if index not in self.clear:
             rate = max(rate, min(self.variances.rates[j] / 2, _NOISE_RATE))
         if self.lattice.jumps and self.lattice.weak_rates:
             # Counts of cells rise and fall at random, which is no sign of a slow decay.
             rate = max(rate, self.lattice.weak_rates[j] / 2)
         return max(rate, SLOWEST_RATE)
+
+    def _event_mean(self, index: Index, j: int) -> float:
+        """What rare events add to the mean at `index`, if those up to it lean to one sign.
+
+        That is their variance over their size, so it falls only as fast as the variance does. A
+        few samples read it too low, and a smooth part may cancel it on the first levels.
+        """
+        if not self.lattice.is_opaque or self.variances.kurtoses[index] <= LIGHT:
+            return 0.0
+        line = [self.measured[i] for i in (index, *self._behind(index, j))]
+        pooled = Moments(1, np.sum([moments.sums for moments in line], axis=0))
+        _, second, _, fourth = pooled.sums
+        if not second.any() or pooled.likeness < _ONE_SIDED:
+            return 0.0
+        return self.variances.values[index] * math.sqrt(
+            pooled.likeness * second.sum() / fourth.sum()
+        )
 
     def _size(self, index: Index) -> float:
         return self._surface.surprises.get(index, self._surface.sizes[index])
@@ -93,7 +117,8 @@ class ErrorModel:
                 fall = max(rate, _INHERITED_RATE)
                 sizes = (self._size(i) * 2 ** -(back * fall) for back, i in enumerate(behind, 1))
                 inherited.append(max(sizes))
-        return max(self._size(index), min(inherited, default=0.0))
+        of_events = (self._event_mean(index, j) for j in self._rates[index])
+        return max(self._size(index), min(inherited, default=0.0), min(of_events, default=0.0))
 
     def _descent(self, index: Index, order: int) -> tuple[Index, float, float]:
         """The ancestor of `index`, and the mean and variance that come down from it."""

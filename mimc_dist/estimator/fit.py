@@ -1,10 +1,11 @@
-"""All that the samples so far say: the bias model, its check by probes, and the tails."""
+"""All that the samples so far say: the bias model, the checks of it, and the tails."""
 
 import math
 
 from mimc_dist.arrays import Index
+from mimc_dist.estimator.audit import contradictions
 from mimc_dist.estimator.bias import ErrorModel
-from mimc_dist.estimator.lattice import Lattice, below
+from mimc_dist.estimator.lattice import AUDIT, PROBE, Lattice, below, moved
 from mimc_dist.estimator.moments import Moments, sum_of_means
 from mimc_dist.estimator.probes import excesses, split_off_probes
 from mimc_dist.estimator.schedule import Assessment, Measured, Row, counts_of
@@ -14,6 +15,8 @@ from mimc_dist.estimator.variances import last_on_line
 #: Differences have not begun to shrink if two levels leave this share of their size, and of the
 #: spread of the quantity itself.
 _LEVEL = 0.75
+#: Contradictions below this share of the tolerance, in all, are let be.
+_NEGLIGIBLE = 0.1
 
 
 class Fit:
@@ -34,7 +37,16 @@ class Fit:
         inside, self.probes = split_off_probes(measured, lattice)
         self.counts = counts_of(inside)
         self.model = ErrorModel(inside, lattice, tol)
-        self.excesses = excesses(self.probes, self.model, tol)
+        probes, audits = (
+            {name: moments for name, moments in self.probes.items() if name[-1] == kind}
+            for kind in (PROBE, AUDIT)
+        )
+        found = excesses(probes, self.model, tol)
+        for index, size in contradictions(audits, self.model, tol).items():
+            found[index] = max(size, found.get(index, 0.0))
+        is_much = sum(found.values()) > _NEGLIGIBLE * tol
+        #: By index, the bias that the probes and audits found beyond the model's.
+        self.excesses = {index: size for index, size in found.items() if size and is_much}
         self.tails = Tails(inside, lattice, tol, solutions)
         #: The error that the run is at, or will stop at.
         self.error = max(tol, self.model.rmse)
@@ -49,11 +61,27 @@ class Fit:
             for i, m in sorted(model.measured.items())
         ]
         estimate = sum_of_means([row.moments for row in rows])
-        rows += [Row(i, m, model.mean(i[:-1]), m.variance, False) for i, m in self.probes.items()]
+        rows += [
+            Row(i, m, model.mean(i[:-1]) if i[-1] == PROBE else size(m.mean), m.variance, False)
+            for i, m in self.probes.items()
+        ]
         bias = model.tail + sum(model.hidden.values()) + sum(self.excesses.values())
+        bias = max(bias, self._unexplored())
         rates = model.weak_rates(), variances.rates
         warnings = self.tails.doubts() + self.obstacles(math.hypot(bias, model.std_error))
         return Assessment(estimate, bias, model.std_error, rows, *rates, warnings, model.edge)
+
+    def _unexplored(self) -> float:
+        """The largest mean that is above the error, and lacks a finer neighbour that may undo it.
+
+        A safeguard draws those neighbours, so only a run that is cut short ends with one.
+        """
+        model, found = self.model, [0.0]
+        for index in model.clear:
+            finer = (moved(index, j) for j in range(len(index)))
+            if any(i not in model.measured and self.lattice.allows(i) for i in finer):
+                found.append(model.mean(index))
+        return max(found) * (max(found) > self.error)
 
     def obstacles(self, rmse: float) -> list[str]:
         """Why the tolerance is still out of reach, if differences do not shrink."""

@@ -14,6 +14,7 @@ from mimc_dist.estimator.lattice import Counts, Lattice, at_least
 from mimc_dist.estimator.moments import ROUNDING
 from mimc_dist.estimator.requests import COMPARED, TESTED, UNNAMED, Request
 from mimc_dist.estimator.schedule import Assessment, Measured, Plan, Schedule, Stop, counts_of
+from mimc_dist.estimator.tails import RULE_OF_THREE
 from mimc_dist.estimator.thresholds import resolving_indices, unseen_variances
 
 #: An estimate is lost in its error within this many of them. A relative tolerance then asks only
@@ -184,10 +185,10 @@ class _Strand:
             return None
         request, lattice, averaging = self._request, self._lattice, self._request.averaging
         half = half_widths(found, lattice, self._joint.confidence)
-        if request.levels and not lattice.deterministic:
+        if request.is_probability and not lattice.deterministic:
             # A chance that was never seen to vary may still differ by this much.
             most = max(row.moments.count for row in found.rows if row.counted)
-            half = half.clip(-math.log1p(-self._joint.confidence) / most)
+            half = half.clip(max(-math.log1p(-self._joint.confidence), RULE_OF_THREE) / most)
         estimate, low, high = found.estimate, found.estimate - half, found.estimate + half
         if not lattice.spectral:  # The bounds of a statistic are those of a field's values.
             estimate = request.possible(estimate)

@@ -15,6 +15,9 @@ from mimc_dist.estimator.blocks import Blocks
 Counts = dict[Index, int]
 Wanted = dict[Index, float]
 
+#: An index with one of these as a further entry is no part of the estimate. A probe is the same
+#: difference on randomness of its own, and an audit is the plain solution there.
+PROBE, AUDIT = 1, 2
 #: The spare work of a sampler whose speed is unknown, in samples at the origin.
 _SPARE_SAMPLES = 2**14
 
@@ -50,18 +53,27 @@ class Lattice:
     norm: Callable[[Floats], float] | None = None
     weak_rates: tuple[float, ...] | None = None
     resolved_at: Index | None = None
+    #: The index that resolves all of the problem's own scales, which the audit tries to reach.
+    #: None if there are no plain solutions to audit with.
+    scales_at: Index | None = None
+    #: Whether nothing is known of the sampler but what its samples show, as of a user's own.
+    is_opaque: bool = True
+    #: For probabilities, the norm of a result that is 1 in every entry; else 0.
+    event: float = 0.0
     #: Whether results are coefficients in an orthonormal basis, more of them at finer indices.
     spectral: bool = False
     #: Whether nothing in the quantity has a threshold, past which a rare path or a finer grid
     #: could give quite another answer; and whether there is no randomness at all.
     smooth: bool = False
     deterministic: bool = False
+    #: Whether the levels are known to converge too slowly for any but a loose tolerance.
+    converges_slowly: bool = False
     #: A finer index, if this share of the mean at an index may come again there unannounced.
     hidden: Callable[[Index], tuple[Index, float] | None] | None = None
     #: The levels of pilots along each direction, beyond `resolved_at`.
     pilot_levels: int = 3
-    #: The directions in which the quantity moves in steps, so that no decay can be trusted.
-    jumps: tuple[int, ...] = ()
+    #: Whether the quantity moves by whole cells or steps, so that its differences are erratic.
+    jumps: bool = False
     #: The size of one solution's quantity, if its samples do not show it.
     scale: float = 0.0
     #: Work that takes too little time to be worth saving, if the sampler's speed is known.
@@ -80,7 +92,7 @@ class Lattice:
         return replace(self, **self.traits.get(name, {}))
 
     def memoised(self) -> "Lattice":
-        """For the length of a run. It also takes a probe's index, which has one more entry."""
+        """For the length of a run. It also takes the longer index of a probe or an audit."""
         return replace(
             self,
             cost=cache(lambda index: self.cost(index[: self.directions])),

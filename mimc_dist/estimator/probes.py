@@ -12,7 +12,7 @@ from typing import TypeVar
 
 from mimc_dist.arrays import Index
 from mimc_dist.estimator.bias import ErrorModel
-from mimc_dist.estimator.lattice import Counts, Lattice, below, moved
+from mimc_dist.estimator.lattice import PROBE, Counts, Lattice, below, moved
 from mimc_dist.estimator.moments import Moments
 from mimc_dist.estimator.tails import event_size
 from mimc_dist.estimator.variances import last_on_line
@@ -36,17 +36,10 @@ _SURPRISE = 6.0
 #: That is no contradiction if one sample makes it so, which is within this many times the largest
 #: at the edge of the set. A path that crosses a threshold is as large on any level.
 _FAMILIAR = 1.5
-#: Contradictions below this share of the tolerance, in all, are let be.
-_NEGLIGIBLE = 0.1
-
-
-def probe(index: Index) -> Index:
-    """The name of a probe: the same difference as `index`, on randomness of its own."""
-    return (*index, 1)
 
 
 def split_off_probes(given: Mapping[Index, T], lattice: Lattice) -> tuple[dict[Index, T], ...]:
-    """Those of the index set, and those of the probes."""
+    """Those of the index set, and those of the probes and audits."""
     inside = {index: each for index, each in given.items() if len(index) == lattice.directions}
     return inside, {index: each for index, each in given.items() if index not in inside}
 
@@ -74,9 +67,9 @@ def probes_for(counts: Counts, model: ErrorModel, tol: float) -> Counts:
         budget = max(budget, pilots, _SHARE_OF_SPARE * lattice.spare_work)
     chosen = list(within(budget, _cheapest_outside(counts, lattice)))
     budget = max(budget, _SHARE_PAST_SILENCE * lattice.spare_work)
-    for j in range(0 if lattice.smooth else lattice.directions):
+    for j in range(lattice.directions if lattice.is_opaque else 0):
         chosen += within(budget, _past_a_silence(model, j, tol))
-    return {probe(index): samples(index) for index in chosen if index not in counts}
+    return {(*index, PROBE): samples(index) for index in chosen if index not in counts}
 
 
 def _cheapest_outside(inside: Counts, lattice: Lattice) -> Iterator[Index]:
@@ -96,17 +89,17 @@ def _cheapest_outside(inside: Counts, lattice: Lattice) -> Iterator[Index]:
 
 
 def _past_a_silence(model: ErrorModel, j: int, tol: float) -> Iterator[Index]:
-    """Onward along direction j, if its last difference may be small only by coincidence.
+    """Onward along direction j, if its last difference is zero, perhaps only by coincidence.
 
-    Coarse grids often count the same share of cells past a threshold. So such an axis is followed
+    An opaque sampler has no known scales for the audit to aim at. So such an axis is followed
     until the largest change that was seen on it, at its weak rate, would have faded.
     """
     lattice, measured = model.lattice, model.measured
     line = last_on_line(measured, lattice, j, len(measured))
-    if not line or not (model.is_silent(line[-1]) or j in lattice.jumps):
+    if not line or not model.is_silent(line[-1]):
         return
     index, rate = line[-1], lattice.weak_rates[j] if lattice.weak_rates else 1.0
-    size = lattice.size(measured[lattice.origin].mean) or lattice.scale or math.inf
+    size = lattice.size(measured[lattice.origin].mean) or math.inf
     size *= 2 ** -(rate * index[j])
     while size > tol and lattice.allows(index := moved(index, j)):
         size *= 2**-rate
@@ -114,20 +107,31 @@ def _past_a_silence(model: ErrorModel, j: int, tol: float) -> Iterator[Index]:
 
 
 def excesses(probes: Mapping[Index, Moments], model: ErrorModel, tol: float) -> dict[Index, float]:
-    """By how much each probe outside the set exceeds what was predicted of it, if any does."""
-    found, familiar = {}, _FAMILIAR * max(map(event_size, model.edge), default=0.0)
+    """By how much each probe outside the set exceeds what was predicted of it."""
+    found, familiar = {}, max(map(event_size, model.edge), default=0.0)
     for name, moments in probes.items():
-        if (index := name[:-1]) in model.measured:
-            continue
-        size = model.lattice.size(moments.mean)
-        mean, variance = model.mean(index), model.variance(index)
-        noise = math.sqrt(max(moments.variance, variance) / moments.count)
-        excess = size - _CLEAR * noise - mean
-        # Noise can hide a mean, but not the fact that the differences are far too large.
-        rms = math.sqrt(size**2 + moments.variance)
-        is_by_chance = moments.kurtosis > moments.count / 2 and event_size(moments) < familiar
-        if rms > max(_SURPRISE * math.sqrt(mean**2 + variance), tol) and not is_by_chance:
-            excess = max(excess, size, noise)
-        if excess > 0:
-            found[index] = excess
-    return found if sum(found.values()) > _NEGLIGIBLE * tol else {}
+        if (index := name[:-1]) not in model.measured:
+            expected = model.mean(index), model.variance(index)
+            found[index] = excess(
+                moments, model.lattice.size(moments.mean), expected, familiar, tol
+            )
+    return found
+
+
+def excess(
+    moments: Moments, size: float, expected: tuple[float, float], familiar: float, tol: float
+) -> float:
+    """How far a few samples, whose mean has this `size`, are beyond an expected size and variance.
+
+    It is 0 if they agree with those. The run has often seen single samples of the `familiar` size.
+    """
+    mean, variance = expected
+    noise = math.sqrt(max(moments.variance, variance) / moments.count)
+    # Noise can hide a mean, but not the fact that the samples are far too large.
+    rms = math.sqrt(size**2 + moments.variance)
+    is_by_chance = (
+        moments.kurtosis > moments.count / 2 and event_size(moments) < _FAMILIAR * familiar
+    )
+    if rms > max(_SURPRISE * math.sqrt(mean**2 + variance), tol) and not is_by_chance:
+        return max(size, noise)
+    return max(size - _CLEAR * noise - mean, 0.0)

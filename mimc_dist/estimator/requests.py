@@ -5,6 +5,8 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 
+import numpy as np
+
 from mimc_dist.arrays import Floats
 from mimc_dist.estimator.scrambles import SCRAMBLES
 from mimc_dist.estimator.statistics import STATISTICS
@@ -26,6 +28,9 @@ class Request:
     levels: tuple[float, ...] = ()
     tol: float | None = None
     rel_tol: float | None = None
+    #: The range of one solution's values, and whether they are 1 or 0 as something holds or not.
+    values_in: tuple[float, float] = (-math.inf, math.inf)
+    is_indicator: bool = False
 
     @property
     def has_tolerance(self) -> bool:
@@ -49,5 +54,15 @@ class Request:
         found = statistic.sampled(apart, self.levels).swapaxes(0, 1)
         return found.reshape(len(values), *found.shape[2:])
 
+    @property
+    def is_probability(self) -> bool:
+        return bool(self.levels) or (self.is_indicator and self.statistic == "mean")
+
+    @property
+    def bounds(self) -> tuple[float, float]:
+        """The range in which each entry of the true result lies."""
+        return STATISTICS[self.statistic].bounds(*self.values_in)
+
     def possible(self, estimate: Floats) -> Floats:
-        return STATISTICS[self.statistic].possible(estimate)
+        """The nearest result that could be true, which is never further from the truth."""
+        return np.asarray(STATISTICS[self.statistic].possible(estimate).clip(*self.bounds))

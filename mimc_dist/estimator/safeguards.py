@@ -26,6 +26,8 @@ _STRAY = 4.0
 _PARTING_RATE = 1.5
 #: While every sample is zero, each round multiplies them by this much.
 _SEARCH = 16
+#: While no difference of an opaque sampler has varied, the search may take so many stakes.
+_BLIND_STAKES = 8
 #: More samples are asked for only if they would be this many times those at hand.
 _WORTH_A_ROUND = 1.5
 
@@ -86,8 +88,17 @@ def unseen_rare_events(fit: Fit) -> Wanted:
     seen = {index: event_size(moments) for index, moments in measured.items()}
     for index in sorted(seen, reverse=True):
         seen |= {coarser: max(seen[coarser], seen[index]) for coarser in below(index)}
-    for index in seen:
-        inherited = min((event_size(measured[i]) for i in below(index)), default=0.0)
+    # It can also happen at the next finer one. Of an opaque sampler it can happen on all the pilot
+    # levels, and on from there for as long as nothing else has.
+    passed_on: dict[Index, float] = {}
+    for index in sorted(seen):
+        inherited = min((passed_on[coarser] for coarser in below(index)), default=0.0)
+        is_unproven = (
+            not measured[index].variance or sum(lattice.depth(index)) < lattice.pilot_levels - 1
+        )
+        passed_on[index] = max(
+            event_size(measured[index]), inherited * (lattice.is_opaque and is_unproven)
+        )
         parting = min(resolved / lattice.cost(index), 1) ** _PARTING_RATE
         stray = may_stray * _STRAY * tails.scale * parting
         wanted[index] = samples_to_show(max(seen[index], inherited, stray), fit.tol)
@@ -96,7 +107,9 @@ def unseen_rare_events(fit: Fit) -> Wanted:
     largest = max(map(event_size, tails.moments.values()))
     for solution in tails.moments.keys() - measured.keys():
         wanted[solution] = samples_to_show(largest, fit.tol)
-    return _within(fit, wanted, stakes=1)
+    has_varied = any(moments.variance for index, moments in measured.items() if any(index))
+    is_blind = lattice.is_opaque and tails.scale and not has_varied
+    return _within(fit, wanted, stakes=_BLIND_STAKES if is_blind else 1)
 
 
 def unsettled_outliers(fit: Fit) -> Wanted:

@@ -15,11 +15,11 @@ from mimc_dist.estimator.fit import Fit, fit_so_far
 from mimc_dist.estimator.index_set import pilot_round
 from mimc_dist.estimator.lattice import Counts, Lattice, Wanted, at_least
 from mimc_dist.estimator.moments import Moments
-from mimc_dist.estimator.probes import probes_for
 from mimc_dist.estimator.safeguards import required_samples
 from mimc_dist.estimator.schedule import Assessment, Measured, Plan, Row, Stop, counts_of
-from mimc_dist.estimator.stopping import after_probes, stopping_test
+from mimc_dist.estimator.stopping import after_probes, stopping_test, with_checks
 from mimc_dist.estimator.tails import Tails
+from mimc_dist.estimator.variances import unseen_variance
 
 #: Each difference's mean is measured to this fraction of the error that is aimed at.
 PROBE_ACCURACY = 0.25
@@ -39,9 +39,14 @@ _TRIED = 6
 
 
 def _bias_of(level: int, model: ErrorModel) -> float:
-    top = len(model.measured) - 1
+    """The differences above a level count with their standard error.
+
+    Otherwise a level would be chosen just when they happened to read low.
+    """
+    top, variances = len(model.measured) - 1, model.variances.effective
     between = sum(model.mean((j + 1,)) for j in range(min(level, top), max(level, top)))
-    return max(model.bias + (between if level < top else -between), 0.0)
+    noise = sum(variances[(j + 1,)] / model.measured[(j + 1,)].count for j in range(level, top))
+    return max(model.bias + (between + math.sqrt(noise) if level < top else -between), 0.0)
 
 
 def _as_difference(index: Index) -> Index:
@@ -95,7 +100,10 @@ class SingleLevel:
             return None
         model, mlmc = fit.model, fit.assessment()
         missed = mlmc.bias - model.bias
-        variances = {index: _variance(moments, model) for index, moments in solutions.items()}
+        variances = {
+            index: max(_variance(moments, model), unseen_variance(moments, self.levels))
+            for index, moments in solutions.items()
+        }
         errors = {
             index: (_bias_of(index[0], model) + missed, math.sqrt(variances[index] / m.count))
             for index, m in solutions.items()
@@ -125,7 +133,7 @@ class SingleLevel:
         }
         required = at_least(committed, lattice.rounded(wanted))
         if stop := stopping_test(fit, now.rmse, limit, needs_no_more=required == drawn):
-            checks = probes_for(fit.counts, fit.model, tol)
+            checks = with_checks(counts_of(fit.probes), fit.counts, fit)
             probes = {_as_difference(index): samples for index, samples in checks.items()}
             return after_probes(stop, probes, drawn, lattice, limit)
         floor = required if lattice.work(required) <= limit else committed
@@ -166,8 +174,9 @@ class SingleLevel:
         for level in levels:
             if (room := aim**2 - _bias_of(level, model) ** 2) > 0:
                 variance = _variance(measured.get((level, 1), finest), model)
-                enough = max(variance / room, _FEWEST_SOLUTIONS)
-                wanted: Wanted = {(level, 1): enough if variance else _FEWEST}
+                enough = max(variance / room, _FEWEST_SOLUTIONS) if variance else _FEWEST
+                to_show = math.sqrt(unseen_variance(finest, self.levels) * finest.count / room)
+                wanted: Wanted = {(level, 1): max(enough, to_show)}
                 for j in range(1, max(level + 1, len(model.measured))):
                     wanted[j, 0] = max(model.variance((j,)) / (PROBE_ACCURACY * aim) ** 2, _FEWEST)
                 designs.append(at_least(floor, self.lattice.rounded(wanted)))

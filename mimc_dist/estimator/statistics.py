@@ -18,6 +18,8 @@ class Statistic(NamedTuple):
     has_levels: bool = False
     #: The fewest samples that `sampled` must be given together.
     fewest: int = 1
+    #: From the range of the values, that of the statistic.
+    bounds: Callable[[float, float], tuple[float, float]] = lambda *_: (-np.inf, np.inf)
 
 
 def _pseudo_values(values: Floats, _: Sequence[float]) -> Floats:
@@ -38,19 +40,19 @@ def _at_most(values: Floats, levels: Sequence[float]) -> Floats:
 
 
 def _rising(chances: Floats) -> Floats:
-    """The nearest that rise along the last axis, from 0 to 1."""
+    """The nearest that rise along the last axis."""
     from scipy.optimize import isotonic_regression  # It is slow to import.
 
     rows = np.array(chances).reshape(-1, chances.shape[-1])
     for row in np.flatnonzero((np.diff(rows) < 0).any(axis=1)):
         rows[row] = isotonic_regression(rows[row]).x
-    return np.asarray(rows.clip(0, 1).reshape(chances.shape))
+    return np.asarray(rows.reshape(chances.shape))
 
 
 STATISTICS = {
-    "mean": Statistic(lambda values, _: values),
-    "variance": Statistic(_pseudo_values, lambda estimate: np.maximum(estimate, 0), fewest=8),
-    "cdf": Statistic(_at_most, _rising, has_levels=True),
+    "mean": Statistic(lambda values, _: values, bounds=lambda low, high: (low, high)),
+    "variance": Statistic(_pseudo_values, fewest=8, bounds=lambda a, b: (0.0, (b - a) ** 2 / 4)),
+    "cdf": Statistic(_at_most, _rising, has_levels=True, bounds=lambda *_: (0.0, 1.0)),
 }
 
 

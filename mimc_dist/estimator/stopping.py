@@ -1,22 +1,38 @@
 """The stopping test.
 
 A run has converged when bias^2 + variance <= tol^2, no safeguard asks for more samples, and the
-probes, which check the bias, have been drawn.
+probes and the audit, which check the bias, have been drawn.
 """
 
 import math
 from dataclasses import replace
 
+from mimc_dist.estimator.audit import audits_for
 from mimc_dist.estimator.fit import Fit
 from mimc_dist.estimator.lattice import Counts, Lattice, at_least
+from mimc_dist.estimator.probes import probes_for
 from mimc_dist.estimator.schedule import Plan, Stop
+
+#: Where levels converge slowly, a run with no budget gives up after so many spare works.
+_SLOW_PATIENCE = 16
 
 
 def stopping_test(fit: Fit, rmse: float, limit: float, *, needs_no_more: bool) -> Stop | None:
     """Why the run should stop, if it should. "converged" still has to pass `after_probes`."""
     if rmse <= fit.tol:
         return "converged" if needs_no_more else None
-    return "heavy_tails" if limit == math.inf and fit.tails.is_hopeless else None
+    if limit < math.inf:
+        return None
+    lattice = fit.lattice
+    if lattice.converges_slowly and lattice.work(fit.counts) > _SLOW_PATIENCE * lattice.spare_work:
+        return "unreachable"
+    return "heavy_tails" if fit.tails.is_hopeless else None
+
+
+def with_checks(begun: Counts, counts: Counts, fit: Fit) -> Counts:
+    """The probes and audits that are `begun`, and those that a run needs to end with `counts`."""
+    probes = probes_for(counts, fit.model, fit.tol)
+    return at_least(begun, probes, audits_for(counts, begun, fit.lattice))
 
 
 def after_probes(

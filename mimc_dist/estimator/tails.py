@@ -14,11 +14,11 @@ from mimc_dist.estimator.lattice import Lattice
 from mimc_dist.estimator.moments import ROUNDING, Moments
 
 #: An event of probability p shows within 3 / p samples, 19 times in 20.
-_TO_SHOW = 3.0
+RULE_OF_THREE = 3.0
 #: The large samples that settle a tail, if they are all alike, and if they are of all sizes.
 _FEWEST_LARGE, _MOST_LARGE = 10.0, 50.0
 #: Up to this kurtosis, the largest samples are part of the bulk.
-_LIGHT = 10.0
+LIGHT = 10.0
 #: From this likeness on, the large samples are of one size.
 _ALIKE = 0.85
 #: An outlier is this many times larger than the familiar size at every settled index.
@@ -40,12 +40,12 @@ def event_size(moments: Moments) -> float:
 
 def samples_to_show(size: float, tol: float) -> float:
     """With fewer, an event of this size could go unseen, and yet move the mean by `tol`."""
-    return _TO_SHOW * size / tol
+    return RULE_OF_THREE * size / tol
 
 
 def samples_to_settle(moments: Moments) -> float:
     """A heavy tail can give a few dozen large samples by luck, but never of one size."""
-    if moments.kurtosis <= _LIGHT:
+    if moments.kurtosis <= LIGHT:
         return _FEWEST_LARGE * moments.kurtosis
     alike = max(moments.likeness**4, _FEWEST_LARGE / _MOST_LARGE)
     return _FEWEST_LARGE / alike * moments.kurtosis
@@ -61,7 +61,7 @@ def familiar_size(moments: Moments) -> float:
     Large samples of all sizes show only how far into a tail the run has looked, so then it is
     the size of the bulk. A finer index can have a far heavier tail.
     """
-    kurtosis = moments.kurtosis if moments.likeness >= _ALIKE else min(moments.kurtosis, _LIGHT)
+    kurtosis = moments.kurtosis if moments.likeness >= _ALIKE else min(moments.kurtosis, LIGHT)
     return math.sqrt(kurtosis * moments.variance)
 
 
@@ -95,7 +95,7 @@ class Tails:
         return [
             index
             for index, moments in self.moments.items()
-            if moments.kurtosis > _LIGHT
+            if moments.kurtosis > LIGHT
             and not is_settled(moments)
             and event_size(moments) > max(_OUTLYING * known, negligible * moments.count, rounding)
         ]
@@ -105,7 +105,7 @@ class Tails:
         """Whether each longer look has only brought larger samples, and no better estimate."""
         work = sum(m.count * self._lattice.cost(index) for index, m in self._measured.items())
         swing = sum(map(self._swing, self.outliers))
-        heavy = sum(moments.kurtosis > _LIGHT for moments in self.moments.values())
+        heavy = sum(moments.kurtosis > LIGHT for moments in self.moments.values())
         return (
             work > _HOPELESS_WORK * self._lattice.spare_work
             and swing > _HOPELESS_SHARE * self._estimate
@@ -129,7 +129,7 @@ class Tails:
                 "it, and a bounded quantity has no such tail."
             ]
         is_constant = not any(moments.variance for moments in self.moments.values())
-        too_few = origin.count < samples_to_show(self.scale or 1.0, self._tol) / _TO_SHOW
+        too_few = origin.count < samples_to_show(self.scale or 1.0, self._tol) / RULE_OF_THREE
         if is_constant and too_few and not (lattice.smooth or lattice.deterministic):
             return [
                 "Every sample at each index was the same. If the quantity is random at all, it "

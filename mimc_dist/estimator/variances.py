@@ -7,9 +7,10 @@ from typing import NamedTuple
 import numpy as np
 
 from mimc_dist.arrays import Index
-from mimc_dist.estimator.lattice import Lattice, moved
+from mimc_dist.estimator.lattice import Lattice, below, moved
 from mimc_dist.estimator.moments import Moments
 from mimc_dist.estimator.scrambles import SCRAMBLES
+from mimc_dist.estimator.tails import LIGHT, event_size, samples_to_show
 
 _FASTEST_RATE = 4.0
 #: Scrambles know a variance only to a quarter, and a run tends to stop where they err low. So their
@@ -18,6 +19,9 @@ _FASTEST_RATE = 4.0
 _CAUTION, _BY_CHANCE = 1.15, 1.8
 #: What quasi-random points have gained so far is expected to go on, at this share of its rate.
 _LASTING = 0.8
+#: Where rare events carry the variance, a fall below its prediction is half believed once so many
+#: of them should have been seen. A level says something of the rate once so many should have.
+_EVENTS_FOR_A_FALL, _EVENTS_FOR_A_RATE = 10.0, 4.0
 
 
 class Variances(NamedTuple):
@@ -41,6 +45,18 @@ def effective_variance(moments: Moments, lattice: Lattice) -> float:
     if lattice.norm:
         return sum(lattice.size(row) ** 2 for row in moments.scrambles.errors)
     return float(moments.noise.sum())
+
+
+def unseen_variance(solutions: Moments, lattice: Lattice) -> float:
+    """The variance at which a probability's standard error is 3 / samples: the rule of three.
+
+    An opaque sampler's result is taken for one if it has been exactly 0, or 1, in every sample.
+    """
+    size = lattice.event
+    if lattice.is_opaque:
+        is_certain = not solutions.variance and np.isin(solutions.mean, (0, 1)).all()
+        size = lattice.size(np.ones(solutions.mean.shape)) if is_certain else 0.0
+    return samples_to_show(size, 1.0) ** 2 / solutions.count
 
 
 def _share_left(moments: Moments, lattice: Lattice) -> float:
@@ -70,7 +86,13 @@ def last_on_line(
 def _decay_rate(measured: Mapping[Index, Moments], lattice: Lattice, j: int) -> float:
     """Through the finest levels that have samples enough to show a variance; else 1."""
     seen = {index: moments for index, moments in measured.items() if moments.count >= 8}
-    line = [seen[index] for index in last_on_line(seen, lattice, j, 4)]
+    line, kurtosis = [seen[index] for index in last_on_line(seen, lattice, j, len(seen))], 0.0
+    for level, moments in enumerate(line):
+        if level > 1 and kurtosis > LIGHT and moments.count < _EVENTS_FOR_A_RATE * kurtosis:
+            line = line[:level]
+            break
+        kurtosis = moments.kurtosis
+    line = line[-4:]
     if len(line) < 2 or not all(moments.variance for moments in line):
         return 1.0
     errors = [math.hypot(math.sqrt(max(m.kurtosis, 3) / m.count), 0.1) for m in line]
@@ -79,14 +101,34 @@ def _decay_rate(measured: Mapping[Index, Moments], lattice: Lattice, j: int) -> 
     return min(max(-float(slope), 0.0), _FASTEST_RATE)
 
 
+def _with_unseen_events(
+    raw: dict[Index, float], measured: Mapping[Index, Moments]
+) -> dict[Index, float]:
+    """A rare event at one index could have happened, unseen, at a coarser one with no variance.
+
+    That one is given the variance of a single such event, so that its mean is not taken as exact.
+    """
+    found, sizes = dict(raw), dict.fromkeys(raw, 0.0)
+    for index in sorted(raw, reverse=True):
+        if raw[index]:
+            sizes[index] = event_size(measured[index]) * (measured[index].kurtosis > LIGHT)
+        else:
+            found[index] = sizes[index] ** 2 / measured[index].count
+        for coarser in below(index):
+            sizes[coarser] = max(sizes[coarser], sizes[index])
+    return found
+
+
 def fit_variances(measured: Mapping[Index, Moments], lattice: Lattice, tol: float) -> Variances:
     """A few samples from heavy tails usually show too little variance, and often none.
 
     So the prediction from the next coarser index counts as if it were as many samples as the
-    kurtosis, which is about how many it takes to learn anything about a variance.
+    kurtosis, which is about how many it takes to learn anything about a variance. Where rare
+    events carry it, too few samples show a sudden fall, and so the prediction counts for more.
     """
     rounding = (1e-14 * max(tol, lattice.size(measured[lattice.origin].mean))) ** 2
     raw = {index: m.variance * (m.variance > rounding) for index, m in measured.items()}
+    raw = _with_unseen_events(raw, measured)
     rates = [_decay_rate(measured, lattice, j) for j in range(lattice.directions)]
     values: dict[Index, float] = {}
     kurtoses: dict[Index, float] = {}
@@ -100,10 +142,14 @@ def fit_variances(measured: Mapping[Index, Moments], lattice: Lattice, tol: floa
         kurtoses[index] = max(3.0, moments.kurtosis, inherited * (moments.count < 10 * inherited))
         prior = math.prod(values[parent] * 2 ** -rates[j] for j, parent in parents.items())
         prior = prior ** (1 / len(parents)) if parents else raw[index]
-        weight = kurtoses[index] / (kurtoses[index] + moments.count - 1)
+        is_sudden = raw[index] < prior and kurtoses[index] > LIGHT
+        worth = kurtoses[index] * (_EVENTS_FOR_A_FALL if is_sudden else 1.0)
+        weight = worth / (worth + moments.count - 1)
         values[index] = (1 - weight) * raw[index] + weight * prior
-        share = _share_left(moments, lattice) if raw[index] else 1.0
+        share = _share_left(moments, lattice) if moments.variance > rounding else 1.0
         least, gains[index] = lattice.least_variance.get(index, 0.0), _gain(share, moments.count)
         effective[index] = max(share * values[index], least)
         values[index] = max(values[index], least)
+    if (unseen := unseen_variance(measured[lattice.origin], lattice)) > effective[lattice.origin]:
+        effective[lattice.origin], gains[lattice.origin] = unseen, 1.0
     return Variances(values, kurtoses, rates, effective, gains)

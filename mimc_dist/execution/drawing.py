@@ -9,13 +9,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mimc_dist.arrays import Floats, Index
-from mimc_dist.errors import SampleFailure, SamplingError, describe
+from mimc_dist.errors import NotFinite, SampleFailure, SamplingError, describe
 from mimc_dist.estimator.blocks import Blocks
+from mimc_dist.estimator.lattice import AUDIT
 from mimc_dist.estimator.merge_tree import MergeTree, Span
 from mimc_dist.estimator.moments import Moments
 from mimc_dist.estimator.requests import UNNAMED
 from mimc_dist.estimator.scrambles import MOST_SCRAMBLED, Scrambles
-from mimc_dist.hierarchies import Hierarchy
+from mimc_dist.hierarchies import Hierarchy, Term
 
 #: Beyond this the fourth moment overflows, and nothing but a blow-up gets there.
 _LARGEST = 1e60
@@ -68,7 +69,7 @@ def draw(hierarchy: Hierarchy, task: Task) -> Drawn:
         except SampleFailure as failure:
             culprits = samples if failure.row is None else samples[failure.row : failure.row + 1]
             where = locate(hierarchy, task.index, culprits)
-            raise SamplingError(f"At {where}: {failure}") from failure.__cause__
+            raise failure.kind(f"At {where}: {failure}") from failure.__cause__
         except (Exception, SystemExit) as error:
             where = locate(hierarchy, task.index, samples)
             raise SamplingError(f"At {where}: {describe(error)}") from error
@@ -95,7 +96,10 @@ def _drawn(hierarchy: Hierarchy, task: Task, block: int) -> Moments:
     if task.blocks.is_scrambled and index not in hierarchy.too_large:
         scramble = _scramble_key(task.seed, task.index)
     rng, count = np.random.Generator(np.random.PCG64(stream)), len(samples)
-    returned = hierarchy.sample(index, samples, rng, scramble)
+    if hierarchy.signed_sum and task.index == (*index, AUDIT):
+        returned = hierarchy.signed_sum([Term(1, index)], samples, rng, scramble)
+    else:
+        returned = hierarchy.sample(index, samples, rng, scramble)
     parts: Any = dict(returned) if isinstance(returned, Mapping) else {UNNAMED: returned}
     if (size := sum(map(np.size, parts.values())) // count) > MAX_RESULT:
         raise SampleFailure(
@@ -135,5 +139,5 @@ def _checked(hierarchy: Hierarchy, returned: object, count: int) -> Floats:
     if not -_LARGEST < values.min() <= values.max() < _LARGEST:
         row, *rest = np.argwhere(~(np.abs(values) < _LARGEST))[0]
         value = str(values[row, *rest]).replace("nan", "NaN")
-        raise SampleFailure(f"the result is {value}. {hierarchy.advice}", int(row))
+        raise SampleFailure(f"the result is {value}. {hierarchy.advice}", int(row), NotFinite)
     return values

@@ -4,8 +4,10 @@ A KeyboardInterrupt inside an import, a compiler or the start of a cluster may b
 into another error, or leave processes behind.
 """
 
+import math
 import signal
 import threading
+import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future
 from contextlib import ExitStack, contextmanager, suppress
@@ -53,10 +55,15 @@ def in_background(function: Callable[[], T]) -> Future[T]:
     return outcome
 
 
-def on_a_thread(function: Callable[[], T]) -> T:
-    """Call a slow `function` on another thread. A signal then ends only the wait for it."""
+def on_a_thread(function: Callable[[], T], deadline: float = math.inf) -> T | None:
+    """Call a slow `function` on another thread. A signal then ends only the wait for it.
+
+    So does the `deadline`, on the monotonic clock, after which the result is None.
+    """
     outcome = in_background(function)
     while not outcome.done():  # A wait without end is deaf to signals on some systems.
+        if time.monotonic() > deadline:
+            return None
         with suppress(TimeoutError):
             outcome.exception(timeout=0.1)
     return outcome.result()

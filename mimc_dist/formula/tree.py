@@ -161,7 +161,11 @@ def evaluate(node: Node, values: Mapping[str, ArrayLike]) -> Floats:
     if node.op == "name":
         (variable,) = node.names
         return np.asarray(values[variable], dtype=float)
-    arguments = [evaluate(argument, values) for argument in node.arguments]
+    return operated(node, [evaluate(argument, values) for argument in node.arguments])
+
+
+def operated(node: Node, arguments: list[Floats]) -> Floats:
+    """A node's own operation, on given values of its arguments."""
     with np.errstate(all="ignore"):
         function = node.detail if node.op == "call" else OPERATIONS[node.op][1]
         return np.asarray(function(*arguments), dtype=float)

@@ -77,6 +77,8 @@ def _redraw(figure: Figure, axes: Any) -> None:
             axes.set(**{f"{name}scale": "log"})
         elif getattr(own.ticker, "min_interval", 0) == 1:
             getattr(axes, f"{name}axis").set_major_locator(MaxNLocator(integer=True))
+    if not math.isnan(foot := figure.y_range.start):
+        axes.set_ylim(bottom=foot)
     axes.set_title(_plain(figure.title.text), loc="left", fontsize="medium")
     items = [item for legend in figure.legend for item in legend.items]
     if len(items) > 1:

@@ -103,6 +103,7 @@ def _index_table(rows: list[IndexRow], work: float) -> Table:
 
 def run_report(run: Snapshot, recipe: Recipe) -> str:
     indices = {"Indices": run.indices, "Samples that only measured the bias": run.probes}
+    indices["Plain solutions that audited the estimate"] = run.audits
     unfinished = "The run had not ended when this was saved: it was still going."
     if run.resume:
         unfinished += f" If it has stopped since, continue it with: {run.resume}"

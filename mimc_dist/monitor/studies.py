@@ -97,7 +97,10 @@ def _rates_text(study: dict[str, Any]) -> StudyText:
             f"with a standard error of {check['std_error']:.2e}."
         )
     title = f"{study['name']}: {study['samples']:,} samples at each index, seed {study['seed']}"
-    return StudyText(title, rows, fitted, notes, study["warnings"], study["folder"])
+    unfinished = "The budget ran out, so the study has fewer samples than were asked for."
+    warnings = study["warnings"] + [unfinished] * (not is_finished(study))
+    notes += study.get("notes", [])
+    return StudyText(title, rows, fitted, notes, warnings, study["folder"])
 
 
 def _comparison_text(study: dict[str, Any]) -> StudyText:
@@ -112,6 +115,7 @@ def _comparison_text(study: dict[str, Any]) -> StudyText:
     ]
     error = study["reference"]["rmse"]
     source = f"a reference with error {error:.2e}" if error else "the given value"
+    source = "no reference yet" if study["reference"]["estimate"] is None else source
     title = f"{study['name']}: errors against {source}, seed {study['seed']}"
     done, planned = len(study["runs"]), len(study["tols"]) * len(study["slopes"])
     unfinished = f"The comparison is unfinished: {done} of its {planned} rows are measured."
@@ -135,6 +139,7 @@ def _sweep_text(study: dict[str, Any]) -> StudyText:
     done = sum(map(is_done, study["runs"]))
     title = f"{study['name']}: {done} of {counted(len(runs), 'run')} done, seed {study['seed']}"
     notes = ["Each value has its RMS error. The runs share a seed, so their errors are alike."]
+    notes += dict.fromkeys(note for row in study["runs"] for note in row.get("notes", ()))
     if done and study["folder"]:
         command = f"mimc report {as_argument(study['folder'])} --plot answer.png"
         notes.append(f"To plot it: {command} (or --csv answer.csv)")
@@ -154,11 +159,12 @@ def _cell(run: Snapshot) -> str:
 
 
 def is_finished(study: dict[str, Any]) -> bool:
-    """A rates study saves its findings only at its end, and the others as they go."""
+    """Whether resuming it would add nothing."""
     if study["kind"] == "sweep":
         return not any(row["status"] in ("waiting", *UNFINISHED) for row in study["runs"])
-    is_comparison = study["kind"] == "comparison"
-    return not is_comparison or len(study["runs"]) == len(study["tols"]) * len(study["slopes"])
+    if study["kind"] == "rates":
+        return bool(study.get("finished", True))
+    return len(study["runs"]) == len(study["tols"]) * len(study["slopes"])
 
 
 def study_text(study: dict[str, Any]) -> StudyText:

@@ -10,7 +10,7 @@ _OF_POSITION = re.compile(r"(?i:\b(?:pi|exp|step|where|abs|sech)\b)|\b[tyz]\b|[<
 
 
 def slips(statement: Statement) -> Iterator[str]:
-    """A warning for each."""
+    """A note for each."""
     fields = list(statement.fields or ["u"])
     for key, text in _of_the_solution(statement):
         words = set(re.findall(r"[A-Za-z][A-Za-z0-9]*", text)) | set(re.findall(r"\w+", text))

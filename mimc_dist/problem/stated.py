@@ -1,35 +1,42 @@
 """A problem as an `Estimand`."""
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 
 from mimc_dist.arrays import Floats
-from mimc_dist.errors import InputError
+from mimc_dist.errors import InputError, Outdated
 from mimc_dist.estimand import SEVERAL, Data, Prepared, shaped_like
 from mimc_dist.estimator.a_priori import Theory
 from mimc_dist.estimator.moments import padded_sum
 from mimc_dist.estimator.requests import UNNAMED, Request
+from mimc_dist.formula.calculus import by_multiplier, expanded
+from mimc_dist.formula.tree import ONE
 from mimc_dist.problem.schema import Statement, as_data
 from mimc_dist.problem.slips import slips
 from mimc_dist.settings import REDUCTIONS, Settings
 from mimc_dist.spde.levels import Levels
 from mimc_dist.spde.model import field
-from mimc_dist.spde.model.equation import Equation
-from mimc_dist.spde.model.quantity import Quantity
-from mimc_dist.spde.tuning.features import quadrature_warnings
+from mimc_dist.spde.model.equation import Equation, Field
+from mimc_dist.spde.tuning.fallback import fallback, restart_notes
+from mimc_dist.spde.tuning.features import quadrature_errors
 from mimc_dist.spde.tuning.regularity import Regularity, regularity
 from mimc_dist.spde.tuning.tune import Tuning, tune
 
-#: The share of a work budget that may go on choosing the hierarchy and the control variate.
-_TUNING_SHARE = 0.1
+#: The shares of a budget of work, and of time, that may go on choosing how to sample.
+_TUNING_SHARE, _TUNING_SHARE_OF_TIME = 0.1, 0.5
 #: A smaller kappa or nu is zero, as far as it can be read from a finite rank.
 _LEAST_EXPONENT = 0.01
-#: With no absolute tolerance, a quadrature error is judged against this one.
-_WITHOUT_TOL = 1e-3
+
+
+def _had_lost_its_forcing(each: Field) -> bool:
+    """Whether its drift is affine only because a term in t or a parameter has the factor 0."""
+    if not (each.drift and each.split.forcing):
+        return False
+    node = by_multiplier(expanded(each.drift.tree))[ONE]
+    return "t" in node.names or node.is_random or node.has("multiplier")
 
 
 @dataclass
@@ -89,35 +96,42 @@ class StatedProblem:
         steps, modes = self.statement.hierarchy.steps, self.statement.hierarchy.modes
         budget = _TUNING_SHARE * (settings.max_work or math.inf)
         ways = {key: getattr(settings, key) for key in ("control_variate", *REDUCTIONS)}
-        served = self._each(lambda q: replace(q, request=settings.serving(q.request)))
-        return tune(served, steps, modes, budget=budget, **ways).stored()
-
-    def _each(self, change: Callable[[Quantity], Quantity]) -> Equation:
-        quantities = {name: change(each) for name, each in self.equation.quantities.items()}
-        return replace(self.equation, quantities=quantities)
+        quantities = {
+            name: replace(each, request=settings.serving(each.request))
+            for name, each in self.equation.quantities.items()
+        }
+        served = replace(self.equation, quantities=quantities)
+        seconds = _TUNING_SHARE_OF_TIME * (settings.max_time or math.inf)
+        return tune(served, steps, modes, budget=budget, seconds=seconds, **ways).stored()
 
     def prepare(self, settings: Settings, tuning: Data | None) -> Prepared:
-        equation, tuned = self.equation, Tuning.restore(tuning or {})
-        if not tuned.sub_cells:
-            equation = self._each(lambda quantity: replace(quantity, sub_cells=False))
-        tols = [settings.serving(request).tol for request in self.requests().values()]
-        tol = min(filter(None, tols), default=_WITHOUT_TOL)
+        tuned = Tuning.restore(tuning or {})
+        equation, onward = tuned.applied_to(self.equation), fallback(self.equation, tuned)
+        if tuned.own_scales is None and any(map(_had_lost_its_forcing, equation.fields)):
+            raise Outdated(
+                "This run was begun by a release that left out the constant part of its drift, "
+                "so its samples are wrong. Start a new run."
+            )
         facts = {
             "hierarchy": {"steps": tuned.steps, "modes": tuned.modes},
             "control_variate": tuned.slope,
             "reductions": tuned.reductions,
-            "warnings": [
-                *slips(self.statement),
-                *tuned.warnings,
-                *quadrature_warnings(equation, tol),
-            ],
+            "warnings": list(tuned.warnings),
+            "notes": [*slips(self.statement), *(restart_notes(tuned) or tuned.notes)],
         }
         levels = Levels(equation, tuned, self._regularity(settings))
         fields = {name: each.request for name, each in equation.quantities.items() if each.is_field}
         pictures = {
             name: partial(field.picture, equation.basis, each) for name, each in fields.items()
         }
-        return Prepared(levels.hierarchy(), tuned.work, facts, pictures)
+        return Prepared(
+            levels.hierarchy(),
+            tuned.work,
+            facts,
+            pictures,
+            onward.stored() if onward else None,
+            list(quadrature_errors(equation)),
+        )
 
     def distance(self, estimate: Floats, truth: Floats) -> float:
         quantity = self.equation.quantities[UNNAMED]

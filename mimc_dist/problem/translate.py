@@ -185,7 +185,8 @@ class _Translator:
         )
         time = given.time if isinstance(given.time, str) else "listed"
         times = None if isinstance(given.time, str) else self._within_the_run(key, given.time)
-        return Quantity(**parts, time=time, request=request_of(key, given, given.kind, times))
+        quantity = Quantity(**parts, time=time, request=request_of(key, given, given.kind, times))
+        return quantity.with_its_range(self._basis.volume, self._statement.final_time)
 
     def _within_the_run(self, key: str, times: list[float]) -> list[float]:
         end = self._statement.final_time

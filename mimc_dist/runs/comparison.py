@@ -3,6 +3,8 @@
 import math
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass, replace
+from functools import partial
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -11,12 +13,14 @@ from mimc_dist.arrays import Floats
 from mimc_dist.asking import check_unnamed
 from mimc_dist.errors import InputError
 from mimc_dist.estimand import Data, Estimand
+from mimc_dist.execution.interrupts import on_a_thread
 from mimc_dist.execution.placement import Placement
 from mimc_dist.monitor.studies import is_finished
-from mimc_dist.runs.run import make_run
+from mimc_dist.runs.limits import latest_end
 from mimc_dist.runs.series import Runner
 from mimc_dist.runs.session import Session, open_session
-from mimc_dist.settings import REDUCTIONS, Settings
+from mimc_dist.runs.single import tuned
+from mimc_dist.settings import REDUCTIONS, Budget, Settings
 from mimc_dist.store.folder import HEADER, RESULT, Folder, PathLike
 from mimc_dist.store.header import new_folder, versions
 from mimc_dist.store.results import conclude_study
@@ -24,6 +28,8 @@ from mimc_dist.store.snapshot import Snapshot
 
 #: A computed reference is this many times more accurate than the tightest tolerance.
 _REFERENCE_FACTOR = 4
+#: It may take this share of a budget, so that some is left to compare with it.
+_REFERENCE_SHARE = 0.5
 
 
 @dataclass(frozen=True)
@@ -41,6 +47,8 @@ class Design:
     antithetic: bool = False
     milstein: bool = False
     quasi_random: bool = False
+    #: Whether a computed reference uses the variance reductions, as it does unless it is older.
+    reduces_reference: bool = False
 
     def contenders(self, weak_rates: Sequence[float] | None, **theory: Any) -> dict[str, Settings]:
         """By label, at the tightest tolerance."""
@@ -56,13 +64,22 @@ class Design:
 
 
 def start_comparison(
-    estimand: Estimand, design: Design, theory: Data, placement: Placement, out: PathLike | None
+    estimand: Estimand,
+    design: Design,
+    theory: Data,
+    budget: Budget,
+    placement: Placement,
+    out: PathLike | None,
 ) -> Data:
     """`theory` holds the `kappa`, `nu` and `weak_rates` that were given."""
     contenders = design.contenders(**theory)
     for settings in contenders.values():  # An impossible index set is refused now.
         estimand.check(settings)
-        make_run(estimand, settings, estimand.prepare(settings, estimand.tune(settings)))
+        if settings.schedule != "adaptive":
+            within = replace(settings, max_time=budget.max_time)
+            on_a_thread(
+                partial(tuned, estimand, within), latest_end(budget.started, budget.max_time)
+            )
     rates = next((each.weak_rates for each in contenders.values() if each.weak_rates), None)
     if theory["weak_rates"] is not None and not rates:
         raise InputError(
@@ -75,10 +92,12 @@ def start_comparison(
         new_folder(out, "comparison", estimand, study=asdict(design), settings=checked) as folder,
         open_session(placement, folder) as session,
     ):
-        return _carry_out(session, estimand, design, contenders)
+        return _carry_out(session, estimand, design, contenders, budget)
 
 
-def resume_comparison(folder: Folder, estimand: Estimand, placement: Placement) -> Data:
+def resume_comparison(
+    folder: Folder, estimand: Estimand, budget: Budget, placement: Placement
+) -> Data:
     """Runs that have finished are read back, so the result is that of an unbroken comparison."""
     with folder.reading(RESULT):
         if folder.has(RESULT) and is_finished(findings := folder.read_json(RESULT)):
@@ -92,17 +111,25 @@ def resume_comparison(folder: Folder, estimand: Estimand, placement: Placement) 
         design = Design(**header["study"])
         contenders = design.contenders(**header["settings"])
     with open_session(placement, folder) as session:
-        return _carry_out(session, estimand, design, contenders)
+        return _carry_out(session, estimand, design, contenders, budget)
 
 
 def _carry_out(
-    session: Session, estimand: Estimand, design: Design, contenders: dict[str, Settings]
+    session: Session,
+    estimand: Estimand,
+    design: Design,
+    contenders: dict[str, Settings],
+    budget: Budget,
 ) -> Data:
-    folder, runner = session.home, Runner(session, estimand, design.seed)
-    truth, error = np.asarray(design.reference), design.reference_rmse
-    if design.reference is None:
-        reference = runner.run(Settings(design.tols[-1] / _REFERENCE_FACTOR, design.seed))
-        truth, error = np.asarray(reference.estimate), reference.rmse or 0.0
+    """The first run that the budget cuts short ends it, with the rows so far."""
+    folder, runner = session.home, Runner(session, estimand, design.seed, budget)
+    truth, error = design.reference, design.reference_rmse
+    if truth is None:
+        ways: Data = dict.fromkeys(REDUCTIONS, design.reduces_reference)
+        settings = Settings(design.tols[-1] / _REFERENCE_FACTOR, design.seed, **ways)
+        if reference := runner.run(settings, _REFERENCE_SHARE):
+            check_unnamed(list(reference.quantities), "compare")
+            truth, error = reference.estimate, reference.rmse or 0.0
     data: Data = {
         "kind": "comparison",
         **estimand.label(),
@@ -110,15 +137,24 @@ def _carry_out(
         "folder": folder and str(folder.path),
         "versions": versions(),
         "runs": [],
-        "reference": {"estimate": truth.tolist(), "rmse": error},
+        "reference": {"estimate": truth, "rmse": error},
     }
-    for tol in design.tols:
-        for label, settings in contenders.items():
-            results = [runner.run(replace(settings, tol=tol)) for _ in range(design.repeats)]
-            data["runs"].append(_row(label, results, truth, estimand))
-            data["slopes"] = [_slopes(*item, data["runs"], estimand) for item in contenders.items()]
-            if folder:  # so that an unfinished comparison has a report
-                folder.write_json(RESULT, data)
+
+    def save() -> None:
+        data["slopes"] = [_slopes(*item, data["runs"], estimand) for item in contenders.items()]
+        if folder:  # so that an unfinished comparison has a report
+            folder.write_json(RESULT, data)
+
+    for tol, (label, settings) in product(design.tols, contenders.items()):
+        results: list[Snapshot] = []
+        while len(results) < design.repeats:
+            result = None if truth is None else runner.run(replace(settings, tol=tol))
+            if result is None or result.is_cut_short:
+                save()
+                return data
+            results.append(result)
+        data["runs"].append(_row(label, results, np.asarray(truth), estimand))
+        save()
     conclude_study(folder, data)
     return data
 

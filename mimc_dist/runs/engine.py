@@ -6,7 +6,7 @@ from contextlib import closing, suppress
 from dataclasses import replace
 from typing import TypeVar
 
-from mimc_dist.errors import MimcError
+from mimc_dist.errors import InputError, MimcError, NotFinite
 from mimc_dist.estimand import Estimand, lacks_code
 from mimc_dist.estimator.schedule import Plan
 from mimc_dist.execution.dispatcher import Dispatcher
@@ -14,11 +14,11 @@ from mimc_dist.execution.interrupts import uninterrupted
 from mimc_dist.execution.placement import open_pool
 from mimc_dist.runs.limits import Limits
 from mimc_dist.runs.recorder import Recorder
-from mimc_dist.runs.run import Run
+from mimc_dist.runs.run import Run, make_run
 from mimc_dist.runs.session import Session, Signals
 from mimc_dist.settings import Settings
 from mimc_dist.store.folder import Folder
-from mimc_dist.store.header import versions
+from mimc_dist.store.header import identity, replace_tuning, versions
 from mimc_dist.store.results import resume_command
 from mimc_dist.store.snapshot import Snapshot
 
@@ -73,20 +73,42 @@ def execute(run: Run, earlier: Snapshot, session: Session, folder: Folder | None
 
 def turns(run: Run, earlier: Snapshot, session: Session, folder: Folder | None) -> Turns[Snapshot]:
     """The same, a turn at a time, so that several runs can share a thread."""
-    with run.hierarchy.during_a_run(), closing(open_pool(session.cluster, run.hierarchy)) as pool:
-        dispatcher = Dispatcher(run.hierarchy, run.settings.seed, run.ledger, pool)
-        limits = Limits(run, dispatcher, session.started)
-        recorder = Recorder(run, earlier, limits, session, folder)
-        if lacks_code(run.estimand.label()["problem"]):  # Did it draw the stored samples?
-            dispatcher.recheck()
-        try:
-            status = yield from _drive(run, dispatcher, limits, recorder, session.signals)
-        except MimcError:
-            with suppress(MimcError):
-                recorder.finish("failed")
-            raise
-        with uninterrupted():
-            return recorder.finish(status)
+    while True:
+        with (
+            run.hierarchy.during_a_run(),
+            closing(open_pool(session.cluster, run.hierarchy)) as pool,
+        ):
+            dispatcher = Dispatcher(run.hierarchy, run.settings.seed, run.ledger, pool)
+            limits = Limits(run, dispatcher, session.started)
+            recorder = Recorder(run, earlier, limits, session, folder)
+            if lacks_code(run.estimand.label()["problem"]):  # Did it draw the stored samples?
+                dispatcher.recheck()
+            try:
+                status = yield from _drive(run, dispatcher, limits, recorder, session.signals)
+            except MimcError as error:
+                is_curable = isinstance(error, NotFinite) and not dispatcher.is_rechecking
+                if is_curable and (again := _begun_again(run, folder)):
+                    run, earlier = again, earlier.without_findings()
+                    continue
+                with suppress(MimcError):
+                    recorder.finish("failed")
+                raise
+            with uninterrupted():
+                return recorder.finish(status)
+
+
+def _begun_again(run: Run, folder: Folder | None) -> Run | None:
+    """The run on its fallback scheme, with none of its samples; None if that cannot be had."""
+    if (tuning := run.prepared.fallback) is None:
+        return None
+    try:
+        again = make_run(run.estimand, run.settings, run.estimand.prepare(run.settings, tuning))
+    except InputError:  # It is finer than is allowed, or than the budget covers.
+        return None
+    if folder:
+        replace_tuning(folder, tuning)
+        again.ledger.identity = identity(folder)
+    return again
 
 
 def announce(

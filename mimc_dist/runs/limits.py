@@ -8,12 +8,18 @@ from mimc_dist.execution.dispatcher import Dispatcher
 from mimc_dist.monitor.wording import YEAR, duration
 from mimc_dist.runs.run import Run
 
-#: Past its time limit, a run waits this long for its pilot samples, to have any answer at all.
-_GRACE = 60.0
+#: Past its time limit, a run waits this many seconds to be prepared and for its pilot samples, so
+#: as to have any answer at all.
+_GRACE = 3.0
 #: A forecast that rests on extrapolated bias ends a run only after this many rounds and seconds.
 _PATIENCE_ROUNDS, _PATIENCE_SECONDS = 3, 10.0
 #: The time left is shown once this share of the work is done, or after this many seconds.
 _TELLING_SHARE, _TELLING_SECONDS = 0.05, 30.0
+
+
+def latest_end(started: float, max_time: float | None) -> float:
+    """When a run ends even if it has no answer, on the monotonic clock."""
+    return started + (max_time or math.inf) + _GRACE
 
 
 @dataclass
@@ -99,7 +105,7 @@ class Limits:
 
     def reason_to_stop(self) -> str | None:
         ledger, settings = self.run.ledger, self.run.settings
-        if self._time_left() < 0 and (self._has_pilots() or self._time_left() < -_GRACE):
+        if self._time_left() < (0 if self._has_pilots() else -_GRACE):
             return "max_time"
         if settings.has_budget:
             return None

@@ -14,12 +14,15 @@ from mimc_dist.estimator.moments import Moments, sum_of_means
 from mimc_dist.estimator.rate_fit import TwoPlanes, fit_two_planes
 from mimc_dist.estimator.requests import UNNAMED
 from mimc_dist.estimator.schedule import Measured
+from mimc_dist.execution.interrupts import on_a_thread
 from mimc_dist.execution.placement import Placement
 from mimc_dist.hierarchies import Hierarchy, with_solutions
+from mimc_dist.monitor.studies import is_finished
 from mimc_dist.runs.engine import RunInterrupted, announce, execute
+from mimc_dist.runs.limits import latest_end
 from mimc_dist.runs.run import Run, make_run
 from mimc_dist.runs.session import open_session
-from mimc_dist.settings import Settings
+from mimc_dist.settings import Budget, Settings
 from mimc_dist.store.checkpoint import check_identity
 from mimc_dist.store.folder import HEADER, MOMENTS, RESULT, Folder, PathLike
 from mimc_dist.store.header import identity, new_folder, prepare_as_stored, versions
@@ -47,16 +50,23 @@ class RateDesign:
     antithetic: bool = False
     milstein: bool = False
 
-    def settings(self) -> Settings:
+    def settings(self, budget: Budget) -> Settings:
         ways = {key: getattr(self, key) for key in ("control_variate", "antithetic", "milstein")}
-        return Settings(_NO_TOLERANCE, self.seed, max_time=_NO_HURRY, **ways)
+        limits: Data = {"max_time": budget.max_time or _NO_HURRY, "max_work": budget.max_work}
+        return Settings(_NO_TOLERANCE, self.seed, **(ways | limits))
 
 
 def start_rates(
-    estimand: Estimand, design: RateDesign, placement: Placement, out: PathLike | None
+    estimand: Estimand,
+    design: RateDesign,
+    budget: Budget,
+    placement: Placement,
+    out: PathLike | None,
 ) -> Data:
-    tuning = estimand.tune(design.settings())
-    prepared = estimand.prepare(design.settings(), tuning)
+    settings, deadline = design.settings(budget), latest_end(budget.started, budget.max_time)
+    if (found := on_a_thread(lambda: [estimand.tune(settings)], deadline)) is None:
+        raise InputError("max_time: it ran out while the study was being prepared. Allow more.")
+    prepared = estimand.prepare(settings, tuning := found[0])
     corner, lattice = tuple(design.max_index), prepared.hierarchy.lattice
     if not lattice.allows(corner):
         raise InputError(f"max_index: {corner} is finer than the solver allows. Lower it.")
@@ -66,19 +76,22 @@ def start_rates(
             "modes, which would take many years. Lower them."
         )
     with new_folder(out, "rates", estimand, study=asdict(design), tuning=tuning) as folder:
-        return _carry_out(estimand, design, prepared, folder, placement)
+        return _carry_out(estimand, design, budget, prepared, folder, placement)
 
 
-def resume_rates(folder: Folder, estimand: Estimand, placement: Placement) -> Data:
-    if folder.has(RESULT):
-        return folder.read_json(RESULT)
+def resume_rates(folder: Folder, estimand: Estimand, budget: Budget, placement: Placement) -> Data:
+    with folder.reading(RESULT):
+        if folder.has(RESULT) and is_finished(findings := folder.read_json(RESULT)):
+            return findings
     with folder.reading(HEADER):
         design = RateDesign(**folder.header()["study"])
-    prepared = prepare_as_stored(folder, estimand, design.settings())
-    return _carry_out(estimand, design, prepared, folder, placement)
+    prepared = prepare_as_stored(folder, estimand, design.settings(budget))
+    return _carry_out(estimand, design, budget, prepared, folder, placement)
 
 
-def _grid_run(estimand: Estimand, design: RateDesign, given: Prepared, part: Folder | None) -> Run:
+def _grid_run(
+    estimand: Estimand, design: RateDesign, budget: Budget, given: Prepared, part: Folder | None
+) -> Run:
     hierarchy, indices = given.hierarchy, list(box(tuple(design.max_index)))
     if hierarchy.signed_sum:  # The finest solution too, to check that the sum telescopes.
         hierarchy = with_solutions(hierarchy)
@@ -91,12 +104,13 @@ def _grid_run(estimand: Estimand, design: RateDesign, given: Prepared, part: Fol
     def schedule(lattice: Lattice) -> Fixed:
         return Fixed(lattice, counts, _NO_TOLERANCE, assess=lambda _: None)
 
-    return make_run(estimand, design.settings(), prepared, part, schedule)
+    return make_run(estimand, design.settings(budget), prepared, part, schedule)
 
 
 def _carry_out(
     estimand: Estimand,
     design: RateDesign,
+    budget: Budget,
     prepared: Prepared,
     folder: Folder | None,
     placement: Placement,
@@ -104,17 +118,21 @@ def _carry_out(
     part, own = folder and folder.part(0), identity(folder) if folder else {}
     if begun := part if part and part.has(MOMENTS) else None:
         check_identity(begun, own)
-    run = _grid_run(estimand, design, prepared, begun)
+    run = _grid_run(estimand, design, budget, prepared, begun)
     stored = stored_snapshot(begun) if begun else None
     run.ledger.identity = own
     with open_session(placement, folder) as session:
+        session.started = budget.started
         earlier = announce(estimand, run.settings, session, part, stored)
         try:
             snapshot = execute(run, earlier, session, part)
         except RunInterrupted:  # It has no estimate to give.
             raise KeyboardInterrupt from None
     findings = _findings(run, prepared.hierarchy, tuple(design.max_index), snapshot)
-    conclude_study(folder, findings)
+    if is_finished(findings):
+        conclude_study(folder, findings)
+    elif folder:
+        folder.write_json(RESULT, findings)
     return findings
 
 
@@ -122,27 +140,32 @@ def _findings(run: Run, hierarchy: Hierarchy, corner: Index, snapshot: Snapshot)
     measured = {index: m.apart().get(UNNAMED, m) for index, m in run.ledger.everything().items()}
     lattice = hierarchy.lattice
     solution = measured.pop((*corner, 1), None)
+    is_whole = len(measured) == len(list(box(corner)))
     measured = {index[: len(corner)]: moments for index, moments in measured.items()}
     rows = [_row(index, moments, hierarchy) for index, moments in measured.items()]
     rms = {tuple(row["index"]): row["rms"] for row in rows}
-    planes = fit_two_planes(rms) if len(corner) == 2 else None
+    planes = fit_two_planes(rms) if len(corner) == 2 and is_whole else None
     for row in rows:
         row["bound"] = planes(row["index"]) if planes and min(row["index"]) else None
-    fit = fit_so_far(measured, replace(lattice, weak_rates=None), 1e-9 * max(*rms.values(), 1e-40))
+    fit = fit_so_far(
+        measured, replace(lattice, weak_rates=None), 1e-9 * max([*rms.values(), 1e-40])
+    )
     theory = run.estimand.theory(run.settings)
-    carried = "seed work seconds directions hierarchy control_variate reductions folder warnings"
+    carried = "seed work seconds directions hierarchy control_variate reductions folder"
+    carried += " warnings notes"
     return {
         "kind": "rates",
         **run.estimand.label(),
         **{key: getattr(snapshot, key) for key in carried.split()},
+        "finished": not snapshot.is_cut_short,
         "max_index": list(corner),
-        "samples": measured[corner].count,
+        "samples": measured[corner].count if corner in measured else 0,
         "indices": rows,
         "fit": planes._asdict() if planes else dict.fromkeys(TwoPlanes._fields),
         "theory": theory and _predicted(theory),
         "weak_rates": fit and _clear_weak_rates(fit.model.weak_rates(), rows),
         "variance_rates": fit and fit.model.variances.rates,
-        "telescoping": _telescoping(measured, solution, lattice) if solution else None,
+        "telescoping": _telescoping(measured, solution, lattice) if solution and is_whole else None,
         "versions": versions(),
     }
 

@@ -8,6 +8,7 @@ from typing import Any, cast
 import numpy as np
 
 from mimc_dist.estimator.joint import Answer
+from mimc_dist.estimator.lattice import AUDIT
 from mimc_dist.estimator.requests import UNNAMED
 from mimc_dist.estimator.schedule import Measured, Row
 from mimc_dist.estimator.statistics import quantiles
@@ -24,6 +25,8 @@ _SHOW_EVERY, _SAVE_EVERY, _SHARE = 0.5, 2.0, 0.01
 _PICTURE_EVERY, _MOST_HISTORY, _MOST_NOTES = 2.0, 400, 20
 #: The quantiles that are given of a distribution function.
 _CHANCES = (0.05, 0.25, 0.5, 0.75, 0.95)
+#: An error that no sample shows gets a warning from this share of the tolerance on.
+_NOTICEABLE = 0.3
 _ERRORS = ("rmse", "bias", "std_error", "tol")
 
 
@@ -35,7 +38,8 @@ class Recorder:
     ) -> None:
         self._run, self._limits, self._session, self._folder = run, limits, session, folder
         self._dispatcher: Dispatcher = limits.dispatcher
-        self._base = replace(earlier, **_standing_facts(run))
+        base = replace(earlier, **_standing_facts(run))
+        self._base = replace(base, notes=[*earlier.notes, *base.notes])
         self._history = list(earlier.history)
         self._next_show = self._next_save = time.monotonic() + 0.1
         self._round, self._work = self._run.ledger.round, 0.0
@@ -117,17 +121,32 @@ class Recorder:
         moment = {"seconds": snapshot.seconds, "work": snapshot.work, "estimate": value, **errors}
         self._remember(cast(Moment, moment | {"workers": snapshot.workers}))
         rows = found.rows + self._rows_of_others(answers, leading, measured)
+        directions = self._run.ledger.lattice.directions
+        audits = [row for row in rows if row.index[directions:] == (AUDIT,)]
         warnings = [
             f"{name}: {text}" if name else text for name in each for text in answers[name].warnings
         ]
+        warnings += self._unseen_errors(answers)
         return own | {
             "indices": [self._row(row, is_open) for row in rows if row.counted],
-            "probes": [self._row(row, is_open) for row in rows if not row.counted],
+            "probes": [
+                self._row(row, is_open) for row in rows if not (row.counted or row in audits)
+            ],
+            "audits": [self._row(row, is_open) for row in audits],
             "weak_rates": [None if math.isnan(rate) else rate for rate in found.weak_rates],
             "variance_rates": found.variance_rates,
             "history": list(self._history),
             "warnings": snapshot.warnings + warnings,
         }
+
+    def _unseen_errors(self, answers: dict[str, Answer]) -> list[str]:
+        """Warnings of those that come near a quantity's tolerance, or else its error."""
+        unseen, found = self._run.prepared.unseen_errors, []
+        for name, answer in answers.items():
+            size = np.linalg.norm(answer.estimate) / self._run.schedule.request_for(name).averaging
+            least = _NOTICEABLE * (answer.tol or answer.rmse)
+            found += [warning for share, warning in unseen if share * size > least]
+        return list(dict.fromkeys(found))
 
     def _stated(self, name: str, answer: Answer) -> dict[str, Any]:
         """The fields of a snapshot that are `OF_A_QUANTITY`."""
@@ -140,6 +159,7 @@ class Recorder:
             "estimate": answer.estimate.tolist(),
             **{key: getattr(answer, key) for key in _ERRORS},
             "interval": [end.tolist() for end in answer.interval],
+            "bounds": [end if math.isfinite(end) else None for end in request.bounds],
             "quantity": request.kind,
             "statistic": request.statistic,
             "times": list(request.times),

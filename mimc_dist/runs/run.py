@@ -5,7 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-from mimc_dist.errors import InputError
+from mimc_dist.errors import BudgetTooSmall, InputError
 from mimc_dist.estimand import Estimand, Prepared
 from mimc_dist.estimator import a_priori
 from mimc_dist.estimator.adaptive import Adaptive
@@ -94,7 +94,7 @@ def make_run(
     first, goal = schedule.first(limit), goal_of(estimand, settings)
     if ledger is None:
         if (least := lattice.work(first.needed)) > limit:
-            raise InputError(
+            raise BudgetTooSmall(
                 f"max_work: {settings.max_work:g} does not cover the pilot samples, without which "
                 f"there is no error estimate. Allow at least {1.2 * least:.2g}."
             )

@@ -1,5 +1,6 @@
 """One run, from its beginning or from its folder."""
 
+import time
 from dataclasses import asdict, replace
 from functools import partial
 
@@ -8,6 +9,7 @@ from mimc_dist.estimand import Data, Estimand
 from mimc_dist.execution.interrupts import on_a_thread
 from mimc_dist.execution.placement import Placement
 from mimc_dist.runs.engine import RunInterrupted, announce, execute
+from mimc_dist.runs.limits import latest_end
 from mimc_dist.runs.run import Run, check_run, lacking_a_tolerance, make_run
 from mimc_dist.runs.session import Session, open_session
 from mimc_dist.settings import Settings
@@ -34,11 +36,22 @@ def run_in(
     """Tune, and make a run from its beginning."""
     earlier = announce(estimand, settings, session, folder)
     try:
-        tuning, run = on_a_thread(partial(tuned, estimand, settings))
+        deadline = latest_end(session.started, settings.max_time)
+        found = on_a_thread(partial(tuned, estimand, settings), deadline)
     except KeyboardInterrupt:
         raise RunInterrupted(replace(earlier, status="interrupted", activity="")) from None
+    if found is None:
+        return out_of_time(earlier, session)
+    tuning, run = found
     keep_tuning(folder, run, tuning)
     return execute(run, earlier, session, folder)
+
+
+def out_of_time(announced: Snapshot, session: Session) -> Snapshot:
+    """The last snapshot of a run whose time ran out while it was being prepared."""
+    seconds = time.monotonic() - session.started
+    session.show(snapshot := replace(announced, status="max_time", activity="", seconds=seconds))
+    return snapshot
 
 
 def tuned(estimand: Estimand, settings: Settings) -> tuple[Data | None, Run]:

@@ -11,9 +11,10 @@ from mimc_dist.errors import InputError, SamplingError
 from mimc_dist.estimand import Data, Estimand
 from mimc_dist.execution.interrupts import in_background
 from mimc_dist.runs.engine import PATIENCE, Turns, announce, turns
+from mimc_dist.runs.limits import latest_end
 from mimc_dist.runs.run import Run
 from mimc_dist.runs.session import Session
-from mimc_dist.runs.single import keep_tuning, needs_no_more, reopen, tuned
+from mimc_dist.runs.single import keep_tuning, needs_no_more, out_of_time, reopen, tuned
 from mimc_dist.settings import Settings
 from mimc_dist.store import header
 from mimc_dist.store.checkpoint import stored_goal
@@ -26,7 +27,7 @@ _AT_ONCE = 4
 #: The seconds that each of several runs waits for a result in its turn, and between saves.
 _SHARED_PATIENCE, _SAVE_EVERY = 0.01, 2.0
 #: What a sweep's findings leave to each run's own folder.
-_DETAILS = ("history", "indices", "probes", "upcoming", "problem", "versions", "picture")
+_DETAILS = ("history", "indices", "probes", "audits", "upcoming", "problem", "versions", "picture")
 
 
 @dataclass
@@ -137,6 +138,8 @@ class Sweeper:
             while not tuning.done():
                 if session.signals.received:
                     return replace(earlier, status="interrupted", activity="")
+                if time.monotonic() > latest_end(session.started, settings.max_time):
+                    return out_of_time(earlier, session)
                 with suppress(TimeoutError):
                     tuning.exception((yield))
             stored_tuning, run = tuning.result()

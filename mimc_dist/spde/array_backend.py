@@ -119,11 +119,13 @@ class State:
         """After a whole step, or a shorter one of that `length`."""
         step, x, f, y = self.step, self.x, self.drift(), None
         decay, phi, rates = step.decay, step.phi, step.truncation.spectrum.eigenvalues
+        arrival = step.arrival
         if length is not None:
             decay, phi = np.exp(-rates * length), decay_integral(rates, length)
+            arrival = step.truncation.arrival(length)
         if step.control is not None:
             y = decay * self.y + phi * (f + step.control * (self.y - x))
-        x = decay * x + phi * f + self.noise(xi[:, : step.size], is_whole=length is None)
+        x = decay * x + phi * f + arrival * self.noise(xi[:, : step.size], is_whole=length is None)
         return State(step, x, self._drawn, self.taken + 1, y)
 
     def read(self, name: str) -> Floats:
@@ -140,7 +142,8 @@ class State:
                 )
                 total[:, : values.shape[1]] += weight * values
             total = total if gauge.readout is None else total @ gauge.readout.T
-        total[~np.isfinite(self.x).all(axis=1)] = np.nan
+        limit = self.step.equation.limit if self.taken == self.step.count else np.inf
+        total[~(abs(self.x) < limit).all(axis=1)] = np.nan
         return total
 
 
@@ -183,10 +186,9 @@ def _evolve(
         is_late = [taken % (finest.count // step.count) for step in steps]
         while waiting and waiting[-1][0].step == taken:
             (_, length), time = waiting.pop()
-            part = (
-                np.sqrt(spectrum.variances * decay_integral(2 * spectrum.eigenvalues, length)) * z
-            )
-            both = np.exp(-spectrum.eigenvalues * length) * earlier + part
+            rates = finest.truncation.noise_rates
+            part = np.sqrt(spectrum.variances * decay_integral(2 * rates, length)) * z
+            both = np.exp(-rates * length) * earlier + part
             for j, state in enumerate(states):
                 yield (
                     j,
@@ -197,7 +199,8 @@ def _evolve(
         for j, step in enumerate(steps):
             if step.count == finest.count or is_late[j]:
                 own = finest.spread * mirrored if step.is_mirrored else xi
-                states[j] = states[j].advanced(finest.decay * earlier + xi if is_late[j] else own)
+                both = finest.noise_decay * earlier + xi
+                states[j] = states[j].advanced(both if is_late[j] else own)
                 yield j, states[j], None
         earlier = xi
 

@@ -22,6 +22,7 @@ from mimc_dist.spde.scheme.blas import on_one_thread
 from mimc_dist.spde.scheme.bridge import suits_sobol
 from mimc_dist.spde.scheme.step import Coupled, Solution
 from mimc_dist.spde.solving import signed_sums
+from mimc_dist.spde.tuning.fallback import blow_up_advice
 from mimc_dist.spde.tuning.regularity import Regularity
 from mimc_dist.spde.tuning.tune import Tuning
 
@@ -33,8 +34,8 @@ _APART = 4
 _SLOWEST = 0.25
 #: A formula in t keeps a number for each step, and a dealiased grid this many times the memory.
 _MOST_TIMED_STEPS, _DEALIASING = 2**22, 4
-#: Samples x steps x modes that take a core about a tenth of a second.
-_SPARE_WORK = 2**24
+#: Samples x steps x modes that take a core about a tenth of a second: in the kernels, and in NumPy.
+_SPARE_WORK, _SPARE_IN_NUMPY = 2**24, 2**21
 #: The most normals that NumPy holds of a block of quasi-random paths.
 _MOST_NORMALS = 2**22
 
@@ -72,10 +73,13 @@ class Levels:
             allows=self._allows,
             blocks=self.blocks,
             resolved_at=resolved_at,
+            scales_at=self._index_with(*self.tuning.own_scales or (1, 1)),
             deterministic=not equation.is_random,
+            is_opaque=False,
             hidden=self._hidden,
+            converges_slowly=self.tuning.converges_slowly,
             pilot_levels=max(Lattice.pilot_levels, math.ceil(beyond) + 1),
-            spare=_SPARE_WORK,
+            spare=_SPARE_WORK if equation.is_traced else _SPARE_IN_NUMPY,
             traits=traits,
             **traits.get(UNNAMED, {"spectral": any(each["spectral"] for each in traits.values())}),
         )
@@ -93,12 +97,21 @@ class Levels:
             "weak_rates": (time_rate, self.modes_rate * space_rate),
             "spectral": quantity.is_field,
             "smooth": self.equation.is_smooth(quantity),
-            "jumps": (0,) * is_in_steps + (1,) * is_in_cells,
+            "jumps": is_in_steps or is_in_cells,
             "crossing": self.equation.basis.volume / WATCHED_POINTS
             if quantity.is_field
             else float(is_sharp),
             "scale": self.tuning.scales.get(name, 0.0),
+            "event": self._event(quantity),
         }
+
+    def _event(self, quantity: Quantity) -> float:
+        """If its entries are probabilities, the norm of a result that is 1 in all of them."""
+        request = quantity.request
+        if not (request.is_probability and self.equation.is_random):
+            return 0.0
+        own = math.sqrt(self.equation.basis.volume) if quantity.is_field else 1.0
+        return own * math.sqrt(quantity.entries(1))
 
     def _weak_rates(self, quantity: Quantity) -> tuple[float, float]:
         """The scheme is of weak order 1, and a mean feels the variance of the missing modes.
@@ -107,7 +120,7 @@ class Levels:
         """
         equation, (kappa, _, noise_rate) = self.equation, self.regularity
         time_rate, space_rate = 1.0, min(max(noise_rate, _SLOWEST), 2.0)
-        if equation.affine_drift and equation.is_the_papers and quantity.is_linear:
+        if equation.is_affine and equation.is_the_papers and quantity.is_linear:
             space_rate = 3.0 if quantity.is_field else 2.0  # A number can also change its sign.
         is_pointwise = quantity.form in ("field", "points", "max")
         if quantity.time == "max" and equation.is_random:
@@ -119,11 +132,12 @@ class Levels:
         return time_rate, space_rate
 
     def _resolved_at(self) -> Index:
-        tuning = self.tuning
-        return (
-            max(0, math.ceil(math.log2(tuning.resolved_steps / tuning.steps))),
-            max(0, math.ceil(math.log2(tuning.resolved_modes / tuning.modes) / self.modes_rate)),
-        )
+        return self._index_with(self.tuning.resolved_steps, self.tuning.resolved_modes)
+
+    def _index_with(self, steps: int, modes: int) -> Index:
+        """The first that has at least so many."""
+        levels = math.log2(steps / self.tuning.steps), math.log2(max(modes, 1) / self.tuning.modes)
+        return max(0, math.ceil(levels[0])), max(0, math.ceil(levels[1] / self.modes_rate))
 
     def _balanced(self) -> Hierarchy:
         # It starts where all is resolved: crossing one direction's blind levels would drag the
@@ -215,15 +229,3 @@ def _moments(values: Floats) -> Moments:
         return Moments.of(values)
     sums = central_sums(values.reshape(len(values), -1))
     return Moments(len(values), sums.reshape(4, *values.shape[1:]))
-
-
-def blow_up_advice(equation: Equation, tuning: Tuning) -> str:
-    key = "drift.taming" if equation.fields[0].variances.key.startswith("noise") else "taming"
-    is_tamed = all(field.taming for field in equation.fields)
-    cure = "" if is_tamed else f"set {key} = true if the drift grows fast; "
-    advice = (
-        "The solution blew up, or left the range where a formula is defined. To mend that, "
-        f"{cure}raise hierarchy.steps if the drift is stiff; and check that the equation "
-        "itself has a finite solution up to final_time."
-    )
-    return " ".join([advice, *tuning.warnings])

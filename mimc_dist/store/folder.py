@@ -6,6 +6,7 @@ moments.npz    the round in progress and the moments so far
 result.json    the latest result, with its history
 parts/         the runs of a study that is not finished, each in a folder like this one
 runs/          the runs of a sweep, likewise
+abandoned/     the run as it stood before each blow-up that made it begin again, likewise
 """
 
 from __future__ import annotations
@@ -22,13 +23,13 @@ from typing import Any, TypeAlias
 
 from filelock import FileLock, Timeout
 
-from mimc_dist.errors import InputError, MimcError, StorageError
+from mimc_dist.errors import InputError, MimcError, Outdated, StorageError
 
 PathLike: TypeAlias = str | os.PathLike[str]
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 HEADER, PROBLEM, MOMENTS, RESULT = "run.json", "problem.toml", "moments.npz", "result.json"
-RUNS, _PARTS, _LOCK, _PARTIAL = "runs", "parts", ".lock", ".partial"
+RUNS, _PARTS, _ABANDONED, _LOCK, _PARTIAL = "runs", "parts", "abandoned", ".lock", ".partial"
 #: The seconds that a writer waits for the lock, which a reader may be trying at that moment.
 _LOCK_PATIENCE = 0.5
 _FULL = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
@@ -144,6 +145,16 @@ class Folder:
         found = [file.parent for file in self.path.glob(f"{_PARTS}/*/{MOMENTS}")]
         return [Folder(path) for path in sorted(found, key=lambda p: (len(p.name), p.name))]
 
+    def set_aside(self) -> None:
+        """Move the samples and the result to a folder of their own. What is left starts afresh."""
+        if not self.has(MOMENTS):
+            return
+        aside = self.part(len(list(self.path.glob(f"{_ABANDONED}/*"))), _ABANDONED)
+        for name in filter(self.has, (HEADER, PROBLEM, MOMENTS, RESULT)):
+            aside.write(name, (self.path / name).read_bytes())
+        for name in (RESULT, MOMENTS):  # A result without its samples would look like damage.
+            (self.path / name).unlink(missing_ok=True)
+
     def drop_parts(self) -> None:
         shutil.rmtree(self.path / _PARTS, ignore_errors=True)
 
@@ -173,7 +184,8 @@ class Folder:
         try:
             yield self.path / name
         except Exception as error:
-            if isinstance(error, InputError) and str(self.path) in str(error):
+            names_the_folder = isinstance(error, InputError) and str(self.path) in str(error)
+            if names_the_folder or isinstance(error, Outdated):
                 raise
             raise InputError(
                 f"{self.path / name} is damaged or missing ({type(error).__name__}: {error}). "

@@ -65,6 +65,12 @@ def amend_header(folder: Folder, settings: Settings, problem: Data | None) -> No
     folder.write_json(HEADER, header)
 
 
+def replace_tuning(folder: Folder, tuning: Data) -> None:
+    """For a run that begins again on another scheme, whose samples must not meet the old ones."""
+    folder.set_aside()
+    folder.write_json(HEADER, folder.header() | {"tuning": tuning})
+
+
 def set_in(header: Data) -> Data:
     """The parameters that were given new values. A sweep's may be formulas in those that vary."""
     names, keys = header.get("set", {}), header.get("study", {}).get("keys")

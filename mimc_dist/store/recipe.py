@@ -26,7 +26,9 @@ def _comparison_arguments(result: Data) -> Data:
     given["methods"] = [f"{fit['method']}:{fit['schedule']}" for fit in result["slopes"]]
     slopes = {run["control_variate"] for run in result["runs"] if run["schedule"] == "adaptive"}
     given["control_variate"] = not (result["problem"] and slopes == {None})
-    if not result["reference"]["rmse"]:  # the true value, which the user gave
+    if not (
+        result["reference"]["rmse"] or result["reference"]["estimate"] is None
+    ):  # the true value, which the user gave
         given["reference"] = np.ravel(result["reference"]["estimate"]).tolist()
     return given
 
@@ -47,6 +49,7 @@ def _arguments(header: Data, result: Data) -> Data:
         given["control_variate"] |= given["schedule"] != "adaptive"  # where it has no say
     elif "kind" not in result:  # a study that has no findings yet
         given = header["study"] | header.get("settings", {})
+        given.pop("reduces_reference", None)
         if given.pop("reference_rmse", 0):
             del given["reference"]
         elif given.get("reference") is not None:

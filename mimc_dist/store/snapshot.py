@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, fields, replace
 from typing import Any, NotRequired, TypedDict
@@ -27,7 +28,7 @@ UNFINISHED = ("running", "interrupted", "failed")
 
 OF_A_QUANTITY = (
     *("quantity", "statistic", "times", "levels", "estimate", "rmse", "bias", "std_error", "tol"),
-    *("interval", "quantiles", "picture"),
+    *("interval", "bounds", "quantiles", "picture"),
 )
 
 #: The entries of an array estimate that are drawn.
@@ -93,6 +94,8 @@ class Snapshot:
     #: [low, high], each of the estimate's shape, at this confidence.
     interval: list[Any] | None = None
     confidence: float = 0.95
+    #: [least, most] for each entry of the true result, or of a field's values. None is no bound.
+    bounds: list[float | None] | None = None
     #: What the estimate is, and its first and last axes.
     statistic: str = "mean"
     times: list[float] = field(default_factory=list)
@@ -117,6 +120,8 @@ class Snapshot:
     indices: list[IndexRow] = field(default_factory=list)
     #: Samples that are not in the estimate: they measured the bias, or checked it.
     probes: list[IndexRow] = field(default_factory=list)
+    #: Plain solutions far beyond the index set, which checked the estimate.
+    audits: list[IndexRow] = field(default_factory=list)
     #: [index, samples] for indices that are planned and have no samples yet.
     upcoming: list[tuple[list[int], int]] = field(default_factory=list)
     #: For each direction: means fall as 2^(-weak_rate level), variances likewise.
@@ -134,7 +139,7 @@ class Snapshot:
     picture: dict[str, Any] | None = None
     history: list[Moment] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
-    #: What went wrong with workers. It casts no doubt on the estimate.
+    #: Hints, restarts and what went wrong with workers. They cast no doubt on the estimate.
     notes: list[str] = field(default_factory=list)
     #: The run folder, and the command or Python call that continues from it.
     folder: str | None = None
@@ -183,6 +188,18 @@ class Snapshot:
     def is_cut_short(self) -> bool:
         """Whether resuming it as it is would get further."""
         return self.status in ("stopped", "interrupted", "failed", "max_time", "max_work")
+
+    def without_findings(self) -> Snapshot:
+        """As it stands when the run has begun again, and has no samples."""
+        found = "estimate rmse bias std_error interval picture quantiles leading"
+        unknown: dict[str, Any] = dict.fromkeys(found.split())
+        return replace(self, **unknown, quantities={}, indices=[], probes=[], audits=[], history=[])
+
+    @property
+    def value_range(self) -> tuple[float, float]:
+        """`bounds`, with infinities where there are none."""
+        low, high = self.bounds or (None, None)
+        return -math.inf if low is None else low, math.inf if high is None else high
 
     def abandoned(self) -> Snapshot:
         """As it stands once its process is known to be gone."""

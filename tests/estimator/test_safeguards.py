@@ -118,8 +118,8 @@ def test_one_crossing_in_a_probe_is_no_contradiction_but_many_are():
 
     measured = {(level,): crossings(2**12 >> level, 2**16) for level in range(6)}
     model = ErrorModel(measured, Model(1, None, None, 0.0).lattice, tol=0.01)
-    assert not excesses({(7, 1): crossings(1, 8)}, model, 0.01)
-    assert excesses({(7, 1): crossings(4, 8)}, model, 0.01)
+    assert not excesses({(7, 1): crossings(1, 8)}, model, 0.01)[(7,)]
+    assert excesses({(7, 1): crossings(4, 8)}, model, 0.01)[(7,)] > 0.01
 
 
 NEEDED_BY = {

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import stats
 from scipy.integrate import quad, solve_ivp
-from support import EXPECTED, case
+from support import EXPECTED, case, distance
 
 import mimc_dist as md
 
@@ -24,6 +24,27 @@ class Known(NamedTuple):
 def allowed(seeds):
     """What the RMS of this many normal errors of size 1 exceeds once in 10,000 times."""
     return math.sqrt(stats.chi2.isf(1e-4, seeds) / seeds)
+
+
+def runs(known, seeds, **options):
+    """(The results, and the true error over the tolerance of each.)"""
+    subject, tol, value, _ = known
+    results = [md.estimate(subject, tol, seed=s, workers=0, **options) for s in range(seeds)]
+    return results, np.array([distance(result.estimate, value) / tol for result in results])
+
+
+def believed(results):
+    return np.array([result.converged and not result.warnings for result in results])
+
+
+def rms(errors):
+    return math.sqrt(np.mean(np.square(errors))) if len(errors) else 0.0
+
+
+def assert_right(known, seeds, **options):
+    results, errors = runs(known, seeds, **options)
+    assert believed(results).all()
+    assert rms(errors) < allowed(seeds)
 
 
 def squared_wavenumbers(basis, lengths, count):

@@ -16,7 +16,7 @@ def mixed_difference_moments(equation, steps, modes, index):
     """
     steps, modes = steps << index[0], modes << index[1]
     tau, spectrum = equation.final_time / steps, equation.spectrum(modes)
-    rates, slope = spectrum.eigenvalues, equation.affine_drift[0]
+    rates, slope = spectrum.eigenvalues, equation.affine_slope
     shift = equation.noise_terms[0].shift if equation.noise_terms else 0
     zeta = sum(spectrum.coefficients) + np.zeros(modes)
     noise = spectrum.variances * integral_of_decay(2 * rates, tau)
@@ -54,6 +54,6 @@ def discrete_energy(equation, steps, modes):
     """E |X(T)|^2 of the scheme itself, for f = c u, additive noise and a start at 0."""
     tau, spectrum = equation.final_time / steps, equation.spectrum(modes)
     rates = spectrum.eigenvalues
-    loss = integral_of_decay(rates, tau) * (rates - equation.affine_drift[0])  # 1 - gain
+    loss = integral_of_decay(rates, tau) * (rates - equation.affine_slope)  # 1 - gain
     history = -np.expm1(steps * np.log(np.maximum((1 - loss) ** 2, 1e-300))) / (loss * (2 - loss))
     return float((spectrum.variances * integral_of_decay(2 * rates, tau) * history).sum())

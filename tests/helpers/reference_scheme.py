@@ -64,8 +64,8 @@ def solve(equation, start, noise, slope=None):
     (field,), (quantity,) = equation.fields, equation.quantities.values()
 
     def drift(x):
-        if equation.affine_drift:
-            return equation.affine_drift[0] * x + projected.forcing
+        if equation.is_affine:
+            return equation.affine_slope * x + projected.forcing
         f, bound = grid.values(grid.seen(field.drift), x), (1 + abs(x @ grid.modes.T)) / tau
         return (
             grid.coefficients(np.clip(f, -bound, bound) if field.taming else f) + projected.forcing

@@ -23,33 +23,36 @@ def refusal_of(tmp_path, text):
     return str(error.value)
 
 
-def warnings_of(**keys):
+def notes_of(**keys):
+    """A hint about typing casts no doubt on the estimate."""
     result = md.estimate(md.Problem(**BASE | keys), 0.2, seed=1, workers=0)
     assert result.converged
-    return result.warnings
+    assert "doubt" not in repr(result)
+    assert all(f"note: {note}" in repr(result) for note in result.to_dict()["notes"])
+    return result.to_dict()["notes"]
 
 
 @pytest.mark.parametrize(
     ("table", "key", "text"),
     [("drift", "f", "x - x^3"), ("quantity", "phi", "x^2"), ("noise", "g", "sin(x)")],
 )
-def test_x_for_the_solution_runs_with_a_warning_that_can_be_silenced(table, key, text):
+def test_x_for_the_solution_runs_with_a_note_that_can_be_silenced(table, key, text):
     rest = BASE.get(table, {}) | ({"kind": "integral"} if table == "quantity" else {})
-    (warning,) = warnings_of(**{table: rest | {key: text}})
-    assert f"{table}.{key}" in warning
-    assert "x is the position, and u the solution" in warning
-    assert not warnings_of(**{table: rest | {key: f"{text} + 0*u"}})
+    (note,) = notes_of(**{table: rest | {key: text}})
+    assert f"{table}.{key}" in note
+    assert "x is the position, and u the solution" in note
+    assert not notes_of(**{table: rest | {key: f"{text} + 0*u"}})
 
 
 @pytest.mark.parametrize("f", ["x * u", "x - u_x", "sin(pi * x)", "x * cos(t)", "1"])
-def test_what_is_plainly_about_position_gets_no_warning(f):
-    assert not warnings_of(drift={"f": f})
+def test_what_is_plainly_about_position_gets_no_note(f):
+    assert not notes_of(drift={"f": f})
 
 
 def test_a_backslash_before_nu_is_not_read_as_u_in_silence():
-    (warning,) = warnings_of(drift={"f": "-\nu * u^2"})
-    assert "LaTeX" in warning
-    assert not warnings_of(drift={"f": "\nu -\n  u^3\n"})
+    (note,) = notes_of(drift={"f": "-\nu * u^2"})
+    assert "LaTeX" in note
+    assert not notes_of(drift={"f": "\nu -\n  u^3\n"})
 
 
 @pytest.mark.parametrize(

@@ -12,6 +12,7 @@ from support import CASES, EXPECTED, bits, case, distance
 
 import mimc_dist as md
 from mimc_dist.cli.main import invoke
+from mimc_dist.problem.stated import StatedProblem
 from mimc_dist.runs import limits
 from mimc_dist.runs.session import Session
 
@@ -151,3 +152,83 @@ def test_no_time_left_is_forecast_from_the_first_rounds(monkeypatch):
     assert early
     assert all(run.seconds_left is None for run in early)
     assert going[-1].seconds_left is not None
+
+
+@pytest.fixture
+def stuck_preparing(monkeypatch):
+    """Tuning does not end before the test does."""
+    release = threading.Event()
+    monkeypatch.setattr(StatedProblem, "tune", lambda *_: release.wait(60) and 1 / 0)
+    monkeypatch.setattr(limits, "_GRACE", 0.1)
+    yield
+    release.set()
+
+
+def test_a_time_limit_holds_while_a_run_is_prepared(tmp_path, capsys, monkeypatch, stuck_preparing):
+    problem = CASES / "paper-nonlinear.toml"
+    status, result, err = run(tmp_path, capsys, problem, "--tol", 0.01, "--max-time", 0.1)
+    assert (status, result["status"], result["estimate"]) == (3, "max_time", None)
+    assert "To continue: mimc resume" in err
+    monkeypatch.undo()
+    assert md.resume(tmp_path / "run", workers=0).converged
+
+
+def test_it_holds_while_a_sweep_or_a_study_is_prepared(tmp_path, stuck_preparing):
+    problem = md.load(CASES / "misses" / "zero-parameter.toml")
+    options = {"max_time": 0.1, "workers": 0}
+    swept = md.sweep(problem, {"a": [0, 1]}, 0.01, **options)
+    assert [row["status"] for row in swept.runs] == ["max_time"] * 2
+    assert md.compare(problem, [0.1], out=tmp_path, **options).runs == []
+    assert "unfinished" in md.report(tmp_path).read_text()
+    with pytest.raises(md.InputError, match="ran out while the study was being prepared"):
+        md.rates(problem, (1, 1), 8, **options)
+
+
+@pytest.mark.long
+def test_pilots_that_outlast_the_time_limit_are_not_waited_for(monkeypatch):
+    monkeypatch.setattr(limits, "_GRACE", 0.1)
+    problem = md.load(CASES / "faults" / "budget-overrun.toml")
+    result = md.estimate(problem, rel_tol=0.02, max_time=2, seed=1, workers=0)
+    assert result.status == "max_time"
+    assert result.work < 2e8  # Its pilot round alone is over twice that.
+
+
+def test_a_comparison_within_a_budget_gives_its_first_rows_and_resumes_to_the_rest(
+    tmp_path, capsys
+):
+    problem, options = CASES / "paper-nonlinear.toml", {"seed": 1, "workers": 0}
+    whole = md.compare(md.load(problem), [0.02, 0.002], reference=TRUTH, **options)
+    budget = sum(row["work"] for row in whole.runs[:3]) + whole.runs[3]["work"] / 3
+    arguments = ["compare", problem, "--tols", 0.02, 0.002, "--max-work", budget, "--json"]
+    arguments += [
+        "--reference",
+        ",".join(map(str, TRUTH)),
+        "--seed=1",
+        "--workers=0",
+        "--out",
+        tmp_path,
+    ]
+    assert invoke([str(word) for word in arguments]) == 3
+    out, err = capsys.readouterr()
+    assert [row["error"] for row in json.loads(out)["runs"]] == [r["error"] for r in whole.runs[:3]]
+    assert "To continue: mimc resume" in err
+    assert [row["status"] for row in md.resume(tmp_path, workers=0).runs] == ["converged"] * 4
+
+
+def test_the_reference_of_a_comparison_uses_the_variance_reductions(tmp_path):
+    md.compare(case("paper-nonlinear"), [1e-4], max_work=4e6, seed=1, workers=0, out=tmp_path)
+    reference = md.open_run(tmp_path / "parts" / "0").to_dict()
+    assert "quasi_random" in reference["reductions"]
+    assert reference["work"] <= 2e6
+
+
+@pytest.mark.parametrize("budget", [{"max_work": 2e6}, {"max_time": 1e-3}])
+def test_rates_within_a_budget_have_fewer_samples_and_resume_to_all(tmp_path, monkeypatch, budget):
+    problem, options = case("paper-linear"), {"seed": 1, "workers": 0}
+    some = md.rates(problem, (3, 3), 20_000, out=tmp_path, **budget, **options)
+    assert some.to_dict()["samples"] < 20_000
+    assert some.to_dict()["work"] <= budget.get("max_work", math.inf)
+    assert "budget ran out" in repr(some)
+    assert "budget ran out" in md.report(tmp_path).read_text()
+    whole = md.rates(problem, (3, 3), 20_000, **options)
+    assert md.resume(tmp_path, workers=0).indices == whole.indices

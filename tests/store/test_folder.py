@@ -58,12 +58,12 @@ def edit(path, old, new):
 def test_a_folder_is_in_open_formats_and_gives_back_its_result(finished, folder, work_drawn):
     assert set(contents(folder)) == {"run.json", "problem.toml", "moments.npz", "result.json"}
     header = json.loads((folder / "run.json").read_text())
-    assert (header["format_version"], header["settings"]["seed"]) == (2, 1)
+    assert (header["format_version"], header["settings"]["seed"]) == (3, 1)
     assert header["versions"]["mimc-dist"] == md.__version__
     assert (folder / "problem.toml").read_text() == PROBLEM.read_text()
     with np.load(folder / "moments.npz", allow_pickle=False) as archive:
         nodes = json.loads(archive["state"].tobytes())["nodes"]
-    rows = finished.indices + finished.to_dict()["probes"]
+    rows = finished.indices + finished.to_dict()["probes"] + finished.to_dict()["audits"]
     assert sum(node["count"] for node in nodes) == sum(row["samples"] for row in rows)
     assert bits(md.open_run(folder)) == bits(md.resume(folder)) == bits(finished)
     assert not work_drawn
@@ -112,6 +112,20 @@ def test_format_1_still_resumes_to_the_known_answer(tmp_path, work_drawn):
     assert result.converged
     assert sum(work_drawn) == result.work - stored.work > 0
     assert distance(result.estimate, EXPECTED["paper-nonlinear"]["value"]) < 3 * result.tol
+
+
+@pytest.mark.parametrize(("name", "is_damped"), [("run-v2-strip", False), ("run-v3", True)])
+def test_a_stored_run_damps_its_noise_as_it_began_to(tmp_path, monkeypatch, name, is_damped):
+    def watched(coupled, *rest):
+        seen.add(coupled.equation.fields[0].is_damped_on_arrival)
+        return signed_sums(coupled, *rest)
+
+    seen, folder = set(), shutil.copytree(FIXTURES / name, tmp_path / "run")
+    monkeypatch.setattr("mimc_dist.spde.levels.signed_sums", watched)
+    stored, result = md.open_run(folder), md.resume(folder, tol=1e-5, max_work=2e7, workers=0)
+    assert seen == {is_damped}
+    assert result.work > stored.work
+    assert abs(result.estimate[0] - 0.01711687) < 3 * result.rmse or not is_damped
 
 
 def test_format_1_resumes_with_the_plain_scheme_that_it_began_with(tmp_path, monkeypatch):
@@ -176,7 +190,7 @@ def flip_a_bit(path):
         ("run.json", lambda path: path.write_text("[]"), "run.json is damaged"),
         (
             "run.json",
-            lambda path: edit(path, '"format_version": 2', '"format_version": 3'),
+            lambda path: edit(path, '"format_version": 3', '"format_version": 4'),
             "Upgrade",
         ),
         ("run.json", lambda path: edit(path, '"seed": 1', '"seed": 2'), "differ in `seed`"),

@@ -18,6 +18,8 @@ _ORDINATES = {"mean": "expected value", "cdf": "chance of at most the level"}
 _PIXELS = 256
 #: A curve of up to this many values shows each of them.
 _MOST_DOTS = 33
+#: A logarithmic axis starts this many times below the least value on it.
+_BELOW = 3.0
 
 
 def answer_chart(snapshot: Snapshot) -> Chart | None:
@@ -52,9 +54,11 @@ def _banded(title: str, x: str, y: str, band: str) -> tuple[models.Plot, models.
     return figure, data
 
 
-def _band(x: object, y: object, error: object) -> dict[str, np.ndarray]:
+def _band(x: object, y: object, error: object, run: Snapshot) -> dict[str, np.ndarray]:
+    """Its ends stay in the range that the quantity can have."""
     x, y, error = np.broadcast_arrays(*(np.array(each, dtype=float) for each in (x, y, error)))
-    return {"x": x, "y": y, "error": error.copy(), "low": y - error, "high": y + error}
+    low, high = (end.clip(*run.value_range) for end in (y - error, y + error))
+    return {"x": x, "y": y, "error": error.copy(), "low": low, "high": high}
 
 
 def _curve(title: str, ordinate: str) -> Chart:
@@ -62,8 +66,8 @@ def _curve(title: str, ordinate: str) -> Chart:
 
     def show(snapshot: Snapshot) -> None:
         assert snapshot.picture
-        x = snapshot.picture["x"]
-        data.data = _band(x, snapshot.picture["values"], (snapshot.rmse or 0) / math.sqrt(x[-1]))
+        x, values = snapshot.picture["x"], snapshot.picture["values"]
+        data.data = _band(x, values, (snapshot.rmse or 0) / math.sqrt(x[-1]), snapshot)
         figure.title.text = f"{title}{_held(snapshot.picture)}"
 
     return Chart(figure, show)
@@ -78,7 +82,7 @@ def _history(ordinate: str) -> Chart:
 
     def show(snapshot: Snapshot) -> None:
         x, y, error = canvas.columns(snapshot.history, "seconds", "estimate", "rmse").values()
-        data.data, latest.data = _band(x, y, error), {"x": x[-1:], "y": y[-1:]}
+        data.data, latest.data = _band(x, y, error, snapshot), {"x": x[-1:], "y": y[-1:]}
 
     return Chart(figure, show)
 
@@ -142,11 +146,11 @@ def _curves(title: str, ordinate: str, first: Snapshot) -> Chart:
         y, low, high = (cube.reshape(-1, cube.shape[-1]) for cube in cubes)
         if is_spectrum:  # A log axis has no place for an entry that is lost in its error.
             y = np.where(y > 1e-14 * y.max(), y, np.nan)
-            low, high = (
-                np.where(low > 0, low, np.nan_to_num(y, nan=y[y > 0].min(initial=1)) / 10),
-                np.maximum(high, 1e-300),
-            )
-            low = np.minimum(low, high)
+            # An interval that reaches zero runs off the foot of the plot, and has no lower end.
+            shown = np.concatenate([each[each > 0] for each in (y, low, high)])
+            foot = shown.min() / _BELOW if shown.size else 1.0
+            figure.y_range.start = foot
+            low, high = np.maximum(low, foot), np.maximum(high, foot)
         x = [run.times, 1.0 * is_spectrum + np.arange(y.shape[1]), run.levels][along]
         for j, data in enumerate(sources):
             data.data = {"x": np.array(x), "y": y[j], "low": low[j], "high": high[j]}
@@ -182,7 +186,7 @@ def _entries(title: str, ordinate: str, first: Snapshot) -> Chart:
         names = [str(place) for place in (numbers if places is None else places).tolist()]
         ends = zip(("low", "high"), snapshot.interval or (), strict=False)
         known = {key: np.ravel(end)[:MOST_ENTRIES] for key, end in ends}
-        data.data = {**_band(x, values, snapshot.rmse), **known, "place": names}
+        data.data = {**_band(x, values, snapshot.rmse, snapshot), **known, "place": names}
         part = f", first {MOST_ENTRIES:,} entries" * (len(values) == MOST_ENTRIES)
         figure.title.text = f"{title}{part} (error {snapshot.rmse:.2e} in norm)"
 

@@ -33,7 +33,7 @@ def _bars(run: Snapshot, room: int) -> list[tuple[str, float, float, float]]:
     assert run.rmse is not None
     if run.quantity == "field" or np.size(run.estimate) > room:
         size, half = size_of(run), NormalDist().inv_cdf((1 + run.confidence) / 2) * run.rmse
-        return [("norm", size, size - half, size + half)]
+        return [("norm", size, max(size - half, 0.0), size + half)]
     ends = zip(named_entries(run), *(np.ravel(end).tolist() for end in run.interval), strict=True)
     return [(*entry, low, high) for entry, low, high in ends]
 

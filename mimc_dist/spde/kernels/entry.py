@@ -39,8 +39,13 @@ def parameters(
     if is_quasi_random:
         z = sobol_numbers(samples, key, range(len(laws)))
     else:
-        z = normals(samples, key, _PARAMETERS_AT, len(laws)).T
+        z = parameter_normals(len(laws), samples, key).T
     return np.stack([law.at(row) for law, row in zip(laws, z, strict=True)], axis=1)
+
+
+def parameter_normals(count: int, samples: range, key: int) -> Floats:
+    """The normal numbers behind independent samples' parameters: (samples, count)."""
+    return normals(samples, key, _PARAMETERS_AT, count) if count else np.zeros((len(samples), 0))
 
 
 def central_sums(values: Floats) -> Floats:

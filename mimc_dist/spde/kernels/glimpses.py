@@ -6,7 +6,7 @@ Its coefficients are worked out here, so that no memory grows with the times and
 from mimc_dist.spde.kernels import lanes
 from mimc_dist.spde.kernels.compiling import inlined, merged
 from mimc_dist.spde.kernels.elementary import expm1
-from mimc_dist.spde.kernels.lanes import Record, Rows, each_lane, rows
+from mimc_dist.spde.kernels.lanes import Record, Rows, each_lane, numbers, rows
 from mimc_dist.spde.kernels.layout import DIFFERENCE, GLIMPSE, LISTED, MODE, SOLUTION, WIDTH
 from mimc_dist.spde.kernels.stepping import advance, run_stages
 
@@ -23,7 +23,9 @@ def _losses(rates: Rows, size: int, length: float, out: Rows) -> None:
 
 
 @merged
-def _shorten(solution: Record, table: int, part: Rows, whole: Rows) -> None:
+def _shorten(
+    diff: Record, solution: Record, table: int, part: Rows, whole: Rows, of_a_step: float
+) -> None:
     """All that the drift adds to a step is in proportion to phi."""
     for k in range(solution.size):
         full, short = _mode(solution.table, k), _mode(table, k)
@@ -32,11 +34,11 @@ def _shorten(solution: Record, table: int, part: Rows, whole: Rows) -> None:
         short.gain = decay + share * (full.gain - full_decay)
         short.y_gain = decay + share * (full.y_gain - full_decay)
         short.kick, short.forcing = share * full.kick, share * full.forcing
-        short.y_leak, short.amplitude, short.coupling = (
-            share * full.y_leak,
-            full.amplitude,
-            full.coupling,
-        )
+        short.y_leak, short.coupling = share * full.y_leak, full.coupling
+        short.amplitude = full.amplitude
+        if numbers(diff.noise_rates)[k] != numbers(diff.rates)[k] and of_a_step > 0:
+            kept = share * (1 + decay) / (1 + full_decay) / of_a_step  # as `Truncation.arrival`
+            short.amplitude = full.amplitude * kept**0.5
 
 
 def take_glimpse(address: int, number: int, normals: int) -> None:
@@ -64,17 +66,17 @@ def take_glimpse(address: int, number: int, normals: int) -> None:
             rows(solution.y),
             solution.stride == 2 and glimpse.step & 1 == 1,
         )
-        _losses(rates, solution.size, glimpse.length, part)
-        _losses(rates, solution.size, tau, whole)
+        _losses(rows(diff.noise_rates), solution.size, glimpse.length, part)
+        _losses(rows(diff.noise_rates), solution.size, tau, whole)
         for k in range(solution.size):
             a, b = each_lane(part)[k], each_lane(whole)[k]
             own = lanes.sqrt(lanes.broadcast(a * (2 + a) / (b * (2 + b)))) * z[k]
             increment[k] = own + (1 + a) * earlier[k] if is_late else own
             old_x[k], old_y[k] = x[k], y[k]
-        if solution.stride == 2:
-            _losses(rates, solution.size, glimpse.length + tau * is_late, part)
-            _losses(rates, solution.size, solution.tau, whole)
-        _shorten(solution, table, part, whole)
+        length = glimpse.length + tau * is_late
+        _losses(rates, solution.size, length, part)
+        _losses(rates, solution.size, solution.tau, whole)
+        _shorten(diff, solution, table, part, whole, length / solution.tau)
         advance(diff, solution, table, increment, glimpse.step >> (solution.stride - 1))
         for j in range(solution.listed_count):
             listed = _listed(solution.listed, j)

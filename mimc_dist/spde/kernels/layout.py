@@ -110,7 +110,8 @@ GLIMPSE = _record("step", "", "length")
 #: of those is 0 where there is none. `watching` reads quantities at every step, and `ending` last.
 SOLUTION = _record(
     "size stride is_mirrored shift response_count milstein_count listed_count",
-    "x y table responses milstein terms starting stepping watching ending listed drift kicks",
+    "x y start_mean table responses milstein terms starting stepping watching ending listed "
+    "drift kicks",
     "tau",
 )
 
@@ -119,13 +120,15 @@ SOLUTION = _record(
 #: a row for each random one, and `whole` one that is 1 except in a glimpse.
 #: The solutions add to `sum_count` rows of `sums`, and after the stages of `closing` the first
 #: `outputs` of those are the result. The `glimpses` end in one that is never reached. They need
-#: the eigenvalues as `rates`, and `spare` rows. The last four addresses are those of routines.
+#: the eigenvalues as `rates`, the `noise_rates`, and `spare` rows. The last four are routines.
+#: A solution that ends with a coefficient above the `limit` has blown up.
 DIFFERENCE = _record(
     "steps size padded noise_steps solution_count parameter_count random_start controlled "
     "sum_count outputs",
-    "solutions parameters start_mean start_std decay noise scratch source sums closing "
-    "bridge reflection mirrored whole glimpses rates spare "
+    "solutions parameters start_std decay noise scratch source sums closing "
+    "bridge reflection mirrored whole glimpses rates noise_rates spare "
     "draw_normals draw_path run_program take_glimpse",
+    "limit",
 )
 
 

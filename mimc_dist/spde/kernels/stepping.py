@@ -1,8 +1,10 @@
 """The exponential integrator: coupled solutions, advanced together on one noise."""
 
+import math
+
 from mimc_dist.spde.kernels import lanes
 from mimc_dist.spde.kernels.compiling import inlined, merged
-from mimc_dist.spde.kernels.lanes import Record, Rows, broadcast, call, numbers, rows
+from mimc_dist.spde.kernels.lanes import Record, Rows, broadcast, call, numbers, rows, where
 from mimc_dist.spde.kernels.layout import (
     DIFFERENCE,
     GLIMPSE,
@@ -29,7 +31,7 @@ def run_stages(stages: int, z: Rows, step: int) -> None:
 
 @merged
 def _start(diff: Record, sample: int, key: int, drawn: Rows) -> None:
-    z, mean, std = rows(diff.noise), numbers(diff.start_mean), numbers(diff.start_std)
+    z, std = rows(diff.noise), numbers(diff.start_std)
     if diff.bridge:
         call(diff.draw_path, (diff.bridge, z, sample, key))
     elif diff.random_start:
@@ -38,7 +40,7 @@ def _start(diff: Record, sample: int, key: int, drawn: Rows) -> None:
         rows(diff.parameters)[j] = drawn[j]
     for position in range(diff.solution_count):
         solution = _solution(diff.solutions, position)
-        x, y = rows(solution.x), rows(solution.y)
+        x, y, mean = rows(solution.x), rows(solution.y), numbers(solution.start_mean)
         for k in range(solution.size):
             x[k] = y[k] = mean[k] + std[k] * z[k] if diff.random_start else broadcast(mean[k])
         if solution.starting:
@@ -155,7 +157,7 @@ def _finish(diff: Record) -> Rows:
             run_stages(solution.watching, x, diff.steps >> (solution.stride - 1))
         run_stages(solution.ending, x, 0)
         for k in range(solution.size):
-            poison += 0.0 * x[k]
+            poison += where(lanes.absolute(x[k]) > broadcast(diff.limit), math.nan, 0.0 * x[k])
     output = rows(diff.sums)
     run_stages(diff.closing, output, 0)
     output[0] += poison

@@ -15,8 +15,10 @@ from mimc_dist.estimator.requests import COMPARED, TESTED, UNNAMED
 from mimc_dist.formula import tree
 from mimc_dist.formula.calculus import expanded, slope_in, times
 from mimc_dist.formula.formula import Formula
+from mimc_dist.formula.ranges import guarded
 from mimc_dist.formula.tree import NONLOCAL, ZERO, Node
 from mimc_dist.spde.model.basis import COORDINATES, Basis
+from mimc_dist.spde.model.drift import Split, split
 from mimc_dist.spde.model.laws import Law
 from mimc_dist.spde.model.quantity import Polynomial, Quantity
 
@@ -24,11 +26,15 @@ MAX_MODES = 2**20
 MAX_STEPS = 2**32
 #: A problem's data are looked at in this many modes, and further only if more is seen to be left.
 SEARCHED_MODES = 2**14
+#: Beyond those, formulas in k and w are read at about so many ranks, up to this one.
+_FAR_RANKS, _FURTHEST = 2**11, 2**40
 #: Noise is rough if each octave of modes has this share of the variance of the one before.
 _ROUGH = 0.9
 #: Where one value must stand for all: a share of the time, and a parameter's normal number. They
 #: are not round, so that no formula is likely to vanish there.
 _TYPICAL_TIME, _TYPICAL_NORMAL = 0.381966, 0.618034
+#: Where a root is 0, g g' is taken at a root of this, which gives its limit.
+_NEARLY_ZERO = 1e-200
 
 
 class NoiseTerm(NamedTuple):
@@ -51,6 +57,10 @@ class Spectrum(NamedTuple):
     start_mean: Floats
     start_std: Floats
 
+    @property
+    def is_noisy(self) -> bool:
+        return bool(self.variances.any() or self.start_std.any())
+
 
 @dataclass(frozen=True, eq=False)
 class Field:
@@ -63,6 +73,14 @@ class Field:
     start: Formula | None
     start_mean: Formula
     start_std: Formula
+    #: Whether its noise is damped by the mode that receives it. See `scheme/step.py`.
+    is_damped_on_arrival: bool = False
+    #: Whether its start goes through `start_filter`, of `scheme/filtering.py`.
+    has_filtered_start: bool = False
+
+    @cached_property
+    def split(self) -> Split:
+        return split(self.drift, is_tamed=self.taming)
 
     @property
     def pointwise_noise(self) -> Formula | None:
@@ -84,6 +102,8 @@ class Equation:
     is_stratonovich: bool = False
     #: Those of the random parameters p0, p1, ...
     laws: tuple[Law, ...] = ()
+    #: A solution counts as blown up if it ends with a larger coefficient.
+    limit: float = np.inf
 
     def tamed(self, taming: bool) -> Equation:
         return replace(self, fields=tuple(replace(field, taming=taming) for field in self.fields))
@@ -124,22 +144,22 @@ class Equation:
         for j, field in enumerate(self.fields):
             if self.is_stratonovich and field.g and tree.field_name(j) in field.g.names:
                 slope = slope_in(tree.field_name(j), field.g.tree)
-                found[j] = times(tree.number(0.5), times(field.g.tree, slope))
+                found[j] = guarded(
+                    times(tree.number(0.5), times(field.g.tree, slope)), _NEARLY_ZERO
+                )
         return found
 
     @cached_property
-    def affine_drift(self) -> tuple[float, Formula | None] | None:
-        """(slope, forcing) if the whole drift is `slope u + forcing(x)`: it then needs no grid."""
+    def affine_slope(self) -> float | None:
+        """c, if there is one field and its whole drift is c u + forcing(x)."""
         field, *others = self.fields
-        if self.coefficient_drift or others or self.corrections != [ZERO]:
+        if self.coefficient_drift or others or self.corrections != [ZERO] or field.split.remainder:
             return None
-        if field.drift is None:
-            return 0.0, None
-        polynomial = Polynomial.of(field.drift)
-        if field.taming or polynomial is None or polynomial.square:
-            return None
-        constant, linear, _ = polynomial
-        return None if linear and linear.names else (float(linear()) if linear else 0.0, constant)
+        return field.split.linear.get("u", 0.0)
+
+    @property
+    def is_affine(self) -> bool:
+        return self.affine_slope is not None
 
     @cached_property
     def has_multiplicative_g(self) -> bool:
@@ -161,8 +181,10 @@ class Equation:
         """
         if any(formula.tree.has("derivative") for formula in self.of_the_solution()):
             return True
-        if not self.has_multiplicative_g:
-            return False
+        return self.has_multiplicative_g and self.has_rough_noise
+
+    @cached_property
+    def has_rough_noise(self) -> bool:
         _, earlier, *last = np.split(self.spectrum(SEARCHED_MODES).variances, 4)
         return bool(np.sum(last) > _ROUGH * earlier.sum())
 
@@ -177,14 +199,34 @@ class Equation:
 
     @cached_property
     def is_random(self) -> bool:
-        spectrum, formulas = self.spectrum(SEARCHED_MODES), self.of_the_solution()
-        is_noisy = spectrum.variances.any() or spectrum.start_std.any()
-        return bool(is_noisy or any(formula.tree.is_random for formula in formulas))
+        has_parameters = any(formula.tree.is_random for formula in self.of_the_solution())
+        return (
+            has_parameters or self.spectrum(SEARCHED_MODES).is_noisy or self.far_modes[1].is_noisy
+        )
+
+    @cached_property
+    def far_modes(self) -> tuple[Floats, Spectrum]:
+        """Ranks beyond `SEARCHED_MODES`, in rising order, and their spectrum.
+
+        They are evenly spread in ratio, with every rank that a formula compares k or w with.
+        """
+        per_mode = [(field.variances, field.start_mean, field.start_std) for field in self.fields]
+        nodes = (node for each in per_mode for formula in each for node in formula.tree.walk())
+        numbers = np.array([abs(node.value) for node in nodes if node.op == "number"])
+        with np.errstate(over="ignore"):
+            from_w = (numbers / self.basis.weyl(np.ones(1))) ** self.basis.dimensions
+        k = np.concatenate([np.geomspace(SEARCHED_MODES, MAX_MODES, _FAR_RANKS), numbers, from_w])
+        k = np.unique(np.add.outer(k[k <= _FURTHEST].round(), [-1, 0, 1]))
+        k = k[k > SEARCHED_MODES]
+        try:
+            return k, self.spectrum_at(k, self.basis.weyl(k))
+        except InputError:  # A formula may overflow out there and still serve every real run.
+            return k[:0], self.spectrum_at(k[:0], k[:0])
 
     def is_smooth(self, quantity: Quantity) -> bool:
         """Whether the equation is linear, and the quantity a polynomial of degree 2 or less."""
         return bool(
-            self.affine_drift
+            self.is_affine
             and self.is_the_papers
             and all(Polynomial.of(term.response) for term in self.noise_terms)
             and quantity.is_quadratic
@@ -204,10 +246,17 @@ class Equation:
     def shape(self, formula: Formula) -> Formula:
         """`formula` in u and position alone, to see how it varies over the box."""
         if formula not in self._shapes:
-            time = {"t": tree.number(_TYPICAL_TIME * self.final_time)}
-            node = tree.substituted(self.at_a_point(expanded(formula.tree)), time)
+            node = self.at_a_typical_time(self.at_a_point(expanded(formula.tree)))
             self._shapes[formula] = formula if node == formula.tree else Formula(formula.key, node)
         return self._shapes[formula]
+
+    def at_a_typical_time(self, whole: Node) -> Node:
+        return tree.substituted(whole, {"t": tree.number(_TYPICAL_TIME * self.final_time)})
+
+    def parameters_at(self, normals: Floats) -> Floats:
+        """The random parameters for these normal numbers, both (samples, parameters)."""
+        values = [law.at(z) for law, z in zip(self.laws, normals.T, strict=True)]
+        return np.reshape(values, normals.shape[::-1]).T
 
     def at_a_point(self, whole: Node) -> Node:
         """With u for each field and derivative, no multipliers, and typical parameters."""

@@ -12,6 +12,7 @@ import numpy as np
 from mimc_dist.arrays import Floats
 from mimc_dist.estimator.requests import Request
 from mimc_dist.formula.formula import Formula
+from mimc_dist.formula.ranges import UNBOUNDED, is_indicator, value_range
 from mimc_dist.formula.tree import NONLOCAL, ZERO, apply, field_number, quadratic_in
 from mimc_dist.spde.model.basis import COORDINATES, Basis
 
@@ -70,6 +71,8 @@ class Quantity:
     request: Request = Request()  # noqa: RUF009
     #: Whether a jump in `phi` is placed within a cell. Only runs that began without it go without.
     sub_cells: bool = True
+    #: Whether it is read through the filter of `scheme/filtering.py`.
+    is_filtered: bool = False
 
     @property
     def is_field(self) -> bool:
@@ -88,6 +91,20 @@ class Quantity:
     def is_on_grid(self) -> bool:
         """Whether it is a field whose statistic, or maximum in time, is taken at each point."""
         return self.is_field and not self.is_summed
+
+    def with_its_range(self, volume: float, final_time: float) -> Quantity:
+        """With a request that knows the range of its values, so that no estimate leaves it."""
+        low, high = value_range(self.phi.tree) if self.phi else UNBOUNDED
+        low, high = (0.0, np.inf) if self.form == "spectrum" else (low, high)
+        measure = volume if self.form == "integral" else 1.0
+        measure *= final_time if self.time == "integral" else 1.0
+        is_whole = self.form in ("field", "points", "max") and self.time != "integral"
+        request = replace(
+            self.request,
+            values_in=(measure * low, measure * high),
+            is_indicator=bool(is_whole and self.phi and is_indicator(self.phi.tree)),
+        )
+        return replace(self, request=request)
 
     def observed(self, fields: int) -> slice:
         """Where in a state the coefficients are that it is read from, if it needs no grid."""
@@ -154,7 +171,7 @@ class Quantity:
     @property
     def is_linear(self) -> bool:
         is_squared = self.form == "spectrum" or (self.polynomial and self.polynomial.square)
-        return self.is_quadratic and self.is_summed and not is_squared
+        return self.is_quadratic and self.is_summed and not (is_squared or self.is_filtered)
 
     @property
     def is_the_papers(self) -> bool:

@@ -43,7 +43,7 @@ def rotation(rates: Floats, first: float, second: float) -> Floats:
 
 def reflection(step: Step) -> Floats:
     """(modes, 2): p and q, such that the antithetic pair is (p z_1 + q z_2, q z_1 - p z_2)."""
-    earlier, later = rotation(step.truncation.spectrum.eigenvalues, step.tau, step.tau).T
+    earlier, later = rotation(step.truncation.noise_rates, step.tau, step.tau).T
     return np.stack([earlier**2 - later**2, 2 * earlier * later], axis=1)
 
 

@@ -7,6 +7,7 @@ from mimc_dist.arrays import Floats
 from mimc_dist.formula import tree
 from mimc_dist.formula.calculus import expanded
 from mimc_dist.spde.model.quantity import Quantity
+from mimc_dist.spde.scheme.filtering import filtered
 from mimc_dist.spde.scheme.stages import CONTROLLED, STATE, Stage, Stager
 from mimc_dist.spde.scheme.truncation import Truncation
 
@@ -40,6 +41,7 @@ def gauge(quantity: Quantity, stager: Stager, truncation: Truncation) -> Gauge:
     state = CONTROLLED if quantity.is_linear else STATE
     where = quantity.observed(len(equation.fields))
     node = expanded(quantity.phi.tree) if quantity.phi else tree.name(tree.field_name(where.start))
+    node = filtered(node, equation.basis, modes) if quantity.is_filtered else node
     size, readout = 1, None
     if polynomial := quantity.polynomial:
         squares = Reading("sum_of_squares", state, where, polynomial.square)
@@ -54,8 +56,9 @@ def gauge(quantity: Quantity, stager: Stager, truncation: Truncation) -> Gauge:
         readings = [Reading("largest", stager.values(node))]
     elif quantity.is_on_grid:
         size, readings = math.prod(truncation.grid.shape), [Reading("entries", stager.values(node))]
-    elif points is not None and quantity.phi:
-        size, readings = len(points), [Reading("entries", stager.at_points(node, points))]
+    elif points is not None and (quantity.phi or quantity.is_filtered):
+        values = stager.at_points(node, points, is_filtered=quantity.is_filtered)
+        size, readings = len(points), [Reading("entries", values)]
     elif points is not None and quantity.time in ("max", "listed"):
         values = stager.multiplied_out(state, where, equation.basis.values(modes, points))
         size, readings = len(points), [Reading("entries", values)]

@@ -19,14 +19,20 @@ _LEAST = 1e-5
 
 
 def has_milstein_terms(equation: Equation) -> bool:
-    """Whether its noise depends on the solution, and only in ways that have a slope."""
+    """Whether its noise depends on the solution, and only in ways that have a slope.
+
+    The square of a rough dW that is not yet damped has no limit as the modes grow.
+    """
+    if equation.has_rough_noise and any(field.is_damped_on_arrival for field in equation.fields):
+        return False
     formulas = [term.response for term in equation.noise_terms]
     formulas += [field.g for field in equation.fields if field.g]
     trees = [formula.tree for formula in formulas if formula.tree.fields]
-    return bool(trees) and all(map(_has_a_slope, trees))
+    return bool(trees) and all(map(has_a_slope, trees))
 
 
-def _has_a_slope(whole: Node) -> bool:
+def has_a_slope(whole: Node) -> bool:
+    """Whether a tree's slope in each field is known, and bounded where the fields are."""
     for node in (node for node in whole.walk() if node.fields):
         if node.op in _STEEP:
             return False

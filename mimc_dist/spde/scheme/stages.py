@@ -11,8 +11,10 @@ from typing import NamedTuple
 from mimc_dist.arrays import Floats
 from mimc_dist.formula import tree
 from mimc_dist.formula.calculus import by_multiplier, linear_parts
+from mimc_dist.formula.ranges import guarded
 from mimc_dist.formula.tree import NONLOCAL, ZERO, Node
-from mimc_dist.spde.model.basis import COORDINATES
+from mimc_dist.spde.model.basis import COORDINATES, Basis
+from mimc_dist.spde.scheme.filtering import extrapolated_to_walls
 from mimc_dist.spde.scheme.grid import Grid
 from mimc_dist.spde.scheme.pointwise import Pointwise, on_grid
 from mimc_dist.spde.scheme.truncation import Truncation, decay_integral
@@ -128,7 +130,7 @@ class Stager:
     def program(self, node: Node) -> Pointwise:
         """Stages are written for its inputs, but not for the program itself."""
         truncation, fields = self._truncation, len(self._truncation.equation.fields)
-        on_values = tree.rewritten(node, self._on_grid)
+        on_values = tree.rewritten(guarded(node), self._on_grid)
         program = on_grid(on_values, truncation.grid, truncation.equation.final_time, self._steps)
         spectrum, tau = truncation.spectrum, truncation.equation.final_time / self._steps
         for j in range(fields):
@@ -136,7 +138,7 @@ class Stager:
             if density_name(j) in node.names:
                 program.tables[density_name(j)] = truncation.grid.sum_squares(variances)
             if variance_name(j) in node.names:
-                in_a_step = variances * decay_integral(2 * spectrum.eigenvalues[j::fields], tau)
+                in_a_step = variances * decay_integral(2 * truncation.noise_rates[j::fields], tau)
                 program.tables[variance_name(j)] = truncation.grid.sum_squares(in_a_step)
         return program
 
@@ -158,7 +160,7 @@ class Stager:
     def multiplied_out(self, source: str, where: slice, matrix: Floats) -> str:
         return self._added(ToPoints(self._fresh("a"), source, where, matrix))
 
-    def at_points(self, node: Node, points: Floats) -> str:
+    def at_points(self, node: Node, points: Floats, *, is_filtered: bool = False) -> str:
         """The name of its values there, which are exact sums of the modes."""
         basis, modes = self._truncation.equation.basis, self._truncation.modes
 
@@ -167,11 +169,12 @@ class Stager:
             if not _is_sum_of_modes(part):
                 return None
             inner, orders = _differentiated(part)
-            matrix = basis.values(modes, points, orders)
+            values = extrapolated_to_walls if is_filtered else Basis.values
+            matrix = values(basis, modes, points, orders)
             return tree.name(self.multiplied_out(self.combined(inner), slice(None), matrix))
 
         places = dict(zip(COORDINATES, points.T, strict=False))
-        program = Pointwise(tree.rewritten(node, summed), places, {})
+        program = Pointwise(tree.rewritten(guarded(node), summed), places, {})
         return self._added(Evaluate(self._fresh("a"), program, len(points)))
 
     def _added(self, stage: Stage) -> str:

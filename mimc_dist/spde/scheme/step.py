@@ -6,6 +6,13 @@
 
 Here xi is the exact noise of the step, and y is x less its control variate, or x itself. A back
 end carries out the parts that a step has, and need not know what in the equation they came from.
+
+In P(g xi) each mode of the noise decays at its own rate, although a narrow g passes it on to modes
+that are far slower. A field that `is_damped_on_arrival` therefore has instead
+
+    sqrt((1 - exp(-2 lambda tau)) / (2 lambda tau)) P(g dW)
+
+with the plain increment dW. For a g of position alone, that gives each mode its exact variance.
 """
 
 import copy
@@ -18,7 +25,7 @@ import numpy as np
 
 from mimc_dist.arrays import Floats
 from mimc_dist.formula import tree
-from mimc_dist.formula.calculus import by_multiplier, expanded, linear_parts, plus, slope_in, times
+from mimc_dist.formula.calculus import plus, slope_in, times
 from mimc_dist.formula.formula import Formula
 from mimc_dist.formula.tree import ONE, ZERO, Node
 from mimc_dist.spde.model.equation import Equation, Field
@@ -111,8 +118,11 @@ class Step:
         rates = spectrum.eigenvalues
         with np.errstate(over="ignore", invalid="ignore"):
             self.decay, self.phi = np.exp(-rates * self.tau), decay_integral(rates, self.tau)
-            #: The standard deviation of xi.
-            self.spread = np.sqrt(spectrum.variances * decay_integral(2 * rates, self.tau))
+            noise_rates = self.truncation.noise_rates
+            #: The standard deviation of xi, and its decay over a step.
+            self.spread = np.sqrt(spectrum.variances * decay_integral(2 * noise_rates, self.tau))
+            self.noise_decay = np.exp(-noise_rates * self.tau)
+            self.arrival = self.truncation.arrival(self.tau)
 
         #: What the start has beyond the truncation's own.
         self.start = self._term(Stager(self.truncation, self.count), self._start)
@@ -122,8 +132,8 @@ class Step:
             self.gauges[name] = gauge(quantity, own, self.truncation)
         stager = Stager(self.truncation, self.count) if equation.times else stager
 
-        self.slope = equation.affine_drift[0] if equation.affine_drift else 0.0
-        self.drift = None if equation.affine_drift else self._term(stager, self._drift)
+        self.slope = equation.affine_slope or 0.0
+        self.drift = None if equation.is_affine else self._term(stager, self._drift)
         whole, is_tamed = equation.coefficient_drift, equation.fields[0].taming
         self.on_coefficients = partial(_tamed, whole, self.tau) if whole and is_tamed else whole
         #: P(g xi), unless every g is a constant.
@@ -166,12 +176,10 @@ class Step:
 
     def _drift(self, stager: Stager, j: int, field: Field) -> list[Part]:
         """Tamed, each of its parts can at most double 1 + |u| in a step."""
-        parts, terms = [], by_multiplier(expanded(field.drift.tree)) if field.drift else {}
-        if not field.taming and (linear := linear_parts(terms.get(ONE, ZERO))):
-            ones = np.ones(self.modes)  # Its constant part is in the forcing.
-            parts, terms[ONE] = [Part(name, c * ones) for name, c in linear[0].items()], ZERO
+        linear, _, terms = field.split  # Its forcing is the truncation's.
+        parts = [Part(name, np.full(self.modes, factor)) for name, factor in linear.items()]
         correction = times(self.equation.corrections[j], tree.name(density_name(j)))
-        terms[ONE] = plus(terms.get(ONE, ZERO), correction)
+        terms = terms | {ONE: plus(terms.get(ONE, ZERO), correction)}
         for symbol, node in terms.items():
             weights = self.truncation.multiplier(symbol)
             gain = self.tau if symbol == ONE else abs(self.phi[j :: self.fields] * weights).max()
@@ -200,7 +208,8 @@ class Step:
 
     def _deviation(self, j: int) -> float:
         """Of one field's xi at a point, as a root mean square over the box."""
-        return math.sqrt((self.spread[j :: self.fields] ** 2).sum() / self.equation.basis.volume)
+        spread = (self.spread * self.arrival)[j :: self.fields]
+        return math.sqrt((spread**2).sum() / self.equation.basis.volume)
 
 
 _step = shared(Step)

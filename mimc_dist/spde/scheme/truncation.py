@@ -12,11 +12,11 @@ import numpy as np
 from mimc_dist.arrays import Floats
 from mimc_dist.errors import InputError
 from mimc_dist.formula import tree
-from mimc_dist.formula.calculus import by_multiplier, expanded, linear_parts
 from mimc_dist.formula.formula import Formula
 from mimc_dist.formula.tree import ONE, ZERO, Node
 from mimc_dist.spde.model.equation import Equation, Field
 from mimc_dist.spde.model.quantity import Quantity
+from mimc_dist.spde.scheme.filtering import start_filter
 from mimc_dist.spde.scheme.grid import Grid
 from mimc_dist.spde.scheme.pointwise import on_grid
 from mimc_dist.spde.scheme.projection import project
@@ -46,6 +46,9 @@ class Truncation:
         fixed = [None if start and start.tree.is_random else start for start in starts]
         #: Without a function that has a random parameter, which the grid projects for each sample.
         self.start_mean = self.spectrum.start_mean + _state(map(self.projected, fixed))
+        for j, field in enumerate(equation.fields):
+            if field.has_filtered_start:
+                self.start_mean[j :: len(fixed)] *= start_filter(equation.basis, modes)
 
     def projected(self, formula: Formula | None) -> Floats:
         if formula is None:
@@ -60,6 +63,17 @@ class Truncation:
         return self.spectrum.start_mean + _state(map(self.projected, starts))
 
     @cached_property
+    def noise_rates(self) -> Floats:
+        """The rate at which each mode of xi decays within a step: lambda, or 0 for a plain dW."""
+        on_arrival = [field.is_damped_on_arrival for field in self.equation.fields]
+        return np.where(np.tile(on_arrival, self.modes), 0.0, self.spectrum.eigenvalues)
+
+    def arrival(self, length: float) -> Floats:
+        """What each mode keeps of the noise term of so long a step, beyond xi's own decay."""
+        rates = self.spectrum.eigenvalues - self.noise_rates
+        return np.sqrt(decay_integral(2 * rates, length) / length) if length else 1 + 0 * rates
+
+    @cached_property
     def grid(self) -> Grid:
         return Grid(self.equation.basis, self.modes, self.equation.is_dealiased)
 
@@ -67,18 +81,14 @@ class Truncation:
     def forcing(self) -> Floats:
         """What is added to the drift's coefficients.
 
-        For an affine drift, that is its constant part. For any other it swaps the grid's view of
-        f(0, x) for the true one, so that a fine forcing is not aliased onto coarse modes.
+        Where the drift has a remainder, this swaps the grid's view of its value at u = 0 for the
+        true one, so that a fine forcing is not aliased onto coarse modes.
         """
-        if affine := self.equation.affine_drift:
-            return self.projected(affine[1])
         return _state(map(self._forcing, self.equation.fields))
 
     def _forcing(self, field: Field) -> Floats:
         if (drift := _steady_part(self.equation, field)) is None:
-            return np.zeros(self.modes)
-        if not field.taming and linear_parts(pointwise_part(field)):
-            return self.projected(drift)
+            return self.projected(field.split.forcing)
         at_rest = np.zeros(self.grid.shape)
         seen = on_grid(drift.tree, self.grid)({"u": at_rest}) + at_rest
         if (seen.any() or drift.names != {"u"}) and np.isfinite(seen).all():
@@ -87,17 +97,22 @@ class Truncation:
         return np.zeros(self.modes)
 
     def multiplier(self, symbol: Node) -> Floats:
-        """At w = 0 it takes its limit, or else 0, as the inverse of the Laplacian does."""
-        w = self.equation.basis.modes(self.modes).w
-        values = np.array(np.broadcast_to(tree.evaluate(symbol, {"w": w}), w.shape))
-        if w[0] == 0 and not np.isfinite(values[0]):
-            near = _NEAR_ZERO / max(self.equation.basis.lengths) * np.array([1, 2])
-            nearest, next_ = tree.evaluate(symbol, {"w": near})
-            values[0] = nearest if np.isclose(nearest, next_, rtol=1e-3, atol=0) else 0.0
+        basis = self.equation.basis
+        w = basis.modes(self.modes).w
+        values = symbol_values(symbol, w, max(basis.lengths))
         if not np.isfinite(values).all():
             where = w[np.argmin(np.isfinite(values))]
             raise InputError(f"multiplier: it is not finite at w = {where:.7g}. Make it finite.")
         return values
+
+
+def symbol_values(symbol: Node, w: Floats, length: float) -> Floats:
+    """A multiplier at rising `w`. At 0 it takes its limit, or else 0, as 1 / w^2 does."""
+    values = np.array(np.broadcast_to(tree.evaluate(symbol, {"w": w}), w.shape))
+    if w[0] == 0 and not np.isfinite(values[0]):
+        nearest, next_ = tree.evaluate(symbol, {"w": _NEAR_ZERO / length * np.array([1, 2])})
+        values[0] = nearest if np.isclose(nearest, next_, rtol=1e-3, atol=0) else 0.0
+    return values
 
 
 truncate = lru_cache(maxsize=12)(shared(Truncation))
@@ -107,22 +122,12 @@ def _state(fields: Iterable[Floats]) -> Floats:
     return np.stack(list(fields), axis=1).ravel()
 
 
-def pointwise_part(field: Field) -> Node:
-    """The part of its drift that no multiplier acts on."""
-    return by_multiplier(expanded(field.drift.tree)).get(ONE, ZERO) if field.drift else ZERO
-
-
 @lru_cache(maxsize=32)
 def _steady_part(equation: Equation, field: Field) -> Formula | None:
-    """That part in u and position, if its value at u = 0 is the same for every step and sample."""
-    node = pointwise_part(field)
-    if (
-        not field.drift
-        or node == ZERO
-        or "t" in node.names
-        or node.is_random
-        or node.has("multiplier")
-    ):
+    """The remainder with no multiplier, if at u = 0 it is the same for every step and sample."""
+    node = field.split.remainder.get(ONE, ZERO)
+    varies = "t" in node.names or node.is_random or node.has("multiplier")
+    if not field.drift or node == ZERO or varies:
         return None
     if node == field.drift.tree:
         return equation.shape(field.drift)

@@ -18,16 +18,24 @@ from mimc_dist.errors import InputError
 from mimc_dist.formula.calculus import expanded
 from mimc_dist.formula.formula import Formula
 from mimc_dist.spde.model.basis import COORDINATES
-from mimc_dist.spde.model.equation import MAX_MODES, SEARCHED_MODES, Equation
+from mimc_dist.spde.model.equation import MAX_MODES, SEARCHED_MODES, Equation, Spectrum
 from mimc_dist.spde.scheme.projection import TYPICAL_U, Projection, project
 from mimc_dist.spde.scheme.truncation import decay_integral, truncate
 
 #: The least share of a spectrum's energy that counts as a feature, and not as rounding.
 _FAINTEST = 1e-12
-#: A quadrature error above this share of the tolerance gets a warning.
-_NOTICEABLE = 0.3
+#: A single coefficient with less than this share of the energy is a rounding error.
+_ROUNDED = 1e-24
+#: A quadrature is as good as exact if its error is below this share.
+_EXACT = 1e-9
 #: A formula in t is looked at in so many places, at so many times.
 _WATCHED_PLACES, _WATCHED_TIMES = 16, 2**15
+#: The bulk of a function's variation is this share of it.
+_BULK = 0.95
+#: A mode beyond the searched ones is a feature if it has this many times the energy of the last.
+_RISE = 2.0
+#: A quantity that is read at every step needs one for each so many decay times of the start.
+_DECAY_TIMES = 4
 
 
 class Features(NamedTuple):
@@ -42,6 +50,8 @@ class Features(NamedTuple):
     growing: int
     steps: int
     warnings: list[str]
+    #: The eigenvalue up to which modes hold the bulk of the start.
+    start_rate: float
 
 
 def find_features(equation: Equation, slope: float) -> Features:
@@ -50,14 +60,16 @@ def find_features(equation: Equation, slope: float) -> Features:
     shapes = [(j, *shape) for j in range(len(fields)) for shape in _shapes(equation, j)]
     starts = [equation.shape(field.start) for field in fields if field.start]
     given = [(start, project(start, basis)) for start in starts] + [each[1:] for each in shapes]
-    searched = SEARCHED_MODES
-    if any(_goes_beyond(shape, searched) for _, shape in given):
-        searched = MAX_MODES // 8
+
+    def beyond(modes: int) -> list[str]:
+        keys = [formula.key for formula, shape in given if _goes_beyond(shape, modes)]
+        return keys + list(_spectra_beyond(equation, modes))
+
+    searched = MAX_MODES // 8 if beyond(SEARCHED_MODES) else SEARCHED_MODES
     warnings = [
-        f"{formula.key} varies on a scale too fine to be found, so the estimate may leave that "
+        f"{key} varies on a scale too fine to be found, so the estimate may leave that "
         "part out, and its error with it. Smooth the function, or shrink the box."
-        for formula, shape in given
-        if _goes_beyond(shape, searched)
+        for key in beyond(searched)
     ]
 
     whole, time = truncate(equation, searched), equation.final_time
@@ -65,12 +77,16 @@ def find_features(equation: Equation, slope: float) -> Features:
     damping = np.maximum(spectrum.eigenvalues - max(slope, 0), 0)
     response = decay_integral(damping, time)
     noise = spectrum.variances * decay_integral(2 * damping, time)
-    is_plain = equation.affine_drift and equation.is_the_papers
+    is_plain = equation.is_affine and equation.is_the_papers
     is_plain = is_plain and all(each.time == "final" for each in equation.quantities.values())
     is_plain = is_plain and not equation.noise_terms
     # A start that has died away may still have left its mark, unless the equation is that plain.
     survival = np.exp(-damping * time) if is_plain else response
-    of_states = [noise, (whole.typical_start**2 + spectrum.start_std**2) * survival**2]
+    # A constant in the start must not drown the rest, which it need not affect at all.
+    varies = np.repeat(basis.modes(searched).w > 0, len(fields))
+    start = varies * whole.typical_start**2 + spectrum.start_std**2
+    start *= start > _ROUNDED * (whole.typical_start**2).sum()
+    of_states = [noise, start * survival**2]
     of_states += [zeta**2 * noise * noise.max() for zeta in spectrum.coefficients]
     rates, count = spectrum.eigenvalues.reshape(searched, -1), len(fields)
     energies = [(j, energy[j::count]) for energy in of_states for j in range(count)]
@@ -82,12 +98,38 @@ def find_features(equation: Equation, slope: float) -> Features:
     needs = [_last_rise(energy, basis.dimensions + 1) for _, energy in energies]
     needs += [quantity.modes for quantity in equation.quantities.values()]
     needs += [term.shift + 1 for term in equation.noise_terms if term.shift < searched]
-    needs += [_bulk(each.leading(searched) ** 2) for _, f, each in shapes if not f.is_traced]
+    needs += [_bulk(_variation(each, searched)) for _, f, each in shapes if not f.is_traced]
+    # The noise that a narrow g lets in comes from modes as fine as g, however fast those decay.
+    for j, formula, shape in shapes:
+        if fields[j].g and formula is equation.shape(fields[j].g or formula):
+            let_in = shape.leading(searched) ** 2 * spectrum.variances[j::count]
+            needs.append(_last_rise(let_in, basis.dimensions + 1))
     fastest = float(max((rates[np.argmax(energy), j] for j, energy in energies), default=0.0))
-    modes, steps = max(*needs, math.ceil(isolated / 4), growing + 1), _steps_to_follow(equation)
-    return Features(
-        modes, isolated, max(fastest, 0.0), growing, steps, list(dict.fromkeys(warnings))
-    )
+    steps, start_rate = _steps_to_follow(equation), 0.0
+    for j, energy in enumerate(start.reshape(searched, count).T):
+        start_rate = max(start_rate, float(rates[_bulk(energy) - 1, j]) * bool(energy.any()))
+        if energy.any() and any(q.is_read_at_every_step for q in equation.quantities.values()):
+            # What the start does before it decays counts, and long steps would all pass over it.
+            needs.append(rank := _last_rise(energy, basis.dimensions + 1))
+            steps = max(steps, math.ceil(time * rates[rank // 2, j] / _DECAY_TIMES))
+    modes = max(*needs, math.ceil(isolated / 4), growing + 1)
+    warnings = list(dict.fromkeys(warnings))
+    return Features(modes, isolated, max(fastest, 0.0), growing, steps, warnings, start_rate)
+
+
+def _spectra_beyond(equation: Equation, modes: int) -> Iterator[str]:
+    """The keys of the formulas in k and w that give later modes more than the last of these."""
+
+    def energies(spectrum: Spectrum) -> Floats:
+        noise = spectrum.variances * decay_integral(2 * spectrum.eigenvalues, equation.final_time)
+        each = noise, spectrum.start_mean**2, spectrum.start_std**2
+        return np.stack(each, axis=1).reshape(-1, len(equation.fields), len(each))
+
+    ranks, far = equation.far_modes
+    last = energies(truncate(equation, modes).spectrum)[modes // 2 :].max(axis=0)
+    for j, kind in np.argwhere((energies(far)[ranks > modes] > _RISE * last).any(axis=0)):
+        field = equation.fields[j]
+        yield (field.variances, field.start_mean, field.start_std)[kind].key
 
 
 def _steps_to_follow(equation: Equation) -> int:
@@ -106,17 +148,21 @@ def _steps_to_follow(equation: Equation) -> int:
     return steps
 
 
-def quadrature_warnings(equation: Equation, tol: float) -> Iterator[str]:
-    """A jump in a given function leaves an error that no refinement sees."""
+def quadrature_errors(equation: Equation) -> Iterator[tuple[float, str]]:
+    """Each given function's error in quadrature, as a share of its norm, and a warning of it.
+
+    A jump leaves such an error, which no refinement sees.
+    """
     for formula in equation.projected_formulas:
         with suppress(InputError):
-            u = TYPICAL_U if "u" in formula.names else 0.0
-            if (error := project(formula, equation.basis, u).error) > max(_NOTICEABLE * tol, 1e-9):
-                yield (
-                    f"{formula.key} could be integrated only to about {error:.1e}, as happens "
-                    "where a function jumps. The error estimate leaves that out; smooth the jump "
-                    "to remove it."
+            found = project(formula, equation.basis, TYPICAL_U if "u" in formula.names else 0.0)
+            if (share := found.error / (math.sqrt(found.energy) or 1.0)) > _EXACT:
+                warning = (
+                    f"{formula.key} could be integrated only to about {share:.1e} of its size, as "
+                    "happens where a function jumps. The error estimate leaves that out; smooth "
+                    "the jump to remove it."
                 )
+                yield share, warning
 
 
 def _shapes(equation: Equation, j: int) -> Iterator[tuple[Formula, Projection]]:
@@ -158,7 +204,15 @@ def _last_isolated(energy: Floats) -> int:
     return int(ranks[-1]) + 1 if len(ranks) else 1
 
 
+def _variation(shape: Projection, modes: int) -> Floats:
+    """The energy in each mode but the constant one."""
+    energy = shape.leading(modes) ** 2
+    return np.asarray(
+        energy * (shape.basis.modes(modes).w > 0) * (energy > _ROUNDED * energy.sum())
+    )
+
+
 def _bulk(energy: Floats) -> int:
-    """The modes that hold nearly all of the variation, which a grid of that size cannot miss."""
-    total = np.cumsum(energy[1:])
-    return int(np.searchsorted(total, 0.95 * total[-1] - _FAINTEST * energy[0])) + 1
+    """The modes that hold nearly all of the energy, which a grid of that size cannot miss."""
+    total = np.cumsum(energy)
+    return int(np.searchsorted(total, _BULK * total[-1])) + 1

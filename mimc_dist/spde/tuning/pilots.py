@@ -5,27 +5,90 @@ constant as far as the estimate is concerned, and cannot bias it.
 """
 
 import math
+import time
+from typing import NamedTuple
 
 import numpy as np
 
 from mimc_dist.arrays import Floats
-from mimc_dist.estimator.requests import UNNAMED
+from mimc_dist.estimator.requests import UNNAMED, Request
 from mimc_dist.estimator.scrambles import SCRAMBLES
+from mimc_dist.spde.kernels.entry import parameter_normals
 from mimc_dist.spde.model.equation import Equation
+from mimc_dist.spde.model.quantity import Quantity
 from mimc_dist.spde.scheme.bridge import suits_sobol
 from mimc_dist.spde.scheme.step import Coupled, Solution
+from mimc_dist.spde.scheme.truncation import truncate
 from mimc_dist.spde.solving import signed_sum
 
 PILOT_KEY = 0x6D696D63
 #: The most samples that a variance is read from: independent ones, and quasi-random ones.
 _SAMPLES, _QUASI_SAMPLES = 512, 4096
+#: Whole states are kept of so many paths, at so many times each.
+_PATHS, _TIMES = 64, 8
+#: States are taken to vary by at least this share of their energy.
+_LEAST_VARIATION = 1e-6
+
+
+class Trajectories(NamedTuple):
+    """States along some pilot paths, a row each, with the latest first."""
+
+    states: Floats
+    times: Floats
+    #: The normal numbers behind each one's random parameters, and the mean state at its time.
+    normals: Floats
+    means: Floats
+
+    @classmethod
+    def at_the_start(cls, equation: Equation, modes: int, count: int = 1) -> "Trajectories":
+        states = np.tile(truncate(equation, modes).typical_start, (count, 1))
+        normals = parameter_normals(len(equation.laws), range(count), PILOT_KEY)
+        return cls(states, np.zeros(count), normals, states)
+
+    def variation(self, equation: Equation) -> float:
+        """The states' mean energy, less that of any constant that they all share."""
+        fields = len(equation.fields)
+        is_constant = np.repeat(equation.basis.modes(self.states.shape[1] // fields).w == 0, fields)
+        varying = self.states - is_constant * self.states.mean(axis=0)
+        own, whole = (float((each**2).sum(axis=1).mean()) for each in (varying, self.states))
+        return max(own, _LEAST_VARIATION * whole)
+
+    def thinned(self, most: int) -> "Trajectories":
+        """Rows that are evenly spread, with the first and the last."""
+        kept = np.unique(np.linspace(0, len(self.states) - 1, most).round().astype(int))
+        return Trajectories(*(each[kept] for each in self))
 
 
 class Pilots:
-    """Each draw is of an equation that is `observing` one quantity."""
+    """Each draw is of an equation that is `observing` one quantity.
 
-    def __init__(self, budget: float) -> None:
-        self.budget, self.work = budget, 0
+    None is drawn beyond the `budget` of work, or so many `seconds` after the first, which may have
+    had to wait for the compiler.
+    """
+
+    def __init__(self, budget: float, seconds: float = math.inf) -> None:
+        self.budget, self.work, self._seconds, self._deadline = budget, 0, seconds, math.inf
+
+    @property
+    def is_out_of_time(self) -> bool:
+        return time.monotonic() > self._deadline
+
+    def trajectories(self, equation: Equation, steps: int, modes: int) -> Trajectories | None:
+        """A state of each path, half at the end and the rest along the way; and the start."""
+        times = equation.final_time * np.arange(1, _TIMES + 1) / _TIMES
+        listed = Quantity(field=None, time="listed", request=Request(times=tuple(times.tolist())))
+        values = self.draw(equation.observing(listed), None, _PATHS, Solution(1, steps, modes))
+        if values is None:
+            return None
+        values, rows = values.reshape(len(values), _TIMES, -1), np.arange(max(len(values), _TIMES))
+        earlier = max(len(rows) // 2, _TIMES - 1)
+        when = np.minimum(rows[::-1] * (_TIMES - 1) // earlier, _TIMES - 1)
+        paths = rows % len(values)
+        normals = parameter_normals(len(equation.laws), range(len(values)), PILOT_KEY)
+        with np.errstate(all="ignore"):
+            along = values[paths, when], times[when], normals[paths], values.mean(axis=0)[when]
+        start = Trajectories.at_the_start(equation, modes)
+        return Trajectories(*map(np.concatenate, zip(along, start, strict=True)))
 
     def draw(
         self, equation: Equation, slope: float | None, most: int, *solutions: Solution
@@ -38,10 +101,11 @@ class Pilots:
         cost = finest.steps * finest.modes * len(equation.fields)
         entries = equation.quantities[UNNAMED].entries(finest.modes)
         count = min(max(work // max(cost, entries), 16), most) if equation.is_random else 1
-        if self.work + count * cost > self.budget:
+        if self.work + count * cost > self.budget or self.is_out_of_time:
             return None
         self.work += count * cost
         values = signed_sum(coupled, range(count), PILOT_KEY)
+        self._deadline = min(self._deadline, time.monotonic() + self._seconds)
         return values.reshape(count, -1)
 
     def means(self, coupled: Coupled) -> Floats:

@@ -1,17 +1,17 @@
 """How steep f and g are where the solution goes, and the steps that are stable there."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
 from mimc_dist.arrays import Floats
 from mimc_dist.spde.array_backend import State
-from mimc_dist.spde.kernels.entry import parameters
 from mimc_dist.spde.model.equation import Equation
 from mimc_dist.spde.model.quantity import STATE
 from mimc_dist.spde.scheme.step import Solution, Step
 from mimc_dist.spde.scheme.truncation import decay_integral
-from mimc_dist.spde.tuning.pilots import PILOT_KEY
+from mimc_dist.spde.tuning.pilots import Trajectories
 
 #: The most steps that are explored unasked, and the modes that their stability is judged on.
 _MOST_STEPS, _JUDGED_MODES = 2**20, 1024
@@ -19,6 +19,13 @@ _MOST_STEPS, _JUDGED_MODES = 2**20, 1024
 _MOST_NOISE_GAIN = 0.25
 #: A drift that depends on time is looked at in this many steps.
 _MOMENTS = 5
+#: Slopes are secants over this share of the states' variation.
+_SECANT = 1e-2
+#: Untamed, one stray sample can blow up. So slopes are read this share further from the mean than
+#: the pilots went, and with random parameters up to so many standard deviations out.
+_FURTHER, _FAR_OUT = 0.75, 4.5
+#: The numbers in all the states that are looked at, of which there are at least so many.
+_MOST_NUMBERS, _FEWEST_STATES = 2**16, 9
 
 
 class Slopes(NamedTuple):
@@ -34,37 +41,49 @@ class Slopes(NamedTuple):
     noise: float = 0.0
 
 
-def measure_slopes(equation: Equation, states: Floats, steps: int) -> Slopes:
-    """At the pilots' final `states`, and at the start."""
-    untamed = equation.tamed(False).observing(STATE)
-    step = Step(untamed, Solution(1, steps, states.shape[1] // len(equation.fields)), None)
-    states = np.vstack([states, step.truncation.typical_start])
+def measure_slopes(equation: Equation, paths: Trajectories, steps: int) -> Slopes:
+    """Along the pilots' paths. They are infinite if a path is not finite."""
+    if not np.isfinite(paths.states).all():
+        return Slopes(0.0, math.inf, math.inf)
+    untamed, size = equation.tamed(False).observing(STATE), paths.states.shape[1]
+    step = Step(untamed, Solution(1, steps, size // len(equation.fields)), None)
+    paths = paths.thinned(max(_MOST_NUMBERS // size, _FEWEST_STATES))
     moments = np.linspace(0, steps - 1, _MOMENTS if equation.depends_on_time else 1)
-    found = [_at(step, int(taken), states, equation) for taken in moments]
-    typical, *rest = np.array(found).T
+    with np.errstate(all="ignore"):
+        typical, *rest = np.array([_at(step, int(taken), paths, equation) for taken in moments]).T
     return Slopes(float(typical.mean()), *(float(each.max()) for each in rest))
 
 
-def _at(step: Step, taken: int, states: Floats, equation: Equation) -> Slopes:
-    rng, drawn = np.random.default_rng(0), parameters(equation.laws, range(len(states)), PILOT_KEY)
-    first = rng.standard_normal(states.shape)
-    size = 1e-2 * max(float(np.sqrt((states**2).sum(axis=1).mean())), 1e-6)
+def _defined(values: Floats) -> Floats:
+    """Without the probes that fell outside a formula's domain, which say nothing of its slope."""
+    return values[~np.isnan(values)] if not np.isnan(values).all() else np.zeros(1)
+
+
+def _at(step: Step, taken: int, paths: Trajectories, equation: Equation) -> Slopes:
+    states, rng, normals = paths.states, np.random.default_rng(0), paths.normals
+    first, size = (
+        rng.standard_normal(states.shape),
+        _SECANT * (paths.variation(equation) ** 0.5 or 1e-6),
+    )
+    drawn = equation.parameters_at(normals)
+    extreme = equation.parameters_at(_FAR_OUT * normals / abs(normals).max(axis=0))
     is_tamed = all(field.taming for field in equation.fields)
 
-    def either_side(at: Floats, direction: Floats) -> tuple[Floats, list[State]]:
+    def either_side(at: Floats, direction: Floats, given: Floats) -> tuple[Floats, list[State]]:
         unit = direction / np.maximum(np.linalg.norm(direction, axis=1, keepdims=True), 1e-300)
-        return unit, [State(step, at + sign * size * unit, drawn, taken) for sign in (1, -1)]
+        return unit, [State(step, at + sign * size * unit, given, taken) for sign in (1, -1)]
 
-    def respond(at: Floats, direction: Floats) -> tuple[Floats, Floats]:
-        unit, (ahead, behind) = either_side(at, direction)
+    def respond(at: Floats, direction: Floats, given: Floats = drawn) -> tuple[Floats, Floats]:
+        unit, (ahead, behind) = either_side(at, direction, given)
         return unit, (ahead.drift() - behind.drift()) / (2 * size)
 
     def steepest(weights: Floats | float) -> float:
-        # Untamed, a single stray sample can blow up, so look well beyond those that were seen.
-        reach, push = states if is_tamed else states + 0.75 * (states - states.mean(axis=0)), first
+        reach, push = states + (not is_tamed) * _FURTHER * (states - paths.means), first
+        gains = []
         for _ in range(6):  # power iteration
-            push = weights * respond(reach, push)[1]
-        norms = np.linalg.norm(push, axis=1)
+            push = weights * respond(reach, push, drawn if is_tamed else extreme)[1]
+            gains.append(np.linalg.norm(push, axis=1))
+        norms = _defined(np.sqrt(gains[-1] * gains[-2]))  # In an oscillation they alternate.
         return float(norms.mean() if is_tamed else norms.max())
 
     damping = step.phi / step.phi.max() if equation.has_nonlocal_drift else 1.0
@@ -75,14 +94,15 @@ def _at(step: Step, taken: int, states: Floats, equation: Equation) -> Slopes:
             step.spread * rng.standard_normal(states.shape),
             np.arange(step.size) < step.fields,
         )
-        _, pair = either_side(states, lowest * np.ones_like(states))
+        _, pair = either_side(states, lowest * np.ones_like(states), drawn)
         for state in pair:
             state.drift()
         ahead, behind = (state.noise(xi) for state in pair)
-        gain = (((ahead - behind) / (2 * size)) ** 2).sum(axis=1).mean()
-        noise = float(gain * step.fields * equation.basis.volume / (step.spread**2).sum())
+        gain = _defined(((step.arrival * (ahead - behind) / (2 * size)) ** 2).sum(axis=1)).mean()
+        variance = ((step.arrival * step.spread) ** 2).sum()
+        noise = float(gain * step.fields * equation.basis.volume / variance)
     felt = steepest(damping) if equation.has_nonlocal_drift else undamped
-    return Slopes(float((unit * change).sum(axis=1).mean()), felt, undamped, noise)
+    return Slopes(float(_defined((unit * change).sum(axis=1)).mean()), felt, undamped, noise)
 
 
 def stable_steps(equation: Equation, slopes: Slopes) -> int:
@@ -94,7 +114,7 @@ def stable_steps(equation: Equation, slopes: Slopes) -> int:
         tau = equation.final_time / steps
         noise_gain = density * (variances * decay_integral(2 * rates, tau)).sum()
         # A drift that is to check the growth of a mode must get its turn before that has gone far.
-        growth = 0.0 if equation.affine_drift else -slowest[0] * tau
+        growth = 0.0 if equation.is_affine else -slowest[0] * tau
         drift_gain = decay_integral(slowest, tau)[0] * slopes.steepest
         if drift_gain <= 1 and growth <= 1 and not noise_gain > _MOST_NOISE_GAIN:
             break

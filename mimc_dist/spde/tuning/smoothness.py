@@ -74,10 +74,15 @@ class Smoothness:
     def _order_of(self, symbol: Node) -> float:
         return round(max(self._growth(symbol), -_SMOOTH), 2)
 
-    def _order(self, node: Node, field: str) -> float:
+    def is_smoothed(self, node: Node, field: str) -> bool:
+        """Whether the field's A is of higher order than the tree is in that field."""
+        return self.order(node, field) < self._damping[tree.field_number(field)] - _NEAR
+
+    def order(self, node: Node, field: str) -> float:
+        """The most derivatives that a tree takes of a field."""
         if field not in node.names:
             return -math.inf
-        inner = max((self._order(argument, field) for argument in node.arguments), default=0.0)
+        inner = max((self.order(argument, field) for argument in node.arguments), default=0.0)
         if node.op == "multiplier":
             return inner + self._order_of(node.detail)
         return inner + (node.op == "derivative")
@@ -88,7 +93,7 @@ class Smoothness:
         numbers, gain = range(len(fields)), {}
         for i, j in product(numbers, numbers):
             drift = fields[i].drift
-            order = self._order(drift.tree, tree.field_name(j)) if drift else -math.inf
+            order = self.order(drift.tree, tree.field_name(j)) if drift else -math.inf
             gain[i, j] = self._damping[i] - order - _NEAR * (order > 0)
         for via, i, j in product(numbers, numbers, numbers):
             if gain[via, via] < 0 and (drift := fields[via].drift):

@@ -2,18 +2,23 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from mimc_dist.arrays import Floats
+from mimc_dist.estimator.moments import ROUNDING
 from mimc_dist.estimator.requests import UNNAMED
-from mimc_dist.spde.model.equation import Equation
+from mimc_dist.spde.model.basis import COORDINATES
+from mimc_dist.spde.model.equation import MAX_MODES, Equation, Field
 from mimc_dist.spde.model.quantity import Quantity
+from mimc_dist.spde.scheme.milstein import has_a_slope
 from mimc_dist.spde.scheme.step import Coupled, Solution
 from mimc_dist.spde.tuning.coupling import choose_coupling
+from mimc_dist.spde.tuning.domain import check_domain
 from mimc_dist.spde.tuning.features import find_features
+from mimc_dist.spde.tuning.jumps import needs_filter, starts_to_filter
 from mimc_dist.spde.tuning.pilots import Pilots
 from mimc_dist.spde.tuning.regime import explore
 
@@ -28,6 +33,11 @@ _TIMES_A_STEP = 2
 #: The first step is the whole way to an early time on every coarse level, whose differences then
 #: vanish. They are crossed if the drift has changed the solution by this share in that time.
 _NOTICEABLE = 1e-3
+#: A solution has blown up if it is this many times as large as any stable pilot.
+_BLOWN_UP = 1e8
+#: The audit looks at steps and modes that are this many times finer than the problem's fastest
+#: rate, as 1 / tau and as lambda.
+_AUDIT_MARGIN = 4.0
 #: The fields of `Tuning` that a run folder knows by another name.
 _STORED_AS = {"isolated_mode": "tone"}
 
@@ -65,6 +75,42 @@ class Tuning:
     quasi_random: bool = False
     #: The drift's mean slope where the solution goes, by which Sobol's dimensions are put in order.
     typical_slope: float = 0.0
+    #: The fields whose noise is damped on arrival, by number, and the filtered quantities.
+    damped_on_arrival: Sequence[int] = ()
+    filtered: Sequence[str] = ()
+    #: The fields whose start is filtered, by number.
+    filtered_starts: Sequence[int] = ()
+    #: The steps and modes that resolve all of the problem's own scales. None for a stored run that
+    #: began before there was an audit.
+    own_scales: Sequence[int] | None = None
+    #: The fewest steps and modes that the pilots found stable, which [hierarchy] may undercut.
+    stable: Sequence[int] = (1, 1)
+    #: See `Equation`. Unstable steps can ruin an estimate long before they overflow.
+    limit: float | None = None
+    #: How often the run has begun again after a blow-up, and whether it now tames every field.
+    restarts: int = 0
+    taming: bool = False
+    #: Advice that casts no doubt on the estimate.
+    notes: Sequence[str] = ()
+    #: See `Lattice`.
+    converges_slowly: bool = False
+
+    def applied_to(self, equation: Equation) -> Equation:
+        """The equation with the details of the scheme that were chosen."""
+        fields = tuple(
+            replace(
+                each,
+                taming=each.taming or self.taming,
+                is_damped_on_arrival=j in self.damped_on_arrival,
+                has_filtered_start=j in self.filtered_starts,
+            )
+            for j, each in enumerate(equation.fields)
+        )
+        quantities = {
+            name: replace(each, sub_cells=self.sub_cells, is_filtered=name in self.filtered)
+            for name, each in equation.quantities.items()
+        }
+        return replace(equation, fields=fields, quantities=quantities, limit=self.limit or math.inf)
 
     @property
     def reductions(self) -> list[str]:
@@ -87,7 +133,9 @@ class Tuning:
 def _effort(values: Floats, size: tuple[int, int]) -> float:
     """sqrt(variance x cost)."""
     with np.errstate(all="ignore"):
-        return math.sqrt((values - values[0]).var(axis=0).sum() * math.prod(size))
+        variance = (values - values[0]).var(axis=0).sum()
+        is_rounding = variance < ROUNDING**2 * (values[0] ** 2).sum()
+        return 0.0 if is_rounding else math.sqrt(variance * math.prod(size))
 
 
 def _dearest(
@@ -109,8 +157,8 @@ def _dearest(
 def _choose_slope(
     equation: Equation, pilots: Pilots, base: tuple[int, int], typical: float
 ) -> float | None:
-    if equation.affine_drift:
-        return equation.affine_drift[0]  # The control variate then removes all of the noise.
+    if equation.is_affine:
+        return equation.affine_slope  # The control variate then removes all of the noise.
     if not equation.is_random:
         return None
 
@@ -144,10 +192,25 @@ def _drop_levels(
         if is_mirrored and axis == 0:
             paired = math.sqrt(_TRIPLE_COST) * pilots.means(pair.antithetic())
         together = _effort(alone - correction, size) + _effort(paired, finer)
-        if not _effort(alone, finer) < 0.98 * together:
+        if not 0 < _effort(alone, finer) < 0.98 * together:
             break
         size = finer
     return size
+
+
+def _may_be_narrow(field: Field) -> bool:
+    """Whether g can vary over far less than the solution does, and so mix distant modes."""
+    g = field.pointwise_noise
+    return bool(g and not (g.names.isdisjoint(COORDINATES) and has_a_slope(g.tree)))
+
+
+def _undamped_modes(equation: Equation, rate: float) -> int:
+    """The rank beyond which A damps faster than `rate`, in every field where it ever does."""
+    k = np.geomspace(1, MAX_MODES, MAX_MODES.bit_length())
+    each = (field.eigenvalues(k=k, w=equation.basis.weyl(k)) for field in equation.fields)
+    return int(
+        max((k[rates < rate].max(initial=1) for rates in each if rates[-1] > rates[0]), default=1)
+    )
 
 
 def tune(
@@ -160,10 +223,20 @@ def tune(
     milstein: bool = False,
     quasi_random: bool = False,
     budget: float = math.inf,
+    seconds: float = math.inf,
 ) -> Tuning:
-    """Fill in `steps` and `modes` where they are None, spending at most `budget` on pilots."""
-    pilots = Pilots(min(budget, _MOST_WORK))
-    slopes, stable, lowest, resolved_modes = explore(equation, pilots)
+    """Fill in `steps` and `modes` where they are None. Pilots keep to `budget` and `seconds`."""
+    pilots = Pilots(min(budget, _MOST_WORK), seconds)
+    scheme = Tuning(
+        0,
+        0,
+        sub_cells=True,
+        damped_on_arrival=[j for j, each in enumerate(equation.fields) if _may_be_narrow(each)],
+        filtered=[name for name, q in equation.quantities.items() if needs_filter(equation, q)],
+        filtered_starts=starts_to_filter(equation),
+    )
+    equation = scheme.applied_to(equation)
+    slopes, stable, lowest, resolved_modes, largest = explore(equation, pilots)
     for_times = 1 << (len(equation.times) // (_TIMES_A_STEP + 1)).bit_length()
     size, slope, scales = (steps or max(stable, for_times), modes or lowest), None, {}
     features = find_features(equation, slopes.typical)
@@ -201,17 +274,18 @@ def tune(
     rate = max(coupling, 1 / equation.final_time)
     early = [equation.final_time / time for time in equation.times if rate * time > _NOTICEABLE]
     resolved_steps = max(resolved_steps, features.steps, *map(math.floor, early))
-    warnings = features.warnings
+    domain = check_domain(equation, pilots, *seen)
+    warnings, notes = [*features.warnings, *domain.warnings], []
     if size[0] < stable / 2:
-        warnings.append(
-            f"hierarchy.steps = {size[0]} looks unstable for this drift, which makes the run slow "
-            f"or ends it. Raise it to {stable}, or leave it out."
+        notes.append(
+            f"hierarchy.steps = {size[0]} looks unstable for this drift, which makes the run "
+            f"slow. Raise it to {stable}, or leave it out."
         )
     if size[1] < lowest:
-        warnings.append(
+        notes.append(
             f"hierarchy.modes = {size[1]} is too few: so coarse a solution leaves the range where "
-            f"the drift is stable, which makes the run slow or ends it. Raise it to {lowest}, or "
-            "leave it out."
+            f"the drift is stable, which makes the run slow. Raise it to {lowest}, or leave it "
+            "out."
         )
     if resolved_steps * resolved_modes > 2**26:
         resolved_steps = 2**26 // resolved_modes
@@ -219,20 +293,28 @@ def tune(
             "The fastest modes that matter relax too quickly for the first levels to follow, "
             "so the bias in time may be underestimated. Raise hierarchy.steps to check it."
         )
-    return Tuning(
-        *size,
-        slope,
-        resolved_steps,
-        resolved_modes,
-        pilots.work,
-        tuple(warnings),
-        float(coupling),
-        features.isolated_mode,
-        {name: scale for name, scale in scales.items() if math.isfinite(scale)},
-        True,
-        slopes.noise if math.isfinite(slopes.noise) else 0.0,
-        mirrored,
-        has_terms,
-        way.is_quasi_random,
-        typical,
+    fastest = _AUDIT_MARGIN * min(max(slopes.undamped, rate), 1e30)
+    far_steps = equation.final_time * max(fastest, _AUDIT_MARGIN * features.start_rate)
+    return replace(
+        scheme,
+        steps=size[0],
+        modes=size[1],
+        slope=slope,
+        resolved_steps=resolved_steps,
+        resolved_modes=resolved_modes,
+        work=pilots.work,
+        warnings=warnings,
+        coupling=float(coupling),
+        isolated_mode=features.isolated_mode,
+        scales={name: scale for name, scale in scales.items() if math.isfinite(scale)},
+        noise_slope=slopes.noise if math.isfinite(slopes.noise) else 0.0,
+        antithetic=mirrored,
+        milstein=has_terms,
+        quasi_random=way.is_quasi_random,
+        typical_slope=typical,
+        own_scales=[math.ceil(far_steps), _undamped_modes(equation, fastest)],
+        limit=_BLOWN_UP * largest or None,
+        stable=[stable, lowest],
+        notes=notes,
+        converges_slowly=domain.converges_slowly,
     )

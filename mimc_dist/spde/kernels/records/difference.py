@@ -83,14 +83,14 @@ class _Difference:
             "padded": padded,
             "noise_steps": noise_steps,
             "noise": arena.rows((1 + noise_steps) * padded),
-            "decay": arena.keep(finest.decay),
+            "decay": arena.keep(finest.noise_decay),
             "solution_count": len(solutions),
             "solutions": arena.records(SOLUTION, solutions),
             "parameter_count": len(finest.equation.laws),
             "parameters": self._space.parameters,
+            "limit": finest.equation.limit,
             "whole": self._space.whole,
             "random_start": bool(truncation.spectrum.start_std.any()),
-            "start_mean": arena.keep(truncation.start_mean),
             "start_std": arena.keep(truncation.spectrum.start_std),
             "controlled": finest.control is not None,
             "scratch": 0 if is_simple else self._space.rows("response"),
@@ -135,12 +135,16 @@ class _Difference:
         glimpses = [each._asdict() for each in (*finest.glimpses(), Glimpse(-1, 0.0))]
         record: dict[str, float] = {"glimpses": arena.records(GLIMPSE, glimpses)}
         if finest.equation.times:
-            rates, eigenvalues = (
-                aligned_rows(finest.size // WIDTH + 1),
-                finest.truncation.spectrum.eigenvalues,
-            )
-            rates.flat[: finest.size] = np.where(abs(eigenvalues) < _NO_RATE, _NO_RATE, eigenvalues)
-            record |= {"rates": arena.keep(rates), "spare": arena.rows(_GLIMPSE_ROWS * finest.size)}
+            truncation = finest.truncation
+            given = {
+                "rates": truncation.spectrum.eigenvalues,
+                "noise_rates": truncation.noise_rates,
+            }
+            for name, values in given.items():
+                rates = aligned_rows(finest.size // WIDTH + 1)
+                rates.flat[: finest.size] = np.where(abs(values) < _NO_RATE, _NO_RATE, values)
+                record[name] = arena.keep(rates)
+            record["spare"] = arena.rows(_GLIMPSE_ROWS * finest.size)
             record["take_glimpse"] = routine("take_glimpse").address
         return record
 
@@ -159,6 +163,7 @@ class _Difference:
             "tau": step.tau,
             "x": x,
             "y": y,
+            "start_mean": arena.keep(step.truncation.start_mean),
         }
         if step.start:
             calls.run(step.start.stages)
@@ -168,7 +173,7 @@ class _Difference:
         record["drift"], kick = calls.term(step.drift, "drift") if step.drift else (0, 0.0)
         record["kicks"], amplitude = calls.term(step.noise, "kicks") if step.noise else (0, spread)
         record["stepping"] = calls.take() if step.drift or step.noise else 0
-        record["table"] = arena.keep(_mode_table(step, kick, amplitude), MODE)
+        record["table"] = arena.keep(_mode_table(step, kick, step.arrival * amplitude), MODE)
         record |= self._milstein(step, x, spread) if step.milstein_terms else {}
         return record | ({"shift": shift} if _has_simple_noise(step) else self._responses(step, x))
 

@@ -1,0 +1,90 @@
+"""Spectral filters, for point values and maxima of a function that may jump, and for such a start.
+
+The partial sums of such a function overshoot by 9% of the jump at every N (Gibbs's phenomenon), so
+their maxima converge to the wrong limit. Mode k is therefore weighted by
+
+    exp(-c (w_k / w_N)^2),    c = 4 + log N
+
+which is a convolution with a Gaussian of width s = sqrt(2 c) / w_N. That kernel is positive, up to
+a part of size exp(-c) that the truncation cuts off, and changes a smooth function by O(s^2).
+
+The basis may also force a value on a wall that the equation does not, as for u_xx or a field that
+does not diffuse in the sine basis. That is a jump at the wall. Within a few s of a wall, values
+are therefore extrapolated along a straight line from further in, which is again right to O(s^2).
+
+The ripples of a truncated start reach all over the box, where a nonlinear drift rectifies them, and
+an unstable state amplifies that. Its filter, exp(-36 (w_k / w_N)^8), keeps them near the jump, and
+leaves the low modes nearly as they are.
+"""
+
+import math
+from collections.abc import Iterator
+from itertools import product
+
+import numpy as np
+
+from mimc_dist.arrays import Floats
+from mimc_dist.formula import tree
+from mimc_dist.formula.tree import NONLOCAL, Node, apply
+from mimc_dist.spde.model.basis import Basis
+
+#: The exponent c is this much above log N.
+_EXPONENT = 4.0
+#: A jump is no longer felt this many widths away from it.
+_CLEARANCE = 5.0
+#: The start's filter has this order, and falls to the exponential of minus this: to rounding error.
+_START_ORDER, _START_EXPONENT = 8, 36.0
+
+
+def _highest(basis: Basis, modes: int) -> float:
+    """w_N, or the lowest wave's if there is only the constant mode."""
+    return max(float(basis.modes(modes).w[-1]), math.pi / max(basis.lengths))
+
+
+def start_filter(basis: Basis, modes: int) -> Floats:
+    """The weight of each mode of a start that jumps."""
+    w = basis.modes(modes).w
+    shares = (w - w[0]) / _highest(basis, modes)
+    return np.asarray(np.exp(-_START_EXPONENT * shares**_START_ORDER))
+
+
+def _width(basis: Basis, modes: int) -> float:
+    return math.sqrt(2 * (_EXPONENT + math.log(modes))) / _highest(basis, modes)
+
+
+def filtered(whole: Node, basis: Basis, modes: int) -> Node:
+    """An expanded tree, with the filter acting on each sum of modes in it."""
+    exponent = apply("mul", tree.number(-(_width(basis, modes) ** 2) / 2), tree.name("w"))
+    symbol = apply("exp", apply("mul", exponent, tree.name("w")))
+
+    def rule(node: Node) -> Node | None:
+        if node.op == "derivative":
+            return None
+        is_sum = node.op in NONLOCAL or (node.op == "name" and node.fields)
+        return apply("multiplier", node, detail=symbol) if is_sum else None
+
+    return tree.rewritten(whole, rule)
+
+
+def extrapolated_to_walls(
+    basis: Basis, modes: int, points: Floats, orders: tuple[int, ...]
+) -> Floats:
+    """As `Basis.values`, for filtered coefficients: (points, modes)."""
+    if basis.is_periodic:
+        return basis.values(modes, points, orders)
+    return np.asarray(
+        sum(
+            weights[:, None] * basis.values(modes, at, orders)
+            for at, weights in _stencil(basis, modes, points)
+        )
+    )
+
+
+def _stencil(basis: Basis, modes: int, points: Floats) -> Iterator[tuple[Floats, Floats]]:
+    """The places that stand for each point, and their weights: two along each axis."""
+    lengths = np.array(basis.lengths)
+    margin = np.minimum(_CLEARANCE * _width(basis, modes), lengths / 3)
+    inner = np.clip(points, margin, lengths - margin)
+    inward, share = np.sign(inner - points) * margin, abs(inner - points) / margin
+    for further in product((False, True), repeat=basis.dimensions):
+        yield inner + inward * further, np.where(further, -share, 1 + share).prod(axis=1)

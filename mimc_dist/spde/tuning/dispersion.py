@@ -1,0 +1,110 @@
+"""The dispersion relation: how fast each mode grows about a uniform state.
+
+About such a state the linearised equation is one small matrix for each wavenumber w,
+
+    J(w) - diag(lambda(w)),    J[i, j] = the change in field i's drift for a wave in field j
+
+and the growth rate sigma(w) is the largest real part of its eigenvalues. If sigma peaks at some
+w > 0, as in a Turing or a spinodal instability, a pattern forms there. On a wide box that is far
+beyond the first levels, which all agree that nothing happens.
+"""
+
+from collections.abc import Callable, Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from mimc_dist.arrays import Floats
+from mimc_dist.formula import tree
+from mimc_dist.formula.calculus import expanded
+from mimc_dist.formula.tree import Node
+from mimc_dist.spde.model.basis import COORDINATES
+from mimc_dist.spde.model.equation import MAX_MODES, Equation
+from mimc_dist.spde.scheme.truncation import decay_integral, symbol_values
+from mimc_dist.spde.tuning.pilots import Trajectories
+
+#: The ranks that are scanned, evenly in ratio.
+_RANKS = np.unique(np.geomspace(1, MAX_MODES, 400).round())
+#: The uniform states are the values of so many pilot states, each at a point of its own.
+_STATES = 16
+#: A peak counts if it raises a mode's variance this many times more than the first and last ranks.
+_PEAK = 2.0
+#: A wave's amplitude, as a share of the field's value or else of this least size.
+_AMPLITUDE, _LEAST_SIZE = 1e-6, 1e-6
+#: Growth by more than the exponential of this is not told apart.
+_MOST_GROWTH = 300.0
+
+
+class Band(NamedTuple):
+    """The rank that is amplified most, and the last that grows. Both are 0 if there is no peak."""
+
+    peak: int = 0
+    last_growing: int = 0
+
+
+def amplified_band(equation: Equation, paths: Trajectories) -> Band:
+    """The finest band that is amplified about any of the values that the `paths` take."""
+    sigma, time = growth_rates(equation, paths.thinned(_STATES)), equation.final_time
+    gain = decay_integral(-2 * np.minimum(sigma, _MOST_GROWTH / time), time)
+    is_peaked = gain.max(axis=1) > _PEAK * gain[:, [0, -1]].max(axis=1)
+    if not is_peaked.any():
+        return Band()
+    sigma = sigma[is_peaked]
+    growing = (sigma > np.maximum(sigma[:, -1:], 1 / time)).any(axis=0)
+    return Band(int(_RANKS[sigma.argmax(axis=1).max()]), int(_RANKS[growing].max(initial=0)))
+
+
+def growth_rates(equation: Equation, paths: Trajectories) -> Floats:
+    """sigma at each scanned rank, about each state's value at some point: (states, ranks)."""
+    basis, count, states = equation.basis, len(equation.fields), len(paths.states)
+    w, modes = basis.weyl(_RANKS), paths.states.shape[1] // count
+    points = np.random.default_rng(0).random((states, basis.dimensions)) * basis.lengths
+    by_field = paths.states.reshape(states, modes, count)
+    values = np.einsum("sm,smf->fs", basis.values(modes, points), by_field)
+    known = {"t": paths.times, **dict(zip(COORDINATES, points.T, strict=False))}
+    known |= {
+        tree.random_name(j): law.at(paths.normals[:, j]) for j, law in enumerate(equation.laws)
+    }
+    known |= {tree.field_name(j): values[j] for j in range(count)}
+    known = {name: each[:, None] for name, each in known.items()}
+
+    def symbol(node: Node) -> Floats:
+        return symbol_values(node, np.append(0.0, w), max(basis.lengths))
+
+    matrix = np.zeros((states, len(w), count, count))
+    for i, field in enumerate(equation.fields):
+        matrix[..., i, i] -= field.eigenvalues(k=_RANKS, w=w)
+        for name in field.drift.tree.fields if field.drift else ():
+            assert field.drift
+            size = _AMPLITUDE * np.maximum(abs(known[name]), _LEAST_SIZE)
+            _, change = _response(expanded(field.drift.tree), known, {name: size}, w, symbol)
+            matrix[..., i, tree.field_number(name)] += change / size
+    matrix = np.nan_to_num(
+        matrix, posinf=0, neginf=0
+    )  # A state may lie outside a formula's domain.
+    return np.asarray(np.linalg.eigvals(matrix).real.max(axis=-1))
+
+
+def _response(
+    node: Node,
+    known: Mapping[str, Floats],
+    wave: Mapping[str, Floats],
+    w: Floats,
+    symbol: Callable[[Node], Floats],
+) -> tuple[Floats, Floats]:
+    """A tree's value at the uniform state, and its change for a small `wave` at each w.
+
+    An odd derivative only moves a wave along, and is left out. An even one acts along its axis.
+    """
+    if not node.arguments:
+        return tree.evaluate(node, known), wave.get(min(node.names, default=""), np.zeros(1))
+    parts = [_response(argument, known, wave, w, symbol) for argument in node.arguments]
+    with np.errstate(all="ignore"):
+        if node.op == "multiplier":
+            (value, change), weights = parts[0], symbol(node.detail)
+            return weights[0] * value, weights[1:] * change
+        if node.op == "derivative":
+            order, is_along_x = sum(node.detail), not any(node.detail[1:])
+            return np.zeros(1), is_along_x * (1j**order).real * w**order * parts[0][1]
+        value = tree.operated(node, [each for each, _ in parts])
+        return value, tree.operated(node, [each + change for each, change in parts]) - value

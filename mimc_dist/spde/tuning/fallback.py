@@ -1,0 +1,67 @@
+"""The scheme that a run goes on from when a sample is not finite, and the advice if none is left.
+
+It depends on the tuning alone, and not on which sample failed first, so it is the same on any
+workers.
+"""
+
+from dataclasses import replace
+
+from mimc_dist.errors import InputError
+from mimc_dist.spde.model.equation import Equation
+from mimc_dist.spde.tuning.regularity import smoothness_of
+from mimc_dist.spde.tuning.tune import Tuning
+
+#: Each restart multiplies the coarsest level's steps and modes by these.
+_MORE_STEPS, _MORE_MODES = 4, 2
+#: The most restarts, and the first that also tames. Taming can hide that there are too few modes.
+_MOST_RESTARTS, _TAMED_FROM = 3, 2
+
+
+def fallback(equation: Equation, tuning: Tuning) -> Tuning | None:
+    """A finer coarsest level, perhaps tamed; None once that has been tried enough."""
+    if (restarts := tuning.restarts + 1) > _MOST_RESTARTS:
+        return None
+    steps, modes = map(max, (_MORE_STEPS * tuning.steps, _MORE_MODES * tuning.modes), tuning.stable)
+    taming = restarts >= _TAMED_FROM and _can_be_tamed(equation)
+    limit = tuning.limit if restarts < _MOST_RESTARTS else None  # It may truly grow so much.
+    return replace(tuning, steps=steps, modes=modes, taming=taming, limit=limit, restarts=restarts)
+
+
+def _can_be_tamed(equation: Equation) -> bool:
+    """Whether taming would be new, allowed, and of any use, which against transport it is not."""
+    drifts = [field.drift.tree for field in equation.fields if field.drift]
+    if all(field.taming for field in equation.fields) or any(f.has("derivative") for f in drifts):
+        return False
+    try:
+        smoothness_of(equation.tamed(True))
+    except InputError:
+        return False
+    return True
+
+
+def restart_notes(tuning: Tuning) -> list[str]:
+    """What the user is told of a run that began again."""
+    note = (
+        f"A solution blew up on coarser levels, so the run began again from {tuning.steps:,} steps "
+        f"and {tuning.modes:,} modes{', with taming' * tuning.taming}."
+    )
+    return [note] * bool(tuning.restarts)
+
+
+def blow_up_advice(equation: Equation, tuning: Tuning) -> str:
+    """What to do about a sample that is not finite."""
+    cause = "The solution blew up, or left the range where a formula is defined."
+    if tuning.restarts:
+        return (
+            f"{cause} It did so from {tuning.restarts + 1} ever finer starts"
+            f"{', and with taming' * tuning.taming}. Either the equation itself has no finite "
+            "solution up to final_time, or it is too dear to solve from levels as coarse as these. "
+            "If so, give a far finer [hierarchy], and a cluster."
+        )
+    key = "drift.taming" if equation.fields[0].variances.key.startswith("noise") else "taming"
+    cure = f"set {key} = true if the drift grows fast; " * _can_be_tamed(equation)
+    advice = (
+        f"{cause} To mend that, {cure}raise hierarchy.steps if the drift is stiff; and check that "
+        "the equation itself has a finite solution up to final_time."
+    )
+    return " ".join([advice, *tuning.notes])

@@ -1,0 +1,177 @@
+"""The audit by far solutions, and the rules for events that few samples have shown."""
+
+import numpy as np
+import pytest
+from known_answers import Known, allowed, assert_right, believed, rms, runs
+from scipy import stats
+from support import CASES
+
+import mimc_dist as md
+from mimc_dist.estimator import stopping
+from mimc_dist.monitor.figures.answer import answer_chart
+from mimc_dist.spde.tuning import features, regime
+from mimc_dist.spde.tuning.dispersion import Band
+
+HERE = {"seed": 1, "workers": 0}
+#: Black and Scholes's price of the call below, knocked out continuously.
+BARRIER_PRICE = 8.665472
+
+
+def without_the_audit(monkeypatch):
+    monkeypatch.setattr(stopping, "audits_for", lambda *_: {})
+
+
+def a_pattern_that_tuning_overlooks(monkeypatch):
+    monkeypatch.setattr(regime, "amplified_band", lambda *_: Band())
+    monkeypatch.setattr(regime, "_is_unresolved", lambda *_: False)
+    return Known(md.load(CASES / "misses" / "turing-1d-about-one.toml"), 0.04, 0.2938972)
+
+
+def a_peak_that_tuning_overlooks(monkeypatch):
+    monkeypatch.setattr(features, "_DECAY_TIMES", 1e9)
+    return Known(md.load(CASES / "misses" / "sensor-peak-long.toml"), 0.005, [0.212912])
+
+
+def a_solver_that_changes_only_when_both_directions_are_fine(_):
+    def solve(index, random):
+        return (
+            (4.0 ** -index[0] + 4.0 ** -index[1]) / 100 + (min(index) >= 7) + 1e-3 * random.normal()
+        )
+
+    return Known(md.Solver(solve, 2, vectorised=True, cost=lambda i: 1.1 ** sum(i)), 0.05, 1)
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        pytest.param(a_pattern_that_tuning_overlooks, marks=pytest.mark.long),
+        a_peak_that_tuning_overlooks,
+        a_solver_that_changes_only_when_both_directions_are_fine,
+    ],
+)
+def test_the_audit_saves_a_problem(make, monkeypatch):
+    known = make(monkeypatch)
+    assert_right(known, 1)
+    without_the_audit(monkeypatch)
+    results, errors = runs(known, 1)
+    assert believed(results).all()
+    assert errors[0] > allowed(1)
+
+
+@pytest.mark.parametrize("method", ["mimc", "mlmc", "mc"])
+def test_audits_are_plain_solutions_beyond_the_set_and_no_part_of_the_estimate(method):
+    def solve(index, random):
+        return 5 + 2.0 ** -index[0] + 0.1 * random.normal()
+
+    solver = md.Solver(solve, vectorised=True, cost=lambda index: 1.0 + index[0])
+    found = md.estimate(solver, 2e-3, method=method, **HERE).to_dict()
+    audit = found["audits"][-1]
+    assert audit["index"][0] > max(row["index"][0] for row in found["indices"])
+    assert audit["mean_norm"] == pytest.approx(5, abs=4 * 0.1 / np.sqrt(audit["samples"]))
+    assert found["estimate"] == pytest.approx(5, abs=allowed(1) * 2e-3)
+
+
+def test_a_contradiction_that_the_budget_cannot_follow_up_counts_in_the_bias(monkeypatch):
+    solver, tol, value, _ = a_solver_that_changes_only_when_both_directions_are_fine(monkeypatch)
+    whole = md.estimate(solver, tol, **HERE)
+    without_the_audit(monkeypatch)
+    unaudited = md.estimate(solver, tol, **HERE)
+    monkeypatch.undo()
+    result = md.estimate(solver, tol, max_work=unaudited.work + 200, **HERE)
+    assert result.work < whole.work
+    assert result.status == "max_work"
+    assert abs(result.estimate - value) < 2 * result.rmse
+
+
+def knocked_out_call(index, random):
+    steps = 2 ** index[0]
+    prices = 100 * np.cumprod(1 + 0.05 / steps + 0.2 * random.increments(steps), axis=1)
+    return np.exp(-0.05) * np.maximum(prices[:, -1] - 100, 0) * (prices.min(axis=1) > 90)
+
+
+class RareDifferences(md.Sampler):
+    """A first passage: each level adds a few paths that cross, and the first adds almost none."""
+
+    directions = 1
+
+    @staticmethod
+    def chance(level):
+        return (6.7e-3, 1e-4, 1e-3)[level] if level < 3 else 1.4e-3 * 2 ** ((3 - level) / 2)
+
+    def cost(self, index):
+        return 2.0 ** index[0]
+
+    def sample(self, index, samples, rng):
+        return rng.random(len(samples)) < self.chance(index[0])
+
+
+@pytest.mark.long
+def test_a_level_on_which_nothing_was_seen_is_not_taken_as_exact():
+    assert_right(Known(RareDifferences(), 1e-3, sum(map(RareDifferences.chance, range(80)))), 12)
+
+
+@pytest.mark.long
+def test_a_barrier_option():
+    assert_right(Known(md.Solver(knocked_out_call, vectorised=True), 0.25, BARRIER_PRICE), 8)
+
+
+@pytest.mark.study
+def test_study_of_a_barrier_option():
+    results, errors = runs(
+        Known(md.Solver(knocked_out_call, vectorised=True), 0.1, BARRIER_PRICE), 40
+    )
+    held = sum(low <= BARRIER_PRICE <= high for low, high in (each.interval for each in results))
+    doubted = (~believed(results)).sum()
+    print(f"\nRMS error / tol {rms(errors):.2f}, {held} of 40 intervals hold, {doubted} in doubt")
+    assert rms(errors) < 1.2
+    assert held >= stats.binom.ppf(1e-3, 40, 0.95)
+
+
+@pytest.mark.parametrize("method", ["mimc", "mlmc", "mc"])
+def test_an_unseen_event_has_an_interval_up_to_three_over_the_samples(method):
+    problem = md.load(CASES / "faults" / "unseen-event.toml").replace(noise={"g": 0.1})
+    result = md.estimate(problem, 1e-7, method=method, max_work=3e7, **HERE)
+    samples = sum(row["samples"] for row in result.indices)
+    assert (result.status, result.estimate, result.interval[0]) == ("max_work", 0, 0)
+    assert min(result.interval[1], result.rmse) >= 3 / samples
+
+
+@pytest.mark.parametrize("method", ["mimc", "mc"])
+def test_an_own_solvers_unseen_event_meets_no_tolerance_below_that(method):
+    solver = md.Solver(lambda _, random: random.normal() > 9, vectorised=True)
+    result = md.estimate(solver, 1e-5, method=method, **HERE)
+    assert believed([result]).all()
+    assert result.interval[1] >= 3 / result.indices[0]["samples"]
+    assert 3 / 1e-5 <= result.indices[0]["samples"] < 30 / 1e-5
+
+
+def test_estimates_intervals_and_figures_stay_in_their_ranges():
+    problem = md.Problem(
+        final_time=1,
+        noise={"variances": "k < 3"},
+        quantities={
+            "nearly sure": {"kind": "points", "at": [0.3], "phi": "u > -1"},
+            "map": {"phi": "u > -0.2"},
+            "area": {"kind": "integral", "phi": "u < 1"},
+            "spread": {"statistic": "variance"},
+            "power": {"kind": "spectrum", "modes": 4},
+        },
+    )
+    result = md.estimate(problem, 0.1, **HERE)
+    for name in ("nearly sure", "area"):
+        assert np.all(result[name].interval[0] < result[name].estimate)
+        assert np.all(result[name].interval[1] == 1)
+    chances = result["map"].evaluate(np.linspace(0, 1, 401))
+    assert (chances.min(), chances.max()) == (0, 1)
+    assert result["power"].interval[0].min() == 0
+
+    def drawn(name):
+        figure, show = answer_chart(result[name]._snapshot)
+        show(result[name]._snapshot)
+        return figure, figure.renderers[0].data_source.data
+
+    assert (drawn("map")[1]["low"].min(), drawn("map")[1]["high"].max()) == (0, 1)
+    assert drawn("spread")[1]["low"].min() == 0
+    figure, data = drawn("power")  # An interval from zero runs off the foot of a logarithmic plot.
+    assert (data["low"][2:] <= figure.y_range.start).all()
+    assert (data["low"][:2] == result["power"].interval[0][:2]).all()

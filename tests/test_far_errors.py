@@ -1,0 +1,214 @@
+"""Errors that begin far beyond the first levels, and problems that make a plain scheme fail."""
+
+import json
+import subprocess
+
+import numpy as np
+import pytest
+from known_answers import Known, assert_right, believed, ou_variance, rms, runs
+from scipy.integrate import solve_ivp
+from support import CASES, MIMC, distance
+
+import mimc_dist as md
+
+MISSES = json.loads((CASES / "misses" / "expected.json").read_text())
+SLOW = ("spinodal", "turing", "spill", "far", "sensor", "strat", "lognormal", "local")
+HERE = {"seed": 1, "workers": 0}
+
+
+def miss(name):
+    entry = MISSES[name]
+    return Known(md.load(CASES / "misses" / f"{name}.toml"), entry["tol"], entry["value"])
+
+
+def fault(name):
+    return md.load(CASES / "faults" / f"{name}.toml")
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        pytest.param(name, marks=[pytest.mark.long] * name.startswith(SLOW))
+        for name in MISSES
+        if name != "super-bm-sparse"
+    ],
+)
+def test_a_case_is_right_and_gives_no_warning(name):
+    assert_right(miss(name), 1, method=MISSES[name].get("method", "mimc"))
+
+
+@pytest.mark.parametrize("method", ["mlmc", "mc"])
+@pytest.mark.parametrize(
+    "name",
+    [
+        *("turing-1d-about-one", "sensor-peak-long", "cooling-rod-peak", "wall-curvature"),
+        *("immobile-field-at-wall", "local-noise-strip-loose", "sir-peak", "strat-sqrt-low"),
+    ],
+)
+@pytest.mark.long
+def test_so_are_the_other_methods(name, method):
+    problem, tol, value, _ = miss(name)
+    assert_right(Known(problem, 2 * tol, value), 1, method=method)
+
+
+@pytest.mark.long
+def test_a_root_under_white_noise_that_reaches_zero_ends_in_doubt():
+    (result,), _ = runs(miss("super-bm-sparse"), 1)
+    assert result.status == "unreachable"
+    assert "converge too slowly" in result.warnings[0]
+
+
+def test_noise_beyond_every_mode_that_is_searched_gets_a_warning():
+    problem = miss("far-noise").problem.replace(noise={"variances": "k == 500000"})
+    (warning,) = md.estimate(problem, 0.02, **HERE).warnings
+    assert warning.startswith("noise.variances varies on a scale too fine to be found")
+
+
+def test_the_maximum_of_a_hot_square_is_its_start():
+    problem = md.Problem(
+        final_time=0.1,
+        space={"lengths": [1, 1]},
+        noise={"variances": 0},
+        initial={"function": "(abs(x - 0.5) < 0.25) * (abs(y - 0.5) < 0.25)"},
+        quantity={"kind": "max", "time": "max"},
+    )
+    assert_right(Known(problem, 0.005, 1.0), 1)
+
+
+def test_a_field_that_does_not_diffuse_keeps_its_values_on_the_walls_and_in_a_corner():
+    points = np.array([[0, 0], [1, 0.5], [0.5, 0.5]])
+    problem = md.Problem(
+        final_time=1,
+        space={"lengths": [1, 1]},
+        fields={"u": {"eigenvalues": 0, "f": "-u", "initial": "1 + x - y / 2"}},
+        quantity={"kind": "points", "at": points},
+    )
+    assert_right(Known(problem, 0.01, (1 + points @ [1, -0.5]) / np.e), 1)
+
+
+def test_noise_in_a_small_patch_of_a_plate():
+    """One Brownian motion times g: mode k has the variance of g's coefficient g_k."""
+    k = np.arange(200)
+    along = np.where(k, 2, 1) * np.pi * 0.03**2 * np.exp(-((np.pi * k * 0.03) ** 2) / 2)
+    squares = np.outer(*(along * np.cos(np.pi * k * at) ** 2 for at in (0.3, 0.6)))
+    energy = (squares * ou_variance(np.pi**2 * np.add.outer(k**2, k**2), 1.0)).sum()
+    problem = md.Problem(
+        final_time=1,
+        space={"basis": "neumann", "lengths": [1, 1]},
+        noise={"variances": "k == 1", "g": "exp(-((x - 0.3)^2 + (y - 0.6)^2) / 0.03^2)"},
+        quantity={"kind": "integral", "phi": "u^2"},
+    )
+    assert_right(Known(problem, 0.01 * energy, energy), 1)
+
+
+@pytest.mark.long
+def test_the_ripples_of_a_jump_do_not_seed_an_unstable_state():
+    """The answer comes from finite volumes, extrapolated."""
+
+    def invaded(cells):
+        h = 100 / cells
+
+        def rate(_, u):
+            return np.diff(np.pad(u, 1, "edge"), 2) / h**2 + u * (1 - u)
+
+        start = 1.0 * ((np.arange(cells) + 0.5) * h < 5)
+        return h * solve_ivp(rate, (0, 20), start, rtol=1e-8, atol=1e-14).y[:, -1].sum()
+
+    problem = md.Problem(
+        final_time=20,
+        space={"basis": "neumann", "lengths": [100]},
+        drift={"f": "u * (1 - u)"},
+        noise={"variances": 0},
+        initial={"function": "x < 5"},
+        quantity={"kind": "integral", "phi": "u"},
+    )
+    assert_right(Known(problem, 0.3, (4 * invaded(800) - invaded(400)) / 3), 1)
+
+
+@pytest.mark.long
+def test_a_wave_that_long_steps_amplify():
+    assert_right(Known(fault("cut-off-wave"), 6e-4, 0.0467), 1)
+
+
+def test_a_root_is_read_as_if_it_were_guarded():
+    plain = fault("square-root-noise")
+    typed = plain.replace(noise={"g": "0.5*sqrt(max(u, 0))"})
+    first, second = (md.estimate(each, rel_tol=0.02, **HERE) for each in (plain, typed))
+    assert believed([first, second]).all()
+    assert first.estimate == second.estimate
+
+
+def test_a_solution_that_really_leaves_the_domain_of_its_root_is_in_doubt():
+    problem = md.Problem(final_time=1, drift={"f": "-sqrt(u)"}, noise={"variances": "k^-2"})
+    (warning,) = md.estimate(problem, 0.02, **HERE).warnings
+    assert "drift.f: the solution leaves the range where its root is defined" in warning
+    assert not md.estimate(problem.replace(drift={"f": "-sqrt(max(u, 0))"}), 0.02, **HERE).warnings
+
+
+def test_the_stratonovich_correction_of_a_root_has_its_limit_at_zero():
+    """In Ito's form the drift is 1/4, so a solution that starts at 0 is B^2 / 4."""
+    problem = md.Problem(
+        final_time=1,
+        space={"basis": "neumann"},
+        noise={"variances": "k == 1", "g": "sqrt(u)", "calculus": "stratonovich"},
+        quantity={"kind": "points", "at": [0.5]},
+    )
+    assert_right(Known(problem, 0.005, [0.25]), 1)
+
+
+def test_a_logarithm_that_only_a_probe_would_take_below_zero():
+    """log u is an Ornstein-Uhlenbeck process, about -1/8."""
+    problem = md.Problem(
+        final_time=2,
+        space={"basis": "neumann"},
+        drift={"f": "-u * log(u)"},
+        noise={"variances": "k == 1", "g": "u / 2"},
+        initial={"function": 0.01},
+        quantity={"kind": "integral", "phi": "log(u)"},
+    )
+    assert_right(Known(problem, 0.01, np.log(0.01) * np.exp(-2) + np.expm1(-2) / 8), 1)
+
+
+def test_a_tabulated_source_is_not_refined_without_end():
+    grid = np.linspace(0, 1, 201)
+    problem = md.Problem(
+        final_time=0.1,
+        drift={"f": lambda u, x: np.interp(x, grid, np.sin(np.pi * grid))},
+        noise={"variances": 1},
+        quantity={"kind": "points", "at": [0.5]},
+    )
+    assert_right(Known(problem, 6e-4, [-np.expm1(-(np.pi**2) / 10) / np.pi**2]), 1, max_work=1e7)
+
+
+@pytest.mark.parametrize("scale", [1e-9, 1e9])
+def test_a_quadrature_error_is_judged_in_proportion(scale):
+    problem = md.Problem(
+        final_time=0.01,
+        space={"basis": "neumann", "lengths": [1, 1]},
+        noise={"variances": 0},
+        initial={"function": f"{scale} * (x < 0.3141)"},
+        quantity={"kind": "integral", "phi": f"u / {scale}"},
+    )
+    assert not md.estimate(problem, 1e-2, **HERE).warnings
+    assert "could be integrated only" in md.estimate(problem, 1e-5, **HERE).warnings[0]
+
+
+@pytest.mark.study
+@pytest.mark.parametrize("name", MISSES)
+def test_study_from_the_command_on_a_cluster(name, tmp_path):
+    entry, results = MISSES[name], []
+    for seed in range(12):
+        options = {"tol": entry["tol"], "seed": seed, "method": entry.get("method", "mimc")}
+        options |= {"workers": 2, "out": tmp_path / str(seed), "dashboard-address": "127.0.0.1:0"}
+        command = [*MIMC, "run", CASES / "misses" / f"{name}.toml"]
+        command += [f"--{key}={value}" for key, value in options.items()]
+        subprocess.run(command, capture_output=True, check=False)
+        results.append(md.open_run(options["out"]))
+    errors = np.array([distance(each.estimate, entry["value"]) / entry["tol"] for each in results])
+    trusted, seconds = believed(results), np.mean([result.seconds for result in results])
+    print(
+        f"\n{name}: {trusted.sum()} of 12 converge with no warning, "
+        f"at RMS error / tol {rms(errors[trusted]):.2f}; {seconds:.1f} s"
+    )
+    assert trusted.all() or entry.get("may_doubt")
+    assert rms(errors[trusted]) < 1.3
