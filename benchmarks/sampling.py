@@ -19,8 +19,8 @@ from mimc_dist.spde.kernels.machine_code import routine
 from mimc_dist.spde.levels import Levels
 from mimc_dist.spde.scheme.step import Coupled, Solution
 from mimc_dist.spde.solving import signed_sum
+from mimc_dist.spde.tuning.choices import Tuning
 from mimc_dist.spde.tuning.regularity import regularity
-from mimc_dist.spde.tuning.tune import Tuning
 
 #: Along the edge of a typical index set, from 4 to 16,384 modes, and both kinds of axis.
 INDICES = [

@@ -25,8 +25,9 @@ from mimc_dist.spde import array_backend
 from mimc_dist.spde.model.basis import COORDINATES, Basis
 from mimc_dist.spde.model.equation import MAX_MODES, MAX_STEPS, Equation
 from mimc_dist.spde.model.field import evaluate, points_in, points_or_lattice
+from mimc_dist.spde.tuning.choices import Tuning
 from mimc_dist.spde.tuning.fallback import blow_up_advice, fallback
-from mimc_dist.spde.tuning.tune import Tuning, tune
+from mimc_dist.spde.tuning.tune import tune
 from mimc_dist.store.folder import PathLike
 
 if TYPE_CHECKING:

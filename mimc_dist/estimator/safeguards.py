@@ -93,12 +93,9 @@ def unseen_rare_events(fit: Fit) -> Wanted:
     passed_on: dict[Index, float] = {}
     for index in sorted(seen):
         inherited = min((passed_on[coarser] for coarser in below(index)), default=0.0)
-        is_unproven = (
-            not measured[index].variance or sum(lattice.depth(index)) < lattice.pilot_levels - 1
-        )
-        passed_on[index] = max(
-            event_size(measured[index]), inherited * (lattice.is_opaque and is_unproven)
-        )
+        is_early = sum(lattice.depth(index)) < lattice.pilot_levels - 1
+        goes_on = lattice.is_opaque and (is_early or not measured[index].variance)
+        passed_on[index] = max(event_size(measured[index]), inherited * goes_on)
         parting = min(resolved / lattice.cost(index), 1) ** _PARTING_RATE
         stray = may_stray * _STRAY * tails.scale * parting
         wanted[index] = samples_to_show(max(seen[index], inherited, stray), fit.tol)

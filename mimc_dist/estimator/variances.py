@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -10,7 +11,7 @@ from mimc_dist.arrays import Index
 from mimc_dist.estimator.lattice import Lattice, below, moved
 from mimc_dist.estimator.moments import Moments
 from mimc_dist.estimator.scrambles import SCRAMBLES
-from mimc_dist.estimator.tails import LIGHT, event_size, samples_to_show
+from mimc_dist.estimator.tails import LIGHT, event_size, familiar_size, samples_to_show
 
 _FASTEST_RATE = 4.0
 #: Scrambles know a variance only to a quarter, and a run tends to stop where they err low. So their
@@ -22,6 +23,9 @@ _LASTING = 0.8
 #: Where rare events carry the variance, a fall below its prediction is half believed once so many
 #: of them should have been seen. A level says something of the rate once so many should have.
 _EVENTS_FOR_A_FALL, _EVENTS_FOR_A_RATE = 10.0, 4.0
+#: That holds for events up to this many times a solution's own spread. Larger ones are a heavy
+#: tail, which no number of samples settles, and which `tails.py` judges.
+_BOUNDED = 4.0
 
 
 class Variances(NamedTuple):
@@ -83,15 +87,20 @@ def last_on_line(
     return line[:-1][-most:]
 
 
+def _is_of_rare_events(kurtosis: float, variance: float, origin: Moments) -> bool:
+    """Whether a variance is carried by rare events of the quantity's own size, as at a barrier."""
+    return kurtosis > LIGHT and kurtosis * variance <= (_BOUNDED * familiar_size(origin)) ** 2
+
+
 def _decay_rate(measured: Mapping[Index, Moments], lattice: Lattice, j: int) -> float:
     """Through the finest levels that have samples enough to show a variance; else 1."""
     seen = {index: moments for index, moments in measured.items() if moments.count >= 8}
-    line, kurtosis = [seen[index] for index in last_on_line(seen, lattice, j, len(seen))], 0.0
-    for level, moments in enumerate(line):
-        if level > 1 and kurtosis > LIGHT and moments.count < _EVENTS_FOR_A_RATE * kurtosis:
+    line = [seen[index] for index in last_on_line(seen, lattice, j, len(seen))]
+    for level, (last, moments) in enumerate(pairwise(line[1:]), 2):
+        is_rare = _is_of_rare_events(last.kurtosis, last.variance, measured[lattice.origin])
+        if is_rare and moments.count < _EVENTS_FOR_A_RATE * last.kurtosis:
             line = line[:level]
             break
-        kurtosis = moments.kurtosis
     line = line[-4:]
     if len(line) < 2 or not all(moments.variance for moments in line):
         return 1.0
@@ -142,8 +151,8 @@ def fit_variances(measured: Mapping[Index, Moments], lattice: Lattice, tol: floa
         kurtoses[index] = max(3.0, moments.kurtosis, inherited * (moments.count < 10 * inherited))
         prior = math.prod(values[parent] * 2 ** -rates[j] for j, parent in parents.items())
         prior = prior ** (1 / len(parents)) if parents else raw[index]
-        is_sudden = raw[index] < prior and kurtoses[index] > LIGHT
-        worth = kurtoses[index] * (_EVENTS_FOR_A_FALL if is_sudden else 1.0)
+        is_rare = _is_of_rare_events(kurtoses[index], prior, measured[lattice.origin])
+        worth = kurtoses[index] * (_EVENTS_FOR_A_FALL if is_rare and raw[index] < prior else 1.0)
         weight = worth / (worth + moments.count - 1)
         values[index] = (1 - weight) * raw[index] + weight * prior
         share = _share_left(moments, lattice) if moments.variance > rounding else 1.0

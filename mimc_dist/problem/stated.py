@@ -20,10 +20,11 @@ from mimc_dist.settings import REDUCTIONS, Settings
 from mimc_dist.spde.levels import Levels
 from mimc_dist.spde.model import field
 from mimc_dist.spde.model.equation import Equation, Field
+from mimc_dist.spde.tuning.choices import Tuning
 from mimc_dist.spde.tuning.fallback import fallback, restart_notes
 from mimc_dist.spde.tuning.features import quadrature_errors
 from mimc_dist.spde.tuning.regularity import Regularity, regularity
-from mimc_dist.spde.tuning.tune import Tuning, tune
+from mimc_dist.spde.tuning.tune import tune
 
 #: The shares of a budget of work, and of time, that may go on choosing how to sample.
 _TUNING_SHARE, _TUNING_SHARE_OF_TIME = 0.1, 0.5

@@ -22,9 +22,9 @@ from mimc_dist.spde.scheme.blas import on_one_thread
 from mimc_dist.spde.scheme.bridge import suits_sobol
 from mimc_dist.spde.scheme.step import Coupled, Solution
 from mimc_dist.spde.solving import signed_sums
+from mimc_dist.spde.tuning.choices import Tuning
 from mimc_dist.spde.tuning.fallback import blow_up_advice
 from mimc_dist.spde.tuning.regularity import Regularity
-from mimc_dist.spde.tuning.tune import Tuning
 
 #: Entries in the matrix that evaluates the modes at a quantity's points.
 MAX_READOUT = 2**24

@@ -121,11 +121,11 @@ def test_a_failure_loses_no_other_run(tmp_path, capsys):
     runs = json.loads(capsys.readouterr().out)["runs"]
     assert [run["status"] for run in runs] == ["failed", "converged", "failed", "failed"]
     assert "space.lengths" in runs[0]["error"]
-    assert "blew up" in runs[3]["error"]
+    assert "blows up" in runs[3]["error"]
     rows = [row for row in csv.DictReader(table.open()) if row["quantity"] != "spread"]
     assert [row["status"] for row in rows] == [run["status"] for run in runs]
     assert float(rows[1]["estimate"]) == runs[1]["quantities"]["energy"]["estimate"]
-    assert "blew up" in md.report(tmp_path / "out").read_text()
+    assert "blows up" in md.report(tmp_path / "out").read_text()
     data = md.resume(tmp_path / "out", workers=0).to_xarray()
     assert np.isnan(data.energy).values.tolist() == [[True, False], [True, True]]
 

@@ -187,7 +187,11 @@ def test_paths_have_the_exact_variance():
 
 @pytest.mark.long
 def test_paths_that_blow_up_or_would_fill_memory_are_refused():
+    stiff = HEAT.replace(drift={"f": "1000 - u^3"})
     with pytest.raises(md.SamplingError, match=r"Path 1 is not finite from t = .*taming"):
-        md.sample_paths(HEAT.replace(drift={"f": "100 + u^3"}), steps=64, modes=4, seed=1)
+        md.sample_paths(stiff, steps=16, modes=4, seed=1)
+    assert np.isfinite(md.sample_paths(stiff, seed=1).coefficients).all()
+    with pytest.raises(md.SamplingError, match="equation itself blows up"):
+        md.sample_paths(HEAT.replace(drift={"f": "100 + u^3"}), seed=1)
     with pytest.raises(md.InputError, match="1 GiB"):
         md.sample_paths(HEAT, 1000, steps=1000, modes=1000)

@@ -111,17 +111,14 @@ def test_a_tolerance_that_would_take_years_gets_its_projected_cost(tmp_path, cap
 
 
 @pytest.mark.long
-def test_a_blow_up_names_the_index_the_cause_and_the_remedy(tmp_path, capsys):
-    problem = tmp_path / "explodes.toml"
-    problem.write_text(
-        'final_time = 1\n[drift]\nf = "u^3"\n[noise]\nvariances = "k^-2"\n'
-        '[initial]\nfunction = "30 * sin(pi * x)"\n'
-    )
+def test_a_solution_that_no_restart_makes_finite_names_the_index_and_the_cause(tmp_path, capsys):
+    problem = tmp_path / "undefined.toml"
+    problem.write_text('final_time = 1\n[drift]\nf = "log(1 + u^3)"\n[noise]\nvariances = "25"\n')
     status, result, err = run(tmp_path, capsys, problem, "--tol", 1e-2)
     assert (status, result) == (1, "")
     assert re.search(r"At index \(\d+, \d+\) \(\d+ steps, \d+ modes\), sample \d+", err)
-    assert "blew up" in err
-    assert "drift.taming" in err
+    assert "left the range where a formula is defined" in err
+    assert "from 4 ever finer starts, and with taming" in err
 
 
 def test_one_bad_sample_among_thousands_is_named_and_never_dropped():

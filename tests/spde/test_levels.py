@@ -13,8 +13,9 @@ from mimc_dist.estimator.lattice import box
 from mimc_dist.execution.drawing import Task, draw
 from mimc_dist.hierarchies import Term
 from mimc_dist.spde.levels import Levels
+from mimc_dist.spde.tuning.choices import Tuning
 from mimc_dist.spde.tuning.regularity import regularity
-from mimc_dist.spde.tuning.tune import Tuning, tune
+from mimc_dist.spde.tuning.tune import tune
 
 #: Standard errors. Of a few hundred comparisons, one goes beyond this once in some thousand runs.
 ERRORS = 4.5

@@ -20,8 +20,8 @@ from mimc_dist.spde.model.drift import split
 from mimc_dist.spde.scheme.step import Coupled, Solution
 from mimc_dist.spde.solving import signed_sum, signed_sums
 from mimc_dist.spde.tuning import dispersion
+from mimc_dist.spde.tuning.choices import Tuning
 from mimc_dist.spde.tuning.pilots import Trajectories
-from mimc_dist.spde.tuning.tune import Tuning
 
 FORMULAS = st.recursive(
     st.sampled_from(["u", "x", "t", "0", "1", "(-2)", "0.5"]),

@@ -122,7 +122,8 @@ def test_a_stored_run_damps_its_noise_as_it_began_to(tmp_path, monkeypatch, name
 
     seen, folder = set(), shutil.copytree(FIXTURES / name, tmp_path / "run")
     monkeypatch.setattr("mimc_dist.spde.levels.signed_sums", watched)
-    stored, result = md.open_run(folder), md.resume(folder, tol=1e-5, max_work=2e7, workers=0)
+    stored = md.open_run(folder)
+    result = md.resume(folder, tol=1e-5, max_work=stored.work + 2e7, workers=0)
     assert seen == {is_damped}
     assert result.work > stored.work
     assert abs(result.estimate[0] - 0.01711687) < 3 * result.rmse or not is_damped

@@ -8,8 +8,8 @@ from dataclasses import replace
 
 from mimc_dist.errors import InputError
 from mimc_dist.spde.model.equation import Equation
+from mimc_dist.spde.tuning.choices import Tuning
 from mimc_dist.spde.tuning.regularity import smoothness_of
-from mimc_dist.spde.tuning.tune import Tuning
 
 #: Each restart multiplies the coarsest level's steps and modes by these.
 _MORE_STEPS, _MORE_MODES = 4, 2

@@ -21,6 +21,8 @@ _MOST_NOISE_GAIN = 0.25
 _MOMENTS = 5
 #: Slopes are secants over this share of the states' variation.
 _SECANT = 1e-2
+#: States that are all zero are taken to have this variation.
+_AT_REST = 1e-12
 #: Untamed, one stray sample can blow up. So slopes are read this share further from the mean than
 #: the pilots went, and with random parameters up to so many standard deviations out.
 _FURTHER, _FAR_OUT = 0.75, 4.5
@@ -61,10 +63,8 @@ def _defined(values: Floats) -> Floats:
 
 def _at(step: Step, taken: int, paths: Trajectories, equation: Equation) -> Slopes:
     states, rng, normals = paths.states, np.random.default_rng(0), paths.normals
-    first, size = (
-        rng.standard_normal(states.shape),
-        _SECANT * (paths.variation(equation) ** 0.5 or 1e-6),
-    )
+    first = rng.standard_normal(states.shape)
+    size = _SECANT * math.sqrt(paths.variation(equation) or _AT_REST)
     drawn = equation.parameters_at(normals)
     extreme = equation.parameters_at(_FAR_OUT * normals / abs(normals).max(axis=0))
     is_tamed = all(field.taming for field in equation.fields)

@@ -1,20 +1,18 @@
 """Choosing the coarsest level and the control variate, before the run's own samples are drawn."""
 
 import math
-from collections.abc import Mapping, Sequence
-from dataclasses import asdict, dataclass, field, replace
-from typing import Any
+from dataclasses import replace
 
 import numpy as np
 
 from mimc_dist.arrays import Floats
 from mimc_dist.estimator.moments import ROUNDING
-from mimc_dist.estimator.requests import UNNAMED
 from mimc_dist.spde.model.basis import COORDINATES
 from mimc_dist.spde.model.equation import MAX_MODES, Equation, Field
 from mimc_dist.spde.model.quantity import Quantity
 from mimc_dist.spde.scheme.milstein import has_a_slope
 from mimc_dist.spde.scheme.step import Coupled, Solution
+from mimc_dist.spde.tuning.choices import Tuning
 from mimc_dist.spde.tuning.coupling import choose_coupling
 from mimc_dist.spde.tuning.domain import check_domain
 from mimc_dist.spde.tuning.features import find_features
@@ -38,96 +36,6 @@ _BLOWN_UP = 1e8
 #: The audit looks at steps and modes that are this many times finer than the problem's fastest
 #: rate, as 1 / tau and as lambda.
 _AUDIT_MARGIN = 4.0
-#: The fields of `Tuning` that a run folder knows by another name.
-_STORED_AS = {"isolated_mode": "tone"}
-
-
-@dataclass(frozen=True)
-class Tuning:
-    """What is settled before a run, and stored with it.
-
-    A new field needs a default that keeps the scheme of the runs which were stored without it.
-    """
-
-    steps: int
-    modes: int
-    #: The control variate's slope c, or None for no control variate.
-    slope: float | None = None
-    #: The resolution below which small differences prove nothing.
-    resolved_steps: int = 1
-    resolved_modes: int = 1
-    #: Samples x steps x modes spent on choosing these.
-    work: int = 0
-    warnings: Sequence[str] = ()
-    #: The rate at which the drift and the multiplicative noise act.
-    coupling: float = 0.0
-    #: The last mode in which the data have energy after a gap. Pilots go at least that far.
-    isolated_mode: int = 1
-    #: By name: the root mean square of a quantity without its control variate, where it has one.
-    scales: Mapping[str, float] = field(default_factory=dict)
-    #: See `Quantity`.
-    sub_cells: bool = False
-    #: The mean square of g' where the solution goes.
-    noise_slope: float = 0.0
-    #: Whether differences in time take the antithetic path: those of two solutions, and mixed ones.
-    antithetic: Sequence[bool] = (False, False)
-    milstein: bool = False
-    quasi_random: bool = False
-    #: The drift's mean slope where the solution goes, by which Sobol's dimensions are put in order.
-    typical_slope: float = 0.0
-    #: The fields whose noise is damped on arrival, by number, and the filtered quantities.
-    damped_on_arrival: Sequence[int] = ()
-    filtered: Sequence[str] = ()
-    #: The fields whose start is filtered, by number.
-    filtered_starts: Sequence[int] = ()
-    #: The steps and modes that resolve all of the problem's own scales. None for a stored run that
-    #: began before there was an audit.
-    own_scales: Sequence[int] | None = None
-    #: The fewest steps and modes that the pilots found stable, which [hierarchy] may undercut.
-    stable: Sequence[int] = (1, 1)
-    #: See `Equation`. Unstable steps can ruin an estimate long before they overflow.
-    limit: float | None = None
-    #: How often the run has begun again after a blow-up, and whether it now tames every field.
-    restarts: int = 0
-    taming: bool = False
-    #: Advice that casts no doubt on the estimate.
-    notes: Sequence[str] = ()
-    #: See `Lattice`.
-    converges_slowly: bool = False
-
-    def applied_to(self, equation: Equation) -> Equation:
-        """The equation with the details of the scheme that were chosen."""
-        fields = tuple(
-            replace(
-                each,
-                taming=each.taming or self.taming,
-                is_damped_on_arrival=j in self.damped_on_arrival,
-                has_filtered_start=j in self.filtered_starts,
-            )
-            for j, each in enumerate(equation.fields)
-        )
-        quantities = {
-            name: replace(each, sub_cells=self.sub_cells, is_filtered=name in self.filtered)
-            for name, each in equation.quantities.items()
-        }
-        return replace(equation, fields=fields, quantities=quantities, limit=self.limit or math.inf)
-
-    @property
-    def reductions(self) -> list[str]:
-        """Those in use, by their keywords."""
-        used = {"antithetic": any(self.antithetic), "milstein": self.milstein}
-        return [key for key, is_on in (used | {"quasi_random": self.quasi_random}).items() if is_on]
-
-    def stored(self) -> dict[str, Any]:
-        return {_STORED_AS.get(name, name): value for name, value in asdict(self).items()}
-
-    @classmethod
-    def restore(cls, stored: dict[str, Any]) -> "Tuning":
-        if "scale" in stored:  # A run could have only one quantity.
-            stored = {**stored, "scales": {UNNAMED: stored["scale"]}}
-            del stored["scale"]
-        names = {key: name for name, key in _STORED_AS.items()}
-        return cls(**{names.get(key, key): value for key, value in stored.items()})
 
 
 def _effort(values: Floats, size: tuple[int, int]) -> float:
@@ -200,8 +108,9 @@ def _drop_levels(
 
 def _may_be_narrow(field: Field) -> bool:
     """Whether g can vary over far less than the solution does, and so mix distant modes."""
-    g = field.pointwise_noise
-    return bool(g and not (g.names.isdisjoint(COORDINATES) and has_a_slope(g.tree)))
+    if (g := field.pointwise_noise) is None:
+        return False
+    return not g.names.isdisjoint(COORDINATES) or (g.is_traced and not has_a_slope(g.tree))
 
 
 def _undamped_modes(equation: Equation, rate: float) -> int:
