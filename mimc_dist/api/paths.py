@@ -160,10 +160,8 @@ def sample_paths(
         raise InputError("Sample paths need a problem. Give load(path) or Problem(...).")
     equation, seed = stated(problem).equation, chosen_seed(seed)
     count, tuning = whole("count", count, 1, MAX_PATH_NUMBERS), tune(equation)
-    names, key = (
-        [field.name for field in equation.fields],
-        int(np.random.default_rng(seed).integers(-(2**63), 2**63)),
-    )
+    names = [field.name for field in equation.fields]
+    key = int(np.random.default_rng(seed).integers(-(2**63), 2**63))
     size = _resolution(equation, tuning, steps, modes)
     if count * math.prod(size) * len(names) > MAX_PATH_NUMBERS:
         raise InputError(

@@ -147,9 +147,8 @@ def _findings(run: Run, hierarchy: Hierarchy, corner: Index, snapshot: Snapshot)
     planes = fit_two_planes(rms) if len(corner) == 2 and is_whole else None
     for row in rows:
         row["bound"] = planes(row["index"]) if planes and min(row["index"]) else None
-    fit = fit_so_far(
-        measured, replace(lattice, weak_rates=None), 1e-9 * max([*rms.values(), 1e-40])
-    )
+    negligible = 1e-9 * max([*rms.values(), 1e-40])
+    fit = fit_so_far(measured, replace(lattice, weak_rates=None), negligible)
     theory = run.estimand.theory(run.settings)
     carried = "seed work seconds directions hierarchy control_variate reductions folder"
     carried += " warnings notes"

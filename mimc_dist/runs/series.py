@@ -54,9 +54,8 @@ class Runner:
                 "edited. Undo that to resume, or start a new study."
             )
         run, stored = reopen(part, self._estimand, settings), stored_snapshot(part)
-        finished = (
-            stored if stored and not (stored.status == "running" or stored.is_cut_short) else None
-        )
+        is_over = stored and not (stored.status == "running" or stored.is_cut_short)
+        finished = stored if is_over else None
         if finished and not self._is_unproven:
             return finished
         earlier = announce(self._estimand, settings, session, part, stored)

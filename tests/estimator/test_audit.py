@@ -4,10 +4,14 @@ import numpy as np
 import pytest
 from known_answers import Known, allowed, assert_right, believed, rms, runs
 from scipy import stats
+from simulation import Model
 from support import CASES
 
 import mimc_dist as md
 from mimc_dist.estimator import stopping
+from mimc_dist.estimator.bias import ErrorModel
+from mimc_dist.estimator.moments import Moments
+from mimc_dist.estimator.single_level import _bias_of
 from mimc_dist.monitor.figures.answer import answer_chart
 from mimc_dist.spde.tuning import features, regime
 from mimc_dist.spde.tuning.dispersion import Band
@@ -108,6 +112,13 @@ class RareDifferences(md.Sampler):
 @pytest.mark.long
 def test_a_level_on_which_nothing_was_seen_is_not_taken_as_exact():
     assert_right(Known(RareDifferences(), 1e-3, sum(map(RareDifferences.chance, range(80)))), 12)
+
+
+def test_plain_monte_carlo_does_not_trust_a_coarse_level_because_noisy_differences_read_zero():
+    noise = np.random.default_rng(0).normal(size=100)
+    measured = {(level,): Moments.of(noise - noise.mean()) for level in range(4)}
+    model = ErrorModel(measured, Model(1, None, None, 0.0).lattice, tol=0.1)
+    assert _bias_of(0, model) - _bias_of(3, model) > np.sqrt(3 * noise.var() / 100)
 
 
 @pytest.mark.long

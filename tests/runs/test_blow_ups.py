@@ -46,6 +46,20 @@ def test_steps_that_are_too_long_are_shortened_with_a_note(stiff, method):
         assert f"began again from {result.to_dict()['hierarchy']['steps']} steps" in note
 
 
+def test_a_solution_that_is_amplified_has_blown_up_long_before_it_overflows():
+    """A damped rotation has the energy exp(-2 t). These steps multiply it by about 1e25."""
+    problem = md.Problem(
+        final_time=10,
+        space={"basis": "neumann", "eigenvalues": "1 + w^2"},
+        fields={"u": {"f": "-10 * v", "initial": 1}, "v": {"f": "10 * u"}},
+        quantity={"kind": "integral", "phi": "u^2 + v^2", "time": "integral"},
+        hierarchy={"steps": 32},
+    )
+    result = md.estimate(problem, 0.01, **HERE)
+    assert "began again" in result.to_dict()["notes"][0]
+    assert abs(result.estimate - 0.5) < 0.01
+
+
 def test_too_few_modes_are_made_up():
     known = json.loads((CASES / "hard" / "expected.json").read_text())["fisher-front"]
     problem = md.load(CASES / "hard" / "fisher-front.toml").replace(hierarchy={"modes": 4})

@@ -8,6 +8,7 @@ Under rough noise with a root in g, the true solution is exactly 0 over much of 
 discretisations are negative there, by an amount that falls too slowly to be extrapolated.
 """
 
+import math
 from typing import NamedTuple
 
 from mimc_dist.formula.calculus import expanded
@@ -24,8 +25,8 @@ _STEPS, _MODES, _MORE_STEPS, _MORE_MODES = 32, 16, 16, 4
 _SAMPLES = 64
 #: A negative part is harmless below this share of the whole, or if refining leaves only this share.
 _HARMLESS, _SHRINKING = 1e-3, 0.6
-#: Levels converge slowly if the finer pilot's negative part is still this share of the whole.
-_SLOW = 0.03
+#: One of this share is large: too large for a finer pilot, or to be excused without one.
+_LARGE = 0.03
 
 
 class Domain(NamedTuple):
@@ -45,7 +46,7 @@ def check_domain(equation: Equation, pilots: Pilots, steps: int, modes: int) -> 
         for part in (apply("max", apply("neg", node), ZERO), apply("abs", node)):
             total = Quantity("integral", Formula("", equation.at_a_typical_time(part)), time=time)
             values = pilots.draw(equation.observing(total), None, _SAMPLES, level)
-            means.append(0.0 if values is None else float(values.mean()))
+            means.append(math.nan if values is None else float(values.mean()))
         return means[0] / means[1] if means[1] else 0.0
 
     warnings, is_slow = [], False
@@ -58,7 +59,9 @@ def check_domain(equation: Equation, pilots: Pilots, steps: int, modes: int) -> 
             if not (coarse := negative_share(base, time, Solution(1, steps, modes))) > _HARMLESS:
                 continue
             fine = negative_share(base, time, Solution(1, _MORE_STEPS * steps, _MORE_MODES * modes))
-            if is_rough and _SLOW < fine < 1 - _SLOW:
+            if math.isnan(fine):  # It could not be afforded.
+                fine = coarse * (coarse > _LARGE)
+            if is_rough and _LARGE < fine < 1 - _LARGE:
                 is_slow = True
                 warnings.append(
                     f"{formula.key}: under noise this rough, solutions cross the zero of its root "
