@@ -28,6 +28,8 @@ from mimc_dist.spde.tuning.tune import tune
 
 #: The shares of a budget of work, and of time, that may go on choosing how to sample.
 _TUNING_SHARE, _TUNING_SHARE_OF_TIME = 0.1, 0.5
+#: That may take so many seconds in any case, which is enough to see that an equation blows up.
+_LEAST_TUNING_SECONDS = 3.0
 #: A smaller kappa or nu is zero, as far as it can be read from a finite rank.
 _LEAST_EXPONENT = 0.01
 
@@ -102,7 +104,9 @@ class StatedProblem:
             for name, each in self.equation.quantities.items()
         }
         served = replace(self.equation, quantities=quantities)
-        seconds = _TUNING_SHARE_OF_TIME * (settings.max_time or math.inf)
+        seconds = max(
+            _TUNING_SHARE_OF_TIME * (settings.max_time or math.inf), _LEAST_TUNING_SECONDS
+        )
         return tune(served, steps, modes, budget=budget, seconds=seconds, **ways).stored()
 
     def prepare(self, settings: Settings, tuning: Data | None) -> Prepared:
