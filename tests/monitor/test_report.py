@@ -171,7 +171,8 @@ def test_a_report_holds_the_runs_own_numbers_and_shows_them_on_hover(folder, tab
     tab.painted(6)
     assert tab.column("estimate", "y") == result["picture"]["values"]
     samples = tab.page.locator(".indices td:nth-child(4)").all_text_contents()
-    assert samples == [f"{row['samples']:,}" for row in result["indices"] + result["probes"]]
+    rows = result["indices"] + result["probes"] + result["audits"]
+    assert samples == [f"{row['samples']:,}" for row in rows]
     budget = tab.page.locator("#budget td:nth-child(2)").all_text_contents()
     assert budget == [f"{result[key]:.2e}" for key in ("bias", "std_error", "rmse")]
     tab.page.locator(".figures > div").first.hover()
