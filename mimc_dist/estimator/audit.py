@@ -12,11 +12,10 @@ run's work. Where one contradicts the estimate, the set takes in every index up 
 
 import math
 from collections.abc import Iterator, Mapping
-from operator import le
 
 from mimc_dist.arrays import Index
 from mimc_dist.estimator.bias import ErrorModel
-from mimc_dist.estimator.lattice import AUDIT, Counts, Lattice, moved
+from mimc_dist.estimator.lattice import AUDIT, Counts, Lattice, is_within, moved
 from mimc_dist.estimator.moments import Moments, padded_sum, sum_of_means
 from mimc_dist.estimator.probes import excess
 from mimc_dist.estimator.tails import event_size
@@ -41,6 +40,7 @@ def audits_for(counts: Counts, begun: Counts, lattice: Lattice) -> Counts:
     ]
     routes += [([far], False)] * (len(top) > 1)
     found, work = {}, lattice.work(counts)
+    near = [name[:-1] for name in begun if name[-1] == AUDIT and name[:-1] not in counts]
     for route, is_called_for in routes:
         spare = lattice.spare_work * (1.0 if is_called_for else _SHARE_OF_SPARE)
         budget = max(_SHARE_OF_RUN * work, spare) / len(routes)
@@ -50,8 +50,7 @@ def audits_for(counts: Counts, begun: Counts, lattice: Lattice) -> Counts:
                 break
             index = onward
         # One that is nearly as far will do, unless the set has caught up with it.
-        near = [name[:-1] for name in begun if name[-1] == AUDIT and name[:-1] not in counts]
-        if index not in counts and not any(_is_within(index, each, 1) for each in near):
+        if index not in counts and not any(is_within(index, each, 1) for each in near):
             found[*index, AUDIT] = lattice.blocks(index).round_up(_SAMPLES)
     return found
 
@@ -63,10 +62,6 @@ def _walk(index: Index, stops: list[Index]) -> Iterator[Index]:
             yield (index := moved(index, left.index(max(left))))
 
 
-def _is_within(index: Index, corner: Index, levels: int = 0) -> bool:
-    return all(map(le, index, (level + levels for level in corner)))
-
-
 def contradictions(
     audits: Mapping[Index, Moments], model: ErrorModel, tol: float
 ) -> dict[Index, float]:
@@ -75,7 +70,7 @@ def contradictions(
     for name, moments in audits.items():
         if (index := name[:-1]) in model.measured:
             continue
-        within = {i: m for i, m in model.measured.items() if _is_within(i, index)}
+        within = {i: m for i, m in model.measured.items() if is_within(i, index)}
         gap = padded_sum([moments.mean, -sum_of_means(list(within.values()))])
         variances = model.variances
         error = math.sqrt(sum(variances.effective[i] / m.count for i, m in within.items()))

@@ -36,6 +36,11 @@ def box(corner: Index) -> Iterator[Index]:
     return product(*(range(level + 1) for level in corner))
 
 
+def is_within(index: Index, corner: Index, levels: int = 0) -> bool:
+    """Whether `index` is in the box up to `corner`, or at most so many `levels` outside it."""
+    return all(own <= last + levels for own, last in zip(index, corner, strict=False))
+
+
 def at_least(*counts: Mapping[Index, int]) -> Counts:
     indices = sorted(set().union(*counts))
     return {index: max(each.get(index, 0) for each in counts) for index in indices}

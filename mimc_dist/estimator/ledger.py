@@ -2,11 +2,10 @@
 
 from collections import defaultdict
 from dataclasses import dataclass, field, replace
-from operator import le
 from typing import Any
 
 from mimc_dist.arrays import Index
-from mimc_dist.estimator.lattice import Lattice, at_least
+from mimc_dist.estimator.lattice import Lattice, at_least, is_within
 from mimc_dist.estimator.merge_tree import MergeTree, Span
 from mimc_dist.estimator.moments import Moments
 from mimc_dist.estimator.schedule import Plan
@@ -41,7 +40,7 @@ class Ledger:
         kept = {
             index: self.lattice.blocks(index).start(ends.get(index, 1))
             for index in self.plan.ahead
-            if any(all(map(le, index, drawn)) for drawn in ends)
+            if any(is_within(index, drawn) for drawn in ends)
         }
         needed, ahead = at_least(kept, first.needed), at_least(kept, first.ahead)
         work = max(first.projected_work, self.lattice.work(ahead))

@@ -9,10 +9,9 @@ from mimc_dist.formula.tree import NONLOCAL, Node, apply
 Range = tuple[float, float]
 UNBOUNDED: Range = (-math.inf, math.inf)
 
-_COMPARISONS = ("less", "less_equal", "equal", "not_equal")
 #: Operations whose range is taken to be the same for any argument.
 _FIXED: dict[str, Range] = {
-    **dict.fromkeys(_COMPARISONS, (0.0, 1.0)),
+    **dict.fromkeys(tree.COMPARISONS, (0.0, 1.0)),
     **dict.fromkeys(("abs", "sqrt", "exp", "cosh"), (0.0, math.inf)),
     **dict.fromkeys(("sin", "cos", "tanh", "erf", "sign"), (-1.0, 1.0)),
 }
@@ -53,7 +52,7 @@ def _product(a: Range, b: Range) -> Range:
 
 def is_indicator(node: Node) -> bool:
     """Whether it jumps, and lies in [0, 1], so that its mean is a probability."""
-    return value_range(node) == (0, 1) and node.has(*_COMPARISONS)
+    return value_range(node) == (0, 1) and node.has(*tree.COMPARISONS)
 
 
 def _radicand(node: Node, floor: float) -> Node | None:

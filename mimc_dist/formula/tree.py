@@ -60,7 +60,8 @@ OPERATIONS: dict[str, tuple[int, Callable[..., Any]]] = {
 }
 
 
-_STEPS = ("less", "less_equal", "equal", "not_equal", "sign", "floor", "ceil")
+COMPARISONS = ("less", "less_equal", "equal", "not_equal")
+_STEPS = (*COMPARISONS, "sign", "floor", "ceil")
 #: These look beyond one point, so only a grid can evaluate them. See `calculus.py`.
 NONLOCAL = ("derivative", "multiplier")
 

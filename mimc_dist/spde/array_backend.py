@@ -7,6 +7,7 @@ coefficients, and whole sample paths.
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
+from functools import cached_property
 
 import numpy as np
 
@@ -86,6 +87,7 @@ class State:
         self._run(term.stages)
         return np.stack([self._sum(parts) for parts in term.parts], axis=2).reshape(self.x.shape)
 
+    @cached_property
     def drift(self) -> Floats:
         step = self.step
         total = step.slope * self.x + step.truncation.forcing
@@ -96,7 +98,7 @@ class State:
         return total
 
     def noise(self, xi: Floats, *, is_whole: bool = True) -> Floats:
-        """It must follow `drift`."""
+        _ = self.drift  # Its stages leave values on the grid that those of the noise use.
         step, x = self.step, self.x
         if step.noise:
             self._known[named.WHOLE] = np.array(float(is_whole))
@@ -117,7 +119,7 @@ class State:
 
     def advanced(self, xi: Floats, length: float | None = None) -> State:
         """After a whole step, or a shorter one of that `length`."""
-        step, x, f, y = self.step, self.x, self.drift(), None
+        step, x, f, y = self.step, self.x, self.drift, None
         decay, phi, rates = step.decay, step.phi, step.truncation.spectrum.eigenvalues
         arrival = step.arrival
         if length is not None:
@@ -176,7 +178,7 @@ def _evolve(
     """Each solution's position, and its state: after every step, or at the time that is given."""
     finest, equation = steps[0], steps[0].equation
     spectrum, each = finest.truncation.spectrum, _normals(coupled, finest, samples, key)
-    earlier, drawn = next(each), parameters(equation.laws, samples, key, coupled.is_quasi_random)
+    earlier, drawn = next(each), parameters(equation, samples, key, coupled.is_quasi_random)
     has_twins = any(step.is_mirrored for step in steps)
     both_paths = _with_twins(finest, each) if has_twins else ((z, z) for z in each)
     states = [State.at_the_start(step, earlier, drawn) for step in steps]
@@ -199,8 +201,8 @@ def _evolve(
         for j, step in enumerate(steps):
             if step.count == finest.count or is_late[j]:
                 own = finest.spread * mirrored if step.is_mirrored else xi
-                both = finest.noise_decay * earlier + xi
-                states[j] = states[j].advanced(both if is_late[j] else own)
+                own = finest.noise_decay * earlier + xi if is_late[j] else own
+                states[j] = states[j].advanced(own)
                 yield j, states[j], None
         earlier = xi
 

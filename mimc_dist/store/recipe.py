@@ -26,10 +26,9 @@ def _comparison_arguments(result: Data) -> Data:
     given["methods"] = [f"{fit['method']}:{fit['schedule']}" for fit in result["slopes"]]
     slopes = {run["control_variate"] for run in result["runs"] if run["schedule"] == "adaptive"}
     given["control_variate"] = not (result["problem"] and slopes == {None})
-    if not (
-        result["reference"]["rmse"] or result["reference"]["estimate"] is None
-    ):  # the true value, which the user gave
-        given["reference"] = np.ravel(result["reference"]["estimate"]).tolist()
+    reference = result["reference"]
+    if reference["estimate"] is not None and not reference["rmse"]:  # The user gave the truth.
+        given["reference"] = np.ravel(reference["estimate"]).tolist()
     return given
 
 

@@ -10,6 +10,7 @@ from support import CASES
 import mimc_dist as md
 from mimc_dist.estimator import stopping
 from mimc_dist.estimator.bias import ErrorModel
+from mimc_dist.estimator.fit import Fit
 from mimc_dist.estimator.moments import Moments
 from mimc_dist.estimator.single_level import _bias_of
 from mimc_dist.monitor.figures.answer import answer_chart
@@ -136,6 +137,18 @@ def test_study_of_a_barrier_option():
     print(f"\nRMS error / tol {rms(errors):.2f}, {held} of 40 intervals hold, {doubted} in doubt")
     assert rms(errors) < 1.2
     assert held >= stats.binom.ppf(1e-3, 40, 0.95)
+
+
+def test_a_run_that_is_cut_short_counts_a_large_mean_with_no_finer_neighbour_as_bias():
+    """Shorter steps on the third grid have not been tried, and may undo all that it added."""
+
+    def bias(indices):
+        means = {i: 5.0 if i == (0, 2) else 1e-3 * 4.0 ** -sum(i) for i in indices}
+        measured = {index: Moments.of(np.full(64, mean)) for index, mean in means.items()}
+        return Fit(measured, Model(2, None, None, 0).lattice, 0.01).assessment().bias
+
+    assert bias([*np.ndindex(4, 2), *((0, level) for level in range(2, 8))]) >= 5
+    assert bias(np.ndindex(4, 8)) < 0.01
 
 
 @pytest.mark.parametrize("method", ["mimc", "mlmc", "mc"])

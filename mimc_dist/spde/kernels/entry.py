@@ -1,14 +1,12 @@
 """The kernels as Python calls them."""
 
-from collections.abc import Sequence
-
 import numpy as np
 
 from mimc_dist.arrays import Floats
 from mimc_dist.spde.kernels.layout import WIDTH, aligned_rows
 from mimc_dist.spde.kernels.machine_code import routine
 from mimc_dist.spde.kernels.records.sobol import sobol_numbers
-from mimc_dist.spde.model.laws import Law
+from mimc_dist.spde.model.equation import Equation
 from mimc_dist.spde.scheme.step import Coupled
 
 #: Where in each sample's stream its random parameters come from: beyond the reach of any path.
@@ -21,7 +19,7 @@ def differences(address: int, outputs: int, coupled: Coupled, samples: range, ke
     out = drawn = aligned_rows(outputs * groups, np.empty)
     if laws:
         whole = range(samples.start, samples.start + groups * WIDTH)
-        values = parameters(laws, whole, key, coupled.is_quasi_random)
+        values = parameters(coupled.equation, whole, key, coupled.is_quasi_random)
         drawn = aligned_rows(groups * len(laws), np.empty)
         drawn[:] = values.reshape(groups, WIDTH, -1).transpose(0, 2, 1).reshape(-1, WIDTH)
     target = out.ctypes.data
@@ -31,16 +29,13 @@ def differences(address: int, outputs: int, coupled: Coupled, samples: range, ke
 
 
 def parameters(
-    laws: Sequence[Law], samples: range, key: int, is_quasi_random: bool = False
+    equation: Equation, samples: range, key: int, is_quasi_random: bool = False
 ) -> Floats:
     """Each sample's random parameters: (samples, parameters)."""
-    if not laws:
-        return np.zeros((len(samples), 0))
-    if is_quasi_random:
-        z = sobol_numbers(samples, key, range(len(laws)))
-    else:
-        z = parameter_normals(len(laws), samples, key).T
-    return np.stack([law.at(row) for law, row in zip(laws, z, strict=True)], axis=1)
+    count = len(equation.laws)
+    if is_quasi_random and count:
+        return equation.parameters_at(sobol_numbers(samples, key, range(count)).T)
+    return equation.parameters_at(parameter_normals(count, samples, key))
 
 
 def parameter_normals(count: int, samples: range, key: int) -> Floats:

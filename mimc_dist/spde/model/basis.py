@@ -85,6 +85,10 @@ class Basis:
         ranked = _rank(self, max(16, 1 << (count - 1).bit_length()))
         return Modes(ranked.factors[:count], ranked.w[:count])
 
+    def varies(self, count: int, fields: int = 1) -> NDArray[np.bool_]:
+        """For each entry of a state of `count` modes, whether its mode is not the constant one."""
+        return np.repeat(self.modes(count).w > 0, fields)
+
     def values(self, count: int, points: Floats, orders: tuple[int, ...] = (0, 0, 0)) -> Floats:
         """The first `count` modes at `points` (points, dimensions): (points, count)."""
         columns = [

@@ -48,17 +48,16 @@ def blow_up_time(equation: Equation, pilots: Pilots, modes: int) -> float | None
         for number in range(1, min(_MOST_STEPS, _MOST_WORK // step.size)):
             if time >= end or pilots.is_out_of_time:
                 break
-            state = State(step, state.x, drawn, min(int(time / step.tau), step.count - 1))
-            drift = state.drift()
             phi = decay_integral(truncation.spectrum.eigenvalues, length)
-            change = phi * drift
-            further = phi * (State(step, state.x + change, drawn, state.taken).drift() - drift)
+            change = phi * state.drift
+            further = phi * (State(step, state.x + change, drawn, state.taken).drift - state.drift)
             least = _NEGLIGIBLE * _norms(state.x) + 1e-300
             gain = float((_norms(further) / np.maximum(_norms(change), least)).max())
             if gain <= _ACCURACY:
                 spread = np.sqrt(variances * decay_integral(2 * truncation.noise_rates, length))
-                euler, time = state.advanced(spread * normals(number), length), time + length
-                state = State(step, euler.x + further / 2, drawn)
+                xi = spread * normals(number) if variances.any() else np.zeros_like(state.x)
+                heun, time = state.advanced(xi, length).x + further / 2, time + length
+                state = State(step, heun, drawn, min(int(time / step.tau), step.count - 1))
                 largest = float(_norms(state.x).max())
                 size = largest if length > _COLLAPSED**0.5 * time else size
                 if length < _COLLAPSED * time and largest > _GROWN * size:

@@ -83,7 +83,7 @@ def find_features(equation: Equation, slope: float) -> Features:
     # A start that has died away may still have left its mark, unless the equation is that plain.
     survival = np.exp(-damping * time) if is_plain else response
     # A constant in the start must not drown the rest, which it need not affect at all.
-    varies = np.repeat(basis.modes(searched).w > 0, len(fields))
+    varies = basis.varies(searched, len(fields))
     start = varies * whole.typical_start**2 + spectrum.start_std**2
     start *= start > _ROUNDED * (whole.typical_start**2).sum()
     of_states = [noise, start * survival**2]
@@ -207,9 +207,7 @@ def _last_isolated(energy: Floats) -> int:
 def _variation(shape: Projection, modes: int) -> Floats:
     """The energy in each mode but the constant one."""
     energy = shape.leading(modes) ** 2
-    return np.asarray(
-        energy * (shape.basis.modes(modes).w > 0) * (energy > _ROUNDED * energy.sum())
-    )
+    return np.asarray(energy * shape.basis.varies(modes) * (energy > _ROUNDED * energy.sum()))
 
 
 def _bulk(energy: Floats) -> int:

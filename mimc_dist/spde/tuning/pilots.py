@@ -48,7 +48,7 @@ class Trajectories(NamedTuple):
     def variation(self, equation: Equation) -> float:
         """The states' mean energy, less that of any constant that they all share."""
         fields = len(equation.fields)
-        is_constant = np.repeat(equation.basis.modes(self.states.shape[1] // fields).w == 0, fields)
+        is_constant = ~equation.basis.varies(self.states.shape[1] // fields, fields)
         varying = self.states - is_constant * self.states.mean(axis=0)
         own, whole = (float((each**2).sum(axis=1).mean()) for each in (varying, self.states))
         return max(own, _LEAST_VARIATION * whole)

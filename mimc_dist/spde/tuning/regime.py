@@ -70,7 +70,7 @@ def _is_amplified(equation: Equation, paths: Trajectories, finer: Trajectories) 
 def _is_unresolved(equation: Equation, states: Floats, steepest: float) -> bool:
     """Whether the drift overpowers the damping of the finest modes, and is putting them to use."""
     modes, finest = states.shape[1] // len(equation.fields), slice(states.shape[1] // 2, None)
-    varies = np.repeat(equation.basis.modes(modes).w > 0, len(equation.fields))
+    varies = equation.basis.varies(modes, len(equation.fields))
     energy, damping = (states**2).sum(axis=0), equation.spectrum(modes).eigenvalues[finest].max()
     total = max(energy[varies].sum(), ROUNDING * energy.sum())
     return bool(damping < steepest and energy[finest].sum() > _RESOLVED * total)

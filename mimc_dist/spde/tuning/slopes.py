@@ -75,7 +75,7 @@ def _at(step: Step, taken: int, paths: Trajectories, equation: Equation) -> Slop
 
     def respond(at: Floats, direction: Floats, given: Floats = drawn) -> tuple[Floats, Floats]:
         unit, (ahead, behind) = either_side(at, direction, given)
-        return unit, (ahead.drift() - behind.drift()) / (2 * size)
+        return unit, (ahead.drift - behind.drift) / (2 * size)
 
     def steepest(weights: Floats | float) -> float:
         reach, push = states + (not is_tamed) * _FURTHER * (states - paths.means), first
@@ -95,8 +95,6 @@ def _at(step: Step, taken: int, paths: Trajectories, equation: Equation) -> Slop
             np.arange(step.size) < step.fields,
         )
         _, pair = either_side(states, lowest * np.ones_like(states), drawn)
-        for state in pair:
-            state.drift()
         ahead, behind = (state.noise(xi) for state in pair)
         gain = _defined(((step.arrival * (ahead - behind) / (2 * size)) ** 2).sum(axis=1)).mean()
         variance = ((step.arrival * step.spread) ** 2).sum()
