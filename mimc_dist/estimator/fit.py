@@ -50,8 +50,9 @@ class Fit:
         self.tails = Tails(inside, lattice, tol, solutions)
         #: The error that the run is at, or will stop at.
         self.error = max(tol, self.model.rmse)
-        #: The work that this error takes, of which a safeguard may spend about as much again.
-        self.stake = self.model.least_work / self.error**2 if stake is None else stake
+        #: The least work that this error takes, and what a safeguard may spend about as much as.
+        self.least_work = self.model.least_work / self.error**2
+        self.stake = self.least_work if stake is None else stake
 
     def assessment(self) -> Assessment:
         """The multi-index estimate, which is the sum of every index's mean, and its error."""

@@ -106,7 +106,9 @@ def unseen_rare_events(fit: Fit) -> Wanted:
         wanted[solution] = samples_to_show(largest, fit.tol)
     has_varied = any(moments.variance for index, moments in measured.items() if any(index))
     is_blind = lattice.is_opaque and tails.scale and not has_varied
-    return _within(fit, wanted, stakes=_BLIND_STAKES if is_blind else 1)
+    # Plain Monte Carlo's stake grows with what is spent here, so a multiple of it would run away.
+    blind = _BLIND_STAKES * max(fit.least_work, lattice.spare_work) if is_blind else 0.0
+    return _within(fit, wanted, max(fit.stake, lattice.spare_work, blind))
 
 
 def unsettled_outliers(fit: Fit) -> Wanted:
@@ -119,7 +121,7 @@ def unsettled_outliers(fit: Fit) -> Wanted:
         return {}
     wanted = {index: max(samples_to_settle(m), 2 * m.count) for index, m in outliers.items()}
     cheapest = min(wanted, key=lambda index: wanted[index] * _cost(fit, index))
-    return _within(fit, {cheapest: wanted[cheapest]}, stakes=2)
+    return _within(fit, {cheapest: wanted[cheapest]}, 2 * max(fit.stake, fit.lattice.spare_work))
 
 
 SAFEGUARDS = [
@@ -150,9 +152,8 @@ def _cost(fit: Fit, index: Index) -> float:
     return fit.lattice.cost(index[: fit.lattice.directions])
 
 
-def _within(fit: Fit, wanted: Wanted, stakes: int) -> Wanted:
-    """`wanted`, with the dearest indices cut to equal work, so that it takes so many `stakes`."""
-    work = stakes * max(fit.stake, fit.lattice.spare_work)
+def _within(fit: Fit, wanted: Wanted, work: float) -> Wanted:
+    """`wanted`, with the dearest indices cut to equal shares, so that it takes so much `work`."""
     counts, by_work = {}, sorted(wanted, key=lambda index: wanted[index] * _cost(fit, index))
     for done, index in enumerate(by_work):
         count = min(wanted[index], work / (len(by_work) - done) / _cost(fit, index))

@@ -169,6 +169,14 @@ def test_an_own_solvers_unseen_event_meets_no_tolerance_below_that(method):
     assert 3 / 1e-5 <= result.indices[0]["samples"] < 30 / 1e-5
 
 
+@pytest.mark.parametrize("method", ["mimc", "mc"])
+def test_the_search_for_a_difference_between_levels_that_have_none_is_bounded(method):
+    solver = md.Solver(lambda _, random: 1000 + 1e-4 * random.normal(), vectorised=True)
+    result = md.estimate(solver, 1e-5, method=method, max_work=1e7, **HERE)
+    assert believed([result]).all()
+    assert result.work < 1e6
+
+
 def test_estimates_intervals_and_figures_stay_in_their_ranges():
     problem = md.Problem(
         final_time=1,
