@@ -2,7 +2,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-slow lint accuracy chaos benchmark figures gallery
+.PHONY: demo test test-slow test-newest lint accuracy chaos benchmark figures gallery
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv
@@ -25,6 +25,13 @@ test: .venv/has-test
 test-slow: .venv/has-test
 	$(BIN)/python -m pytest --numprocesses=auto --maxprocesses=4 -m long $(PYTEST_ARGS)
 	$(BIN)/python -m pytest -m 'slurm or sge or faults or browser or packaging' $(PYTEST_ARGS)
+
+# The newest Python of conda-forge comes with a current OpenSSL. This needs micromamba.
+test-newest: .venv/has-test
+	micromamba create --yes --quiet --prefix $(CURDIR)/.venv/newest --channel conda-forge python pip
+	.venv/newest/bin/python -m pip install --quiet --editable '.[test]'
+	.venv/newest/bin/python -m pytest tests/execution/test_tls.py
+	.venv/newest/bin/python -m pytest -m 'slurm or sge' $(PYTEST_ARGS)
 
 lint: .venv/has-dev
 	$(BIN)/ruff check .

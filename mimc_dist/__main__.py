@@ -7,11 +7,18 @@ import signal
 import sys
 from typing import NoReturn
 
+from mimc_dist.execution.threads import ONE_THREAD
+
 
 def main() -> NoReturn:
     # The driver's matrices are small, and idle BLAS threads spin on cores that workers need.
-    for variable in ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
-        os.environ.setdefault(variable, "1")
+    for variable, value in ONE_THREAD.items():
+        os.environ.setdefault(variable, value)
+    # Windows would write to a file or a pipe in a code page that has no Greek letters.
+    for stream in (sys.stdout, sys.stderr):
+        is_unchosen = os.name == "nt" and "PYTHONIOENCODING" not in os.environ
+        if is_unchosen and isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(encoding="utf-8", errors="backslashreplace")
     # A name must not fail to print on a narrow console. And with no buffer, as under
     # PYTHONUNBUFFERED, Python drops what a full disk does not take, and raises nothing.
     if isinstance(sys.stdout, io.TextIOWrapper):

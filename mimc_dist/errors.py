@@ -55,6 +55,10 @@ class StorageError(MimcError):
     """Results could not be written."""
 
 
+class FileInUse(StorageError):  # noqa: N818
+    """Another program holds a file open, so that Windows will not replace it."""
+
+
 class Interrupted(KeyboardInterrupt):
     """Ctrl-C or SIGTERM ended a run. `result` is its best `Result` so far, already saved."""
 

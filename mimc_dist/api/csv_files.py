@@ -2,7 +2,6 @@
 
 import csv
 from collections.abc import Iterable, Iterator, Sequence
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -10,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from mimc_dist.api.labelled import Labelled, as_estimated, estimate_in, in_the_box
 from mimc_dist.errors import InputError
-from mimc_dist.store.folder import PathLike, replacing
+from mimc_dist.store.files import PathLike, exporting
 from mimc_dist.store.snapshot import Snapshot
 
 #: The cells that are held in memory at a time.
@@ -21,7 +20,7 @@ _ORDER = ("t", "x", "y", "z", "mode", "entry", "level")
 
 
 def write_csv(path: PathLike, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
-    with replacing(Path(path)) as partial, partial.open("w", encoding="utf-8", newline="") as file:
+    with exporting(path) as partial, partial.open("w", encoding="utf-8", newline="") as file:
         writer = csv.writer(file, lineterminator="\n")
         writer.writerow(map(as_text, header))
         writer.writerows(rows)

@@ -9,7 +9,6 @@ import re
 import unicodedata
 from collections.abc import Mapping, Sequence
 from importlib.util import find_spec
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -18,7 +17,7 @@ from numpy.typing import ArrayLike
 from mimc_dist._version import VERSION
 from mimc_dist.api.labelled import Axis, Labelled, as_estimated, estimate_in, in_the_box
 from mimc_dist.errors import InputError
-from mimc_dist.store.folder import PathLike, replacing
+from mimc_dist.store.files import PathLike, exporting
 from mimc_dist.store.snapshot import Snapshot
 
 if TYPE_CHECKING:
@@ -26,6 +25,8 @@ if TYPE_CHECKING:
 
 #: The numbers that a field's values may come to in a dataset, which is 1 GiB.
 MAX_VALUES = 2**27
+#: After the NetCDF library has failed, so many bytes are written to learn the system's reason.
+_TRIAL_BYTES = 2**20
 _ERRORS = ("rmse", "bias", "std_error", "tol")
 
 #: Its dimensions, values and attributes.
@@ -176,9 +177,11 @@ def of_a_sweep(
 
 def write(dataset: xarray.Dataset, path: PathLike) -> None:
     require("netCDF4")
-    with replacing(Path(path)) as partial:
-        partial.touch()  # The library gives one reason for every failure to open a file.
+    with exporting(path) as partial:
         try:
             dataset.to_netcdf(partial, engine="netcdf4")
-        except RuntimeError as error:  # It has opened the file, and cannot fill it.
-            raise OSError(errno.ENOSPC, str(error)) from error
+        except (OSError, RuntimeError) as error:
+            # The library's reasons are guesses, such as no permission on a disk that is full.
+            with partial.open("ab") as file:
+                file.write(bytes(_TRIAL_BYTES))
+            raise OSError(errno.EIO, f"the NetCDF library failed ({error})") from error

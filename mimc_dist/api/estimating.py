@@ -14,7 +14,8 @@ from mimc_dist.runs.run import check_run
 from mimc_dist.runs.single import resume_run, start_run
 from mimc_dist.sampler import Sampler
 from mimc_dist.settings import CONFIDENCE, Budget, Settings, chosen_seed
-from mimc_dist.store.folder import Folder, PathLike
+from mimc_dist.store.files import PathLike
+from mimc_dist.store.folder import Folder
 from mimc_dist.store.header import kind_of
 from mimc_dist.store.results import latest_snapshot
 

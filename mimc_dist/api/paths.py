@@ -28,7 +28,7 @@ from mimc_dist.spde.model.field import evaluate, points_in, points_or_lattice
 from mimc_dist.spde.tuning.choices import Tuning
 from mimc_dist.spde.tuning.fallback import blow_up_advice, fallback
 from mimc_dist.spde.tuning.tune import tune
-from mimc_dist.store.folder import PathLike
+from mimc_dist.store.files import PathLike
 
 if TYPE_CHECKING:
     import xarray

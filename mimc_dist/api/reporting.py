@@ -4,11 +4,15 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from mimc_dist.estimand import Data
 from mimc_dist.monitor.report import Recipe, run_report, study_report
-from mimc_dist.store.folder import HEADER, PROBLEM, RESULT, Folder, PathLike, write_atomically
+from mimc_dist.store.files import PathLike, export_bytes
+from mimc_dist.store.folder import HEADER, PROBLEM, RESULT, Folder
+from mimc_dist.store.header import kind_of
 from mimc_dist.store.recipe import python_call, shell_command
-from mimc_dist.store.results import as_found, resume_command, stored_snapshot
+from mimc_dist.store.results import as_found, resume_command, stored_result, stored_snapshot
 from mimc_dist.store.snapshot import Snapshot
+from mimc_dist.store.sweeps import findings, stored_points
 
 REPORT = "report.html"
 
@@ -23,7 +27,10 @@ def report(folder: PathLike) -> Path:
     if place.has(PROBLEM):
         with place.reading(PROBLEM) as path:
             problem_file = path.read_text(encoding="utf-8")
-    result = place.read_json(RESULT) if place.has(RESULT) else None
+    if kind_of(place) == "sweep":
+        result: Data | None = findings(header, stored_points(place, is_locked=is_locked), place)
+    else:
+        result = stored_result(place)
     with place.reading(HEADER if result is None else RESULT):
         # A new law for a parameter can be given from Python alone.
         if not all(isinstance(value, float) for value in header.get("set", {}).values()):
@@ -35,7 +42,7 @@ def report(folder: PathLike) -> Path:
         else:
             run = _latest(place, header) if result is None else Snapshot.from_dict(result)
             page = run_report(as_found(run, place, is_locked=is_locked), recipe)
-    write_atomically(place.path / REPORT, page.encode(errors="backslashreplace"))
+    export_bytes(place.path / REPORT, page.encode(errors="backslashreplace"))
     return place.path / REPORT
 
 
@@ -47,5 +54,5 @@ def _latest(folder: Folder, header: dict[str, Any]) -> Snapshot:
     usual = {"method": "mimc", "schedule": "adaptive", "tol": 0.0}
     if header["kind"] == "rates":
         usual["schedule"] = "fixed"
-    given = header["settings" if header["kind"] in ("run", "sweep") else "study"]
+    given = header["settings" if header["kind"] == "run" else "study"]
     return Snapshot.from_dict({**usual, **header, **given, **unknown})

@@ -18,7 +18,7 @@ from mimc_dist.errors import InputError, Interrupted
 from mimc_dist.estimator.statistics import quantiles
 from mimc_dist.monitor.summary import heading, summary
 from mimc_dist.runs.engine import RunInterrupted
-from mimc_dist.store.folder import PathLike
+from mimc_dist.store.files import PathLike
 from mimc_dist.store.snapshot import Snapshot
 
 if TYPE_CHECKING:

@@ -25,7 +25,8 @@ from mimc_dist.runs.comparison import Design, resume_comparison, start_compariso
 from mimc_dist.runs.rate_study import RateDesign, resume_rates, start_rates
 from mimc_dist.sampler import Sampler
 from mimc_dist.settings import Budget, chosen_seed, positive, whole
-from mimc_dist.store.folder import HEADER, RESULT, Folder, PathLike
+from mimc_dist.store.files import PathLike
+from mimc_dist.store.folder import HEADER, RESULT, Folder
 
 if TYPE_CHECKING:
     from distributed import Client

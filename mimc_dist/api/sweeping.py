@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import asdict, replace
 from functools import partial
 from itertools import islice
@@ -22,35 +21,34 @@ from mimc_dist.formula.spelling import FormulaError
 from mimc_dist.problem.parameters import Parameters
 from mimc_dist.problem.problem import Problem, as_given, check_declared, load, stated, varied
 from mimc_dist.runs.run import check_run
-from mimc_dist.runs.session import open_session
-from mimc_dist.runs.single import changed
+from mimc_dist.runs.single import changed, has_done_enough
 from mimc_dist.runs.sweep import Sweeper
 from mimc_dist.settings import CONFIDENCE, Settings, chosen_seed
-from mimc_dist.store import header
-from mimc_dist.store.folder import HEADER, PROBLEM, RESULT, RUNS, Folder, PathLike
-from mimc_dist.store.results import latest_snapshot
-from mimc_dist.store.snapshot import Snapshot
+from mimc_dist.store import header, sweeps
+from mimc_dist.store.checkpoint import check_identity
+from mimc_dist.store.files import PathLike
+from mimc_dist.store.folder import HEADER, PROBLEM, RESULT, Folder
+from mimc_dist.store.snapshot import UNFINISHED
+from mimc_dist.store.sweeps import Point
 
 if TYPE_CHECKING:
     import xarray
     from distributed import Client
 
-MAX_POINTS = 1024
-
 
 class Sweep(Study):
     """`runs` is as in `mimc sweep --json`, with the last parameter changing fastest.
 
-    `results` has a `Result` for each, or None where it failed. Iterating gives pairs of
-    parameters and results.
+    `results` has a `Result` for each, or None where it failed or has not begun. Iterating gives
+    pairs of parameters and results.
     """
 
-    def __init__(self, findings: Data, snapshots: list[Snapshot | None]) -> None:
+    def __init__(self, findings: Data, points: list[Point]) -> None:
         super().__init__(findings)
         self.vary, self.runs = self._data["vary"], self._data["runs"]
-        self._snapshots = snapshots
+        self._snapshots = [point.snapshot for point in points]
         self.results = [Result(snapshot) if snapshot else None for snapshot in self._snapshots]
-        self.converged = all(result and result.converged for result in self.results)
+        self.converged = all(point.status == "converged" for point in points)
 
     def __len__(self) -> int:
         return len(self.runs)
@@ -111,92 +109,79 @@ def sweep(
     check_run(estimand, settings)
     grid = _grid(problem, vary)
     placement = Placement(workers, client, scheduler, cluster, dashboard_address, progress)
-    study = {"vary": grid, "keys": as_given(problem)}
-    with header.new_folder(
-        out, "sweep", estimand, study=study, settings=asdict(settings)
-    ) as folder:
-        return _carry_out(problem, grid, settings, folder, placement)
+    more: Data = {"study": {"vary": grid, "keys": as_given(problem)}, "settings": asdict(settings)}
+    with header.new_folder(out, "sweep", estimand, **more) as folder:
+        stored = folder.header() if folder else header.new_header("sweep", estimand, **more)
+        variant = partial(_variant, problem, estimand.name)
+        sweeper = Sweeper(stored, variant, settings, sweeps.grid_points(grid), folder)
+        sweeper.save()
+        sweeper.carry_out(placement)
+    return Sweep(sweeper.findings(), sweeper.points)
 
 
 def resume_sweep(folder: Folder, given: object, placement: Placement, changes: Data) -> Sweep:
     with folder.locked():
-        with folder.reading(HEADER):
-            stored = folder.header()
-            vary, keys = stored["study"]["vary"], stored["study"]["keys"]
+        problem, before = _problem_in(folder, given), header.stored_settings(folder)
+        estimand, points = stated(problem), sweeps.stored_points(folder, is_locked=False)
+        for own in (sweeps.point_folder(folder, number) for number in range(len(points))):
+            if own.has(RESULT):
+                check_identity(own, header.identity(own))
+        statuses = {point.status for point in points}
+        is_cut_short = not changes and bool(statuses & {"waiting", "interrupted", "stopped"})
+        settings = before
+        if not is_cut_short:
+            settings = changed(before, estimand, changes, is_spent="max_work" in statuses)
+        was, label = folder.header(), estimand.label()["problem"]
+        aims = [(each.tol, each.rel_tol, each.confidence) for each in (before, settings)]
+        has_new_aim = aims[0] != aims[1] or was["problem"] != label
+        for point in points:
+            if has_new_aim or not _is_settled(point, None if is_cut_short else changes):
+                point.pending, point.error = "waiting", None
+        now = header.amended(was, settings, label) | {"versions": header.versions()}
+        variant = partial(_variant, problem, was["name"])
+        sweeper = Sweeper(now, variant, settings, points, folder, None if is_cut_short else changes)
+        sweeper.save()  # first, so that no kill can leave old results under a new tolerance
+        header.amend_header(folder, settings, label)
+        sweeper.carry_out(placement)
+    return Sweep(sweeper.findings(), points)
+
+
+def _is_settled(point: Point, changes: Data | None) -> bool:
+    """Whether resuming with these `changes`, but no new tolerance, would leave it as it is."""
+    if point.pending or not point.snapshot:
+        return False
+    if changes is None:
+        return point.status not in UNFINISHED
+    return has_done_enough(point.snapshot, changes)
+
+
+def _problem_in(folder: Folder, given: object) -> Problem:
+    """`given` is the problem again, or None to use the stored one."""
+    stored = folder.header()
+    with folder.reading(HEADER):
+        keys, overrides = dict(stored["study"]["keys"]), header.set_in(stored)
+        sampled = as_sampled(stored["problem"])
         if given is None and lacks_code(keys):
             raise InputError(
                 f"{folder.path} was run on Python code, which a run folder never stores. Resume it "
                 "from Python and give that again: mimc_dist.resume(folder, problem)."
             )
         if given is None:
-            given = (
-                load(folder.path / PROBLEM, header.set_in(stored))
-                if folder.has(PROBLEM)
-                else Problem(**keys)
-            )
-        if not (
-            isinstance(given, Problem)
-            and as_sampled(stated(given).label()["problem"]) == as_sampled(stored["problem"])
-        ):
-            raise InputError(
-                f"This is not the problem that {folder.path} was started with, or its files have "
-                "been edited. Give the same one, or start a new sweep."
-            )
-        settings, statuses = header.stored_settings(folder), _statuses(folder)
-        is_cut_short = not changes and not statuses.isdisjoint(
-            ("waiting", "running", "interrupted")
+            has_file = folder.has(PROBLEM)
+            given = load(folder.path / PROBLEM, overrides) if has_file else Problem(**keys)
+    if not (isinstance(given, Problem) and as_sampled(stated(given).label()["problem"]) == sampled):
+        raise InputError(
+            f"This is not the problem that {folder.path} was started with, or its files have "
+            "been edited. Give the same one, or start a new sweep."
         )
-        if not is_cut_short:
-            settings = changed(settings, stated(given), changes, is_spent="max_work" in statuses)
-        header.amend_header(folder, settings, stated(given).label()["problem"])
-        return _carry_out(
-            given,
-            vary,
-            settings,
-            folder,
-            placement,
-            stored["name"],
-            None if is_cut_short else changes,
-        )
-
-
-def _statuses(folder: Folder) -> set[str]:
-    with folder.reading(RESULT):
-        runs = folder.read_json(RESULT)["runs"] if folder.has(RESULT) else [{"status": "waiting"}]
-        return {run["status"] for run in runs}
+    return given
 
 
 def open_sweep(folder: Folder) -> Sweep:
-    """As it was last saved."""
-    if not folder.has(RESULT):
-        raise InputError(f"{folder.path} has no result yet: no run has ended. Resume the sweep.")
-    with folder.reading(RESULT):
-        findings: Data = folder.read_json(RESULT) | {"folder": str(folder.path)}
-        snapshots = [
-            None
-            if run.get("rmse") is None
-            else latest_snapshot(Folder(folder.path / RUNS / str(j)))
-            for j, run in enumerate(findings["runs"])
-        ]
-        return Sweep(findings, snapshots)
-
-
-def _carry_out(
-    problem: Problem,
-    vary: dict[str, list[float]],
-    settings: Settings,
-    folder: Folder | None,
-    placement: Placement,
-    name: str | None = None,
-    changes: Data | None = None,
-) -> Sweep:
-    estimand = replace(stated(problem), name=name or stated(problem).name)
-    sweeper = Sweeper(
-        estimand, partial(_variant, problem, estimand.name), vary, settings, folder, changes
-    )
-    with open_session(placement) as session:
-        sweeper.carry_out(session)
-    return Sweep(sweeper.findings(), [point.snapshot for point in sweeper.points])
+    """As it stands."""
+    points = sweeps.stored_points(folder, is_locked=folder.is_locked())
+    with folder.reading(HEADER):
+        return Sweep(sweeps.findings(folder.header(), points, folder), points)
 
 
 def _variant(problem: Problem, name: str, values: Data) -> Estimand:
@@ -209,26 +194,24 @@ def _grid(problem: Problem, vary: object) -> dict[str, list[float]]:
         raise InputError('vary: give each parameter its values, as in {"nu": [0.1, 0.2]}.')
     declared = stated(problem).statement.parameters or {}
     check_declared(vary, declared)
-    grid = {
-        name: _values(name, values, Parameters.read(declared, (), []))
-        for name, values in vary.items()
-    }
-    if (count := math.prod(map(len, grid.values()))) > MAX_POINTS:
-        raise InputError(
-            f"vary: that is {count:,} runs, and the limit is {MAX_POINTS:,}. Give fewer."
-        )
+    listed = {name: _listed(values) for name, values in vary.items()}
+    sweeps.check_size([len(values) for values in listed.values()])
+    parameters = Parameters.read(declared, (), [])
+    grid = {name: _values(name, values, parameters) for name, values in listed.items()}
     for name, values in grid.items():  # One that no formula uses is refused now.
         is_fixed = isinstance(declared[name], float)
         varied(problem, {name: declared[name] if is_fixed else values[0]})
     return grid
 
 
-def _values(name: str, given: Any, parameters: Parameters) -> list[float]:
-    listed = (
-        list(islice(given, MAX_POINTS + 1))
-        if np.iterable(given) and not isinstance(given, str)
-        else [given]
-    )
+def _listed(given: Any) -> Collection[Any]:
+    """One that has no length may have no end, and is read only past the limit."""
+    if isinstance(given, str) or not np.iterable(given):
+        return [given]
+    return given if isinstance(given, Collection) else list(islice(given, sweeps.MAX_POINTS + 1))
+
+
+def _values(name: str, listed: Collection[Any], parameters: Parameters) -> list[float]:
     try:
         values = [parameters.number(each) for each in listed]
     except FormulaError as error:

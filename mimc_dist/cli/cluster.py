@@ -39,11 +39,11 @@ def script(file: Path) -> None:
 @click.argument("file", type=options.PATH)
 @click.option("--max-time", type=options.SECONDS, help="Give up after 90, 10m or 2h.")
 def check(file: Path, max_time: float | None) -> None:
-    """Submit one job with the profile FILE, run one batch, and say what is wrong."""
+    """Submit one job with the profile FILE, make a short run on it, and say what is wrong."""
     from mimc_dist.problem.problem import load, stated
     from mimc_dist.runs.cluster_check import check_queue
 
-    # The batch is of a real equation, so that the kernels are tried too.
+    # The run is of a real equation, so that the kernels are tried too.
     with resources.as_file(resources.files("mimc_dist.problem") / "starter.toml") as path:
         starter = stated(load(path))
     check_queue(file, starter, max_time, say)

@@ -4,13 +4,14 @@ import os
 import re
 import secrets
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, TypeVar
 
 import click
 
 from mimc_dist.monitor.wording import IMAGE_SUFFIXES
+from mimc_dist.store.files import STANDARD_OUTPUT, is_standard_output
 
 Command = TypeVar("Command", bound=Callable[..., Any])
 
@@ -49,14 +50,14 @@ def _read_levels(text: str, option: str) -> list[float]:
     return [_read_whole(word, option) for word in re.findall(r"[^,\s()\[\]]+", text)]
 
 
-def _read_new_file(text: str, option: str) -> Path:
+def _read_new_file(text: str, option: str) -> str:
     """Checked at once, and not after the work whose result it is to hold."""
-    path = Path(text)
-    if os.path.isdir(path) or not os.path.isdir(path.parent):
+    folder = os.path.dirname(os.path.realpath(text))
+    if os.path.isdir(text or ".") or not (os.path.exists(text) or os.path.isdir(folder)):
         raise click.UsageError(
             f"{option}: cannot write {text!r}. Name a file in an existing folder."
         )
-    return path
+    return text
 
 
 def _read_seconds(text: str, option: str) -> float:
@@ -80,15 +81,16 @@ def _read_share(text: str, option: str) -> float:
     return read_number(number, option) / 100 if percent and not _ else read_number(text, option)
 
 
-def _read_netcdf(text: str, option: str) -> Path:
+def _read_netcdf(text: str, option: str) -> str:
     from mimc_dist.api.datasets import require
 
     require("xarray", "netCDF4")
     return _read_new_file(text, option)
 
 
-def _read_plot(text: str, option: str) -> Path:
-    if Path(text).suffix.lower() not in (suffixes := (*IMAGE_SUFFIXES, ".html")):
+def _read_plot(text: str, option: str) -> str:
+    suffixes = (*IMAGE_SUFFIXES, ".html")
+    if text != STANDARD_OUTPUT and Path(text).suffix.lower() not in suffixes:
         raise click.UsageError(f"{option}: {text!r} must end in one of {', '.join(suffixes)}.")
     return _read_new_file(text, option)
 
@@ -107,11 +109,22 @@ def _read_named(given: tuple[str, ...], option: str, example: str) -> dict[str, 
     return found
 
 
+def _between_commas(text: str) -> Iterator[str]:
+    """A comma inside brackets belongs to a formula."""
+    start = depth = 0
+    for mark in re.finditer(r"[(),]", text):
+        depth += {"(": 1, ")": -1, ",": 0}[mark[0]]
+        if mark[0] == "," and depth <= 0:
+            yield text[start : mark.start()]
+            start = mark.end()
+    yield text[start:]
+
+
 def read_grid(given: tuple[str, ...]) -> dict[str, list[str]]:
     grid = {}
     for name, text in _read_named(given, "--vary", "nu=0.1,0.2").items():
         bare = re.sub(r"^\[(.*)\]$", r"\1", text.strip())
-        grid[name] = [word for word in re.split(r",(?![^(]*\))", bare) if word.strip()]
+        grid[name] = [word for word in _between_commas(bare) if word.strip()]
     return grid
 
 
@@ -175,7 +188,9 @@ def _off(name: str, text: str) -> Any:
 netcdf = click.option("--netcdf", type=_Read("file", _read_netcdf), help="Write this NetCDF file.")
 plot = click.option("--plot", type=_Read("file", _read_plot), help="Draw it: .png, .svg or .pdf.")
 files = _group(
-    plot, click.option("--csv", type=NEW_FILE, help="Also write the estimate as CSV."), netcdf
+    plot,
+    click.option("--csv", type=NEW_FILE, help="Write CSV. - is standard output."),
+    netcdf,
 )
 tolerances = _group(
     click.option("--tol", metavar="NUMBER", help="The RMS error, bias included."),
@@ -193,7 +208,7 @@ placement = _group(
     click.option(
         "--workers",
         type=int,
-        help="Local Dask workers; 0 samples in this process.  [default: one a usable core]",
+        help="Local Dask workers; 0 samples in this process.  [default: up to one a core]",
     ),
     click.option("--scheduler", metavar="ADDRESS_OR_FILE", help="Use a standing Dask cluster."),
     click.option("--cluster", type=PATH, metavar="FILE", help="Use the job queue in this profile."),
@@ -228,6 +243,10 @@ def new_folder(problem: Path, purpose: str = "") -> Path:
     return RUNS_FOLDER / "-".join(filter(None, parts))
 
 
-def take_files(given: dict[str, Any]) -> dict[str, Path]:
+def take_files(given: dict[str, Any], *, as_json: bool = False) -> dict[str, str]:
     """Those of the options in `files` that were given. All are taken out of `given`."""
-    return {kind: path for kind in FILES if (path := given.pop(kind))}
+    files = {kind: path for kind in FILES if (path := given.pop(kind))}
+    rivals = [f"--{kind}" for kind, path in files.items() if is_standard_output(path)]
+    if len(rivals := rivals + ["--json"] * as_json) > 1:
+        raise click.UsageError(f"{' and '.join(rivals)}: only one can have standard output.")
+    return files

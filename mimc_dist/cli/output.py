@@ -3,28 +3,45 @@
 import json
 import os
 import sys
+from collections.abc import Mapping
 from contextlib import suppress
-from pathlib import Path
 from typing import Any
 
 import click
 
 from mimc_dist.errors import StorageError
 from mimc_dist.monitor.wording import printable
-from mimc_dist.store.folder import remedy
+from mimc_dist.store.files import is_standard_output, remedy
 
 
-def show(outcome: Any, *, as_json: bool) -> None:
+def show(outcome: Any, files: Mapping[str, str], *, as_json: bool) -> None:
     """Print a result or a study."""
-    say(json.dumps(outcome.to_dict(), allow_nan=False) if as_json else repr(outcome))
-
-
-def export(outcome: Any, kind: str, path: Path) -> None:
-    """`kind` is the option that named the file."""
-    if kind == "plot":
-        outcome.plot().save(path)
+    if as_json:
+        say(json.dumps(outcome.to_dict(), allow_nan=False))
     else:
-        getattr(outcome, f"to_{kind}")(path)
+        say_beside(files, repr(outcome))
+
+
+def export(outcome: Any, kind: str, path: str) -> None:
+    """`kind` is the option that named the file."""
+    size = _size()
+    try:
+        if kind == "plot":
+            outcome.plot().save(path)
+        else:
+            getattr(outcome, f"to_{kind}")(path)
+    except StorageError:
+        if is_standard_output(path):
+            _abandon(size)
+        raise
+
+
+def say_beside(files: Mapping[str, str], text: str) -> None:
+    """Print `text`, on standard error if one of the `files` is standard output."""
+    if any(map(is_standard_output, files.values())):
+        click.echo(printable(text), err=True)
+    else:
+        say(text)
 
 
 def say(text: str) -> None:

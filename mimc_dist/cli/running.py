@@ -10,11 +10,13 @@ import click
 
 import mimc_dist as md
 from mimc_dist.cli import options
-from mimc_dist.cli.output import export, say, show
+from mimc_dist.cli.output import export, say_beside, show
 from mimc_dist.execution.interrupts import handled, uninterrupted
 from mimc_dist.monitor.studies import is_finished
 from mimc_dist.monitor.wording import printable
-from mimc_dist.store.folder import HEADER, Folder, as_argument
+from mimc_dist.store.folder import HEADER, Folder
+from mimc_dist.store.header import kind_of
+from mimc_dist.store.quoting import as_argument
 from mimc_dist.store.snapshot import is_done
 
 FAILED, STOPPED_SHORT = 1, 3
@@ -75,7 +77,8 @@ def _begin(
     as_json: bool,
     **rest: Any,
 ) -> int:
-    folder, files = out or options.new_folder(problem, purpose), options.take_files(rest)
+    folder = out or options.new_folder(problem, purpose)
+    files = options.take_files(rest, as_json=as_json)
     rest = {key: value for key, value in options.with_tolerances(rest).items() if value is not None}
     rest |= {"out": folder, "progress": True}
 
@@ -94,14 +97,13 @@ def _begin(
 @options.placement
 def resume(folder: Path, as_json: bool, **rest: Any) -> int:
     """Continue the run, sweep or study in FOLDER, reusing all of its samples."""
-    files = _files_for(folder, rest)
+    files = _files_for(folder, options.take_files(rest, as_json=as_json))
     rest = options.with_tolerances(rest) | {"progress": True}
     return conclude(lambda: md.resume(folder, **rest), folder, as_json=as_json, **files)
 
 
-def _files_for(folder: Path, given: dict[str, Any]) -> dict[str, Path]:
-    files = options.take_files(given)
-    if files and Folder(folder).header().get("kind") not in ("run", "sweep"):
+def _files_for(folder: Path, files: dict[str, str]) -> dict[str, str]:
+    if files and kind_of(Folder(folder)) not in ("run", "sweep"):
         option = next(iter(files))
         raise click.UsageError(f"--{option}: {folder} holds a study, which has no one estimate.")
     return files
@@ -110,19 +112,19 @@ def _files_for(folder: Path, given: dict[str, Any]) -> dict[str, Path]:
 @click.command()
 @click.argument("folder", type=options.PATH)
 @options.files
-def report(folder: Path, **given: Path | None) -> None:
+def report(folder: Path, **given: str | None) -> None:
     """Write FOLDER/report.html, one file that opens offline.
 
     FOLDER holds a run (finished or not), a sweep, a rates study or a comparison.
     """
-    files = _files_for(folder, given)
-    say(f"Wrote {md.report(folder)}")
+    files = _files_for(folder, options.take_files(given))
+    say_beside(files, f"Wrote {md.report(folder)}")
     for kind, path in files.items():
         export(md.open_run(folder), kind, path)
-        say(f"Wrote {path}")
+        say_beside(files, f"Wrote {path}")
 
 
-def conclude(sample: Callable[[], Any], folder: Path, *, as_json: bool, **files: Path) -> int:
+def conclude(sample: Callable[[], Any], folder: Path, *, as_json: bool, **files: str) -> int:
     """Make a run or a study, show it, write the `files` by their kind, and give the exit status."""
     try:
         with handled(signal.default_int_handler, signal.SIGTERM):
@@ -131,7 +133,7 @@ def conclude(sample: Callable[[], Any], folder: Path, *, as_json: bool, **files:
             result = sample()
     except (KeyboardInterrupt, md.ClusterError, md.StorageError) as stop:
         if isinstance(stop, md.Interrupted) and Folder(folder).header()["kind"] == "run":
-            show(stop.result, as_json=as_json)
+            show(stop.result, files, as_json=as_json)
         if isinstance(stop, KeyboardInterrupt) and not Folder(folder).has(HEADER):
             click.echo("Nothing had begun, so there is nothing to resume.", err=True)
         _say_how_to_resume(folder)
@@ -139,7 +141,7 @@ def conclude(sample: Callable[[], Any], folder: Path, *, as_json: bool, **files:
     found = result.to_dict()
     runs = [found] if isinstance(result, md.Result) else getattr(result, "runs", [])
     try:
-        show(result, as_json=as_json)
+        show(result, files, as_json=as_json)
         for kind, path in files.items():
             if any(run.get("rmse") is not None for run in runs):
                 export(result, kind, path)

@@ -8,8 +8,9 @@ import click
 
 import mimc_dist as md
 from mimc_dist.cli import options
-from mimc_dist.cli.output import export, say
-from mimc_dist.store.folder import as_argument, not_created
+from mimc_dist.cli.output import export, say, say_beside
+from mimc_dist.store.files import not_created
+from mimc_dist.store.quoting import as_argument
 
 
 @click.command()
@@ -51,4 +52,4 @@ def paths(problem: Path, parameters: dict[str, str], **rest: Any) -> None:
     drawn = md.sample_paths(md.load(problem, parameters), **rest)
     for kind, path in files.items():
         export(drawn, kind, path)
-        say(f"Wrote {path}: {drawn}.")
+        say_beside(files, f"Wrote {path}: {drawn}.")

@@ -78,7 +78,10 @@ class Joint:
             joint = self._together(decide(room / claims), floors)
         if not isinstance(joint, Plan):
             return joint
-        return replace(joint, projected_work=min(joint.projected_work, limit))
+        affordable = joint.affordable and joint.projected_work <= limit
+        return replace(
+            joint, projected_work=min(joint.projected_work, limit), affordable=affordable
+        )
 
     def _together(self, decided: dict[str, Plan | Stop], floors: dict[str, Counts]) -> Plan | Stop:
         plans = {name: each for name, each in decided.items() if isinstance(each, Plan)}
@@ -91,7 +94,8 @@ class Joint:
         projected = max(self.lattice.work(forecast), *(p.projected_work for p in plans.values()))
         certain = max(plan.certain_work for plan in plans.values())
         reachable = all(plan.reachable for plan in plans.values())
-        return Plan(needed, ahead, forecast, projected, certain, reachable, shares)
+        affordable = all(plan.affordable for plan in plans.values())
+        return Plan(needed, ahead, forecast, projected, certain, reachable, shares, affordable)
 
     def assess(self, measured: Measured, plan: Plan) -> dict[str, Answer]:
         """It is empty until every quantity has an answer."""

@@ -34,6 +34,8 @@ class Plan:
     reachable: bool = True
     #: Where there are several quantities: each one's own index set, and its part of `ahead`.
     shares: dict[str, Counts] = field(default_factory=dict)
+    #: False if the forecast stops short of the tolerance, at the limit of work.
+    affordable: bool = True
 
 
 @dataclass(frozen=True)

@@ -163,7 +163,8 @@ class SingleLevel:
             return "budget" if reachable else "unreachable"
         certain = (now.std_error / self.tol) ** 2 * self.lattice.cost((0, 1))
         projected = min(work(final), limit)
-        return Plan(needed, needed, at_least(needed, final), projected, certain, reachable)
+        plan = Plan(needed, needed, at_least(needed, final), projected, certain, reachable)
+        return replace(plan, affordable=work(final) <= limit)
 
     def _design(
         self, aim: float, levels: list[int], model: ErrorModel, measured: Measured, floor: Counts

@@ -52,8 +52,8 @@ def next_round(
     if work(ahead) > min(limit, NEARLY_ALL * final.work):
         ahead = needed
     forecast = at_least(ahead, allocation.samples(final.size, final.effort))
-    certain = allocation.certain_work(tol)
-    return Plan(needed, ahead, forecast, max(final.work, work(ahead)), certain, goal.is_reachable)
+    works = max(final.work, work(ahead)), allocation.certain_work(tol)
+    return Plan(needed, ahead, forecast, *works, goal.is_reachable, {}, goal.is_affordable)
 
 
 def _stage(allocation: Allocation, final: Choice, spent: float) -> Choice:

@@ -26,8 +26,6 @@ _OWN_SCHEDULER = {
     "distributed.scheduler.worker-ttl": None,
     "distributed.worker.profile.enabled": False,
 }
-#: One process samples on each core, so more threads would only fight.
-ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 #: The seconds that a run waits to hear of its first workers, and before it says that it has not.
 _FIRST_ANSWER, _UNANSWERED = 1.0, 10.0
 
@@ -41,6 +39,9 @@ class Cluster:
         self.ailing: Mapping[str, Ailment] = {}
         self.given_up: Mapping[str, Ailment] = {}
         self.history = History()
+        #: What the user should know of how it was set up, and how each worker that died did so.
+        self.remarks: list[str] = []
+        self.deaths: list[str] = []
         #: For each run that is going on it: the slot-seconds that it still needs, if it knows.
         self.demands: dict[str, float | None] = {}
         self._threads: dict[str, int] = {}

@@ -8,14 +8,13 @@ import pickle
 import queue
 import time
 import uuid
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 from itertools import count, repeat
 from typing import Any, NamedTuple
 
 from distributed import Future, KilledWorker
 
-from mimc_dist._version import VERSION
 from mimc_dist.errors import ClusterError
 from mimc_dist.execution.cluster import Cluster, lost_scheduler
 from mimc_dist.execution.drawing import Drawn, Task
@@ -24,9 +23,10 @@ from mimc_dist.execution.fetching import Fetcher
 from mimc_dist.execution.lookout import Lookout
 from mimc_dist.execution.pace import REST_SECONDS, Pace, Speeds
 from mimc_dist.execution.pool import Crew, Lost, Outcome, drain
-from mimc_dist.execution.shipping import pack, task_function
+from mimc_dist.execution.shipping import pack
 from mimc_dist.execution.stragglers import Attempt, Flight, Stragglers
 from mimc_dist.execution.survey import Survey
+from mimc_dist.execution.worker_versions import advice, mismatch_finder
 from mimc_dist.hierarchies import Hierarchy
 
 #: A sampler larger than this is sent once, and not with every task.
@@ -48,7 +48,7 @@ class _Reply(NamedTuple):
 class DaskPool:
     def __init__(self, cluster: Cluster, hierarchy: Hierarchy) -> None:
         self._cluster, self._client = cluster, cluster.client
-        self._function, self._pace = task_function(), Pace(hierarchy.lattice.memoised().cost)
+        self._function, self._pace = _task_function(), Pace(hierarchy.lattice.memoised().cost)
         # Keys are never reused, so no run can be handed another's result.
         self._token, self._serial = uuid.uuid4().hex, count()
         self._stragglers = Stragglers(self._expected)
@@ -62,6 +62,7 @@ class DaskPool:
         self._package = self._shared()
         #: The workers that were already shunned when the sampler was last shared.
         self._blamed: set[str] = set()
+        self._earlier_deaths = len(cluster.deaths)
 
     def submit(self, tasks: list[Task], bundles: Sequence[list[Task]] = ()) -> None:
         flights = [Flight(bundle) for bundle in (*([task] for task in tasks), *bundles)]
@@ -101,6 +102,12 @@ class DaskPool:
             self._chase(survey)
         note = "; ".join(filter(None, (crew.note, self._lookout.news)))
         troubles = (*crew.troubles, *self._laggards.values(), *self._lookout.notes)
+        if deaths := self._cluster.deaths[self._earlier_deaths :]:
+            crew = crew._replace(last_death=deaths[-1])
+            troubles += tuple(
+                f"A worker {how}. It was replaced, and its batches were drawn again."
+                for how in dict.fromkeys(deaths)
+            )
         return crew._replace(note=note, troubles=troubles)
 
     def close(self) -> None:
@@ -191,8 +198,7 @@ class DaskPool:
             worker, reply = await self._fetch(attempt, future)
             attempt.is_answered, attempt.worker = True, worker
             if isinstance(reply, str):
-                advice = f"Install mimc-dist {VERSION}, as here, on every worker."
-                raise ClusterError(f"Worker {attempt.worker} {reply}. {advice}")
+                raise ClusterError(f"Worker {attempt.worker} {reply}. {advice()}")
             outcomes = pickle.loads(reply)
         except KilledWorker as error:
             outcomes = repeat(Lost(error.last_worker.address))
@@ -219,6 +225,27 @@ class DaskPool:
             await asyncio.sleep(_RETRY_SECONDS)
             if not future.done():  # It went with its worker, and is being drawn again.
                 attempt.finished = None
+
+
+def _task_function() -> Callable[[bytes, bytes], tuple[str, bytes | str]]:
+    """The function that Dask runs. It returns its worker, and a reply or why it cannot serve.
+
+    Being nested, it travels by value, and it takes and returns plain bytes. The scheduler thus
+    needs nothing installed, and a worker with the wrong version is found before it is trusted.
+    """
+    mismatch = mismatch_finder()
+
+    def sample(request: bytes, package: bytes) -> tuple[str, bytes | str]:
+        from importlib import import_module
+
+        from distributed import get_worker
+
+        worker = get_worker().address
+        if reason := mismatch():
+            return worker, reason
+        return worker, bytes(import_module("mimc_dist.execution.shipping").serve(package, request))
+
+    return sample
 
 
 def _name(bundle: list[Task]) -> str:

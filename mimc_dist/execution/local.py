@@ -6,6 +6,7 @@ reach of the terminal's Ctrl-C, and stop without waiting for the tasks that they
 """
 
 import json
+import math
 import os
 import signal
 import subprocess
@@ -16,15 +17,16 @@ from collections.abc import Iterator
 from contextlib import ExitStack, closing, contextmanager, suppress
 
 import psutil
-from dask.system import CPU_COUNT
 from distributed import Client, Security, SpecCluster
 
 from mimc_dist.errors import ClusterError
 from mimc_dist.execution.ailments import Ailment
-from mimc_dist.execution.cluster import ONE_THREAD, Cluster, own_scheduler, quiet_dask
+from mimc_dist.execution.capacity import most_workers
+from mimc_dist.execution.cluster import Cluster, own_scheduler, quiet_dask
 from mimc_dist.execution.credentials import Credentials
 from mimc_dist.execution.interrupts import uninterrupted
 from mimc_dist.execution.pool import Crew
+from mimc_dist.execution.threads import ONE_THREAD
 
 _PROGRAM = (
     "import sys; _, scratch, *sys.path = sys.argv; "
@@ -32,6 +34,11 @@ _PROGRAM = (
 )
 #: Seconds that a run waits for all of its workers, before it begins with those that it has.
 _MUSTER = 10.0
+#: Unless their number is given, so many start at first. More do while each would have so many
+#: seconds of work, up to this multiple of those that are there.
+_FIRST_WORKERS, _LEAST_WORK, _MOST_GROWTH = 2, 2.0, 4
+#: The longest that a watchdog is given to end its worker.
+_WATCHDOG_SECONDS = 0.5
 _ADVICE = "Try fewer workers, or 0 to sample in this process."
 
 
@@ -42,14 +49,14 @@ class _Workers:
         self.count, self._scratch = count, scratch
         self._processes: list[subprocess.Popen[bytes]] = []
         self._invitation = b""
-        #: How the latest one ended, and how many have ended without being told to.
-        self.last_death, self.crashes = "", 0
+        #: How each that died by itself did so, and how many of those were not killed.
+        self.deaths: list[str] = []
+        self.crashes = 0
 
     def replenish(self) -> None:
         for process in [each for each in self._processes if each.poll() is not None]:
-            self._processes.remove(process)
-            _end(process)
-            self.last_death = _cause(process.returncode)
+            self.end(process)
+            self.deaths.append(_cause(process.returncode))
             self.crashes += process.returncode not in (-9, -15)
         while len(self._processes) < self.count:
             try:
@@ -58,8 +65,8 @@ class _Workers:
                     stdin=subprocess.PIPE,
                     bufsize=0,
                     env=ONE_THREAD | os.environ,
-                    # Not a new session, for then the system would not end one that is frozen when
-                    # this process dies, and it could never see its lifeline close.
+                    # Not a new session, for then the system would not wake a group that is frozen
+                    # when this process dies, and its watchdog could never act.
                     process_group=0,
                 )
             except OSError as error:
@@ -75,29 +82,27 @@ class _Workers:
     def named(self, name: str) -> "subprocess.Popen[bytes] | None":
         return next((each for each in self._processes if name == f"process {each.pid}"), None)
 
+    def end(self, process: "subprocess.Popen[bytes]") -> None:
+        """Along with any programs that its sampler started. On Windows its watchdog ends those."""
+        self._processes.remove(process)
+        with process, suppress(OSError):
+            if sys.platform != "win32":
+                os.killpg(process.pid, signal.SIGKILL)
+            elif process.stdin:
+                process.stdin.close()
+                with suppress(subprocess.TimeoutExpired):
+                    process.wait(_WATCHDOG_SECONDS)
+                process.kill()
+
     def close(self) -> None:
-        for process in self._processes:
-            assert process.stdin
-            process.stdin.close()
-        deadline = time.monotonic() + 0.5
-        while self._processes:
-            with suppress(subprocess.TimeoutExpired):  # Its sampler holds the GIL.
-                self._processes[-1].wait(max(deadline - time.monotonic(), 0))
-            _end(self._processes.pop())
+        for process in list(self._processes):
+            self.end(process)
 
 
 def _tell(process: "subprocess.Popen[bytes]", line: bytes) -> None:
     assert process.stdin
     with suppress(OSError):  # It has died, and will be replaced.
         process.stdin.write(line)
-
-
-def _end(process: "subprocess.Popen[bytes]") -> None:
-    """Along with any programs that its sampler started."""
-    with process, suppress(OSError):
-        if os.name == "posix":
-            os.killpg(process.pid, signal.SIGKILL)
-        process.kill()
 
 
 def _cause(status: int) -> str:
@@ -107,11 +112,13 @@ def _cause(status: int) -> str:
 
 
 class _Local(Cluster):
-    def __init__(self, client: Client, cluster: SpecCluster, workers: _Workers) -> None:
+    """Its workers grow with the work, up to `most`, and stay."""
+
+    def __init__(self, client: Client, cluster: SpecCluster, workers: _Workers, most: int) -> None:
         super().__init__(client)
         assert cluster.scheduler
         self._scheduler, self._workers = cluster.scheduler, workers
-        self._has_started = False
+        self._most, self._has_started, self.deaths = most, False, workers.deaths
 
     def await_workers(self) -> None:
         deadline = time.monotonic() + _MUSTER
@@ -131,15 +138,18 @@ class _Local(Cluster):
         with uninterrupted():
             stopped = [name for name, why in self.given_up.items() if why is Ailment.STOPPED]
             for process in filter(None, map(workers.named, stopped)):
-                process.kill()
+                workers.end(process)
+            if len(self._scheduler.tasks) > slots:  # else more workers would have no task
+                worthwhile = min((seconds_left or 0.0) / _LEAST_WORK, _MOST_GROWTH * slots)
+                workers.count = max(workers.count, min(math.ceil(worthwhile), self._most))
             workers.replenish()
         self._has_started |= slots > 0
         if workers.crashes > workers.count and not self._has_started:
             raise ClusterError(
-                f"The local workers did not start: the last {workers.last_death}. {_ADVICE}"
+                f"The local workers did not start: the last {workers.deaths[-1]}. {_ADVICE}"
             )
         note = "" if slots else "waiting for workers"
-        return Crew(slots, slots, workers.count, note, workers.last_death)
+        return Crew(slots, slots, self._most, note)
 
 
 def _start_scheduler(dashboard_address: str | None, security: Security) -> SpecCluster:
@@ -154,7 +164,7 @@ def _start_scheduler(dashboard_address: str | None, security: Security) -> SpecC
 
 @contextmanager
 def local_cluster(workers: int | None, dashboard_address: str | None) -> Iterator[Cluster]:
-    """One single-threaded worker for each core that affinity and cgroups allow, by default.
+    """Single-threaded `workers`, or by default as many as the work needs and the machine allows.
 
     The workers are still starting when this returns, so the caller can prepare meanwhile.
     """
@@ -163,7 +173,9 @@ def local_cluster(workers: int | None, dashboard_address: str | None) -> Iterato
         with uninterrupted():
             stack.enter_context(quiet_dask())
             scratch = tempfile.TemporaryDirectory(prefix="mimc-", ignore_cleanup_errors=True)
-            processes = _Workers(workers or CPU_COUNT, stack.enter_context(scratch))
+            most = workers or most_workers()
+            first = workers or min(most, _FIRST_WORKERS)
+            processes = _Workers(first, stack.enter_context(scratch))
             stack.enter_context(closing(processes)).replenish()
             credentials = Credentials.new()
             cluster = _start_scheduler(dashboard_address, credentials.security())
@@ -171,7 +183,7 @@ def local_cluster(workers: int | None, dashboard_address: str | None) -> Iterato
             processes.connect(cluster.scheduler_address, credentials)
             stack.callback(processes.close)  # before their scheduler goes
             client = stack.enter_context(closing(Client(cluster, set_as_default=False)))
-        yield _Local(client, cluster, processes)
+        yield _Local(client, cluster, processes, most)
     finally:
         with uninterrupted():
             stack.close()

@@ -1,20 +1,20 @@
 """The program of a local worker process.
 
-Its standard input is a lifeline. The scheduler's address and the run's key arrive on it, where no
-other user can see them. When it closes, because the driver has finished or died, the worker ends at
-once with all that it started.
+The scheduler's address and the run's key arrive on its standard input, where no other user can see
+them. It then hands that pipe to a watchdog, which ends it if the driver dies.
 """
 
 import gc
+import io
 import json
 import os
-import queue
 import shutil
 import signal
+import subprocess
 import sys
-import threading
-from contextlib import suppress
 from typing import NoReturn
+
+from mimc_dist.execution import watchdog
 
 #: Each of these would wake the event loop, and take time from the sampler.
 _CONFIG = {
@@ -25,22 +25,21 @@ _CONFIG = {
 }
 
 
-def _follow(lifeline: int, lines: "queue.SimpleQueue[str]", scratch: str) -> NoReturn:
-    for line in os.fdopen(lifeline):
-        lines.put(line.strip())
-    with suppress(Exception):
-        sys.stdout.flush()
-    shutil.rmtree(scratch, ignore_errors=True)
-    if os.name == "posix":
-        os.killpg(os.getpid(), signal.SIGKILL)
-    os._exit(0)
+def _invitation(scratch: str) -> list[str]:
+    """The scheduler's address, the key and the certificate."""
+    if not (line := sys.stdin.buffer.readline()):
+        shutil.rmtree(scratch, ignore_errors=True)
+        sys.exit()
+    command = [sys.executable, "-P", watchdog.__file__, str(os.getpid()), scratch]
+    subprocess.Popen(command, stdin=sys.stdin, stdout=subprocess.DEVNULL)
+    os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
+    return list(json.loads(line))
 
 
 def main(scratch: str) -> NoReturn:
     signal.signal(signal.SIGINT, signal.SIG_IGN)
-    lines: queue.SimpleQueue[str] = queue.SimpleQueue()
-    threading.Thread(target=_follow, args=(os.dup(0), lines, scratch), daemon=True).start()
-    os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
+    if isinstance(sys.stdout, io.TextIOWrapper):  # It ends by being killed.
+        sys.stdout.reconfigure(line_buffering=True)
 
     gc.disable()  # Imports make many objects and no garbage.
     import asyncio
@@ -51,9 +50,11 @@ def main(scratch: str) -> NoReturn:
 
     import mimc_dist.execution.shipping  # noqa: F401
     from mimc_dist.execution.credentials import Credentials
+    from mimc_dist.execution.tls import isolate_tls_errors
 
     gc.freeze()
     gc.enable()
+    isolate_tls_errors()
     dask.config.set(_CONFIG)
     logging.getLogger("distributed").setLevel(logging.CRITICAL + 1)
 
@@ -69,5 +70,5 @@ def main(scratch: str) -> NoReturn:
         ) as worker:
             await worker.finished()
 
-    asyncio.run(serve(*json.loads(lines.get())))
+    asyncio.run(serve(*_invitation(scratch)))
     os._exit(0)

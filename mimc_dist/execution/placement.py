@@ -37,6 +37,8 @@ class Placement:
     dashboard_address: str | None = None
     #: Whether to show progress. None shows it on a terminal and in a notebook.
     progress: bool | None = None
+    #: For a job queue: the number of jobs, in place of the profile's limits.
+    jobs: int | None = None
     #: What `scheduler` and `cluster` were found to say.
     _address: str | None = field(init=False, default=None)
     _profile: Profile | None = field(init=False, default=None)
@@ -74,12 +76,17 @@ class Placement:
 
             object.__setattr__(self, "_address", scheduler_address(self.scheduler))
         if self.cluster is not None:
-            object.__setattr__(self, "_profile", usable_profile(self.cluster))
+            limits = dict.fromkeys(("min_jobs", "max_jobs"), self.jobs) if self.jobs else {}
+            profile = _usable_profile(self.cluster).model_copy(update=limits)
+            object.__setattr__(self, "_profile", profile)
 
     def open(self) -> AbstractContextManager[Cluster | None]:
         """None stands for this process."""
         if self.workers == 0:
             return nullcontext()
+        from mimc_dist.execution.tls import isolate_tls_errors
+
+        isolate_tls_errors()
         if self.client is not None:
             from mimc_dist.execution.standing import borrowed_cluster
 
@@ -109,7 +116,7 @@ def _check_client(client: object) -> None:
         raise InputError("client: it is closed or asynchronous. Give an open, blocking Client.")
 
 
-def usable_profile(file: str | os.PathLike[str]) -> Profile:
+def _usable_profile(file: str | os.PathLike[str]) -> Profile:
     """The profile in `file`, if jobs can be submitted with it from this machine."""
     from mimc_dist.execution.queues.profile import read_profile
     from mimc_dist.execution.queues.systems import SYSTEMS

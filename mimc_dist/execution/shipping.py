@@ -6,7 +6,6 @@ import site
 import sys
 import sysconfig
 import threading
-from collections.abc import Callable
 from contextlib import ExitStack
 from functools import lru_cache
 from pathlib import Path
@@ -15,7 +14,6 @@ from typing import Any
 
 import cloudpickle
 
-from mimc_dist._version import VERSION
 from mimc_dist.errors import InputError, SamplingError
 from mimc_dist.execution.drawing import Drawn, Task, draw
 from mimc_dist.hierarchies import Hierarchy
@@ -89,28 +87,3 @@ def _outcome(package: bytes, task: Task) -> Drawn | SamplingError:
         return draw(hierarchy, task)
     except SamplingError as error:
         return error
-
-
-def task_function() -> Callable[[bytes, bytes], tuple[str, bytes | str]]:
-    """The function that Dask runs. It returns its worker, and a reply or why it cannot serve.
-
-    Being nested, it travels by value, and it takes and returns plain bytes. The scheduler thus
-    needs nothing installed, and a worker with the wrong version is found before it is trusted.
-    """
-    version = VERSION
-
-    def sample(request: bytes, package: bytes) -> tuple[str, bytes | str]:
-        from importlib import import_module
-
-        from distributed import get_worker
-
-        worker = get_worker().address
-        try:
-            found = import_module("mimc_dist").__version__
-        except ImportError as error:
-            return worker, f"cannot import mimc_dist ({error})"
-        if found != version:
-            return worker, f"has mimc-dist {found}"
-        return worker, bytes(import_module("mimc_dist.execution.shipping").serve(package, request))
-
-    return sample

@@ -1,35 +1,67 @@
-"""Finding the workers that cannot serve, before any is given a task."""
+"""Finding the workers whose Python or mimc-dist is not the driver's.
 
+Functions travel as bytecode, which needs the same minor version of Python. Samplers travel as
+pickles of this package's classes, and samples of two schemes must never be mixed, so its source
+must be the same too.
+"""
+
+import sys
 from collections import defaultdict
+from collections.abc import Callable
 
 from distributed import Client
 
-from mimc_dist._version import VERSION
+from mimc_dist._version import VERSION, source_digest
 from mimc_dist.errors import ClusterError
 
+PYTHON = "{}.{}".format(*sys.version_info)
 #: One frozen worker holds up the start for this many seconds.
 _TIMEOUT = 10
 _MOST_NAMED = 10
 
 
-def check_versions(client: Client) -> None:
-    """A worker that is silent now, or joins later, is checked by its first task instead."""
-    version = VERSION
+def advice() -> str:
+    here = f"mimc-dist {VERSION} (source {source_digest()}) under Python {PYTHON}"
+    return f"Install {here}, as here, on every worker, and restart them."
 
-    def fault() -> str:  # Being nested, it travels by value.
+
+def mismatch_finder() -> Callable[[], str]:
+    """A function that says how a worker's mimc-dist differs from this one, if it does.
+
+    Being nested, it travels by value, and so runs where the package is old or missing.
+    """
+    version, digest = VERSION, source_digest()
+
+    def mismatch() -> str:
         from importlib import import_module
 
         try:
-            found = import_module("mimc_dist").__version__
+            if (found := import_module("mimc_dist").__version__) != version:
+                return f"has mimc-dist {found}"
+            found = import_module("mimc_dist._version").source_digest()
         except Exception as error:
             return f"cannot import mimc_dist ({error})"
-        return "" if found == version else f"has mimc-dist {found}"
+        return "" if found == digest else f"has another copy of mimc-dist (source {found})"
 
-    async def ask() -> dict[str, object]:
-        return dict(await client.run(fault, on_error="return"))
+    return mismatch
 
+
+async def _mismatches(client: Client) -> dict[str, object]:
+    found: dict[str, object] = {}
+    assert client.scheduler
+    replies = await client.scheduler.broadcast(msg={"op": "versions"}, on_error="ignore")
+    for address, versions in replies.items():
+        python = ".".join(versions["host"]["python"].split(".")[:2])
+        found[address] = "" if python == PYTHON else f"runs Python {python}"
+    if alike := [address for address, reason in found.items() if not reason]:
+        found |= await client.run(mismatch_finder(), workers=alike, on_error="return")
+    return found
+
+
+def check_versions(client: Client) -> None:
+    """A worker that is silent now, or joins later, is checked by its first task instead."""
     try:
-        replies = client.sync(ask, callback_timeout=_TIMEOUT)
+        replies = client.sync(_mismatches, client, callback_timeout=_TIMEOUT)
     except OSError:
         return
     unfit = defaultdict(list)
@@ -44,5 +76,4 @@ def check_versions(client: Client) -> None:
         if len(addresses) > _MOST_NAMED:
             lines.append(f"  and {len(addresses) - _MOST_NAMED} more like it")
     heading = f"{sum(map(len, unfit.values()))} of {len(replies)} workers cannot be used:"
-    advice = f"Install mimc-dist {VERSION}, as here, on every worker, and restart them."
-    raise ClusterError("\n".join([heading, *lines, advice]))
+    raise ClusterError("\n".join([heading, *lines, advice()]))

@@ -26,10 +26,25 @@ def method_name(snapshot: Snapshot) -> str:
 
 
 def fraction_done(snapshot: Snapshot) -> float | None:
-    """Of the work now projected. None while the projection covers only the pilot samples."""
+    """Of the budget if that is to end the run, and else of the work now projected.
+
+    It is None while the projection covers only the pilot samples.
+    """
+    if snapshot.budget:
+        return float(snapshot.budget["spent"])
     if not snapshot.projected_work or (snapshot.rmse is None and not is_study(snapshot)):
         return None
     return min(snapshot.work / snapshot.projected_work, 1.0)
+
+
+def budget_outlook(snapshot: Snapshot) -> str:
+    """What the bar measures and what to expect, if a budget is to end the run."""
+    if not snapshot.budget:
+        return ""
+    which = {"max_time": "time", "max_work": "work"}[snapshot.budget["limit"]]
+    tols = [own["tol"] for own in snapshot.quantities.values()] or [snapshot.tol]
+    miss = ", which is expected to run out before the tolerance is met" * all(tols)
+    return f"{snapshot.budget['spent']:.0%} of the {which} budget is spent{miss}"
 
 
 def run_label(snapshot: Snapshot) -> str:
@@ -49,14 +64,19 @@ def state(snapshot: Snapshot) -> str:
 
 
 def _estimate(label: str, snapshot: Snapshot) -> Tile:
+    """A named quantity has a tolerance of its own, which the run's tile does not give."""
+    error = f"± {snapshot.rmse:.2g} (RMS)"
+    if snapshot.leading and snapshot.tol and snapshot.rmse is not None:
+        ratio = float(f"{snapshot.rmse / snapshot.tol:.2g}")
+        error = f"± {snapshot.rmse:.2g}, {ratio:g} times its tolerance {snapshot.tol:.2g}"
     if snapshot.picture or isinstance(snapshot.estimate, list):
         values = np.ravel(snapshot.picture["values"] if snapshot.picture else snapshot.estimate)
         # At a wall, a sine series leaves only rounding.
         values = np.where(abs(values) > 1e-12 * abs(values).max(), values, 0.0)
         kind = "a field" if snapshot.picture else "several values"
-        return Tile(label, kind, f"from {values.min():.4g} to {values.max():.4g}")
-    value = rounded(snapshot.estimate, snapshot.rmse)
-    return Tile(label, value, f"± {snapshot.rmse:.2g} (RMS)")
+        span = f"from {values.min():.4g} to {values.max():.4g}"
+        return Tile(label, kind, f"{span}; {error}" if snapshot.leading else span)
+    return Tile(label, rounded(snapshot.estimate, snapshot.rmse), error)
 
 
 def tiles(snapshot: Snapshot) -> list[Tile]:
@@ -71,8 +91,8 @@ def tiles(snapshot: Snapshot) -> list[Tile]:
             Tile(f"Error{whose} / tolerance", f"{snapshot.rmse:.2e} / {goal}", parts),
             Tile("Samples", f"{samples:,}", counted(len(snapshot.indices), "index", "indices")),
         ]
-    is_open = done is not None and snapshot.status not in ("converged", "completed")
-    share = f"{done:.0%} of {snapshot.projected_work:.2g} projected" if is_open else ""
+    is_open = snapshot.status not in ("converged", "completed") and not snapshot.budget
+    share = f"{done:.0%} of {snapshot.projected_work:.2g} projected" if is_open and done else ""
     speed = f"{snapshot.throughput:.2g} work a second" if snapshot.throughput else ""
     unit = " (samples x steps x modes)" if snapshot.problem else ""
     shown.append(Tile(f"Work{unit}", f"{snapshot.work:.3g}", share))

@@ -15,7 +15,7 @@ from mimc_dist.monitor.wording import printable
 #: One figure's width and height, and the dots to each of those inches.
 _INCHES, _DOTS = (5.4, 3.5), 130
 _MARKERS = {"square": "s", "triangle": "^", "diamond": "D", "inverted_triangle": "v"}
-_MARKERS |= {"hex": "h", "star": "*", "plus": "P", "dash": "_"}
+_MARKERS |= {"hex": "h", "star": "*", "plus": "P", "dash": "_", "x": "x"}
 
 #: From the name of a glyph's property to its values.
 Read = Callable[[str], Any]

@@ -8,6 +8,7 @@ from typing import Any
 import jinja2
 
 from mimc_dist.monitor import headline
+from mimc_dist.monitor.overview import Overview
 from mimc_dist.monitor.studies import StudyText
 from mimc_dist.monitor.summary import summary_rows
 from mimc_dist.monitor.symbols import statement_rows
@@ -41,13 +42,18 @@ def render(template: str, **values: Any) -> str:
     return _environment().get_template(template).render(style=stylesheet(), **values)
 
 
-def headline_html(snapshot: Snapshot, warnings: Sequence[str] = ()) -> str:
+def headline_html(
+    snapshot: Snapshot, warnings: Sequence[str] = (), *, is_alone: bool = True, state: str = ""
+) -> str:
+    """A run that is not alone leaves it to its series to say how to continue."""
     return render(
         "headline.html",
         run=snapshot,
         statement=statement_rows(snapshot.problem),
         method=headline.method_name(snapshot),
-        state=headline.state(snapshot),
+        state=state or headline.state(snapshot),
+        is_alone=is_alone,
+        outlook=headline.budget_outlook(snapshot),
         tiles=headline.tiles(snapshot),
         done=headline.fraction_done(snapshot),
         is_study=headline.is_study(snapshot),
@@ -62,6 +68,14 @@ def result_html(snapshot: Snapshot) -> str:
         statement_rows(snapshot.problem) + summary_rows(snapshot),
     )
     return render("result.html", run=snapshot, state=state, rows=rows)
+
+
+def overview_html(overview: Overview) -> str:
+    return render("overview.html", overview=overview)
+
+
+def results_html(overview: Overview) -> str:
+    return render("results_so_far.html", overview=overview) if overview.rows else ""
 
 
 def study_html(text: StudyText) -> str:

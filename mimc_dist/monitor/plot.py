@@ -8,7 +8,7 @@ from pathlib import Path
 from mimc_dist.monitor.figures.canvas import Figure
 from mimc_dist.monitor.report import figures_page
 from mimc_dist.monitor.wording import IMAGE_SUFFIXES
-from mimc_dist.store.folder import write_atomically
+from mimc_dist.store.files import STANDARD_OUTPUT, export_bytes
 
 
 class Plot:
@@ -26,12 +26,16 @@ class Plot:
         self._heading, self._answers = heading or [name], answers
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """A .png, .svg or .pdf file shows the answer. Any other has every figure, as HTML."""
-        if (suffix := Path(path).suffix.lower()) in IMAGE_SUFFIXES:
+        """A .png, .svg or .pdf file shows the answer. Any other has every figure, as HTML.
+
+        "-" writes a PNG to standard output.
+        """
+        suffix = ".png" if path == STANDARD_OUTPUT else Path(path).suffix.lower()
+        if suffix in IMAGE_SUFFIXES:
             contents = self._image(suffix)
         else:
             contents = figures_page(self._name, self.figures).encode()
-        write_atomically(Path(path), contents)
+        export_bytes(path, contents)
 
     def _image(self, suffix: str) -> bytes:
         from mimc_dist.monitor.images import can_draw, image_of  # Matplotlib is slow to import

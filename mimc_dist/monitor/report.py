@@ -86,12 +86,14 @@ def _budget(run: Snapshot) -> Table:
 
 
 def _index_table(rows: list[IndexRow], work: float) -> Table:
-    head = ["index", "steps", "modes", "samples", "planned", "|mean|", "variance", "kurtosis"]
+    head = ["index", "steps", "modes", "samples", "planned", "|sample mean|", "|fitted mean|"]
+    head += ["sample variance", "effective variance", "kurtosis"]
+    sizes = ("mean_norm", "mean_fitted", "sample_variance", "variance")
     table = [[*head, "share of the work"]] + [
         [
             f"({', '.join(map(str, row['index']))})",
             *(number(n, ",") for n in (row["steps"], row["modes"], row["samples"], row["planned"])),
-            *(number(value, ".2e") for value in (row["mean_norm"], row["variance"])),
+            *(number(dict[str, Any](row)[key], ".2e") for key in sizes),
             number(row["kurtosis"], ".1f"),
             f"{row['samples'] * row['cost'] / work:.1%}",
         ]

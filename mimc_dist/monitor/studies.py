@@ -1,13 +1,15 @@
 """A sweep, a rates study and a comparison in words and tables."""
 
+from collections import Counter
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from mimc_dist.monitor.entries import as_cube, size_of
+from mimc_dist.monitor.overview import stage, tally
 from mimc_dist.monitor.symbols import statement_rows
-from mimc_dist.monitor.wording import counted, duration, printable, rounded
-from mimc_dist.store.folder import as_argument
-from mimc_dist.store.snapshot import UNFINISHED, Snapshot, is_done
+from mimc_dist.monitor.wording import duration, printable, rounded
+from mimc_dist.store.quoting import as_argument
+from mimc_dist.store.snapshot import UNFINISHED, Snapshot
 
 #: Rows of text, the first of which is the head.
 Table = list[list[str]]
@@ -123,24 +125,29 @@ def _comparison_text(study: dict[str, Any]) -> StudyText:
     return StudyText(title, rows, slopes, [], warnings, study["folder"])
 
 
-def _sweep_text(study: dict[str, Any]) -> StudyText:
-    runs = [(row, snapshots_in(study, row)) for row in study["runs"]]
-    names = list({name: None for _, each in runs for name in each})
-    rows, warnings = [[*study["vary"], *(name or "estimate" for name in names), "status"]], []
-    for row, each in runs:
-        values = [_cell(each[name]) if each else "-" for name in names]
+def sweep_table(study: dict[str, Any]) -> Table:
+    names = list(study["problem"].get("quantities") or [""])
+    rows = [[*study["vary"], *(name or "estimate" for name in names), "status"]]
+    for row in study["runs"]:
+        each = snapshots_in(study, row)
+        values = [estimate_cell(each[name]) if each else "-" for name in names]
         is_in_doubt = row["status"] == "converged" and row["warnings"]
         status = row["status"] + ", but in doubt" * bool(is_in_doubt)
         rows.append([*(f"{value:g}" for value in row["parameters"].values()), *values, status])
+    return rows
+
+
+def _sweep_text(study: dict[str, Any]) -> StudyText:
+    rows, warnings = sweep_table(study), []
+    for row in study["runs"]:
         point = ", ".join(f"{name} = {value:g}" for name, value in row["parameters"].items())
         warnings += [
             f"at {point}: {text}" for text in filter(None, (row["error"], *row.get("warnings", ())))
         ]
-    done = sum(map(is_done, study["runs"]))
-    title = f"{study['name']}: {done} of {counted(len(runs), 'run')} done, seed {study['seed']}"
+    title = f"{study['name']}: {tally(Counter(map(stage, study['runs'])))}, seed {study['seed']}"
     notes = ["Each value has its RMS error. The runs share a seed, so their errors are alike."]
     notes += dict.fromkeys(note for row in study["runs"] for note in row.get("notes", ()))
-    if done and study["folder"]:
+    if study["folder"] and any(row.get("rmse") is not None for row in study["runs"]):
         command = f"mimc report {as_argument(study['folder'])} --plot answer.png"
         notes.append(f"To plot it: {command} (or --csv answer.csv)")
     return StudyText(title, rows, [], notes, warnings, study["folder"])
@@ -151,7 +158,7 @@ def snapshots_in(sweep: dict[str, Any], row: dict[str, Any]) -> dict[str, Snapsh
     return {} if row.get("rmse") is None else Snapshot.from_dict({**sweep, **row}).each()
 
 
-def _cell(run: Snapshot) -> str:
+def estimate_cell(run: Snapshot) -> str:
     values = as_cube(run, run.estimate)
     if values.size == 1:
         return f"{rounded(values.item(), run.rmse)} ± {run.rmse:.2g}"

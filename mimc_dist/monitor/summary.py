@@ -5,7 +5,7 @@ import numpy as np
 from mimc_dist.monitor.entries import OWN, as_cube, named_entries, size_of
 from mimc_dist.monitor.symbols import equations, quantities, statement_rows
 from mimc_dist.monitor.wording import counted, duration, printable, rounded
-from mimc_dist.store.folder import as_argument
+from mimc_dist.store.quoting import as_argument
 from mimc_dist.store.snapshot import Snapshot
 
 _MOST_SHOWN = 8

@@ -5,6 +5,7 @@ import math
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from typing import Self
 
 from rich.console import Console, Group, RenderableType
 from rich.live import Live
@@ -12,10 +13,11 @@ from rich.progress_bar import ProgressBar
 from rich.table import Table
 from rich.text import Text
 
-from mimc_dist.monitor.headline import fraction_done, is_study, method_name, state
+from mimc_dist.monitor.headline import budget_outlook, fraction_done, is_study, method_name, state
+from mimc_dist.monitor.overview import Overview
 from mimc_dist.monitor.symbols import equations, quantities
 from mimc_dist.monitor.wording import counted, duration, printable, tolerance
-from mimc_dist.store.snapshot import Observer, Snapshot
+from mimc_dist.store.snapshot import Snapshot
 
 #: Most doubts pass with the next round, so a log gets those that last this many seconds. Two that
 #: begin with so many of the same characters are one doubt.
@@ -45,10 +47,11 @@ def _prospects(snapshot: Snapshot) -> list[str]:
 
 
 def progress_line(snapshot: Snapshot) -> str:
-    return " | ".join([duration(snapshot.seconds), *_findings(snapshot), *_prospects(snapshot)])
+    parts = [duration(snapshot.seconds), *_findings(snapshot), *_prospects(snapshot)]
+    return " | ".join(filter(None, [*parts, budget_outlook(snapshot)]))
 
 
-def _panel(snapshot: Snapshot) -> RenderableType:
+def _panel(snapshot: Snapshot, overview: Overview | None) -> RenderableType:
     done, top = fraction_done(snapshot), Table.grid(padding=(0, 1))
     bar = ProgressBar(total=1.0, completed=done or 0.0, width=60, pulse=done is None)
     top.add_row(bar, Text("" if done is None else f"{done:4.0%}"))
@@ -56,9 +59,12 @@ def _panel(snapshot: Snapshot) -> RenderableType:
     lines = [
         [method_name(snapshot), *_findings(snapshot)],
         [duration(snapshot.seconds), *_prospects(snapshot)],
+        *([[budget_outlook(snapshot)]] * bool(snapshot.budget)),
     ]
     warnings = (Text(f"warning: {printable(text)}", style="yellow") for text in snapshot.warnings)
+    whole = [Text(printable(f"{overview.title}: {overview.progress}"))] if overview else []
     return Group(
+        *whole,
         Text(printable(snapshot.name), no_wrap=True),
         top,
         *(Text(" | ".join(parts)) for parts in lines),
@@ -83,6 +89,7 @@ class _Progress(logging.Handler):
         self._run_id = self._activity = self._title = ""
         self._started = self._last_line = 0.0
         self._has_opened = False
+        self._overview: Overview | None = None
 
     def _say(self, line: str) -> None:
         self._console.print(Text(printable(line)), soft_wrap=True)
@@ -97,7 +104,7 @@ class _Progress(logging.Handler):
             self._say_once(record.getMessage())
 
     @contextmanager
-    def listening(self) -> Iterator[Observer]:
+    def listening(self) -> Iterator[Self]:
         log = logging.getLogger("mimc_dist.spde")
         level = log.level
         log.addHandler(self)
@@ -120,9 +127,21 @@ class _Progress(logging.Handler):
             for hint in (*snapshot.hints, *snapshot.notes):
                 self._say_once(hint)
             if self._live:
-                self._live.update(_panel(snapshot), refresh=True)
+                self._live.update(_panel(snapshot, self._overview), refresh=True)
             else:
                 self._log(snapshot)
+
+    def show_overview(self, overview: Overview) -> None:
+        """Each new result gets a line. So does the beginning of a series."""
+        before, self._overview = self._overview, overview
+        fresh = overview.results - before.results if before else 0
+        with suppress(OSError):
+            if not before:
+                self._say(f"{overview.title}: {overview.progress}")
+            for row in overview.rows[-fresh:] if fresh else ():
+                cells = zip(overview.head[:-1], row, strict=False)
+                result = ", ".join(f"{name} {cell}" for name, cell in cells)
+                self._say(f"{result}: {row[-1]}" + f" | {overview.progress}" * (not self._live))
 
     def _log(self, snapshot: Snapshot) -> None:
         if snapshot.run_id != self._run_id:
@@ -140,7 +159,8 @@ class _Progress(logging.Handler):
         is_news = snapshot.activity not in ("", self._activity) or has_ended
         if is_news or snapshot.seconds - self._last_line >= pause:
             self._last_line = snapshot.seconds
-            self._say(progress_line(snapshot))
+            whole = f" | {self._overview.progress}" if self._overview and not has_ended else ""
+            self._say(progress_line(snapshot) + whole)
         self._activity = snapshot.activity
         topics = {warning[:_TOPIC]: warning for warning in snapshot.warnings}
         self._since = {topic: self._since.get(topic, snapshot.seconds) for topic in topics}
@@ -150,7 +170,7 @@ class _Progress(logging.Handler):
 
 
 @contextmanager
-def show_progress() -> Iterator[Observer]:
+def show_progress() -> Iterator[_Progress]:
     console = _Console(file=sys.stderr, highlight=False, force_jupyter=False)
     # Notebooks and CI set FORCE_COLOR, which Rich takes for a terminal, but cannot move a cursor.
     if not (console.is_terminal and console.file.isatty()) or console.is_dumb_terminal:

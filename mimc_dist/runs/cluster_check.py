@@ -1,65 +1,74 @@
-"""One job and one batch through a queue, to find what is wrong before a long run does."""
+"""A short run on one job of a queue, to find what is wrong before a long run does."""
 
 import math
 import time
 from collections.abc import Callable
-from contextlib import closing
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from mimc_dist.errors import ClusterError
 from mimc_dist.estimand import Estimand
-from mimc_dist.execution.drawing import Drawn, Task, draw
-from mimc_dist.execution.placement import open_pool, usable_profile
-from mimc_dist.execution.pool import Lost, Pool
+from mimc_dist.execution.interrupts import on_a_thread
+from mimc_dist.execution.placement import Placement
 from mimc_dist.execution.queues.fleet import cure_in_profile
-from mimc_dist.monitor.wording import duration
-from mimc_dist.runs.session import Signals
+from mimc_dist.monitor.wording import counted, duration
+from mimc_dist.runs.engine import announce, execute
+from mimc_dist.runs.run import make_run
+from mimc_dist.runs.session import open_session
+from mimc_dist.runs.single import tuned
 from mimc_dist.settings import Settings
+from mimc_dist.store.snapshot import Observer, Snapshot
 
 if TYPE_CHECKING:
     from mimc_dist.execution.cluster import Cluster
+
+#: It gives the starter problem several rounds of a few dozen tasks, in about a second.
+_TOL = 1e-3
 
 
 def check_queue(
     file: Path, estimand: Estimand, max_time: float | None, say: Callable[[str], None]
 ) -> None:
-    """Returns if all is well."""
-    profile = usable_profile(file).model_copy(update={"min_jobs": 1, "max_jobs": 1})
-    from mimc_dist.execution.queues.queue_cluster import queue_cluster  # needs the extra
-
-    started = time.monotonic()
-    with Signals().installed(), queue_cluster(profile, "127.0.0.1:0") as cluster:
+    """Make the same run through the queue and in this process. Returns if all is well."""
+    placement = Placement(cluster=file, dashboard_address="127.0.0.1:0", progress=False, jobs=1)
+    settings = Settings(_TOL, 0, antithetic=True, milstein=True, quasi_random=True)
+    with open_session(placement) as session:
+        cluster = session.cluster
+        assert cluster
         say(f"The scheduler listens at {cluster.client.scheduler.address}.")  # type: ignore[union-attr]
         for remark in cluster.remarks:
             say(remark)
-        settings = Settings(tol=1.0, seed=0)
-        hierarchy = estimand.prepare(settings, estimand.tune(settings)).hierarchy
-        task = Task(0, (1, 1), hierarchy.lattice.blocks((1, 1)), 0, 1)
-        with closing(open_pool(cluster, hierarchy)) as pool:
-            there = _run_batch(cluster, pool, task, started + (max_time or math.inf), say)
-        say(f"A worker ran one batch, {duration(time.monotonic() - started)} after the start.")
-    here = draw(hierarchy, task)
-    if there.signature == here.signature:
+        session.terminal = _reporter(cluster, session.started + (max_time or math.inf), say)
+        earlier = announce(estimand, settings, session, None)
+        found = on_a_thread(lambda: tuned(estimand, settings))
+        assert found
+        far, near = found[1], make_run(estimand, settings, found[1].prepared)
+        there = execute(far, earlier, session, None)
+        say(f"A short run ended there, {duration(there.seconds)} after the start.")
+    here = execute(near, earlier, replace(session, cluster=None, terminal=None, page=None), None)
+    theirs, ours = (run.ledger.signatures[run.ledger.lattice.origin] for run in (far, near))
+    if there.estimate == here.estimate:
         say("It gave the same bits as this machine. The profile works.")
-    elif all(map(math.isclose, there.signature, here.signature)):
+    elif all(map(math.isclose, theirs, ours)):
         say("It rounds differently from this machine, as processors do. The profile works.")
     else:
         raise ClusterError(
-            f"The worker's batch has mean and variance {there.signature}, but here it has "
-            f"{here.signature}. Install the same versions of all packages on both sides."
+            f"The workers' first batch has mean and variance {theirs}, but here it has {ours}. "
+            "Install the same versions of all packages on both sides."
         )
 
 
-def _run_batch(
-    cluster: "Cluster", pool: Pool, task: Task, deadline: float, say: Callable[[str], None]
-) -> Drawn:
-    pool.submit([task])
+def _reporter(cluster: "Cluster", deadline: float, say: Callable[[str], None]) -> Observer:
+    """An observer that says what is new, and ends the run where a long one would wait."""
     news = ""
-    while not (outcomes := pool.collect(timeout=0.2)):
-        crew = pool.crew(None)
-        connected = f"{crew.workers} worker(s) connected over TLS" * bool(crew.workers)
-        latest = "; ".join(filter(None, (connected, crew.note)))
+
+    def report(snapshot: Snapshot) -> None:
+        nonlocal news
+        if snapshot.status != "running":
+            return
+        connected = f"{counted(snapshot.workers, 'worker')} connected over TLS"
+        latest = "; ".join(filter(None, (connected * bool(snapshot.workers), snapshot.activity)))
         if latest != news:
             say(f"{latest[:1].upper()}{latest[1:]}.")
             news = latest
@@ -71,12 +80,5 @@ def _run_batch(
             raise ClusterError(
                 f"The time ran out with nothing found wrong so far: {news}. Allow more time."
             )
-    [(_, outcome)] = outcomes
-    if isinstance(outcome, Lost):
-        raise ClusterError(
-            f"Every worker that took the batch died (the last was {outcome.last_worker}). "
-            "The job's log says why; the usual cause is too little `memory` in the profile."
-        )
-    if isinstance(outcome, BaseException):
-        raise outcome
-    return outcome
+
+    return report

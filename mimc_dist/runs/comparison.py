@@ -21,9 +21,10 @@ from mimc_dist.runs.series import Runner
 from mimc_dist.runs.session import Session, open_session
 from mimc_dist.runs.single import tuned
 from mimc_dist.settings import REDUCTIONS, Budget, Settings
-from mimc_dist.store.folder import HEADER, RESULT, Folder, PathLike
+from mimc_dist.store.files import PathLike
+from mimc_dist.store.folder import HEADER, RESULT, Folder
 from mimc_dist.store.header import new_folder, versions
-from mimc_dist.store.results import conclude_study
+from mimc_dist.store.results import conclude_study, stored_result
 from mimc_dist.store.snapshot import Snapshot
 
 #: A computed reference is this many times more accurate than the tightest tolerance.
@@ -100,7 +101,7 @@ def resume_comparison(
 ) -> Data:
     """Runs that have finished are read back, so the result is that of an unbroken comparison."""
     with folder.reading(RESULT):
-        if folder.has(RESULT) and is_finished(findings := folder.read_json(RESULT)):
+        if (findings := stored_result(folder)) and is_finished(findings):
             return findings
     if "study" not in (header := folder.header()):
         raise InputError(
@@ -122,14 +123,17 @@ def _carry_out(
     budget: Budget,
 ) -> Data:
     """The first run that the budget cuts short ends it, with the rows so far."""
-    folder, runner = session.home, Runner(session, estimand, design.seed, budget)
+    folder = session.home
     truth, error = design.reference, design.reference_rmse
-    if truth is None:
-        ways: Data = dict.fromkeys(REDUCTIONS, design.reduces_reference)
-        settings = Settings(design.tols[-1] / _REFERENCE_FACTOR, design.seed, **ways)
-        if reference := runner.run(settings, _REFERENCE_SHARE):
-            check_unnamed(list(reference.quantities), "compare")
-            truth, error = reference.estimate, reference.rmse or 0.0
+    ways: Data = dict.fromkeys(REDUCTIONS, design.reduces_reference)
+    settings = Settings(design.tols[-1] / _REFERENCE_FACTOR, design.seed, **ways)
+    rows = list(product(design.tols, contenders))
+    agenda = [(label, tol) for tol, label in rows for _ in range(design.repeats)]
+    agenda[:0] = [("reference", settings.tol or 0.0)] * (truth is None)
+    runner = Runner(session, estimand, design.seed, budget, agenda)
+    if truth is None and (reference := runner.run(settings, _REFERENCE_SHARE)):
+        check_unnamed(list(reference.quantities), "compare")
+        truth, error = reference.estimate, reference.rmse or 0.0
     data: Data = {
         "kind": "comparison",
         **estimand.label(),
@@ -145,17 +149,19 @@ def _carry_out(
         if folder:  # so that an unfinished comparison has a report
             folder.write_json(RESULT, data)
 
-    for tol, (label, settings) in product(design.tols, contenders.items()):
+    for tol, label in rows:
         results: list[Snapshot] = []
         while len(results) < design.repeats:
-            result = None if truth is None else runner.run(replace(settings, tol=tol))
+            result = None if truth is None else runner.run(replace(contenders[label], tol=tol))
             if result is None or result.is_cut_short:
                 save()
+                runner.end()
                 return data
             results.append(result)
         data["runs"].append(_row(label, results, np.asarray(truth), estimand))
         save()
     conclude_study(folder, data)
+    runner.end()
     return data
 
 

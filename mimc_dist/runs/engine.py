@@ -17,7 +17,7 @@ from mimc_dist.runs.recorder import Recorder
 from mimc_dist.runs.run import Run, make_run
 from mimc_dist.runs.session import Session, Signals
 from mimc_dist.settings import Settings
-from mimc_dist.store.folder import Folder
+from mimc_dist.store.folder import HEADER, Folder
 from mimc_dist.store.header import identity, replace_tuning, versions
 from mimc_dist.store.results import resume_command
 from mimc_dist.store.snapshot import Snapshot
@@ -117,11 +117,15 @@ def announce(
     session: Session,
     folder: Folder | None,
     stored: Snapshot | None = None,
+    run_id: str | None = None,
 ) -> Snapshot:
     """Show, and return, the snapshot of a run that is about to start or resume."""
     given = {key: getattr(settings, key) for key in ("method", "schedule", "tol", "seed")}
     given |= estimand.label()
-    stored = stored or Snapshot(run_id=uuid.uuid4().hex, status="running", directions=[], **given)
+    if not run_id and folder and folder.has(HEADER):
+        run_id = folder.header().get("run_id")
+    run_id = run_id or uuid.uuid4().hex
+    stored = stored or Snapshot(run_id=run_id, status="running", directions=[], **given)
     folder = session.home or folder
     snapshot = replace(
         stored,
@@ -132,6 +136,7 @@ def announce(
         activity="preparing",
         warnings=[],
         workers=0,
+        budget=None,
         folder=str(folder.path) if folder else None,
         resume=resume_command(folder, stored.problem) if folder else None,
         dashboard=session.dashboard,

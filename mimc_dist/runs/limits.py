@@ -3,6 +3,7 @@
 import math
 import time
 from dataclasses import dataclass
+from typing import Any
 
 from mimc_dist.execution.dispatcher import Dispatcher
 from mimc_dist.monitor.wording import YEAR, duration
@@ -75,10 +76,28 @@ class Limits:
         return seconds and min(seconds, max(self._time_left(), 0))
 
     def forecast(self) -> float | None:
-        """`seconds_left`, once it can be trusted. The first rounds are mostly overhead."""
+        """The time left, once it can be trusted."""
+        if (budget := self.budget()) and budget["limit"] == "max_time":
+            return max(self._time_left(), 0.0)
+        return self.seconds_left() if self._is_telling() else None
+
+    def _is_telling(self) -> bool:
+        """Whether the pace so far will hold. The first rounds are mostly overhead."""
         is_begun = self.run.ledger.work() >= _TELLING_SHARE * self.projected_work()
         is_old = time.monotonic() - self.started >= _TELLING_SECONDS
-        return self.seconds_left() if is_begun or is_old else None
+        return (is_begun or is_old) and self.seconds_left() is not None
+
+    def budget(self) -> dict[str, Any] | None:
+        """A snapshot's `budget`: the limit that is expected to end the run, if one is."""
+        settings, plan = self.run.settings, self.run.ledger.plan
+        is_short = not plan.affordable or plan.projected_work > self.work()
+        if not settings.has_budget or (
+            self.run.has_tolerances and not (is_short and self._is_telling())
+        ):
+            return None
+        if settings.max_time and (not settings.max_work or self.binding() == "max_time"):
+            return {"limit": "max_time", "spent": min(1 - self._time_left() / settings.max_time, 1)}
+        return {"limit": "max_work", "spent": min(self.run.ledger.work() / self.run.work_limit, 1)}
 
     def forecast_warnings(self) -> list[str]:
         warnings = []

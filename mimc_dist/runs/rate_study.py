@@ -24,9 +24,10 @@ from mimc_dist.runs.run import Run, make_run
 from mimc_dist.runs.session import open_session
 from mimc_dist.settings import Budget, Settings
 from mimc_dist.store.checkpoint import check_identity
-from mimc_dist.store.folder import HEADER, MOMENTS, RESULT, Folder, PathLike
+from mimc_dist.store.files import PathLike
+from mimc_dist.store.folder import HEADER, MOMENTS, RESULT, Folder
 from mimc_dist.store.header import identity, new_folder, prepare_as_stored, versions
-from mimc_dist.store.results import conclude_study, stored_snapshot
+from mimc_dist.store.results import conclude_study, stored_result, stored_snapshot
 from mimc_dist.store.snapshot import Snapshot
 
 #: The telescoping check fails at this many standard errors.
@@ -81,7 +82,7 @@ def start_rates(
 
 def resume_rates(folder: Folder, estimand: Estimand, budget: Budget, placement: Placement) -> Data:
     with folder.reading(RESULT):
-        if folder.has(RESULT) and is_finished(findings := folder.read_json(RESULT)):
+        if (findings := stored_result(folder)) and is_finished(findings):
             return findings
     with folder.reading(HEADER):
         design = RateDesign(**folder.header()["study"])

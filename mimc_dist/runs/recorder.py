@@ -2,11 +2,13 @@
 
 import math
 import time
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any, cast
 
 import numpy as np
 
+from mimc_dist.errors import FileInUse
 from mimc_dist.estimator.joint import Answer
 from mimc_dist.estimator.lattice import AUDIT
 from mimc_dist.estimator.requests import UNNAMED
@@ -60,7 +62,8 @@ class Recorder:
         shown = time.monotonic()
         self._next_show = shown + max(_SHOW_EVERY, min((time.thread_time() - cpu) / _SHARE, 5))
         if now >= self._next_save:
-            self._save(snapshot)
+            with suppress(FileInUse):  # The next save will do.
+                self._save(snapshot)
             self._next_save = shown + max(_SAVE_EVERY, (time.monotonic() - shown) / (5 * _SHARE))
 
     def finish(self, status: str) -> Snapshot:
@@ -88,6 +91,7 @@ class Recorder:
             projected_work=projected + pilot_work,
             seconds=self._base.seconds + time.monotonic() - self._limits.started,
             seconds_left=self._limits.forecast() if status == "running" else None,
+            budget=self._limits.budget() if status == "running" else None,
             throughput=crew.slots / pace if pace else None,
             workers=crew.workers,
             activity=crew.note if status == "running" else "",

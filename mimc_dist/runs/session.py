@@ -3,13 +3,14 @@
 import signal
 import sys
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING
 
 from mimc_dist.execution.interrupts import handled, uninterrupted
 from mimc_dist.execution.placement import Placement
+from mimc_dist.monitor.overview import Overview, OverviewObserver
 from mimc_dist.monitor.terminal import show_progress
 from mimc_dist.store.folder import Folder
 from mimc_dist.store.snapshot import Observer, Snapshot
@@ -63,25 +64,25 @@ class Session:
     cluster: "Cluster | None" = None
     terminal: Observer | None = None
     page: Observer | None = None
+    overview_observers: list[OverviewObserver] = field(default_factory=list)
     #: The address of the live page.
     dashboard: str | None = None
     #: Lines to show once, besides a snapshot's own.
     hints: list[str] = field(default_factory=list)
 
-    def show(self, snapshot: Snapshot) -> None:
+    def show(self, snapshot: Snapshot, *, is_in_terminal: bool = True) -> None:
         if self.hints:
             snapshot = replace(snapshot, hints=[*snapshot.hints, *self.hints])
-        for observer in filter(None, (self.terminal, self.page)):
+        for observer in filter(None, (self.terminal if is_in_terminal else None, self.page)):
             observer(snapshot)
 
-    def watched_if(self, is_in_view: Callable[[], bool]) -> "Session":
-        """For one of several runs at once. The terminal has room for only one of them."""
+    def for_one_run(self, observer: Observer) -> "Session":
+        """For a run of a series: its clock starts now, and only `observer` sees its snapshots."""
+        return replace(self, started=time.monotonic(), terminal=observer, page=None, hints=[])
 
-        def terminal(snapshot: Snapshot) -> None:
-            if self.terminal and is_in_view():
-                self.terminal(snapshot)
-
-        return replace(self, terminal=terminal)
+    def show_overview(self, overview: Overview) -> None:
+        for observer in self.overview_observers:
+            observer(overview)
 
 
 @contextmanager
@@ -94,7 +95,8 @@ def open_session(placement: Placement, home: Folder | None = None) -> Iterator[S
     with ExitStack() as stack:
         session = Session(stack.enter_context(Signals().installed()), time.monotonic(), home)
         if progress:
-            session.terminal = stack.enter_context(show_progress())
+            session.terminal = terminal = stack.enter_context(show_progress())
+            session.overview_observers.append(terminal.show_overview)
         session.cluster = stack.enter_context(placement.open())
         if session.cluster:
             from mimc_dist.monitor.live.feed import feed_dashboard  # imports Dask
@@ -102,6 +104,7 @@ def open_session(placement: Placement, home: Folder | None = None) -> Iterator[S
             link = session.cluster.dashboard  # first, since mounting the page keeps it waiting
             feed = stack.enter_context(feed_dashboard(session.cluster.client))
             session.page = feed
+            session.overview_observers.append(feed.show_overview)
             # A local cluster is sure to have what the page needs, so its start is not held up.
             if any((placement.client, placement.scheduler, placement.cluster)):
                 feed.mounted.wait(_MOUNT_SECONDS)

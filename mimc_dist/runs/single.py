@@ -15,7 +15,8 @@ from mimc_dist.runs.session import Session, open_session
 from mimc_dist.settings import Settings
 from mimc_dist.store import header
 from mimc_dist.store.checkpoint import check_identity, stored_goal
-from mimc_dist.store.folder import MOMENTS, PROBLEM, Folder, PathLike
+from mimc_dist.store.files import PathLike
+from mimc_dist.store.folder import MOMENTS, PROBLEM, Folder
 from mimc_dist.store.results import as_found, stored_snapshot
 from mimc_dist.store.snapshot import Snapshot, is_done
 
@@ -43,7 +44,7 @@ def run_in(
     if found is None:
         return out_of_time(earlier, session)
     tuning, run = found
-    keep_tuning(folder, run, tuning)
+    keep_tuning(folder, run, tuning, earlier.run_id)
     return execute(run, earlier, session, folder)
 
 
@@ -59,11 +60,10 @@ def tuned(estimand: Estimand, settings: Settings) -> tuple[Data | None, Run]:
     return tuning, make_run(estimand, settings, estimand.prepare(settings, tuning))
 
 
-def keep_tuning(folder: Folder | None, run: Run, tuning: Data | None) -> None:
+def keep_tuning(folder: Folder | None, run: Run, tuning: Data | None, run_id: str) -> None:
     if folder:
-        header.write_header(
-            folder, "run", run.estimand, settings=asdict(run.settings), tuning=tuning
-        )
+        more = {"run_id": run_id, "settings": asdict(run.settings), "tuning": tuning}
+        header.write_header(folder, "run", run.estimand, **more)
         run.ledger.identity = header.identity(folder)
 
 
@@ -99,9 +99,14 @@ def changed(before: Settings, estimand: Estimand, changes: Data, *, is_spent: bo
 def needs_no_more(stored: Snapshot, goal: Data, run: Run, changes: Data) -> bool:
     """Whether the `stored` result, which was made for `goal`, is what `run` would give."""
     is_same = run.ledger.goal | {"max_work": None} == goal | {"max_work": None}
-    has_more_to_spend = stored.tol is None and changes.keys() & {"max_time", "max_work"}
     is_as_sure = stored.confidence == run.settings.confidence
-    return is_same and is_as_sure and is_done(vars(stored)) and not has_more_to_spend
+    return is_same and is_as_sure and has_done_enough(stored, changes)
+
+
+def has_done_enough(stored: Snapshot, changes: Data) -> bool:
+    """Whether a run has met its goal, and `changes` give it no new budget to spend."""
+    has_more_to_spend = stored.tol is None and changes.keys() & {"max_time", "max_work"}
+    return is_done(vars(stored)) and not has_more_to_spend
 
 
 def resume_run(folder: Folder, estimand: Estimand, placement: Placement, changes: Data) -> Snapshot:

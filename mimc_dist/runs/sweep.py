@@ -1,139 +1,174 @@
 """A sweep: a run for each point of a grid of parameters, all on one cluster."""
 
 import time
-from collections.abc import Callable, Iterable
+import uuid
+from collections import Counter
+from collections.abc import Callable
 from contextlib import ExitStack, closing, nullcontext, suppress
 from dataclasses import dataclass, field, replace
 from functools import partial
-from itertools import product
 
-from mimc_dist.errors import InputError, SamplingError
+from mimc_dist.errors import FileInUse, InputError, SamplingError
 from mimc_dist.estimand import Data, Estimand
 from mimc_dist.execution.interrupts import in_background
+from mimc_dist.execution.placement import Placement
+from mimc_dist.monitor.headline import fraction_done
+from mimc_dist.monitor.overview import Overview, stage
+from mimc_dist.monitor.studies import sweep_table
 from mimc_dist.runs.engine import PATIENCE, Turns, announce, turns
 from mimc_dist.runs.limits import latest_end
 from mimc_dist.runs.run import Run
-from mimc_dist.runs.session import Session
+from mimc_dist.runs.session import Session, open_session
 from mimc_dist.runs.single import keep_tuning, needs_no_more, out_of_time, reopen, tuned
 from mimc_dist.settings import Settings
-from mimc_dist.store import header
+from mimc_dist.store import header, sweeps
 from mimc_dist.store.checkpoint import stored_goal
 from mimc_dist.store.folder import MOMENTS, RESULT, RUNS, Folder
-from mimc_dist.store.results import as_found, stored_snapshot
+from mimc_dist.store.results import as_found, resume_command, stored_snapshot
 from mimc_dist.store.snapshot import UNFINISHED, Snapshot
+from mimc_dist.store.sweeps import Point
 
 #: While one run is tuned, or waits for the last batches of a round, the others fill the cluster.
 _AT_ONCE = 4
-#: The seconds that each of several runs waits for a result in its turn, and between saves.
-_SHARED_PATIENCE, _SAVE_EVERY = 0.01, 2.0
-#: What a sweep's findings leave to each run's own folder.
-_DETAILS = ("history", "indices", "probes", "audits", "upcoming", "problem", "versions", "picture")
-
-
-@dataclass
-class Point:
-    parameters: dict[str, float]
-    snapshot: Snapshot | None = None
-    #: Why it has no result, if it failed.
-    error: str | None = None
-
-    def row(self) -> Data:
-        found = self.snapshot.to_dict() if self.snapshot else {"status": "waiting"}
-        found = {key: value for key, value in found.items() if key not in _DETAILS}
-        failed = {"status": "failed"} if self.error else {}
-        return {"parameters": self.parameters, "error": self.error} | found | failed
+#: The seconds that each of several runs waits for a result in its turn.
+_SHARED_PATIENCE = 0.01
+#: Seconds between overviews and between saves, unless saving takes more than a share of that.
+_SHOW_EVERY, _SAVE_EVERY, _SHARE = 0.5, 2.0, 0.05
 
 
 @dataclass
 class Sweeper:
-    """`variant` gives the `estimand` at other values of the parameters that `vary`."""
+    """It makes the runs of those `points` that are pending. All have the same seed."""
 
-    estimand: Estimand
+    #: As its folder has it, or would.
+    header: Data
+    #: The estimand at a point's parameters.
     variant: Callable[[Data], Estimand]
-    vary: dict[str, list[float]]
     settings: Settings
+    points: list[Point]
     folder: Folder | None
     #: What was given on resuming. None goes on as before, and leaves every run that has ended.
     changes: Data | None = None
-    points: list[Point] = field(init=False)
-
-    def __post_init__(self) -> None:
-        grid = product(*self.vary.values())
-        self.points = [Point(dict(zip(self.vary, values, strict=True))) for values in grid]
+    #: The runs that are going, and the share of its work that each has done.
+    _going: dict[int, Turns[None]] = field(init=False, default_factory=dict)
+    _shares: dict[int, float] = field(init=False, default_factory=dict)
 
     def findings(self) -> Data:
-        return {
-            "kind": "sweep",
-            **self.estimand.label(),
-            "vary": self.vary,
-            "seed": self.settings.seed,
-            "confidence": self.settings.confidence,
-            "folder": self.folder and str(self.folder.path),
-            "versions": header.versions(),
-            "runs": [point.row() for point in self.points],
-        }
+        return sweeps.findings(self.header, self.points, self.folder)
 
-    def carry_out(self, session: Session) -> None:
-        """Every run has the same seed, so each is what a run by itself would be."""
-        # A run that has a time limit counts on all of the workers.
-        at_once = _AT_ONCE if session.cluster and not self.settings.max_time else 1
-        waiting, next_save = list(enumerate(self.points))[::-1], 0.0
-        going: dict[int, Turns[None]] = {}
-        if session.cluster:
-            session.cluster.await_workers()
-        with session.signals.deferred(), ExitStack() as stack:
-            self._save()  # A sweep that is killed must not keep the findings of an earlier one.
-            stack.callback(self._save)
-            while going or (waiting and not session.signals.received):
-                before = len(going)
-                if waiting and len(going) < at_once and not session.signals.received:
-                    number, point = waiting.pop()
-                    own = session.watched_if(partial(_is_oldest, number, going))
-                    going[number] = stack.enter_context(closing(self._run(number, point, own)))
-                    next(going[number])
-                for number, run in list(going.items()):
-                    try:
-                        run.send(_SHARED_PATIENCE if at_once > 1 else PATIENCE)
-                    except StopIteration:
-                        del going[number]
-                if len(going) < before and time.monotonic() > next_save:
-                    self._save()
-                    next_save = time.monotonic() + _SAVE_EVERY
-        if session.signals.received:
-            raise KeyboardInterrupt
-
-    def _save(self) -> None:
+    def save(self) -> None:
         if self.folder:
             self.folder.write_json(RESULT, self.findings())
 
-    def _run(self, number: int, point: Point, session: Session) -> Turns[None]:
+    def carry_out(self, placement: Placement) -> None:
+        """A sweep that has nothing left to do starts no workers."""
+        if any(point.pending for point in self.points):
+            with open_session(placement) as session:
+                self._run_pending(session)
+
+    def _run_pending(self, session: Session) -> None:
+        # A run that has a time limit counts on all of the workers.
+        at_once = _AT_ONCE if session.cluster and not self.settings.max_time else 1
+        waiting = [number for number, point in enumerate(self.points) if point.pending][::-1]
+        overview, going, signals = self._first_overview(), self._going, session.signals
+        session.show_overview(overview)
+        if session.cluster:
+            session.cluster.await_workers()
+        started, planned, next_show, next_save = time.monotonic(), len(waiting), 0.0, 0.0
+        with signals.deferred(), ExitStack() as stack:
+            stack.callback(self.save)
+            while going or (waiting and not signals.received):
+                if waiting and len(going) < at_once and not signals.received:
+                    run = self._run(number := waiting.pop(), session)
+                    going[number] = stack.enter_context(closing(run))
+                    next(run)
+                ended = self._take_turns(_SHARED_PATIENCE if at_once > 1 else PATIENCE)
+                if (now := time.monotonic()) > next_show or ended:
+                    left = len(waiting) + sum(1 - self._shares.get(j, 0.0) for j in going)
+                    is_telling = len(waiting) + len(going) < planned or planned - left > 0.5
+                    is_telling &= left > 0 and not signals.received
+                    seconds = (now - started) * left / (planned - left) if is_telling else None
+                    overview = replace(self._updated(overview, ended), seconds_left=seconds)
+                    session.show_overview(overview)
+                    next_show = now + _SHOW_EVERY
+                if ended and now > next_save:
+                    with suppress(FileInUse):  # The next save will do.
+                        self.save()
+                    next_save = now + max(_SAVE_EVERY, (time.monotonic() - now) / _SHARE)
+        if signals.received:
+            raise KeyboardInterrupt
+        session.show_overview(overview.ended("ended"))
+
+    def _take_turns(self, patience: float) -> list[Point]:
+        """Give each run a turn, and return the points of those that have ended."""
+        ended = []
+        for number, run in list(self._going.items()):
+            try:
+                run.send(patience)
+            except StopIteration:
+                del self._going[number]
+                ended.append(self.points[number])
+        return ended
+
+    def _first_overview(self) -> Overview:
+        head, *_ = sweep_table(sweeps.findings(self.header, [], None))
+        resume = resume_command(self.folder, self.header["problem"]) if self.folder else None
+        blank = Overview(uuid.uuid4().hex, f"Sweep of {self.header['name']}", head, resume=resume)
+        return self._updated(blank, [point for point in self.points if not point.pending])
+
+    def _updated(self, overview: Overview, ended: list[Point]) -> Overview:
+        _, *rows = sweep_table(sweeps.findings(self.header, ended, None))
+        stages = Counter(
+            point.pending or stage(vars(point.snapshot) if point.snapshot else point.row())
+            for point in self.points
+        )
+        return replace(overview.with_rows(rows), stages=dict(stages))
+
+    def _run(self, number: int, session: Session) -> Turns[None]:
         """A fault of this point's own ends only this run."""
+        point = self.points[number]
+        point.pending = "running"
         yield
         folder = self.folder and self.folder.part(number, RUNS)
         try:
             with folder.locked() if folder else nullcontext():
-                point.snapshot = yield from self._sample(point, session, folder)
+                point.snapshot = yield from self._sample(
+                    number, self._view(number, session), folder
+                )
         except (InputError, SamplingError) as error:
-            point.error = str(error)
+            point.snapshot, point.error = None, str(error)
+        point.pending = None
+
+    def _view(self, number: int, session: Session) -> Session:
+        """The session as one run sees it. The terminal has room for only the oldest."""
+
+        def show(snapshot: Snapshot) -> None:
+            self._shares[number] = fraction_done(snapshot) or 0.0
+            if self.folder:  # It is the sweep that the user resumes.
+                snapshot = as_found(snapshot, self.folder, is_locked=True)
+            session.show(snapshot, is_in_terminal=number == min(self._going, default=number))
+
+        return session.for_one_run(show)
 
     def _is_kept(self, stored: Snapshot, goal: Data, run: Run) -> bool:
         if self.changes is None:
-            return stored.status not in UNFINISHED and goal == run.ledger.goal
+            is_as_sure = stored.confidence == run.settings.confidence
+            return stored.status not in UNFINISHED and goal == run.ledger.goal and is_as_sure
         return needs_no_more(stored, goal, run, self.changes)
 
-    def _sample(self, point: Point, session: Session, folder: Folder | None) -> Turns[Snapshot]:
-        estimand, settings = self.variant(point.parameters), self.settings
-        session = replace(session, started=time.monotonic())
+    def _sample(self, number: int, session: Session, folder: Folder | None) -> Turns[Snapshot]:
+        estimand, settings = self.variant(self.points[number].parameters), self.settings
         if folder and folder.has(MOMENTS):
             header.check_same_problem(folder, estimand)
             stored, goal = stored_snapshot(folder), stored_goal(folder)
             run = reopen(folder, estimand, settings)
+            header.amend_header(folder, settings, estimand.label()["problem"])
             if stored and self._is_kept(stored, goal, run):
                 return as_found(stored, folder, is_locked=True)
-            header.amend_header(folder, settings, estimand.label()["problem"])
             earlier = announce(estimand, settings, session, folder, stored)
         else:
-            earlier = announce(estimand, settings, session, folder)
+            run_id = self.header.get("run_id") and sweeps.point_id(self.header["run_id"], number)
+            earlier = announce(estimand, settings, session, folder, run_id=run_id)
             tuning = in_background(partial(tuned, estimand, settings))
             while not tuning.done():
                 if session.signals.received:
@@ -143,9 +178,5 @@ class Sweeper:
                 with suppress(TimeoutError):
                     tuning.exception((yield))
             stored_tuning, run = tuning.result()
-            keep_tuning(folder, run, stored_tuning)
+            keep_tuning(folder, run, stored_tuning, earlier.run_id)
         return (yield from turns(run, earlier, session, folder))
-
-
-def _is_oldest(number: int, going: Iterable[int]) -> bool:
-    return number == min(going, default=number)

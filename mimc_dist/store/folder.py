@@ -11,69 +11,22 @@ abandoned/     the run as it stood before each blow-up that made it begin again,
 
 from __future__ import annotations
 
-import errno
 import json
 import os
-import shlex
 import shutil
 from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext, suppress
+from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import Any
 
-from filelock import FileLock, Timeout
-
-from mimc_dist.errors import InputError, MimcError, Outdated, StorageError
-
-PathLike: TypeAlias = str | os.PathLike[str]
+from mimc_dist.errors import InputError, Outdated, StorageError
+from mimc_dist.store import locks
+from mimc_dist.store.files import PARTIAL, PathLike, not_created, patiently, remedy, replacing
 
 FORMAT_VERSION = 3
 HEADER, PROBLEM, MOMENTS, RESULT = "run.json", "problem.toml", "moments.npz", "result.json"
-RUNS, _PARTS, _ABANDONED, _LOCK, _PARTIAL = "runs", "parts", "abandoned", ".lock", ".partial"
-#: The seconds that a writer waits for the lock, which a reader may be trying at that moment.
-_LOCK_PATIENCE = 0.5
-_FULL = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
-
-
-def write_atomically(path: Path, data: bytes) -> None:
-    with replacing(path) as partial:
-        partial.write_bytes(data)
-
-
-@contextmanager
-def replacing(path: Path) -> Iterator[Path]:
-    """A file to write. Whatever happens, `path` holds all of the old data or all of the new."""
-    partial = path.with_name(f".{path.name}{_PARTIAL}")
-    try:
-        yield partial
-        with partial.open("rb+") as file:
-            os.fsync(file.fileno())
-        partial.replace(path)
-    except OSError as error:
-        raise StorageError(
-            f"{path} could not be written: {error.strerror}. What was saved before is intact. "
-            f"{remedy(error)}, and try again."
-        ) from error
-    finally:
-        with suppress(OSError):
-            partial.unlink()
-
-
-def as_argument(path: object) -> str:
-    """As a shell must be given it, and so that no command takes it for an option."""
-    return shlex.quote(f"./{path}" if str(path).startswith("-") else str(path))
-
-
-def not_created(path: Path, error: OSError) -> MimcError:
-    kind = StorageError if error.errno in _FULL else InputError
-    return kind(f"{path} cannot be created: {error.strerror}. {remedy(error)}.")
-
-
-def remedy(error: OSError) -> str:
-    if error.errno in _FULL:
-        return "Free some space"
-    is_barred = error.errno in (errno.EACCES, errno.EPERM, errno.EROFS)
-    return "Choose a place where you may write" if is_barred else "Check the path"
+RUNS, _PARTS, _ABANDONED = "runs", "parts", "abandoned"
+_LOCKS = (locks.LOCK, locks.MARKER)
 
 
 class Folder:
@@ -99,36 +52,16 @@ class Folder:
                 "Resume that run, or choose another folder."
             )
         entries = self.path.iterdir() if self.path.is_dir() else ()
-        if any(entry.name != _LOCK and entry.suffix != _PARTIAL for entry in entries):
+        if any(entry.name not in _LOCKS and entry.suffix != PARTIAL for entry in entries):
             raise InputError(f"{self.path} is not empty. Choose a new or empty folder.")
 
     @contextmanager
     def locked(self) -> Iterator[Folder]:
-        """The operating system drops the lock when its holder dies, however that happens."""
-        lock = FileLock(self.path / _LOCK, timeout=_LOCK_PATIENCE)
-        try:
-            lock.acquire()
-        except Timeout:
-            raise InputError(
-                f"{self.path} is in use by another process. Wait for that to end, or stop it."
-            ) from None
-        except OSError as error:
-            raise StorageError(
-                f"{self.path} cannot be locked for writing: {error.strerror}. "
-                "Use a folder that you can write, on a file system with locks."
-            ) from error
-        try:
+        with locks.locked(self.path):
             yield self
-        finally:
-            lock.release()
 
     def is_locked(self) -> bool:
-        """Whether some process is writing here. If that cannot be told, one may be."""
-        try:
-            with FileLock(self.path / _LOCK, timeout=0) if self.has(_LOCK) else nullcontext():
-                return False
-        except OSError:
-            return True
+        return locks.is_locked(self.path)
 
     def part(self, number: int, among: str = _PARTS) -> Folder:
         part = Folder(self.path / among / str(number))
@@ -159,7 +92,8 @@ class Folder:
         shutil.rmtree(self.path / _PARTS, ignore_errors=True)
 
     def write(self, name: str, data: bytes) -> None:
-        write_atomically(self.path / name, data)
+        with replacing(self.path / name) as partial:
+            partial.write_bytes(data)
 
     def write_json(self, name: str, data: dict[str, Any]) -> None:
         if name == HEADER:
@@ -171,7 +105,7 @@ class Folder:
         """Undo `creating`, for a run that was refused before it drew anything."""
         self.drop_parts()
         with suppress(OSError):
-            for name in (HEADER, PROBLEM, _LOCK):
+            for name in (HEADER, PROBLEM, *_LOCKS):
                 (self.path / name).unlink(missing_ok=True)
             self.path.rmdir()
 
@@ -194,7 +128,7 @@ class Folder:
 
     def read_json(self, name: str) -> dict[str, Any]:
         with self.reading(name) as path:
-            return dict(json.loads(path.read_bytes()))
+            return dict(json.loads(patiently(path.read_bytes)))
 
     def header(self) -> dict[str, Any]:
         """Every reader comes through here, so this is where an older version is recognised."""

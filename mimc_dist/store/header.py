@@ -1,6 +1,7 @@
 """`run.json`: all that it takes to repeat or resume a run or a study, apart from Python objects."""
 
 import platform
+import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from functools import cache
@@ -11,10 +12,12 @@ from mimc_dist._version import VERSION
 from mimc_dist.errors import InputError, StorageError
 from mimc_dist.estimand import Data, Estimand, Prepared, as_sampled
 from mimc_dist.settings import Settings
-from mimc_dist.store.folder import HEADER, MOMENTS, PROBLEM, Folder, PathLike
+from mimc_dist.store.files import PathLike
+from mimc_dist.store.folder import HEADER, MOMENTS, PROBLEM, Folder
 
 #: The settings that a resumed run may change.
-_CHANGEABLE = ("tol", "rel_tol", "confidence", "max_time", "max_work")
+CHANGEABLE = ("tol", "rel_tol", "confidence", "max_time", "max_work")
+_KINDS = ("run", "rates", "comparison", "sweep")
 
 
 @cache
@@ -49,20 +52,26 @@ def new_folder(
             raise
 
 
-def write_header(folder: Folder, kind: str, estimand: Estimand, **more: Any) -> None:
-    """`kind` is "run", "rates", "comparison" or "sweep"."""
+def new_header(kind: str, estimand: Estimand, **more: Any) -> Data:
     more |= {"set": estimand.overrides} if estimand.overrides else {}
-    folder.write_json(HEADER, {"kind": kind, **estimand.label(), **more, "versions": versions()})
+    lead = {"kind": kind, "run_id": uuid.uuid4().hex}
+    return {**lead, **estimand.label(), **more, "versions": versions()}
+
+
+def write_header(folder: Folder, kind: str, estimand: Estimand, **more: Any) -> None:
+    folder.write_json(HEADER, new_header(kind, estimand, **more))
     if estimand.text:
         folder.write(PROBLEM, estimand.text.encode())
 
 
-def amend_header(folder: Folder, settings: Settings, problem: Data | None) -> None:
+def amended(header: Data, settings: Settings, problem: Data | None) -> Data:
     """For a resumed run, whose `problem` may have new tolerances. The rest stays as it was."""
-    header = folder.header()
-    header["problem"] = problem
-    header["settings"] |= {key: getattr(settings, key) for key in _CHANGEABLE}
-    folder.write_json(HEADER, header)
+    changes = {key: getattr(settings, key) for key in CHANGEABLE}
+    return header | {"problem": problem, "settings": header["settings"] | changes}
+
+
+def amend_header(folder: Folder, settings: Settings, problem: Data | None) -> None:
+    folder.write_json(HEADER, amended(folder.header(), settings, problem))
 
 
 def replace_tuning(folder: Folder, tuning: Data) -> None:
@@ -79,7 +88,9 @@ def set_in(header: Data) -> Data:
 
 def kind_of(folder: Folder) -> str:
     with folder.reading(HEADER):
-        return str(folder.header()["kind"])
+        if (kind := folder.header()["kind"]) not in _KINDS:
+            raise ValueError(f"{kind!r} is no kind of run")
+        return str(kind)
 
 
 def stored_settings(folder: Folder) -> Settings:
@@ -98,7 +109,7 @@ def identity(folder: Folder) -> Data:
     with folder.reading(HEADER):
         header = folder.header()
         fixed = header["settings"] if header["kind"] == "run" else {"study": header["study"]}
-        fixed = {key: value for key, value in fixed.items() if key not in _CHANGEABLE}
+        fixed = {key: value for key, value in fixed.items() if key not in CHANGEABLE}
         return {"problem": as_sampled(header["problem"]), "tuning": header["tuning"], **fixed}
 
 

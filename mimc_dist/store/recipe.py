@@ -1,6 +1,5 @@
 """The command, or the Python, that repeats what a run folder holds."""
 
-import shlex
 from pprint import pformat
 from typing import Any
 
@@ -9,6 +8,7 @@ import numpy as np
 from mimc_dist.settings import REDUCTIONS
 from mimc_dist.store.folder import PROBLEM
 from mimc_dist.store.header import set_in
+from mimc_dist.store.quoting import command_line
 
 Data = dict[str, Any]
 
@@ -78,7 +78,7 @@ def shell_command(header: Data, result: Data) -> str:
             words += [f"--{option}", ",".join(map(str, items))]
     for name, value in set_in(header).items():
         words += ["--set", f"{name}={value}"]
-    return shlex.join(words)
+    return command_line(words)
 
 
 def python_call(header: Data, result: Data) -> str:

@@ -1,13 +1,17 @@
-"""`result.json`: the last snapshot of a run."""
+"""`result.json`: the last snapshot of a run, or the findings of a study."""
 
 from dataclasses import replace
 from typing import Any
 
 from mimc_dist.errors import InputError
-from mimc_dist.estimand import lacks_code
-from mimc_dist.store.folder import RESULT, Folder, as_argument
+from mimc_dist.estimand import Data, as_sampled, lacks_code
+from mimc_dist.store.folder import HEADER, RESULT, Folder
 from mimc_dist.store.header import kind_of
+from mimc_dist.store.quoting import as_argument
 from mimc_dist.store.snapshot import Snapshot
+
+#: A result must agree with its header in those of these that both have.
+_IDENTITY = ("kind", "problem", "seed", "method", "schedule", "vary", "run_id")
 
 
 def resume_command(folder: Folder, problem: dict[str, Any] | None) -> str:
@@ -16,11 +20,33 @@ def resume_command(folder: Folder, problem: dict[str, Any] | None) -> str:
     return f"mimc resume {as_argument(folder.path)}"
 
 
-def stored_snapshot(folder: Folder) -> Snapshot | None:
+def stored_result(folder: Folder) -> Data | None:
+    """The contents of `result.json`, once they are seen to be of what `run.json` describes."""
     if not folder.has(RESULT):
         return None
+    result = folder.read_json(RESULT)
+    if not folder.has(HEADER):  # The samples of a rates study have their parent's.
+        return result
+    header = folder.header()
+    with folder.reading(HEADER):
+        wanted = header.get("study", {}) | header.get("settings", {}) | header
+        wanted["problem"] = as_sampled(header["problem"])
     with folder.reading(RESULT):
-        snapshot = Snapshot.from_dict(folder.read_json(RESULT))
+        found = {"kind": "run", **result, "problem": as_sampled(result["problem"])}
+    for key in _IDENTITY:
+        if key in wanted and key in found and wanted[key] != found[key]:
+            raise InputError(
+                f"{folder.path / HEADER} has been edited, or {RESULT} is from another run: they "
+                f"differ in `{key}`. Undo that, or delete {RESULT} and resume to build it again."
+            )
+    return result
+
+
+def stored_snapshot(folder: Folder) -> Snapshot | None:
+    if (result := stored_result(folder)) is None:
+        return None
+    with folder.reading(RESULT):
+        snapshot = Snapshot.from_dict(result)
         # These are all that a resumed run builds on.
         history = [point | {"seconds": float(point["seconds"])} for point in snapshot.history]
         return replace(snapshot, seconds=float(snapshot.seconds), history=history)

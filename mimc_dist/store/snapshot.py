@@ -24,7 +24,7 @@ STATUSES = {
 }
 
 #: Those from which a run goes on with no new tolerance or budget.
-UNFINISHED = ("running", "interrupted", "failed")
+UNFINISHED = ("running", "interrupted", "stopped", "failed")
 
 OF_A_QUANTITY = (
     *("quantity", "statistic", "times", "levels", "estimate", "rmse", "bias", "std_error", "tol"),
@@ -112,6 +112,9 @@ class Snapshot:
     projected_work: float = 0
     seconds: float = 0.0
     seconds_left: float | None = None
+    #: While a budget, and not the tolerance, is expected to end the run: which `limit` that is,
+    #: "max_time" or "max_work", and the share of it that is `spent`.
+    budget: dict[str, Any] | None = None
     #: Work a second, and the Dask workers that do it (0 in process).
     throughput: float | None = None
     workers: int = 0
@@ -205,7 +208,7 @@ class Snapshot:
         """As it stands once its process is known to be gone."""
         if self.status != "running":
             return self
-        return replace(self, status="stopped", activity="", seconds_left=None)
+        return replace(self, status="stopped", activity="", seconds_left=None, budget=None)
 
     def to_dict(self) -> dict[str, Any]:
         return {each.name: getattr(self, each.name) for each in fields(self)}

@@ -61,8 +61,49 @@ def test_workers_killed_one_by_one_and_all_at_once_change_no_bit(tmp_path, undis
                 until(lambda: have_ended(victims))  # noqa: B023
         finally:
             gate.unlink()
-        assert bits(running.result(timeout=180)) == bits(undisturbed)
+        result = running.result(timeout=180)
+    assert bits(result) == bits(undisturbed)
     assert not workers_of()
+    assert any("A worker was ended by signal 9" in note for note in result.to_dict()["notes"])
+
+
+HOLDS_THE_GIL = f"""
+import ctypes, os, pathlib, subprocess
+import mimc_dist as md
+from execution_support import Geometric
+
+def hold(index, samples):
+    program = subprocess.Popen(["sleep", "300"])
+    pathlib.Path("holding").write_text(str(program.pid))
+    ctypes.PyDLL(None).sleep(300)
+
+md.estimate(Geometric(hook=hold), 0.1, workers=1, dashboard_address="{LOOPBACK}")
+"""
+
+
+def test_a_worker_that_holds_the_gil_ends_with_a_killed_driver(tmp_path):
+    with started([sys.executable, "-c", HOLDS_THE_GIL], tmp_path) as driver:
+        until(lambda: (tmp_path / "holding").exists() and (tmp_path / "holding").read_text())
+        family = psutil.Process(driver.pid).children(recursive=True)
+        driver.kill()
+        try:
+            assert int((tmp_path / "holding").read_text()) in [each.pid for each in family]
+            until(lambda: have_ended(family), timeout=30)
+        finally:
+            for each in family:
+                with suppress(psutil.Error):
+                    each.kill()
+
+
+@pytest.mark.parametrize(("seconds", "count"), [(0, 2), (40, 4)])
+def test_local_workers_grow_only_as_far_as_the_work_and_the_machine_allow(
+    seconds, count, undisturbed, monkeypatch
+):
+    monkeypatch.setattr("mimc_dist.execution.local.most_workers", lambda: 4 if seconds else 128)
+    sampler = Geometric(pause=seconds / undisturbed.work)
+    result = md.estimate(sampler, TOL, seed=SEED, dashboard_address=LOOPBACK)
+    assert bits(result) == bits(undisturbed)
+    assert max(moment["workers"] for moment in result.to_dict()["history"]) == count
 
 
 def test_a_run_waits_for_workers_and_uses_those_that_join_late(tmp_path, undisturbed):

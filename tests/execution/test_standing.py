@@ -20,6 +20,9 @@ from mimc_dist.cli.main import invoke
 
 NO_PACKAGE = "import sys; sys.modules['mimc_dist'] = None"
 OLD_VERSION = "import mimc_dist; mimc_dist.__version__ = '0.0.0'"
+OTHER_SOURCE = "import mimc_dist._version as v; v.source_digest = lambda: '0badc0de'"
+OTHER_PYTHON = """import distributed.versions as v
+v.get_system_info = lambda usual=v.get_system_info(): usual | {"python": "3.4.0.final.0"}"""
 
 
 class Shifted(md.Sampler):
@@ -130,14 +133,18 @@ def test_unfit_workers_are_all_named_before_anything_is_sampled(trusted, tmp_pat
         stack.callback(wait_for, lambda: len(trusted.client.nthreads()) == 1, "them to leave")
         stack.enter_context(trusted.worker(NO_PACKAGE))
         stack.enter_context(trusted.worker(OLD_VERSION))
-        trusted.client.wait_for_workers(3, timeout=180)
+        stack.enter_context(trusted.worker(OTHER_SOURCE))
+        stack.enter_context(trusted.worker(OTHER_PYTHON))
+        trusted.client.wait_for_workers(5, timeout=180)
         unfit = set(trusted.client.nthreads()) - {fit}
         for place in ({"scheduler": trusted.file}, {"client": trusted.client}):
-            with pytest.raises(md.ClusterError, match="2 of 3 workers") as refusal:
+            with pytest.raises(md.ClusterError, match="4 of 5 workers") as refusal:
                 md.estimate(Shifted(1.0, tmp_path), 0.01, **place)
             message = str(refusal.value)
             assert "cannot import mimc_dist" in message
             assert "has mimc-dist 0.0.0" in message
+            assert "has another copy of mimc-dist (source 0badc0de)" in message
+            assert "runs Python 3.4" in message
             assert all(f"{address} " in message for address in unfit)
             assert f"{fit} " not in message
     assert not list(tmp_path.iterdir())

@@ -46,8 +46,8 @@ def chromium():
 class Tab:
     """A laptop-sized tab that notes every error and every request."""
 
-    def __init__(self, browser):
-        self.page = browser.new_page(viewport={"width": 1366, "height": 768})
+    def __init__(self, browser, width=1366):
+        self.page = browser.new_page(viewport={"width": width, "height": 768})
         self.page.set_default_timeout(PATIENCE_MS)
         self.errors, self.requests = [], []
         self.page.on("pageerror", lambda error: self.errors.append(str(error)))
@@ -69,6 +69,21 @@ class Tab:
                 .reduce((a, b) => (b.length > a.length ? b : a))""",
             name,
         )
+
+    def widths(self):
+        return dict(self.page.evaluate(f"{_VIEWS}.map((v) => [v.model.name, v.bbox.width])"))
+
+    def hover(self, figure, x, y):
+        """Point at a place that is given in the figure's own coordinates."""
+        found = f"{_VIEWS}.find((view) => view.model.name == {figure!r})"
+        place = self.page.evaluate_handle(found).evaluate(
+            """(view, [x, y]) => {
+                const {left, top} = view.el.getBoundingClientRect()
+                return [left + view.frame.x_scale.compute(x), top + view.frame.y_scale.compute(y)]
+            }""",
+            [x, y],
+        )
+        self.page.mouse.move(*place, steps=3)
 
     def close(self):
         self.page.close()

@@ -6,6 +6,7 @@ Nothing here is fast. Transforms are dense matrices, and every solution is found
 import numpy as np
 
 from mimc_dist.spde.kernels.entry import normals
+from mimc_dist.spde.model.memo import Memo
 from mimc_dist.spde.scheme.grid import Grid
 from mimc_dist.spde.scheme.pointwise import on_grid
 from mimc_dist.spde.scheme.truncation import truncate
@@ -28,7 +29,8 @@ class Quadrature:
 
     def seen(self, formula):
         """With its functions of position averaged over each cell."""
-        return lambda u: on_grid(formula.tree, self.grid)({"u": u}) + 0 * u
+        program = on_grid(formula.tree, self.grid, Memo())
+        return lambda u: program({"u": u}) + 0 * u
 
     def values(self, pointwise, x):
         return pointwise((x @ self.modes.T).reshape(-1, *self.shape)).reshape(len(x), -1)

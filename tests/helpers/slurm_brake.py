@@ -6,6 +6,7 @@ If it then finds the file `gil`, it holds the interpreter lock for the seconds w
 
 import ctypes
 import os
+import re
 import time
 from itertools import count
 from pathlib import Path
@@ -15,7 +16,11 @@ from mimc_dist.execution import shipping
 
 def dask_setup(worker):
     serve, served = shipping.serve, count()
-    job = os.environ.get("SLURM_JOB_ID") or os.environ["JOB_ID"]
+    job = os.environ.get("SLURM_JOB_ID") or os.environ.get("JOB_ID")
+    job = (
+        job
+        or re.search(r"(?m)^ClusterId = (\d+)", Path(os.environ["_CONDOR_JOB_AD"]).read_text())[1]
+    )
 
     def braked(*arguments):
         if next(served) >= 8:

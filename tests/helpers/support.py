@@ -18,6 +18,8 @@ EXPECTED = json.loads((CASES / "expected.json").read_text())
 #: The command, for subprocess.
 MIMC = [sys.executable, "-m", "mimc_dist"]
 
+posix_only = pytest.mark.skipif(os.name != "posix", reason="it needs POSIX files or processes")
+
 
 def case(name):
     return md.load(CASES / f"{name}.toml")

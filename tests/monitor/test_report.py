@@ -190,6 +190,8 @@ def test_the_users_text_stays_text_in_a_report(tmp_path, tab):
     result = stored(out) | {"warnings": [comment]}
     result["problem"]["drift"]["f"] = comment
     (out / "result.json").write_text(json.dumps(result))
+    header = json.loads((out / "run.json").read_text()) | {"problem": result["problem"]}
+    (out / "run.json").write_text(json.dumps(header))
     tab.page.goto(md.report(out).as_uri())
     tab.painted(6)
     assert tab.page.title() == tab.page.locator("h1").text_content() == HOSTILE

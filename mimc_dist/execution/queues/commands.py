@@ -10,7 +10,7 @@ import subprocess
 from collections import defaultdict
 from collections.abc import Collection
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -20,8 +20,11 @@ from mimc_dist.execution.queues.systems import Phase, System
 _COMMAND_TIMEOUT = 120
 #: The characters of a job's name that every queue lists.
 _NAME_SHOWN = 9
-#: A user's standing filters would hide our jobs, and a standing name would disown them.
-_UNWANTED_VARIABLES = ("SQUEUE_", "SCANCEL_", "SBATCH_JOB_NAME")
+#: A user's standing filters would hide our jobs, and a standing name would disown them. The last
+#: two would move or suppress LSF's receipt.
+_UNWANTED_VARIABLES = ("SQUEUE_", "SCANCEL_", "SBATCH_JOB_NAME", "BSUB_STDERR", "BSUB_QUIET")
+#: How PBS and Torque say that a name is not that of a server.
+_NO_SUCH_SERVER = re.compile(r"unknown (?:host|server)|resolve", re.IGNORECASE)
 
 
 class JobId(NamedTuple):
@@ -55,6 +58,8 @@ class Queue:
 
     system: System
     job_name: str
+    #: The sites that were found to be other names for the default server.
+    _aliases: set[str] = field(default_factory=set, init=False)
 
     def submit(self, script: Path, receipt: Path, keep_open: int) -> JobId:
         """Submit `script` from its folder.
@@ -84,8 +89,24 @@ class Queue:
 
     def states(self, jobs: Collection[JobId]) -> dict[JobId, State]:
         """Raises ClusterError if the queue does not answer, which says nothing about the jobs."""
-        listed = {site: self._listed(site) for site in _by_site(jobs)}
+        listed = {site: self._listed_at(site, there) for site, there in _by_site(jobs).items()}
         return {job: listed[job.site].get(job.number, GONE) for job in jobs}
+
+    def _listed_at(self, site: str, jobs: list[JobId]) -> dict[str, State]:
+        """A server that is down is not an alias: the default one must have a job, or deny it."""
+        if site in self._aliases:
+            return self._listed("")
+        try:
+            return self._listed(site)
+        except ClusterError as error:
+            if not (site and self.system.has_aliases):
+                raise
+            listed = self._listed("")
+            is_there = any(job.number in listed and listed[job.number].is_ours for job in jobs)
+            if not (is_there or _NO_SUCH_SERVER.search(str(error))):
+                raise
+        self._aliases.add(site)
+        return listed
 
     def _listed(self, site: str) -> dict[str, State]:
         system, listed = self.system, {}
@@ -96,7 +117,8 @@ class Queue:
         for row in re.finditer(system.row_pattern, done.stdout, re.MULTILINE):
             phases = (p for p, codes in system.phases.items() if re.fullmatch(codes, row["state"]))
             reason = (row.groupdict().get("reason") or "").strip()
-            said = row["state"] + ("" if reason in ("", "None", "undefined") else f": {reason}")
+            said = system.state_names.get(row["state"], row["state"])
+            said += "" if reason in ("", "None", "undefined") else f": {reason}"
             is_ours = self.job_name[:_NAME_SHOWN] in row[0]
             said += "" if is_ours else f", and not named {self.job_name}"
             listed[row["number"]] = State(next(phases, Phase.WAITING), said, is_ours)
@@ -120,7 +142,7 @@ class Queue:
         system, commands = self.system, []
         for site, there in _by_site(jobs).items():
             options = [word.format(site=site) for word in system.cancel_at_site if site]
-            form = system.job_at_site if site else "{number}"
+            form = system.job_at_site if site and site not in self._aliases else "{number}"
             names = [form.format(number=job.number, site=site) for job in there]
             commands.append([system.cancel_command, *options, *names])
         return commands

@@ -4,6 +4,7 @@ Nothing here reads a clock or knows Dask. `Fleet.step` is told the time and the 
 """
 
 import math
+import re
 from collections import defaultdict
 from collections.abc import Callable, Collection, Hashable, Mapping
 from dataclasses import dataclass, field
@@ -11,7 +12,7 @@ from itertools import count
 
 from mimc_dist.errors import ClusterError
 from mimc_dist.execution.ailments import Ailment
-from mimc_dist.execution.queues.commands import JobId, Queue, State
+from mimc_dist.execution.queues.commands import GONE, JobId, Queue, State
 from mimc_dist.execution.queues.job_folder import JobFolder
 from mimc_dist.execution.queues.profile import Profile
 from mimc_dist.execution.queues.systems import Phase
@@ -24,8 +25,8 @@ _MOST_OUTLASTED, _MOST_OF_A_LIFE = 3, 0.8
 _SHORTEST_LIFE = 0.1
 #: No more are submitted once this many in a row were given up, with no batch finished between.
 _MOST_GIVEN_UP = 3
-#: A queue may list a new job late, and deliver an ended job's log late.
-_LISTING_DELAY = 5.0
+#: A queue may list a new job late, and deliver an ended job's log late: later if it spools that.
+_LISTING_DELAY, _SPOOLING_DELAY = 5.0, 30.0
 
 #: The names of the jobs that have workers, and the tasks that those hold.
 Workers = Mapping[str, Collection[Hashable]]
@@ -104,7 +105,7 @@ class Fleet:
     def note(self) -> str:
         """What is awaited, for the progress line."""
         absent = [job for job in self._jobs if job.name not in self._workers]
-        waiting = [job for job in absent if job.state.phase is Phase.WAITING]
+        waiting = [job for job in absent if job.state.phase in (Phase.WAITING, Phase.STUCK)]
         starting = [job for job in absent if job.state.phase is Phase.RUNNING and not job.joined]
         parts = [
             f"{_jobs(waiting)} waiting in the queue ({waiting[0].state.words})" if waiting else "",
@@ -166,13 +167,17 @@ class Fleet:
             self._fail(failure, now)
 
     def _is_over(self, job: Job, now: float) -> bool:
+        system = self._queue.system
         match job.state.phase:
             case Phase.WAITING | Phase.ENDING:
                 return False
             case Phase.RUNNING:
                 return now - job.since > self._profile.start_timeout
             case Phase.ENDED if job.joined is None:
-                return bool(self._folder.log_tail(job.name)) or now - job.since > _LISTING_DELAY
+                delay = _SPOOLING_DELAY if system.spools_log else _LISTING_DELAY
+                return bool(self._folder.log_tail(job.name)) or now - job.since > delay
+            case Phase.STUCK:
+                return not any(re.match(system.hold_pattern, d) for d in self._profile.directives)
         return True
 
     def _bury(self, job: Job, now: float) -> ClusterError | None:
@@ -192,6 +197,8 @@ class Fleet:
         log, tail = self._folder.log(job.name), self._folder.log_tail(job.name)
         if tail:
             evidence = f"It said:\n{tail}\nThe whole log is {log}."
+        elif self._queue.system.spools_log:
+            evidence = f"The queue writes {log} only some time after a job ends, so read it later."
         else:
             evidence = f"There is nothing to quote from {log}; the nodes must see that folder."
         return ClusterError(
@@ -240,7 +247,10 @@ class Fleet:
         for job in jobs:
             self._jobs.remove(job)
         ended = [job for job in jobs if job.state.is_over]
-        self._queue.cancel([job.id for job in jobs if job not in ended])
+        found = self._queue.cancel([job.id for job in jobs if job not in ended])
+        for job in jobs:
+            if found.get(job.id, GONE) != GONE:
+                self._folder.mark_listed(job.name)
         for job in ended:
             self._folder.receipt(job.name).unlink(missing_ok=True)
 

@@ -19,8 +19,6 @@ from mimc_dist.execution.queues.systems import SYSTEMS
 
 #: The seconds to wait after each attempt to cancel: a queue may be down for a while.
 _PAUSES = (0.2, 0.3, 0.5, 1, 1, 2, 5, 10, 20, 60, 200)
-#: A queue may list a new job this many seconds late, and only a job that is listed is cancelled.
-_LISTING_DELAY = 60.0
 #: The driver waits this long for the janitor, which then goes on alone.
 _PATIENCE = 20.0
 
@@ -60,7 +58,7 @@ def _clean_up(queue: Queue, folder: JobFolder) -> None:
         states = queue.cancel(jobs)
         seen |= {job for job, state in states.items() if state != GONE}
         for job, state in states.items():
-            is_awaited = job not in seen and _may_yet_appear(receipts[job], folder)
+            is_awaited = job not in seen and folder.may_yet_appear(receipts[job].stem)
             if not (state.is_ours or state.is_over):
                 doubtful.append(job)
             if not state.is_ours or (state.is_over and not is_awaited):
@@ -76,11 +74,6 @@ def _clean_up(queue: Queue, folder: JobFolder) -> None:
         )
     for receipt in folder.receipts():
         receipt.unlink()
-
-
-def _may_yet_appear(receipt: Path, folder: JobFolder) -> bool:
-    is_new = time.time() - receipt.stat().st_mtime < _LISTING_DELAY
-    return is_new and not folder.log(receipt.stem).exists()
 
 
 if __name__ == "__main__":

@@ -10,6 +10,7 @@ import re
 import secrets
 import string
 import time
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -17,8 +18,17 @@ from mimc_dist.errors import ClusterError
 
 #: The folder's name ends in so many random letters, which also name its jobs.
 _LETTERS, _TOKEN_LENGTH = string.ascii_lowercase + string.digits, 5
+#: A queue may list a new job this many seconds late, and only a job that is listed is cancelled.
+_LISTING_DELAY = 60.0
 _TAIL_BYTES, _TAIL_LINES = 2**15, 12
 _ROUTINE = re.compile(" - INFO - |^The above exception|^During handling of")
+#: The report that LSF puts before or after a job's output, and its lines that say how that ended.
+_LSF_REPORT = re.compile(
+    r"^(?:-+\n)?(?:Sender: LSF System|Your job looked like:|TERM_[A-Z_]+: |Resource usage summary:)"
+    r"(?s:.*?)(?:^The output \(if any\).*|\Z)",
+    re.MULTILINE,
+)
+_LSF_VERDICT = re.compile(r"^(?:TERM_[A-Z_]+: |Exited with ).*", re.MULTILINE)
 
 
 @dataclass(frozen=True)
@@ -62,6 +72,16 @@ class JobFolder:
     def receipts(self) -> list[Path]:
         return list(self.path.glob("*.receipt"))
 
+    def mark_listed(self, name: str) -> None:
+        """Note that the queue has listed a job, so that its absence later means that it ended."""
+        with suppress(OSError):
+            os.utime(self.receipt(name), (0, 0))
+
+    def may_yet_appear(self, name: str) -> bool:
+        """Whether a job that the queue does not list may be only too new for that."""
+        is_new = time.time() - self.receipt(name).stat().st_mtime < _LISTING_DELAY
+        return is_new and not self.log(name).exists()
+
     def write(self, file: Path, text: str) -> None:
         """For the owner's eyes only, from the first byte."""
         try:
@@ -79,9 +99,10 @@ class JobFolder:
         try:
             with self.log(name).open("rb") as file:
                 file.seek(max(file.seek(0, os.SEEK_END) - _TAIL_BYTES, 0))
-                lines = file.read().decode(errors="replace").splitlines()
+                text = file.read().decode(errors="replace")
         except OSError:
             return ""
+        lines = [*_LSF_REPORT.sub("", text).splitlines(), *_LSF_VERDICT.findall(text)]
         is_traceback, telling = False, []
         for line in lines:
             is_traceback = line.startswith("Traceback") or (is_traceback and line.startswith(" "))

@@ -15,7 +15,6 @@ from mimc_dist.execution.credentials import Credentials
 from mimc_dist.execution.interrupts import uninterrupted
 from mimc_dist.execution.pool import Crew
 from mimc_dist.execution.queues.commands import JobId, Queue
-from mimc_dist.execution.queues.deadline import deadline_plugin
 from mimc_dist.execution.queues.fleet import Fleet, Workers
 from mimc_dist.execution.queues.janitor import Janitor
 from mimc_dist.execution.queues.job_folder import JobFolder
@@ -23,6 +22,7 @@ from mimc_dist.execution.queues.network import listening_host
 from mimc_dist.execution.queues.profile import Profile
 from mimc_dist.execution.queues.script import job_name, job_script
 from mimc_dist.execution.queues.systems import SYSTEMS
+from mimc_dist.execution.queues.worker_plugin import worker_plugin
 
 _TICK = 0.25
 
@@ -121,7 +121,7 @@ def _start_scheduler(
 
 
 @contextmanager
-def queue_cluster(profile: Profile, dashboard_address: str | None) -> Iterator[_Queued]:
+def queue_cluster(profile: Profile, dashboard_address: str | None) -> Iterator[Cluster]:
     """The first jobs are on their way when this returns, so the caller can prepare meanwhile.
 
     TLS is on even for loopback, since other people log in to the same machine.
@@ -139,7 +139,7 @@ def queue_cluster(profile: Profile, dashboard_address: str | None) -> Iterator[_
             stack.callback(_close, host)
             client = Client(host, set_as_default=False)
             stack.callback(_close, client)
-            client.register_plugin(deadline_plugin())
+            client.register_plugin(worker_plugin())
             assert host.scheduler is not None
             remarks = [*profile.inheritance.report, *remarks]
             cluster = _Queued(client, host.scheduler, profile, folder, janitor, remarks)

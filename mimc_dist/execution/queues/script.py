@@ -3,21 +3,26 @@
 import math
 import re
 import shlex
+import sys
 from pathlib import Path
 from typing import Any
 
-from mimc_dist.execution.cluster import ONE_THREAD
 from mimc_dist.execution.internals import internal
 from mimc_dist.execution.queues.job_folder import JobFolder
 from mimc_dist.execution.queues.jobqueue import make_job
 from mimc_dist.execution.queues.profile import Profile
 from mimc_dist.execution.queues.systems import SYSTEMS, Request, quoted
+from mimc_dist.execution.threads import ONE_THREAD
+from mimc_dist.execution.worker_versions import PYTHON
 
 #: The variable that tells a job's workers when to leave, in seconds since 1970.
 DEADLINE = "MIMC_JOB_DEADLINE"
 
 #: Dask's profiler slows tasks.
 _ENVIRONMENT = ONE_THREAD | {"DASK_DISTRIBUTED__WORKER__PROFILE__ENABLED": "False"}
+#: HTCondor starts a job with no HOME or USER, and not in a login shell, where `module` is defined.
+#: This takes the job's own script as its $0. Double quotes are doubled, as HTCondor needs them.
+_LOGIN_SHELL = 'export HOME=${HOME:-~} USER=${USER:-$(id -un)}; exec /bin/bash -l -c ""$0""'
 
 
 def job_name(profile: Profile, folder: JobFolder) -> str:
@@ -45,7 +50,7 @@ def job_script(profile: Profile, folder: JobFolder, scheduler: str, name: str) -
         "python": f"exec {python}",
         "death_timeout": math.ceil(profile.start_timeout),
         "worker_extra_args": [*inherited.pop("worker_extra_args", []), *arguments],
-        "job_script_prologue": _prologue(profile),
+        "job_script_prologue": _prologue(profile, python),
     }
     system, log = SYSTEMS[profile.system], folder.log(name).name
     if system.resources is None:
@@ -69,7 +74,7 @@ def _ranked(usual: list[str], extra: list[str], profile: Profile) -> list[str]:
     return extra + usual if "directives" in profile.inheritance.keys else usual + extra
 
 
-def _prologue(profile: Profile) -> list[str]:
+def _prologue(profile: Profile, python: str) -> list[str]:
     environment = _ENVIRONMENT | profile.environment
     too_late = "echo 'The setup left no time to work. Raise walltime.'; exit 1"
     return [
@@ -79,7 +84,15 @@ def _prologue(profile: Profile) -> list[str]:
         *profile.setup,
         f'if [ "$(date +%s)" -gt "${DEADLINE}" ]; then {too_late}; fi',
         *(f"export {name}={shlex.quote(value)}" for name, value in environment.items()),
+        *([_python_check(python)] * (python != shlex.quote(sys.executable))),
     ]
+
+
+def _python_check(python: str) -> str:
+    """A line that ends a job whose Python could not run the driver's bytecode."""
+    refusal = f'"The workers have Python %s, but need {PYTHON}, as the driver has." % v'
+    code = f'import sys; v = "%d.%d" % sys.version_info[:2]; v == "{PYTHON}" or sys.exit({refusal})'
+    return f"{python} -c {shlex.quote(code)} >/dev/null || exit"
 
 
 def _worker_options(profile: Profile, folder: JobFolder, scheduler: str) -> list[str]:
@@ -115,5 +128,6 @@ def _submit_description(scheduler: str, options: dict[str, Any], profile: Profil
     usual = [f"{key}={value}" for key, value in (header | {"batch_name": job.job_name}).items()]
     pairs = (line.partition("=") for line in _ranked(usual, profile.directives, profile))
     job.job_header_dict = {key.strip(): value.strip() for key, _, value in pairs}
-    before, marker, arguments = str(job.job_script()).rpartition("\nArguments = ")
+    before, marker, arguments = str(job.job_script()).rpartition('\nArguments = "-c ')
+    arguments = f"'{_LOGIN_SHELL}' {arguments}"
     return before + marker + arguments.replace("$", "$(DOLLAR)")

@@ -94,6 +94,14 @@ class System:
     cancel_at_site: tuple[str, ...] = ()
     job_at_site: str = "{number}"
     reads_stdin: bool = False
+    #: What the states mean, where their codes say nothing.
+    state_names: Mapping[str, str] = field(default_factory=dict)
+    #: A pattern for the directives that ask for a job to be held, so that it is not stuck.
+    hold_pattern: str = "(?!)"
+    #: Whether a job's log stays on its node until the job has ended.
+    spools_log: bool = False
+    #: Whether a job's `site` may be only another name for the default server, as in Torque.
+    has_aliases: bool = False
 
 
 SYSTEMS = {
@@ -131,13 +139,17 @@ SYSTEMS = {
         "qdel",
         ("qstat", "-u", "{user}"),
         r"^(?P<number>\d+)\S* .* (?P<state>[A-Z]) +\S+ *$",
-        {Phase.RUNNING: "R", Phase.ENDING: "E", Phase.ENDED: "C|F|X"},
+        {Phase.RUNNING: "R", Phase.STUCK: "H", Phase.ENDING: "E", Phase.ENDED: "C|F|X"},
         prefix="#PBS",
         naming_pattern=r"-N\s*",
         job_class="PBSJob",
         resources=_pbs,
         list_at_site=("@{site}",),
         job_at_site="{number}.{site}",
+        state_names={"H": "H, as after 21 failed starts; qstat -f gives the reason"},
+        hold_pattern=r"-h\b|-W.*\bdepend=",
+        spools_log=True,
+        has_aliases=True,
     ),
     "sge": System(
         "Grid Engine",
@@ -168,6 +180,7 @@ SYSTEMS = {
         bookings={"cores": r"-n ", "memory": r"-M "},
         parts_to_minutes=2,
         reads_stdin=True,
+        spools_log=True,
     ),
     "htcondor": System(
         "HTCondor",
@@ -183,5 +196,8 @@ SYSTEMS = {
         job_class="HTCondorJob",
         resources=None,
         bookings={"cores": r"(?i:request_?cpus)", "memory": r"(?i:request_?memory)"},
+        state_names={"1": "Idle", "2": "Running", "3": "Removed", "4": "Completed"}
+        | {"5": "Held", "6": "Transferring output", "7": "Suspended"},
+        hold_pattern=r"(?i)hold\s*=\s*true",
     ),
 }

@@ -1,8 +1,4 @@
-"""Makes a job's workers leave before its walltime.
-
-Dask's own `--lifetime` counts from a worker's start, which a slow `setup`, a slow import or a
-restart puts off. The job script therefore names the moment itself.
-"""
+"""The Dask plugin that sets up each worker of a job."""
 
 from typing import Any
 
@@ -11,18 +7,28 @@ from distributed import WorkerPlugin
 from mimc_dist.execution.queues.script import DEADLINE
 
 
-def deadline_plugin() -> WorkerPlugin:
+def worker_plugin() -> WorkerPlugin:
+    """It makes a worker leave before its job's walltime, and applies the workaround for TLS.
+
+    Dask's own `--lifetime` counts from a worker's start, which a slow `setup`, a slow import or a
+    restart puts off. The job script therefore names the moment itself.
+    """
     variable = DEADLINE
 
-    class Deadline(WorkerPlugin):  # Being nested, it travels by value.
-        name = "mimc-deadline"
+    class JobWorker(WorkerPlugin):  # Being nested, it travels by value.
+        name = "mimc-job"
 
         def setup(self, worker: Any) -> None:
             import os
             import time
+            from contextlib import suppress
 
             left = max(float(os.environ.get(variable, "1e12")) - time.time(), 0)
             reason = "worker-lifetime-reached"
             worker.loop.call_later(left, worker.close_gracefully, restart=False, reason=reason)
+            with suppress(ImportError):  # Its first task says what is wrong with its package.
+                from mimc_dist.execution.tls import isolate_tls_errors
 
-    return Deadline()
+                isolate_tls_errors()
+
+    return JobWorker()

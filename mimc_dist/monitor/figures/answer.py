@@ -1,6 +1,7 @@
 """The estimate with its error: a field, curves, a row of values, or the history of a number."""
 
 import math
+from collections.abc import Callable
 from itertools import product
 from typing import Any
 
@@ -9,7 +10,7 @@ from bokeh import models, palettes
 
 from mimc_dist.monitor.entries import abscissa, as_cube, joined, labels, thinned
 from mimc_dist.monitor.figures import canvas
-from mimc_dist.monitor.figures.canvas import BLUE, COLOURS, Chart
+from mimc_dist.monitor.figures.canvas import BLUE, COLOURS, Chart, Figure
 from mimc_dist.store.snapshot import MOST_ENTRIES, Snapshot
 
 #: What each statistic's axis is called.
@@ -45,13 +46,20 @@ def _held(picture: dict[str, Any]) -> str:
     return f" on the slice {where}" if where else ""
 
 
-def _banded(title: str, x: str, y: str, band: str) -> tuple[models.Plot, models.ColumnDataSource]:
+def _banded(title: str, x: str, y: str, band: str) -> tuple[Figure, Callable[..., None]]:
+    """A curve with a band, and the function that fills it in from the arguments of `_band`."""
     figure, data = canvas.blank(title, x, y), canvas.source("x", "y", "error", "low", "high")
     area = figure.varea("x", "low", "high", source=data, color=BLUE, alpha=0.2)
     line = figure.line("x", "y", source=data, color=BLUE, line_width=2)
     canvas.legend(figure, {"estimate": [line], band: [area]})
-    canvas.hover(figure, [line], {x: "@x", "estimate": "@y", "error": "@error"}, mode="vline")
-    return figure, data
+    estimates = {"estimate": "@y", "error": "@error"}
+    resolve = canvas.hover_estimates(figure, [line], {x: "@x"}, estimates, mode="vline")
+
+    def fill(x: object, y: object, error: Any, run: Snapshot) -> None:
+        data.data = _band(x, y, error, run)
+        resolve(min(np.ravel(error), default=None))
+
+    return figure, fill
 
 
 def _band(x: object, y: object, error: object, run: Snapshot) -> dict[str, np.ndarray]:
@@ -62,19 +70,19 @@ def _band(x: object, y: object, error: object, run: Snapshot) -> dict[str, np.nd
 
 
 def _curve(title: str, ordinate: str) -> Chart:
-    figure, data = _banded(title, "x", ordinate, "± RMS error, averaged over x")
+    figure, fill = _banded(title, "x", ordinate, "± RMS error, averaged over x")
 
     def show(snapshot: Snapshot) -> None:
         assert snapshot.picture
         x, values = snapshot.picture["x"], snapshot.picture["values"]
-        data.data = _band(x, values, (snapshot.rmse or 0) / math.sqrt(x[-1]), snapshot)
+        fill(x, values, (snapshot.rmse or 0) / math.sqrt(x[-1]), snapshot)
         figure.title.text = f"{title}{_held(snapshot.picture)}"
 
     return Chart(figure, show)
 
 
 def _history(ordinate: str) -> Chart:
-    figure, data = _banded(
+    figure, fill = _banded(
         "Estimate as the run went on", "seconds of the run", ordinate, "± RMS error"
     )
     latest = canvas.source("x", "y")
@@ -82,7 +90,8 @@ def _history(ordinate: str) -> Chart:
 
     def show(snapshot: Snapshot) -> None:
         x, y, error = canvas.columns(snapshot.history, "seconds", "estimate", "rmse").values()
-        data.data, latest.data = _band(x, y, error, snapshot), {"x": x[-1:], "y": y[-1:]}
+        fill(x, y, error, snapshot)
+        latest.data = {"x": x[-1:], "y": y[-1:]}
 
     return Chart(figure, show)
 
@@ -94,12 +103,13 @@ def _image(title: str, ordinate: str, first: Snapshot) -> Chart:
     mapper = models.LinearColorMapper(palette=palettes.Viridis256)
     image = figure.image("image", "x", "y", "dw", "dh", source=data, color_mapper=mapper)
     canvas.colour_bar(figure, mapper, ordinate)
-    canvas.hover(figure, [image], {"x": "$x", up: "$y", "estimate": "@image"})
+    resolve = canvas.hover_estimates(figure, [image], {"x": "$x", up: "$y"}, {"estimate": "@image"})
 
     def show(snapshot: Snapshot) -> None:
         picture = snapshot.picture
         assert picture
-        values = np.array(picture["values"], dtype=np.float32)
+        values = np.array(picture["values"], dtype=float)
+        resolve(snapshot.rmse)
         # The values lie on a grid that includes the walls, and each is the centre of a pixel.
         (dx, width), (dy, height) = ((picture[axis][1], picture[axis][-1]) for axis in "xy")
         corner = {"x": [-dx / 2], "y": [-dy / 2], "dw": [width + dx], "dh": [height + dy]}
@@ -134,11 +144,13 @@ def _curves(title: str, ordinate: str, first: Snapshot) -> Chart:
             figure.scatter("x", "y", size=5, **style)
         entries[joined(*words) or "estimate"] = [band, lines[-1]]
     canvas.legend(figure, entries, per_row=3)
-    values = {x_label: "@x", "estimate": "@y", "from": "@low", "to": "@high"}
-    canvas.hover(figure, lines, values, line_policy="nearest")
+    resolve = canvas.hover_estimates(
+        figure, lines, {x_label: "@x"}, canvas.INTERVAL, line_policy="nearest"
+    )
 
     def show(snapshot: Snapshot) -> None:
         run = thinned(snapshot)
+        resolve(run.rmse)
         cubes = [
             np.moveaxis(as_cube(run, each), along, -1)
             for each in (run.estimate, *(run.interval or ()))
@@ -167,7 +179,7 @@ def _entries(title: str, ordinate: str, first: Snapshot) -> Chart:
     figure = canvas.blank(title, label, ordinate)
     data = canvas.source("x", "y", "low", "high", "place")
     dots = figure.scatter("x", "y", source=data, color=BLUE, size=7)
-    canvas.hover(figure, [dots], {"at": "@place", "estimate": "@y"})
+    resolve = canvas.hover_estimates(figure, [dots], {"at": "@place"}, {"estimate": "@y"})
     if not is_on_line:
         canvas.whole_ticks(figure.xaxis)
     if first.interval or first.problem:  # A sampler's own norm need not bound its entries.
@@ -182,6 +194,7 @@ def _entries(title: str, ordinate: str, first: Snapshot) -> Chart:
     def show(snapshot: Snapshot) -> None:
         values = np.ravel(snapshot.estimate)[:MOST_ENTRIES]
         numbers = np.arange(len(values))
+        resolve(snapshot.rmse)
         x = places[:, 0] if places is not None and is_on_line else numbers
         names = [str(place) for place in (numbers if places is None else places).tolist()]
         ends = zip(("low", "high"), snapshot.interval or (), strict=False)

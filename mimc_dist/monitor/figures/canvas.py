@@ -1,5 +1,6 @@
 """What every figure has in common: its look, its hover values, and how it is kept up to date."""
 
+import math
 import re
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any, NamedTuple
@@ -15,6 +16,8 @@ COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#0
 BLUE, RED, GREEN = COLOURS[:3]
 GREY = "#777777"
 MARKERS = ("circle", "square", "triangle", "diamond", "inverted_triangle", "hex", "star", "plus")
+#: The columns that a hover shows of an estimate with an interval.
+INTERVAL = {"estimate": "@y", "from": "@low", "to": "@high"}
 
 # Over less than two decades, Bokeh's own ticks crowd at the top of a log axis.
 _LOG_TICKS = """
@@ -31,6 +34,12 @@ _POWERS = """
     const [factor, power] = tick.toExponential(2).split("e").map(Number)
     const raised = [...`${power}`].map((digit) => "⁰¹²³⁴⁵⁶⁷⁸⁹"[digit] ?? "⁻").join("")
     return `${factor == 1 ? "" : factor + "·"}10${raised}`
+"""
+#: Its `format` is the power of ten of the last digit to show.
+_TO_A_DIGIT = """
+    if (!isFinite(value) || value == 0) return `${value}`
+    const digits = Math.floor(Math.log10(Math.abs(value))) - Number(format) + 1
+    return value.toPrecision(Math.min(Math.max(digits, 2), 15))
 """
 
 #: Bokeh's properties are made at run time, so a type checker knows little of them.
@@ -65,6 +74,7 @@ def blank(title: str, x: str, y: str, *, log: str = "", **options: Any) -> Figur
     figure.toolbar.update(logo=None, autohide=True)
     figure.axis.axis_label_text_font_style = "normal"
     figure.axis.major_label_text_font_size = "12px"
+    figure.axis.major_label_policy = models.NoOverlap(min_distance=4)
     figure.grid.grid_line_color = "#eeeeee"
     for name in log:
         axis = getattr(figure, f"{name}axis")
@@ -95,6 +105,29 @@ def hover(figure: Figure, renderers: list[Any], values: Mapping[str, str], **opt
     tooltips = list(values.items())
     tool = models.HoverTool(renderers=renderers, tooltips=tooltips, visible=False, **options)
     figure.add_tools(tool)
+
+
+def hover_estimates(
+    figure: Figure,
+    renderers: list[Any],
+    values: Mapping[str, str],
+    estimates: Mapping[str, str],
+    **options: Any,
+) -> Callable[[float | None], None]:
+    """As `hover`, with `estimates` too. Returns the function that is told their error.
+
+    They are shown to its second digit, where Bokeh's own three decimals might hide it all.
+    """
+    formatters = dict.fromkeys(estimates.values(), models.CustomJSHover(code=_TO_A_DIGIT))
+    hover(figure, renderers, values, formatters=formatters, **options)
+    tool = figure.tools[-1]
+
+    def resolve(error: float | None) -> None:
+        power = math.floor(math.log10(error or 1e-300)) - 1
+        precise = {label: f"{column}{{{power}}}" for label, column in estimates.items()}
+        tool.tooltips = [*values.items(), *precise.items()]
+
+    return resolve
 
 
 def legend(figure: Figure, entries: Mapping[str, list[Any]], per_row: int = 4) -> list[Any]:

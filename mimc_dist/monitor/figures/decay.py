@@ -13,7 +13,7 @@ from mimc_dist.store.snapshot import Snapshot
 Rows = Sequence[Mapping[str, Any]]
 Rates = Sequence[float | None] | None
 
-VARIANCES = ("Variance of differences", "variance")
+VARIANCES = ("Variance of differences", "sample variance")
 MEANS = ("Mean of differences", "size of the mean")
 
 
@@ -97,5 +97,5 @@ def variance_chart(first: Snapshot) -> Chart:
 
 
 def mean_chart(first: Snapshot) -> Chart:
-    figure, fill = decay_figure(*MEANS, "mean_fitted", first.directions)
+    figure, fill = decay_figure(MEANS[0], "|fitted mean|", "mean_fitted", first.directions)
     return Chart(figure, lambda run: fill(_seen(run, "mean_fitted", "mean_norm"), run.weak_rates))

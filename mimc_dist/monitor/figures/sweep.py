@@ -11,6 +11,7 @@ from bokeh import models
 from mimc_dist.monitor.entries import MOST_CURVES, joined, named_entries, size_of
 from mimc_dist.monitor.figures import canvas
 from mimc_dist.monitor.figures.canvas import COLOURS, MARKERS, Figure
+from mimc_dist.monitor.overview import stage
 from mimc_dist.monitor.studies import snapshots_in
 from mimc_dist.store.snapshot import Snapshot
 
@@ -45,18 +46,21 @@ def _against(
     room = max(MOST_CURVES * len(values) // len(study["runs"]), 1)
     curves: dict[str, list[tuple[float, ...]]] = defaultdict(list)
     for at, run in runs:
+        is_short = stage(vars(run)) != "done"
         held = [f"{key} = {at[key]:g}" for key, _ in others]
         for label, *bar in _bars(run, room):
-            curves[joined(label, *held) or "estimate"].append((at[first], *bar))
+            curves[joined(label, *held) or "estimate"].append((at[first], *bar, is_short))
     cut = f", first {MOST_CURVES} of {len(curves)} curves" * (len(curves) > MOST_CURVES)
     title = f"{name or 'Estimate'}, with {100 * study['confidence']:g}% intervals{cut}"
     is_wide = max(values) > _WIDE * min(values) > 0
     figure = canvas.blank(title, first, runs[0][1].statistic, log="x" * is_wide)
-    entries, dots = {}, []
+    entries, dots, short = {}, [], []
     for (label, bars), colour, marker in zip(
         islice(curves.items(), MOST_CURVES), COLOURS, MARKERS, strict=False
     ):
-        data = dict(zip(("x", "y", "low", "high"), np.array(sorted(bars)).T, strict=True))
+        data = dict(
+            zip(("x", "y", "low", "high", "is_short"), np.array(sorted(bars)).T, strict=True)
+        )
         style = {"source": models.ColumnDataSource(data), "color": colour}
         line = figure.line("x", "y", alpha=0.5, **style)
         figure.segment("x", "low", "x", "high", line_width=2, **style)
@@ -64,6 +68,13 @@ def _against(
             figure.scatter("x", end, marker="dash", size=10, line_width=2, **style)
         dots.append(figure.scatter("x", "y", marker=marker, size=6, **style))
         entries[label] = [line, dots[-1]]
+        short += [(x, y) for x, y, *_, is_short in bars if is_short]
+    if short:
+        cross = {"size": 13, "color": "black", "line_width": 1.5}
+        data = dict(zip("xy", np.array(short).T, strict=True))
+        marks = figure.scatter("x", "y", marker="x", source=models.ColumnDataSource(data), **cross)
+        entries["short of the tolerance"] = [marks]
     canvas.legend(figure, entries, per_row=2)
-    canvas.hover(figure, dots, {first: "@x", "estimate": "@y", "from": "@low", "to": "@high"})
+    resolve = canvas.hover_estimates(figure, dots, {first: "@x"}, canvas.INTERVAL)
+    resolve(min((run.rmse for _, run in runs if run.rmse), default=None))
     return figure

@@ -13,13 +13,15 @@ from distributed import Client
 from mimc_dist.monitor.entries import abridged
 from mimc_dist.monitor.headline import run_label
 from mimc_dist.monitor.live.board import MOST_RUNS, SILENCE
-from mimc_dist.monitor.live.mount import PAGE, mount, post
+from mimc_dist.monitor.live.mount import PAGE, lagging, mount, post, post_overview
+from mimc_dist.monitor.overview import Overview
 from mimc_dist.store.snapshot import Snapshot
 
 #: Seconds between posts, with a browser watching and without.
 _WATCHED, _UNWATCHED = 0.5, 1.0
-#: The longest that the end of a session waits for the last post, and then for browsers to see it.
-_LAST_POST, _LAST_LOOK = 2.0, 1.0
+#: The longest that the end of a session waits for the last post, and then for browsers to show it,
+#: which they are asked about at the last interval.
+_LAST_POST, _LAST_LOOK, _ASK_EVERY = 2.0, 10.0, 0.05
 
 
 class Feed:
@@ -29,7 +31,9 @@ class Feed:
         self._client = client
         self._lock = threading.Lock()
         self._unsent: dict[str, Snapshot] = {}
-        self._latest: Snapshot | None = None
+        #: The latest of each run that is going, and of the series that they are part of.
+        self._running: dict[str, Snapshot] = {}
+        self._overview: Overview | None = None
         self._viewers = 0
         self._prefix: str | None = ""
         #: Why there is no page, for the user to read. It is settled once `mounted` is set.
@@ -40,9 +44,14 @@ class Feed:
 
     def __call__(self, snapshot: Snapshot) -> None:
         with self._lock:
-            self._unsent[snapshot.run_id] = self._latest = snapshot
+            self._unsent[snapshot.run_id] = self._running[snapshot.run_id] = snapshot
+            if snapshot.status != "running":
+                del self._running[snapshot.run_id]
             if len(self._unsent) > MOST_RUNS:
                 del self._unsent[next(iter(self._unsent))]
+
+    def show_overview(self, overview: Overview) -> None:
+        self._overview = overview
 
     def address(self, dashboard: str | None) -> str | None:
         """The best page to look at, as far as is known yet, given Dask's link without a page."""
@@ -53,13 +62,14 @@ class Feed:
         return f"{dashboard}{prefix}/{'status' if self.excuse else PAGE}"
 
     def close(self, status: str) -> None:
-        """`status` is for a run that ended without saying how."""
-        if self._latest and self._latest.status == "running":
-            self(replace(self._latest, status=status, activity="", seconds_left=None))
+        """`status` is for whatever ended without saying how."""
+        for snapshot in list(self._running.values()):
+            self(replace(snapshot.abandoned(), status=status))
+        self._overview = self._overview and self._overview.ended(status)
         self._closing.set()
         self._thread.join(_LAST_POST)
         if self._viewers:  # The dashboard may be about to close with its cluster.
-            time.sleep(_LAST_LOOK)
+            self._thread.join(_LAST_LOOK)
 
     def _mount(self) -> None:
         lead = "The run goes on without its live page"
@@ -76,22 +86,32 @@ class Feed:
 
     def _serve(self) -> None:
         self._mount()
-        is_last, posted = self.excuse is not None, time.monotonic()
+        is_last, posted, sent = self.excuse is not None, time.monotonic(), None
         while not is_last:
             is_last = self._closing.wait(_WATCHED if self._viewers else _UNWATCHED)
+            is_due = time.monotonic() - posted > SILENCE / 3  # to show that the driver is there
             with self._lock:
-                snapshots, self._unsent = list(self._unsent.values()), {}
-            if not snapshots and self._latest and time.monotonic() - posted > SILENCE / 3:
-                snapshots = [self._latest]  # to show that the driver is still there
-            for snapshot in snapshots:
-                posted = time.monotonic()
-                with suppress(Exception):  # A lost scheduler is for the run itself to report.
-                    self._post(snapshot)
+                snapshots, self._unsent = (self._running if is_due else {}) | self._unsent, {}
+            posted, overview = time.monotonic() if is_due else posted, self._overview
+            with suppress(Exception):  # A lost scheduler is for the run itself to report.
+                if overview and (is_due or overview is not sent):
+                    self._post_overview(sent := overview)
+            for snapshot in snapshots.values():
+                with suppress(Exception):
+                    self._post(snapshot, overview.id if overview else "")
+        deadline = time.monotonic() + _LAST_LOOK
+        with suppress(Exception):
+            while self._viewers and time.monotonic() < deadline and lagging(self._client):
+                time.sleep(_ASK_EVERY)
 
-    def _post(self, snapshot: Snapshot) -> None:
-        notice = {"run_id": snapshot.run_id, "label": run_label(snapshot)}
+    def _post(self, snapshot: Snapshot, series: str) -> None:
+        notice = {"run_id": snapshot.run_id, "label": run_label(snapshot), "series": series}
         text, is_running = json.dumps(abridged(snapshot).to_dict()), snapshot.status == "running"
         self._viewers = post(self._client, **notice, is_running=is_running, text=text)
+
+    def _post_overview(self, overview: Overview) -> None:
+        notice = {"series": overview.id, "is_running": overview.status == "running"}
+        self._viewers = post_overview(self._client, **notice, text=json.dumps(vars(overview)))
 
 
 @contextmanager

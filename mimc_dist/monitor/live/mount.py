@@ -11,6 +11,12 @@ from distributed import Client, Scheduler, SchedulerPlugin
 from mimc_dist.monitor.live.board import Board
 
 PAGE = "mimc"
+#: Dask's page, but for its bar, which covers whatever is below if it wraps to a second line.
+_TEMPLATE = """{% extends "simple.html" %}{% block extra_resources %}<style>
+    body { display: flex; flex-direction: column; padding-top: 0; }
+    .navbar { margin: 0 -10px 4px; position: static; }
+    .content { flex: 1; min-height: 0; }
+</style>{% endblock %}"""
 #: Seconds to wait for the scheduler's answer.
 _TIMEOUT = 30
 
@@ -38,6 +44,8 @@ class _Mount(SchedulerPlugin):
         scheduler.http_application.add_application(app)
         # A handler of our own, because `log_event` would keep a thousand snapshots.
         scheduler.handlers["mimc_post"] = self._board.post
+        scheduler.handlers["mimc_post_overview"] = self._board.post_overview
+        scheduler.handlers["mimc_lagging"] = self._board.lagging
         variables["pages"].insert(1, PAGE)
 
     def _open(self, _: Scheduler, variables: dict[str, Any], document: Any) -> None:
@@ -45,7 +53,7 @@ class _Mount(SchedulerPlugin):
 
         from mimc_dist.monitor.live.page import Page  # No run pays for figures that nobody sees.
 
-        document.template = env.get_template("simple.html")
+        document.template = env.from_string(_TEMPLATE)
         document.template_variables.update(variables)
         Page(self._board, document)
 
@@ -58,9 +66,19 @@ def mount(client: Client) -> str | None:
     """Returns the path under which the dashboard is served, or None if it is not served at all."""
     client.register_plugin(_Mount())
     prefix: str | None = _call(client, "mimc_prefix")
+    if prefix is not None:
+        lagging(client)  # An older release there has no such handler, and could show nothing.
     return prefix
 
 
 def post(client: Client, **notice: object) -> int:
     """Call `Board.post` on the scheduler."""
     return int(_call(client, "mimc_post", **notice))
+
+
+def post_overview(client: Client, **notice: object) -> int:
+    return int(_call(client, "mimc_post_overview", **notice))
+
+
+def lagging(client: Client) -> int:
+    return int(_call(client, "mimc_lagging"))

@@ -1,5 +1,6 @@
 """One browser's view of the board."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -8,77 +9,115 @@ from bokeh import models
 from mimc_dist.monitor.figures.canvas import Chart
 from mimc_dist.monitor.figures.run import run_charts
 from mimc_dist.monitor.live.board import Board, Notice
-from mimc_dist.monitor.markup import headline_html, stylesheet
+from mimc_dist.monitor.markup import headline_html, overview_html, results_html, stylesheet
 from mimc_dist.monitor.wording import duration
 from mimc_dist.store.snapshot import Snapshot
 
 _REFRESH_MS, _COLUMNS = 400, 3
+#: In a narrow window the figures stand in two columns, so that their labels have room.
+_NARROW = """@media (max-width: 1150px) {
+    :host { grid-template: none / repeat(2, minmax(0, 1fr)) !important; grid-auto-rows: 290px; }
+    :host > * { grid-area: auto !important; }
+}"""
 _FOLLOW = "newest"
-_CUT_OFF = (
-    "This page has lost its scheduler. If only a tunnel or the network was cut, the run goes on: "
-    "reload the page."
+_CUT_OFF = "this page lost its scheduler before it heard how the run ended"
+_CUT_OFF_ADVICE = (
+    "The run may have been killed, or have ended since; mimc report on its folder tells which. If "
+    "only a tunnel or the network was cut, it goes on: reload the page."
 )
+#: A local or job-queue scheduler goes with its run, so the browser must know what to say then.
+#: The menu goes too, since nothing is left to fetch another run from.
+_ON_LOSS = """
+    for (const [part, text] of pairs) if (text.value) part.setv({text: text.value}, {sync: false})
+    menu.setv({visible: false}, {sync: false})
+"""
+
+
+def _text(text: str = "") -> Any:
+    sheets = [stylesheet(), ".bk-clearfix { width: 100%; }"]
+    return models.Div(text=text, disable_math=True, stylesheets=sheets, sizing_mode="stretch_width")
 
 
 class Page:
     def __init__(self, board: Board, document: Any) -> None:
-        self._board = board
+        self._board, self._document = board, document
         self._shown: Notice | None = None
         self._snapshot: Snapshot | None = None
         self._charts: dict[str, Chart] = {}
         self._charted: object = None
         self._choice = models.Select(value=_FOLLOW, visible=False, width=520, name="run")
-        self._headline = models.Div(
-            text="No run has reported to this scheduler yet.",
-            disable_math=True,
-            stylesheets=[stylesheet(), ".bk-clearfix { width: 100%; }"],
-            sizing_mode="stretch_width",
-        )
-        # A local or job-queue scheduler dies with its run, so the browser must know what to say.
-        self._epitaph = models.TextInput(visible=False)
-        on_loss = models.CustomJS(
-            args={"headline": self._headline, "epitaph": self._epitaph},
-            code="if (epitaph.value) headline.setv({text: epitaph.value}, {sync: false})",
-        )
+        self._series, self._results = _text(), _text()
+        self._headline = _text("No run has reported to this scheduler yet.")
+        hidden = [models.TextInput(value="", visible=False) for _ in range(4)]
+        #: What stands in place of the headline and the overview if the connection is lost.
+        self._last_headline, self._last_series = hidden[:2]
+        #: The board's `endings` as this page has drawn them, and as its browser has received them.
+        self._drawn, self._received = hidden[2:]
+        pairs = [[self._headline, self._last_headline], [self._series, self._last_series]]
+        on_loss = models.CustomJS(args={"pairs": pairs, "menu": self._choice}, code=_ON_LOSS)
         document.js_on_event("connection_lost", on_loss)
+        echo = models.CustomJS(
+            args={"drawn": self._drawn, "received": self._received},
+            code="received.value = drawn.value",
+        )
+        self._drawn.js_on_change("value", echo)
+        document.js_on_event("document_ready", echo)
         self._grid = models.GridBox(
-            sizing_mode="stretch_both", cols=["minmax(0, 1fr)"] * _COLUMNS, spacing=6
+            sizing_mode="stretch_both",
+            cols=["minmax(0, 1fr)"] * _COLUMNS,
+            spacing=6,
+            stylesheets=[_NARROW],
         )
         self._refresh()
         document.title = "Dask: MIMC"
-        parts = [self._choice, self._headline, self._epitaph, self._grid]
+        parts = [self._series, self._results, self._choice, self._headline, *hidden, self._grid]
         document.add_root(models.Column(children=parts, sizing_mode="stretch_both"))
         document.add_periodic_callback(self._refresh, _REFRESH_MS)
+        board.viewers.add(viewer := self._endings_shown)
+        document.on_session_destroyed(lambda _: board.viewers.discard(viewer))
 
-        def leave(context: object) -> None:
-            board.viewers -= 1
-
-        board.viewers += 1
-        document.on_session_destroyed(leave)
+    def _endings_shown(self) -> int | None:
+        context = self._document.session_context
+        if not (context and context.session and context.session.connection_count):
+            return None
+        return int(self._received.value) if self._received.value.isdecimal() else 0
 
     def _chosen(self) -> Notice | None:
         notices = self._board.notices
         options = [(run, notice.current_label) for run, notice in reversed(notices.items())]
-        self._choice.options = [(_FOLLOW, f"Follow the newest of {len(notices)} runs"), *options]
+        self._choice.options = [(_FOLLOW, "Follow the runs as they go"), *options]
         self._choice.visible = len(notices) > 1
         if self._choice.value not in notices:
             self._choice.value = _FOLLOW
         return notices.get(self._choice.value) or notices.get(self._board.newest() or "")
 
     def _refresh(self) -> None:
-        notice = self._chosen()
-        if notice is None:
-            return
+        if notice := self._chosen():
+            series = self._board.overviews.get(notice.series)
+            self._show_series(series)
+            self._show_run(notice, is_alone=series is None)
+        self._drawn.value = str(self._board.endings)
+
+    def _show_series(self, notice: Notice | None) -> None:
+        self._series.visible = self._results.visible = notice is not None
+        if notice:
+            overview = notice.overview()
+            stopped = overview_html(overview.ended("stopped"))
+            self._series.text = stopped if notice.is_lost else overview_html(overview)
+            self._results.text, self._last_series.value = results_html(overview), stopped
+
+    def _show_run(self, notice: Notice, *, is_alone: bool) -> None:
+        headline = partial(headline_html, is_alone=is_alone)
         if notice is not self._shown or self._snapshot is None:
             self._shown, self._snapshot = notice, notice.snapshot()
             self._draw(self._snapshot)
-            last_words = headline_html(self._snapshot.abandoned(), [_CUT_OFF])
-            self._epitaph.value = last_words if notice.is_running else ""
+            last = headline(self._snapshot.abandoned(), [_CUT_OFF_ADVICE], state=_CUT_OFF)
+            self._last_headline.value = last if notice.is_running else ""
         snapshot, silence = self._snapshot, f"There has been no news for {duration(notice.age)}."
         if notice.is_lost:
-            self._headline.text = headline_html(snapshot.abandoned(), [silence])
+            self._headline.text = headline(snapshot.abandoned(), [silence])
         else:
-            self._headline.text = headline_html(snapshot)
+            self._headline.text = headline(snapshot)
 
     def _draw(self, snapshot: Snapshot) -> None:
         # Building figures holds up the scheduler, so runs of one shape share them.

@@ -1,25 +1,23 @@
 """Routines as machine code: compiled once for each machine, and then loaded without Numba.
 
 Importing Numba and opening its own cache takes a second in every process; an object file loads
-in milliseconds. Files are named after the kernels' sources, the compiler and the processor, so
-neither an upgrade nor a home shared by different nodes can run the wrong code.
+in milliseconds.
 """
 
 import ctypes
-import hashlib
 import logging
 import os
 import threading
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from functools import cache
 from importlib import import_module
-from pathlib import Path
 from typing import Any, NamedTuple
 
-import llvmlite
 import llvmlite.binding as llvm
-import platformdirs
 from filelock import FileLock
+
+from mimc_dist.spde.kernels.code_cache import CodeCache
+from mimc_dist.store.locks import can_lock
 
 #: Routine -> the module that holds it.
 ROUTINES = {
@@ -38,7 +36,8 @@ ROUTINES = {
     "to_values": "transforms",
     "to_coefficients": "transforms",
 }
-_DIGEST_BYTES = 32
+#: The seconds to wait for another process that is compiling the same routine.
+_PATIENCE = 300
 _ONE_THREAD = threading.RLock()  # LLVM's global context is not thread-safe
 
 
@@ -74,23 +73,12 @@ def target_machine() -> Any:
 
 
 @cache
-def _cache_folder() -> Path | None:
-    """The first of NUMBA_CACHE_DIR and the user's cache that already has, or can take, code."""
-    parts = [path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py"))]
-    parts.append(repr((llvmlite.__version__, _processor(), llvm.get_process_triple())).encode())
-    name = f"kernels-{hashlib.sha256(b''.join(parts)).hexdigest()[:16]}"
-    for root in (os.environ.get("NUMBA_CACHE_DIR"), platformdirs.user_cache_dir("mimc-dist")):
-        if root:
-            with suppress(OSError):
-                (folder := Path(root, name)).mkdir(parents=True, exist_ok=True)
-                if os.access(folder, os.W_OK) or any(folder.glob("*.o")):
-                    return folder
-    return None
+def _cache() -> CodeCache:
+    return CodeCache((_processor(), llvm.get_process_triple()))
 
 
 def build(name: str) -> Any:
     """The routine's LLVM module, with nothing in it but the routine and what that calls."""
-    logging.getLogger(__name__).info("Compiling the kernels, which is done once on each machine.")
     from mimc_dist.spde.kernels.compiling import compile_routine
 
     source = import_module(f"{__package__}.{ROUTINES[name]}")
@@ -114,35 +102,21 @@ def stands_alone(module: Any) -> bool:
     return all(name.startswith("llvm.") or name == "erf" for name in needed)
 
 
-def _read(path: Path) -> bytes | None:
-    with suppress(OSError):
-        data = path.read_bytes()
-        if hashlib.sha256(data[_DIGEST_BYTES:]).digest() == data[:_DIGEST_BYTES]:
-            return data[_DIGEST_BYTES:]
-    return None
-
-
 def _object_code(name: str) -> bytes:
-    folder = _cache_folder()
-    if folder is None:
-        return bytes(target_machine().emit_object(build(name)))
-    path = folder / f"{name}.o"
-    if code := _read(path):
+    if code := _cache().read(name):
         return code
-    lock = FileLock(folder / f"{name}.lock", timeout=300)
-    with suppress(OSError):  # Without the lock, the worst that happens is compiling twice.
-        lock.acquire()
-    try:
-        if code := _read(path):  # another process compiled it meanwhile
+    with ExitStack() as stack:
+        with suppress(OSError):  # Without the lock, the worst that happens is compiling twice.
+            if (folder := _cache().folder) and can_lock(folder / f"{name}.lock"):
+                stack.enter_context(FileLock(folder / f"{name}.lock", timeout=_PATIENCE))
+        if code := _cache().read(name):  # another process compiled it meanwhile
             return code
+        logging.getLogger(__name__).info(_cache().notice())
         module = build(name)
         code = bytes(target_machine().emit_object(module))
         if stands_alone(module):
-            with suppress(OSError):  # The digest shows up a file that is only half written.
-                path.write_bytes(hashlib.sha256(code).digest() + code)
+            _cache().write(name, code)
         return code
-    finally:
-        lock.release()
 
 
 @cache

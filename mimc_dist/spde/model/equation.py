@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -20,6 +21,7 @@ from mimc_dist.formula.tree import NONLOCAL, ZERO, Node
 from mimc_dist.spde.model.basis import COORDINATES, Basis
 from mimc_dist.spde.model.drift import Split, split
 from mimc_dist.spde.model.laws import Law
+from mimc_dist.spde.model.memo import Memo
 from mimc_dist.spde.model.quantity import Polynomial, Quantity
 
 MAX_MODES = 2**20
@@ -104,6 +106,8 @@ class Equation:
     laws: tuple[Law, ...] = ()
     #: A solution counts as blown up if it ends with a larger coefficient.
     limit: float = np.inf
+    #: Integrals of its formulas, which all of its copies share.
+    memo: Memo = dataclasses.field(default_factory=Memo)
 
     def tamed(self, taming: bool) -> Equation:
         return replace(self, fields=tuple(replace(field, taming=taming) for field in self.fields))

@@ -5,8 +5,9 @@ alone over each step. Read at single points instead, a narrow bump would be miss
 rounded to the same place, by several levels in a row, whose differences would pass for convergence.
 """
 
-from collections.abc import Mapping
-from functools import lru_cache
+import math
+from collections.abc import Callable, Mapping
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -15,10 +16,13 @@ from mimc_dist.arrays import Floats
 from mimc_dist.formula import tree
 from mimc_dist.formula.tree import ONE, ZERO, Node, apply
 from mimc_dist.spde.model.basis import COORDINATES
+from mimc_dist.spde.model.memo import Memo
 from mimc_dist.spde.scheme.grid import Grid
 
 #: Points along each axis that an average is taken over, by the number of axes that it involves.
 _SIDES = {1: 2**17, 2: 1024, 3: 128}
+#: A larger table of averages is made again when it is needed, which costs less than using it.
+_MOST_KEPT = 2**14
 #: An average of a part may stand inside these, for that of the whole.
 _LINEAR = ("add", "sub", "neg", "mul", "div", "where")
 
@@ -37,21 +41,27 @@ class Pointwise(NamedTuple):
         return tree.evaluate(self.node, {**given, **self.tables, **now})
 
 
-def on_grid(node: Node, grid: Grid, final_time: float = 0.0, steps: int = 1) -> Pointwise:
+def on_grid(
+    node: Node, grid: Grid, memo: Memo, final_time: float = 0.0, steps: int = 1
+) -> Pointwise:
     tables: dict[str, Floats] = {}
     clocks: dict[str, Floats] = {}
+
+    def kept(average: Callable[[], Floats], node: Node, shape: tuple[int, ...]) -> Floats:
+        return memo.of((node, shape), average) if math.prod(shape) <= _MOST_KEPT else average()
 
     def localised(node: Node, is_averaged: bool = True) -> Node:
         if not node.names:
             return node
         if node.names == {"t"}:
-            clocks[name := f"clock {len(clocks)}"] = _step_averages(node, final_time, steps)
+            average = partial(_step_averages, node, final_time, steps)
+            clocks[name := f"clock {len(clocks)}"] = kept(average, node, (steps,))
             return tree.name(name)
         if node.names <= set(COORDINATES):
-            is_averaged = is_averaged and not node.has("call")
-            values = (
-                _cell_averages(node, grid) if is_averaged else tree.evaluate(node, grid.positions)
-            )
+            if is_averaged and not node.has("call"):
+                values = kept(partial(_cell_averages, node, grid), node, grid.shape)
+            else:
+                values = tree.evaluate(node, grid.positions)
             tables[name := f"table {len(tables)}"] = values
             return tree.name(name)
         if node.op == "where" and node.arguments[0].names <= {"t", *COORDINATES}:
@@ -75,14 +85,12 @@ def on_grid(node: Node, grid: Grid, final_time: float = 0.0, steps: int = 1) -> 
     return Pointwise(localised(node), tables, clocks)
 
 
-@lru_cache(maxsize=16)
 def _step_averages(node: Node, final_time: float, steps: int) -> Floats:
     parts = max(_SIDES[1] // steps, 2)
     times = (np.arange(steps * parts) + 0.5) * (final_time / (steps * parts))
     return np.asarray(tree.evaluate(node, {"t": times}).reshape(steps, parts).mean(axis=1))
 
 
-@lru_cache(maxsize=16)
 def _cell_averages(node: Node, grid: Grid) -> Floats:
     side, positions = _SIDES[len(node.names)], {}
     for j, axis in enumerate(grid.axes):

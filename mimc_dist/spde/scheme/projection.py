@@ -1,7 +1,6 @@
 """The coefficients of a given function of position, far more accurately than a solver's grid."""
 
 from dataclasses import dataclass
-from functools import lru_cache
 
 import numpy as np
 
@@ -9,6 +8,7 @@ from mimc_dist.arrays import Floats
 from mimc_dist.errors import InputError
 from mimc_dist.formula.formula import Formula
 from mimc_dist.spde.model.basis import Basis
+from mimc_dist.spde.model.memo import Memo
 from mimc_dist.spde.scheme.grid import Axis, integrate, mesh
 
 #: Points along each side of a cube, by dimension: the first grid tried, and the last.
@@ -37,9 +37,12 @@ class Projection:
         return coefficients
 
 
-@lru_cache(maxsize=16)
-def project(formula: Formula, basis: Basis, u: float = 0.0) -> Projection:
+def project(formula: Formula, basis: Basis, memo: Memo, u: float = 0.0) -> Projection:
     """Project `formula`, with the solution (if it appears) held at `u`."""
+    return memo.of((formula.tree, basis, u), lambda: _project(formula, basis, u))
+
+
+def _project(formula: Formula, basis: Basis, u: float) -> Projection:
     side, last = _SIDES[basis.dimensions]
     tables = [_midpoint(formula, basis, u, side // fewer)[0] for fewer in (4, 2)]
     while True:
@@ -68,6 +71,8 @@ def _midpoint(formula: Formula, basis: Basis, u: float, side: int) -> tuple[Floa
             for name, axis, j in zip(positions, axes, place, strict=True)
         )
         raise InputError(f"{formula.key}: it is not finite at {where}. Make it finite on the box.")
+    if not values.any():  # as most drifts are at u = 0
+        return np.zeros([axis.used for axis in axes]), 0.0
     return integrate(axes, values), float(np.mean(values * values)) * basis.volume
 
 

@@ -131,8 +131,9 @@ class Stager:
         """Stages are written for its inputs, but not for the program itself."""
         truncation, fields = self._truncation, len(self._truncation.equation.fields)
         on_values = tree.rewritten(guarded(node), self._on_grid)
-        program = on_grid(on_values, truncation.grid, truncation.equation.final_time, self._steps)
-        spectrum, tau = truncation.spectrum, truncation.equation.final_time / self._steps
+        memo, final_time = truncation.equation.memo, truncation.equation.final_time
+        program = on_grid(on_values, truncation.grid, memo, final_time, self._steps)
+        spectrum, tau = truncation.spectrum, final_time / self._steps
         for j in range(fields):
             variances = spectrum.variances[j::fields]
             if density_name(j) in node.names:

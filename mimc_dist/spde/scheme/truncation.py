@@ -53,7 +53,7 @@ class Truncation:
     def projected(self, formula: Formula | None) -> Floats:
         if formula is None:
             return np.zeros(self.modes)
-        return project(formula, self.equation.basis).leading(self.modes)
+        return project(formula, self.equation.basis, self.equation.memo).leading(self.modes)
 
     @cached_property
     def typical_start(self) -> Floats:
@@ -90,7 +90,7 @@ class Truncation:
         if (drift := _steady_part(self.equation, field)) is None:
             return self.projected(field.split.forcing)
         at_rest = np.zeros(self.grid.shape)
-        seen = on_grid(drift.tree, self.grid)({"u": at_rest}) + at_rest
+        seen = on_grid(drift.tree, self.grid, self.equation.memo)({"u": at_rest}) + at_rest
         if (seen.any() or drift.names != {"u"}) and np.isfinite(seen).all():
             with suppress(InputError):  # f need not be defined at u = 0
                 return self.projected(drift) - self.grid.to_coefficients(seen[None]).ravel()
@@ -140,6 +140,7 @@ def constant_part(equation: Equation, quantity: Quantity) -> float:
     polynomial = quantity.polynomial
     if polynomial is None or polynomial.constant is None:
         return 0.0
-    mean = project(polynomial.constant, replace(equation.basis, kind="cosine")).leading(1)[0]
+    cosines = replace(equation.basis, kind="cosine")
+    mean = project(polynomial.constant, cosines, equation.memo).leading(1)[0]
     duration = equation.final_time if quantity.time == "integral" else 1.0
     return float(mean * np.sqrt(equation.basis.volume) * duration)

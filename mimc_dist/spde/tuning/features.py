@@ -59,7 +59,8 @@ def find_features(equation: Equation, slope: float) -> Features:
     fields, basis = equation.fields, equation.basis
     shapes = [(j, *shape) for j in range(len(fields)) for shape in _shapes(equation, j)]
     starts = [equation.shape(field.start) for field in fields if field.start]
-    given = [(start, project(start, basis)) for start in starts] + [each[1:] for each in shapes]
+    given = [(start, project(start, basis, equation.memo)) for start in starts]
+    given += [each[1:] for each in shapes]
 
     def beyond(modes: int) -> list[str]:
         keys = [formula.key for formula, shape in given if _goes_beyond(shape, modes)]
@@ -155,7 +156,8 @@ def quadrature_errors(equation: Equation) -> Iterator[tuple[float, str]]:
     """
     for formula in equation.projected_formulas:
         with suppress(InputError):
-            found = project(formula, equation.basis, TYPICAL_U if "u" in formula.names else 0.0)
+            u = TYPICAL_U if "u" in formula.names else 0.0
+            found = project(formula, equation.basis, equation.memo, u)
             if (share := found.error / (math.sqrt(found.energy) or 1.0)) > _EXACT:
                 warning = (
                     f"{formula.key} could be integrated only to about {share:.1e} of its size, as "
@@ -175,7 +177,7 @@ def _shapes(equation: Equation, j: int) -> Iterator[tuple[Formula, Projection]]:
             free = own if own.is_periodic else replace(own, kind="cosine")
             for u, basis in ((0.0, own), (TYPICAL_U, free)):
                 with suppress(InputError):
-                    yield formula, project(formula, basis, u)
+                    yield formula, project(formula, basis, equation.memo, u)
 
 
 def _goes_beyond(shape: Projection, modes: int) -> bool:

@@ -111,6 +111,41 @@ def test_a_job_is_followed_to_its_site(name, receipt, there, cancelled, install,
     assert (tmp_path / "cancelled").read_text() == f"{cancelled}\n"
 
 
+def test_the_users_variables_cannot_take_lsfs_receipt_away(submit, monkeypatch):
+    monkeypatch.setenv("BSUB_QUIET", "1")
+    monkeypatch.setenv("BSUB_STDERR", "y")
+    body = f'[ -n "$BSUB_QUIET$BSUB_STDERR" ] || echo "{WORDS["lsf"][0]}"'
+    assert submit(Queue(SYSTEMS["lsf"], NAME), body).number == "41"
+
+
+def test_a_job_that_pbs_holds_is_stuck_and_htcondors_states_are_words(install):
+    install("qstat", f"echo '42.head2 me workq {NAME} -- 1 8 8gb 01:00 H -- '")
+    [held] = Queue(SYSTEMS["pbs"], NAME).states([JobId("42")]).values()
+    assert held.phase is Phase.STUCK
+    install("condor_q", f"echo '{WORDS['htcondor'][1]}'")
+    states = Queue(SYSTEMS["htcondor"], NAME).states([JobId("41"), JobId("42")])
+    assert [state.words for state in states.values()] == ["Running", "Idle"]
+
+
+def test_torques_alias_is_told_from_a_server_that_is_down(install, tmp_path):
+    def qstat(complaint):
+        listing = WORDS["pbs"][1].replace("head2", "alias")
+        refusal = f"echo '{complaint}' >&2; exit 1"
+        install("qstat", f"case \"$*\" in *@*) {refusal};; *) echo '{listing}';; esac")
+
+    install("qdel", f'echo "$@" >> {tmp_path}/cancelled')
+    running, gone = JobId("41", "alias"), JobId("43", "alias")
+    qstat("cannot connect to server (errno=111) Connection refused")
+    queue = Queue(SYSTEMS["pbs"], NAME)
+    with pytest.raises(ClusterError, match="refused"):
+        queue.states([gone])
+    assert queue.cancel([running])[running].phase is Phase.RUNNING
+    assert (tmp_path / "cancelled").read_text() == "41\n"
+    assert queue.states([gone])[gone].is_over
+    qstat("Unknown Host.")
+    assert Queue(SYSTEMS["pbs"], NAME).states([gone])[gone].is_over
+
+
 DRIVER = f"""
 import sys
 from pathlib import Path

@@ -16,11 +16,9 @@ PLENTY = 1e9
 class Model:
     """A queue in which a job's id is its name, and nothing happens unless a test does it."""
 
-    system = SYSTEMS["slurm"]
-
     def __init__(self, path, **changes):
         keys = {"system": "slurm", "cores": 4, "memory": "4GB", "walltime": "1h", "max_jobs": 10}
-        self.folder = JobFolder(path)
+        self.folder, self.system = JobFolder(path), SYSTEMS[changes.get("system", "slurm")]
         self.fleet = Fleet(Profile(**keys | changes), self, self.folder, self.submit)
         self.jobs, self.workers, self.now = {}, {}, 0
         self.submissions, self.questions, self.quota, self.is_down = 0, 0, 100, False
@@ -39,8 +37,10 @@ class Model:
         return {job: self.jobs.get(job, GONE) for job in jobs}
 
     def cancel(self, jobs):
+        found = {job: self.jobs.get(job, GONE) for job in jobs}
         for job in jobs:
             self.end(job)
+        return found
 
     def start(self, *jobs, tasks=None):
         for job in jobs or self.jobs:
@@ -228,3 +228,71 @@ def test_a_network_that_never_carried_a_result_ends_the_run(tmp_path):
     with pytest.raises(ClusterError, match=r"cannot connect back.*worker_interface"):
         cut_off_in_turn()
     assert queue.submissions == 2
+
+
+def test_a_job_that_pbs_holds_has_failed_unless_a_directive_asked_for_that(tmp_path):
+    held = State(Phase.STUCK, "H")
+    queue = Model(tmp_path, system="pbs", directives=["-W depend=afterok:7"])
+    queue.run(1, None)
+    queue.jobs["job1"] = held
+    assert queue.run(600, None) == 1
+    assert queue.fleet.note == "job job1 waiting in the queue (H)"
+
+    queue = Model(tmp_path, system="pbs")
+    queue.run(1, None)
+    queue.jobs["job1"] = held
+    with pytest.raises(ClusterError, match="held in an error state"):
+        queue.run(5, None)
+    assert not queue.jobs
+
+
+@pytest.mark.parametrize("system", ["pbs", "lsf"])
+def test_a_spooled_log_is_waited_for_and_its_absence_proves_nothing(system, tmp_path):
+    queue = Model(tmp_path, system=system)
+    queue.run(1, None)
+    del queue.jobs["job1"]
+    queue.run(20, None)
+    queue.folder.log("job1").write_text("No module named distributed")
+    with pytest.raises(ClusterError, match="No module named distributed"):
+        queue.run(10, None)
+
+    queue.folder.log("job1").unlink()
+    queue = Model(tmp_path, system=system, start_timeout="10s")
+    queue.run(1, None)
+    queue.jobs["job1"] = State(Phase.RUNNING, "R")
+    with pytest.raises(ClusterError, match="only some time after a job ends") as raised:
+        queue.run(20, None)
+    assert "must see that folder" not in str(raised.value)
+
+
+LSF_REPORT = """
+------------------------------------------------------------
+Sender: LSF System <lsfadmin@n1>
+Subject: Job 41: <mimc-x7k2q> in cluster <c> Exited
+
+Your job looked like:
+#BSUB -n 8
+
+TERM_MEMLIMIT: job killed after reaching LSF memory usage limit.
+Exited with exit code 137.
+
+Resource usage summary:
+
+""" + "".join(f"    Measure {number} : 1\n" for number in range(12))
+
+
+@pytest.mark.parametrize(
+    "log",
+    [
+        f"MemoryError\n{LSF_REPORT}\nThe output (if any) is above this job summary.\n",
+        f"{LSF_REPORT}\nThe output (if any) follows:\n\nMemoryError\n",
+    ],
+    ids=["report last", "report first"],
+)
+def test_lsfs_report_hides_neither_the_error_nor_its_own_verdict(log, tmp_path):
+    JobFolder(tmp_path).log("job1").write_text(log)
+    assert JobFolder(tmp_path).log_tail("job1").splitlines() == [
+        "MemoryError",
+        "TERM_MEMLIMIT: job killed after reaching LSF memory usage limit.",
+        "Exited with exit code 137.",
+    ]

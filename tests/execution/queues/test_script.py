@@ -1,6 +1,7 @@
 """Profiles and the scripts made from them. None of this needs a queue."""
 
 import json
+import os
 import re
 import signal
 import subprocess
@@ -84,12 +85,22 @@ def test_values_reach_the_worker_as_they_were_written(system, script_of, tmp_pat
     assert status == 0, script
 
     command = condor_command(script) if system == "htcondor" else ["bash", "-c", script]
-    seen = subprocess.run(command, capture_output=True, text=True, check=True).stdout.splitlines()
+    bare = {"env": {"HOME": str(tmp_path), "PATH": os.defpath}, "check": True}
+    seen = subprocess.run(command, capture_output=True, text=True, **bare).stdout.splitlines()  # noqa: PLW1510
     assert seen[:2] == [AWKWARD, "42"]
     assert f"--local-directory={AWKWARD}" in seen
     assert f"--interface={AWKWARD}" in seen
     assert f"--tls-key={tmp_path}/{AWKWARD}/RUN/key.pem" in seen
     assert sorted(path.name for path in tmp_path.iterdir()) == [python.name, "queue.toml"]
+
+
+def test_a_job_whose_python_is_not_the_drivers_says_so(script_of, tmp_path):
+    (tmp_path / "sitecustomize.py").write_text("import sys; sys.version_info = (3, 4, 0)")
+    (other := tmp_path / "python").symlink_to(sys.executable)
+    _, script = script_of(python=str(other), **{"environment.PYTHONPATH": str(tmp_path)})
+    ended = subprocess.run(["bash", "-c", script], capture_output=True, text=True, check=False)
+    assert ended.returncode == 1
+    assert ended.stderr.startswith("The workers have Python 3.4, but need 3.1")
 
 
 @pytest.mark.parametrize(

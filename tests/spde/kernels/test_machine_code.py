@@ -1,24 +1,28 @@
 """The cache of compiled kernels, and that they really are vector code."""
 
+import ast
 import os
 import platform
 import re
 import subprocess
 import sys
+from pathlib import Path
 
 import pytest
+from support import posix_only
 
-from mimc_dist.spde.kernels import machine_code
+from mimc_dist.spde.kernels import code_cache, machine_code
 
 DRAW = """
-import sys
+import logging, sys
+logging.basicConfig(level=logging.INFO, filename=sys.argv[1])
 from mimc_dist.spde.kernels.entry import normals
 print(normals(range(1), 7, 0, 1)[0, 0], "compiled" if "numba" in sys.modules else "loaded")
 """
 
 
-def start(**environment):
-    command = [sys.executable, "-c", DRAW]
+def start(log=os.devnull, **environment):
+    command = [sys.executable, "-c", DRAW, log]
     return subprocess.Popen(
         command, env=os.environ | environment, stdout=subprocess.PIPE, text=True
     )
@@ -39,10 +43,36 @@ def test_one_process_compiles_and_the_rest_load(tmp_path):
     assert finish(start(NUMBA_CACHE_DIR=str(tmp_path))) == [first, "compiled"]
 
 
-def test_it_runs_with_nowhere_to_cache(tmp_path):
+@posix_only
+def test_with_no_home_the_code_is_kept_in_a_private_temporary_folder(tmp_path):
     (blocked := tmp_path / "file").touch()
     nowhere = dict.fromkeys(("NUMBA_CACHE_DIR", "XDG_CACHE_HOME", "HOME"), str(blocked))
+    nowhere |= {"TMPDIR": str(tmp_path), "log": tmp_path / "log"}
+    assert [finish(start(**nowhere))[1] for _ in range(2)] == ["compiled", "loaded"]
+    [private] = tmp_path.glob("mimc-dist-*")
+    assert f"cannot be written, so they are kept in {private}" in (tmp_path / "log").read_text()
+
+    private.chmod(0o777)  # Anybody could now have put code there.
     assert finish(start(**nowhere))[1] == "compiled"
+    assert "this is done on every run" in (tmp_path / "log").read_text()
+    assert "once" not in (tmp_path / "log").read_text()
+
+
+def test_the_caches_key_has_every_constant_that_comes_from_elsewhere(monkeypatch):
+    folder = Path(machine_code.__file__).parent
+    imported = {
+        alias.name
+        for path in folder.glob("*.py")
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8")))
+        if isinstance(node, ast.ImportFrom) and node.module.startswith("mimc_dist")
+        if not node.module.startswith(machine_code.__package__)
+        for alias in node.names
+    }
+    uncompiled = {"Coupled", "Equation", "Floats", "can_lock"}
+    assert imported - uncompiled == code_cache.COMPILED_IN.keys()
+    before = code_cache.CodeCache("processor")._name
+    monkeypatch.setitem(code_cache.COMPILED_IN, "SCRAMBLES", 3)
+    assert code_cache.CodeCache("processor")._name != before
 
 
 @pytest.mark.parametrize("name", ["draw_normals", "run_program", "to_values", "sample_differences"])

@@ -1,0 +1,94 @@
+"""The folders in which compiled kernels are kept.
+
+They are named after the kernels' sources, the constants that those take from elsewhere, the
+compiler and the processor. So neither an upgrade nor a home that different nodes share can run the
+wrong code.
+"""
+
+import hashlib
+import os
+import stat
+import tempfile
+from collections.abc import Iterator
+from contextlib import suppress
+from functools import cached_property
+from importlib import metadata
+from pathlib import Path
+
+import platformdirs
+
+from mimc_dist.estimator.scrambles import SCRAMBLES
+
+#: All that the kernels compile in from outside their own folder.
+COMPILED_IN = {"SCRAMBLES": SCRAMBLES}
+_DIGEST_BYTES = 32
+#: A folder is taken to have room if it takes so many bytes, which is more than any routine has.
+_ROOM = 2**18
+
+
+class CodeCache:
+    """The first of NUMBA_CACHE_DIR, the user's cache and a temporary folder that can be written.
+
+    Those before it are still read. `target` is whatever tells one processor from another.
+    """
+
+    def __init__(self, target: object) -> None:
+        parts = [path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py"))]
+        compiler = [metadata.version(package) for package in ("numba", "llvmlite")]
+        parts.append(repr((COMPILED_IN, compiler, target)).encode())
+        self._name = f"kernels-{hashlib.sha256(b''.join(parts)).hexdigest()[:16]}"
+        roots = os.environ.get("NUMBA_CACHE_DIR"), platformdirs.user_cache_dir("mimc-dist")
+        self._lasting = [Path(root, self._name) for root in roots if root]
+
+    def _folders(self) -> Iterator[Path]:
+        yield from self._lasting
+        if root := _private_temporary_folder():
+            yield root / self._name
+
+    def read(self, routine: str) -> bytes | None:
+        for folder in self._folders():
+            with suppress(OSError):
+                data = (folder / f"{routine}.o").read_bytes()
+                if hashlib.sha256(data[_DIGEST_BYTES:]).digest() == data[:_DIGEST_BYTES]:
+                    return data[_DIGEST_BYTES:]
+            if folder == self.folder:
+                break
+        return None
+
+    @cached_property
+    def folder(self) -> Path | None:
+        for folder in self._folders():
+            with suppress(OSError):  # A full quota shows only on writing.
+                folder.mkdir(parents=True, exist_ok=True)
+                with tempfile.TemporaryFile(dir=folder) as file:
+                    file.write(bytes(_ROOM))
+                return folder
+        return None
+
+    def write(self, routine: str, code: bytes) -> None:
+        with suppress(OSError):  # The digest shows up a file that is only half written.
+            if self.folder:
+                (self.folder / f"{routine}.o").write_bytes(hashlib.sha256(code).digest() + code)
+
+    def notice(self) -> str:
+        """What to tell the user while code is being compiled."""
+        if (folder := self.folder) in self._lasting:
+            return "Compiling the kernels, which is done once on each machine."
+        where = f"they are kept in {folder.parent}" if folder else "this is done on every run"
+        return (
+            f"Compiling the kernels. {self._lasting[0].parent} cannot be written, so {where}. "
+            "Set NUMBA_CACHE_DIR to a lasting folder that you can write."
+        )
+
+
+def _private_temporary_folder() -> Path | None:
+    """Code is loaded from it, so it must be one that no other user could have made or filled."""
+    if not hasattr(os, "geteuid"):  # On Windows the user's cache is as writable as this would be.
+        return None
+    with suppress(OSError):
+        folder = Path(tempfile.gettempdir(), f"mimc-dist-{os.geteuid()}")
+        folder.mkdir(mode=0o700, exist_ok=True)
+        found = folder.lstat()
+        if found.st_uid == os.geteuid() and found.st_mode & ~stat.S_ISGID == stat.S_IFDIR | 0o700:
+            return folder
+    return None

@@ -1,0 +1,156 @@
+"""Writing files: whole or not at all where that can be done, and through whatever is no file."""
+
+import errno
+import os
+import shutil
+import stat
+import sys
+import tempfile
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import TypeAlias, TypeVar
+
+from mimc_dist.errors import FileInUse, InputError, MimcError, StorageError
+
+PathLike: TypeAlias = str | os.PathLike[str]
+T = TypeVar("T")
+
+#: The name of an export that goes to standard output, and the suffix of a file being written.
+STANDARD_OUTPUT, PARTIAL = "-", ".partial"
+#: Windows lets nobody replace a file that is open, or open one that is being replaced. These are
+#: the seconds between attempts.
+_PAUSES = (0.01, 0.02, 0.05, 0.1, 0.2, 0.5, 1.0, 2.0) if os.name == "nt" else ()
+#: These hold names for files that a process has open, which it would not see replaced.
+_DESCRIPTORS = ("/dev/fd", "/dev/stderr", "/proc")
+_FULL = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+
+
+def patiently(action: Callable[[], T]) -> T:
+    """Call `action` again while another process is in its way, for a few seconds."""
+    for pause in _PAUSES:
+        with suppress(PermissionError):
+            return action()
+        time.sleep(pause)
+    return action()
+
+
+@contextmanager
+def replacing(path: Path) -> Iterator[Path]:
+    """A file to write. Whatever happens, `path` holds all of the old data or all of the new.
+
+    It is private while it is written, and then gets the owner and the mode of the old one.
+    """
+    partial = path.with_name(f".{path.name}{PARTIAL}")
+    try:
+        partial.unlink(missing_ok=True)
+        partial.touch(0o600 if (is_old := path.is_file()) else 0o666, exist_ok=False)
+        yield partial
+        with partial.open("rb+") as file:
+            os.fsync(file.fileno())
+        if is_old:
+            _copy_permissions(path, partial)
+        _rename(partial, path)
+    except OSError as error:
+        raise StorageError(
+            f"{path} could not be written: {error.strerror}. What was saved before is intact. "
+            f"{remedy(error)}, and try again."
+        ) from error
+    finally:
+        with suppress(OSError):
+            partial.unlink()
+
+
+def _copy_permissions(old: Path, new: Path) -> None:
+    with suppress(OSError):  # Some file systems have none.
+        if hasattr(os, "chown"):
+            with suppress(PermissionError):
+                os.chown(new, old.stat().st_uid, old.stat().st_gid)
+        shutil.copystat(old, new)
+        os.utime(new)
+
+
+def _rename(partial: Path, path: Path) -> None:
+    try:
+        patiently(lambda: partial.replace(path))
+    except PermissionError as error:
+        if not _PAUSES:
+            raise
+        raise FileInUse(
+            f"{path} could not be replaced: {error.strerror}. What was saved before is intact. "
+            "Close the program that has it open, and try again."
+        ) from error
+
+
+def is_standard_output(path: PathLike) -> bool:
+    """Whether it is `-`, or another name for that stream, such as /dev/stdout."""
+    with suppress(OSError, ValueError, AttributeError):
+        if isinstance(path, str) and path == STANDARD_OUTPUT:
+            return True
+        found = os.stat(path)  # Windows gives devices and pipes no inode to tell them by.
+        is_named = found.st_ino and not os.path.samestat(found, os.stat(os.devnull))
+        return bool(is_named) and os.path.samestat(found, os.fstat(sys.stdout.fileno()))
+    return False
+
+
+@contextmanager
+def exporting(path: PathLike) -> Iterator[Path]:
+    """A file to write, whose contents then go to `path`, as a shell's redirection would send them.
+
+    Links are followed. Only a plain file of our own is replaced; anything else is written through.
+    """
+    is_stream, target = is_standard_output(path), Path(os.path.realpath(path))
+    if not is_stream and _is_replaceable(Path(path), target):
+        with replacing(target) as partial:
+            yield partial
+        return
+    name = "a temporary file"
+    try:
+        with tempfile.TemporaryDirectory(prefix="mimc-") as folder:
+            name = f"a temporary file in {Path(folder).parent}"
+            yield (staged := Path(folder, "export"))
+            name = "standard output" if is_stream else str(path)
+            with staged.open("rb") as source:
+                if is_stream:
+                    sys.stdout.flush()
+                    shutil.copyfileobj(source, sys.stdout.buffer)
+                    sys.stdout.buffer.flush()
+                else:
+                    with open(path, "wb") as sink:
+                        shutil.copyfileobj(source, sink)
+    except OSError as error:
+        if is_stream and isinstance(error, BrokenPipeError):  # Its reader has had enough.
+            raise
+        raise StorageError(
+            f"{name} could not be written: {error.strerror}. {remedy(error)}, and try again."
+        ) from error
+
+
+def _is_replaceable(path: Path, target: Path) -> bool:
+    """Whether a new file at `target` would differ from `path` in nothing but its contents."""
+    try:
+        found = path.stat()
+    except OSError as error:
+        return isinstance(error, FileNotFoundError)
+    is_ours = not hasattr(os, "geteuid") or os.geteuid() in (0, found.st_uid)
+    is_plain = stat.S_ISREG(found.st_mode) and found.st_nlink == 1
+    is_plain &= not any(map(path.is_relative_to, _DESCRIPTORS))
+    return is_ours and is_plain and all(os.access(each, os.W_OK) for each in (path, target.parent))
+
+
+def export_bytes(path: PathLike, data: bytes) -> None:
+    with exporting(path) as file:
+        file.write_bytes(data)
+
+
+def not_created(path: Path, error: OSError) -> MimcError:
+    kind = StorageError if error.errno in _FULL else InputError
+    return kind(f"{path} cannot be created: {error.strerror}. {remedy(error)}.")
+
+
+def remedy(error: OSError) -> str:
+    if error.errno in _FULL:
+        return "Free some space"
+    is_barred = error.errno in (errno.EACCES, errno.EPERM, errno.EROFS)
+    return "Choose a place where you may write" if is_barred else "Check the path"

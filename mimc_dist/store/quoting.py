@@ -1,0 +1,27 @@
+"""Commands as this platform's shell must be given them: a POSIX one, or Windows' cmd.exe."""
+
+import os
+import re
+import shlex
+from collections.abc import Iterable
+
+
+def quoted_for_cmd(word: str) -> str:
+    """A % is expanded even between quotes, so it stands outside them, escaped."""
+    if re.fullmatch(r"[\w+\-./:@\\]+", word):
+        return word
+    # A backslash escapes only a quote, and two quotes stand for one.
+    parts = (re.sub(r'(\\*)("|\Z)', r"\1\1\2\2", part) for part in word.split("%"))
+    return "^%".join(f'"{part}"' if part else "" for part in parts) or '""'
+
+
+_quoted = quoted_for_cmd if os.name == "nt" else shlex.quote
+
+
+def as_argument(path: object) -> str:
+    """A path, quoted, and so that no command takes it for an option."""
+    return _quoted(f"./{path}" if str(path).startswith("-") and path != "-" else str(path))
+
+
+def command_line(words: Iterable[str]) -> str:
+    return " ".join(map(_quoted, words))

@@ -1,0 +1,132 @@
+"""A sweep's points, and reading them back.
+
+Each point's own folder has its latest result. The sweep's `result.json` is a digest of those, a
+few seconds old at most, and alone knows why a point failed, or that it awaits a new tolerance.
+"""
+
+import math
+import uuid
+from dataclasses import dataclass
+from itertools import product
+
+from mimc_dist.errors import InputError
+from mimc_dist.estimand import Data
+from mimc_dist.store.folder import HEADER, RESULT, RUNS, Folder
+from mimc_dist.store.header import CHANGEABLE
+from mimc_dist.store.results import as_found, stored_result, stored_snapshot
+from mimc_dist.store.snapshot import UNFINISHED, Snapshot
+
+MAX_POINTS = 1024
+#: What a sweep's findings leave to each run's own folder.
+_DETAILS: tuple[str, ...] = ("history", "indices", "probes", "audits", "upcoming", "problem")
+_DETAILS += ("versions", "picture", "budget")
+#: The settings that a result was made for, besides a budget.
+_AIMS = ("tol", "rel_tol", "confidence")
+
+
+@dataclass
+class Point:
+    parameters: dict[str, float]
+    snapshot: Snapshot | None = None
+    #: Why it has no result, if it failed.
+    error: str | None = None
+    #: "waiting" or "running", while its `snapshot`, if it has one, is from before.
+    pending: str | None = "waiting"
+
+    @property
+    def status(self) -> str:
+        if self.pending or self.error or not self.snapshot:
+            return self.pending or "failed"
+        return self.snapshot.status
+
+    def row(self) -> Data:
+        found = vars(self.snapshot) if self.snapshot else {}
+        found = {key: value for key, value in found.items() if key not in _DETAILS}
+        return {"parameters": self.parameters, "error": self.error, **found, "status": self.status}
+
+
+def check_size(counts: list[int]) -> None:
+    """Refuse a grid that has too many points, given how many values each parameter has."""
+    if (count := math.prod(counts)) > MAX_POINTS:
+        raise InputError(
+            f"vary: that is {count:,} runs, and the limit is {MAX_POINTS:,}. Give fewer."
+        )
+
+
+def grid_points(vary: dict[str, list[float]]) -> list[Point]:
+    """With the last parameter changing fastest."""
+    check_size([len(values) for values in vary.values()])
+    return [Point(dict(zip(vary, values, strict=True))) for values in product(*vary.values())]
+
+
+def point_id(sweep_id: str, number: int) -> str:
+    """The `run_id` of a point, which ties its folder to its place in one sweep."""
+    return uuid.uuid5(uuid.NAMESPACE_OID, f"{sweep_id}/{number}").hex
+
+
+def point_folder(sweep: Folder, number: int) -> Folder:
+    return Folder(sweep.path / RUNS / str(number))
+
+
+def findings(header: Data, points: list[Point], folder: Folder | None) -> Data:
+    """What `mimc sweep --json` prints."""
+    return {
+        **{key: header[key] for key in ("kind", "name", "quantity", "problem")},
+        "run_id": header.get("run_id"),
+        "vary": header["study"]["vary"],
+        **{key: header["settings"][key] for key in ("seed", "confidence")},
+        "folder": folder and str(folder.path),
+        "versions": header["versions"],
+        "runs": [point.row() for point in points],
+    }
+
+
+def stored_points(folder: Folder, *, is_locked: bool) -> list[Point]:
+    """Every point as it stands. Nothing is prepared, so a thousand take about a second."""
+    header = folder.header()
+    with folder.reading(HEADER):
+        vary, declared = header["study"]["vary"], header["problem"]["parameters"]
+        for name, values in vary.items():
+            if not (name in declared and values and all(map(math.isfinite, values))):
+                raise ValueError(f"the values of {name} cannot be used")
+        points = grid_points(vary)
+        findings(header, [], folder)  # It reads all the rest that the sweep needs.
+    result = stored_result(folder)
+    with folder.reading(RESULT):
+        rows = [{"status": row["status"], **row} for row in result["runs"]] if result else None
+        pairs = list(zip(points, rows or [{"status": "waiting"}] * len(points), strict=True))
+    for number, (point, row) in enumerate(pairs):
+        own = point_folder(folder, number)
+        if snapshot := stored_snapshot(own):
+            has_other_aim = _check_belongs(own, number, point, folder, header)
+            is_untouched = has_other_aim or row.get("seconds") == snapshot.seconds
+            is_outdated = is_untouched and row["status"] in ("waiting", "running")
+            point.snapshot = as_found(snapshot, own, is_locked=is_locked)
+            point.pending = "waiting" if is_outdated and snapshot.status not in UNFINISHED else None
+        elif result and row["status"] == "max_time" and row.get("rmse") is None:
+            with folder.reading(RESULT):  # Its time ran out before it had anything to save.
+                point.snapshot, point.pending = Snapshot.from_dict(result | row), None
+        if "failed" in (row["status"], point.status):
+            point.snapshot, point.pending = None, None
+            point.error = str(row.get("error") or "it ended with an error")
+    return points
+
+
+def _check_belongs(own: Folder, number: int, point: Point, sweep: Folder, whole: Data) -> bool:
+    """Refuse a run that is not this point's. Returns whether its tolerance is not the sweep's."""
+    header = own.header()
+    with sweep.reading(HEADER):
+        settings = dict(whole["settings"])
+        wanted = {key: value for key, value in settings.items() if key not in CHANGEABLE}
+        wanted |= {f"parameters.{name}": value for name, value in point.parameters.items()}
+        wanted |= {"run_id": point_id(whole["run_id"], number)} if whole.get("run_id") else {}
+    with own.reading(HEADER):
+        found = header | header["settings"]
+        found |= {f"parameters.{name}": v for name, v in header["problem"]["parameters"].items()}
+    for key, value in wanted.items():
+        if found.get(key) != value:
+            raise InputError(
+                f"{sweep.path / HEADER} has been edited, or {own.path} is from another sweep: they "
+                f"differ in `{key}`. Undo that, or delete that run's folder to have it made again."
+            )
+    return any(found.get(key) != settings.get(key) for key in _AIMS)
