@@ -24,6 +24,9 @@ PARTS = {
     "start-up": ("whole_runs", "start_up", 2),
     "memory": ("whole_runs", "memory", 2),
     "workers": ("whole_runs", "workers", 2),
+    "killed-sweep": ("robustness", "killed_sweep", 2),
+    "many-formulas": ("robustness", "many_formulas", 1),
+    "many-runs": ("robustness", "many_runs", 2),
 }
 
 

@@ -96,7 +96,7 @@ def test_the_gallery_has_every_example():
 
 def test_the_recipes_variances_are_the_transforms_of_their_covariances():
     rows = re.findall(
-        r"^\| s² exp(.*) \| (\w) \| `(.*)` \|", (ROOT / "docs/recipes.md").read_text(), re.M
+        r"^\| s² exp(.*) \| (\w) \| `(.*)` \|", (ROOT / "docs/recipes.md").read_text("utf-8"), re.M
     )
     assert len(rows) == 4
     s, length, w = 0.7, 0.4, 3.0

@@ -66,7 +66,7 @@ def estimate(
     out: a new folder in which the run is kept, for `resume`, `open_run` and a report.
     workers, client, scheduler, cluster: at most one of a number of local processes (0 samples in
         this one), a Dask client, a scheduler's address or file, and a job-queue profile. The
-        default is one local worker for each usable core.
+        default is as many local workers as the run can use, up to one for each usable core.
     progress: show it on standard error. By default, only on a terminal or in a notebook.
     """
     rest = max_time, max_work, kappa, nu, weak_rates, rel_tol, confidence

@@ -16,6 +16,7 @@ from mimc_dist.errors import ClusterError
 from mimc_dist.execution.ailments import Ailment, History
 from mimc_dist.execution.dashboard_link import Dashboard, find_dashboard
 from mimc_dist.execution.errands import Errand
+from mimc_dist.execution.internals import release_closed_schedulers
 from mimc_dist.execution.pool import Crew
 from mimc_dist.execution.worker_versions import check_versions
 
@@ -118,6 +119,7 @@ def quiet_dask() -> Iterator[None]:
 
 def own_scheduler(security: Security, dashboard: str | None, **address: Any) -> SpecCluster:
     """In this process, behind TLS, at the `host` and `port` given."""
+    release_closed_schedulers()
     options = {"protocol": "tls", "security": security, "dashboard": True, **address}
     options["dashboard_address"] = dashboard or _DEFAULT_DASHBOARD
     with dask.config.set(_OWN_SCHEDULER), warnings.catch_warnings():

@@ -1,5 +1,8 @@
 """The guard on names that Dask and dask-jobqueue use but do not promise to keep."""
 
+import inspect
+import sys
+from contextlib import suppress
 from importlib import metadata
 from typing import Any
 
@@ -14,6 +17,17 @@ def changed(package: str, what: str) -> ClusterError:
         f"mimc-dist relies on {what}, which {package} {metadata.version(package)} seems to have "
         f"changed. Upgrade mimc-dist, or install {package}=={_KNOWN[package]}."
     )
+
+
+def release_closed_schedulers() -> None:
+    """Take them out of two caches in which Dask would keep each, of about 1 MB, for ever."""
+    with suppress(KeyError, AttributeError):
+        vars(sys.modules["distributed.core"])["_expects_comm"].cache_clear()
+    with suppress(KeyError, AttributeError, TypeError):
+        memoised = sys.modules["distributed.dashboard.scheduler"].template_variables
+        cache = inspect.getclosurevars(memoised).nonlocals["cache"]
+        for scheduler in [each for each in list(cache) if each.status.name == "closed"]:
+            del cache[scheduler]
 
 
 def internal(owner: object, name: str, package: str) -> Any:

@@ -122,6 +122,10 @@ def _usable_profile(file: str | os.PathLike[str]) -> Profile:
     from mimc_dist.execution.queues.systems import SYSTEMS
 
     profile = read_profile(file)
+    if os.name != "posix":
+        raise InputError(
+            f"{file}: jobs cannot be submitted from Windows. Run this on a login node."
+        )
     system = SYSTEMS[profile.system]
     for command in (system.submit_command, system.list_command[0], system.cancel_command):
         if not shutil.which(command):

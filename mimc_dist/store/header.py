@@ -9,7 +9,7 @@ from importlib import metadata
 from typing import Any
 
 from mimc_dist._version import VERSION
-from mimc_dist.errors import InputError, StorageError
+from mimc_dist.errors import InputError
 from mimc_dist.estimand import Data, Estimand, Prepared, as_sampled
 from mimc_dist.settings import Settings
 from mimc_dist.store.files import PathLike
@@ -38,18 +38,20 @@ def new_folder(
     if out is None:
         yield None
         return
-    with Folder(out).creating() as folder:
-        try:
+    folder, is_refused = Folder(out), False
+    try:
+        with folder.creating():
+            is_refused = True
             write_header(folder, kind, estimand, **more)
-        except StorageError:
+            is_refused = False
+            try:
+                yield folder
+            except InputError:
+                is_refused = not (folder.has(MOMENTS) or folder.parts())
+                raise
+    finally:
+        if is_refused:  # only now, since Windows would not remove a lock that is held
             folder.discard()
-            raise
-        try:
-            yield folder
-        except InputError:
-            if not (folder.has(MOMENTS) or folder.parts()):
-                folder.discard()
-            raise
 
 
 def new_header(kind: str, estimand: Estimand, **more: Any) -> Data:

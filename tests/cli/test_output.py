@@ -2,14 +2,13 @@
 
 import errno
 import os
-import resource
 import shlex
 import shutil
 import subprocess
 from pathlib import Path
 
 import pytest
-from support import CASES, MIMC
+from support import CASES, MIMC, posix_only
 
 import mimc_dist as md
 from mimc_dist.api import paths
@@ -25,6 +24,7 @@ def mimc(tmp_path, monkeypatch, capsys):
 
 def with_room_for(size, line, **streams):
     """The real process, whose files cannot grow past `size` bytes."""
+    resource = pytest.importorskip("resource")
     return subprocess.run(
         [*MIMC, *shlex.split(line)],
         preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (size, size)),
@@ -67,6 +67,7 @@ def test_a_full_disk_leaves_nothing_behind(mimc, line):
         "paths heat.toml --steps 2 --plot /sys/a.png",
     ],
 )
+@posix_only
 def test_a_place_that_even_root_may_not_write_is_not_called_full(mimc, line):
     status, _, error = mimc(line)
     assert status

@@ -1,17 +1,20 @@
 """Real processes, really killed."""
 
+import gc
 import json
+import operator
 import os
 import random
 import signal
 import sys
+import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 
 import psutil
 import pytest
-from distributed import Client, LocalCluster
+from distributed import Client, LocalCluster, Scheduler
 from execution_support import (
     LOOPBACK,
     Geometric,
@@ -209,3 +212,14 @@ def test_a_signal_to_the_process_group_saves_and_says_how_to_resume(tmp_path, mo
         assert json.loads(out)["status"] == md.open_run(folder).status == "interrupted"
         assert json.loads(out)["work"] == saved_work(folder)
     assert md.resume(folder, tol=2e-2, workers=0).converged
+
+
+def test_runs_in_one_process_leave_no_scheduler_thread_or_file_behind():
+    def held():
+        md.estimate(Geometric(), 0.1, seed=1, workers=1, dashboard_address=LOOPBACK)
+        gc.collect()
+        schedulers = sum(type(each) is Scheduler for each in gc.get_objects())
+        return schedulers, threading.active_count(), psutil.Process().num_fds()
+
+    first, _, last = held(), held(), held()
+    assert all(map(operator.le, last, first))

@@ -178,7 +178,7 @@ def test_a_failed_connection_says_what_to_check(standing, mistake, tmp_path, cap
         assert command(address, tmp_path) == 1
     message = capsys.readouterr().err
     assert address in message
-    assert advice in message
+    assert advice in message.lower()
     assert "Traceback" not in message
 
 

@@ -5,6 +5,7 @@ import ssl
 from contextlib import ExitStack, suppress
 
 import pytest
+from support import posix_only
 
 from mimc_dist.execution.credentials import Credentials
 from mimc_dist.execution.tls import isolate_tls_errors
@@ -27,6 +28,7 @@ def connected(stack, security):
     return ends
 
 
+@posix_only
 def test_a_broken_pipe_is_not_raised_again_on_a_healthy_socket():
     isolate_tls_errors()
     with ExitStack() as stack:

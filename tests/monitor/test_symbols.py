@@ -70,7 +70,7 @@ def test_the_terminal_the_notebook_and_the_report_open_with_them(tmp_path, capsy
     energy = problem(quantity={"kind": "integral", "phi": "u^2"})
     result = md.estimate(energy, 0.1, seed=1, workers=0, out=tmp_path, progress=True)
     assert capsys.readouterr().err.splitlines()[:2] == ["du = Δu dt + dW", "E ∫ u(1)² dx"]
-    report = md.report(tmp_path).read_text()
+    report = md.report(tmp_path).read_text("utf-8")
     for text in (repr(result), result._repr_html_(), report[report.index("<h1>") :]):
         assert text.index("du = Δu dt + dW") < text.index("E ∫ u(1)² dx") < text.index("RMS")
 

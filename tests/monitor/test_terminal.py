@@ -7,7 +7,7 @@ import sys
 from dataclasses import replace
 
 import pytest
-from support import CASES, case
+from support import CASES, case, posix_only
 
 import mimc_dist as md
 from mimc_dist.cli.main import invoke
@@ -48,6 +48,7 @@ def test_the_users_text_stays_text(screen, monkeypatch):
     assert "\x07" not in screen.getvalue()
 
 
+@posix_only
 def test_a_files_name_stays_text_in_the_summary(tmp_path, capsys):
     problem = tmp_path / f"{MARKUP}\x1b.toml"
     problem.write_text((CASES / "linear-energy.toml").read_text())

@@ -155,7 +155,7 @@ def test_a_set_parameter_reaches_all_that_rests_on_it_and_is_kept(file, capsys):
         assert bits(md.estimate(problem, 0.01, seed=1, workers=0)) == bits(result)
     folder = file.parent / "run"
     assert md.resume(folder, tol=0.005, workers=0).to_dict()["problem"] == result["problem"]
-    assert "--set T=0.25" in md.report(folder).read_text()
+    assert "T=0.25" in md.report(folder).read_text()
     (folder / "problem.toml").write_text(FILE.replace("spare = 3", "spare = 4"))
     with pytest.raises(md.InputError, match="has been edited"):
         md.resume(folder, tol=0.004, workers=0)

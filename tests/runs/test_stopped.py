@@ -13,6 +13,7 @@ import mimc_dist as md
 from mimc_dist.cli.main import invoke
 
 PROBLEM = CASES / "paper-nonlinear.toml"
+KILL = getattr(signal, "SIGKILL", signal.SIGTERM)
 
 
 @pytest.mark.long
@@ -84,7 +85,7 @@ def test_an_interrupted_study_resumes_to_the_same_findings(kind, share, tmp_path
     [
         (
             "rates --max-index=4,4 --samples=3e4",
-            signal.SIGKILL,
+            KILL,
             lambda problem: md.rates(problem, (4, 4), 30_000, seed=1, workers=0),
         ),
         (
@@ -102,7 +103,7 @@ def test_the_command_resumes_a_study(line, number, unbroken, tmp_path, capsys):
         until(lambda: saved_work(Path(folder, "parts", "0")))
         driver.send_signal(number)
         said = driver.communicate(timeout=60)[1]
-    assert number == signal.SIGKILL or f"To continue: mimc resume {folder}" in said
+    assert number == KILL or f"To continue: mimc resume {folder}" in said
     assert f"mimc resume {folder}" in md.report(folder).read_text()
     for option in ("--tol=0.1", f"--csv={tmp_path}/out.csv"):
         assert invoke(["resume", str(folder), option]) == 2

@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from execution_support import Geometric, saved_work, started, until
-from support import CASES, EXPECTED, FIXTURES, MIMC, bits, case, distance
+from support import CASES, EXPECTED, FIXTURES, MIMC, bits, case, distance, posix_only
 
 import mimc_dist as md
 from mimc_dist.cli.main import invoke
@@ -252,6 +252,7 @@ def test_two_runs_cannot_begin_in_one_folder(tmp_path):
         md.estimate(Geometric(), 1e-2, workers=0, out=tmp_path)
 
 
+@posix_only
 def test_a_write_that_finds_no_room_leaves_the_last_save_intact(folder):
     room = (folder / "moments.npz").stat().st_size + 100
     program = (

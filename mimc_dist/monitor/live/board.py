@@ -84,6 +84,8 @@ class Board:
         """
         live = {run: notice.series or run for run, notice in self.notices.items() if notice.is_live}
         if not live:
-            return max(self.notices, key=lambda run: self.notices[run].received, default=None)
+            return max(
+                reversed(self.notices), key=lambda run: self.notices[run].received, default=None
+            )
         *_, last = live.values()
         return next(run for run, series in live.items() if series == last)

@@ -6,11 +6,13 @@ import sys
 
 import pytest
 from slurm_node import wait_for
+from support import posix_only
 
 from mimc_dist import ClusterError
 from mimc_dist.execution.queues.commands import JobId, Queue
 from mimc_dist.execution.queues.systems import SYSTEMS, Phase
 
+pytestmark = posix_only
 NAME, BANNER = "mimc-x7k2q", "Hours left on your project:\n40"
 
 #: What each queue prints on taking job 41; and its list when 41 runs, 42 waits, 43 is gone and 40

@@ -6,6 +6,7 @@ from types import SimpleNamespace
 
 import dask
 import pytest
+from support import posix_only
 
 from mimc_dist.cli.main import invoke
 from mimc_dist.execution.queues import jobqueue, network
@@ -48,6 +49,7 @@ def script_of(tmp_path, monkeypatch, capsys):
     return run
 
 
+@posix_only
 def test_what_the_profile_leaves_out_comes_from_dask(script_of, tmp_path):
     status, lines, said = script_of(SITE)
     assert status == 0, said

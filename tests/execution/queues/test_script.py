@@ -8,7 +8,7 @@ import subprocess
 import sys
 
 import pytest
-from support import CASES, ROOT
+from support import CASES, ROOT, posix_only
 
 from mimc_dist.cli.main import invoke
 from mimc_dist.execution.dashboard_link import tunnel_hints
@@ -75,6 +75,7 @@ def condor_command(description):
 
 
 @pytest.mark.parametrize("system", SYSTEMS)
+@posix_only
 def test_values_reach_the_worker_as_they_were_written(system, script_of, tmp_path):
     python = tmp_path / f"python {AWKWARD}"
     python.write_text('#!/bin/sh\nprintf "%s\\n" "$VALUE" "$FROM_SETUP" "$@"\n')
@@ -94,6 +95,7 @@ def test_values_reach_the_worker_as_they_were_written(system, script_of, tmp_pat
     assert sorted(path.name for path in tmp_path.iterdir()) == [python.name, "queue.toml"]
 
 
+@posix_only
 def test_a_job_whose_python_is_not_the_drivers_says_so(script_of, tmp_path):
     (tmp_path / "sitecustomize.py").write_text("import sys; sys.version_info = (3, 4, 0)")
     (other := tmp_path / "python").symlink_to(sys.executable)
