@@ -60,7 +60,7 @@ class FileInUse(StorageError):  # noqa: N818
 
 
 class Interrupted(KeyboardInterrupt):
-    """Ctrl-C or SIGTERM ended a run. `result` is its best `Result` so far, already saved."""
+    """Ctrl-C or SIGTERM ended a run. `result` is its `Result` or `Sweep` so far, as saved."""
 
     def __init__(self, result: Any) -> None:
         super().__init__("the run was interrupted")

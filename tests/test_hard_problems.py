@@ -105,6 +105,7 @@ def test_a_users_own_solver(solve, directions, tol, value, method):
 
 
 @pytest.mark.parametrize("method", ["mimc", "mc"])
+@pytest.mark.long
 def test_an_own_solvers_heavy_tail_is_not_believed(method):
     """The mean is 1, and half of it comes from paths rarer than one in 30,000."""
     solver = md.Solver(lambda _, random: np.exp(4 * random.normal() - 8), vectorised=True)

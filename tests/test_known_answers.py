@@ -29,7 +29,14 @@ def test_the_papers_equations_meet_the_tolerance_without_waste(name):
     assert 0.2 < runs(name, 20)[0] < 1.3
 
 
-@pytest.mark.parametrize("name", [name for name in NAMES if name not in PAPER])
+@pytest.mark.parametrize(
+    "name",
+    [
+        pytest.param(name, marks=[pytest.mark.long] * name.endswith("untraced"))
+        for name in NAMES
+        if name not in PAPER
+    ],
+)
 def test_every_other_problem(name):
     assert runs(name, 2)[0] < allowed(2)
 

@@ -215,6 +215,7 @@ def all_bits(result):
     return bits(result), json.dumps(result.to_dict()["quantities"])
 
 
+@pytest.mark.long
 def test_the_same_bits_on_workers(client):
     problem = generated_statistics(1).problem
     assert all_bits(md.estimate(problem, seed=1, client=client)) == all_bits(

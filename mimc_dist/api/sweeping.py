@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 from mimc_dist.api import csv_files, datasets
 from mimc_dist.api.result import Result
 from mimc_dist.api.studies import Study
-from mimc_dist.errors import InputError
+from mimc_dist.errors import InputError, Interrupted
 from mimc_dist.estimand import Data, Estimand, as_sampled, lacks_code
 from mimc_dist.execution.placement import Placement
 from mimc_dist.formula.spelling import FormulaError
@@ -115,7 +115,14 @@ def sweep(
         variant = partial(_variant, problem, estimand.name)
         sweeper = Sweeper(stored, variant, settings, sweeps.grid_points(grid), folder)
         sweeper.save()
+        return _carried_out(sweeper, placement)
+
+
+def _carried_out(sweeper: Sweeper, placement: Placement) -> Sweep:
+    try:
         sweeper.carry_out(placement)
+    except KeyboardInterrupt:
+        raise Interrupted(Sweep(sweeper.findings(), sweeper.points)) from None
     return Sweep(sweeper.findings(), sweeper.points)
 
 
@@ -140,10 +147,10 @@ def resume_sweep(folder: Folder, given: object, placement: Placement, changes: D
         now = header.amended(was, settings, label) | {"versions": header.versions()}
         variant = partial(_variant, problem, was["name"])
         sweeper = Sweeper(now, variant, settings, points, folder, None if is_cut_short else changes)
+        sweeper.check_same_code()
         sweeper.save()  # first, so that no kill can leave old results under a new tolerance
         header.amend_header(folder, settings, label)
-        sweeper.carry_out(placement)
-    return Sweep(sweeper.findings(), points)
+        return _carried_out(sweeper, placement)
 
 
 def _is_settled(point: Point, changes: Data | None) -> bool:

@@ -5,6 +5,7 @@ import re
 import secrets
 import time
 from collections.abc import Callable, Iterator
+from itertools import combinations
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -249,4 +250,8 @@ def take_files(given: dict[str, Any], *, as_json: bool = False) -> dict[str, str
     rivals = [f"--{kind}" for kind, path in files.items() if is_standard_output(path)]
     if len(rivals := rivals + ["--json"] * as_json) > 1:
         raise click.UsageError(f"{' and '.join(rivals)}: only one can have standard output.")
+    for (first, one), (second, other) in combinations(files.items(), 2):
+        is_stream = os.path.exists(one) and not os.path.isfile(one)
+        if os.path.realpath(one) == os.path.realpath(other) and not is_stream:
+            raise click.UsageError(f"--{first} and --{second} name one file. Give each its own.")
     return files

@@ -3,8 +3,9 @@
 import json
 import os
 import sys
-from collections.abc import Mapping
+from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import click
@@ -34,6 +35,28 @@ def export(outcome: Any, kind: str, path: str) -> None:
         if is_standard_output(path):
             _abandon(size)
         raise
+
+
+def in_turn(writers: Iterable[Callable[[], None]]) -> None:
+    """Call them all, so that a closed pipe or a full disk costs only its own output."""
+    failures: list[Exception] = []
+    for write in writers:
+        try:
+            write()
+        except (StorageError, BrokenPipeError) as error:
+            failures.append(error)
+    if failures:
+        raise next((each for each in failures if isinstance(each, StorageError)), failures[0])
+
+
+def export_and_say(outcome: Any, files: Mapping[str, str], remark: str = "") -> None:
+    """Write each of the `files`, and say so."""
+
+    def write(kind: str, path: str) -> None:
+        export(outcome, kind, path)
+        say_beside(files, f"Wrote {path}{remark}")
+
+    in_turn(partial(write, *each) for each in files.items())
 
 
 def say_beside(files: Mapping[str, str], text: str) -> None:

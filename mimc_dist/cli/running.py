@@ -2,6 +2,7 @@
 
 import signal
 from collections.abc import Callable
+from functools import partial
 from importlib import import_module
 from pathlib import Path
 from typing import Any
@@ -10,7 +11,7 @@ import click
 
 import mimc_dist as md
 from mimc_dist.cli import options
-from mimc_dist.cli.output import export, say_beside, show
+from mimc_dist.cli.output import export, export_and_say, in_turn, say_beside, show
 from mimc_dist.execution.interrupts import handled, uninterrupted
 from mimc_dist.monitor.studies import is_finished
 from mimc_dist.monitor.wording import printable
@@ -118,10 +119,9 @@ def report(folder: Path, **given: str | None) -> None:
     FOLDER holds a run (finished or not), a sweep, a rates study or a comparison.
     """
     files = _files_for(folder, options.take_files(given))
-    say_beside(files, f"Wrote {md.report(folder)}")
-    for kind, path in files.items():
-        export(md.open_run(folder), kind, path)
-        say_beside(files, f"Wrote {path}")
+    page = md.report(folder)
+    writers = [partial(say_beside, files, f"Wrote {page}")]
+    in_turn(writers + ([partial(export_and_say, md.open_run(folder), files)] if files else []))
 
 
 def conclude(sample: Callable[[], Any], folder: Path, *, as_json: bool, **files: str) -> int:
@@ -140,11 +140,10 @@ def conclude(sample: Callable[[], Any], folder: Path, *, as_json: bool, **files:
         raise
     found = result.to_dict()
     runs = [found] if isinstance(result, md.Result) else getattr(result, "runs", [])
+    has_estimates = any(run.get("rmse") is not None for run in runs)
+    exports = [partial(export, result, *each) for each in files.items() if has_estimates]
     try:
-        show(result, files, as_json=as_json)
-        for kind, path in files.items():
-            if any(run.get("rmse") is not None for run in runs):
-                export(result, kind, path)
+        in_turn([partial(show, result, files, as_json=as_json), *exports])
     except md.StorageError:
         _say_how_to_resume(folder)
         raise

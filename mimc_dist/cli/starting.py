@@ -8,7 +8,7 @@ import click
 
 import mimc_dist as md
 from mimc_dist.cli import options
-from mimc_dist.cli.output import export, say, say_beside
+from mimc_dist.cli.output import export_and_say, say
 from mimc_dist.store.files import not_created
 from mimc_dist.store.quoting import as_argument
 
@@ -50,6 +50,4 @@ def paths(problem: Path, parameters: dict[str, str], **rest: Any) -> None:
     if not (files := options.take_files(rest)):
         raise click.UsageError("Missing option '--plot', '--csv' or '--netcdf'. Name a file.")
     drawn = md.sample_paths(md.load(problem, parameters), **rest)
-    for kind, path in files.items():
-        export(drawn, kind, path)
-        say_beside(files, f"Wrote {path}: {drawn}.")
+    export_and_say(drawn, files, f": {drawn}.")

@@ -121,6 +121,7 @@ def _comparison_text(study: dict[str, Any]) -> StudyText:
     title = f"{study['name']}: errors against {source}, seed {study['seed']}"
     done, planned = len(study["runs"]), len(study["tols"]) * len(study["slopes"])
     unfinished = f"The comparison is unfinished: {done} of its {planned} rows are measured."
+    unfinished += " It is still going, was stopped, or has spent its budget."
     warnings = [] if is_finished(study) else [unfinished]
     return StudyText(title, rows, slopes, [], warnings, study["folder"])
 

@@ -25,6 +25,8 @@ _LASTING, _TOPIC = 5.0, 20
 
 
 def _findings(snapshot: Snapshot) -> list[str]:
+    if snapshot.activity == "preparing":  # What it holds may be for an earlier tolerance.
+        return []
     if snapshot.rmse is not None:
         whose = printable(f" of {snapshot.leading}" if snapshot.leading else "")
         error = f"error{whose} {snapshot.rmse:.2e} ({tolerance(snapshot.tol)})"
@@ -149,8 +151,11 @@ class _Progress(logging.Handler):
             self._title = self._title or snapshot.name
             self._started, self._last_line = snapshot.seconds, -math.inf
             if not is_first:  # the next run of several, which has nothing left to prepare
-                what = method_name(snapshot) if snapshot.name == self._title else snapshot.name
-                self._say(f"Next: {what}" + f", {tolerance(snapshot.tol)}" * bool(snapshot.tol))
+                what = snapshot.name
+                if what == self._title:
+                    what = f"{method_name(snapshot)}, {tolerance(snapshot.tol)}"
+                if snapshot.status == "running":
+                    self._say(f"Next: {what}")
                 self._last_line = snapshot.seconds
                 return
         # A log of a night's run should stay short, so its lines thin out.

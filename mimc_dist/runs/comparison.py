@@ -24,7 +24,7 @@ from mimc_dist.settings import REDUCTIONS, Budget, Settings
 from mimc_dist.store.files import PathLike
 from mimc_dist.store.folder import HEADER, RESULT, Folder
 from mimc_dist.store.header import new_folder, versions
-from mimc_dist.store.results import conclude_study, stored_result
+from mimc_dist.store.results import save_findings, stored_result
 from mimc_dist.store.snapshot import Snapshot
 
 #: A computed reference is this many times more accurate than the tightest tolerance.
@@ -146,8 +146,7 @@ def _carry_out(
 
     def save() -> None:
         data["slopes"] = [_slopes(*item, data["runs"], estimand) for item in contenders.items()]
-        if folder:  # so that an unfinished comparison has a report
-            folder.write_json(RESULT, data)
+        save_findings(folder, data, is_finished=is_finished(data))
 
     for tol, label in rows:
         results: list[Snapshot] = []
@@ -160,7 +159,6 @@ def _carry_out(
             results.append(result)
         data["runs"].append(_row(label, results, np.asarray(truth), estimand))
         save()
-    conclude_study(folder, data)
     runner.end()
     return data
 

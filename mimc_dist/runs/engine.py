@@ -97,6 +97,15 @@ def turns(run: Run, earlier: Snapshot, session: Session, folder: Folder | None) 
                 return recorder.finish(status)
 
 
+def check_same_samples(run: Run) -> None:
+    """Refuse a sampler that does not draw a few of the run's stored blocks as they were."""
+    with run.hierarchy.during_a_run(), closing(open_pool(None, run.hierarchy)) as pool:
+        dispatcher = Dispatcher(run.hierarchy, run.settings.seed, run.ledger, pool)
+        dispatcher.recheck()
+        while dispatcher.is_rechecking:
+            dispatcher.take_results()
+
+
 def _begun_again(run: Run, folder: Folder | None) -> Run | None:
     """The run on its fallback scheme, with none of its samples; None if that cannot be had."""
     if (tuning := run.prepared.fallback) is None:

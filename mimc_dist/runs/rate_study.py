@@ -27,7 +27,7 @@ from mimc_dist.store.checkpoint import check_identity
 from mimc_dist.store.files import PathLike
 from mimc_dist.store.folder import HEADER, MOMENTS, RESULT, Folder
 from mimc_dist.store.header import identity, new_folder, prepare_as_stored, versions
-from mimc_dist.store.results import conclude_study, stored_result, stored_snapshot
+from mimc_dist.store.results import save_findings, stored_result, stored_snapshot
 from mimc_dist.store.snapshot import Snapshot
 
 #: The telescoping check fails at this many standard errors.
@@ -130,10 +130,7 @@ def _carry_out(
         except RunInterrupted:  # It has no estimate to give.
             raise KeyboardInterrupt from None
     findings = _findings(run, prepared.hierarchy, tuple(design.max_index), snapshot)
-    if is_finished(findings):
-        conclude_study(folder, findings)
-    elif folder:
-        folder.write_json(RESULT, findings)
+    save_findings(folder, findings, is_finished=is_finished(findings))
     return findings
 
 

@@ -80,7 +80,7 @@ class Runner:
         value = "-" if snapshot.estimate is None else estimate_cell(snapshot)
         row = [label, f"{tol:.3g}", value, duration(snapshot.seconds), snapshot.verdict]
         self._overview = self._overview.with_rows([row])
-        self._show(0.0, None)
+        self._show(0.0, None, running=0)
         return snapshot
 
     def end(self) -> None:
@@ -90,16 +90,17 @@ class Runner:
     def _work(self) -> float:
         return sum(snapshot.work for snapshot in self._ended)
 
-    def _show(self, elapsed: float, own_forecast: float | None) -> None:
+    def _show(self, elapsed: float, own_forecast: float | None, running: int = 1) -> None:
         """The run in progress has taken `elapsed` seconds, and may know how many more it needs."""
-        coming = [self._expected_seconds(*each) for each in self._agenda[len(self._ended) :]]
+        left = self._agenda[len(self._ended) :]
+        expected = {each: self._expected_seconds(*each) for each in set(left)}
+        coming = [expected[each] for each in left]
         stages = Counter(stage(vars(snapshot)) for snapshot in self._ended)
-        stages.update(running=min(len(coming), 1), waiting=len(coming[1:]))
+        stages.update(running=running, waiting=len(coming) - running)
         seconds = None
-        if coming and self._ended:
+        if coming and self._ended and (budget := self._budget.left(self._work)) is not None:
             own = max(coming[0] - elapsed, 0.0) if own_forecast is None else own_forecast
-            most = (self._budget.left(self._work) or {}).get("max_time", math.inf)
-            seconds = min(own + sum(coming[1:]), most)
+            seconds = min(own + sum(coming[1:]), budget.get("max_time", math.inf))
         self._overview = replace(self._overview, stages=dict(stages), seconds_left=seconds)
         self._session.show_overview(self._overview)
 

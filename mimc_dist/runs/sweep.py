@@ -9,13 +9,13 @@ from dataclasses import dataclass, field, replace
 from functools import partial
 
 from mimc_dist.errors import FileInUse, InputError, SamplingError
-from mimc_dist.estimand import Data, Estimand
+from mimc_dist.estimand import Data, Estimand, lacks_code
 from mimc_dist.execution.interrupts import in_background
 from mimc_dist.execution.placement import Placement
 from mimc_dist.monitor.headline import fraction_done
 from mimc_dist.monitor.overview import Overview, stage
 from mimc_dist.monitor.studies import sweep_table
-from mimc_dist.runs.engine import PATIENCE, Turns, announce, turns
+from mimc_dist.runs.engine import PATIENCE, Turns, announce, check_same_samples, turns
 from mimc_dist.runs.limits import latest_end
 from mimc_dist.runs.run import Run
 from mimc_dist.runs.session import Session, open_session
@@ -59,6 +59,16 @@ class Sweeper:
     def save(self) -> None:
         if self.folder:
             self.folder.write_json(RESULT, self.findings())
+
+    def check_same_code(self) -> None:
+        """Refuse callables other than those of the first and the last run that have samples."""
+        if not (self.folder and lacks_code(self.header["problem"])):
+            return
+        folders = {j: sweeps.point_folder(self.folder, j) for j in range(len(self.points))}
+        begun = [number for number, folder in folders.items() if folder.has(MOMENTS)]
+        for number in {*begun[:1], *begun[-1:]}:
+            estimand = self.variant(self.points[number].parameters)
+            check_same_samples(reopen(folders[number], estimand, self.settings))
 
     def carry_out(self, placement: Placement) -> None:
         """A sweep that has nothing left to do starts no workers."""

@@ -105,7 +105,7 @@ class Folder:
         """Undo `creating`, for a run that was refused before it drew anything."""
         self.drop_parts()
         with suppress(OSError):
-            for name in (HEADER, PROBLEM, *_LOCKS):
+            for name in (HEADER, PROBLEM, RESULT, *_LOCKS):
                 (self.path / name).unlink(missing_ok=True)
             self.path.rmdir()
 
@@ -121,9 +121,14 @@ class Folder:
             names_the_folder = isinstance(error, InputError) and str(self.path) in str(error)
             if names_the_folder or isinstance(error, Outdated):
                 raise
+            otherwise = "start a new run in another folder"
+            if name == RESULT:
+                otherwise = "delete it and resume"
+            elif self.path.parent.name == RUNS and (self.path.parent.parent / HEADER).exists():
+                otherwise = f"delete {self.path} and resume its sweep"
             raise InputError(
                 f"{self.path / name} is damaged or missing ({type(error).__name__}: {error}). "
-                "Restore it from a copy, or start a new run in another folder."
+                f"Restore it from a copy, or {otherwise}."
             ) from error
 
     def read_json(self, name: str) -> dict[str, Any]:

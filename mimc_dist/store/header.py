@@ -13,7 +13,7 @@ from mimc_dist.errors import InputError
 from mimc_dist.estimand import Data, Estimand, Prepared, as_sampled
 from mimc_dist.settings import Settings
 from mimc_dist.store.files import PathLike
-from mimc_dist.store.folder import HEADER, MOMENTS, PROBLEM, Folder
+from mimc_dist.store.folder import HEADER, MOMENTS, PROBLEM, RUNS, Folder
 
 #: The settings that a resumed run may change.
 CHANGEABLE = ("tol", "rel_tol", "confidence", "max_time", "max_work")
@@ -47,7 +47,7 @@ def new_folder(
             try:
                 yield folder
             except InputError:
-                is_refused = not (folder.has(MOMENTS) or folder.parts())
+                is_refused = not (folder.has(MOMENTS) or folder.has(RUNS) or folder.parts())
                 raise
     finally:
         if is_refused:  # only now, since Windows would not remove a lock that is held

@@ -11,7 +11,7 @@ from mimc_dist.store.quoting import as_argument
 from mimc_dist.store.snapshot import Snapshot
 
 #: A result must agree with its header in those of these that both have.
-_IDENTITY = ("kind", "problem", "seed", "method", "schedule", "vary", "run_id")
+_IDENTITY = ("kind", "problem", "seed", "method", "schedule", "vary", "tols", "max_index", "run_id")
 
 
 def resume_command(folder: Folder, problem: dict[str, Any] | None) -> str:
@@ -69,7 +69,9 @@ def latest_snapshot(folder: Folder) -> Snapshot:
     return as_found(snapshot, folder, is_locked=is_locked)
 
 
-def conclude_study(folder: Folder | None, findings: dict[str, Any]) -> None:
+def save_findings(folder: Folder | None, findings: Data, *, is_finished: bool) -> None:
+    """Those of a rates study or a comparison. Once it is finished, its samples can go."""
     if folder:
-        folder.write_json(RESULT, findings)
-        folder.drop_parts()
+        folder.write_json(RESULT, findings | {"run_id": folder.header().get("run_id")})
+        if is_finished:
+            folder.drop_parts()

@@ -7,6 +7,7 @@ import signal
 from functools import reduce
 from operator import getitem
 
+import numpy as np
 import pytest
 from support import FIXTURES, bits
 
@@ -151,6 +152,53 @@ def test_a_single_run_refuses_anothers_result_too(fixture, folder):
             opening(run)
 
 
+def test_an_interrupted_sweep_of_format_2_opens_and_resumes(tmp_path, prepared):
+    folder = shutil.copytree(FIXTURES / "sweep-v2", tmp_path / "old")
+    stored = md.open_run(folder)
+    assert [run["status"] for run in stored.runs] == ["converged", "interrupted", "waiting"]
+    assert "mimc resume" in md.report(folder).read_text(encoding="utf-8")
+    resumed = md.resume(folder, workers=0)
+    assert resumed.converged
+    assert bits(resumed.results[0]) == bits(stored.results[0])
+    assert prepared == [1, 2]
+
+
+def test_other_callables_are_refused_before_any_run_is_made_with_them(file, tmp_path):
+    def problem(rate):
+        return md.load(file).replace(drift={"f": lambda u: -rate * np.sin(u)})
+
+    md.sweep(problem(1), {"b": [1, 2]}, 0.05, seed=1, workers=0, out=tmp_path)
+    shutil.rmtree(tmp_path / "runs" / "1")
+    before = contents(tmp_path)
+    with pytest.raises(md.InputError, match="not the problem"):
+        md.resume(tmp_path, problem(2), workers=0)
+    assert contents(tmp_path) == before
+    assert md.resume(tmp_path, problem(1), workers=0).converged
+
+
+def test_an_interrupted_sweep_gives_python_its_results_so_far(swept, file, monkeypatch):
+    def interrupting(*given):
+        snapshot = yield from turns(*given)
+        signal.raise_signal(signal.SIGINT)
+        return snapshot
+
+    turns = sweeping.turns
+    monkeypatch.setattr(sweeping, "turns", interrupting)
+    with pytest.raises(md.Interrupted) as stop:
+        make(file, None)
+    first, *rest = stop.value.result.results
+    assert (bits(first), rest) == (bits(swept.results[0]), [None, None])
+
+
+def test_a_study_refuses_anothers_findings(file, tmp_path):
+    for samples in (16, 32):
+        md.rates(md.load(file), (1, 1), samples, seed=1, workers=0, out=tmp_path / str(samples))
+    shutil.copy(tmp_path / "32" / "result.json", tmp_path / "16")
+    for opening in (md.resume, md.report):
+        with pytest.raises(md.InputError, match="from another run"):
+            opening(tmp_path / "16")
+
+
 def paths_in(data, path=()):
     for key, value in data.items() if isinstance(data, dict) and len(path) < 3 else ():
         yield (*path, key)
@@ -210,4 +258,4 @@ def test_the_terminal_follows_the_whole(file, tmp_path, capsys):
     md.compare(md.load(file), [0.1, 0.05], reference=0.06, seed=1, workers=0, progress=True)
     said = capsys.readouterr().err
     assert "Comparison of heat: 0 of 4 runs done, 1 running, 3 waiting" in said
-    assert "converged | 3 of 4 runs done, 1 running, about" in said
+    assert "converged | 3 of 4 runs done, 1 waiting, about" in said

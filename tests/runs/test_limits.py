@@ -190,6 +190,7 @@ def test_pilots_that_outlast_the_time_limit_are_not_waited_for(monkeypatch):
     assert result.work < 2e8  # Its pilot round alone is over twice that.
 
 
+@pytest.mark.long
 def test_a_comparison_within_a_budget_gives_its_first_rows_and_resumes_to_the_rest(
     tmp_path, capsys
 ):

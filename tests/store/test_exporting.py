@@ -102,6 +102,22 @@ def test_only_one_thing_can_have_standard_output(rival, tmp_path, capsys):
     assert "only one can have standard output" in capsys.readouterr().err
 
 
+def test_two_exports_cannot_have_one_file(result, tmp_path, capsys):
+    both = [f"--{kind}={tmp_path / 'a.png'}" for kind in ("csv", "plot")]
+    assert invoke(["report", str(result.folder), *both]) == 2
+    assert "name one file" in capsys.readouterr().err
+
+
+@posix_only
+def test_a_closed_pipe_costs_no_file(result, tmp_path):
+    reader, writer = os.pipe()
+    os.close(reader)
+    command = [*MIMC, "resume", result.folder, "--csv=a.csv"]
+    subprocess.run(command, cwd=tmp_path, stdout=writer, check=False)
+    os.close(writer)
+    assert (tmp_path / "a.csv").read_text().startswith("x,estimate")
+
+
 @posix_only
 def test_another_name_for_standard_output_adds_to_its_file(result, tmp_path):
     (log := tmp_path / "log").write_text("before\n")

@@ -44,6 +44,7 @@ def test_one_process_compiles_and_the_rest_load(tmp_path):
 
 
 @posix_only
+@pytest.mark.long
 def test_with_no_home_the_code_is_kept_in_a_private_temporary_folder(tmp_path):
     (blocked := tmp_path / "file").touch()
     nowhere = dict.fromkeys(("NUMBA_CACHE_DIR", "XDG_CACHE_HOME", "HOME"), str(blocked))
