@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from known_answers import ou_variance
 from scipy import stats
+from support import posix_only
 
 import mimc_dist as md
 from mimc_dist.cli.main import invoke
@@ -83,6 +84,7 @@ def test_a_statistic(monkeypatch, method):
     assert_estimates(problem, 4e-3, stats.norm.sf(0.2 / spread), method=method)
 
 
+@posix_only
 def test_a_queue(monkeypatch, tmp_path, capsys):
     moab = replace(SYSTEMS["pbs"], name="Moab", submit_command="msub", job_class="MoabJob")
     monkeypatch.setitem(SYSTEMS, "moab", moab)

@@ -23,6 +23,7 @@ from wider_problems import generated_wider
 
 import mimc_dist as md
 from mimc_dist.cli.main import invoke
+from mimc_dist.estimator.ledger import Ledger
 
 HERE = {"seed": 1, "workers": 0}
 NAMES = ["heat-statistics", "first-passage"]
@@ -125,10 +126,14 @@ def test_a_distribution_rises_and_gives_quantiles():
     assert narrow.to_dict()["quantiles"]["0.05"] is None
 
 
-def test_a_relative_tolerance_and_the_looser_of_two():
+def test_a_relative_tolerance_and_the_looser_of_two(monkeypatch):
+    plans, begin = [], Ledger.begin
+    monkeypatch.setattr(Ledger, "begin", lambda self, plan: (plans.append(plan), begin(self, plan)))
     asked = {"a": ENERGY, "b": ENERGY | {"rel_tol": "2%", "tol": 1e-9}, "c": ENERGY | {"tol": 0.01}}
     result = md.estimate(heat(quantities=asked), rel_tol=0.01, **HERE)
     assert result.converged
+    # A slow machine would take a plan for the tighter one as a reason to give up.
+    assert max(plan.certain_work for plan in plans) < 10 * result.work
     tols = [0.01 * result["a"].estimate, 0.02 * result["b"].estimate, 0.01]
     assert [result[name].tol for name in result] == pytest.approx(tols)
     assert all(error_of(result[name], VARIANCES.sum()) < allowed(1) for name in result)

@@ -171,6 +171,7 @@ def resume_study(folder: Folder, estimand: Estimand, budget: Budget, placement: 
     with folder.reading(HEADER):
         study, go_on = studies[folder.header()["kind"]]
     findings = go_on(folder, estimand, budget, placement) | {"folder": str(folder.path)}
+    findings.pop("run_id", None)  # It only ties the file to its folder.
     with folder.reading(RESULT):
         return study(findings)
 

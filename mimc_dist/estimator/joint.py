@@ -173,8 +173,8 @@ class _Strand:
         size = lattice.size(found.estimate)
         if size > _LOST * found.rmse + least:
             return max(fixed, request.rel_tol * size)
-        if fixed:
-            return fixed
+        if fixed:  # Far short of that, the estimate may show that the relative one will do.
+            return max(fixed, found.rmse / _LOST)
         is_dear = lattice.work(counts_of(self.measured)) > _DEAR * lattice.spare_work
         self._is_zero = found.rmse <= (_ZERO_IF_DEAR if is_dear else _ZERO) * self._typical + least
         # What is taken for zero must pass the checks of any other answer first.

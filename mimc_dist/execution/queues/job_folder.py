@@ -99,7 +99,7 @@ class JobFolder:
         try:
             with self.log(name).open("rb") as file:
                 file.seek(max(file.seek(0, os.SEEK_END) - _TAIL_BYTES, 0))
-                text = file.read().decode(errors="replace")
+                text = "\n".join(file.read().decode(errors="replace").splitlines())
         except OSError:
             return ""
         lines = [*_LSF_REPORT.sub("", text).splitlines(), *_LSF_VERDICT.findall(text)]

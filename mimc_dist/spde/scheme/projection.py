@@ -1,6 +1,7 @@
 """The coefficients of a given function of position, far more accurately than a solver's grid."""
 
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 
@@ -16,6 +17,8 @@ _SIDES = {1: (2**17, 2**21), 2: (512, 2048), 3: (80, 160)}
 _GOOD_ENOUGH = 1e-7
 #: A value of the solution at which to look at how a formula depends on position.
 TYPICAL_U = 0.7
+#: An axis takes longer to set up than to use, so those of the first grids are kept for two bases.
+_kept_axis = lru_cache(maxsize=6)(Axis)
 
 
 @dataclass(frozen=True)
@@ -61,7 +64,8 @@ def _midpoint(formula: Formula, basis: Basis, u: float, side: int) -> tuple[Floa
     stretch = np.clip(np.array(basis.lengths) / basis.volume ** (1 / basis.dimensions), 1 / 4, 16)
     stretch /= stretch.prod() ** (1 / basis.dimensions)
     counts = side * 2.0 ** np.round(np.log2(stretch))
-    axes = [Axis(basis, j, int(count), max(int(count) // 2, 1)) for j, count in enumerate(counts)]
+    make = _kept_axis if side <= _SIDES[1][0] else Axis
+    axes = [make(basis, j, int(count), max(int(count) // 2, 1)) for j, count in enumerate(counts)]
     positions = mesh(axes)
     values = formula(u=u, **positions)
     if not np.isfinite(values).all():

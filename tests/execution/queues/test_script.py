@@ -166,6 +166,7 @@ def test_a_missing_extra_is_named(script_of, monkeypatch):
     assert "mimc-dist[hpc]" in message
 
 
+@posix_only
 def test_a_machine_without_the_queue_is_refused_at_once(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("PATH", str(tmp_path))
