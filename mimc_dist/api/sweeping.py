@@ -139,8 +139,9 @@ def resume_sweep(folder: Folder, given: object, placement: Placement, changes: D
         if not is_cut_short:
             settings = changed(before, estimand, changes, is_spent="max_work" in statuses)
         was, label = folder.header(), estimand.label()["problem"]
-        aims = [(each.tol, each.rel_tol, each.confidence) for each in (before, settings)]
-        has_new_aim = aims[0] != aims[1] or was["problem"] != label
+        has_new_aim = was["problem"] != label or any(
+            getattr(before, key) != getattr(settings, key) for key in header.ACCURACY
+        )
         for point in points:
             if has_new_aim or not _is_settled(point, None if is_cut_short else changes):
                 point.pending, point.error = "waiting", None

@@ -132,7 +132,7 @@ def conclude(sample: Callable[[], Any], folder: Path, *, as_json: bool, **files:
                 import_module("mimc_dist.api.estimating")
             result = sample()
     except (KeyboardInterrupt, md.ClusterError, md.StorageError) as stop:
-        if isinstance(stop, md.Interrupted) and Folder(folder).header()["kind"] == "run":
+        if isinstance(stop, md.Interrupted) and kind_of(Folder(folder)) == "run":
             show(stop.result, files, as_json=as_json)
         if isinstance(stop, KeyboardInterrupt) and not Folder(folder).has(HEADER):
             click.echo("Nothing had begun, so there is nothing to resume.", err=True)

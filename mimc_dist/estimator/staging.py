@@ -4,6 +4,8 @@ Work cannot be taken back, and an early goal rests on few samples. So it is work
 quarter of the way, and at three quarters, unless so little is at stake that a round costs more.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
 from mimc_dist.estimator.allocation import Allocation, Choice, Goal
@@ -52,8 +54,9 @@ def next_round(
     if work(ahead) > min(limit, NEARLY_ALL * final.work):
         ahead = needed
     forecast = at_least(ahead, allocation.samples(final.size, final.effort))
-    works = max(final.work, work(ahead)), allocation.certain_work(tol)
-    return Plan(needed, ahead, forecast, *works, goal.is_reachable, {}, goal.is_affordable)
+    projected, certain = max(final.work, work(ahead)), allocation.certain_work(tol)
+    plan = Plan(needed, ahead, forecast, projected, certain, goal.is_reachable)
+    return replace(plan, affordable=goal.is_affordable)
 
 
 def _stage(allocation: Allocation, final: Choice, spent: float) -> Choice:

@@ -90,10 +90,10 @@ class Limits:
     def budget(self) -> dict[str, Any] | None:
         """A snapshot's `budget`: the limit that is expected to end the run, if one is."""
         settings, plan = self.run.settings, self.run.ledger.plan
+        if not settings.has_budget:
+            return None
         is_short = not plan.affordable or plan.projected_work > self.work()
-        if not settings.has_budget or (
-            self.run.has_tolerances and not (is_short and self._is_telling())
-        ):
+        if self.run.has_tolerances and not (is_short and self._is_telling()):
             return None
         if settings.max_time and (not settings.max_work or self.binding() == "max_time"):
             return {"limit": "max_time", "spent": min(1 - self._time_left() / settings.max_time, 1)}

@@ -15,8 +15,9 @@ from mimc_dist.settings import Settings
 from mimc_dist.store.files import PathLike
 from mimc_dist.store.folder import HEADER, MOMENTS, PROBLEM, RUNS, Folder
 
-#: The settings that a resumed run may change.
-CHANGEABLE = ("tol", "rel_tol", "confidence", "max_time", "max_work")
+#: The settings that say how accurate a result is to be, and all that a resumed run may change.
+ACCURACY = ("tol", "rel_tol", "confidence")
+CHANGEABLE = (*ACCURACY, "max_time", "max_work")
 _KINDS = ("run", "rates", "comparison", "sweep")
 
 

@@ -12,7 +12,7 @@ from itertools import product
 from mimc_dist.errors import InputError
 from mimc_dist.estimand import Data
 from mimc_dist.store.folder import HEADER, RESULT, RUNS, Folder
-from mimc_dist.store.header import CHANGEABLE
+from mimc_dist.store.header import ACCURACY, CHANGEABLE
 from mimc_dist.store.results import as_found, stored_result, stored_snapshot
 from mimc_dist.store.snapshot import UNFINISHED, Snapshot
 
@@ -20,8 +20,6 @@ MAX_POINTS = 1024
 #: What a sweep's findings leave to each run's own folder.
 _DETAILS: tuple[str, ...] = ("history", "indices", "probes", "audits", "upcoming", "problem")
 _DETAILS += ("versions", "picture", "budget")
-#: The settings that a result was made for, besides a budget.
-_AIMS = ("tol", "rel_tol", "confidence")
 
 
 @dataclass
@@ -35,9 +33,9 @@ class Point:
 
     @property
     def status(self) -> str:
-        if self.pending or self.error or not self.snapshot:
-            return self.pending or "failed"
-        return self.snapshot.status
+        if self.pending:
+            return self.pending
+        return self.snapshot.status if self.snapshot and not self.error else "failed"
 
     def row(self) -> Data:
         found = vars(self.snapshot) if self.snapshot else {}
@@ -129,4 +127,4 @@ def _check_belongs(own: Folder, number: int, point: Point, sweep: Folder, whole:
                 f"{sweep.path / HEADER} has been edited, or {own.path} is from another sweep: they "
                 f"differ in `{key}`. Undo that, or delete that run's folder to have it made again."
             )
-    return any(found.get(key) != settings.get(key) for key in _AIMS)
+    return any(found.get(key) != settings.get(key) for key in ACCURACY)
