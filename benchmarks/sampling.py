@@ -10,15 +10,15 @@ import mimc_dist as md
 from benchmarks.peers import numpy_scheme
 from benchmarks.peers.equations import Difference
 from benchmarks.timing import ROOT, race, verdict
-from mimc_dist.arrays import Index
-from mimc_dist.execution.drawing import Task, draw
-from mimc_dist.problem.problem import stated
-from mimc_dist.spde.kernels import entry
+from mimc_dist.common.arrays import Index
+from mimc_dist.execution.tasks.task import Task, draw
+from mimc_dist.problem.problem import problem_estimand
+from mimc_dist.spde.kernels import entry_points
 from mimc_dist.spde.kernels.layout import WIDTH, aligned_rows
 from mimc_dist.spde.kernels.machine_code import routine
-from mimc_dist.spde.levels import Levels
-from mimc_dist.spde.scheme.step import Coupled, Solution
-from mimc_dist.spde.solving import signed_sum
+from mimc_dist.spde.levels import ResolutionLevels
+from mimc_dist.spde.scheme.step import CoupledSolutions, Resolution
+from mimc_dist.spde.signed_sums import signed_sum
 from mimc_dist.spde.tuning.choices import Tuning
 from mimc_dist.spde.tuning.regularity import regularity
 
@@ -43,12 +43,12 @@ BATCH_SIZES = (2**12, 2**14, 2**16)
 Contender = tuple[Callable[[], object], int]
 
 
-def levels_for(problem: md.Problem) -> Levels:
-    equation = stated(problem).equation
-    return Levels(equation, Tuning(2, 4), regularity(equation))
+def levels_for(problem: md.Problem) -> ResolutionLevels:
+    equation = problem_estimand(problem).equation
+    return ResolutionLevels(equation, Tuning(2, 4), regularity(equation))
 
 
-def ours(levels: Levels, index: Index) -> Contender:
+def ours(levels: ResolutionLevels, index: Index) -> Contender:
     """What a worker does for one block in the middle of a run, moments and checks included."""
     blocks = levels.blocks(index)
     block = blocks.holding(16 * blocks.efficient)
@@ -109,16 +109,16 @@ def _normals_alone(difference: Difference) -> Contender:
     return fill, int(calls * len(out) * WIDTH * share)
 
 
-def check_agreement(levels: Levels, difference: Difference) -> None:
+def check_agreement(levels: ResolutionLevels, difference: Difference) -> None:
     """Given the same normals, all three must give the same differences."""
     import jax.numpy as jnp
 
     from benchmarks.peers import jax_scheme
 
     samples, steps, modes = range(3), difference.steps, difference.modes
-    z = np.array([entry.normals(samples, 1, j * modes, modes) for j in range(steps + 1)])
-    solutions = tuple(Solution(s, steps // stride, n) for s, stride, n in difference.solutions)
-    expected = signed_sum(Coupled(levels.equation, solutions), samples, 1)
+    z = np.array([entry_points.normals(samples, 1, j * modes, modes) for j in range(steps + 1)])
+    solutions = tuple(Resolution(s, steps // stride, n) for s, stride, n in difference.solutions)
+    expected = signed_sum(CoupledSolutions(levels.equation, solutions), samples, 1)
     supply = iter(z if difference.is_linear else z[1:])
     by_numpy = numpy_scheme.prepare(difference, 3, lambda out: np.copyto(out, next(supply).T))()
     by_jax = jax_scheme.differences(difference, 3, jnp.asarray(z).__getitem__)

@@ -17,7 +17,7 @@ import mimc_dist as md
 from benchmarks.peers.equations import Difference
 from benchmarks.sampling import best_numpy, nanoseconds
 from benchmarks.timing import ROOT, on_cores, verdict
-from mimc_dist.estimator.a_priori import Theory, mimc_counts
+from mimc_dist.estimator.schedules.a_priori import TheoreticalRates, mimc_counts
 
 NONLINEAR = ROOT / "examples" / "paper-nonlinear.toml"
 EXPECTED = json.loads((ROOT / "tests" / "cases" / "expected.json").read_text())
@@ -68,7 +68,7 @@ def _authors_counts_in_numpy() -> tuple[float, float]:
         return 1e-9 * nanoseconds({"": best_numpy(Difference(False, (l1, l2)))}, rounds=3)[""]
 
     work, seconds, level = 0.0, 0.0, HEADLINE_LEVEL
-    for l1, l2 in mimc_counts(Theory(1, 4 / 3), 2**-level, [], reduced=False):
+    for l1, l2 in mimc_counts(TheoreticalRates(1, 4 / 3), 2**-level, [], reduced=False):
         steps, modes = 2 << l1, 4 << l2
         factor = 12 if l1 == l2 == 0 else 4 if l1 == 0 else 5 if l2 == 0 else 1
         samples = factor * math.ceil(30 * level * 4**level / (steps * modes ** (7 / 6)))

@@ -10,13 +10,13 @@ import mimc_dist as md
 from benchmarks.peers import numpy_wider as peer
 from benchmarks.sampling import BATCH_SIZES, Contender, fastest, levels_for, nanoseconds, ours
 from benchmarks.timing import verdict
-from mimc_dist.arrays import Index
-from mimc_dist.hierarchies import mixed_difference
-from mimc_dist.spde.kernels.entry import normals
-from mimc_dist.spde.levels import Levels
-from mimc_dist.spde.scheme.step import Coupled, Solution
-from mimc_dist.spde.scheme.truncation import truncate
-from mimc_dist.spde.solving import signed_sum
+from mimc_dist.common.arrays import Index
+from mimc_dist.estimand.hierarchy import mixed_difference
+from mimc_dist.spde.kernels.entry_points import normals
+from mimc_dist.spde.levels import ResolutionLevels
+from mimc_dist.spde.scheme.galerkin import truncate
+from mimc_dist.spde.scheme.step import CoupledSolutions, Resolution
+from mimc_dist.spde.signed_sums import signed_sum
 
 #: Along the edge of a typical index set, from 4 to 4,096 modes.
 INDICES = [(1, 0), (7, 0), (6, 1), (5, 2), (5, 4), (4, 6), (3, 8), (2, 10), (0, 4)]
@@ -36,31 +36,31 @@ PROBLEMS = {
 }
 
 
-def _solutions(index: Index) -> tuple[Solution, ...]:
-    return tuple(Solution(s, 2 << l1, 4 << l2) for s, (l1, l2) in mixed_difference(index))
+def _solutions(index: Index) -> tuple[Resolution, ...]:
+    return tuple(Resolution(s, 2 << l1, 4 << l2) for s, (l1, l2) in mixed_difference(index))
 
 
 def _terms(
-    name: str, levels: Levels, index: Index, *, dense: bool, on_our_grid: bool = False
-) -> list[tuple[int, peer.Solution]]:
+    name: str, levels: ResolutionLevels, index: Index, *, dense: bool, on_our_grid: bool = False
+) -> list[tuple[int, peer.Resolution]]:
     def space(modes: int) -> peer.Ring | peer.Square:
         if name != "cahn-hilliard":
             return peer.Ring(modes, dense, levels.equation.is_dealiased)
         shape = truncate(levels.equation, modes).grid.shape if on_our_grid else None
         return peer.Square(levels.equation.basis.modes(modes).factors, dense, shape)
 
-    return [(s.sign, peer.Solution(name, space(s.modes), s.steps)) for s in _solutions(index)]
+    return [(s.sign, peer.Resolution(name, space(s.modes), s.steps)) for s in _solutions(index)]
 
 
 def _kinds(name: str, index: Index) -> list[bool]:
     return [False, True] if name == "cahn-hilliard" or 4 << index[1] <= peer.MOST_DENSE else [False]
 
 
-def _check_agreement(name: str, levels: Levels, index: Index) -> None:
+def _check_agreement(name: str, levels: ResolutionLevels, index: Index) -> None:
     """Given the same normals, both must give the same differences."""
     solutions = _solutions(index)
     steps, modes = solutions[0].steps, solutions[0].modes
-    expected = signed_sum(Coupled(levels.equation, solutions), range(3), 1)
+    expected = signed_sum(CoupledSolutions(levels.equation, solutions), range(3), 1)
     for dense in _kinds(name, index):
         supply = (normals(range(3), 1, (j + 1) * modes, modes).copy() for j in range(steps))
         terms = _terms(name, levels, index, dense=dense, on_our_grid=True)
@@ -68,11 +68,11 @@ def _check_agreement(name: str, levels: Levels, index: Index) -> None:
         np.testing.assert_allclose(values, expected, rtol=0, atol=1e-11)
 
 
-def _best_numpy(name: str, levels: Levels, index: Index) -> Contender:
+def _best_numpy(name: str, levels: ResolutionLevels, index: Index) -> Contender:
     rng, finest = np.random.Generator(np.random.SFC64(1)), _solutions(index)[0]
     steps, modes = finest.steps, finest.modes
 
-    def moments(terms: list[tuple[int, peer.Solution]], batch: int) -> object:
+    def moments(terms: list[tuple[int, peer.Resolution]], batch: int) -> object:
         values = peer.difference(terms, batch, rng.standard_normal)
         return values.mean(axis=0), values.var(axis=0)
 
@@ -108,8 +108,8 @@ def _memory() -> None:
             for j in range(count)
         }
         equation = levels_for(md.Problem(final_time=0.1, space=_RING, fields=fields)).equation
-        signed_sum(Coupled(equation, _solutions((1, 1))), range(8), 1)
+        signed_sum(CoupledSolutions(equation, _solutions((1, 1))), range(8), 1)
         tracemalloc.start()
-        signed_sum(Coupled(equation, _solutions((1, modes.bit_length() - 3))), range(8), 1)
+        signed_sum(CoupledSolutions(equation, _solutions((1, modes.bit_length() - 3))), range(8), 1)
         print(f"{count:7}{modes:7}{tracemalloc.get_traced_memory()[1] / count / modes / 1e3:8.2f}")
         tracemalloc.stop()

@@ -7,7 +7,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 from mimc_dist._version import VERSION as __version__  # noqa: N811
-from mimc_dist.errors import (
+from mimc_dist.common.errors import (
     ClusterError,
     InputError,
     Interrupted,
@@ -24,9 +24,9 @@ if TYPE_CHECKING:
     from mimc_dist.api.studies import compare, rates
     from mimc_dist.api.sweeping import sweep
     from mimc_dist.problem.problem import Problem, load
-    from mimc_dist.randomness import Randomness
-    from mimc_dist.sampler import Sampler
-    from mimc_dist.solver import Solver
+    from mimc_dist.user_solvers.randomness import Randomness
+    from mimc_dist.user_solvers.sampler import Sampler
+    from mimc_dist.user_solvers.solver import Solver
 
 __all__ = ["Problem", "Randomness", "Result", "Sampler", "Solver", "__version__"]
 __all__ += ["compare", "estimate", "load", "open_run", "rates", "report", "resume", "sample_paths"]
@@ -42,9 +42,9 @@ _HOMES = {
     "api.studies": "compare rates",
     "api.sweeping": "sweep",
     "problem.problem": "Problem load",
-    "randomness": "Randomness",
-    "sampler": "Sampler",
-    "solver": "Solver",
+    "user_solvers.randomness": "Randomness",
+    "user_solvers.sampler": "Sampler",
+    "user_solvers.solver": "Solver",
 }
 
 if not TYPE_CHECKING:

@@ -112,5 +112,5 @@ def test_the_recipes_variances_are_the_transforms_of_their_covariances():
             def integrand(r, d=d, power=power):
                 return s**2 * math.exp(-((r / length) ** power) / power) * shells[d](r)
 
-            stated = Formula.read("", formula, list("slwd"))(s=s, l=length, w=w, d=d)
-            assert stated == pytest.approx(integrate.quad(integrand, 0, 20, limit=200)[0])
+            problem_estimand = Formula.read("", formula, list("slwd"))(s=s, l=length, w=w, d=d)
+            assert problem_estimand == pytest.approx(integrate.quad(integrand, 0, 20, limit=200)[0])

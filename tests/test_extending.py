@@ -1,4 +1,4 @@
-"""One new entry in one table gives a basis, a quantity, a statistic or a queue that works."""
+"""One new entry in one table gives a stepper, a basis, a quantity, a statistic or a queue."""
 
 from dataclasses import replace
 
@@ -7,13 +7,15 @@ import pytest
 from known_answers import ou_variance
 from scipy import stats
 from support import posix_only
+from tableaux import ETD_RK2
 
 import mimc_dist as md
 from mimc_dist.cli.main import invoke
-from mimc_dist.estimator.statistics import STATISTICS, Statistic
+from mimc_dist.common.bases import BASES, BasisFamily
+from mimc_dist.estimator.samples.statistics import STATISTICS, Statistic
 from mimc_dist.execution.queues.systems import SYSTEMS
-from mimc_dist.spde.model.basis import BASES, Family
-from mimc_dist.spde.model.quantity import KINDS, Kind
+from mimc_dist.spde.model.quantity import KINDS, QuantityKind
+from mimc_dist.spde.steppers import STEPPERS
 
 #: An error beyond this many tolerances comes once in 10,000 runs.
 BOUND = 4
@@ -24,6 +26,12 @@ def assert_estimates(problem, tol, truth, **options):
     result = md.estimate(problem, tol, seed=1, workers=0, **options)
     assert result.converged
     assert np.linalg.norm(result.estimate - truth) < BOUND * tol
+    return result
+
+
+def assert_shown(result, words):
+    assert words in repr(result)
+    assert words in md.report(result.folder).read_text(encoding="utf-8")
 
 
 def heat(**quantity):
@@ -31,10 +39,32 @@ def heat(**quantity):
     return md.Problem(final_time=1, drift={"f": "2 * u"}, noise={"variances": 1}, quantity=quantity)
 
 
+@pytest.mark.parametrize("f", ["8 * u", "8 * u + 0 * sin(u)", lambda u: 8 * np.array(u)])
+def test_a_time_stepper(monkeypatch, tmp_path, f):
+    """In both back ends, with dense output. A run that began without it goes on without it."""
+    times, rates = [0.3, 1], (np.pi * K) ** 2 - 8
+    problem = heat(kind="integral", phi="u^2", time=times).replace(drift={"f": f})
+    truth = [ou_variance(rates, time).sum() for time in times]
+    before = assert_estimates(problem, 4e-3, truth, out=tmp_path / "before")
+    monkeypatch.setitem(STEPPERS, "ETD-RK2", ETD_RK2)
+    after = assert_estimates(problem, 4e-3, truth, out=tmp_path / "after")
+    assert_shown(after, "ETD-RK2")
+    assert max(row["steps"] for row in after.indices) < max(row["steps"] for row in before.indices)
+    assert_shown(md.resume(before.folder, problem, tol=3e-3, workers=0), "exponential Euler")
+
+
+def test_the_papers_schedule_keeps_the_papers_stepper(monkeypatch):
+    monkeypatch.setitem(STEPPERS, "ETD-RK2", ETD_RK2)
+    result = md.estimate(heat(), 0.1, schedule="a-priori", seed=1, workers=0)
+    assert result.to_dict()["stepper"] == "exponential Euler"
+
+
 @pytest.mark.parametrize("f", ["2 * u", "2 * u + 0 * sin(u)", lambda u: 2 * np.array(u)])
-def test_a_basis_with_one_wall_of_each_kind(monkeypatch, f):
+def test_a_basis_with_one_wall_of_each_kind(monkeypatch, tmp_path, f):
     """By the exact drift, on the kernels' grid and on NumPy's; the start has to be projected."""
-    monkeypatch.setitem(BASES, "mixed", Family(lambda j: (j + 0.5, j >= 0)))
+    monkeypatch.setitem(
+        BASES, "mixed", BasisFamily(lambda j: (j + 0.5, j >= 0), "Dirichlet-Neumann")
+    )
     problem = md.Problem(
         final_time=0.3,
         space={"basis": "mixed"},
@@ -45,7 +75,8 @@ def test_a_basis_with_one_wall_of_each_kind(monkeypatch, f):
     )
     w = np.pi * (K - 0.5)
     means = np.sqrt(2) * np.sin(w) / w**2 * np.exp(0.3 * (2 - w**2))
-    assert_estimates(problem, 5e-3, (means**2 + ou_variance(w**2 - 2, 0.3) / K).sum())
+    truth = (means**2 + ou_variance(w**2 - 2, 0.3) / K).sum()
+    assert_shown(assert_estimates(problem, 5e-3, truth, out=tmp_path), "Dirichlet-Neumann")
 
 
 @pytest.mark.parametrize(
@@ -56,7 +87,7 @@ def test_a_basis_with_one_wall_of_each_kind(monkeypatch, f):
     ],
 )
 def test_the_kernels_grid_is_right_for_a_new_basis(monkeypatch, name, waves):
-    monkeypatch.setitem(BASES, name, Family(waves))
+    monkeypatch.setitem(BASES, name, BasisFamily(waves, name))
     problem = heat(kind="integral", phi="x * exp(u)").replace(space={"basis": name})
     halves, is_sine = waves(K[:2000] - 1)
     x = (np.arange(400) + 0.5) / 400
@@ -66,7 +97,7 @@ def test_the_kernels_grid_is_right_for_a_new_basis(monkeypatch, name, waves):
 
 
 def test_a_quantity(monkeypatch):
-    lowest = Kind((), lambda: {"form": "coefficients", "psi": lambda x: x[:, :2] ** 2})
+    lowest = QuantityKind((), lambda: {"form": "coefficients", "psi": lambda x: x[:, :2] ** 2})
     monkeypatch.setitem(KINDS, "lowest", lowest)
     assert_estimates(heat(kind="lowest"), 1e-3, ou_variance((np.pi * K[:2, 0]) ** 2 - 2, 1))
 

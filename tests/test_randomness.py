@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from mimc_dist.randomness import Draws, Randomness
+from mimc_dist.user_solvers.randomness import Draws, Randomness
 
 COUNT = 20_000
 

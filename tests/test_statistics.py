@@ -23,7 +23,7 @@ from wider_problems import generated_wider
 
 import mimc_dist as md
 from mimc_dist.cli.main import invoke
-from mimc_dist.estimator.ledger import Ledger
+from mimc_dist.estimator.sample_store import SampleStore
 
 HERE = {"seed": 1, "workers": 0}
 NAMES = ["heat-statistics", "first-passage"]
@@ -127,8 +127,10 @@ def test_a_distribution_rises_and_gives_quantiles():
 
 
 def test_a_relative_tolerance_and_the_looser_of_two(monkeypatch):
-    plans, begin = [], Ledger.begin
-    monkeypatch.setattr(Ledger, "begin", lambda self, plan: (plans.append(plan), begin(self, plan)))
+    plans, begin = [], SampleStore.begin
+    monkeypatch.setattr(
+        SampleStore, "begin", lambda self, plan: (plans.append(plan), begin(self, plan))
+    )
     asked = {"a": ENERGY, "b": ENERGY | {"rel_tol": "2%", "tol": 1e-9}, "c": ENERGY | {"tol": 0.01}}
     result = md.estimate(heat(quantities=asked), rel_tol=0.01, **HERE)
     assert result.converged

@@ -56,7 +56,7 @@ def test_a_generated_problem(seed):
 @pytest.mark.long
 @pytest.mark.parametrize("opaque", [lambda u: u, np.array], ids=["traced", "on arrays"])
 def test_callables_serve_for_every_new_formula(opaque):
-    def stated(f, g, phi, start):
+    def problem_estimand(f, g, phi, start):
         return md.Problem(
             final_time=0.5,
             parameters={"nu": 0.2, "a": {"uniform": [1, 2]}},
@@ -69,8 +69,10 @@ def test_callables_serve_for_every_new_formula(opaque):
             quantity={"kind": "integral", "phi": phi},
         )
 
-    formulas = stated("a * v - u * u_x + t", "nu * sin(u)", "v * u_x^2", "a * sin(pi * x)")
-    callables = stated(
+    formulas = problem_estimand(
+        "a * v - u * u_x + t", "nu * sin(u)", "v * u_x^2", "a * sin(pi * x)"
+    )
+    callables = problem_estimand(
         lambda u, u_x, v, t, a: a * opaque(v) - u * u_x + t,
         lambda u, nu: nu * np.sin(opaque(u)),
         lambda v, u_x: opaque(v) * u_x**2,

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mimc_dist.arrays import Floats, Index
+from mimc_dist.common.arrays import Floats, Index
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,7 @@ import numpy as np
 import scipy.fft
 
 from benchmarks.peers.equations import Difference, fourier_matrices, spectrum_scale
-from mimc_dist.arrays import Floats
+from mimc_dist.common.arrays import Floats
 
 #: Up to this many modes a matrix product beats the FFT, and samples are the contiguous axis.
 DENSE_MODES = 64

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import fft
 
-from mimc_dist.arrays import Floats, Integers
+from mimc_dist.common.arrays import Floats, Integers
 
 TIME, NU, SIGMA, EPS = 0.1, 0.05, 0.5, 0.2
 #: Beyond this many points on an axis, a matrix is too slow to be worth trying.
@@ -92,7 +92,7 @@ def _integral(rate: Floats, time: float) -> Floats:
 
 
 @dataclass
-class Solution:
+class Resolution:
     name: str
     space: Ring | Square
     steps: int
@@ -126,7 +126,7 @@ class Solution:
 
 
 def difference(
-    terms: list[tuple[int, Solution]], batch: int, normals: Callable[[tuple[int, int]], Floats]
+    terms: list[tuple[int, Resolution]], batch: int, normals: Callable[[tuple[int, int]], Floats]
 ) -> Floats:
     """The signed sum of the solutions' final states. The first is the finest."""
     finest = terms[0][1]

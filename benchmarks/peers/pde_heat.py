@@ -15,7 +15,7 @@ import pde
 SLOPE, FINAL_TIME = 5.0, 0.5
 
 
-class Design(NamedTuple):
+class ComparisonDesign(NamedTuple):
     work: float
     cells: int
     steps: int
@@ -23,7 +23,7 @@ class Design(NamedTuple):
     mean: float
 
 
-def cheapest_design(truth: float, tol: float) -> Design:
+def cheapest_design(truth: float, tol: float) -> ComparisonDesign:
     """Over cell-centred finite differences with Euler-Maruyama steps, whose modes are sines."""
     designs = []
     for cells in range(4, 200, 2):
@@ -35,12 +35,14 @@ def cheapest_design(truth: float, tol: float) -> Design:
             if (room := tol**2 - (variances.sum() - truth) ** 2) > 0:
                 samples = math.ceil(2 * (variances**2).sum() / room)
                 designs.append(
-                    Design(samples * steps * cells, cells, steps, samples, variances.sum())
+                    ComparisonDesign(
+                        samples * steps * cells, cells, steps, samples, variances.sum()
+                    )
                 )
     return min(designs)
 
 
-def seconds_for(design: Design, batch: int = 512, batches: int = 4) -> float:
+def seconds_for(design: ComparisonDesign, batch: int = 512, batches: int = 4) -> float:
     """Extrapolated from a few batches, which must agree with the scheme's exact mean."""
     # The second axis only lines the samples up: it has unit cells, and no derivative.
     grid = pde.CartesianGrid([[0, 1], [0, batch]], [design.cells, batch], periodic=[False, True])

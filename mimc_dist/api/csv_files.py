@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mimc_dist.api.labelled import Labelled, as_estimated, estimate_in, in_the_box
-from mimc_dist.errors import InputError
+from mimc_dist.api.labelled import LabelledEstimate, as_estimated, estimate_in, in_the_box
+from mimc_dist.common.errors import InputError
 from mimc_dist.store.files import PathLike, exporting
 from mimc_dist.store.snapshot import Snapshot
 
@@ -30,14 +30,14 @@ def as_text(name: str) -> str:
     return f"'{name}" if name.lstrip().startswith(_ACTIVE) else name
 
 
-def _pieces(run: Snapshot, points: ArrayLike | None) -> Iterator[Labelled]:
+def _pieces(run: Snapshot, points: ArrayLike | None) -> Iterator[LabelledEstimate]:
     if run.quantity != "field":
         yield as_estimated(run)
     for time in range(len(run.times) or 1) if run.quantity == "field" else ():
         yield in_the_box(run, points, slice(time, time + 1))
 
 
-def _rows(piece: Labelled, columns: Sequence[str]) -> Iterator[tuple[Any, ...]]:
+def _rows(piece: LabelledEstimate, columns: Sequence[str]) -> Iterator[tuple[Any, ...]]:
     """A column that the piece does not have is empty."""
     shape, size = piece.arrays["estimate"].shape, piece.arrays["estimate"].size
     for first in range(0, size, CELLS_AT_ONCE // 8):

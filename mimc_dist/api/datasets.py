@@ -15,8 +15,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mimc_dist._version import VERSION
-from mimc_dist.api.labelled import Axis, Labelled, as_estimated, estimate_in, in_the_box
-from mimc_dist.errors import InputError
+from mimc_dist.api.labelled import (
+    LabelledEstimate,
+    NamedAxis,
+    as_estimated,
+    estimate_in,
+    in_the_box,
+)
+from mimc_dist.common.errors import InputError
 from mimc_dist.store.files import PathLike, exporting
 from mimc_dist.store.snapshot import Snapshot
 
@@ -30,7 +36,7 @@ _TRIAL_BYTES = 2**20
 _ERRORS = ("rmse", "bias", "std_error", "tol")
 
 #: Its dimensions, values and attributes.
-Variable = tuple[tuple[str, ...], Any, dict[str, Any]]
+DatasetVariable = tuple[tuple[str, ...], Any, dict[str, Any]]
 
 
 def require(*packages: str) -> None:
@@ -49,13 +55,13 @@ def check_size(count: int) -> None:
         )
 
 
-class Builder:
+class DatasetBuilder:
     """Variables on axes, under names that NetCDF takes and that do not collide."""
 
     def __init__(self, reserved: Sequence[str] = ()) -> None:
-        self.variables: dict[str, Variable] = {}
-        self.coordinates: dict[str, Variable] = {}
-        self._taken, self._axes = {*reserved}, list[tuple[Axis, str]]()
+        self.variables: dict[str, DatasetVariable] = {}
+        self.coordinates: dict[str, DatasetVariable] = {}
+        self._taken, self._axes = {*reserved}, list[tuple[NamedAxis, str]]()
 
     def _free(self, *wishes: str) -> str:
         names = [re.sub(r"^\W|/|\s$", "_", unicodedata.normalize("NFC", wish)) for wish in wishes]
@@ -65,7 +71,7 @@ class Builder:
         self._taken.add(name)
         return name
 
-    def dimension(self, axis: Axis, owner: str, *, is_shared: bool = True) -> str:
+    def dimension(self, axis: NamedAxis, owner: str, *, is_shared: bool = True) -> str:
         """An axis that differs from an earlier one of its name has its `owner`'s name added."""
         for other, name in self._axes if is_shared else ():
             pairs = zip(axis.labels.values(), other.labels.values(), strict=False)
@@ -97,8 +103,11 @@ class Builder:
 
 def _built(
     run: Snapshot, points: ArrayLike | None, reserved: Sequence[str] = (), *, is_shared: bool = True
-) -> Builder:
-    builder, forms = Builder(reserved), list[tuple[str, str, Snapshot, Labelled, list[str]]]()
+) -> DatasetBuilder:
+    builder, forms = (
+        DatasetBuilder(reserved),
+        list[tuple[str, str, Snapshot, LabelledEstimate, list[str]]](),
+    )
     for name, own in sorted(run.each().items(), key=lambda item: item[1].quantity != "field"):
         estimate_in(own)
         labelled = [("", as_estimated(own))]
@@ -139,8 +148,8 @@ def of_a_run(run: Snapshot, points: ArrayLike | None) -> xarray.Dataset:
 def of_a_sweep(
     findings: Mapping[str, Any], runs: Sequence[Snapshot | None], points: ArrayLike | None
 ) -> xarray.Dataset:
-    vary, whole = findings["vary"], Builder()
-    outer = [whole.dimension(Axis(key, {key: np.array(at)}), "") for key, at in vary.items()]
+    vary, whole = findings["vary"], DatasetBuilder()
+    outer = [whole.dimension(NamedAxis(key, {key: np.array(at)}), "") for key, at in vary.items()]
     grid = [len(values) for values in vary.values()]
     whole.add("status", outer, np.reshape([run["status"] for run in findings["runs"]], grid))
     reserved = [*outer, *whole.variables]
@@ -150,7 +159,7 @@ def of_a_sweep(
         if run and run.rmse is not None
     }
 
-    def stacked(each: dict[int, Variable], padding: float) -> Variable:
+    def stacked(each: dict[int, DatasetVariable], padding: float) -> DatasetVariable:
         (dimensions, _, attributes), *_ = each.values()
         shape = tuple(
             map(max, zip(*(np.shape(values) for _, values, _ in each.values()), strict=True))

@@ -1,23 +1,23 @@
-"""`estimate`, `resume` and `open_run`."""
+"""The public functions `estimate`, `resume` and `open_run`."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
-from mimc_dist.api.door import estimand_in, estimand_of
+from mimc_dist.api.adapters import estimand_in, estimand_of
 from mimc_dist.api.result import Result, interruptions_with_results
-from mimc_dist.errors import InputError
+from mimc_dist.common.errors import InputError
+from mimc_dist.estimand.settings import CONFIDENCE, Budget, Settings, chosen_seed
 from mimc_dist.execution.placement import Placement
 from mimc_dist.problem.problem import Problem
+from mimc_dist.runs.resuming import resume_run, start_run
 from mimc_dist.runs.run import check_run
-from mimc_dist.runs.single import resume_run, start_run
-from mimc_dist.sampler import Sampler
-from mimc_dist.settings import CONFIDENCE, Budget, Settings, chosen_seed
 from mimc_dist.store.files import PathLike
 from mimc_dist.store.folder import Folder
 from mimc_dist.store.header import kind_of
 from mimc_dist.store.results import latest_snapshot
+from mimc_dist.user_solvers.sampler import Sampler
 
 if TYPE_CHECKING:
     from distributed import Client

@@ -6,25 +6,25 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mimc_dist.arrays import Floats
-from mimc_dist.errors import InputError
-from mimc_dist.estimator.requests import Request
-from mimc_dist.spde.model import field
+from mimc_dist.common.arrays import Floats
+from mimc_dist.common.errors import InputError
+from mimc_dist.estimator.samples.quantity_request import QuantityRequest
+from mimc_dist.spde.model import field_values
 from mimc_dist.spde.model.basis import COORDINATES, Basis
 from mimc_dist.store.snapshot import Snapshot
 
 
-class Axis(NamedTuple):
-    """Its `labels` are coordinates by name, each with a value for every entry along it."""
+class NamedAxis(NamedTuple):
+    """An axis of a result. Its `labels` are coordinates by name, with a value for each entry."""
 
     name: str
     labels: dict[str, Any]
 
 
-class Labelled(NamedTuple):
-    """`arrays` has the `estimate`, and `low` and `high` where there is an interval."""
+class LabelledEstimate(NamedTuple):
+    """An `estimate` on named axes, with `low` and `high` where there is an interval."""
 
-    axes: list[Axis]
+    axes: list[NamedAxis]
     arrays: dict[str, Floats]
 
 
@@ -32,8 +32,8 @@ def basis_of(problem: dict[str, Any]) -> Basis:
     return Basis(problem["space"]["basis"], tuple(problem["space"]["lengths"]))
 
 
-def request_in(run: Snapshot) -> Request:
-    request = Request(run.quantity, run.statistic, tuple(run.times), tuple(run.levels))
+def request_in(run: Snapshot) -> QuantityRequest:
+    request = QuantityRequest(run.quantity, run.statistic, tuple(run.times), tuple(run.levels))
     return replace(request, values_in=run.value_range) if run.statistic == "mean" else request
 
 
@@ -45,33 +45,35 @@ def estimate_in(run: Snapshot) -> Floats:
     return np.array(run.estimate)
 
 
-def numbered(name: str, count: int, first: int = 1) -> Axis:
-    return Axis(name, {name: np.arange(first, first + count)})
+def numbered(name: str, count: int, first: int = 1) -> NamedAxis:
+    return NamedAxis(name, {name: np.arange(first, first + count)})
 
 
-def places(points: Floats) -> Axis:
-    return Axis(
+def places(points: Floats) -> NamedAxis:
+    return NamedAxis(
         "x" if points.shape[1] == 1 else "point", dict(zip(COORDINATES, points.T, strict=False))
     )
 
 
-def box_axes(basis: Basis, given: ArrayLike | None) -> tuple[list[Axis], Floats]:
-    """And their points: the `given` ones, or else an even grid with an axis for each coordinate."""
-    points = field.points_or_lattice(basis, given)
-    even = [Axis(x, {x: np.unique(each)}) for x, each in zip(COORDINATES, points.T, strict=False)]
+def box_axes(basis: Basis, given: ArrayLike | None) -> tuple[list[NamedAxis], Floats]:
+    """The axes of some points, and those points: the `given` ones, or else an even grid."""
+    points = field_values.points_or_grid(basis, given)
+    even = [
+        NamedAxis(x, {x: np.unique(each)}) for x, each in zip(COORDINATES, points.T, strict=False)
+    ]
     return even if given is None else [places(points)], points
 
 
-def _around(run: Snapshot, middle: list[Axis]) -> list[Axis]:
+def _around(run: Snapshot, middle: list[NamedAxis]) -> list[NamedAxis]:
     times, levels = (
-        [Axis(key, {key: np.array(at)})] * bool(at)
+        [NamedAxis(key, {key: np.array(at)})] * bool(at)
         for key, at in (("t", run.times), ("level", run.levels))
     )
     return [*times, *middle, *levels]
 
 
-def as_estimated(run: Snapshot) -> Labelled:
-    """A field is its coefficients."""
+def as_estimated(run: Snapshot) -> LabelledEstimate:
+    """A quantity's estimate on its own axes. That of a field is its coefficients."""
     estimate = estimate_in(run)
     shape = estimate.shape[bool(run.times) : estimate.ndim - bool(run.levels)]
     if run.points:
@@ -81,21 +83,23 @@ def as_estimated(run: Snapshot) -> Labelled:
     else:
         middle = [numbered(f"entry_{j + 1}" if j else "entry", n, 0) for j, n in enumerate(shape)]
     ends = dict(zip(("low", "high"), map(np.array, run.interval or ()), strict=False))
-    return Labelled(_around(run, middle), {"estimate": estimate, **ends})
+    return LabelledEstimate(_around(run, middle), {"estimate": estimate, **ends})
 
 
-def in_the_box(run: Snapshot, given: ArrayLike | None, times: slice = slice(None)) -> Labelled:
+def in_the_box(
+    run: Snapshot, given: ArrayLike | None, times: slice = slice(None)
+) -> LabelledEstimate:
     """A field's values, at some of its `times`. Its error in L2 gives them no interval."""
     estimate = estimate_in(run)
     if run.quantity != "field" or not run.problem:
         raise InputError('Only a field has values at points. Run with quantity.kind = "field".')
     middle, points = box_axes(basis := basis_of(run.problem), given)
-    values = field.values_at(
+    values = field_values.values_at(
         basis, request_in(run), estimate[times] if run.times else estimate, points
     )
     axes = _around(replace(run, times=run.times[times]), middle)
-    return Labelled(axes, {"estimate": values.reshape([size_of(axis) for axis in axes])})
+    return LabelledEstimate(axes, {"estimate": values.reshape([size_of(axis) for axis in axes])})
 
 
-def size_of(axis: Axis) -> int:
+def size_of(axis: NamedAxis) -> int:
     return len(next(iter(axis.labels.values())))

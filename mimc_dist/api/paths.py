@@ -1,4 +1,4 @@
-"""Single solutions, to look at an equation before estimating anything."""
+"""Sample paths: single solutions, to look at an equation before estimating anything."""
 
 from __future__ import annotations
 
@@ -12,19 +12,19 @@ from numpy.typing import ArrayLike
 
 from mimc_dist.api import datasets
 from mimc_dist.api.csv_files import CELLS_AT_ONCE, write_csv
-from mimc_dist.api.labelled import Axis, box_axes, numbered, size_of
-from mimc_dist.arrays import Floats
-from mimc_dist.errors import InputError, SamplingError
-from mimc_dist.estimand import Data
+from mimc_dist.api.labelled import NamedAxis, box_axes, numbered, size_of
+from mimc_dist.common.arrays import Floats
+from mimc_dist.common.errors import InputError, SamplingError
+from mimc_dist.estimand.protocol import Data
+from mimc_dist.estimand.settings import chosen_seed, whole
 from mimc_dist.monitor.entries import MOST_CURVES
-from mimc_dist.monitor.symbols import equations
-from mimc_dist.monitor.wording import counted
-from mimc_dist.problem.problem import Problem, stated
-from mimc_dist.settings import chosen_seed, whole
-from mimc_dist.spde import array_backend
+from mimc_dist.monitor.formatting import counted
+from mimc_dist.monitor.notation import equations
+from mimc_dist.problem.problem import Problem, problem_estimand
+from mimc_dist.spde import numpy_backend
 from mimc_dist.spde.model.basis import COORDINATES, Basis
 from mimc_dist.spde.model.equation import MAX_MODES, MAX_STEPS, Equation
-from mimc_dist.spde.model.field import evaluate, points_in, points_or_lattice
+from mimc_dist.spde.model.field_values import evaluate, points_in, points_or_grid
 from mimc_dist.spde.tuning.choices import Tuning
 from mimc_dist.spde.tuning.fallback import blow_up_advice, fallback
 from mimc_dist.spde.tuning.tune import tune
@@ -44,7 +44,7 @@ _PIXELS = (257, 97)
 
 @dataclass(frozen=True, eq=False)
 class Paths:
-    """`coefficients` is (paths, times, modes). In a system it is the quantity's of `fields`."""
+    """Sample paths. `coefficients` is (paths, times, modes), of a system's observed field."""
 
     times: Floats
     coefficients: Floats
@@ -71,7 +71,7 @@ class Paths:
         A system has one for each field and path, named as in v_1.
         """
         basis, count = self._basis, len(self.coefficients)
-        places = points_or_lattice(basis, points)
+        places = points_or_grid(basis, points)
         even = np.linspace(0, len(self.times) - 1, _TIMES_WRITTEN + 1)
         kept = np.unique(even.round().astype(int))
         names = self.fields if len(self.fields) > 1 else ["path"]
@@ -93,10 +93,10 @@ class Paths:
 
     def to_xarray(self, points: ArrayLike | None = None) -> xarray.Dataset:
         """Each field at every step, at `points` or evenly over the box, and its coefficients."""
-        (count, _, modes), builder = self.coefficients.shape, datasets.Builder()
+        (count, _, modes), builder = self.coefficients.shape, datasets.DatasetBuilder()
         middle, places = box_axes(self._basis, points)
         datasets.check_size(len(self.fields) * count * len(self.times) * len(places))
-        axes = [numbered("path", count), Axis("t", {"t": self.times}), *middle]
+        axes = [numbered("path", count), NamedAxis("t", {"t": self.times}), *middle]
         *dimensions, mode = (
             builder.dimension(axis, "") for axis in (*axes, numbered("mode", modes))
         )
@@ -158,7 +158,7 @@ def sample_paths(
     """Draw `count` solutions in this process. The default resolution is fine enough to look at."""
     if not isinstance(problem, Problem):
         raise InputError("Sample paths need a problem. Give load(path) or Problem(...).")
-    equation, seed = stated(problem).equation, chosen_seed(seed)
+    equation, seed = problem_estimand(problem).equation, chosen_seed(seed)
     count, tuning = whole("count", count, 1, MAX_PATH_NUMBERS), tune(equation)
     names = [field.name for field in equation.fields]
     key = int(np.random.default_rng(seed).integers(-(2**63), 2**63))
@@ -169,7 +169,7 @@ def sample_paths(
             f"than the limit of {MAX_PATH_NUMBERS} (1 GiB). Ask for fewer."
         )
     while True:
-        coefficients = array_backend.paths(tuning.applied_to(equation), *size, count, key)
+        coefficients = numpy_backend.paths(tuning.applied_to(equation), *size, count, key)
         times = np.linspace(0, equation.final_time, size[0] + 1)
         if np.isfinite(coefficients).all():
             break
@@ -184,4 +184,4 @@ def sample_paths(
         tuning = onward
     fields = {name: coefficients[..., j :: len(names)] for j, name in enumerate(names)}
     main = fields[names[next(iter(equation.quantities.values())).field or 0]]
-    return Paths(times, main, seed, equation.basis, fields, stated(problem).label())
+    return Paths(times, main, seed, equation.basis, fields, problem_estimand(problem).label())

@@ -1,15 +1,15 @@
-"""`report`: a run folder as one HTML file."""
+"""The public function `report`, which writes a run folder as one HTML file."""
 
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from mimc_dist.estimand import Data
-from mimc_dist.monitor.report import Recipe, run_report, study_report
+from mimc_dist.estimand.protocol import Data
+from mimc_dist.monitor.report import Reproduction, run_report, study_report
 from mimc_dist.store.files import PathLike, export_bytes
 from mimc_dist.store.folder import HEADER, PROBLEM, RESULT, Folder
 from mimc_dist.store.header import kind_of
-from mimc_dist.store.recipe import python_call, shell_command
+from mimc_dist.store.reproduce import python_call, shell_command
 from mimc_dist.store.results import as_found, resume_command, stored_result, stored_snapshot
 from mimc_dist.store.snapshot import Snapshot
 from mimc_dist.store.sweeps import findings, stored_points
@@ -32,22 +32,24 @@ def report(folder: PathLike) -> Path:
     else:
         result = stored_result(place)
     with place.reading(HEADER if result is None else RESULT):
-        # A new law for a parameter can be given from Python alone.
+        # A new distribution for a parameter can be given from Python alone.
         if not all(isinstance(value, float) for value in header.get("set", {}).values()):
             problem_file = None
         call = (shell_command if problem_file else python_call)(header, result or {})
-        recipe = Recipe(call, problem_file, (result or {}).get("versions") or header["versions"])
+        reproduction = Reproduction(
+            call, problem_file, (result or {}).get("versions") or header["versions"]
+        )
         if result is not None and header["kind"] != "run":
-            page = study_report(result, recipe, resume_command(place, header["problem"]))
+            page = study_report(result, reproduction, resume_command(place, header["problem"]))
         else:
             run = _latest(place, header) if result is None else Snapshot.from_dict(result)
-            page = run_report(as_found(run, place, is_locked=is_locked), recipe)
+            page = run_report(as_found(run, place, is_locked=is_locked), reproduction)
     export_bytes(place.path / REPORT, page.encode(errors="backslashreplace"))
     return place.path / REPORT
 
 
 def _latest(folder: Folder, header: dict[str, Any]) -> Snapshot:
-    """Where there is no result: a study's run in progress, or else nothing but the settings."""
+    """A snapshot for a folder with no result: a study's run in progress, or the settings."""
     if stored := next(filter(None, map(stored_snapshot, reversed(folder.parts()))), None):
         return replace(stored, status="running") if stored.status == "converged" else stored
     unknown = {"run_id": "", "status": "running", "directions": [], "activity": "preparing"}

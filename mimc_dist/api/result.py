@@ -13,9 +13,9 @@ from numpy.typing import ArrayLike
 
 from mimc_dist.api import csv_files, datasets
 from mimc_dist.api.labelled import estimate_in, in_the_box
-from mimc_dist.arrays import Floats
-from mimc_dist.errors import InputError, Interrupted
-from mimc_dist.estimator.statistics import quantiles
+from mimc_dist.common.arrays import Floats
+from mimc_dist.common.errors import InputError, Interrupted
+from mimc_dist.estimator.samples.statistics import quantiles
 from mimc_dist.monitor.summary import heading, summary
 from mimc_dist.runs.engine import RunInterrupted
 from mimc_dist.store.files import PathLike
@@ -60,7 +60,7 @@ class Result:
         return iter(self.quantities)
 
     def to_dict(self) -> dict[str, Any]:
-        """Everything that is known of the run, as `--json` prints it."""
+        """The whole result as plain data, as `--json` prints it."""
         return copy.deepcopy(self._snapshot.to_dict())
 
     def evaluate(self, points: ArrayLike) -> Floats:
@@ -72,7 +72,7 @@ class Result:
         return in_the_box(self._snapshot, points).arrays["estimate"]
 
     def quantile(self, probability: ArrayLike, points: ArrayLike | None = None) -> Any:
-        """Of a distribution function, on straight lines between its levels, and NaN beyond them.
+        """Quantiles of a distribution function: linear between its levels, and NaN beyond.
 
         The probabilities take the place of the levels' axis. A field needs `points`.
         """
@@ -120,7 +120,7 @@ class Result:
         return summary(self._snapshot)
 
     def _repr_html_(self) -> str:
-        from mimc_dist.monitor.markup import result_html
+        from mimc_dist.monitor.html_rendering import result_html
 
         return result_html(self._snapshot)
 

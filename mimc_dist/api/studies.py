@@ -1,32 +1,32 @@
-"""`rates` and `compare`, and what they return."""
+"""The public functions `rates` and `compare`, and what they return."""
 
 from __future__ import annotations
 
 import copy
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mimc_dist.api.door import estimand_of
+from mimc_dist.api.adapters import estimand_of
 from mimc_dist.api.result import Result, interruptions_with_results
-from mimc_dist.arrays import Floats
-from mimc_dist.asking import check_unnamed
-from mimc_dist.errors import InputError
-from mimc_dist.estimand import Estimand, shaped_like
-from mimc_dist.estimator.requests import UNNAMED
+from mimc_dist.common.arrays import Floats
+from mimc_dist.common.errors import InputError
+from mimc_dist.estimand.protocol import Estimand, shaped_like
+from mimc_dist.estimand.quantity_options import check_unnamed
+from mimc_dist.estimand.settings import Budget, chosen_seed, positive, whole
+from mimc_dist.estimator.samples.quantity_request import UNNAMED
 from mimc_dist.execution.placement import Placement
-from mimc_dist.monitor.studies import study_text
-from mimc_dist.monitor.symbols import equations
+from mimc_dist.monitor.notation import equations
+from mimc_dist.monitor.studies import is_finished, study_text
 from mimc_dist.problem.problem import Problem
-from mimc_dist.runs.comparison import Design, resume_comparison, start_comparison
+from mimc_dist.runs.comparison import ComparisonDesign, resume_comparison, start_comparison
 from mimc_dist.runs.rate_study import RateDesign, resume_rates, start_rates
-from mimc_dist.sampler import Sampler
-from mimc_dist.settings import Budget, chosen_seed, positive, whole
 from mimc_dist.store.files import PathLike
 from mimc_dist.store.folder import HEADER, RESULT, Folder
+from mimc_dist.store.results import stored_result
+from mimc_dist.user_solvers.sampler import Sampler
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -35,11 +35,13 @@ if TYPE_CHECKING:
 
 
 class Study:
+    """The findings of a series of runs, which can be printed, plotted and exported."""
+
     def __init__(self, data: dict[str, Any]) -> None:
         self._data = data
 
     def to_dict(self) -> dict[str, Any]:
-        """Everything that was measured, as `--json` prints it."""
+        """The findings as plain data, as `--json` prints them."""
         return copy.deepcopy(self._data)
 
     def plot(self) -> Plot:
@@ -54,13 +56,13 @@ class Study:
         return study_text(self._data).plain()
 
     def _repr_html_(self) -> str:
-        from mimc_dist.monitor.markup import study_html
+        from mimc_dist.monitor.html_rendering import study_html
 
         return study_html(study_text(self._data))
 
 
 class Rates(Study):
-    """`indices`, `fit`, `theory` and `telescoping` are as in `mimc rates --json`."""
+    """A convergence study. `indices`, `fit`, `theory` and `telescoping` are as in its JSON."""
 
     def __init__(self, data: dict[str, Any]) -> None:
         super().__init__(data)
@@ -69,7 +71,7 @@ class Rates(Study):
 
 
 class Comparison(Study):
-    """`runs` and `slopes` are as in `mimc compare --json`."""
+    """A comparison of methods. `runs` and `slopes` are as in `mimc compare --json`."""
 
     def __init__(self, data: dict[str, Any]) -> None:
         super().__init__(data)
@@ -158,8 +160,10 @@ def compare(
     known = None if truth is None else truth.tolist()
     error = reference.rmse or 0.0 if isinstance(reference, Result) else 0.0
     ways = map(bool, (antithetic, milstein, quasi_random))
-    design = Design(tols, methods, repeats, seed, bool(control_variate), known, error, *ways)
-    design, budget = replace(design, reduces_reference=True), Budget(max_time, max_work)
+    design = ComparisonDesign(
+        tols, methods, repeats, seed, bool(control_variate), known, error, *ways
+    )
+    budget = Budget(max_time, max_work)
     theory = {"kappa": kappa, "nu": nu, "weak_rates": weak_rates}
     placement = Placement(workers, client, scheduler, cluster, dashboard_address, progress)
     with interruptions_with_results():
@@ -170,7 +174,10 @@ def resume_study(folder: Folder, estimand: Estimand, budget: Budget, placement: 
     studies = {"rates": (Rates, resume_rates), "comparison": (Comparison, resume_comparison)}
     with folder.reading(HEADER):
         study, go_on = studies[folder.header()["kind"]]
-    findings = go_on(folder, estimand, budget, placement) | {"folder": str(folder.path)}
+    with folder.reading(RESULT):
+        findings = stored if (stored := stored_result(folder)) and is_finished(stored) else None
+    findings = findings or go_on(folder, estimand, budget, placement)
+    findings |= {"folder": str(folder.path)}
     findings.pop("run_id", None)  # It only ties the file to its folder.
     with folder.reading(RESULT):
         return study(findings)

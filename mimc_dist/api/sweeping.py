@@ -1,4 +1,4 @@
-"""`sweep`, and what it returns."""
+"""The public function `sweep`, and what it returns."""
 
 from __future__ import annotations
 
@@ -14,22 +14,28 @@ from numpy.typing import ArrayLike
 from mimc_dist.api import csv_files, datasets
 from mimc_dist.api.result import Result
 from mimc_dist.api.studies import Study
-from mimc_dist.errors import InputError, Interrupted
-from mimc_dist.estimand import Data, Estimand, as_sampled, lacks_code
+from mimc_dist.common.errors import InputError, Interrupted
+from mimc_dist.estimand.protocol import Data, Estimand, as_sampled, lacks_code
+from mimc_dist.estimand.settings import CONFIDENCE, Settings, chosen_seed
 from mimc_dist.execution.placement import Placement
 from mimc_dist.formula.spelling import FormulaError
 from mimc_dist.problem.parameters import Parameters
-from mimc_dist.problem.problem import Problem, as_given, check_declared, load, stated, varied
+from mimc_dist.problem.problem import (
+    Problem,
+    as_given,
+    check_declared,
+    load,
+    problem_estimand,
+    varied,
+)
+from mimc_dist.runs.resuming import changed, is_final
 from mimc_dist.runs.run import check_run
-from mimc_dist.runs.single import changed, has_done_enough
-from mimc_dist.runs.sweep import Sweeper
-from mimc_dist.settings import CONFIDENCE, Settings, chosen_seed
+from mimc_dist.runs.sweep import SweepDriver
 from mimc_dist.store import header, sweeps
 from mimc_dist.store.checkpoint import check_identity
 from mimc_dist.store.files import PathLike
 from mimc_dist.store.folder import HEADER, PROBLEM, RESULT, Folder
-from mimc_dist.store.snapshot import UNFINISHED
-from mimc_dist.store.sweeps import Point
+from mimc_dist.store.sweeps import SweepPoint
 
 if TYPE_CHECKING:
     import xarray
@@ -37,13 +43,13 @@ if TYPE_CHECKING:
 
 
 class Sweep(Study):
-    """`runs` is as in `mimc sweep --json`, with the last parameter changing fastest.
+    """The results of a parameter sweep, with the last parameter changing fastest.
 
-    `results` has a `Result` for each, or None where it failed or has not begun. Iterating gives
-    pairs of parameters and results.
+    `runs` is as in `mimc sweep --json`. `results` has a `Result` for each, or None where it failed
+    or has not begun. Iterating gives pairs of parameters and results.
     """
 
-    def __init__(self, findings: Data, points: list[Point]) -> None:
+    def __init__(self, findings: Data, points: list[SweepPoint]) -> None:
         super().__init__(findings)
         self.vary, self.runs = self._data["vary"], self._data["runs"]
         self._snapshots = [point.snapshot for point in points]
@@ -57,13 +63,13 @@ class Sweep(Study):
         return zip((run["parameters"] for run in self.runs), self.results, strict=True)
 
     def to_csv(self, path: PathLike, points: ArrayLike | None = None) -> None:
-        """As `Result.to_csv`, after a column for each parameter and one for the run's status."""
+        """Write every run's estimate, after a column for each parameter and for its status."""
         leads = [[*run["parameters"].values(), run["status"]] for run in self.runs]
         runs = list(zip(leads, self._snapshots, strict=True))
         csv_files.write_estimates(path, [*self.vary, "status"], runs, points)
 
     def to_xarray(self, points: ArrayLike | None = None) -> xarray.Dataset:
-        """As `Result.to_xarray`, with a dimension for each parameter. A failed run leaves NaN."""
+        """Every run's estimate, with a dimension for each parameter. A failure leaves NaN."""
         return datasets.of_a_sweep(self._data, self._snapshots, points)
 
     def to_netcdf(self, path: PathLike, points: ArrayLike | None = None) -> None:
@@ -93,7 +99,7 @@ def sweep(
     dashboard_address: str | None = None,
     progress: bool | None = None,
 ) -> Sweep:
-    """`estimate` at every combination of the values in `vary`, which names some parameters.
+    """Run `estimate` at every combination of the values in `vary`, which names parameters.
 
     The runs share one cluster and one seed, and each has the whole of a budget. A run that fails
     does not end the others: check `converged`. The other arguments are those of `estimate`.
@@ -105,7 +111,10 @@ def sweep(
     options: Data = {"max_time": max_time, "max_work": max_work, "rel_tol": rel_tol}
     options |= {"control_variate": control_variate, "confidence": confidence}
     options |= {"antithetic": antithetic, "milstein": milstein, "quasi_random": quasi_random}
-    settings, estimand = Settings(tol, chosen_seed(seed), method, **options), stated(problem)
+    settings, estimand = (
+        Settings(tol, chosen_seed(seed), method, **options),
+        problem_estimand(problem),
+    )
     check_run(estimand, settings)
     grid = _grid(problem, vary)
     placement = Placement(workers, client, scheduler, cluster, dashboard_address, progress)
@@ -113,23 +122,23 @@ def sweep(
     with header.new_folder(out, "sweep", estimand, **more) as folder:
         stored = folder.header() if folder else header.new_header("sweep", estimand, **more)
         variant = partial(_variant, problem, estimand.name)
-        sweeper = Sweeper(stored, variant, settings, sweeps.grid_points(grid), folder)
-        sweeper.save()
-        return _carried_out(sweeper, placement)
+        driver = SweepDriver(stored, variant, settings, sweeps.grid_points(grid), folder)
+        driver.save()
+        return _carried_out(driver, placement)
 
 
-def _carried_out(sweeper: Sweeper, placement: Placement) -> Sweep:
+def _carried_out(driver: SweepDriver, placement: Placement) -> Sweep:
     try:
-        sweeper.carry_out(placement)
+        driver.carry_out(placement)
     except KeyboardInterrupt:
-        raise Interrupted(Sweep(sweeper.findings(), sweeper.points)) from None
-    return Sweep(sweeper.findings(), sweeper.points)
+        raise Interrupted(Sweep(driver.findings(), driver.points)) from None
+    return Sweep(driver.findings(), driver.points)
 
 
 def resume_sweep(folder: Folder, given: object, placement: Placement, changes: Data) -> Sweep:
     with folder.locked():
         problem, before = _problem_in(folder, given), header.stored_settings(folder)
-        estimand, points = stated(problem), sweeps.stored_points(folder, is_locked=False)
+        estimand, points = problem_estimand(problem), sweeps.stored_points(folder, is_locked=False)
         for own in (sweeps.point_folder(folder, number) for number in range(len(points))):
             if own.has(RESULT):
                 check_identity(own, header.identity(own))
@@ -142,29 +151,25 @@ def resume_sweep(folder: Folder, given: object, placement: Placement, changes: D
         has_new_aim = was["problem"] != label or any(
             getattr(before, key) != getattr(settings, key) for key in header.ACCURACY
         )
+        asked = None if is_cut_short else changes
         for point in points:
-            if has_new_aim or not _is_settled(point, None if is_cut_short else changes):
+            if (
+                has_new_aim
+                or point.pending
+                or not (point.snapshot and is_final(point.snapshot, asked))
+            ):
                 point.pending, point.error = "waiting", None
         now = header.amended(was, settings, label) | {"versions": header.versions()}
         variant = partial(_variant, problem, was["name"])
-        sweeper = Sweeper(now, variant, settings, points, folder, None if is_cut_short else changes)
-        sweeper.check_same_code()
-        sweeper.save()  # first, so that no kill can leave old results under a new tolerance
+        driver = SweepDriver(now, variant, settings, points, folder, asked)
+        driver.check_same_code()
+        driver.save()  # first, so that no kill can leave old results under a new tolerance
         header.amend_header(folder, settings, label)
-        return _carried_out(sweeper, placement)
-
-
-def _is_settled(point: Point, changes: Data | None) -> bool:
-    """Whether resuming with these `changes`, but no new tolerance, would leave it as it is."""
-    if point.pending or not point.snapshot:
-        return False
-    if changes is None:
-        return point.status not in UNFINISHED
-    return has_done_enough(point.snapshot, changes)
+        return _carried_out(driver, placement)
 
 
 def _problem_in(folder: Folder, given: object) -> Problem:
-    """`given` is the problem again, or None to use the stored one."""
+    """The problem of a stored sweep: the one that is `given` again, or else the stored one."""
     stored = folder.header()
     with folder.reading(HEADER):
         keys, overrides = dict(stored["study"]["keys"]), header.set_in(stored)
@@ -177,7 +182,10 @@ def _problem_in(folder: Folder, given: object) -> Problem:
         if given is None:
             has_file = folder.has(PROBLEM)
             given = load(folder.path / PROBLEM, overrides) if has_file else Problem(**keys)
-    if not (isinstance(given, Problem) and as_sampled(stated(given).label()["problem"]) == sampled):
+    if not (
+        isinstance(given, Problem)
+        and as_sampled(problem_estimand(given).label()["problem"]) == sampled
+    ):
         raise InputError(
             f"This is not the problem that {folder.path} was started with, or its files have "
             "been edited. Give the same one, or start a new sweep."
@@ -186,7 +194,7 @@ def _problem_in(folder: Folder, given: object) -> Problem:
 
 
 def open_sweep(folder: Folder) -> Sweep:
-    """As it stands."""
+    """A stored sweep as it stands, which may still be going."""
     points = sweeps.stored_points(folder, is_locked=folder.is_locked())
     with folder.reading(HEADER):
         return Sweep(sweeps.findings(folder.header(), points, folder), points)
@@ -194,13 +202,13 @@ def open_sweep(folder: Folder) -> Sweep:
 
 def _variant(problem: Problem, name: str, values: Data) -> Estimand:
     point = ", ".join(f"{key} = {value:g}" for key, value in values.items())
-    return replace(stated(varied(problem, values)), name=f"{name} at {point}")
+    return replace(problem_estimand(varied(problem, values)), name=f"{name} at {point}")
 
 
 def _grid(problem: Problem, vary: object) -> dict[str, list[float]]:
     if not (isinstance(vary, Mapping) and vary):
         raise InputError('vary: give each parameter its values, as in {"nu": [0.1, 0.2]}.')
-    declared = stated(problem).statement.parameters or {}
+    declared = problem_estimand(problem).statement.parameters or {}
     check_declared(vary, declared)
     listed = {name: _listed(values) for name, values in vary.items()}
     sweeps.check_size([len(values) for values in listed.values()])
@@ -213,7 +221,7 @@ def _grid(problem: Problem, vary: object) -> dict[str, list[float]]:
 
 
 def _listed(given: Any) -> Collection[Any]:
-    """One that has no length may have no end, and is read only past the limit."""
+    """A parameter's values as a collection. An endless iterator is read only past the limit."""
     if isinstance(given, str) or not np.iterable(given):
         return [given]
     return given if isinstance(given, Collection) else list(islice(given, sweeps.MAX_POINTS + 1))

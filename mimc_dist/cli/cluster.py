@@ -1,4 +1,4 @@
-"""`mimc cluster script` and `mimc cluster check`."""
+"""The commands `mimc cluster script` and `mimc cluster check`."""
 
 from importlib import resources
 from pathlib import Path
@@ -7,7 +7,7 @@ import click
 
 from mimc_dist.cli import options
 from mimc_dist.cli.output import say
-from mimc_dist.monitor.wording import printable
+from mimc_dist.monitor.formatting import printable
 
 
 @click.group()
@@ -29,7 +29,7 @@ def script(file: Path) -> None:
     from mimc_dist.execution.queues.script import job_script
 
     folder = JobFolder(Path(profile.folder, "RUN").absolute())
-    for line in profile.inheritance.report:
+    for line in profile.site.report:
         click.echo(printable(line), err=True)
     address = f"tls://{profile.host or 'HOST'}:{profile.port or 'PORT'}"
     say(job_script(profile, folder, address, "job1").expandtabs().removesuffix("\n"))
@@ -40,10 +40,10 @@ def script(file: Path) -> None:
 @click.option("--max-time", type=options.SECONDS, help="Give up after 90, 10m or 2h.")
 def check(file: Path, max_time: float | None) -> None:
     """Submit one job with the profile FILE, make a short run on it, and say what is wrong."""
-    from mimc_dist.problem.problem import load, stated
+    from mimc_dist.problem.problem import load, problem_estimand
     from mimc_dist.runs.cluster_check import check_queue
 
     # The run is of a real equation, so that the kernels are tried too.
     with resources.as_file(resources.files("mimc_dist.problem") / "starter.toml") as path:
-        starter = stated(load(path))
+        starter = problem_estimand(load(path))
     check_queue(file, starter, max_time, say)

@@ -5,7 +5,7 @@ import click
 import mimc_dist as md
 from mimc_dist.cli import cluster, running, starting, studying
 from mimc_dist.cli.running import FAILED
-from mimc_dist.monitor.wording import printable
+from mimc_dist.monitor.formatting import printable
 
 BAD_INPUT, INTERRUPTED = 2, 130
 

@@ -11,7 +11,7 @@ from typing import Any, TypeVar
 
 import click
 
-from mimc_dist.monitor.wording import IMAGE_SUFFIXES
+from mimc_dist.monitor.formatting import IMAGE_SUFFIXES
 from mimc_dist.store.files import STANDARD_OUTPUT, is_standard_output
 
 Command = TypeVar("Command", bound=Callable[..., Any])
@@ -52,7 +52,7 @@ def _read_levels(text: str, option: str) -> list[float]:
 
 
 def _read_new_file(text: str, option: str) -> str:
-    """Checked at once, and not after the work whose result it is to hold."""
+    """The name of a file to write. It is checked before the work whose result it is to hold."""
     folder = os.path.dirname(os.path.realpath(text))
     if os.path.isdir(text or ".") or not (os.path.exists(text) or os.path.isdir(folder)):
         raise click.UsageError(
@@ -97,7 +97,7 @@ def _read_plot(text: str, option: str) -> str:
 
 
 def _read_named(given: tuple[str, ...], option: str, example: str) -> dict[str, str]:
-    """The values stay text, since each may be a formula in the problem's parameters."""
+    """Options of the form NAME=VALUE. A value stays text, since it may be a formula."""
     found = {}
     for name, equals, value in (text.partition("=") for text in given):
         if not (equals and name.strip()):
@@ -111,7 +111,7 @@ def _read_named(given: tuple[str, ...], option: str, example: str) -> dict[str, 
 
 
 def _between_commas(text: str) -> Iterator[str]:
-    """A comma inside brackets belongs to a formula."""
+    """The parts of a list. A comma inside brackets belongs to a formula."""
     start = depth = 0
     for mark in re.finditer(r"[(),]", text):
         depth += {"(": 1, ")": -1, ",": 0}[mark[0]]
@@ -130,7 +130,7 @@ def read_grid(given: tuple[str, ...]) -> dict[str, list[str]]:
 
 
 def with_tolerances(options: dict[str, Any]) -> dict[str, Any]:
-    """`--tol 1%` is a relative tolerance."""
+    """The options with `--tol` read as a number. A percentage is a relative tolerance."""
     if (text := options["tol"]) is None:
         return options
     if not text.strip().endswith("%"):
@@ -141,6 +141,8 @@ def with_tolerances(options: dict[str, Any]) -> dict[str, Any]:
 
 
 class _Read(click.ParamType):  # type: ignore[type-arg]
+    """A Click parameter type that converts its text with a given function."""
+
     def __init__(self, name: str, read: Callable[[str, str], Any]) -> None:
         self.name, self._read = name, read
 
@@ -245,7 +247,7 @@ def new_folder(problem: Path, purpose: str = "") -> Path:
 
 
 def take_files(given: dict[str, Any], *, as_json: bool = False) -> dict[str, str]:
-    """Those of the options in `files` that were given. All are taken out of `given`."""
+    """Take the export options out of `given`, and return those that name a file."""
     files = {kind: path for kind in FILES if (path := given.pop(kind))}
     rivals = [f"--{kind}" for kind, path in files.items() if is_standard_output(path)]
     if len(rivals := rivals + ["--json"] * as_json) > 1:

@@ -10,8 +10,8 @@ from typing import Any
 
 import click
 
-from mimc_dist.errors import StorageError
-from mimc_dist.monitor.wording import printable
+from mimc_dist.common.errors import StorageError
+from mimc_dist.monitor.formatting import printable
 from mimc_dist.store.files import is_standard_output, remedy
 
 
@@ -20,11 +20,11 @@ def show(outcome: Any, files: Mapping[str, str], *, as_json: bool) -> None:
     if as_json:
         say(json.dumps(outcome.to_dict(), allow_nan=False))
     else:
-        say_beside(files, repr(outcome))
+        say_off_the_data(files, repr(outcome))
 
 
 def export(outcome: Any, kind: str, path: str) -> None:
-    """`kind` is the option that named the file."""
+    """Write a result to one file. `kind` is the option that named it."""
     size = _size()
     try:
         if kind == "plot":
@@ -54,12 +54,12 @@ def export_and_say(outcome: Any, files: Mapping[str, str], remark: str = "") -> 
 
     def write(kind: str, path: str) -> None:
         export(outcome, kind, path)
-        say_beside(files, f"Wrote {path}{remark}")
+        say_off_the_data(files, f"Wrote {path}{remark}")
 
     in_turn(partial(write, *each) for each in files.items())
 
 
-def say_beside(files: Mapping[str, str], text: str) -> None:
+def say_off_the_data(files: Mapping[str, str], text: str) -> None:
     """Print `text`, on standard error if one of the `files` is standard output."""
     if any(map(is_standard_output, files.values())):
         click.echo(printable(text), err=True)
@@ -68,7 +68,7 @@ def say_beside(files: Mapping[str, str], text: str) -> None:
 
 
 def say(text: str) -> None:
-    """A file gets all of `text` or none of it."""
+    """Print `text` on standard output. A file gets all of it or none of it."""
     size = _size()
     try:
         click.echo(printable(text))

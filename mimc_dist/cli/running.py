@@ -1,4 +1,4 @@
-"""`mimc run`, `mimc sweep`, `mimc resume` and `mimc report`."""
+"""The commands `mimc run`, `mimc sweep`, `mimc resume` and `mimc report`."""
 
 import signal
 from collections.abc import Callable
@@ -11,10 +11,10 @@ import click
 
 import mimc_dist as md
 from mimc_dist.cli import options
-from mimc_dist.cli.output import export, export_and_say, in_turn, say_beside, show
+from mimc_dist.cli.output import export, export_and_say, in_turn, say_off_the_data, show
 from mimc_dist.execution.interrupts import handled, uninterrupted
+from mimc_dist.monitor.formatting import printable
 from mimc_dist.monitor.studies import is_finished
-from mimc_dist.monitor.wording import printable
 from mimc_dist.store.folder import HEADER, Folder
 from mimc_dist.store.header import kind_of
 from mimc_dist.store.quoting import as_argument
@@ -120,7 +120,7 @@ def report(folder: Path, **given: str | None) -> None:
     """
     files = _files_for(folder, options.take_files(given))
     page = md.report(folder)
-    writers = [partial(say_beside, files, f"Wrote {page}")]
+    writers = [partial(say_off_the_data, files, f"Wrote {page}")]
     in_turn(writers + ([partial(export_and_say, md.open_run(folder), files)] if files else []))
 
 

@@ -1,4 +1,4 @@
-"""`mimc init` and `mimc paths`: getting to know an equation."""
+"""The commands `mimc init` and `mimc paths`, for getting to know an equation."""
 
 from importlib import resources
 from pathlib import Path

@@ -1,4 +1,4 @@
-"""`mimc rates` and `mimc compare`."""
+"""The commands `mimc rates` and `mimc compare`."""
 
 import os
 import re
@@ -22,7 +22,7 @@ _LISTS = {
 
 
 class _WithLists(click.Command):
-    """Lets a list be several words, as in `--tols 0.1 0.05`, where Click would take one."""
+    """A Click command whose lists may be several words, as in `--tols 0.1 0.05`."""
 
     def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
         joined: list[str] = []

@@ -1,4 +1,4 @@
-"""Statistics in, requests for samples out. Nothing here samples, reads a clock or does I/O.
+"""The multi-index estimator: statistics in, plans for samples out, with no I/O and no clock.
 
-Start with `adaptive.py`, whose loop names the file of each of its steps.
+Start with `schedules/adaptive.py`, whose loop names the file of each of its steps.
 """

@@ -1,13 +1,13 @@
-"""What every way of deciding on samples has in common."""
+"""The protocol of a schedule, which decides on samples, with its plans and estimates."""
 
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Literal, Protocol
 
-from mimc_dist.arrays import Floats, Index
-from mimc_dist.estimator.lattice import Counts
-from mimc_dist.estimator.moments import Moments
+from mimc_dist.common.arrays import Floats, Index
+from mimc_dist.estimator.hierarchy_spec import Counts
+from mimc_dist.estimator.samples.moments import Moments
 
 Measured = Mapping[Index, Moments]
 
@@ -16,8 +16,8 @@ Stop = Literal["converged", "completed", "budget", "unreachable", "heavy_tails",
 
 
 @dataclass(frozen=True)
-class Plan:
-    """One round. The next decision sees exactly the `needed` samples.
+class RoundPlan:
+    """The samples of one round. The next decision sees exactly those that are `needed`.
 
     The next round will need at least those `ahead`, so workers can draw them while the last
     needed ones finish: nobody idles, nothing is wasted, and no decision depends on timing.
@@ -39,11 +39,8 @@ class Plan:
 
 
 @dataclass(frozen=True)
-class Row:
-    """`mean` and `variance`, the effective one, are the model's.
-
-    A row that is not `counted` only measures bias.
-    """
+class IndexEstimate:
+    """One index's samples, with the model's mean and variance. A check is not `counted`."""
 
     index: Index
     moments: Moments
@@ -53,11 +50,13 @@ class Row:
 
 
 @dataclass(frozen=True)
-class Assessment:
+class EstimateWithError:
+    """An estimate with its bias, its standard error and the samples behind it."""
+
     estimate: Floats
     bias: float
     std_error: float
-    rows: list[Row]
+    rows: list[IndexEstimate]
     weak_rates: list[float]
     variance_rates: list[float]
     warnings: list[str] = field(default_factory=list)
@@ -70,15 +69,15 @@ class Assessment:
 
 
 class Schedule(Protocol):
-    """Adaptive MIMC or MLMC, adaptive plain Monte Carlo, or counts that are fixed in advance."""
+    """A rule for the samples of each round: adaptive, or with counts that are fixed in advance."""
 
-    def first(self, limit: float) -> Plan:
+    def first(self, limit: float) -> RoundPlan:
         """The pilot round. It exceeds the work `limit` only if nothing smaller would do."""
 
-    def next(self, measured: Measured, committed: Counts, limit: float) -> Plan | Stop:
-        """Decide, given that the `committed` samples will be drawn in any case."""
+    def next(self, measured: Measured, committed: Counts, limit: float) -> RoundPlan | Stop:
+        """The next round, or why to stop. The `committed` samples will be drawn in any case."""
 
-    def assess(self, measured: Measured) -> Assessment | None:
+    def assess(self, measured: Measured) -> EstimateWithError | None:
         """The best estimate from any samples at all, or None if they cannot bound its error."""
 
 

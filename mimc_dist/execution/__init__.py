@@ -1,1 +1,1 @@
-"""Requests for samples become tasks, and their results become moments, on any kind of workers."""
+"""Execution: plans become tasks, and their results become moments, on any kind of workers."""

@@ -1,4 +1,4 @@
-"""Keeping Ctrl-C and SIGTERM out of code that cannot take them.
+"""Signal handling, which keeps Ctrl-C and SIGTERM out of code that cannot take them.
 
 A KeyboardInterrupt inside an import, a compiler or the start of a cluster may be swallowed, turn
 into another error, or leave processes behind.
@@ -18,7 +18,7 @@ T = TypeVar("T")
 
 @contextmanager
 def handled(handler: Callable[[int, Any], object], *numbers: int) -> Iterator[None]:
-    """Only the main thread gets signals, so on any other this does nothing."""
+    """Install a signal handler for a block. On any thread but the main one this does nothing."""
     with ExitStack() as undo:
         if threading.current_thread() is threading.main_thread():
             for number in numbers:
@@ -40,7 +40,7 @@ def uninterrupted() -> Iterator[None]:
 
 
 def in_background(function: Callable[[], T]) -> Future[T]:
-    """On a thread that does not keep the process alive."""
+    """Call `function` on a thread that does not keep the process alive."""
     outcome: Future[T] = Future()
 
     def call() -> None:

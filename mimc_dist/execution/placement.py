@@ -1,4 +1,4 @@
-"""Where a run samples: in this process, or on a local, standing, job-queue or given cluster."""
+"""Where a run samples: in this process, or on a local, external, job-queue or given cluster."""
 
 from __future__ import annotations
 
@@ -10,14 +10,14 @@ from dataclasses import dataclass, field
 from numbers import Integral
 from typing import TYPE_CHECKING
 
-from mimc_dist.errors import InputError
-from mimc_dist.execution.pool import InProcess, Pool
-from mimc_dist.hierarchies import Hierarchy
+from mimc_dist.common.errors import InputError
+from mimc_dist.estimand.hierarchy import Hierarchy
+from mimc_dist.execution.tasks.pool import InProcessPool, Pool
 
 if TYPE_CHECKING:
     from distributed import Client
 
-    from mimc_dist.execution.cluster import Cluster
+    from mimc_dist.execution.clusters.cluster import Cluster
     from mimc_dist.execution.queues.profile import Profile
 
 MAX_LOCAL_WORKERS = 1024
@@ -72,7 +72,7 @@ class Placement:
         if self.client is not None:
             _check_client(self.client)
         if self.scheduler is not None:
-            from mimc_dist.execution.standing import scheduler_address
+            from mimc_dist.execution.clusters.external import scheduler_address
 
             object.__setattr__(self, "_address", scheduler_address(self.scheduler))
         if self.cluster is not None:
@@ -81,25 +81,25 @@ class Placement:
             object.__setattr__(self, "_profile", profile)
 
     def open(self) -> AbstractContextManager[Cluster | None]:
-        """None stands for this process."""
+        """Start or connect to the cluster. None stands for this process."""
         if self.workers == 0:
             return nullcontext()
-        from mimc_dist.execution.tls import isolate_tls_errors
+        from mimc_dist.execution.clusters.tls import isolate_tls_errors
 
         isolate_tls_errors()
         if self.client is not None:
-            from mimc_dist.execution.standing import borrowed_cluster
+            from mimc_dist.execution.clusters.external import borrowed_cluster
 
             return borrowed_cluster(self.client)
         if self._address:
-            from mimc_dist.execution.standing import standing_cluster
+            from mimc_dist.execution.clusters.external import external_cluster
 
-            return standing_cluster(self._address)
+            return external_cluster(self._address)
         if self._profile:
-            from mimc_dist.execution.queues.queue_cluster import queue_cluster
+            from mimc_dist.execution.queues.cluster import queue_cluster
 
             return queue_cluster(self._profile, self.dashboard_address)
-        from mimc_dist.execution.local import local_cluster
+        from mimc_dist.execution.local.cluster import local_cluster
 
         return local_cluster(self.workers, self.dashboard_address)
 
@@ -138,7 +138,7 @@ def _usable_profile(file: str | os.PathLike[str]) -> Profile:
 
 def open_pool(cluster: Cluster | None, hierarchy: Hierarchy) -> Pool:
     if cluster is None:
-        return InProcess(hierarchy)
-    from mimc_dist.execution.dask_pool import DaskPool
+        return InProcessPool(hierarchy)
+    from mimc_dist.execution.dask_pool.pool import DaskPool
 
     return DaskPool(cluster, hierarchy)

@@ -71,12 +71,12 @@ def bind(function: Callable[..., Any], scope: Scope) -> tuple[Callable[..., Any]
 
 
 def _is_taken(word: str, scope: Scope) -> bool:
-    """`t` is not: a callable that gives it a default has a constant of that name."""
+    """Whether a word names a variable. A callable that gives `t` a default has its own constant."""
     return word != "t" and (word in scope.variables or word in scope.parameters)
 
 
 def _parameters(function: Callable[..., Any]) -> list[inspect.Parameter]:
-    """One that does not name its parameters, such as `np.sin`, is taken to have a single one."""
+    """A callable's parameters. One that names none, such as `np.sin`, is taken to have one."""
     unnamed = [inspect.Parameter("_", inspect.Parameter.POSITIONAL_ONLY)]
     if isinstance(function, np.ufunc):
         return unnamed * function.nin

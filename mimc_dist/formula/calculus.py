@@ -9,7 +9,18 @@ from collections.abc import Callable
 
 from mimc_dist.formula import tree
 from mimc_dist.formula.spelling import FormulaError
-from mimc_dist.formula.tree import MAX_NODES, NONLOCAL, ONE, ZERO, Node, apply, number
+from mimc_dist.formula.tree import (
+    MAX_NODES,
+    NONLOCAL,
+    ONE,
+    ZERO,
+    FieldSymbol,
+    Node,
+    U,
+    Variable,
+    apply,
+    number,
+)
 
 AXES = "xyz"
 #: How many derivatives and multipliers may act on one another.
@@ -100,18 +111,18 @@ def _chain_rule(node: Node, of_leaf: Callable[[Node], Node]) -> Node:
     return total
 
 
-def slope_in(word: str, node: Node) -> Node:
+def slope_in(field: Variable, node: Node) -> Node:
     """The partial derivative of a pointwise tree."""
-    variable = tree.name(word)
+    variable = tree.name(field)
     if not node.has("call"):
         return _chain_rule(node, lambda leaf: ONE if leaf == variable else ZERO)
     nudge = times(number(_NUDGE), plus(ONE, apply("abs", variable)))
-    ends = (tree.substituted(node, {word: apply(op, variable, nudge)}) for op in ("add", "sub"))
+    ends = (tree.substituted(node, {field: apply(op, variable, nudge)}) for op in ("add", "sub"))
     return _over(times(_TWO, nudge), apply("sub", *ends))
 
 
 def derivative(node: Node, axis: int) -> Node:
-    """As it was written. See `expanded`."""
+    """The derivative of a tree along an axis, as it was written. See `expanded`."""
     return _nested(apply("derivative", node, detail=tuple(int(j == axis) for j in range(3))))
 
 
@@ -129,7 +140,7 @@ def _nested(node: Node) -> Node:
 
 
 def expanded(node: Node) -> Node:
-    """With every derivative acting on a field or a multiplier, and holding its whole order."""
+    """A tree whose derivatives each act on a field or a multiplier, and hold their whole order."""
 
     def expand(part: Node) -> Node | None:
         if part.op != "derivative":
@@ -153,8 +164,19 @@ def expanded(node: Node) -> Node:
     return tree.rewritten(node, expand)
 
 
+def localised(whole: Node) -> Node:
+    """A tree with u in place of each field and derivative, and with no multipliers."""
+
+    def rule(node: Node) -> Node | None:
+        if node.op in NONLOCAL:
+            return localised(node.arguments[0])
+        return tree.name(U) if isinstance(node.variable, FieldSymbol) else None
+
+    return tree.rewritten(whole, rule)
+
+
 def by_multiplier(node: Node) -> dict[Node, Node]:
-    """`node` as the sum of multiplier(symbol, part), by symbol. What has none is under ONE."""
+    """A tree as a sum of multiplier(symbol, part), by symbol. What has none is under ONE."""
 
     def scaled(factor: Node, parts: dict[Node, Node]) -> dict[Node, Node]:
         return {symbol: times(factor, part) for symbol, part in parts.items()}
@@ -179,12 +201,12 @@ def _is_uniform(node: Node) -> bool:
     return not node.fields and node.names.isdisjoint(AXES)
 
 
-def linear_parts(node: Node) -> tuple[dict[str, float], Node] | None:
-    """(Each field's factor, the rest), if the factors are constant and the rest is of position."""
+def linear_parts(node: Node) -> tuple[dict[FieldSymbol, float], Node] | None:
+    """Each field's factor and the rest, if the factors are constant and the rest is of position."""
     factors = {}
-    for word in sorted(node.fields):
-        terms = tree.quadratic_in(word, node) or []
+    for field in sorted(node.fields):
+        terms = tree.quadratic_in(field, node) or []
         if len(terms) != 2 or terms[1].names:
             return None
-        node, factors[word] = terms[0], terms[1].value
+        node, factors[field] = terms[0], terms[1].value
     return (factors, node) if node.names <= set(AXES) and not node.has(*NONLOCAL) else None

@@ -10,15 +10,15 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mimc_dist.arrays import Floats
-from mimc_dist.errors import InputError
+from mimc_dist.common.arrays import Floats
+from mimc_dist.common.errors import InputError
 from mimc_dist.formula import tree
 from mimc_dist.formula.binding import bind
 from mimc_dist.formula.parse import parse
 from mimc_dist.formula.scope import Scope
 from mimc_dist.formula.spelling import FormulaError
 from mimc_dist.formula.trace import trace
-from mimc_dist.formula.tree import Node
+from mimc_dist.formula.tree import Node, U, Variable
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,7 +51,7 @@ class Formula:
 
     @classmethod
     def read(cls, key: str, given: object, variables: Sequence[str] | Scope) -> Formula:
-        """Raises FormulaError."""
+        """The formula that a user has given. One that cannot be read raises FormulaError."""
         scope = Scope.of(variables)
         if isinstance(given, np.ndarray) and given.ndim == 0:
             given = given.item()
@@ -85,7 +85,7 @@ class Formula:
         )
 
     @property
-    def names(self) -> frozenset[str]:
+    def names(self) -> frozenset[Variable]:
         return self.tree.names
 
     @property
@@ -95,4 +95,4 @@ class Formula:
     def __call__(self, **values: ArrayLike) -> Floats:
         """The values, broadcast to the shape of all the inputs together."""
         shape = np.broadcast_shapes(*(np.shape(value) for value in values.values()))
-        return np.broadcast_to(tree.evaluate(self.tree, values), shape)
+        return np.broadcast_to(tree.evaluate(self.tree, {U: values.get("u", 0), **values}), shape)

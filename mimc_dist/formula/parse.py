@@ -1,4 +1,4 @@
-"""Text to tree. Python's parser reads the syntax; only what is listed here gets through."""
+"""The parser of formulas. Python reads the syntax, and only what is listed here gets through."""
 
 import ast
 import difflib
@@ -104,6 +104,8 @@ def _parse(text: str, scope: Scope) -> Node:
 
 @dataclass(frozen=True)
 class _Reader:
+    """The translator from Python's syntax tree to ours."""
+
     source: str
     scope: Scope
 
@@ -242,7 +244,7 @@ def _terms(syntax: ast.expr) -> list[tuple[str, ast.expr]]:
 
 
 def _sum(terms: list[tuple[str, Node]]) -> Node:
-    """From left to right, but a long series by halves, so that it does not count as nesting."""
+    """The sum of the terms. A long series is added by halves, so that it is not nested deeply."""
     if len(terms) > 16:
         return apply("add", _sum(terms[: len(terms) // 2]), _sum(terms[len(terms) // 2 :]))
     (op, first), *rest = terms

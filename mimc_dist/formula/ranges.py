@@ -74,7 +74,7 @@ def radicands(whole: Node) -> Iterator[tuple[Node, bool]]:
 
 
 def guarded(whole: Node, floor: float = 0.0) -> Node:
-    """With each root taken of at least `floor`.
+    """A tree with each root taken of at least `floor`.
 
     A solution that is never negative has discretisations that sometimes are, by less and less.
     """

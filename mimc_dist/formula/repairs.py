@@ -30,16 +30,20 @@ _LATEX = (
 
 
 class Repair(NamedTuple):
+    """A formula in our notation, and the reasons that the original was not."""
+
     causes: list[str]
     text: str
 
 
 class _UnclearError(Exception):
-    """The text has no one reading."""
+    """The error for text that has no one reading."""
 
 
 @dataclass
 class _Group:
+    """The tokens inside one pair of brackets."""
+
     opener: str
     items: "list[str | _Group]" = field(default_factory=list)
 
@@ -48,7 +52,7 @@ _Items = list[str | _Group]
 
 
 def repair(text: str, scope: Scope) -> Repair | None:
-    """The caller must still check that the repaired text can be read."""
+    """A formula rewritten in our notation, which the caller must still check, or None."""
     if len(text) > _LONGEST or re.search(r"[\^/]\s*-?[\d.]+(?![eE][-+]?\d)[A-Za-z\\\u03c0]", text):
         return None
     writer = _Writer(scope)
@@ -65,7 +69,7 @@ def repair(text: str, scope: Scope) -> Repair | None:
 
 
 def _grouped(text: str) -> _Items:
-    """Its tokens, nested by their brackets. Bars are brackets unless they may join comparisons."""
+    """A text's tokens, nested by their brackets. Bars count unless they may join comparisons."""
     has_bars = not re.search("[<>=]", text)
     stack = [_Group("")]
     for token in _TOKEN.findall(text):
@@ -91,7 +95,7 @@ def _is_function(item: str | _Group) -> bool:
 
 
 class _Writer:
-    """Each method takes what it writes off the front of `items`."""
+    """The writer of a repair. Each method takes what it writes off the front of `items`."""
 
     def __init__(self, scope: Scope) -> None:
         self._scope = scope

@@ -8,13 +8,20 @@ from functools import reduce
 from mimc_dist.formula import tree
 from mimc_dist.formula.calculus import AXES, derivative
 from mimc_dist.formula.spelling import WAVES, FormulaError
-from mimc_dist.formula.tree import Node
+from mimc_dist.formula.tree import Node, U
 
 _SHORT_FORM = re.compile(r"(\w+)_([xyzt]+)")
 
 
+def named(words: Iterable[str]) -> dict[str, Node]:
+    """Independent variables as trees, by name. The word u stands for the first field."""
+    return {word: tree.name(U if word == "u" else word) for word in words}
+
+
 @dataclass(frozen=True)
 class Scope:
+    """The variables and parameters that one formula may name."""
+
     variables: Mapping[str, Node] = field(default_factory=dict)
     #: Those that are fixed, and the names of all that some formula has used.
     parameters: Mapping[str, float] = field(default_factory=dict)
@@ -26,7 +33,7 @@ class Scope:
 
     @classmethod
     def of(cls, words: "Iterable[str] | Scope") -> "Scope":
-        return words if isinstance(words, Scope) else cls({w: tree.name(w) for w in words})
+        return words if isinstance(words, Scope) else cls(named(words))
 
     @property
     def fields(self) -> list[str]:

@@ -42,7 +42,7 @@ _JUXTAPOSED = re.compile(rf"({_NUMBER}|\))\s*(?!(?:if|else|and|or|for|in)\b)([A-
 
 
 def in_ascii(text: str) -> str:
-    """With each symbol that has one meaning spelt as on a keyboard. Others are left."""
+    """The text with each symbol that has one meaning spelt as on a keyboard."""
     text = _SUPERSCRIPTS.sub(lambda found: f"^({found[0]})", text)
     text = _FRACTIONS.sub(lambda found: f"({found[0]})", text)
     text = " ".join(unicodedata.normalize("NFKC", text).translate(_SYMBOLS).split())

@@ -1,4 +1,4 @@
-"""NumPy callables to trees, so that they run in the compiled kernels as formulas do.
+"""Tracing: NumPy callables as trees, so that they run in the compiled kernels as formulas do.
 
 The callable is handed symbols that record what NumPy is asked to do. A callable that does
 anything else with them, even if it catches the error, has no tree and is called on arrays instead.
@@ -38,7 +38,7 @@ _LOGIC: _Builders = {
 
 @cache
 def _arithmetic() -> _Builders:
-    """Keyed by the function itself, since a user's own ufunc may have any name."""
+    """The builder of each NumPy function's node, by the function itself and not its name."""
     from scipy.special import erf
 
     reductions = ("min", "max")
@@ -61,7 +61,7 @@ def _arithmetic() -> _Builders:
 
 
 class _Symbol(NDArrayOperatorsMixin):
-    """`example` has the type that NumPy would give. One trace's symbols share their `refusals`."""
+    """A stand-in for an array, which records operations. `example` has NumPy's type for it."""
 
     def __init__(self, node: Node, example: Any, refusals: list[object]) -> None:
         self._node, self._example, self._refusals = node, example, refusals
@@ -75,7 +75,7 @@ class _Symbol(NDArrayOperatorsMixin):
 
     @property  # type: ignore[misc]
     def __class__(self) -> type:
-        """Only `isinstance` looks here, and its answer would differ for an array."""
+        """The class, which only `isinstance` asks for. That refuses the trace."""
         self._refusals.append(self)
         return _Symbol
 

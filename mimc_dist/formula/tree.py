@@ -5,12 +5,12 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mimc_dist.arrays import Floats
+from mimc_dist.common.arrays import Floats
 
 MAX_DEPTH = 64
 MAX_NODES = 4000
@@ -66,30 +66,53 @@ _STEPS = (*COMPARISONS, "sign", "floor", "ceil")
 NONLOCAL = ("derivative", "multiplier")
 
 
+@dataclass(frozen=True, order=True)
+class Symbol:
+    """A numbered variable, whose type says what it stands for."""
+
+    number: int
+
+
+class FieldSymbol(Symbol):
+    """One of the solution's fields."""
+
+
+class RandomParameter(Symbol):
+    """A parameter that is drawn once for each sample."""
+
+
+#: The independent variables, such as "x", "t" and "k", go by name. Users' own names never do.
+Variable: TypeAlias = str | Symbol
+#: The first field, which is the only one unless the equation is a system.
+U = FieldSymbol(0)
+
+
 @dataclass(frozen=True)
 class Node:
-    """A "number", a "name", one of `OPERATIONS` or `NONLOCAL` on `arguments`, or a "call".
-
-    Users' own names never stand in a tree. Fields are u, u1, ..., and random parameters p0, ...
-    """
+    """A node of an expression tree: a "number", a "name", a "call", or an operation."""
 
     op: str
     arguments: tuple[Node, ...] = ()
     value: float = 0.0
     #: The variables that it depends on, its number of nodes, and its longest chain of them.
-    names: frozenset[str] = frozenset()
+    names: frozenset[Variable] = frozenset()
     size: int = field(default=1, compare=False)
     depth: int = field(default=0, compare=False)
     #: A call's function, a derivative's order along each axis, or a multiplier's tree in w.
     detail: Any = None
 
     @property
-    def fields(self) -> frozenset[str]:
-        return frozenset(word for word in self.names if word[0] == "u")
+    def variable(self) -> Variable | None:
+        """The variable that a "name" stands for; None for any other node."""
+        return next(iter(self.names)) if self.op == "name" else None
+
+    @property
+    def fields(self) -> frozenset[FieldSymbol]:
+        return frozenset(each for each in self.names if isinstance(each, FieldSymbol))
 
     @property
     def is_random(self) -> bool:
-        return any(word[0] == "p" for word in self.names)
+        return any(isinstance(each, RandomParameter) for each in self.names)
 
     def walk(self) -> Iterator[Node]:
         yield self
@@ -99,29 +122,17 @@ class Node:
     def has(self, *ops: str) -> bool:
         return any(node.op in ops for node in self.walk())
 
-    def jumps_in(self, names: Collection[str]) -> bool:
+    def jumps_in(self, names: Collection[Variable]) -> bool:
         """Whether it can be discontinuous in any of these."""
         return any(n.op in _STEPS and not n.names.isdisjoint(names) for n in self.walk())
-
-
-def field_name(number: int) -> str:
-    return f"u{number or ''}"
-
-
-def field_number(word: str) -> int:
-    return int(word[1:] or 0)
-
-
-def random_name(number: int) -> str:
-    return f"p{number}"
 
 
 def number(value: float) -> Node:
     return Node("number", value=float(value))
 
 
-def name(text: str) -> Node:
-    return Node("name", names=frozenset([text]))
+def name(variable: Variable) -> Node:
+    return Node("name", names=frozenset([variable]))
 
 
 ZERO, ONE = number(0), number(1)
@@ -129,7 +140,7 @@ ZERO, ONE = number(0), number(1)
 
 def apply(op: str, *arguments: Node, detail: Any = None) -> Node:
     """Build `op(*arguments)`. Constants are folded in floating point, so none can grow large."""
-    names = frozenset[str]().union(*(argument.names for argument in arguments))
+    names = frozenset[Variable]().union(*(argument.names for argument in arguments))
     node = Node(
         op,
         arguments,
@@ -144,24 +155,23 @@ def apply(op: str, *arguments: Node, detail: Any = None) -> Node:
 
 
 def rewritten(node: Node, rule: Callable[[Node], Node | None]) -> Node:
-    """With each outermost part for which `rule` gives a node replaced by that node."""
+    """A tree with each outermost part for which `rule` gives a node replaced by that node."""
     if (found := rule(node)) is not None or not node.arguments:
         return found or node
     arguments = (rewritten(argument, rule) for argument in node.arguments)
     return apply(node.op, *arguments, detail=node.detail)
 
 
-def substituted(node: Node, values: Mapping[str, Node]) -> Node:
-    return rewritten(node, lambda part: values.get(min(part.names)) if part.op == "name" else None)
+def substituted(node: Node, values: Mapping[Any, Node]) -> Node:
+    return rewritten(node, lambda part: values.get(part.variable))
 
 
-def evaluate(node: Node, values: Mapping[str, ArrayLike]) -> Floats:
+def evaluate(node: Node, values: Mapping[Any, ArrayLike]) -> Floats:
     """Evaluate elementwise. Overflow and undefined values come back as inf and NaN."""
     if node.op == "number":
         return np.asarray(node.value)
     if node.op == "name":
-        (variable,) = node.names
-        return np.asarray(values[variable], dtype=float)
+        return np.asarray(values[node.variable], dtype=float)
     return operated(node, [evaluate(argument, values) for argument in node.arguments])
 
 
@@ -172,7 +182,7 @@ def operated(node: Node, arguments: list[Floats]) -> Floats:
         return np.asarray(function(*arguments), dtype=float)
 
 
-def quadratic_in(variable: str, node: Node) -> list[Node] | None:
+def quadratic_in(variable: Variable, node: Node) -> list[Node] | None:
     """The coefficients, lowest first, if `node` is a polynomial of degree 2 or less."""
     if variable not in node.names:
         return [node]

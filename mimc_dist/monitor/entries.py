@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from mimc_dist.arrays import Floats
+from mimc_dist.common.arrays import Floats
 from mimc_dist.store.snapshot import MOST_ENTRIES, Snapshot
 
 #: The curves in one figure.
@@ -21,12 +21,12 @@ def as_cube(run: Snapshot, values: Any) -> Floats:
 
 
 def size_of(run: Snapshot) -> float:
-    """The estimate's, in the norm of its error."""
+    """The estimate's size, in the norm of its error."""
     return float(np.sqrt((as_cube(run, run.estimate) ** 2).sum(axis=OWN).mean()))
 
 
 def labels(run: Snapshot) -> list[list[str]]:
-    """Along each axis of the cube. An axis that the quantity lacks has one, which is empty."""
+    """The labels along each axis of the cube. One that the quantity lacks has an empty label."""
     count = as_cube(run, run.estimate).shape[OWN]
     own = [f"entry {j}" for j in range(count)] if count > 1 else [""]
     if run.points:
@@ -54,7 +54,7 @@ def abscissa(run: Snapshot) -> int:
 
 
 def thinned(run: Snapshot) -> Snapshot:
-    """With only the part of one quantity's estimate that is drawn, which has a bound."""
+    """A snapshot with only the bounded part of its one estimate that is drawn."""
     if run.picture:
         return replace(run, estimate=None, interval=None)
     if not isinstance(run.estimate, list):
@@ -86,7 +86,7 @@ def thinned(run: Snapshot) -> Snapshot:
 
 
 def abridged(run: Snapshot) -> Snapshot:
-    """With every quantity `thinned`."""
+    """A snapshot with every quantity `thinned`."""
     if not run.quantities:
         return thinned(run)
     each = {name: vars(thinned(own)) for name, own in run.each().items()}

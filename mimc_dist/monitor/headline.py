@@ -4,18 +4,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mimc_dist.monitor.wording import counted, duration, printable, rounded, tolerance
+from mimc_dist.monitor.formatting import counted, duration, printable, rounded, tolerance
 from mimc_dist.store.snapshot import Snapshot
 
 
 class Tile(NamedTuple):
+    """One labelled figure at the top of a page."""
+
     label: str
     value: str
     note: str = ""
 
 
 def is_study(snapshot: Snapshot) -> bool:
-    """A rates study draws a fixed number of samples, and has neither tolerance nor estimate."""
+    """Whether it is of a rates study, which has neither tolerance nor estimate."""
     return snapshot.schedule == "fixed"
 
 
@@ -26,7 +28,7 @@ def method_name(snapshot: Snapshot) -> str:
 
 
 def fraction_done(snapshot: Snapshot) -> float | None:
-    """Of the budget if that is to end the run, and else of the work now projected.
+    """The share that is done: of the budget if that is to end the run, and else of the work.
 
     It is None while the projection covers only the pilot samples.
     """
@@ -64,7 +66,7 @@ def state(snapshot: Snapshot) -> str:
 
 
 def _estimate(label: str, snapshot: Snapshot) -> Tile:
-    """A named quantity has a tolerance of its own, which the run's tile does not give."""
+    """The tile of one quantity. A named one also gives its own tolerance."""
     error = f"± {snapshot.rmse:.2g} (RMS)"
     if snapshot.leading and snapshot.tol and snapshot.rmse is not None:
         ratio = float(f"{snapshot.rmse / snapshot.tol:.2g}")
@@ -97,8 +99,8 @@ def tiles(snapshot: Snapshot) -> list[Tile]:
     unit = " (samples x steps x modes)" if snapshot.problem else ""
     shown.append(Tile(f"Work{unit}", f"{snapshot.work:.3g}", share))
     if snapshot.status != "running":
-        crew = f"on {counted(snapshot.workers, 'worker')}" if snapshot.workers else ""
-        return [*shown, Tile("Time", duration(snapshot.seconds), crew)]
+        workers = f"on {counted(snapshot.workers, 'worker')}" if snapshot.workers else ""
+        return [*shown, Tile("Time", duration(snapshot.seconds), workers)]
     left = "not known yet" if snapshot.seconds_left is None else duration(snapshot.seconds_left)
     return [
         *shown,

@@ -10,7 +10,7 @@ from matplotlib.figure import Figure as Sheet
 from matplotlib.ticker import MaxNLocator
 
 from mimc_dist.monitor.figures.canvas import Figure
-from mimc_dist.monitor.wording import printable
+from mimc_dist.monitor.formatting import printable
 
 #: One figure's width and height, and the dots to each of those inches.
 _INCHES, _DOTS = (5.4, 3.5), 130
@@ -57,7 +57,7 @@ def can_draw(figure: Figure) -> bool:
 
 
 def _plain(text: str) -> str:
-    """Matplotlib would take text between dollars for TeX."""
+    """Text that Matplotlib will not take for TeX."""
     return printable(text.replace("\u200b", "")).replace("$", r"\$")
 
 

@@ -6,13 +6,13 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 from mimc_dist.monitor.figures.canvas import Figure
+from mimc_dist.monitor.formatting import IMAGE_SUFFIXES
 from mimc_dist.monitor.report import figures_page
-from mimc_dist.monitor.wording import IMAGE_SUFFIXES
 from mimc_dist.store.files import STANDARD_OUTPUT, export_bytes
 
 
 class Plot:
-    """Shows itself in a notebook. `figures` holds the Bokeh figures by name, to restyle."""
+    """Figures that show in a notebook, and can be saved. `figures` has Bokeh's, to restyle."""
 
     def __init__(
         self,
@@ -21,12 +21,12 @@ class Plot:
         heading: Sequence[str] = (),
         answers: Sequence[str] = (),
     ) -> None:
-        """An image has the lines of `heading`, and the figures named in `answers`, or else all."""
+        """Gather figures. An image has the `heading`, and those in `answers` or else all."""
         self._name, self.figures = name, dict(figures)
         self._heading, self._answers = heading or [name], answers
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """A .png, .svg or .pdf file shows the answer. Any other has every figure, as HTML.
+        """Write a .png, .svg or .pdf image of the answer, or else every figure as HTML.
 
         "-" writes a PNG to standard output.
         """

@@ -13,14 +13,14 @@ from mimc_dist.monitor.figures.comparison import comparison_figures
 from mimc_dist.monitor.figures.rates import rates_figures
 from mimc_dist.monitor.figures.run import run_figures
 from mimc_dist.monitor.figures.sweep import sweep_figures
-from mimc_dist.monitor.markup import headline_html, render
+from mimc_dist.monitor.html_rendering import headline_html, render
 from mimc_dist.monitor.studies import Table, is_finished, number, study_text
 from mimc_dist.monitor.summary import summary_rows
 from mimc_dist.store.snapshot import IndexRow, Snapshot
 
 
 @dataclass(frozen=True)
-class Recipe:
+class Reproduction:
     """What it takes to repeat a run or a study."""
 
     #: A shell command if there is a `problem_file`, and otherwise Python.
@@ -103,7 +103,7 @@ def _index_table(rows: list[IndexRow], work: float) -> Table:
     return [list(row) for row in zip(*filled, strict=True)]
 
 
-def run_report(run: Snapshot, recipe: Recipe) -> str:
+def run_report(run: Snapshot, reproduction: Reproduction) -> str:
     indices = {"Indices": run.indices, "Samples that only measured the bias": run.probes}
     indices["Plain solutions that audited the estimate"] = run.audits
     unfinished = "The run had not ended when this was saved: it was still going."
@@ -117,18 +117,18 @@ def run_report(run: Snapshot, recipe: Recipe) -> str:
         budget=None if run.rmse is None else _budget(run),
         tables={title: _index_table(rows, run.work) for title, rows in indices.items() if rows},
         problem=list(_flattened(run.problem)),
-        recipe=recipe,
+        reproduction=reproduction,
         **_embedded(run_figures(run)),
     )
 
 
-def study_report(study: dict[str, Any], recipe: Recipe, resume: str) -> str:
+def study_report(study: dict[str, Any], reproduction: Reproduction, resume: str) -> str:
     return render(
         "study_report.html",
         name=study["name"],
         text=study_text(study),
         resume=None if is_finished(study) else resume,
         problem=list(_flattened(study["problem"])),
-        recipe=recipe,
+        reproduction=reproduction,
         **_embedded(study_figures(study)),
     )

@@ -5,9 +5,9 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from mimc_dist.monitor.entries import as_cube, size_of
-from mimc_dist.monitor.overview import stage, tally
-from mimc_dist.monitor.symbols import statement_rows
-from mimc_dist.monitor.wording import duration, printable, rounded
+from mimc_dist.monitor.formatting import duration, printable, rounded
+from mimc_dist.monitor.notation import statement_rows
+from mimc_dist.monitor.overview import phase, tally
 from mimc_dist.store.quoting import as_argument
 from mimc_dist.store.snapshot import UNFINISHED, Snapshot
 
@@ -18,6 +18,8 @@ _CLEAR = 2
 
 
 class StudyText(NamedTuple):
+    """A study's findings as a title, two tables and some remarks."""
+
     title: str
     measured: Table
     fits: Table
@@ -53,7 +55,7 @@ def number(value: float | None, style: str = ".2f") -> str:
 
 
 def _mean(row: dict[str, Any]) -> str:
-    """One that is lost in its noise has only a bound."""
+    """A mean as text, or its bound if it is lost in its noise."""
     if row["weak"] >= _CLEAR * row["std_error"]:
         return f"{row['weak']:.3e}"
     return f"< {row['mean_norm'] + _CLEAR * row['std_error']:.1e}"
@@ -75,7 +77,7 @@ def _definitions(study: dict[str, Any], is_plain: bool) -> list[str]:
 
 
 def _rates_text(study: dict[str, Any]) -> StudyText:
-    is_plain = study["control_variate"] is None and not study.get("reductions")
+    is_plain = study["control_variate"] is None and not study["reductions"]
     rms = "rms (e_F)" if is_plain else "rms"
     rows = [["index", "steps", "modes", rms, "|mean|", "its error", "kurtosis"]]
     for row in study["indices"]:
@@ -101,7 +103,7 @@ def _rates_text(study: dict[str, Any]) -> StudyText:
     title = f"{study['name']}: {study['samples']:,} samples at each index, seed {study['seed']}"
     unfinished = "The budget ran out, so the study has fewer samples than were asked for."
     warnings = study["warnings"] + [unfinished] * (not is_finished(study))
-    notes += study.get("notes", [])
+    notes += study["notes"]
     return StudyText(title, rows, fitted, notes, warnings, study["folder"])
 
 
@@ -145,7 +147,7 @@ def _sweep_text(study: dict[str, Any]) -> StudyText:
         warnings += [
             f"at {point}: {text}" for text in filter(None, (row["error"], *row.get("warnings", ())))
         ]
-    title = f"{study['name']}: {tally(Counter(map(stage, study['runs'])))}, seed {study['seed']}"
+    title = f"{study['name']}: {tally(Counter(map(phase, study['runs'])))}, seed {study['seed']}"
     notes = ["Each value has its RMS error. The runs share a seed, so their errors are alike."]
     notes += dict.fromkeys(note for row in study["runs"] for note in row.get("notes", ()))
     if study["folder"] and any(row.get("rmse") is not None for row in study["runs"]):
@@ -155,7 +157,7 @@ def _sweep_text(study: dict[str, Any]) -> StudyText:
 
 
 def snapshots_in(sweep: dict[str, Any], row: dict[str, Any]) -> dict[str, Snapshot]:
-    """One run's, for each quantity. It is empty if the run has no estimate."""
+    """One run of a sweep, as a snapshot for each quantity. It is empty if there is no estimate."""
     return {} if row.get("rmse") is None else Snapshot.from_dict({**sweep, **row}).each()
 
 
@@ -171,7 +173,7 @@ def is_finished(study: dict[str, Any]) -> bool:
     if study["kind"] == "sweep":
         return not any(row["status"] in ("waiting", *UNFINISHED) for row in study["runs"])
     if study["kind"] == "rates":
-        return bool(study.get("finished", True))
+        return bool(study["finished"])
     return len(study["runs"]) == len(study["tols"]) * len(study["slopes"])
 
 

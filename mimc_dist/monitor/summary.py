@@ -3,8 +3,8 @@
 import numpy as np
 
 from mimc_dist.monitor.entries import OWN, as_cube, named_entries, size_of
-from mimc_dist.monitor.symbols import equations, quantities, statement_rows
-from mimc_dist.monitor.wording import counted, duration, printable, rounded
+from mimc_dist.monitor.formatting import counted, duration, printable, rounded
+from mimc_dist.monitor.notation import equations, quantities, statement_rows
 from mimc_dist.store.quoting import as_argument
 from mimc_dist.store.snapshot import Snapshot
 
@@ -59,6 +59,7 @@ def summary_rows(snapshot: Snapshot) -> list[tuple[str, str]]:
             (f"  {label}" if name and j else label, text) for j, (label, text) in enumerate(own)
         ]
     method = f"{snapshot.method.upper()}, {snapshot.schedule}"
+    method += f", {snapshot.stepper}" if snapshot.stepper else ""
     if snapshot.control_variate is not None:
         method += f", control variate with slope {snapshot.control_variate:g}"
     method += "".join(f", {_REDUCTIONS[key]}" for key in snapshot.reductions)

@@ -13,10 +13,10 @@ from rich.progress_bar import ProgressBar
 from rich.table import Table
 from rich.text import Text
 
+from mimc_dist.monitor.formatting import counted, duration, printable, tolerance
 from mimc_dist.monitor.headline import budget_outlook, fraction_done, is_study, method_name, state
+from mimc_dist.monitor.notation import equations, quantities
 from mimc_dist.monitor.overview import Overview
-from mimc_dist.monitor.symbols import equations, quantities
-from mimc_dist.monitor.wording import counted, duration, printable, tolerance
 from mimc_dist.store.snapshot import Snapshot
 
 #: Most doubts pass with the next round, so a log gets those that last this many seconds. Two that
@@ -75,13 +75,15 @@ def _panel(snapshot: Snapshot, overview: Overview | None) -> RenderableType:
 
 
 class _Console(Console):
+    """A Rich console that survives a closed pipe."""
+
     def on_broken_pipe(self) -> None:
-        """Rich would exit, but a run should outlive whoever reads its progress."""
+        """Fall quiet, where Rich would exit. A run should outlive whoever reads its progress."""
         self.quiet = True
 
 
 class _Progress(logging.Handler):
-    """Shows snapshots, and what the solver logs."""
+    """The observer that shows snapshots in the terminal, and what the solver logs."""
 
     def __init__(self, console: Console, live: Live | None) -> None:
         super().__init__()
@@ -134,7 +136,7 @@ class _Progress(logging.Handler):
                 self._log(snapshot)
 
     def show_overview(self, overview: Overview) -> None:
-        """Each new result gets a line. So does the beginning of a series."""
+        """Print a line for each new result, and for the beginning of a series."""
         before, self._overview = self._overview, overview
         fresh = overview.results - before.results if before else 0
         with suppress(OSError):

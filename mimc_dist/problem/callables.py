@@ -1,4 +1,4 @@
-"""Trying out a problem's callables, whose mistakes would otherwise give a wrong answer silently."""
+"""Checks of a problem's callables, whose mistakes would otherwise give a wrong answer silently."""
 
 from collections.abc import Callable
 from contextlib import suppress
@@ -6,11 +6,11 @@ from functools import partial
 
 import numpy as np
 
-from mimc_dist.arrays import Floats
-from mimc_dist.errors import InputError
+from mimc_dist.common.arrays import Floats
+from mimc_dist.common.errors import InputError
 from mimc_dist.formula.formula import Formula
 from mimc_dist.formula.tree import Node
-from mimc_dist.problem.on_coefficients import OnCoefficients
+from mimc_dist.problem.coefficient_functions import CoefficientFunction
 from mimc_dist.spde.model.basis import COORDINATES
 from mimc_dist.spde.model.equation import Equation
 
@@ -45,7 +45,7 @@ def try_callables(equation: Equation) -> Behaviour:
             at_points = partial(_at_points, local, probes)
             found.append((formula.key, _tried(formula.key, at_points, _ELEMENTWISE)))
     for function in (equation.coefficient_drift, *(q.psi for q in equation.quantities.values())):
-        if isinstance(function, OnCoefficients):
+        if isinstance(function, CoefficientFunction):
             for modes in (function.least_modes, 2 * function.least_modes):
                 at_states = partial(_at_states, function, rng.uniform(-1, 1, (_ROWS, modes)))
                 found.append((function.key, _tried(function.key, at_states, _ROWWISE)))
@@ -53,7 +53,7 @@ def try_callables(equation: Equation) -> Behaviour:
 
 
 def check_unchanged(before: Behaviour, now: Behaviour) -> None:
-    """A traced callable is fixed when the problem is made, while others are called in the run."""
+    """Refuse a callable that has changed. A traced one was fixed when the problem was made."""
     for (key, earlier), (_, later) in zip(before, now, strict=True):
         if not _same(earlier, later):
             raise InputError(
@@ -82,7 +82,7 @@ def _tried(key: str, evaluate: Callable[[slice], Floats | None], fault: str) -> 
 
 
 def _same(a: Node | Floats | None, b: Node | Floats | None) -> bool:
-    """Up to the rounding by which a matrix product may depend on its operands' sizes."""
+    """Whether two results agree, up to the rounding that depends on a matrix product's size."""
     if not (isinstance(a, np.ndarray) and isinstance(b, np.ndarray)):
         return type(a) is type(b) and bool(a == b)
     slack = 1e-6 * np.abs(b[np.isfinite(b)]).max(initial=0.0)

@@ -6,15 +6,15 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-from mimc_dist.errors import InputError
+from mimc_dist.common.errors import InputError
 from mimc_dist.formula import tree
 from mimc_dist.formula.formula import Formula
 from mimc_dist.formula.functions import CONSTANTS, FUNCTIONS
 from mimc_dist.formula.parse import OPERATORS, suggest
 from mimc_dist.formula.scope import Scope
 from mimc_dist.formula.spelling import FormulaError
-from mimc_dist.formula.tree import Node
-from mimc_dist.spde.model.laws import LAWS, Law
+from mimc_dist.formula.tree import Node, RandomParameter
+from mimc_dist.spde.model.distributions import DISTRIBUTIONS, Distribution
 
 MAX_PARAMETERS = 64
 MAX_NAME = 32
@@ -24,7 +24,7 @@ _VARIABLES = ("u", "k", "w", "mu")
 
 
 def check_name(table: str, name: object, taken: tuple[str, ...] = ()) -> None:
-    """Of a parameter or a field."""
+    """Refuse a name that a parameter or a field cannot have."""
     if not (isinstance(name, str) and re.fullmatch(rf"[A-Za-z]\w{{0,{MAX_NAME - 1}}}", name, re.A)):
         raise InputError(
             f"{table}: {name!r:.60} cannot be a name. Use up to {MAX_NAME} plain letters, digits "
@@ -44,14 +44,16 @@ def check_name(table: str, name: object, taken: tuple[str, ...] = ()) -> None:
 
 @dataclass
 class Parameters:
+    """A problem's fixed and random parameters, by name."""
+
     fixed: dict[str, float] = field(default_factory=dict)
-    laws: dict[str, Law] = field(default_factory=dict)
+    distributions: dict[str, Distribution] = field(default_factory=dict)
     #: The names that formulas have used so far.
     used: set[str] = field(default_factory=set)
 
     @classmethod
     def read(cls, given: object, fields: tuple[str, ...], mistakes: list[str]) -> "Parameters":
-        """Each may be a formula in the fixed ones before it. One with a mistake counts as 1."""
+        """Read the table. Each may be a formula in the fixed ones before it; a mistake gives 1."""
         if not isinstance(given, Mapping | None):
             raise InputError(
                 "parameters: it must be a table. Write [parameters], and name = value."
@@ -63,7 +65,7 @@ class Parameters:
             check_name("parameters", name, (*_VARIABLES, *fields))
             try:
                 if isinstance(value, Mapping):
-                    found.laws[name] = found._law(value)
+                    found.distributions[name] = found._distribution(value)
                 else:
                     found.fixed[name] = found.number(value)
             except FormulaError as error:
@@ -74,12 +76,13 @@ class Parameters:
     def number(self, given: object) -> float:
         return float(Formula.read("", given, self.scope({}))())
 
-    def _law(self, given: Mapping[Any, Any]) -> Law:
+    def _distribution(self, given: Mapping[Any, Any]) -> Distribution:
         kind, pair = next(iter(given.items()), ("", None))
         kind = str(kind).strip().lower()
-        if len(given) != 1 or kind not in LAWS:
+        if len(given) != 1 or kind not in DISTRIBUTIONS:
+            hint = suggest(kind, DISTRIBUTIONS)
             raise FormulaError(
-                f"its law is not known.{suggest(kind, LAWS)} Write {{uniform = [low, high]}}, "
+                f"its law is not known.{hint} Write {{uniform = [low, high]}}, "
                 "{normal = [mean, std]} or {lognormal = [mean, std]}"
             )
         words = "low, high" if kind == "uniform" else "mean, std"
@@ -89,11 +92,11 @@ class Parameters:
         if second < (first if kind == "uniform" else 0):
             fault = "high is below low" if kind == "uniform" else "std is negative"
             raise FormulaError(f"its {fault}. Write {{{kind} = [{words}]}}")
-        return Law(kind, first, second)
+        return Distribution(kind, first, second)
 
     def scope(self, variables: Mapping[str, Node], *, random: bool = False, box: int = 0) -> Scope:
-        """For a formula that may have `random` parameters, and derivatives in `box` dimensions."""
-        drawn = {name: tree.name(tree.random_name(j)) for j, name in enumerate(self.laws)}
+        """The scope of a formula that may have `random` parameters, and derivatives in a `box`."""
+        drawn = {name: tree.name(RandomParameter(j)) for j, name in enumerate(self.distributions)}
         if random:
             return Scope({**variables, **drawn}, self.fixed, self.used, {}, box)
         why = "is random, and so may stand only in f, g, phi and the initial function"
@@ -101,10 +104,12 @@ class Parameters:
         return Scope(variables, self.fixed, self.used, barred, box)
 
     def as_data(self) -> dict[str, Any]:
-        return self.fixed | {name: {kind: [a, b]} for name, (kind, a, b) in self.laws.items()}
+        return self.fixed | {
+            name: {kind: [a, b]} for name, (kind, a, b) in self.distributions.items()
+        }
 
     def check_used(self, names: Mapping[str, Any]) -> None:
-        """A new value that changes nothing is a slip, which would pass for a result."""
+        """Refuse a new value that would change nothing, and so pass for a result."""
         for name in names:
             if name not in self.used:
                 hint = suggest(name, self.used & self.as_data().keys())

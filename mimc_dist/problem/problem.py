@@ -10,20 +10,20 @@ from typing import Any
 
 import numpy as np
 
-from mimc_dist.errors import InputError, Mistakes
+from mimc_dist.common.errors import InputError, InputMistakes
 from mimc_dist.formula.parse import suggest
 from mimc_dist.formula.spelling import decimal_comma
+from mimc_dist.inputs.toml_files import read_toml
+from mimc_dist.problem.adapter import ProblemEstimand
 from mimc_dist.problem.callables import check_unchanged, try_callables
 from mimc_dist.problem.parameters import Parameters
 from mimc_dist.problem.schema import as_data, plain, read_statement
-from mimc_dist.problem.stated import StatedProblem
 from mimc_dist.problem.translate import translate
 from mimc_dist.spde.model.equation import Equation
 from mimc_dist.spde.model.quantity import KINDS
-from mimc_dist.spde.scheme.step import Solution, Step
-from mimc_dist.spde.scheme.truncation import constant_part
-from mimc_dist.spde.tuning.solvability import check_solvable
-from mimc_dist.toml_files import read_toml
+from mimc_dist.spde.scheme.galerkin import constant_part
+from mimc_dist.spde.scheme.step import Resolution, Step
+from mimc_dist.spde.tuning.well_posedness import check_well_posed
 
 
 class Problem:
@@ -40,8 +40,11 @@ class Problem:
         mistakes: list[str] = []
         statement, self._parameters = read_statement(self._keys, mistakes)
         equation = translate(statement, self._parameters, mistakes)
-        self._stated, self._behaviour = StatedProblem(statement, equation), try_callables(equation)
-        check_solvable(equation)
+        self._estimand, self._behaviour = (
+            ProblemEstimand(statement, equation),
+            try_callables(equation),
+        )
+        check_well_posed(equation)
         _check_on_box(equation)
 
     def replace(self, /, **keys: Any) -> Problem:
@@ -61,16 +64,16 @@ class Problem:
             }
         changed = Problem(**merged)
         changed._parameters.check_used(keys.get("parameters") or {})
-        changed._stated.name = self._stated.name
+        changed._estimand.name = self._estimand.name
         return changed
 
     def __repr__(self) -> str:
-        keys = as_data(self._stated.statement)
+        keys = as_data(self._estimand.statement)
         return f"Problem({', '.join(f'{key}={value!r}' for key, value in keys.items())})"
 
 
 def _copied(value: Any) -> Any:
-    """Its tables and lists, so that their owner cannot change a problem that is already made."""
+    """A copy of the tables and lists, so that their owner cannot change a problem that is made."""
     if isinstance(value, Mapping):
         return {key: _copied(item) for key, item in value.items()}
     value = value.tolist() if isinstance(value, np.ndarray) else value
@@ -86,25 +89,25 @@ def _merged(old: Any, new: Any, depth: int) -> Any:
     return old | {key: _merged(old.get(key), item, depth - 1) for key, item in new.items()}
 
 
-def stated(problem: Problem) -> StatedProblem:
+def problem_estimand(problem: Problem) -> ProblemEstimand:
     """What the rest of the package knows of `problem`, once its callables are seen to be intact."""
-    inside, behaviour = problem._stated, problem._behaviour  # noqa: SLF001
+    inside, behaviour = problem._estimand, problem._behaviour  # noqa: SLF001
     parameters = Parameters.read(inside.statement.parameters, (), [])
     check_unchanged(behaviour, try_callables(translate(inside.statement, parameters)))
     return inside
 
 
 def as_given(problem: Problem) -> dict[str, Any]:
-    """Its keys, fit for JSON. Unlike its label's, they still have their parameters' names."""
+    """A problem's keys, fit for JSON. Unlike its label's, they still name their parameters."""
     return dict(plain(problem._keys))  # noqa: SLF001
 
 
 def varied(problem: Problem, values: Mapping[str, Any]) -> Problem:
-    """With new values for some parameters. It keeps its file's text, and notes what was set."""
-    before = problem._stated  # noqa: SLF001
+    """A problem with new values for some parameters. It keeps its text, and notes what was set."""
+    before = problem._estimand  # noqa: SLF001
     check_declared(values, before.statement.parameters or {})
     changed = problem.replace(parameters=values)
-    inside = changed._stated  # noqa: SLF001
+    inside = changed._estimand  # noqa: SLF001
     now = inside.statement.parameters or {}
     inside.text, inside.overrides = (
         before.text,
@@ -115,7 +118,7 @@ def varied(problem: Problem, values: Mapping[str, Any]) -> Problem:
 
 def _check_on_box(equation: Equation) -> None:
     """Evaluate the functions of position once, so that their mistakes show before any run."""
-    truncation = Step(equation, Solution(1, 1, 8), None).truncation
+    truncation = Step(equation, Resolution(1, 1, 8), None).truncation
     _ = truncation.forcing, truncation.typical_start
     for quantity in equation.quantities.values():
         constant_part(equation, quantity)
@@ -136,7 +139,7 @@ def check_declared(given: Mapping[str, Any], declared: Mapping[str, Any]) -> Non
 
 
 def _comma_hint(text: str, message: str) -> str:
-    """In a list, a decimal comma is valid TOML, and shows only as a mistake of another kind."""
+    """A hint about a decimal comma in a list, which is valid TOML and shows as another mistake."""
     for key in ("space.lengths", "quantity.at"):
         line = re.search(rf"\b{key.partition('.')[2]} *=[^#\n]*", text)
         if message.startswith(key) and line and (remedy := decimal_comma(line[0])):
@@ -157,8 +160,8 @@ def load(path: str | os.PathLike[str], parameters: Mapping[str, Any] | None = No
     text, keys = read_toml(path)
     try:
         problem = Problem(**keys)
-        problem._stated.name, problem._stated.text = path.stem, text  # noqa: SLF001
+        problem._estimand.name, problem._estimand.text = path.stem, text  # noqa: SLF001
         return varied(problem, parameters) if parameters else problem
     except InputError as error:
-        hinted = Mistakes(*(message + _comma_hint(text, message) for message in error.args))
+        hinted = InputMistakes(*(message + _comma_hint(text, message) for message in error.args))
         raise InputError(f"{path}: {hinted}") from None

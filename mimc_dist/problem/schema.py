@@ -10,18 +10,19 @@ from typing import Annotated, Any
 import numpy as np
 from pydantic import BeforeValidator, Field, ValidationInfo, field_validator, model_validator
 
-from mimc_dist.asking import MAX_LEVELS, MAX_TIMES, check_names
-from mimc_dist.errors import InputError, Mistakes, noted
-from mimc_dist.estimand import CALLABLE
-from mimc_dist.estimator.requests import UNNAMED
-from mimc_dist.estimator.statistics import STATISTICS
+from mimc_dist.common.bases import BASES
+from mimc_dist.common.errors import InputError, InputMistakes, noted
+from mimc_dist.estimand.protocol import CALLABLE
+from mimc_dist.estimand.quantity_options import MAX_LEVELS, MAX_TIMES, check_names
+from mimc_dist.estimator.samples.quantity_request import UNNAMED
+from mimc_dist.estimator.samples.statistics import STATISTICS
 from mimc_dist.formula.parse import suggest
-from mimc_dist.problem.guesses import KEYS, POINTWISE_NOISE, refuse_intervals
+from mimc_dist.inputs.validation import Table, choice_of, valid_part, validate
+from mimc_dist.problem.key_hints import KEYS, POINTWISE_NOISE, refuse_intervals
 from mimc_dist.problem.parameters import Parameters, check_name
-from mimc_dist.spde.model.basis import BASES, COORDINATES
+from mimc_dist.spde.model.basis import COORDINATES
 from mimc_dist.spde.model.equation import MAX_MODES, MAX_STEPS
 from mimc_dist.spde.model.quantity import KINDS
-from mimc_dist.tables import Table, choice_of, valid_part, validate
 
 MAX_POINTS = 1024
 MAX_NOISE_TERMS = 32
@@ -33,7 +34,7 @@ MAX_COARSEST_MODES, MAX_COARSEST_STEPS = MAX_MODES // 8, MAX_STEPS // 256
 
 
 def _constant(given: object, info: ValidationInfo) -> float:
-    """The context of the validation is the problem's `Parameters`."""
+    """A number, which may be a formula in the `Parameters` that are the validation's context."""
     return float(info.context.number(given))  # type: ignore[union-attr]
 
 
@@ -45,7 +46,7 @@ def _whole(given: object, info: ValidationInfo) -> int:
 
 
 def _listed(given: object) -> list[Any]:
-    """A lone value stands for a list of one."""
+    """A value as a list. A lone one stands for a list of one."""
     if isinstance(given, np.ndarray):
         given = given.tolist()
     return list(given) if isinstance(given, list | tuple) else [given]
@@ -59,7 +60,9 @@ Point = Annotated[list[Number], BeforeValidator(_listed)]
 Given = Any
 
 
-class Space(Table):
+class SpaceTable(Table):
+    """The table [space]."""
+
     basis: Annotated[
         str, choice_of(BASES, dirichlet="sine", neumann="cosine", periodic="fourier")
     ] = "sine"
@@ -72,22 +75,28 @@ class Space(Table):
     eigenvalues: Given = "w^2"
 
 
-class Drift(Table):
+class DriftTable(Table):
+    """The table [drift]."""
+
     f: Given = None
     taming: bool = False
     coefficients: Callable[..., Any] | None = None
 
 
-class Multiplicative(Table):
+class MultiplicativeTable(Table):
+    """A table [[noise.multiplicative]]."""
+
     coefficient: Given
     shift: Annotated[Whole, Field(ge=0, le=MAX_MODES)] = 0
     response: Given = "u"
 
 
-class Noise(Table):
+class NoiseTable(Table):
+    """The table [noise]."""
+
     variances: Given = None
     multiplicative: Annotated[
-        list[Multiplicative], Field(max_length=MAX_NOISE_TERMS), BeforeValidator(_listed)
+        list[MultiplicativeTable], Field(max_length=MAX_NOISE_TERMS), BeforeValidator(_listed)
     ] = Field(default=[])
     g: Given = None
     calculus: Annotated[str, choice_of(("ito", "stratonovich"), itô="ito")] | None = None
@@ -106,13 +115,17 @@ class Noise(Table):
         return given
 
 
-class Initial(Table):
+class InitialTable(Table):
+    """The table [initial]."""
+
     function: Given = None
     mean: Given = 0
     std: Given = 0
 
 
-class OneField(Table):
+class FieldTable(Table):
+    """A table [fields.NAME]."""
+
     eigenvalues: Given = None
     f: Given = None
     taming: bool = False
@@ -141,7 +154,9 @@ def _percent(given: object) -> object:
     return f"({str(given).strip()[:-1]}) / 100" if is_percent else given
 
 
-class Quantity(Table):
+class QuantityTable(Table):
+    """The table [quantity], or one of [quantities.NAME]."""
+
     kind: Annotated[str, choice_of(KINDS)] = "field"
     time: Annotated[str | list[float], BeforeValidator(_when)] = "final"
     phi: Given = None
@@ -162,43 +177,49 @@ class Quantity(Table):
     rel_tol: Annotated[Number, BeforeValidator(_percent)] | None = None
 
 
-class Hierarchy(Table):
+class HierarchyTable(Table):
+    """The table [hierarchy]."""
+
     steps: Annotated[Whole, Field(ge=1, le=MAX_COARSEST_STEPS)] | None = None
     modes: Annotated[Whole, Field(ge=1, le=MAX_COARSEST_MODES)] | None = None
 
 
-class Statement(Table):
-    GUESSES = KEYS
+class ProblemTable(Table):
+    """A whole problem file."""
+
+    KEY_HINTS = KEYS
 
     final_time: Size
-    space: Space = Field(default_factory=Space)
-    drift: Drift = Field(default_factory=Drift)
-    noise: Noise = Field(default_factory=Noise)
-    initial: Initial = Field(default_factory=Initial)
-    quantity: Quantity = Field(default_factory=Quantity)
-    hierarchy: Hierarchy = Field(default_factory=Hierarchy)
+    space: SpaceTable = Field(default_factory=SpaceTable)
+    drift: DriftTable = Field(default_factory=DriftTable)
+    noise: NoiseTable = Field(default_factory=NoiseTable)
+    initial: InitialTable = Field(default_factory=InitialTable)
+    quantity: QuantityTable = Field(default_factory=QuantityTable)
+    hierarchy: HierarchyTable = Field(default_factory=HierarchyTable)
     #: As `Parameters` has read them.
     parameters: dict[str, Any] | None = None
-    fields: Annotated[dict[str, OneField], Field(min_length=1, max_length=MAX_FIELDS)] | None = None
-    quantities: dict[str, Quantity] | None = None
+    fields: Annotated[dict[str, FieldTable], Field(min_length=1, max_length=MAX_FIELDS)] | None = (
+        None
+    )
+    quantities: dict[str, QuantityTable] | None = None
 
     @field_validator("quantity", "quantities", mode="before")
     @classmethod
     def _bracket_lone_points(cls, given: Any, info: ValidationInfo) -> Any:
-        if len(info.data.get("space", Space()).lengths) == 1 or not isinstance(given, dict):
+        if len(info.data.get("space", SpaceTable()).lengths) == 1 or not isinstance(given, dict):
             return given
         if info.field_name == "quantity":
             return _bracketed(given)
         return {name: _bracketed(table) for name, table in given.items()}
 
     @property
-    def tables(self) -> dict[str, Quantity]:
-        """Every quantity's, by name."""
+    def tables(self) -> dict[str, QuantityTable]:
+        """The table of every quantity, by name."""
         return self.quantities or {UNNAMED: self.quantity}
 
 
 def _bracketed(table: Any) -> Any:
-    """A flat list of numbers is several points on a line, but one point in a larger box."""
+    """A quantity's table, in which a flat list of numbers has become one point of the box."""
     at = _listed(table.get("at")) if isinstance(table, dict) else []
     is_flat = at and not any(isinstance(each, list | tuple | np.ndarray | None) for each in at)
     return {**table, "at": [at]} if is_flat else table
@@ -227,8 +248,8 @@ def _read_parameters(keys: dict[str, Any], mistakes: list[str]) -> Parameters:
     return Parameters.read(keys.get("parameters"), fields, mistakes)
 
 
-def read_statement(keys: dict[str, Any], mistakes: list[str]) -> tuple[Statement, Parameters]:
-    """If it adds to `mistakes`, the statement is only what is left, to be checked further."""
+def read_statement(keys: dict[str, Any], mistakes: list[str]) -> tuple[ProblemTable, Parameters]:
+    """Check a problem's keys. After any `mistakes`, the statement is what is left to check."""
     _check_quantities(keys)
     parameters = _read_parameters(keys, mistakes)
     keys = keys | {"parameters": parameters.as_data()} if "parameters" in keys else keys
@@ -237,17 +258,19 @@ def read_statement(keys: dict[str, Any], mistakes: list[str]) -> tuple[Statement
         isinstance(noise, dict) and noise.get("variances") is None and not keys.get("fields")
     )
     with noted(mistakes):
-        return validate(Statement, keys, parameters, ["noise.variances"] * is_lacking), parameters
-    left = {"final_time": 1} | valid_part(Statement, keys, parameters)
+        return validate(
+            ProblemTable, keys, parameters, ["noise.variances"] * is_lacking
+        ), parameters
+    left = {"final_time": 1} | valid_part(ProblemTable, keys, parameters)
     if "lengths" not in left.setdefault("space", {}):  # It may be among what was refused.
         left["space"] = {**left["space"], "lengths": [1] * len(COORDINATES)}
     with suppress(InputError):
-        return validate(Statement, left, parameters), parameters
-    raise Mistakes(*mistakes)
+        return validate(ProblemTable, left, parameters), parameters
+    raise InputMistakes(*mistakes)
 
 
-def as_data(statement: Statement, *, defaults: bool = False) -> dict[str, Any]:
-    """Fit for JSON."""
+def as_data(statement: ProblemTable, *, defaults: bool = False) -> dict[str, Any]:
+    """A statement as plain data, fit for JSON."""
     keys = _given(statement, defaults=defaults)
     return dict(
         plain({key: keys[key] for key in keys if key != "quantity" or not statement.quantities})
@@ -255,7 +278,7 @@ def as_data(statement: Statement, *, defaults: bool = False) -> dict[str, Any]:
 
 
 def _given(value: Any, *, defaults: bool = False) -> Any:
-    """Tables as dicts. Pydantic's own dump would also take apart a callable dataclass."""
+    """A value with its tables as dicts. Pydantic's dump would also take apart a callable."""
     if isinstance(value, list):
         return [_given(item, defaults=defaults) for item in value]
     if isinstance(value, dict):
@@ -270,7 +293,7 @@ def _given(value: Any, *, defaults: bool = False) -> Any:
 
 
 def plain(value: Any) -> Any:
-    """Fit for JSON."""
+    """A value as plain data, fit for JSON."""
     if isinstance(value, dict):
         return {key: plain(item) for key, item in value.items()}
     if isinstance(value, list):

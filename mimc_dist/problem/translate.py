@@ -1,22 +1,24 @@
-"""From a checked statement to the solver's equation."""
+"""The translation of a checked problem file into the solver's equation."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from mimc_dist.asking import request_of
-from mimc_dist.errors import InputError, Mistakes, noted
+from mimc_dist.common.errors import InputError, InputMistakes, noted
+from mimc_dist.estimand.quantity_options import request_of
 from mimc_dist.formula import tree
 from mimc_dist.formula.formula import Formula
-from mimc_dist.formula.scope import Scope
+from mimc_dist.formula.scope import Scope, named
 from mimc_dist.formula.spelling import FormulaError
+from mimc_dist.formula.tree import FieldSymbol
 from mimc_dist.problem import schema
-from mimc_dist.problem.guesses import about_formula
-from mimc_dist.problem.on_coefficients import OnCoefficients
+from mimc_dist.problem.coefficient_functions import CoefficientFunction
+from mimc_dist.problem.key_hints import about_formula
 from mimc_dist.problem.parameters import Parameters
-from mimc_dist.problem.schema import Multiplicative, OneField, Statement
+from mimc_dist.problem.schema import FieldTable, MultiplicativeTable, ProblemTable
 from mimc_dist.spde.model.basis import COORDINATES, Basis
-from mimc_dist.spde.model.equation import Equation, Field, NoiseTerm
-from mimc_dist.spde.model.field import points_in
+from mimc_dist.spde.model.equation import Equation, NoiseTerm
+from mimc_dist.spde.model.field_values import points_in
+from mimc_dist.spde.model.normal_form import Field
 from mimc_dist.spde.model.quantity import KINDS, MAX_ENTRIES, Quantity
 
 #: Every run has solutions with this many times the modes of its coarsest.
@@ -32,21 +34,23 @@ _KEYS_OF_ONE = {
 
 
 def translate(
-    statement: Statement, parameters: Parameters, earlier: Sequence[str] = ()
+    statement: ProblemTable, parameters: Parameters, earlier: Sequence[str] = ()
 ) -> Equation:
-    """Raises every mistake at once, those found `earlier` too.
+    """The equation of a statement. It raises every mistake at once, those found `earlier` too.
 
     After those the statement is incomplete, so that only its formulas can still be judged.
     """
     translator = _Translator(statement, parameters)
     parts = translator.parts()
     if mistakes := [*(earlier or translator.conflicts), *translator.unreadable]:
-        raise Mistakes(*dict.fromkeys(mistakes))
+        raise InputMistakes(*dict.fromkeys(mistakes))
     return Equation(**parts)
 
 
 class _Translator:
-    def __init__(self, statement: Statement, parameters: Parameters) -> None:
+    """The reader of a statement's formulas, which gathers their mistakes."""
+
+    def __init__(self, statement: ProblemTable, parameters: Parameters) -> None:
         self._statement, self._parameters = statement, parameters
         self._basis = Basis(statement.space.basis, tuple(statement.space.lengths))
         self._position = COORDINATES[: self._basis.dimensions]
@@ -56,12 +60,12 @@ class _Translator:
         self.conflicts: list[str] = []
 
     def parts(self) -> dict[str, Any]:
-        """Those of an `Equation`."""
+        """The arguments of the `Equation`."""
         statement, noise, drift = self._statement, self._statement.noise, self._statement.drift
         with noted(self.conflicts):
             self._check_together()
         function = statement.initial.function
-        one = OneField(
+        one = FieldTable(
             f=drift.f, taming=drift.taming, variances=noise.variances, g=noise.g, initial=function
         )
         fields = statement.fields or {"u": one}
@@ -73,7 +77,7 @@ class _Translator:
             "coefficient_drift": self._on_coefficients("drift.coefficients", drift.coefficients),
             "quantities": self._quantities(),
             "is_stratonovich": noise.calculus == "stratonovich",
-            "laws": tuple(self._parameters.laws.values()),
+            "distributions": tuple(self._parameters.distributions.values()),
         }
 
     def _read(self, key: str, given: object, scope: Scope) -> Formula:
@@ -96,7 +100,7 @@ class _Translator:
                     if key != "calculus" and (type(value), value) != (type(usual), usual):
                         raise InputError(
                             f"{table}.{key}: a system would ignore it. Remove it, and give each "
-                            f"[fields.NAME] its own {', '.join(OneField.model_fields)}."
+                            f"[fields.NAME] its own {', '.join(FieldTable.model_fields)}."
                         )
         if noise.multiplicative and (noise.g is not None or noise.calculus == "stratonovich"):
             key = "calculus" if noise.g is None else "g"
@@ -106,15 +110,15 @@ class _Translator:
             )
 
     def _scope(self, *words: str, random: bool = False) -> Scope:
-        return self._parameters.scope({word: tree.name(word) for word in words}, random=random)
+        return self._parameters.scope(named(words), random=random)
 
     def _of_the_solution(self, *more: str, derivatives: bool) -> Scope:
-        variables = {name: tree.name(tree.field_name(j)) for j, name in enumerate(self._names)}
-        variables |= {word: tree.name(word) for word in (*self._position, *more)}
+        variables = {name: tree.name(FieldSymbol(j)) for j, name in enumerate(self._names)}
+        variables |= named((*self._position, *more))
         box = self._basis.dimensions * derivatives
         return self._parameters.scope(variables, random=True, box=box)
 
-    def _field(self, name: str, given: OneField) -> Field:
+    def _field(self, name: str, given: FieldTable) -> Field:
         statement = self._statement
 
         def read(key: str, scope: Scope) -> Formula | None:
@@ -139,15 +143,23 @@ class _Translator:
             start_std=self._read("initial.std", statement.initial.std, of_modes),
         )
 
-    def _noise_term(self, term: Multiplicative, key: str = "noise.multiplicative") -> NoiseTerm:
+    def _noise_term(
+        self, term: MultiplicativeTable, key: str = "noise.multiplicative"
+    ) -> NoiseTerm:
         zeta = self._read(f"{key}.coefficient", term.coefficient, self._scope(*_MODE, "mu"))
         return NoiseTerm(
             term.shift, zeta, self._read(f"{key}.response", term.response, self._scope("u"))
         )
 
-    def _on_coefficients(self, key: str, given: Callable[..., Any] | None) -> OnCoefficients | None:
+    def _on_coefficients(
+        self, key: str, given: Callable[..., Any] | None
+    ) -> CoefficientFunction | None:
         least = self._statement.hierarchy.modes or 4
-        return None if given is None else OnCoefficients(key, given, least, key.startswith("drift"))
+        return (
+            None
+            if given is None
+            else CoefficientFunction(key, given, least, key.startswith("drift"))
+        )
 
     def _quantities(self) -> dict[str, Quantity]:
         found = {}
@@ -163,7 +175,7 @@ class _Translator:
             )
         return found
 
-    def _quantity(self, key: str, given: schema.Quantity) -> Quantity:
+    def _quantity(self, key: str, given: schema.QuantityTable) -> Quantity:
         kind, names = KINDS[given.kind], self._names
         # With no phi it reads the field called u, or else the first.
         field, phi = names.index("u") if "u" in names else 0, None
@@ -199,7 +211,7 @@ class _Translator:
         return times
 
 
-def _check_needs(key: str, given: schema.Quantity) -> None:
+def _check_needs(key: str, given: schema.QuantityTable) -> None:
     needs = KINDS[given.kind].needs
     for word in ("phi", "at", "psi", "modes"):
         if getattr(given, word) is None and word in needs:

@@ -7,21 +7,21 @@ from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from mimc_dist.errors import ClusterError
-from mimc_dist.estimand import Estimand
+from mimc_dist.common.errors import ClusterError
+from mimc_dist.estimand.protocol import Estimand
+from mimc_dist.estimand.settings import Settings
 from mimc_dist.execution.interrupts import on_a_thread
 from mimc_dist.execution.placement import Placement
-from mimc_dist.execution.queues.fleet import cure_in_profile
-from mimc_dist.monitor.wording import counted, duration
-from mimc_dist.runs.engine import announce, execute
+from mimc_dist.execution.queues.job_manager import cure_in_profile
+from mimc_dist.monitor.formatting import counted, duration
+from mimc_dist.runs.engine import announce, execute, turns
+from mimc_dist.runs.resuming import tuned
 from mimc_dist.runs.run import make_run
 from mimc_dist.runs.session import open_session
-from mimc_dist.runs.single import tuned
-from mimc_dist.settings import Settings
 from mimc_dist.store.snapshot import Observer, Snapshot
 
 if TYPE_CHECKING:
-    from mimc_dist.execution.cluster import Cluster
+    from mimc_dist.execution.clusters.cluster import Cluster
 
 #: It gives the starter problem several rounds of a few dozen tasks, in about a second.
 _TOL = 1e-3
@@ -44,10 +44,11 @@ def check_queue(
         found = on_a_thread(lambda: tuned(estimand, settings))
         assert found
         far, near = found[1], make_run(estimand, settings, found[1].prepared)
-        there = execute(far, earlier, session, None)
+        there = execute(session, turns(far, earlier, session, None))
         say(f"A short run ended there, {duration(there.seconds)} after the start.")
-    here = execute(near, earlier, replace(session, cluster=None, terminal=None, page=None), None)
-    theirs, ours = (run.ledger.signatures[run.ledger.lattice.origin] for run in (far, near))
+    alone = replace(session, cluster=None, terminal=None, page=None)
+    here = execute(alone, turns(near, earlier, alone, None))
+    theirs, ours = (run.store.signatures[run.store.spec.origin] for run in (far, near))
     if there.estimate == here.estimate:
         say("It gave the same bits as this machine. The profile works.")
     elif all(map(math.isclose, theirs, ours)):
@@ -72,10 +73,10 @@ def _reporter(cluster: "Cluster", deadline: float, say: Callable[[str], None]) -
         if latest != news:
             say(f"{latest[:1].upper()}{latest[1:]}.")
             news = latest
-        for name, ailment in cluster.given_up.items():
-            raise ClusterError(f"Worker {name} {ailment.value}{cure_in_profile(ailment)}.")
+        for name, fault in cluster.given_up.items():
+            raise ClusterError(f"Worker {name} {fault.value}{cure_in_profile(fault)}.")
         if time.monotonic() > deadline:
-            if cluster.ailing:
+            if cluster.faulty:
                 raise ClusterError(f"The time ran out: {news}.")
             raise ClusterError(
                 f"The time ran out with nothing found wrong so far: {news}. Allow more time."

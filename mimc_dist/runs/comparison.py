@@ -9,22 +9,23 @@ from typing import Any
 
 import numpy as np
 
-from mimc_dist.arrays import Floats
-from mimc_dist.asking import check_unnamed
-from mimc_dist.errors import InputError
-from mimc_dist.estimand import Data, Estimand
+from mimc_dist.common.arrays import Floats
+from mimc_dist.common.errors import InputError
+from mimc_dist.estimand.protocol import Data, Estimand
+from mimc_dist.estimand.quantity_options import check_unnamed
+from mimc_dist.estimand.settings import REDUCTIONS, Budget, Settings
 from mimc_dist.execution.interrupts import on_a_thread
 from mimc_dist.execution.placement import Placement
 from mimc_dist.monitor.studies import is_finished
 from mimc_dist.runs.limits import latest_end
-from mimc_dist.runs.series import Runner
+from mimc_dist.runs.resuming import tuned
+from mimc_dist.runs.series import RunSeries
 from mimc_dist.runs.session import Session, open_session
-from mimc_dist.runs.single import tuned
-from mimc_dist.settings import REDUCTIONS, Budget, Settings
 from mimc_dist.store.files import PathLike
-from mimc_dist.store.folder import HEADER, RESULT, Folder
+from mimc_dist.store.folder import HEADER, Folder
 from mimc_dist.store.header import new_folder, versions
-from mimc_dist.store.results import save_findings, stored_result
+from mimc_dist.store.migrations import current_design
+from mimc_dist.store.results import save_findings
 from mimc_dist.store.snapshot import Snapshot
 
 #: A computed reference is this many times more accurate than the tightest tolerance.
@@ -34,7 +35,7 @@ _REFERENCE_SHARE = 0.5
 
 
 @dataclass(frozen=True)
-class Design:
+class ComparisonDesign:
     """The arguments of `compare`, as its folder stores them."""
 
     tols: list[float]
@@ -45,14 +46,14 @@ class Design:
     control_variate: bool
     reference: Any
     reference_rmse: float
-    antithetic: bool = False
-    milstein: bool = False
-    quasi_random: bool = False
-    #: Whether a computed reference uses the variance reductions, as it does unless it is older.
-    reduces_reference: bool = False
+    antithetic: bool
+    milstein: bool
+    quasi_random: bool
+    #: Whether a computed reference uses the variance reductions.
+    reduces_reference: bool = True
 
     def contenders(self, weak_rates: Sequence[float] | None, **theory: Any) -> dict[str, Settings]:
-        """By label, at the tightest tolerance."""
+        """The settings of each method, by label, at the tightest tolerance."""
         found, tol = {}, self.tols[-1]
         theory |= {key: getattr(self, key) for key in REDUCTIONS}
         for entry in self.methods:
@@ -66,21 +67,19 @@ class Design:
 
 def start_comparison(
     estimand: Estimand,
-    design: Design,
+    design: ComparisonDesign,
     theory: Data,
     budget: Budget,
     placement: Placement,
     out: PathLike | None,
 ) -> Data:
-    """`theory` holds the `kappa`, `nu` and `weak_rates` that were given."""
+    """Run a new comparison. `theory` holds the `kappa`, `nu` and `weak_rates` that were given."""
     contenders = design.contenders(**theory)
     for settings in contenders.values():  # An impossible index set is refused now.
         estimand.check(settings)
         if settings.schedule != "adaptive":
-            within = replace(settings, max_time=budget.max_time)
-            on_a_thread(
-                partial(tuned, estimand, within), latest_end(budget.started, budget.max_time)
-            )
+            tune = partial(tuned, estimand, replace(settings, max_time=budget.max_time))
+            on_a_thread(tune, latest_end(budget.started, budget.max_time))
     rates = next((each.weak_rates for each in contenders.values() if each.weak_rates), None)
     if theory["weak_rates"] is not None and not rates:
         raise InputError(
@@ -99,18 +98,10 @@ def start_comparison(
 def resume_comparison(
     folder: Folder, estimand: Estimand, budget: Budget, placement: Placement
 ) -> Data:
-    """Runs that have finished are read back, so the result is that of an unbroken comparison."""
-    with folder.reading(RESULT):
-        if (findings := stored_result(folder)) and is_finished(findings):
-            return findings
-    if "study" not in (header := folder.header()):
-        raise InputError(
-            f"{folder.path} is from a release that did not save a comparison's samples. "
-            "Its report shows the finished rows, and the command that repeats it."
-        )
+    """Go on with a comparison. Finished runs are read back, so it ends as an unbroken one would."""
     with folder.reading(HEADER):
-        design = Design(**header["study"])
-        contenders = design.contenders(**header["settings"])
+        design = ComparisonDesign(**current_design(folder))
+        contenders = design.contenders(**folder.header()["settings"])
     with open_session(placement, folder) as session:
         return _carry_out(session, estimand, design, contenders, budget)
 
@@ -118,11 +109,11 @@ def resume_comparison(
 def _carry_out(
     session: Session,
     estimand: Estimand,
-    design: Design,
+    design: ComparisonDesign,
     contenders: dict[str, Settings],
     budget: Budget,
 ) -> Data:
-    """The first run that the budget cuts short ends it, with the rows so far."""
+    """Make a comparison's runs. The first that the budget cuts short ends it early."""
     folder = session.home
     truth, error = design.reference, design.reference_rmse
     ways: Data = dict.fromkeys(REDUCTIONS, design.reduces_reference)
@@ -130,7 +121,7 @@ def _carry_out(
     rows = list(product(design.tols, contenders))
     agenda = [(label, tol) for tol, label in rows for _ in range(design.repeats)]
     agenda[:0] = [("reference", settings.tol or 0.0)] * (truth is None)
-    runner = Runner(session, estimand, design.seed, budget, agenda)
+    runner = RunSeries(session, estimand, design.seed, budget, agenda)
     if truth is None and (reference := runner.run(settings, _REFERENCE_SHARE)):
         check_unnamed(list(reference.quantities), "compare")
         truth, error = reference.estimate, reference.rmse or 0.0
@@ -182,7 +173,7 @@ def _row(label: str, results: list[Snapshot], truth: Floats, estimand: Estimand)
 
 
 def _slopes(label: str, settings: Settings, runs: list[Data], estimand: Estimand) -> Data:
-    """Work grows as tol^-`cost_exponent`, and the error falls as tol^`error_exponent`."""
+    """The fitted exponents by which one method's work grows, and its error falls, with tol."""
     rows = [row for row in runs if row["label"] == label]
 
     def slope(key: str, sign: int) -> float | None:

@@ -6,17 +6,17 @@ from contextlib import closing, suppress
 from dataclasses import replace
 from typing import TypeVar
 
-from mimc_dist.errors import InputError, MimcError, NotFinite
-from mimc_dist.estimand import Estimand, lacks_code
-from mimc_dist.estimator.schedule import Plan
-from mimc_dist.execution.dispatcher import Dispatcher
+from mimc_dist.common.errors import InputError, MimcError, NotFinite
+from mimc_dist.estimand.protocol import Estimand, lacks_code
+from mimc_dist.estimand.settings import Settings
+from mimc_dist.estimator.schedule import RoundPlan
 from mimc_dist.execution.interrupts import uninterrupted
 from mimc_dist.execution.placement import open_pool
+from mimc_dist.execution.tasks.dispatcher import Dispatcher
 from mimc_dist.runs.limits import Limits
 from mimc_dist.runs.recorder import Recorder
 from mimc_dist.runs.run import Run, make_run
 from mimc_dist.runs.session import Session, Signals
-from mimc_dist.settings import Settings
 from mimc_dist.store.folder import HEADER, Folder
 from mimc_dist.store.header import identity, replace_tuning, versions
 from mimc_dist.store.results import resume_command
@@ -24,28 +24,30 @@ from mimc_dist.store.snapshot import Snapshot
 
 T = TypeVar("T")
 #: A run in progress. For each turn it is sent the seconds that it may wait for a result.
-Turns = Generator[None, float, T]
+RunCoroutine = Generator[None, float, T]
 PATIENCE = 0.1
 
 
 class RunInterrupted(KeyboardInterrupt):
+    """The end of a run by a signal, with its last snapshot."""
+
     def __init__(self, snapshot: Snapshot) -> None:
         self.snapshot = snapshot
 
 
 def _drive(
     run: Run, dispatcher: Dispatcher, limits: Limits, recorder: Recorder, signals: Signals
-) -> Turns[str]:
+) -> RunCoroutine[str]:
     """Run to the end, and say why it ended."""
-    ledger = run.ledger
+    store = run.store
     while not signals.received:
-        if ledger.is_complete() and not dispatcher.is_rechecking:
-            decision = run.schedule.next(ledger.needed(), ledger.plan, limits.work())
+        if store.is_complete() and not dispatcher.is_rechecking:
+            decision = run.schedule.next(store.needed(), store.plan, limits.work())
             if decision == "budget" and limits.is_early():
-                decision = run.schedule.next(ledger.needed(), ledger.plan, run.work_limit)
-            if not isinstance(decision, Plan):
+                decision = run.schedule.next(store.needed(), store.plan, run.work_limit)
+            if not isinstance(decision, RoundPlan):
                 return limits.binding() if decision == "budget" else decision
-            ledger.begin(decision)
+            store.begin(decision)
             continue
         if reason := limits.reason_to_stop():
             return reason
@@ -55,15 +57,13 @@ def _drive(
     return "interrupted"
 
 
-def execute(run: Run, earlier: Snapshot, session: Session, folder: Folder | None) -> Snapshot:
-    """Continue from the run's ledger and `earlier`. However it ends, it is saved to `folder`."""
-    if session.cluster:
-        session.cluster.await_workers()
-    with session.signals.deferred(), closing(turns(run, earlier, session, folder)) as going:
+def execute(session: Session, run: RunCoroutine[Snapshot]) -> Snapshot:
+    """Give one run all of its turns."""
+    with session.signals.deferred(), closing(run):
         try:
-            next(going)
+            next(run)
             while True:
-                going.send(PATIENCE)
+                run.send(PATIENCE)
         except StopIteration as end:
             snapshot: Snapshot = end.value
     if snapshot.status == "interrupted":
@@ -71,14 +71,17 @@ def execute(run: Run, earlier: Snapshot, session: Session, folder: Folder | None
     return snapshot
 
 
-def turns(run: Run, earlier: Snapshot, session: Session, folder: Folder | None) -> Turns[Snapshot]:
-    """The same, a turn at a time, so that several runs can share a thread."""
+def turns(
+    run: Run, earlier: Snapshot, session: Session, folder: Folder | None
+) -> RunCoroutine[Snapshot]:
+    """Go on from the run's samples and `earlier`. However it ends, it is saved to `folder`."""
+    session.await_workers()
     while True:
         with (
             run.hierarchy.during_a_run(),
             closing(open_pool(session.cluster, run.hierarchy)) as pool,
         ):
-            dispatcher = Dispatcher(run.hierarchy, run.settings.seed, run.ledger, pool)
+            dispatcher = Dispatcher(run.hierarchy, run.settings.seed, run.store, pool)
             limits = Limits(run, dispatcher, session.started)
             recorder = Recorder(run, earlier, limits, session, folder)
             if lacks_code(run.estimand.label()["problem"]):  # Did it draw the stored samples?
@@ -100,7 +103,7 @@ def turns(run: Run, earlier: Snapshot, session: Session, folder: Folder | None) 
 def check_same_samples(run: Run) -> None:
     """Refuse a sampler that does not draw a few of the run's stored blocks as they were."""
     with run.hierarchy.during_a_run(), closing(open_pool(None, run.hierarchy)) as pool:
-        dispatcher = Dispatcher(run.hierarchy, run.settings.seed, run.ledger, pool)
+        dispatcher = Dispatcher(run.hierarchy, run.settings.seed, run.store, pool)
         dispatcher.recheck()
         while dispatcher.is_rechecking:
             dispatcher.take_results()
@@ -116,7 +119,7 @@ def _begun_again(run: Run, folder: Folder | None) -> Run | None:
         return None
     if folder:
         replace_tuning(folder, tuning)
-        again.ledger.identity = identity(folder)
+        again.store.identity = identity(folder)
     return again
 
 
@@ -128,7 +131,7 @@ def announce(
     stored: Snapshot | None = None,
     run_id: str | None = None,
 ) -> Snapshot:
-    """Show, and return, the snapshot of a run that is about to start or resume."""
+    """Show the snapshot of a run that is about to start or resume, and return it."""
     given = {key: getattr(settings, key) for key in ("method", "schedule", "tol", "seed")}
     given |= estimand.label()
     if not run_id and folder and folder.has(HEADER):

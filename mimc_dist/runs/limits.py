@@ -1,12 +1,12 @@
-"""The clock's say in a run. It can shrink a budget or end the run, and nothing else."""
+"""The limits that the clock sets. They can shrink a budget or end the run, and nothing else."""
 
 import math
 import time
 from dataclasses import dataclass
 from typing import Any
 
-from mimc_dist.execution.dispatcher import Dispatcher
-from mimc_dist.monitor.wording import YEAR, duration
+from mimc_dist.execution.tasks.dispatcher import Dispatcher
+from mimc_dist.monitor.formatting import YEAR, duration
 from mimc_dist.runs.run import Run
 
 #: Past its time limit, a run waits this many seconds to be prepared and for its pilot samples, so
@@ -25,6 +25,8 @@ def latest_end(started: float, max_time: float | None) -> float:
 
 @dataclass
 class Limits:
+    """A run's time and work limits, and the forecast of the time that it still needs."""
+
     run: Run
     dispatcher: Dispatcher
     started: float
@@ -34,17 +36,20 @@ class Limits:
         return (self.run.settings.max_time or math.inf) - (time.monotonic() - self.started)
 
     def _work_in_time(self) -> float:
-        pace, slots = self.dispatcher.pace.overall, self.dispatcher.crew.slots
-        if not (pace and slots):
+        throughput, slots = (
+            self.dispatcher.throughput.seconds_per_work,
+            self.dispatcher.pool_status.slots,
+        )
+        if not (throughput and slots):
             return math.inf
-        return self.run.ledger.work() + 0.9 * max(self._time_left(), 0) * slots / pace
+        return self.run.store.work() + 0.9 * max(self._time_left(), 0) * slots / throughput
 
     def work(self) -> float:
         """The most work, in all, that the schedule may plan for."""
         return min(self.run.work_limit, self._work_in_time())
 
     def is_early(self) -> bool:
-        """Whether time limits the work, with most of it left. The pace may then be all overhead."""
+        """Whether time limits the work, with most of it left. The speed may be all overhead."""
         is_half_left = 2 * self._time_left() > (self.run.settings.max_time or math.inf)
         return is_half_left and self.binding() == "max_time"
 
@@ -52,15 +57,18 @@ class Limits:
         return "max_work" if self.run.work_limit <= self._work_in_time() else "max_time"
 
     def seconds_for(self, work: float) -> float | None:
-        """To bring the work done up to `work`, on all the workers that may come."""
-        pace, crew = self.dispatcher.pace.overall, self.dispatcher.crew
-        if not (pace and crew.capacity):
+        """The time to bring the work done up to `work`, on all the workers that may come."""
+        throughput, pool_status = (
+            self.dispatcher.throughput.seconds_per_work,
+            self.dispatcher.pool_status,
+        )
+        if not (throughput and pool_status.capacity):
             return None
-        return max(work - self.run.ledger.work(), 0) * pace / crew.capacity
+        return max(work - self.run.store.work(), 0) * throughput / pool_status.capacity
 
     def projected_work(self) -> float:
-        """An early plan may stop short of the tolerance, which only a budget excuses."""
-        plan, settings = self.run.ledger.plan, self.run.settings
+        """The work that the run will end with. Only a budget excuses a plan that stops short."""
+        plan, settings = self.run.store.plan, self.run.settings
         return (
             plan.projected_work
             if settings.has_budget
@@ -68,9 +76,9 @@ class Limits:
         )
 
     def seconds_left(self) -> float | None:
-        """None until the pilot samples have shown what the run will take."""
-        ledger = self.run.ledger
-        if not (ledger.round or ledger.plan.certain_work):
+        """The time that the run still needs, or None until the pilot samples have shown it."""
+        store = self.run.store
+        if not (store.round or store.plan.certain_work):
             return None
         seconds = self.seconds_for(self.projected_work())
         return seconds and min(seconds, max(self._time_left(), 0))
@@ -79,35 +87,35 @@ class Limits:
         """The time left, once it can be trusted."""
         if (budget := self.budget()) and budget["limit"] == "max_time":
             return max(self._time_left(), 0.0)
-        return self.seconds_left() if self._is_telling() else None
+        return self.seconds_left() if self._is_forecast_reliable() else None
 
-    def _is_telling(self) -> bool:
-        """Whether the pace so far will hold. The first rounds are mostly overhead."""
-        is_begun = self.run.ledger.work() >= _TELLING_SHARE * self.projected_work()
+    def _is_forecast_reliable(self) -> bool:
+        """Whether the speed so far will hold. The first rounds are mostly overhead."""
+        is_begun = self.run.store.work() >= _TELLING_SHARE * self.projected_work()
         is_old = time.monotonic() - self.started >= _TELLING_SECONDS
         return (is_begun or is_old) and self.seconds_left() is not None
 
     def budget(self) -> dict[str, Any] | None:
         """A snapshot's `budget`: the limit that is expected to end the run, if one is."""
-        settings, plan = self.run.settings, self.run.ledger.plan
+        settings, plan = self.run.settings, self.run.store.plan
         if not settings.has_budget:
             return None
         is_short = not plan.affordable or plan.projected_work > self.work()
-        if self.run.has_tolerances and not (is_short and self._is_telling()):
+        if self.run.has_tolerances and not (is_short and self._is_forecast_reliable()):
             return None
         if settings.max_time and (not settings.max_work or self.binding() == "max_time"):
             return {"limit": "max_time", "spent": min(1 - self._time_left() / settings.max_time, 1)}
-        return {"limit": "max_work", "spent": min(self.run.ledger.work() / self.run.work_limit, 1)}
+        return {"limit": "max_work", "spent": min(self.run.store.work() / self.run.work_limit, 1)}
 
     def forecast_warnings(self) -> list[str]:
         warnings = []
-        if not self.run.ledger.plan.reachable and self.run.has_tolerances:
+        if not self.run.store.plan.reachable and self.run.has_tolerances:
             warnings.append(
                 "The tolerance looks out of reach: the differences decay too slowly for the finest "
                 "resolution allowed to remove the bias. Loosen the tolerance."
             )
-        # The pilots are mostly overhead, so their pace alone can promise days that are minutes.
-        patience = 86400 if self.dispatcher.pace.seconds > 5 else YEAR
+        # The pilots are mostly overhead, so their speed alone can promise days that are minutes.
+        patience = 86400 if self.dispatcher.throughput.seconds > 5 else YEAR
         if (seconds := self.seconds_left() or 0.0) > patience:
             warnings.append(
                 f"The projected cost of this tolerance is {self.projected_work():.1e} work, or "
@@ -117,23 +125,23 @@ class Limits:
         return warnings
 
     def _has_pilots(self) -> bool:
-        """A plan whose work is certain from the start has no pilot round, and may be long."""
-        ledger = self.run.ledger
-        is_begun = all(ledger.trees[index].nodes for index in ledger.plan.needed)
-        return bool(ledger.round or (ledger.plan.certain_work and is_begun))
+        """Whether the run has an error estimate. A plan of fixed counts has no pilot round."""
+        store = self.run.store
+        is_begun = all(store.trees[index].nodes for index in store.plan.needed)
+        return bool(store.round or (store.plan.certain_work and is_begun))
 
     def reason_to_stop(self) -> str | None:
-        ledger, settings = self.run.ledger, self.run.settings
+        store, settings = self.run.store, self.run.settings
         if self._time_left() < (0 if self._has_pilots() else -_GRACE):
             return "max_time"
         if settings.has_budget:
             return None
-        plan, busy = ledger.plan, self.dispatcher.pace.seconds
+        plan, busy = store.plan, self.dispatcher.throughput.seconds
         is_endless = (self.seconds_left() or 0.0) > YEAR
         if self._hopeful_round is None or (plan.reachable and not is_endless):
-            self._hopeful_round = ledger.round
+            self._hopeful_round = store.round
         if busy > 1 and (self.seconds_for(plan.certain_work) or 0.0) > YEAR:
             return "too_expensive"
-        if ledger.round - self._hopeful_round >= _PATIENCE_ROUNDS and busy > _PATIENCE_SECONDS:
+        if store.round - self._hopeful_round >= _PATIENCE_ROUNDS and busy > _PATIENCE_SECONDS:
             return "too_expensive" if plan.reachable else "unreachable"
         return None

@@ -3,31 +3,31 @@
 import math
 from dataclasses import asdict, dataclass, replace
 
-from mimc_dist.arrays import Index
-from mimc_dist.errors import InputError
-from mimc_dist.estimand import Data, Estimand, Prepared
-from mimc_dist.estimator.a_priori import Theory
-from mimc_dist.estimator.fit import fit_so_far
-from mimc_dist.estimator.fixed import Fixed
-from mimc_dist.estimator.lattice import Lattice, box
-from mimc_dist.estimator.moments import Moments, sum_of_means
-from mimc_dist.estimator.rate_fit import TwoPlanes, fit_two_planes
-from mimc_dist.estimator.requests import UNNAMED
+from mimc_dist.common.arrays import Index
+from mimc_dist.common.errors import InputError
+from mimc_dist.estimand.hierarchy import Hierarchy, with_solutions
+from mimc_dist.estimand.protocol import Data, Estimand, PreparedEstimand
+from mimc_dist.estimand.settings import Budget, Settings
+from mimc_dist.estimator.error.fit import fit_so_far
+from mimc_dist.estimator.error.rate_fit import TwoPlaneFit, fit_two_planes
+from mimc_dist.estimator.hierarchy_spec import DIFFERENCE, SOLUTION, HierarchySpec, box
+from mimc_dist.estimator.samples.moments import Moments, sum_of_means
+from mimc_dist.estimator.samples.quantity_request import UNNAMED
 from mimc_dist.estimator.schedule import Measured
+from mimc_dist.estimator.schedules.a_priori import TheoreticalRates
 from mimc_dist.execution.interrupts import on_a_thread
 from mimc_dist.execution.placement import Placement
-from mimc_dist.hierarchies import Hierarchy, with_solutions
 from mimc_dist.monitor.studies import is_finished
-from mimc_dist.runs.engine import RunInterrupted, announce, execute
+from mimc_dist.runs.engine import RunInterrupted, execute
 from mimc_dist.runs.limits import latest_end
+from mimc_dist.runs.resuming import PreparedRun, begin_or_resume, reopen
 from mimc_dist.runs.run import Run, make_run
 from mimc_dist.runs.session import open_session
-from mimc_dist.settings import Budget, Settings
-from mimc_dist.store.checkpoint import check_identity
 from mimc_dist.store.files import PathLike
-from mimc_dist.store.folder import HEADER, MOMENTS, RESULT, Folder
+from mimc_dist.store.folder import HEADER, Folder
 from mimc_dist.store.header import identity, new_folder, prepare_as_stored, versions
-from mimc_dist.store.results import save_findings, stored_result, stored_snapshot
+from mimc_dist.store.migrations import current_design
+from mimc_dist.store.results import save_findings
 from mimc_dist.store.snapshot import Snapshot
 
 #: The telescoping check fails at this many standard errors.
@@ -48,8 +48,8 @@ class RateDesign:
     samples: int
     seed: int
     control_variate: bool
-    antithetic: bool = False
-    milstein: bool = False
+    antithetic: bool
+    milstein: bool
 
     def settings(self, budget: Budget) -> Settings:
         ways = {key: getattr(self, key) for key in ("control_variate", "antithetic", "milstein")}
@@ -68,10 +68,10 @@ def start_rates(
     if (found := on_a_thread(lambda: [estimand.tune(settings)], deadline)) is None:
         raise InputError("max_time: it ran out while the study was being prepared. Allow more.")
     prepared = estimand.prepare(settings, tuning := found[0])
-    corner, lattice = tuple(design.max_index), prepared.hierarchy.lattice
-    if not lattice.allows(corner):
+    corner, spec = tuple(design.max_index), prepared.hierarchy.spec
+    if not spec.allows(corner):
         raise InputError(f"max_index: {corner} is finer than the solver allows. Lower it.")
-    if lattice.spare and (work := design.samples * lattice.cost(corner)) > _MOST_WORK:
+    if spec.spare and (work := design.samples * spec.cost(corner)) > _MOST_WORK:
         raise InputError(
             f"max_index and samples: index {corner} alone needs {work:.1e} samples x steps x "
             "modes, which would take many years. Lower them."
@@ -81,63 +81,55 @@ def start_rates(
 
 
 def resume_rates(folder: Folder, estimand: Estimand, budget: Budget, placement: Placement) -> Data:
-    with folder.reading(RESULT):
-        if (findings := stored_result(folder)) and is_finished(findings):
-            return findings
     with folder.reading(HEADER):
-        design = RateDesign(**folder.header()["study"])
+        design = RateDesign(**current_design(folder))
     prepared = prepare_as_stored(folder, estimand, design.settings(budget))
     return _carry_out(estimand, design, budget, prepared, folder, placement)
 
 
-def _grid_run(
-    estimand: Estimand, design: RateDesign, budget: Budget, given: Prepared, part: Folder | None
-) -> Run:
+def _on_grid(design: RateDesign, given: PreparedEstimand) -> PreparedEstimand:
+    """The hierarchy, with a fixed number of samples at every index of the study's grid."""
     hierarchy, indices = given.hierarchy, list(box(tuple(design.max_index)))
     if hierarchy.signed_sum:  # The finest solution too, to check that the sum telescopes.
         hierarchy = with_solutions(hierarchy)
-        indices = [*((*index, 0) for index in indices), (*design.max_index, 1)]
-    blocks, counts = hierarchy.lattice.blocks, dict.fromkeys(indices, design.samples)
-    cut = replace(hierarchy.lattice, blocks=lambda i: replace(blocks(i), most=design.samples))
+        indices = [*((*index, DIFFERENCE) for index in indices), (*design.max_index, SOLUTION)]
+    blocks, counts = hierarchy.spec.blocks, dict.fromkeys(indices, design.samples)
+    cut = replace(hierarchy.spec, blocks=lambda i: replace(blocks(i), most=design.samples))
     facts = {**given.facts, "schedule": "fixed"}
-    prepared = Prepared(replace(hierarchy, lattice=cut), given.pilot_work, facts)
-
-    def schedule(lattice: Lattice) -> Fixed:
-        return Fixed(lattice, counts, _NO_TOLERANCE, assess=lambda _: None)
-
-    return make_run(estimand, design.settings(budget), prepared, part, schedule)
+    return PreparedEstimand(replace(hierarchy, spec=cut), given.pilot_work, facts, counts=counts)
 
 
 def _carry_out(
     estimand: Estimand,
     design: RateDesign,
     budget: Budget,
-    prepared: Prepared,
+    prepared: PreparedEstimand,
     folder: Folder | None,
     placement: Placement,
 ) -> Data:
-    part, own = folder and folder.part(0), identity(folder) if folder else {}
-    if begun := part if part and part.has(MOMENTS) else None:
-        check_identity(begun, own)
-    run = _grid_run(estimand, design, budget, prepared, begun)
-    stored = stored_snapshot(begun) if begun else None
-    run.ledger.identity = own
+    settings, on_grid, part = (
+        design.settings(budget),
+        _on_grid(design, prepared),
+        folder and folder.part(0),
+    )
+    ready = folder and reopen(part, estimand, settings, (folder, on_grid))
+    ready = ready or PreparedRun(make_run(estimand, settings, on_grid))
+    ready.run.store.identity = identity(folder) if folder else {}
     with open_session(placement, folder) as session:
         session.started = budget.started
-        earlier = announce(estimand, run.settings, session, part, stored)
         try:
-            snapshot = execute(run, earlier, session, part)
+            snapshot = execute(session, begin_or_resume(session, estimand, settings, part, ready))
         except RunInterrupted:  # It has no estimate to give.
             raise KeyboardInterrupt from None
-    findings = _findings(run, prepared.hierarchy, tuple(design.max_index), snapshot)
+    findings = _findings(ready.run, prepared.hierarchy, tuple(design.max_index), snapshot)
     save_findings(folder, findings, is_finished=is_finished(findings))
     return findings
 
 
 def _findings(run: Run, hierarchy: Hierarchy, corner: Index, snapshot: Snapshot) -> Data:
-    measured = {index: m.apart().get(UNNAMED, m) for index, m in run.ledger.everything().items()}
-    lattice = hierarchy.lattice
-    solution = measured.pop((*corner, 1), None)
+    measured = {index: m.apart().get(UNNAMED, m) for index, m in run.store.everything().items()}
+    spec = hierarchy.spec
+    solution = measured.pop((*corner, SOLUTION), None)
     is_whole = len(measured) == len(list(box(corner)))
     measured = {index[: len(corner)]: moments for index, moments in measured.items()}
     rows = [_row(index, moments, hierarchy) for index, moments in measured.items()]
@@ -146,7 +138,7 @@ def _findings(run: Run, hierarchy: Hierarchy, corner: Index, snapshot: Snapshot)
     for row in rows:
         row["bound"] = planes(row["index"]) if planes and min(row["index"]) else None
     negligible = 1e-9 * max([*rms.values(), 1e-40])
-    fit = fit_so_far(measured, replace(lattice, weak_rates=None), negligible)
+    fit = fit_so_far(measured, replace(spec, weak_rates=None), negligible)
     theory = run.estimand.theory(run.settings)
     carried = "seed work seconds directions hierarchy control_variate reductions folder"
     carried += " warnings notes"
@@ -158,22 +150,22 @@ def _findings(run: Run, hierarchy: Hierarchy, corner: Index, snapshot: Snapshot)
         "max_index": list(corner),
         "samples": measured[corner].count if corner in measured else 0,
         "indices": rows,
-        "fit": planes._asdict() if planes else dict.fromkeys(TwoPlanes._fields),
+        "fit": planes._asdict() if planes else dict.fromkeys(TwoPlaneFit._fields),
         "theory": theory and _predicted(theory),
         "weak_rates": fit and _clear_weak_rates(fit.model.weak_rates(), rows),
         "variance_rates": fit and fit.model.variances.rates,
-        "telescoping": _telescoping(measured, solution, lattice) if solution and is_whole else None,
+        "telescoping": _telescoping(measured, solution, spec) if solution and is_whole else None,
         "versions": versions(),
     }
 
 
-def _predicted(theory: Theory) -> Data:
+def _predicted(theory: TheoreticalRates) -> Data:
     betas = {"beta1": theory.beta[0], "beta2": theory.beta[1], "beta3": 2 * theory.beta[1]}
     return {"kappa": theory.kappa, "nu": theory.nu, **betas, "weak_rates": list(theory.alpha)}
 
 
 def _row(index: Index, moments: Moments, hierarchy: Hierarchy) -> Data:
-    size, excess = hierarchy.lattice.size(moments.mean), moments.variance / moments.count
+    size, excess = hierarchy.spec.size(moments.mean), moments.variance / moments.count
     resolution = hierarchy.resolution(index)
     return {
         "index": list(index),
@@ -190,18 +182,18 @@ def _row(index: Index, moments: Moments, hierarchy: Hierarchy) -> Data:
 
 
 def _clear_weak_rates(fitted: list[float], rows: list[Data]) -> list[float | None]:
-    """A rate is reported only where two means along its axis stand out from their noise."""
+    """The weak rates, where two means along their axis stand out from their noise."""
     clear = [row["index"] for row in rows if row["weak"] > 3 * row["std_error"]]
     along = [sum(0 < index[j] == sum(index) for index in clear) for j in range(len(fitted))]
     return [r if along[j] >= 2 and math.isfinite(r) else None for j, r in enumerate(fitted)]
 
 
-def _telescoping(measured: Measured, solution: Moments, lattice: Lattice) -> Data | None:
+def _telescoping(measured: Measured, solution: Moments, spec: HierarchySpec) -> Data | None:
     """The sum of all the differences, against independent samples of the finest solution."""
     if solution.count < _TELESCOPING_SAMPLES:
         return None
     parts = list(measured.values())
-    gap = lattice.size(sum_of_means(parts) - solution.mean)
+    gap = spec.size(sum_of_means(parts) - solution.mean)
     error = math.sqrt(sum(part.variance / part.count for part in [*parts, solution]))
-    rounding = 1e-10 * sum(lattice.size(part.mean) for part in parts)
+    rounding = 1e-10 * sum(spec.size(part.mean) for part in parts)
     return {"gap": gap, "std_error": error, "ok": gap <= _TELESCOPING_LIMIT * error + rounding}

@@ -1,4 +1,4 @@
-"""Takes snapshots of a run for those who watch, and saves it as it goes."""
+"""The recorder, which takes snapshots of a run for those who watch, and saves it as it goes."""
 
 import math
 import time
@@ -8,19 +8,19 @@ from typing import Any, cast
 
 import numpy as np
 
-from mimc_dist.errors import FileInUse
-from mimc_dist.estimator.joint import Answer
-from mimc_dist.estimator.lattice import AUDIT
-from mimc_dist.estimator.requests import UNNAMED
-from mimc_dist.estimator.schedule import Measured, Row
-from mimc_dist.estimator.statistics import quantiles
-from mimc_dist.execution.dispatcher import Dispatcher
+from mimc_dist.common.errors import FileInUse
+from mimc_dist.estimator.hierarchy_spec import Audit
+from mimc_dist.estimator.samples.quantity_request import UNNAMED
+from mimc_dist.estimator.samples.statistics import quantiles
+from mimc_dist.estimator.schedule import IndexEstimate, Measured
+from mimc_dist.estimator.schedules.several_quantities import QuantityEstimate
+from mimc_dist.execution.tasks.dispatcher import Dispatcher
 from mimc_dist.runs.limits import Limits
 from mimc_dist.runs.run import Run
 from mimc_dist.runs.session import Session
-from mimc_dist.store.checkpoint import save_ledger
+from mimc_dist.store.checkpoint import save_checkpoint
 from mimc_dist.store.folder import RESULT, Folder
-from mimc_dist.store.snapshot import IndexRow, Moment, Snapshot
+from mimc_dist.store.snapshot import HistoryPoint, IndexRow, Snapshot
 
 #: Seconds between snapshots and between saves, unless they take more than a small share of that.
 _SHOW_EVERY, _SAVE_EVERY, _SHARE = 0.5, 2.0, 0.01
@@ -33,7 +33,7 @@ _ERRORS = ("rmse", "bias", "std_error", "tol")
 
 
 class Recorder:
-    """`earlier` is the last snapshot before this process's part of the run."""
+    """The maker of one run's snapshots. `earlier` is the last before this process's part."""
 
     def __init__(
         self, run: Run, earlier: Snapshot, limits: Limits, session: Session, folder: Folder | None
@@ -44,20 +44,20 @@ class Recorder:
         self._base = replace(base, notes=[*earlier.notes, *base.notes])
         self._history = list(earlier.history)
         self._next_show = self._next_save = time.monotonic() + 0.1
-        self._round, self._work = self._run.ledger.round, 0.0
+        self._round, self._work = self._run.store.round, 0.0
         self._pictures: dict[str, dict[str, Any]] = {}
         self._next_picture = 0.0
 
     def tick(self) -> None:
-        """Called at every turn of the loop; it acts when the time has come."""
-        now, round_ = time.monotonic(), self._run.ledger.round
+        """Show and save a snapshot, if either is due. It is called at every turn of the loop."""
+        now, round_ = time.monotonic(), self._run.store.round
         # A run that is over in a second should still have a history.
-        is_milestone = round_ != self._round and self._run.ledger.work() > 2 * self._work
+        is_milestone = round_ != self._round and self._run.store.work() > 2 * self._work
         self._round = round_
         if now < self._next_show and not is_milestone:
             return
         cpu = time.thread_time()
-        snapshot, self._work = self._snapshot("running"), self._run.ledger.work()
+        snapshot, self._work = self._snapshot("running"), self._run.store.work()
         self._session.show(snapshot)
         shown = time.monotonic()
         self._next_show = shown + max(_SHOW_EVERY, min((time.thread_time() - cpu) / _SHARE, 5))
@@ -74,41 +74,49 @@ class Recorder:
 
     def _save(self, snapshot: Snapshot) -> None:
         if self._folder and not self._dispatcher.is_rechecking:  # It may be another problem.
-            save_ledger(self._folder, self._run.ledger)
+            save_checkpoint(self._folder, self._run.store)
             self._folder.write_json(RESULT, snapshot.to_dict())
 
     def _snapshot(self, status: str) -> Snapshot:
-        run, dispatcher, ledger = self._run, self._dispatcher, self._run.ledger
-        measured, crew, pace = ledger.everything(), dispatcher.crew, dispatcher.pace.overall
+        run, dispatcher, store = self._run, self._dispatcher, self._run.store
+        measured, pool_status, throughput = (
+            store.everything(),
+            dispatcher.pool_status,
+            dispatcher.throughput.seconds_per_work,
+        )
         pilot_work = run.prepared.pilot_work
         is_open = status not in ("converged", "completed")
-        projected = self._limits.projected_work() if is_open else ledger.work()
+        projected = self._limits.projected_work() if is_open else store.work()
         snapshot = replace(
             self._base,
             status=status,
-            work=_tidy(ledger.work() + pilot_work),
+            work=_tidy(store.work() + pilot_work),
             pilot_work=pilot_work,
             projected_work=projected + pilot_work,
             seconds=self._base.seconds + time.monotonic() - self._limits.started,
             seconds_left=self._limits.forecast() if status == "running" else None,
             budget=self._limits.budget() if status == "running" else None,
-            throughput=crew.slots / pace if pace else None,
-            workers=crew.workers,
-            activity=crew.note if status == "running" else "",
-            notes=list(dict.fromkeys([*self._base.notes, *crew.troubles]))[-_MOST_NOTES:],
+            throughput=pool_status.slots / throughput if throughput else None,
+            workers=pool_status.workers,
+            activity=pool_status.note if status == "running" else "",
+            notes=list(dict.fromkeys([*self._base.notes, *pool_status.troubles]))[-_MOST_NOTES:],
             upcoming=[
                 (list(index[: len(self._base.directions)]), count)
-                for index, count in ledger.plan.forecast.items()
+                for index, count in store.plan.forecast.items()
                 if index not in measured and is_open
             ],
             warnings=self._base.warnings + (self._limits.forecast_warnings() if is_open else []),
         )
-        if answers := run.schedule.assess(measured, ledger.plan):
+        if answers := run.schedule.assess(measured, store.plan):
             snapshot = replace(snapshot, **self._findings(answers, measured, snapshot, is_open))
         return snapshot
 
     def _findings(
-        self, answers: dict[str, Answer], measured: Measured, snapshot: Snapshot, is_open: bool
+        self,
+        answers: dict[str, QuantityEstimate],
+        measured: Measured,
+        snapshot: Snapshot,
+        is_open: bool,
     ) -> dict[str, Any]:
         if snapshot.status != "running" or time.monotonic() > self._next_picture:
             drawn = self._run.prepared.pictures.items()
@@ -123,19 +131,17 @@ class Recorder:
         own = each.get(UNNAMED) or errors | {"quantities": each, "leading": leading}
         value = own.get("estimate") if isinstance(own.get("estimate"), float) else None
         moment = {"seconds": snapshot.seconds, "work": snapshot.work, "estimate": value, **errors}
-        self._remember(cast(Moment, moment | {"workers": snapshot.workers}))
+        self._remember(cast(HistoryPoint, moment | {"workers": snapshot.workers}))
         rows = found.rows + self._rows_of_others(answers, leading, measured)
-        directions = self._run.ledger.lattice.directions
-        audits = [row for row in rows if row.index[directions:] == (AUDIT,)]
+        audits = [row for row in rows if isinstance(row.index, Audit)]
+        probes = [row for row in rows if not (row.counted or isinstance(row.index, Audit))]
         warnings = [
             f"{name}: {text}" if name else text for name in each for text in answers[name].warnings
         ]
         warnings += self._unseen_errors(answers)
         return own | {
             "indices": [self._row(row, is_open) for row in rows if row.counted],
-            "probes": [
-                self._row(row, is_open) for row in rows if not (row.counted or row in audits)
-            ],
+            "probes": [self._row(row, is_open) for row in probes],
             "audits": [self._row(row, is_open) for row in audits],
             "weak_rates": [None if math.isnan(rate) else rate for rate in found.weak_rates],
             "variance_rates": found.variance_rates,
@@ -143,8 +149,8 @@ class Recorder:
             "warnings": snapshot.warnings + warnings,
         }
 
-    def _unseen_errors(self, answers: dict[str, Answer]) -> list[str]:
-        """Warnings of those that come near a quantity's tolerance, or else its error."""
+    def _unseen_errors(self, answers: dict[str, QuantityEstimate]) -> list[str]:
+        """Warnings of the errors that no sample shows, if they come near a tolerance."""
         unseen, found = self._run.prepared.unseen_errors, []
         for name, answer in answers.items():
             size = np.linalg.norm(answer.estimate) / self._run.schedule.request_for(name).averaging
@@ -152,7 +158,7 @@ class Recorder:
             found += [warning for share, warning in unseen if share * size > least]
         return list(dict.fromkeys(found))
 
-    def _stated(self, name: str, answer: Answer) -> dict[str, Any]:
+    def _stated(self, name: str, answer: QuantityEstimate) -> dict[str, Any]:
         """The fields of a snapshot that are `OF_A_QUANTITY`."""
         request, found = self._run.schedule.request_for(name), None
         if request.levels and name not in self._pictures:
@@ -173,36 +179,36 @@ class Recorder:
         }
 
     def _rows_of_others(
-        self, answers: dict[str, Answer], leading: str, measured: Measured
-    ) -> list[Row]:
+        self, answers: dict[str, QuantityEstimate], leading: str, measured: Measured
+    ) -> list[IndexEstimate]:
         """The leading quantity as it was measured on the indices that only others use."""
         used = {row.index: row.counted for each in answers.values() for row in each.assessment.rows}
         rows = []
         for index in sorted(used.keys() - {row.index for row in answers[leading].assessment.rows}):
             moments = measured[index].apart()[leading]
-            size = self._run.ledger.lattice.size(moments.mean)
-            rows.append(Row(index, moments, size, moments.variance, used[index]))
+            size = self._run.store.spec.size(moments.mean)
+            rows.append(IndexEstimate(index, moments, size, moments.variance, used[index]))
         return rows
 
-    def _remember(self, moment: Moment) -> None:
+    def _remember(self, moment: HistoryPoint) -> None:
         history = self._history
         if len(history) >= _MOST_HISTORY:  # drop the point that leaves the smallest gap, in ratio
             times = [point["seconds"] + 1.0 for point in history]
             del history[min(range(1, len(times) - 1), key=lambda j: times[j + 1] / times[j - 1])]
         history.append(moment)
 
-    def _row(self, row: Row, is_open: bool) -> IndexRow:
-        run, lattice, moments = self._run, self._run.ledger.lattice, row.moments
-        resolution = run.hierarchy.resolution(row.index[: lattice.directions])
-        planned = self._run.ledger.plan.forecast.get(row.index, 0) if is_open else 0
+    def _row(self, row: IndexEstimate, is_open: bool) -> IndexRow:
+        run, spec, moments = self._run, self._run.store.spec, row.moments
+        resolution = run.hierarchy.resolution(row.index[: spec.directions])
+        planned = self._run.store.plan.forecast.get(row.index, 0) if is_open else 0
         return IndexRow(
             index=list(row.index[: len(self._base.directions)]),
             steps=resolution.get("steps"),
             modes=resolution.get("modes"),
             samples=moments.count,
             planned=max(planned, moments.count),
-            cost=_tidy(lattice.cost(row.index)),
-            mean_norm=lattice.size(moments.mean),
+            cost=_tidy(spec.cost(row.index)),
+            mean_norm=spec.size(moments.mean),
             mean_fitted=row.mean,
             variance=row.variance,
             sample_variance=moments.variance,

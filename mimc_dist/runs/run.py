@@ -1,38 +1,42 @@
-"""A prepared estimand and its settings, made into the schedule and the ledger of a run."""
+"""A prepared estimand and its settings, made into the schedule and the samples of a run."""
 
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-from mimc_dist.errors import BudgetTooSmall, InputError
-from mimc_dist.estimand import Estimand, Prepared
-from mimc_dist.estimator import a_priori
-from mimc_dist.estimator.adaptive import Adaptive
-from mimc_dist.estimator.fixed import Fixed
-from mimc_dist.estimator.joint import Joint
-from mimc_dist.estimator.lattice import Lattice
-from mimc_dist.estimator.ledger import Ledger
-from mimc_dist.estimator.requests import UNNAMED, Request
+from mimc_dist.common.errors import BudgetTooSmall, InputError
+from mimc_dist.estimand.hierarchy import Hierarchy, for_method
+from mimc_dist.estimand.protocol import Estimand, PreparedEstimand
+from mimc_dist.estimand.settings import Settings
+from mimc_dist.estimator.hierarchy_spec import HierarchySpec
+from mimc_dist.estimator.sample_store import SampleStore
+from mimc_dist.estimator.samples.quantity_request import UNNAMED, QuantityRequest
 from mimc_dist.estimator.schedule import Schedule
-from mimc_dist.estimator.single_level import SingleLevel
-from mimc_dist.hierarchies import Hierarchy, for_method
-from mimc_dist.settings import Settings
-from mimc_dist.store.checkpoint import load_ledger
+from mimc_dist.estimator.schedules import a_priori
+from mimc_dist.estimator.schedules.adaptive import AdaptiveSchedule
+from mimc_dist.estimator.schedules.fixed import FixedSchedule
+from mimc_dist.estimator.schedules.several_quantities import JointSchedule
+from mimc_dist.estimator.schedules.single_level import SingleLevelSchedule
+from mimc_dist.store.checkpoint import load_checkpoint
 from mimc_dist.store.folder import Folder
 
 
 @dataclass(frozen=True)
 class Run:
+    """One estimation: its estimand, its settings, its schedule and its samples."""
+
     estimand: Estimand
     settings: Settings
-    prepared: Prepared
+    prepared: PreparedEstimand
     #: As the method sees it.
     hierarchy: Hierarchy
-    schedule: Joint
-    ledger: Ledger
+    schedule: JointSchedule
+    store: SampleStore
     #: What is left of `max_work` for the estimator.
     work_limit: float
+    #: The goal that its stored samples were planned for, if it has any.
+    earlier_goal: dict[str, Any]
 
     @property
     def has_tolerances(self) -> bool:
@@ -73,53 +77,54 @@ def goal_of(estimand: Estimand, settings: Settings) -> dict[str, Any]:
 def make_run(
     estimand: Estimand,
     settings: Settings,
-    prepared: Prepared,
+    prepared: PreparedEstimand,
     stored_in: Folder | None = None,
-    schedule_for: Callable[[Lattice], Schedule] | None = None,
 ) -> Run:
     """A new run, or one that goes on from the samples `stored_in` a folder."""
     hierarchy = for_method(prepared.hierarchy, settings.method)
-    lattice = hierarchy.lattice.memoised()
-    if ledger := load_ledger(stored_in, lattice) if stored_in else None:
-        lattice = ledger.lattice
-    requests, fixed = estimand.requests(), schedule_for and schedule_for(lattice)
-    schedule = Joint(
-        lattice,
-        (lambda *_: fixed) if fixed else _schedules(estimand, settings, lattice),
-        lambda name: settings.serving(requests.get(name, Request())),
+    spec = hierarchy.spec.memoised()
+    if store := load_checkpoint(stored_in, spec) if stored_in else None:
+        spec = store.spec
+    requests, earlier_goal = estimand.requests(), store.goal if store else {}
+    schedule = JointSchedule(
+        spec,
+        _schedules(estimand, settings, spec, prepared),
+        lambda name: settings.serving(requests.get(name, QuantityRequest())),
         len(hierarchy.direction_names),
         settings.confidence,
     )
     limit = (settings.max_work or math.inf) - prepared.pilot_work
     first, goal = schedule.first(limit), goal_of(estimand, settings)
-    if ledger is None:
-        if (least := lattice.work(first.needed)) > limit:
+    if store is None:
+        if (least := spec.work(first.needed)) > limit:
             raise BudgetTooSmall(
                 f"max_work: {settings.max_work:g} does not cover the pilot samples, without which "
                 f"there is no error estimate. Allow at least {1.2 * least:.2g}."
             )
-        ledger = Ledger(lattice, first)
-    elif ledger.goal != goal:
-        ledger.start_over(first)
-    ledger.goal = goal
-    return Run(estimand, settings, prepared, hierarchy, schedule, ledger, limit)
+        store = SampleStore(spec, first)
+    elif store.goal != goal:
+        store.start_over(first)
+    store.goal = goal
+    return Run(estimand, settings, prepared, hierarchy, schedule, store, limit, earlier_goal)
 
 
 def _schedules(
-    estimand: Estimand, settings: Settings, lattice: Lattice
-) -> Callable[[Lattice, float], Schedule]:
+    estimand: Estimand, settings: Settings, spec: HierarchySpec, prepared: PreparedEstimand
+) -> Callable[[HierarchySpec, float], Schedule]:
     method = settings.method
-    if not lattice.allows(lattice.base + (0,) * (lattice.directions - len(lattice.base))):
+    if counts := dict(prepared.counts or {}):
+        return lambda *_: FixedSchedule(spec, counts, 0.0, assess=lambda _: None)
+    if not spec.allows(spec.base + (0,) * (spec.directions - len(spec.base))):
         raise InputError(
-            f"Index {lattice.base} is beyond what can be computed, so the bias cannot be "
+            f"Index {spec.base} is beyond what can be computed, so the bias cannot be "
             "estimated. Allow a finer resolution, or start from a coarser one."
         )
-    adaptive = SingleLevel if method == "mc" else Adaptive
+    adaptive = SingleLevelSchedule if method == "mc" else AdaptiveSchedule
     if settings.schedule == "adaptive":
         return adaptive
     theory, tol = estimand.theory(settings), settings.serving(estimand.requests()[UNNAMED]).tol
     assert theory
     assert tol
-    counts = a_priori.counts(theory, tol, lattice, method, reduced=settings.schedule == "reduced")
-    fixed = Fixed(lattice, counts, tol, adaptive(lattice, tol).assess)
+    counts = a_priori.counts(theory, tol, spec, method, reduced=settings.schedule == "reduced")
+    fixed = FixedSchedule(spec, counts, tol, adaptive(spec, tol).assess)
     return lambda *_: fixed

@@ -8,18 +8,18 @@ from dataclasses import replace
 
 import numpy as np
 
-from mimc_dist.errors import BudgetTooSmall, InputError
-from mimc_dist.estimand import Estimand, lacks_code
-from mimc_dist.monitor.overview import Overview, stage
+from mimc_dist.common.errors import BudgetTooSmall, InputError
+from mimc_dist.estimand.protocol import Estimand, lacks_code
+from mimc_dist.estimand.settings import Budget, Settings
+from mimc_dist.monitor.formatting import duration
+from mimc_dist.monitor.overview import Overview, phase
 from mimc_dist.monitor.studies import estimate_cell
-from mimc_dist.monitor.wording import duration
-from mimc_dist.runs.engine import announce, execute
+from mimc_dist.runs.engine import check_same_samples, execute
+from mimc_dist.runs.resuming import begin_or_resume, is_final, reopen
 from mimc_dist.runs.session import Session
-from mimc_dist.runs.single import reopen, run_in
-from mimc_dist.settings import Budget, Settings
 from mimc_dist.store.folder import HEADER, MOMENTS, Folder
-from mimc_dist.store.header import check_same_problem, stored_settings
-from mimc_dist.store.results import resume_command, stored_snapshot
+from mimc_dist.store.header import stored_settings
+from mimc_dist.store.results import resume_command
 from mimc_dist.store.snapshot import Snapshot
 
 #: Until a method has two results, its time is taken to grow as the tolerance to minus this power.
@@ -27,8 +27,8 @@ from mimc_dist.store.snapshot import Snapshot
 _COST_EXPONENT, _MOST_EXPONENT = 2, 4
 
 
-class Runner:
-    """Gives each run a seed and a clock of its own, and a part of the session's folder.
+class RunSeries:
+    """The runs of a comparison, each with a seed, a clock and a part of the folder of its own.
 
     The `agenda` has the label and the tolerance of each run, in the order in which they will come.
     """
@@ -54,7 +54,7 @@ class Runner:
         )
 
     def run(self, settings: Settings, share: float = 1.0) -> Snapshot | None:
-        """With that `share` of what is left of the budget. None if that is too little to begin."""
+        """Make the next run on a `share` of the budget left. None if that is too little."""
         number = len(self._ended)
         if (left := self._budget.left(self._work, share)) is None:
             return None
@@ -69,10 +69,7 @@ class Runner:
         settings = replace(settings, seed=seed, **left)
         part = session.home and session.home.part(number)
         try:
-            if part and part.has(MOMENTS):
-                snapshot = self._resume(session, settings, part)
-            else:
-                snapshot = run_in(session, self._estimand, settings, part)
+            snapshot = self._carry_out(session, settings, part)
         except BudgetTooSmall:
             return None
         self._ended.append(snapshot)
@@ -91,17 +88,17 @@ class Runner:
         return sum(snapshot.work for snapshot in self._ended)
 
     def _show(self, elapsed: float, own_forecast: float | None, running: int = 1) -> None:
-        """The run in progress has taken `elapsed` seconds, and may know how many more it needs."""
+        """Show the progress, given how long the current run has taken and may yet take."""
         left = self._agenda[len(self._ended) :]
         expected = {each: self._expected_seconds(*each) for each in set(left)}
         coming = [expected[each] for each in left]
-        stages = Counter(stage(vars(snapshot)) for snapshot in self._ended)
-        stages.update(running=running, waiting=len(coming) - running)
+        phases = Counter(phase(vars(snapshot)) for snapshot in self._ended)
+        phases.update(running=running, waiting=len(coming) - running)
         seconds = None
         if coming and self._ended and (budget := self._budget.left(self._work)) is not None:
             own = max(coming[0] - elapsed, 0.0) if own_forecast is None else own_forecast
             seconds = min(own + sum(coming[1:]), budget.get("max_time", math.inf))
-        self._overview = replace(self._overview, stages=dict(stages), seconds_left=seconds)
+        self._overview = replace(self._overview, phases=dict(phases), seconds_left=seconds)
         self._session.show_overview(self._overview)
 
     def _expected_seconds(self, label: str, tol: float) -> float:
@@ -116,20 +113,22 @@ class Runner:
             exponent = max(math.log(seconds / times[-2][1]) / math.log(times[-2][0] / last), 0.0)
         return float(seconds * (last / tol) ** min(exponent, _MOST_EXPONENT))
 
-    def _resume(self, session: Session, settings: Settings, part: Folder) -> Snapshot:
-        check_same_problem(part, self._estimand)
+    def _carry_out(self, session: Session, settings: Settings, part: Folder | None) -> Snapshot:
         budget = {key: getattr(settings, key) for key in ("max_time", "max_work")}
-        if replace(stored_settings(part), **budget) != settings:
+        if part and part.has(MOMENTS) and replace(stored_settings(part), **budget) != settings:
             raise InputError(
                 f"{part.path} was run with other settings, so the study's {HEADER} has been "
                 "edited. Undo that to resume, or start a new study."
             )
-        run, stored = reopen(part, self._estimand, settings), stored_snapshot(part)
-        is_over = stored and not (stored.status == "running" or stored.is_cut_short)
-        finished = stored if is_over else None
-        if finished and not self._is_unproven:
-            return finished
-        earlier = announce(self._estimand, settings, session, part, stored)
-        snapshot = execute(run, earlier, session, None if finished else part)
-        self._is_unproven = False
-        return finished or snapshot
+        ready = reopen(part, self._estimand, settings)
+        if (
+            ready
+            and ready.stored
+            and not ready.stored.is_cut_short
+            and is_final(ready.stored, None)
+        ):
+            if self._is_unproven:
+                check_same_samples(ready.run)
+            self._is_unproven = False
+            return ready.stored
+        return execute(session, begin_or_resume(session, self._estimand, settings, part, ready))

@@ -16,14 +16,14 @@ from mimc_dist.store.folder import Folder
 from mimc_dist.store.snapshot import Observer, Snapshot
 
 if TYPE_CHECKING:
-    from mimc_dist.execution.cluster import Cluster
+    from mimc_dist.execution.clusters.cluster import Cluster
 
 #: How long a run waits to hear whether the scheduler can show the live page.
 _MOUNT_SECONDS = 5.0
 
 
 class Signals:
-    """Ctrl-C, SIGTERM and a closed terminal raise KeyboardInterrupt, except while `deferred`."""
+    """The handler by which Ctrl-C, SIGTERM and a hangup raise KeyboardInterrupt."""
 
     def __init__(self) -> None:
         self.received = False
@@ -44,17 +44,19 @@ class Signals:
             yield self
 
     @contextmanager
-    def deferred(self) -> Iterator[None]:
-        """The first signal only sets `received`, so that a ledger is never left half updated."""
-        self._is_deferred = True
+    def deferred(self, is_deferred: bool = True) -> Iterator[None]:
+        """Have the first signal only set `received`, so that no samples are left half merged."""
+        before, self._is_deferred = self._is_deferred, is_deferred
         try:
             yield
         finally:
-            self._is_deferred = False
+            self._is_deferred = before
 
 
 @dataclass
 class Session:
+    """The cluster, the observers and the signal handler that some runs share."""
+
     signals: Signals
     #: When the user's call began, on the monotonic clock.
     started: float
@@ -76,8 +78,15 @@ class Session:
         for observer in filter(None, (self.terminal if is_in_terminal else None, self.page)):
             observer(snapshot)
 
+    def await_workers(self) -> None:
+        """Return when sampling may begin. Only the first run waits, and a signal ends the wait."""
+        if self.cluster and not (self.cluster.is_awaited or self.signals.received):
+            with self.signals.deferred(False):
+                self.cluster.await_workers()
+            self.cluster.is_awaited = True
+
     def for_one_run(self, observer: Observer) -> "Session":
-        """For a run of a series: its clock starts now, and only `observer` sees its snapshots."""
+        """The session of one run in a series: with a new clock, and no observer but this one."""
         return replace(self, started=time.monotonic(), terminal=observer, page=None, hints=[])
 
     def show_overview(self, overview: Overview) -> None:
@@ -99,15 +108,15 @@ def open_session(placement: Placement, home: Folder | None = None) -> Iterator[S
             session.overview_observers.append(terminal.show_overview)
         session.cluster = stack.enter_context(placement.open())
         if session.cluster:
-            from mimc_dist.monitor.live.feed import feed_dashboard  # imports Dask
+            from mimc_dist.monitor.live.publisher import publish_to_dashboard  # imports Dask
 
             link = session.cluster.dashboard  # first, since mounting the page keeps it waiting
-            feed = stack.enter_context(feed_dashboard(session.cluster.client))
-            session.page = feed
-            session.overview_observers.append(feed.show_overview)
+            publisher = stack.enter_context(publish_to_dashboard(session.cluster.client))
+            session.page = publisher
+            session.overview_observers.append(publisher.show_overview)
             # A local cluster is sure to have what the page needs, so its start is not held up.
             if any((placement.client, placement.scheduler, placement.cluster)):
-                feed.mounted.wait(_MOUNT_SECONDS)
-            session.dashboard = feed.address(link)
-            session.hints += [feed.excuse] if feed.excuse else []
+                publisher.mounted.wait(_MOUNT_SECONDS)
+            session.dashboard = publisher.address(link)
+            session.hints += [publisher.excuse] if publisher.excuse else []
         yield session

@@ -6,27 +6,22 @@ from collections import Counter
 from collections.abc import Callable
 from contextlib import ExitStack, closing, nullcontext, suppress
 from dataclasses import dataclass, field, replace
-from functools import partial
 
-from mimc_dist.errors import FileInUse, InputError, SamplingError
-from mimc_dist.estimand import Data, Estimand, lacks_code
-from mimc_dist.execution.interrupts import in_background
+from mimc_dist.common.errors import FileInUse, InputError, SamplingError
+from mimc_dist.estimand.protocol import Data, Estimand, lacks_code
+from mimc_dist.estimand.settings import Settings
 from mimc_dist.execution.placement import Placement
 from mimc_dist.monitor.headline import fraction_done
-from mimc_dist.monitor.overview import Overview, stage
+from mimc_dist.monitor.overview import Overview, phase
 from mimc_dist.monitor.studies import sweep_table
-from mimc_dist.runs.engine import PATIENCE, Turns, announce, check_same_samples, turns
-from mimc_dist.runs.limits import latest_end
-from mimc_dist.runs.run import Run
+from mimc_dist.runs.engine import PATIENCE, RunCoroutine, check_same_samples
+from mimc_dist.runs.resuming import begin_or_resume, reopen
 from mimc_dist.runs.session import Session, open_session
-from mimc_dist.runs.single import keep_tuning, needs_no_more, out_of_time, reopen, tuned
-from mimc_dist.settings import Settings
 from mimc_dist.store import header, sweeps
-from mimc_dist.store.checkpoint import stored_goal
 from mimc_dist.store.folder import MOMENTS, RESULT, RUNS, Folder
-from mimc_dist.store.results import as_found, resume_command, stored_snapshot
-from mimc_dist.store.snapshot import UNFINISHED, Snapshot
-from mimc_dist.store.sweeps import Point
+from mimc_dist.store.results import as_found, resume_command
+from mimc_dist.store.snapshot import Snapshot
+from mimc_dist.store.sweeps import SweepPoint
 
 #: While one run is tuned, or waits for the last batches of a round, the others fill the cluster.
 _AT_ONCE = 4
@@ -37,20 +32,20 @@ _SHOW_EVERY, _SAVE_EVERY, _SHARE = 0.5, 2.0, 0.05
 
 
 @dataclass
-class Sweeper:
-    """It makes the runs of those `points` that are pending. All have the same seed."""
+class SweepDriver:
+    """The driver of a sweep, which makes the runs of the pending `points`, all on one seed."""
 
     #: As its folder has it, or would.
     header: Data
     #: The estimand at a point's parameters.
     variant: Callable[[Data], Estimand]
     settings: Settings
-    points: list[Point]
+    points: list[SweepPoint]
     folder: Folder | None
     #: What was given on resuming. None goes on as before, and leaves every run that has ended.
     changes: Data | None = None
     #: The runs that are going, and the share of its work that each has done.
-    _going: dict[int, Turns[None]] = field(init=False, default_factory=dict)
+    _going: dict[int, RunCoroutine[None]] = field(init=False, default_factory=dict)
     _shares: dict[int, float] = field(init=False, default_factory=dict)
 
     def findings(self) -> Data:
@@ -68,10 +63,11 @@ class Sweeper:
         begun = [number for number, folder in folders.items() if folder.has(MOMENTS)]
         for number in {*begun[:1], *begun[-1:]}:
             estimand = self.variant(self.points[number].parameters)
-            check_same_samples(reopen(folders[number], estimand, self.settings))
+            if ready := reopen(folders[number], estimand, self.settings):
+                check_same_samples(ready.run)
 
     def carry_out(self, placement: Placement) -> None:
-        """A sweep that has nothing left to do starts no workers."""
+        """Make the pending runs. A sweep that has none starts no workers."""
         if any(point.pending for point in self.points):
             with open_session(placement) as session:
                 self._run_pending(session)
@@ -82,8 +78,7 @@ class Sweeper:
         waiting = [number for number, point in enumerate(self.points) if point.pending][::-1]
         overview, going, signals = self._first_overview(), self._going, session.signals
         session.show_overview(overview)
-        if session.cluster:
-            session.cluster.await_workers()
+        session.await_workers()
         started, planned, next_show, next_save = time.monotonic(), len(waiting), 0.0, 0.0
         with signals.deferred(), ExitStack() as stack:
             stack.callback(self.save)
@@ -95,9 +90,9 @@ class Sweeper:
                 ended = self._take_turns(_SHARED_PATIENCE if at_once > 1 else PATIENCE)
                 if (now := time.monotonic()) > next_show or ended:
                     left = len(waiting) + sum(1 - self._shares.get(j, 0.0) for j in going)
-                    is_telling = len(waiting) + len(going) < planned or planned - left > 0.5
-                    is_telling &= left > 0 and not signals.received
-                    seconds = (now - started) * left / (planned - left) if is_telling else None
+                    is_reliable = len(waiting) + len(going) < planned or planned - left > 0.5
+                    is_reliable &= left > 0 and not signals.received
+                    seconds = (now - started) * left / (planned - left) if is_reliable else None
                     overview = replace(self._updated(overview, ended), seconds_left=seconds)
                     session.show_overview(overview)
                     next_show = now + _SHOW_EVERY
@@ -109,7 +104,7 @@ class Sweeper:
             raise KeyboardInterrupt
         session.show_overview(overview.ended("ended"))
 
-    def _take_turns(self, patience: float) -> list[Point]:
+    def _take_turns(self, patience: float) -> list[SweepPoint]:
         """Give each run a turn, and return the points of those that have ended."""
         ended = []
         for number, run in list(self._going.items()):
@@ -126,25 +121,24 @@ class Sweeper:
         blank = Overview(uuid.uuid4().hex, f"Sweep of {self.header['name']}", head, resume=resume)
         return self._updated(blank, [point for point in self.points if not point.pending])
 
-    def _updated(self, overview: Overview, ended: list[Point]) -> Overview:
+    def _updated(self, overview: Overview, ended: list[SweepPoint]) -> Overview:
         _, *rows = sweep_table(sweeps.findings(self.header, ended, None))
-        stages = Counter(
-            point.pending or stage(vars(point.snapshot) if point.snapshot else point.row())
+        phases = Counter(
+            point.pending or phase(vars(point.snapshot) if point.snapshot else point.row())
             for point in self.points
         )
-        return replace(overview.with_rows(rows), stages=dict(stages))
+        return replace(overview.with_rows(rows), phases=dict(phases))
 
-    def _run(self, number: int, session: Session) -> Turns[None]:
-        """A fault of this point's own ends only this run."""
+    def _run(self, number: int, session: Session) -> RunCoroutine[None]:
+        """Make one point's run. A fault of its own ends only this one."""
         point = self.points[number]
         point.pending = "running"
         yield
         folder = self.folder and self.folder.part(number, RUNS)
         try:
             with folder.locked() if folder else nullcontext():
-                point.snapshot = yield from self._sample(
-                    number, self._view(number, session), folder
-                )
+                view = self._view(number, session)
+                point.snapshot = yield from self._sample(number, view, folder)
         except (InputError, SamplingError) as error:
             point.snapshot, point.error = None, str(error)
         point.pending = None
@@ -160,33 +154,13 @@ class Sweeper:
 
         return session.for_one_run(show)
 
-    def _is_kept(self, stored: Snapshot, goal: Data, run: Run) -> bool:
-        if self.changes is None:
-            is_as_sure = stored.confidence == run.settings.confidence
-            return stored.status not in UNFINISHED and goal == run.ledger.goal and is_as_sure
-        return needs_no_more(stored, goal, run, self.changes)
-
-    def _sample(self, number: int, session: Session, folder: Folder | None) -> Turns[Snapshot]:
+    def _sample(
+        self, number: int, session: Session, folder: Folder | None
+    ) -> RunCoroutine[Snapshot]:
         estimand, settings = self.variant(self.points[number].parameters), self.settings
-        if folder and folder.has(MOMENTS):
-            header.check_same_problem(folder, estimand)
-            stored, goal = stored_snapshot(folder), stored_goal(folder)
-            run = reopen(folder, estimand, settings)
+        if (ready := reopen(folder, estimand, settings)) and folder:
             header.amend_header(folder, settings, estimand.label()["problem"])
-            if stored and self._is_kept(stored, goal, run):
-                return as_found(stored, folder, is_locked=True)
-            earlier = announce(estimand, settings, session, folder, stored)
-        else:
-            run_id = self.header.get("run_id") and sweeps.point_id(self.header["run_id"], number)
-            earlier = announce(estimand, settings, session, folder, run_id=run_id)
-            tuning = in_background(partial(tuned, estimand, settings))
-            while not tuning.done():
-                if session.signals.received:
-                    return replace(earlier, status="interrupted", activity="")
-                if time.monotonic() > latest_end(session.started, settings.max_time):
-                    return out_of_time(earlier, session)
-                with suppress(TimeoutError):
-                    tuning.exception((yield))
-            stored_tuning, run = tuning.result()
-            keep_tuning(folder, run, stored_tuning, earlier.run_id)
-        return (yield from turns(run, earlier, session, folder))
+            if final := ready.final_result(self.changes):
+                return as_found(final, folder, is_locked=True)
+        run_id = sweeps.point_id(self.header, number)
+        return (yield from begin_or_resume(session, estimand, settings, folder, ready, run_id))

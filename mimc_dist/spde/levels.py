@@ -7,21 +7,21 @@ from typing import Any
 
 import numpy as np
 
-from mimc_dist.arrays import Floats, Index
-from mimc_dist.estimator.blocks import Blocks
-from mimc_dist.estimator.lattice import Lattice
-from mimc_dist.estimator.moments import Moments
-from mimc_dist.estimator.requests import UNNAMED
-from mimc_dist.hierarchies import Hierarchy, Samples, Term, differences
-from mimc_dist.spde.kernels.entry import central_sums
+from mimc_dist.common.arrays import Floats, Index
+from mimc_dist.estimand.hierarchy import Hierarchy, Samples, SignedIndex, differences
+from mimc_dist.estimator.hierarchy_spec import HierarchySpec
+from mimc_dist.estimator.samples.blocks import BlockSizes
+from mimc_dist.estimator.samples.moments import Moments
+from mimc_dist.estimator.samples.quantity_request import UNNAMED
+from mimc_dist.spde.kernels.entry_points import central_sums
 from mimc_dist.spde.kernels.layout import WIDTH
 from mimc_dist.spde.kernels.records.difference import load_routines
 from mimc_dist.spde.model.equation import MAX_MODES, MAX_STEPS, Equation
 from mimc_dist.spde.model.quantity import MAX_ENTRIES, WATCHED_POINTS, Quantity
-from mimc_dist.spde.scheme.blas import on_one_thread
-from mimc_dist.spde.scheme.bridge import suits_sobol
-from mimc_dist.spde.scheme.step import Coupled, Solution
-from mimc_dist.spde.solving import signed_sums
+from mimc_dist.spde.scheme.blas_threads import on_one_thread
+from mimc_dist.spde.scheme.brownian_bridge import suits_sobol
+from mimc_dist.spde.scheme.step import CoupledSolutions, Resolution
+from mimc_dist.spde.signed_sums import signed_sums
 from mimc_dist.spde.tuning.choices import Tuning
 from mimc_dist.spde.tuning.fallback import blow_up_advice
 from mimc_dist.spde.tuning.regularity import Regularity
@@ -41,8 +41,8 @@ _MOST_NORMALS = 2**22
 
 
 @dataclass(frozen=True)
-class Levels:
-    """`modes_rate` is the number of times that the modes double from one level to the next."""
+class ResolutionLevels:
+    """An equation's levels of resolution. The modes double `modes_rate` times a level."""
 
     equation: Equation
     tuning: Tuning
@@ -51,7 +51,7 @@ class Levels:
 
     def hierarchy(self) -> Hierarchy:
         return Hierarchy(
-            lattice=self._lattice(),
+            spec=self._spec(),
             direction_names=("time", "space"),
             sample=differences(self.signed_sum),
             signed_sum=self.signed_sum,
@@ -63,22 +63,22 @@ class Levels:
             balanced=self._balanced,
         )
 
-    def _lattice(self) -> Lattice:
+    def _spec(self) -> HierarchySpec:
         equation, resolved_at = self.equation, self._resolved_at()
         beyond = math.log2(self.tuning.isolated_mode / self._size(resolved_at)[1]) / self.modes_rate
         traits = {name: self._traits(name) for name in equation.quantities}
-        return Lattice(
+        return HierarchySpec(
             directions=2,
             cost=self.cost,
             allows=self._allows,
             blocks=self.blocks,
             resolved_at=resolved_at,
-            scales_at=self._index_with(*self.tuning.own_scales or (1, 1)),
+            audit_index=self._index_with(*self.tuning.own_scales or (1, 1)),
             deterministic=not equation.is_random,
-            is_opaque=False,
+            is_black_box=False,
             hidden=self._hidden,
             converges_slowly=self.tuning.converges_slowly,
-            pilot_levels=max(Lattice.pilot_levels, math.ceil(beyond) + 1),
+            pilot_levels=max(HierarchySpec.pilot_levels, math.ceil(beyond) + 1),
             spare=_SPARE_WORK if equation.is_traced else _SPARE_IN_NUMPY,
             traits=traits,
             **traits.get(UNNAMED, {"spectral": any(each["spectral"] for each in traits.values())}),
@@ -102,11 +102,11 @@ class Levels:
             if quantity.is_field
             else float(is_sharp),
             "scale": self.tuning.scales.get(name, 0.0),
-            "event": self._event(quantity),
+            "probability_norm": self._probability_norm(quantity),
         }
 
-    def _event(self, quantity: Quantity) -> float:
-        """If its entries are probabilities, the norm of a result that is 1 in all of them."""
+    def _probability_norm(self, quantity: Quantity) -> float:
+        """The norm of a result that is 1 in every entry, if those are probabilities; else 0."""
         request = quantity.request
         if not (request.is_probability and self.equation.is_random):
             return 0.0
@@ -114,12 +114,14 @@ class Levels:
         return own * math.sqrt(quantity.entries(1))
 
     def _weak_rates(self, quantity: Quantity) -> tuple[float, float]:
-        """The scheme is of weak order 1, and a mean feels the variance of the missing modes.
+        """The weak rates in time and space. A mean feels the variance of the missing modes.
 
         A maximum feels their standard deviation, and that of the path between two steps.
         """
         equation, (kappa, _, noise_rate) = self.equation, self.regularity
-        time_rate, space_rate = 1.0, min(max(noise_rate, _SLOWEST), 2.0)
+        is_additive = not (equation.has_multiplicative_g or equation.noise_terms)
+        time_rate = float(equation.stepper.weak_order if is_additive else 1)
+        space_rate = min(max(noise_rate, _SLOWEST), 2.0)
         if equation.is_affine and equation.is_the_papers and quantity.is_linear:
             space_rate = 3.0 if quantity.is_field else 2.0  # A number can also change its sign.
         is_pointwise = quantity.form in ("field", "points", "max")
@@ -135,7 +137,7 @@ class Levels:
         return self._index_with(self.tuning.resolved_steps, self.tuning.resolved_modes)
 
     def _index_with(self, steps: int, modes: int) -> Index:
-        """The first that has at least so many."""
+        """The first index that has at least so many steps and modes."""
         levels = math.log2(steps / self.tuning.steps), math.log2(max(modes, 1) / self.tuning.modes)
         return max(0, math.ceil(levels[0])), max(0, math.ceil(levels[1] / self.modes_rate))
 
@@ -155,7 +157,7 @@ class Levels:
 
     def signed_sum(
         self,
-        terms: Sequence[Term],
+        terms: Sequence[SignedIndex],
         samples: range,
         rng: np.random.Generator,
         scramble: int | None = None,
@@ -164,14 +166,16 @@ class Levels:
         sums = signed_sums(self._coupled(terms, scramble is not None), samples, key)
         return sums[UNNAMED] if sums.keys() == {UNNAMED} else sums
 
-    def _coupled(self, terms: Sequence[Term], is_scrambled: bool) -> Coupled:
-        tuning, solutions = self.tuning, tuple(Solution(s, *self._size(at)) for s, at in terms)
-        coupled = Coupled(self.equation, solutions, tuning.slope, tuning.milstein, is_scrambled)
+    def _coupled(self, terms: Sequence[SignedIndex], is_scrambled: bool) -> CoupledSolutions:
+        tuning, solutions = self.tuning, tuple(Resolution(s, *self._size(at)) for s, at in terms)
+        coupled = CoupledSolutions(
+            self.equation, solutions, tuning.slope, tuning.milstein, is_scrambled
+        )
         coupled = coupled._replace(slope=tuning.typical_slope)
         return coupled.antithetic() if tuning.antithetic[len(terms) > 2] else coupled
 
     def _load_routines(self) -> None:
-        load_routines(self._coupled([Term(1, (0, 0))], self.tuning.quasi_random))
+        load_routines(self._coupled([SignedIndex(1, (0, 0))], self.tuning.quasi_random))
 
     def cost(self, index: Index) -> float:
         return math.prod(self._size(index)) * len(self.equation.fields)
@@ -188,12 +192,12 @@ class Levels:
         )
         return steps <= most_steps and size <= MAX_MODES and readout <= MAX_READOUT
 
-    def blocks(self, index: Index) -> Blocks:
-        """From a few microseconds of work, for pilots, to a few milliseconds and megabytes."""
+    def blocks(self, index: Index) -> BlockSizes:
+        """The block sizes: from microseconds of work, for pilots, to milliseconds and megabytes."""
         steps, modes = self._size(index)
         is_scrambled = self.tuning.quasi_random and suits_sobol(self.equation, steps, modes)
-        gauged = self.equation.gauged.values()
-        kept = sum(each.entries(modes) * (1 if each.is_summed else _APART) for each in gauged)
+        outputs = self.equation.outputs.values()
+        kept = sum(each.entries(modes) * (1 if each.is_summed else _APART) for each in outputs)
         modes *= len(self.equation.fields)
         fitting = 2**19 // max(modes, kept)
         if not self.equation.is_traced:  # NumPy needs long arrays at every step.
@@ -203,13 +207,13 @@ class Levels:
         def taking(work: int) -> int:
             return 1 << max(min(work // (steps * modes), fitting), 8).bit_length() - 1
 
-        return Blocks(taking(2**11), taking(2**20), taking(2**23), is_scrambled=is_scrambled)
+        return BlockSizes(taking(2**11), taking(2**20), taking(2**23), is_scrambled=is_scrambled)
 
     def _hidden(self, index: Index) -> tuple[Index, float] | None:
-        """A mode that relaxes many times in a step misses a share coupling / lambda of itself.
+        """The index at which a stiff mode's error in time first shows, and its share of the mean.
 
-        Under pointwise noise, what it stirs up in all the other modes is missed too. Halving such
-        a step changes nothing, so those errors show only once lambda tau nears 1.
+        A mode that relaxes many times in a step misses a share coupling / lambda of itself, and of
+        what it stirs up under pointwise noise. Halving the step does nothing until lambda tau ~ 1.
         """
         equation, tuning = self.equation, self.tuning
         if index[0] or not tuning.coupling:

@@ -1,4 +1,4 @@
-"""A ledger as one NumPy archive, with no pickle: `state` is JSON, and `sums` all the arrays."""
+"""The checkpoint: a sample store as one NumPy archive of `state` and `sums`, with no pickle."""
 
 import io
 import json
@@ -10,32 +10,34 @@ from typing import Any
 
 import numpy as np
 
-from mimc_dist.arrays import Floats, Index
-from mimc_dist.errors import InputError
-from mimc_dist.estimator.blocks import Blocks
-from mimc_dist.estimator.lattice import Counts, Lattice
-from mimc_dist.estimator.ledger import Ledger
-from mimc_dist.estimator.merge_tree import Span
-from mimc_dist.estimator.moments import Moments
-from mimc_dist.estimator.schedule import Plan
-from mimc_dist.estimator.scrambles import SCRAMBLES, Scrambles
-from mimc_dist.store.folder import HEADER, MOMENTS, Folder
+from mimc_dist.common.arrays import Floats, Index
+from mimc_dist.estimator.hierarchy_spec import Audit, HierarchySpec, Probe
+from mimc_dist.estimator.sample_store import SampleStore
+from mimc_dist.estimator.samples.blocks import BlockSizes
+from mimc_dist.estimator.samples.merge_tree import Span
+from mimc_dist.estimator.samples.moments import Moments
+from mimc_dist.estimator.samples.quantity_request import Auxiliary, Compared, Output, Tested
+from mimc_dist.estimator.samples.scrambles import SCRAMBLES, ScrambleSums
+from mimc_dist.estimator.schedule import RoundPlan
+from mimc_dist.store.folder import MOMENTS, Folder
 
 _COUNTS = ("needed", "ahead", "forecast")
+#: An auxiliary output is stored under its quantity's name, after so many line breaks.
+_BREAKS: dict[type[Auxiliary], int] = {Compared: 1, Tested: 2}
 
 
-def save_ledger(folder: Folder, ledger: Ledger) -> None:
-    plan: dict[str, Any] = asdict(ledger.plan)
+def save_checkpoint(folder: Folder, store: SampleStore) -> None:
+    plan = dict(vars(store.plan))
     plan |= {name: list(plan[name].items()) for name in _COUNTS}
-    plan["shares"] = {name: list(share.items()) for name, share in ledger.plan.shares.items()}
-    nodes = [(i, span, m) for i, tree in ledger.trees.items() for span, m in tree.nodes.items()]
+    plan["shares"] = {name: list(share.items()) for name, share in store.plan.shares.items()}
+    nodes = [(i, span, m) for i, tree in store.trees.items() for span, m in tree.nodes.items()]
     state = {
-        "identity": ledger.identity,
-        "goal": ledger.goal,
-        "round": ledger.round,
-        "layouts": [(index, asdict(ledger.lattice.blocks(index))) for index in ledger.plan.ahead],
+        "identity": store.identity,
+        "goal": store.goal,
+        "round": store.round,
+        "layouts": [(index, asdict(store.spec.blocks(index))) for index in store.plan.ahead],
         "plan": plan,
-        "signatures": list(ledger.signatures.items()),
+        "signatures": list(store.signatures.items()),
         "nodes": [_described(*node) for node in nodes],
     }
     arrays = [array.ravel() for _, _, moments in nodes for array in _arrays(moments)]
@@ -53,11 +55,17 @@ def _arrays(moments: Moments) -> list[Floats]:
 def _described(index: Index, span: Span, moments: Moments) -> dict[str, Any]:
     sizes = {"index": index, "blocks": span, "count": moments.count, "shape": moments.sums.shape}
     sizes |= {"scrambles": SCRAMBLES} if moments.scrambles else {}
-    return sizes | {key: getattr(moments, key) for key in ("normed", "contrasts", "parts")}
+    parts = [(_stored_name(output), shape) for output, shape in moments.parts]
+    return sizes | {"normed": moments.normed, "contrasts": moments.contrasts, "parts": parts}
 
 
-def _counts(pairs: list[tuple[list[int], int]]) -> Counts:
-    return {tuple(index): count for index, count in pairs}
+def _stored_name(output: Output) -> str:
+    return output if isinstance(output, str) else "\n" * _BREAKS[type(output)] + output.name
+
+
+def _output(stored: str) -> Output:
+    kinds = (kind for kind, breaks in _BREAKS.items() if breaks == stored.count("\n"))
+    return next((kind(stored.lstrip("\n")) for kind in kinds), stored)
 
 
 @contextmanager
@@ -69,30 +77,29 @@ def _opened(folder: Folder) -> Iterator[tuple[dict[str, Any], Floats]]:
 def check_identity(folder: Folder, identity: dict[str, Any]) -> None:
     """Refuse moments that were drawn for anything but `identity`."""
     with _opened(folder) as (state, _):
-        for key, value in identity.items():
-            if state["identity"].get(key) != value:
-                raise InputError(
-                    f"{folder.path / HEADER} has been edited, or {MOMENTS} is from another run: "
-                    f"they differ in `{key}`. Undo that to resume, or start a new run."
-                )
+        other = f"{MOMENTS} is from another run"
+        folder.check_agrees(identity, state["identity"], other, " to resume, or start a new run")
 
 
-def stored_goal(folder: Folder) -> dict[str, Any]:
-    with _opened(folder) as (state, _):
-        return dict(state["goal"])
+def load_checkpoint(folder: Folder, spec: HierarchySpec) -> SampleStore:
+    """Load a sample store. Indices in use keep their blocks, however they would now be cut."""
 
+    def key(entries: list[int]) -> Index:
+        checks = {kind.STREAM: kind for kind in (Probe, Audit)}
+        return (checks[entries[-1]] if entries[spec.directions :] else tuple)(entries)
 
-def load_ledger(folder: Folder, lattice: Lattice) -> Ledger:
-    """Indices in use keep their stored blocks, even if `lattice` would now cut them otherwise."""
+    def keyed(pairs: list[tuple[list[int], Any]]) -> dict[Index, Any]:
+        return {key(entries): value for entries, value in pairs}
+
     with _opened(folder) as (state, sums):
-        layouts = {tuple(index): Blocks(**layout) for index, layout in state["layouts"]}
-        kept = replace(lattice, blocks=lambda index: layouts.get(index) or lattice.blocks(index))
-        plan = {f.name: state["plan"][f.name] for f in fields(Plan) if f.name in state["plan"]}
-        plan |= {name: _counts(plan[name]) for name in _COUNTS}
-        plan["shares"] = {name: _counts(share) for name, share in plan.get("shares", {}).items()}
-        ledger = Ledger(kept, Plan(**plan), state["round"])
-        ledger.identity, ledger.goal = dict(state["identity"]), dict(state["goal"])
-        ledger.signatures = {tuple(index): tuple(pair) for index, pair in state["signatures"]}
+        layouts = {index: BlockSizes(**layout) for index, layout in keyed(state["layouts"]).items()}
+        kept = replace(spec, blocks=lambda index: layouts.get(index) or spec.blocks(index))
+        plan = {f.name: state["plan"][f.name] for f in fields(RoundPlan) if f.name in state["plan"]}
+        plan |= {name: keyed(plan[name]) for name in _COUNTS}
+        plan["shares"] = {name: keyed(share) for name, share in plan.get("shares", {}).items()}
+        store = SampleStore(kept, RoundPlan(**plan), state["round"])
+        store.identity, store.goal = dict(state["identity"]), dict(state["goal"])
+        store.signatures = {index: tuple(p) for index, p in keyed(state["signatures"]).items()}
         done = 0
 
         def following(*shape: int) -> Floats:
@@ -100,13 +107,13 @@ def load_ledger(folder: Folder, lattice: Lattice) -> Ledger:
             return sums[done : (done := done + math.prod(shape))].reshape(shape)
 
         for node in state["nodes"]:
-            index, (first, size), shape = tuple(node["index"]), node["blocks"], node["shape"]
+            index, (first, size), shape = key(node["index"]), node["blocks"], node["shape"]
             blocks = layouts[index]
             if node["count"] != blocks.start(first + size) - blocks.start(first):
                 raise ValueError(f"the samples of index {index} do not fill their blocks")
             values, rows = following(*shape), node.get("scrambles")
-            scrambles = Scrambles(following(rows), following(rows, *shape[1:])) if rows else None
-            parts = tuple((name, tuple(each)) for name, each in node.get("parts", ()))
+            scrambles = ScrambleSums(following(rows), following(rows, *shape[1:])) if rows else None
+            parts = tuple((_output(name), tuple(each)) for name, each in node.get("parts", ()))
             rest = node["normed"], node["contrasts"], parts, scrambles
-            ledger.trees[index].nodes[first, size] = Moments(node["count"], values, *rest)
-        return ledger
+            store.trees[index].nodes[first, size] = Moments(node["count"], values, *rest)
+        return store

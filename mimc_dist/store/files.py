@@ -1,4 +1,4 @@
-"""Writing files: whole or not at all where that can be done, and through whatever is no file."""
+"""The writing of files: whole or not at all where that can be done, and through what is no file."""
 
 import errno
 import os
@@ -12,7 +12,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import TypeAlias, TypeVar
 
-from mimc_dist.errors import FileInUse, InputError, MimcError, StorageError
+from mimc_dist.common.errors import FileInUse, InputError, MimcError, StorageError
 
 PathLike: TypeAlias = str | os.PathLike[str]
 T = TypeVar("T")
@@ -27,7 +27,7 @@ _DESCRIPTORS = ("/dev/fd", "/dev/stderr", "/proc")
 _FULL = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 
-def patiently(action: Callable[[], T]) -> T:
+def with_retries(action: Callable[[], T]) -> T:
     """Call `action` again while another process is in its way, for a few seconds."""
     for pause in _PAUSES:
         with suppress(PermissionError):
@@ -73,7 +73,7 @@ def _copy_permissions(old: Path, new: Path) -> None:
 
 def _rename(partial: Path, path: Path) -> None:
     try:
-        patiently(lambda: partial.replace(path))
+        with_retries(lambda: partial.replace(path))
     except PermissionError as error:
         if not _PAUSES:
             raise

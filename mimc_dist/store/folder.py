@@ -19,9 +19,9 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
-from mimc_dist.errors import InputError, Outdated, StorageError
+from mimc_dist.common.errors import InputError, OutdatedScheme, StorageError
 from mimc_dist.store import locks
-from mimc_dist.store.files import PARTIAL, PathLike, not_created, patiently, remedy, replacing
+from mimc_dist.store.files import PARTIAL, PathLike, not_created, remedy, replacing, with_retries
 
 FORMAT_VERSION = 3
 HEADER, PROBLEM, MOMENTS, RESULT = "run.json", "problem.toml", "moments.npz", "result.json"
@@ -30,6 +30,8 @@ _LOCKS = (locks.LOCK, locks.MARKER)
 
 
 class Folder:
+    """A run folder on disk."""
+
     def __init__(self, path: PathLike) -> None:
         self.path = Path(path)
 
@@ -74,7 +76,7 @@ class Folder:
         return part
 
     def parts(self) -> list[Folder]:
-        """Those that have saved any samples, in order."""
+        """The runs of a study that have saved any samples, in order."""
         found = [file.parent for file in self.path.glob(f"{_PARTS}/*/{MOMENTS}")]
         return [Folder(path) for path in sorted(found, key=lambda p: (len(p.name), p.name))]
 
@@ -114,12 +116,12 @@ class Folder:
 
     @contextmanager
     def reading(self, name: str) -> Iterator[Path]:
-        """Any failure to make sense of the file inside this block is reported as damage."""
+        """Give a file's path, and report any failure to make sense of it as damage."""
         try:
             yield self.path / name
         except Exception as error:
             names_the_folder = isinstance(error, InputError) and str(self.path) in str(error)
-            if names_the_folder or isinstance(error, Outdated):
+            if names_the_folder or isinstance(error, OutdatedScheme):
                 raise
             otherwise = "start a new run in another folder"
             if name == RESULT:
@@ -131,12 +133,23 @@ class Folder:
                 f"Restore it from a copy, or {otherwise}."
             ) from error
 
+    def check_agrees(
+        self, wanted: dict[str, Any], found: dict[str, Any], other: str, remedy: str
+    ) -> None:
+        """Refuse what was `found` in some `other` file, unless it has what the header implies."""
+        for key, value in wanted.items():
+            if found.get(key) != value:
+                raise InputError(
+                    f"{self.path / HEADER} has been edited, or {other}: they differ in `{key}`. "
+                    f"Undo that{remedy}."
+                )
+
     def read_json(self, name: str) -> dict[str, Any]:
         with self.reading(name) as path:
-            return dict(json.loads(patiently(path.read_bytes)))
+            return dict(json.loads(with_retries(path.read_bytes)))
 
     def header(self) -> dict[str, Any]:
-        """Every reader comes through here, so this is where an older version is recognised."""
+        """The contents of `run.json`. A folder of a newer format is refused."""
         if not os.path.exists(self.path / HEADER):
             raise InputError(
                 f"{self.path} is not a run folder: it has no {HEADER}. "

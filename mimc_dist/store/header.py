@@ -1,4 +1,4 @@
-"""`run.json`: all that it takes to repeat or resume a run or a study, apart from Python objects."""
+"""The header, `run.json`: all that it takes to repeat or resume a run, but for Python objects."""
 
 import platform
 import uuid
@@ -9,11 +9,12 @@ from importlib import metadata
 from typing import Any
 
 from mimc_dist._version import VERSION
-from mimc_dist.errors import InputError
-from mimc_dist.estimand import Data, Estimand, Prepared, as_sampled
-from mimc_dist.settings import Settings
+from mimc_dist.common.errors import InputError
+from mimc_dist.estimand.protocol import Data, Estimand, PreparedEstimand, as_sampled
+from mimc_dist.estimand.settings import Settings
 from mimc_dist.store.files import PathLike
 from mimc_dist.store.folder import HEADER, MOMENTS, PROBLEM, RUNS, Folder
+from mimc_dist.store.migrations import current_settings, current_tuning
 
 #: The settings that say how accurate a result is to be, and all that a resumed run may change.
 ACCURACY = ("tol", "rel_tol", "confidence")
@@ -35,7 +36,7 @@ def versions() -> dict[str, str]:
 def new_folder(
     out: PathLike | None, kind: str, estimand: Estimand, **more: Any
 ) -> Iterator[Folder | None]:
-    """It can be resumed from the start, and is removed if it is refused before any sample."""
+    """Make a folder that can be resumed from the start, and remove it if the run is refused."""
     if out is None:
         yield None
         return
@@ -68,7 +69,7 @@ def write_header(folder: Folder, kind: str, estimand: Estimand, **more: Any) -> 
 
 
 def amended(header: Data, settings: Settings, problem: Data | None) -> Data:
-    """For a resumed run, whose `problem` may have new tolerances. The rest stays as it was."""
+    """The header of a resumed run, whose `problem` may have new tolerances. The rest stays."""
     changes = {key: getattr(settings, key) for key in CHANGEABLE}
     return header | {"problem": problem, "settings": header["settings"] | changes}
 
@@ -78,7 +79,7 @@ def amend_header(folder: Folder, settings: Settings, problem: Data | None) -> No
 
 
 def replace_tuning(folder: Folder, tuning: Data) -> None:
-    """For a run that begins again on another scheme, whose samples must not meet the old ones."""
+    """Store the tuning of a run that begins again, and set its old samples aside."""
     folder.set_aside()
     folder.write_json(HEADER, folder.header() | {"tuning": tuning})
 
@@ -98,13 +99,13 @@ def kind_of(folder: Folder) -> str:
 
 def stored_settings(folder: Folder) -> Settings:
     with folder.reading(HEADER):
-        return Settings(**folder.header()["settings"])
+        return Settings(**current_settings(folder.header()["settings"]))
 
 
-def prepare_as_stored(folder: Folder, estimand: Estimand, settings: Settings) -> Prepared:
+def prepare_as_stored(folder: Folder, estimand: Estimand, settings: Settings) -> PreparedEstimand:
     """A resumed run keeps its tuning, and so its scheme."""
     with folder.reading(HEADER):
-        return estimand.prepare(settings, folder.header()["tuning"])
+        return estimand.prepare(settings, current_tuning(folder.header()["tuning"], estimand))
 
 
 def identity(folder: Folder) -> Data:

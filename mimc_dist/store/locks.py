@@ -16,7 +16,7 @@ from pathlib import Path
 
 from filelock import FileLock, Timeout
 
-from mimc_dist.errors import InputError, StorageError
+from mimc_dist.common.errors import InputError, StorageError
 
 LOCK, MARKER = ".lock", ".holder"
 #: The seconds that a writer waits for the lock, which a reader may be trying at that moment.

@@ -7,7 +7,7 @@ from collections.abc import Iterable
 
 
 def quoted_for_cmd(word: str) -> str:
-    """A % is expanded even between quotes, so it stands outside them, escaped."""
+    """A word quoted for cmd.exe. A % is expanded even between quotes, so it stands outside them."""
     if re.fullmatch(r"[\w+\-./:@\\]+", word):
         return word
     # A backslash escapes only a quote, and two quotes stand for one.

@@ -1,12 +1,13 @@
-"""`result.json`: the last snapshot of a run, or the findings of a study."""
+"""The file `result.json`: the last snapshot of a run, or the findings of a study."""
 
 from dataclasses import replace
 from typing import Any
 
-from mimc_dist.errors import InputError
-from mimc_dist.estimand import Data, as_sampled, lacks_code
+from mimc_dist.common.errors import InputError
+from mimc_dist.estimand.protocol import Data, as_sampled, lacks_code
 from mimc_dist.store.folder import HEADER, RESULT, Folder
 from mimc_dist.store.header import kind_of
+from mimc_dist.store.migrations import current_result
 from mimc_dist.store.quoting import as_argument
 from mimc_dist.store.snapshot import Snapshot
 
@@ -24,7 +25,7 @@ def stored_result(folder: Folder) -> Data | None:
     """The contents of `result.json`, once they are seen to be of what `run.json` describes."""
     if not folder.has(RESULT):
         return None
-    result = folder.read_json(RESULT)
+    result = current_result(folder.read_json(RESULT))
     if not folder.has(HEADER):  # The samples of a rates study have their parent's.
         return result
     header = folder.header()
@@ -33,12 +34,9 @@ def stored_result(folder: Folder) -> Data | None:
         wanted["problem"] = as_sampled(header["problem"])
     with folder.reading(RESULT):
         found = {"kind": "run", **result, "problem": as_sampled(result["problem"])}
-    for key in _IDENTITY:
-        if key in wanted and key in found and wanted[key] != found[key]:
-            raise InputError(
-                f"{folder.path / HEADER} has been edited, or {RESULT} is from another run: they "
-                f"differ in `{key}`. Undo that, or delete {RESULT} and resume to build it again."
-            )
+    wanted = {key: wanted[key] for key in _IDENTITY if key in wanted and key in found}
+    remedy = f", or delete {RESULT} and resume to build it again"
+    folder.check_agrees(wanted, found, f"{RESULT} is from another run", remedy)
     return result
 
 
@@ -53,14 +51,14 @@ def stored_snapshot(folder: Folder) -> Snapshot | None:
 
 
 def as_found(snapshot: Snapshot, folder: Folder, *, is_locked: bool) -> Snapshot:
-    """For a folder that may have been moved, and whose process may have died."""
+    """A snapshot for a folder that may have been moved, and whose process may have died."""
     command = resume_command(folder, snapshot.problem)
     snapshot = replace(snapshot, folder=str(folder.path), resume=command)
     return snapshot if is_locked else snapshot.abandoned()
 
 
 def latest_snapshot(folder: Folder) -> Snapshot:
-    """For a reader, who does not hold the folder."""
+    """A run's latest snapshot, for a reader who does not hold the folder."""
     if (kind := kind_of(folder)) != "run":
         raise InputError(f"{folder.path} holds a {kind} study, not a run. Ask for its report.")
     is_locked = folder.is_locked()  # first, or a run that ends just now would seem to have died
@@ -70,7 +68,7 @@ def latest_snapshot(folder: Folder) -> Snapshot:
 
 
 def save_findings(folder: Folder | None, findings: Data, *, is_finished: bool) -> None:
-    """Those of a rates study or a comparison. Once it is finished, its samples can go."""
+    """Save the findings of a rates study or a comparison. Once it is finished, its samples go."""
     if folder:
         folder.write_json(RESULT, findings | {"run_id": folder.header().get("run_id")})
         if is_finished:

@@ -36,6 +36,8 @@ MOST_ENTRIES = 1000
 
 
 class IndexRow(TypedDict):
+    """One index's samples and statistics, as a result lists them."""
+
     index: list[int]
     #: None for a sampler that is not an SPDE.
     steps: int | None
@@ -54,7 +56,7 @@ class IndexRow(TypedDict):
     kurtosis: float
 
 
-class Moment(TypedDict):
+class HistoryPoint(TypedDict):
     """One point of the history. `estimate` is None unless it is a single number."""
 
     seconds: float
@@ -70,7 +72,7 @@ class Moment(TypedDict):
 
 @dataclass(frozen=True)
 class Snapshot:
-    """Text that came from the user (`name`, `problem`, `folder`, `warnings`) is not escaped."""
+    """A run at one moment. Text that came from the user, such as its `name`, is not escaped."""
 
     run_id: str
     name: str
@@ -133,6 +135,8 @@ class Snapshot:
     #: {"steps", "modes"} of the coarsest level, and the control variate's slope.
     hierarchy: dict[str, int] | None = None
     control_variate: float | None = None
+    #: The name of the time stepper.
+    stepper: str | None = None
     #: Those of "antithetic", "milstein" and "quasi_random" that some indices use.
     reductions: list[str] = field(default_factory=list)
     #: For an a-priori schedule: `kappa`, `nu`, `weak_rates` and the predicted `cost_exponent`.
@@ -140,7 +144,7 @@ class Snapshot:
     #: For a field: `x` and `values`; in 2D also `y`, with `values[j][i]`; in 3D, the slice at `z`.
     #: In 1D, `y` may be the times or levels, as `y_label` says. `held` has those that are fixed.
     picture: dict[str, Any] | None = None
-    history: list[Moment] = field(default_factory=list)
+    history: list[HistoryPoint] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
     #: Hints, restarts and what went wrong with workers. They cast no doubt on the estimate.
     notes: list[str] = field(default_factory=list)
@@ -171,7 +175,7 @@ class Snapshot:
         return STATUSES.get(self.status, "unknown")
 
     def each(self) -> dict[str, Snapshot]:
-        """For every quantity, by name, the run as if it had no other."""
+        """The run as if it had only one quantity, for each of them by name."""
         found = {}
         for name, own in self.quantities.items():
             problem = self.problem and {
@@ -184,7 +188,7 @@ class Snapshot:
 
     @property
     def points(self) -> list[list[float]]:
-        """Those of a quantity of that kind."""
+        """The coordinates of a points quantity; empty for other kinds."""
         return list(self.problem["quantity"].get("at", [])) if self.problem else []
 
     @property
@@ -193,19 +197,19 @@ class Snapshot:
         return self.status in ("stopped", "interrupted", "failed", "max_time", "max_work")
 
     def without_findings(self) -> Snapshot:
-        """As it stands when the run has begun again, and has no samples."""
+        """The snapshot of a run that has begun again, and has no samples."""
         found = "estimate rmse bias std_error interval picture quantiles leading"
         unknown: dict[str, Any] = dict.fromkeys(found.split())
         return replace(self, **unknown, quantities={}, indices=[], probes=[], audits=[], history=[])
 
     @property
     def value_range(self) -> tuple[float, float]:
-        """`bounds`, with infinities where there are none."""
+        """The `bounds`, with infinities where there are none."""
         low, high = self.bounds or (None, None)
         return -math.inf if low is None else low, math.inf if high is None else high
 
     def abandoned(self) -> Snapshot:
-        """As it stands once its process is known to be gone."""
+        """The snapshot once its process is known to be gone."""
         if self.status != "running":
             return self
         return replace(self, status="stopped", activity="", seconds_left=None, budget=None)
@@ -215,7 +219,7 @@ class Snapshot:
 
     @classmethod
     def from_dict(cls, data: dict[str, Any]) -> Snapshot:
-        """Keys from a later version are ignored."""
+        """A snapshot from its JSON. Keys from a later version are ignored."""
         return cls(**{each.name: data[each.name] for each in fields(cls) if each.name in data})
 
 

@@ -9,8 +9,8 @@ import uuid
 from dataclasses import dataclass
 from itertools import product
 
-from mimc_dist.errors import InputError
-from mimc_dist.estimand import Data
+from mimc_dist.common.errors import InputError
+from mimc_dist.estimand.protocol import Data
 from mimc_dist.store.folder import HEADER, RESULT, RUNS, Folder
 from mimc_dist.store.header import ACCURACY, CHANGEABLE
 from mimc_dist.store.results import as_found, stored_result, stored_snapshot
@@ -23,7 +23,9 @@ _DETAILS += ("versions", "picture", "budget")
 
 
 @dataclass
-class Point:
+class SweepPoint:
+    """One combination of a sweep's parameters, and what has become of its run."""
+
     parameters: dict[str, float]
     snapshot: Snapshot | None = None
     #: Why it has no result, if it failed.
@@ -51,22 +53,23 @@ def check_size(counts: list[int]) -> None:
         )
 
 
-def grid_points(vary: dict[str, list[float]]) -> list[Point]:
-    """With the last parameter changing fastest."""
+def grid_points(vary: dict[str, list[float]]) -> list[SweepPoint]:
+    """The points of a grid, with the last parameter changing fastest."""
     check_size([len(values) for values in vary.values()])
-    return [Point(dict(zip(vary, values, strict=True))) for values in product(*vary.values())]
+    return [SweepPoint(dict(zip(vary, values, strict=True))) for values in product(*vary.values())]
 
 
-def point_id(sweep_id: str, number: int) -> str:
-    """The `run_id` of a point, which ties its folder to its place in one sweep."""
-    return uuid.uuid5(uuid.NAMESPACE_OID, f"{sweep_id}/{number}").hex
+def point_id(header: Data, number: int) -> str | None:
+    """The `run_id` of a point, which ties its folder to its place in a sweep that has one."""
+    sweep_id = header.get("run_id")
+    return uuid.uuid5(uuid.NAMESPACE_OID, f"{sweep_id}/{number}").hex if sweep_id else None
 
 
 def point_folder(sweep: Folder, number: int) -> Folder:
     return Folder(sweep.path / RUNS / str(number))
 
 
-def findings(header: Data, points: list[Point], folder: Folder | None) -> Data:
+def findings(header: Data, points: list[SweepPoint], folder: Folder | None) -> Data:
     """What `mimc sweep --json` prints."""
     return {
         **{key: header[key] for key in ("kind", "name", "quantity", "problem")},
@@ -79,7 +82,7 @@ def findings(header: Data, points: list[Point], folder: Folder | None) -> Data:
     }
 
 
-def stored_points(folder: Folder, *, is_locked: bool) -> list[Point]:
+def stored_points(folder: Folder, *, is_locked: bool) -> list[SweepPoint]:
     """Every point as it stands. Nothing is prepared, so a thousand take about a second."""
     header = folder.header()
     with folder.reading(HEADER):
@@ -110,21 +113,17 @@ def stored_points(folder: Folder, *, is_locked: bool) -> list[Point]:
     return points
 
 
-def _check_belongs(own: Folder, number: int, point: Point, sweep: Folder, whole: Data) -> bool:
+def _check_belongs(own: Folder, number: int, point: SweepPoint, sweep: Folder, whole: Data) -> bool:
     """Refuse a run that is not this point's. Returns whether its tolerance is not the sweep's."""
     header = own.header()
     with sweep.reading(HEADER):
         settings = dict(whole["settings"])
         wanted = {key: value for key, value in settings.items() if key not in CHANGEABLE}
         wanted |= {f"parameters.{name}": value for name, value in point.parameters.items()}
-        wanted |= {"run_id": point_id(whole["run_id"], number)} if whole.get("run_id") else {}
+        wanted |= {"run_id": run_id} if (run_id := point_id(whole, number)) else {}
     with own.reading(HEADER):
         found = header | header["settings"]
         found |= {f"parameters.{name}": v for name, v in header["problem"]["parameters"].items()}
-    for key, value in wanted.items():
-        if found.get(key) != value:
-            raise InputError(
-                f"{sweep.path / HEADER} has been edited, or {own.path} is from another sweep: they "
-                f"differ in `{key}`. Undo that, or delete that run's folder to have it made again."
-            )
+    remedy = ", or delete that run's folder to have it made again"
+    sweep.check_agrees(wanted, found, f"{own.path} is from another sweep", remedy)
     return any(found.get(key) != settings.get(key) for key in ACCURACY)

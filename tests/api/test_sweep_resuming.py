@@ -13,7 +13,8 @@ from support import FIXTURES, bits
 
 import mimc_dist as md
 from mimc_dist.cli.main import invoke
-from mimc_dist.problem.stated import StatedProblem
+from mimc_dist.problem.adapter import ProblemEstimand
+from mimc_dist.runs import resuming
 from mimc_dist.runs import sweep as sweeping
 
 TEXT = """final_time = 1
@@ -53,8 +54,8 @@ def prepared(monkeypatch):
         seen.append(self.statement.parameters["a"])
         return usual(self, *given)
 
-    seen, usual = [], StatedProblem.prepare
-    monkeypatch.setattr(StatedProblem, "prepare", prepare)
+    seen, usual = [], ProblemEstimand.prepare
+    monkeypatch.setattr(ProblemEstimand, "prepare", prepare)
     return seen
 
 
@@ -76,9 +77,9 @@ def test_an_interrupted_resume_keeps_every_result_and_knows_what_is_left(
             signal.raise_signal(signal.SIGINT)
         return turns(run, *rest)
 
-    turns = sweeping.turns
+    turns = resuming.turns
     with monkeypatch.context() as patched:
-        patched.setattr(sweeping, "turns", interrupting)
+        patched.setattr(resuming, "turns", interrupting)
         assert invoke(["resume", str(folder), "--tol=1e-3", "--workers=0"]) == 130
     assert invoke(["report", str(folder), "--csv", str(tmp_path / "a.csv")]) == 0
     rows = list(csv.DictReader((tmp_path / "a.csv").read_text().splitlines()))
@@ -182,8 +183,8 @@ def test_an_interrupted_sweep_gives_python_its_results_so_far(swept, file, monke
         signal.raise_signal(signal.SIGINT)
         return snapshot
 
-    turns = sweeping.turns
-    monkeypatch.setattr(sweeping, "turns", interrupting)
+    turns = resuming.turns
+    monkeypatch.setattr(resuming, "turns", interrupting)
     with pytest.raises(md.Interrupted) as stop:
         make(file, None)
     first, *rest = stop.value.result.results

@@ -8,10 +8,10 @@ from known_answers import known
 from support import EXPECTED, case, distance, equation_of
 
 import mimc_dist as md
-from mimc_dist.estimator import a_priori
-from mimc_dist.estimator.a_priori import Theory
-from mimc_dist.estimator.lattice import box
-from mimc_dist.estimator.rate_fit import TwoPlanes, fit_two_planes
+from mimc_dist.estimator.error.rate_fit import TwoPlaneFit, fit_two_planes
+from mimc_dist.estimator.hierarchy_spec import box
+from mimc_dist.estimator.schedules import a_priori
+from mimc_dist.estimator.schedules.a_priori import TheoreticalRates
 from mimc_dist.spde.tuning.regularity import regularity
 
 
@@ -31,7 +31,7 @@ def test_kappa_and_nu_are_inferred(name, kappa, nu):
 
 
 def test_the_index_set_and_counts_are_those_of_the_papers_experiments():
-    counts = a_priori.mimc_counts(Theory(1, 4 / 3), 2**-7, [], reduced=False)
+    counts = a_priori.mimc_counts(TheoreticalRates(1, 4 / 3), 2**-7, [], reduced=False)
     assert set(counts) == {(a, b) for a, b in box((20, 20)) if 15 * a + 19 * b <= 30 * 7}
     shape = [count * 2 ** (a + b * (1 + 4 / 3) / 2) for (a, b), count in counts.items()]
     assert shape == pytest.approx([shape[0]] * len(shape))
@@ -52,17 +52,17 @@ def work(theory, method, bits, reduced=False):
 @pytest.mark.parametrize(
     ("theory", "method", "exponent"),
     [  # worked out by hand from the theorems
-        (Theory(1, 4 / 3), "mimc", 2),
-        (Theory(1, 1), "mimc", 2),
-        (Theory(1, 2 / 3), "mimc", 3),
-        (Theory(1, 2 / 3, (1, 2 / 3)), "mimc", 2.5),
-        (Theory(0.5, 2), "mimc", 3),
-        (Theory(0.75, 2), "mimc", 2),
-        (Theory(0.4, 2), "mimc", 2 + 1.4 / 0.8),
-        (Theory(1, 4 / 3), "mlmc", 3.5),
-        (Theory(1, 2, (1, 2)), "mlmc", 2.5),
-        (Theory(0.5, 2), "mlmc", 6),
-        (Theory(1, 2), "mc", 5),
+        (TheoreticalRates(1, 4 / 3), "mimc", 2),
+        (TheoreticalRates(1, 1), "mimc", 2),
+        (TheoreticalRates(1, 2 / 3), "mimc", 3),
+        (TheoreticalRates(1, 2 / 3, (1, 2 / 3)), "mimc", 2.5),
+        (TheoreticalRates(0.5, 2), "mimc", 3),
+        (TheoreticalRates(0.75, 2), "mimc", 2),
+        (TheoreticalRates(0.4, 2), "mimc", 2 + 1.4 / 0.8),
+        (TheoreticalRates(1, 4 / 3), "mlmc", 3.5),
+        (TheoreticalRates(1, 2, (1, 2)), "mlmc", 2.5),
+        (TheoreticalRates(0.5, 2), "mlmc", 6),
+        (TheoreticalRates(1, 2), "mc", 5),
     ],
 )
 def test_work_grows_at_the_theorems_rates(theory, method, exponent):
@@ -73,7 +73,7 @@ def test_work_grows_at_the_theorems_rates(theory, method, exponent):
 
 
 def test_mimc_falls_ever_further_below_mlmc_and_reduced_below_that():
-    theory = Theory(1, 10 / 9)
+    theory = TheoreticalRates(1, 10 / 9)
     ratios = [work(theory, "mlmc", bits) / work(theory, "mimc", bits) for bits in range(3, 14)]
     assert (np.diff(ratios) > 0).all()
     assert work(theory, "mimc", 8, reduced=True) < work(theory, "mimc", 8)
@@ -109,7 +109,7 @@ def test_overrides_reach_the_schedule():
 
 
 def test_two_planes_are_recovered_from_their_own_surface():
-    planes = TwoPlanes(0.9, 1.5, 3.2, 1.0, -1.3)
+    planes = TwoPlaneFit(0.9, 1.5, 3.2, 1.0, -1.3)
     assert fit_two_planes({i: planes(i) for i in box((8, 8))}) == pytest.approx(planes, abs=1e-6)
 
 

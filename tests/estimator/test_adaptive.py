@@ -10,11 +10,11 @@ from simulation import Model, geometric, simulate
 from support import case, equation_of
 
 import mimc_dist as md
-from mimc_dist.estimator.adaptive import Adaptive
-from mimc_dist.estimator.bias import ErrorModel
-from mimc_dist.estimator.lattice import box
-from mimc_dist.estimator.moments import Moments
-from mimc_dist.spde.levels import Levels
+from mimc_dist.estimator.error.bias import ErrorModel
+from mimc_dist.estimator.hierarchy_spec import box
+from mimc_dist.estimator.samples.moments import Moments
+from mimc_dist.estimator.schedules.adaptive import AdaptiveSchedule
+from mimc_dist.spde.levels import ResolutionLevels
 from mimc_dist.spde.tuning.regularity import regularity
 from mimc_dist.spde.tuning.tune import tune
 
@@ -26,7 +26,7 @@ def study(model, tol, seeds):
     """
     squares, works = [], []
     for seed in range(seeds):
-        stop, found, work, _ = simulate(model, Adaptive(model.lattice, tol), seed)
+        stop, found, work, _ = simulate(model, AdaptiveSchedule(model.spec, tol), seed)
         assert stop == "converged"
         assert found.rmse <= tol
         counts = {row.index: row.moments.count for row in found.rows if row.counted}
@@ -92,7 +92,7 @@ def test_study_of_work_on_the_linear_equation():
 
 def test_noise_is_not_taken_for_bias():
     model = geometric([1, 1], [1, 4 / 3], size=0)
-    found = [simulate(model, Adaptive(model.lattice, 1e-4), seed)[1] for seed in range(10)]
+    found = [simulate(model, AdaptiveSchedule(model.spec, 1e-4), seed)[1] for seed in range(10)]
     assert np.median([sum(row.counted for row in each.rows) for each in found]) < 25
 
 
@@ -105,7 +105,7 @@ def test_a_mean_that_passes_through_zero_does_not_end_the_run():
 def test_the_time_error_of_stiff_modes_is_found():
     """It is exactly zero on coarse steps, and at this tolerance it matters."""
     equation = equation_of(case("white-noise-heat"))
-    lattice = Levels(equation, tune(equation, 4, 4), regularity(equation)).hierarchy().lattice
+    spec = ResolutionLevels(equation, tune(equation, 4, 4), regularity(equation)).hierarchy().spec
 
     @cache
     def energy(l1, l2):
@@ -118,7 +118,7 @@ def test_the_time_error_of_stiff_modes_is_found():
     def variance(index):
         return 0.02 * 0.25 ** index[0] * 0.125 ** index[1] * (0.01 if index[1] else 1)
 
-    hints = {key: getattr(lattice, key) for key in ("hidden", "weak_rates", "smooth")}
+    hints = {key: getattr(spec, key) for key in ("hidden", "weak_rates", "smooth")}
     hints["allows"] = lambda index: index[0] < 30 and index[1] <= 17
     assert study(Model(2, mean, variance, energy(30, 17), hints=hints), 1e-5, seeds=4)[0] < 1.1
 
@@ -129,7 +129,7 @@ def test_the_bias_is_the_sum_over_the_whole_tail():
     measured = {
         i: Moments(100, np.array([model.mean(i), 1e-12, 0, 1e-25])) for i in sorted(indices)
     }
-    fitted = ErrorModel(measured, model.lattice, 1e-6)
+    fitted = ErrorModel(measured, model.spec, 1e-6)
     outside = [index for index in box((24, 24, 24)) if index not in measured]
     assert fitted.bias == pytest.approx(sum(map(fitted.mean, outside)), rel=1e-4)
     assert 1 <= fitted.bias / (model.truth - sum(map(model.mean, measured))) < 1.5
@@ -138,7 +138,7 @@ def test_the_bias_is_the_sum_over_the_whole_tail():
 @pytest.mark.parametrize("limit", [1e4, 1e6, 1e8])
 def test_a_budget_is_kept_and_well_spent(limit):
     model = geometric([1, 2], [2, 3])
-    stop, found, work, _ = simulate(model, Adaptive(model.lattice, 1e-6), 1, limit)
+    stop, found, work, _ = simulate(model, AdaptiveSchedule(model.spec, 1e-6), 1, limit)
     assert stop == "budget"
     assert 0.8 * limit < work <= limit
     assert abs(found.estimate - model.truth) < 4 * found.rmse
@@ -148,7 +148,7 @@ def test_a_budget_is_kept_and_well_spent(limit):
 def test_a_bias_that_cannot_be_removed_is_reported():
     model = geometric([1], [2])
     model.hints["allows"] = lambda index: index[0] <= 5
-    stop, found, *_ = simulate(model, Adaptive(model.lattice, 1e-4), 1)
+    stop, found, *_ = simulate(model, AdaptiveSchedule(model.spec, 1e-4), 1)
     assert stop == "unreachable"
     assert 1 <= found.rmse / 2**-5 < 2
 

@@ -8,14 +8,14 @@ from simulation import Model
 from support import CASES
 
 import mimc_dist as md
-from mimc_dist.estimator import stopping
-from mimc_dist.estimator.bias import ErrorModel
-from mimc_dist.estimator.fit import Fit
-from mimc_dist.estimator.moments import Moments
-from mimc_dist.estimator.single_level import _bias_of
+from mimc_dist.estimator.error.bias import ErrorModel
+from mimc_dist.estimator.error.fit import ErrorFit
+from mimc_dist.estimator.planning import stopping
+from mimc_dist.estimator.samples.moments import Moments
+from mimc_dist.estimator.schedules.single_level import _bias_of
 from mimc_dist.monitor.figures.answer import answer_chart
-from mimc_dist.spde.tuning import features, regime
-from mimc_dist.spde.tuning.dispersion import Band
+from mimc_dist.spde.tuning import data_scales, stable_resolution
+from mimc_dist.spde.tuning.dispersion import UnstableBand
 
 HERE = {"seed": 1, "workers": 0}
 #: Black and Scholes's price of the call below, knocked out continuously.
@@ -27,13 +27,13 @@ def without_the_audit(monkeypatch):
 
 
 def a_pattern_that_tuning_overlooks(monkeypatch):
-    monkeypatch.setattr(regime, "amplified_band", lambda *_: Band())
-    monkeypatch.setattr(regime, "_is_unresolved", lambda *_: False)
+    monkeypatch.setattr(stable_resolution, "amplified_band", lambda *_: UnstableBand())
+    monkeypatch.setattr(stable_resolution, "_is_unresolved", lambda *_: False)
     return Known(md.load(CASES / "misses" / "turing-1d-about-one.toml"), 0.04, 0.2938972)
 
 
 def a_peak_that_tuning_overlooks(monkeypatch):
-    monkeypatch.setattr(features, "_DECAY_TIMES", 1e9)
+    monkeypatch.setattr(data_scales, "_DECAY_TIMES", 1e9)
     return Known(md.load(CASES / "misses" / "sensor-peak-long.toml"), 0.005, [0.212912])
 
 
@@ -118,7 +118,7 @@ def test_a_level_on_which_nothing_was_seen_is_not_taken_as_exact():
 def test_plain_monte_carlo_does_not_trust_a_coarse_level_because_noisy_differences_read_zero():
     noise = np.random.default_rng(0).normal(size=100)
     measured = {(level,): Moments.of(noise - noise.mean()) for level in range(4)}
-    model = ErrorModel(measured, Model(1, None, None, 0.0).lattice, tol=0.1)
+    model = ErrorModel(measured, Model(1, None, None, 0.0).spec, tol=0.1)
     assert _bias_of(0, model) - _bias_of(3, model) > np.sqrt(3 * noise.var() / 100)
 
 
@@ -145,7 +145,7 @@ def test_a_run_that_is_cut_short_counts_a_large_mean_with_no_finer_neighbour_as_
     def bias(indices):
         means = {i: 5.0 if i == (0, 2) else 1e-3 * 4.0 ** -sum(i) for i in indices}
         measured = {index: Moments.of(np.full(64, mean)) for index, mean in means.items()}
-        return Fit(measured, Model(2, None, None, 0).lattice, 0.01).assessment().bias
+        return ErrorFit(measured, Model(2, None, None, 0).spec, 0.01).assessment().bias
 
     assert bias([*np.ndindex(4, 2), *((0, level) for level in range(2, 8))]) >= 5
     assert bias(np.ndindex(4, 8)) < 0.01

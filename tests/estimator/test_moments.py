@@ -6,9 +6,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import stats
 
-from mimc_dist.estimator.blocks import Blocks
-from mimc_dist.estimator.merge_tree import MergeTree
-from mimc_dist.estimator.moments import Moments
+from mimc_dist.estimator.samples.blocks import BlockSizes
+from mimc_dist.estimator.samples.merge_tree import MergeTree
+from mimc_dist.estimator.samples.moments import Moments
 
 seeded = settings(derandomize=True, deadline=None, database=None)
 
@@ -77,7 +77,8 @@ def test_the_tally_has_the_same_bits_however_blocks_arrive(count, data):
 
 @seeded
 @given(
-    st.sampled_from([Blocks(2, 64, 2**14), Blocks(8, 8, 8), Blocks(2, 5, 7)]), st.floats(0.1, 1e18)
+    st.sampled_from([BlockSizes(2, 64, 2**14), BlockSizes(8, 8, 8), BlockSizes(2, 5, 7)]),
+    st.floats(0.1, 1e18),
 )
 def test_blocks_round_up_by_less_than_one_block(blocks, count):
     held = blocks.holding(count)

@@ -9,11 +9,12 @@ from scipy import stats
 from simulation import Model, simulate
 
 import mimc_dist as md
-from mimc_dist.estimator import safeguards
-from mimc_dist.estimator.adaptive import Adaptive
-from mimc_dist.estimator.bias import ErrorModel
-from mimc_dist.estimator.moments import Moments
-from mimc_dist.estimator.probes import excesses
+from mimc_dist.estimator.error.bias import ErrorModel
+from mimc_dist.estimator.error.probes import excesses
+from mimc_dist.estimator.hierarchy_spec import Probe
+from mimc_dist.estimator.planning import safeguards
+from mimc_dist.estimator.samples.moments import Moments
+from mimc_dist.estimator.schedules.adaptive import AdaptiveSchedule
 
 
 def modelled(directions, mean, cost=lambda index: 2.0 ** sum(index), **hints):
@@ -23,7 +24,7 @@ def modelled(directions, mean, cost=lambda index: 2.0 ** sum(index), **hints):
     """
     truth = sum(map(mean, np.ndindex((30,) * directions)))
     model = Model(directions, mean, lambda _: 0.0, truth, cost, hints | {"smooth": True})
-    stop, found, *_ = simulate(model, Adaptive(model.lattice, 0.01), 0)
+    stop, found, *_ = simulate(model, AdaptiveSchedule(model.spec, 0.01), 0)
     return stop == "converged" and abs(found.estimate - truth) < 0.01
 
 
@@ -106,9 +107,9 @@ def test_a_ridge_that_is_not_followed_counts_in_the_bias():
 
     inside = [(a, b) for b, last in enumerate([11, 11, 10, 2]) for a in range(last + 1)]
     measured = {index: Moments.of(np.full(64, mean(index))) for index in inside}
-    lattice = Model(2, mean, lambda _: 0.0, 0.0, hints={"hidden": hidden}).lattice
+    spec = Model(2, mean, lambda _: 0.0, 0.0, hints={"hidden": hidden}).spec
     left = sum(mean((a, b)) for a in range(1, 70) for b in (1, 2, 3) if (a, b) not in measured)
-    model = ErrorModel(measured, lattice, tol=1.0)
+    model = ErrorModel(measured, spec, tol=1.0)
     assert model.bias - model.tail == pytest.approx(left, rel=0.15)
 
 
@@ -117,9 +118,9 @@ def test_one_crossing_in_a_probe_is_no_contradiction_but_many_are():
         return Moments.of(1.0 * (np.arange(samples) < count))
 
     measured = {(level,): crossings(2**12 >> level, 2**16) for level in range(6)}
-    model = ErrorModel(measured, Model(1, None, None, 0.0).lattice, tol=0.01)
-    assert not excesses({(7, 1): crossings(1, 8)}, model, 0.01)[(7,)]
-    assert excesses({(7, 1): crossings(4, 8)}, model, 0.01)[(7,)] > 0.01
+    model = ErrorModel(measured, Model(1, None, None, 0.0).spec, tol=0.01)
+    assert not excesses({Probe.of((7,)): crossings(1, 8)}, model, 0.01)[(7,)]
+    assert excesses({Probe.of((7,)): crossings(4, 8)}, model, 0.01)[(7,)] > 0.01
 
 
 NEEDED_BY = {

@@ -9,19 +9,19 @@ import pytest
 from scipy.stats import chi2, norm
 
 import mimc_dist as md
-from mimc_dist.api.door import estimand_of
-from mimc_dist.estimator.blocks import Blocks
-from mimc_dist.estimator.merge_tree import MergeTree
-from mimc_dist.estimator.moments import Moments
-from mimc_dist.estimator.scrambles import MOST_SCRAMBLED, SCRAMBLES, Scrambles
-from mimc_dist.execution.drawing import Task, draw
-from mimc_dist.settings import Settings
+from mimc_dist.api.adapters import estimand_of
+from mimc_dist.estimand.settings import Settings
+from mimc_dist.estimator.samples.blocks import BlockSizes
+from mimc_dist.estimator.samples.merge_tree import MergeTree
+from mimc_dist.estimator.samples.moments import Moments
+from mimc_dist.estimator.samples.scrambles import MOST_SCRAMBLED, SCRAMBLES, ScrambleSums
+from mimc_dist.execution.tasks.task import Task, draw
 
 
 def drawn(solver, seed, count, cuts=()):
     estimand, settings = estimand_of(solver), Settings(1.0, seed, quasi_random=True)
     hierarchy = estimand.prepare(settings, estimand.tune(settings)).hierarchy
-    blocks, tree = hierarchy.lattice.blocks((0,)), MergeTree()
+    blocks, tree = hierarchy.spec.blocks((0,)), MergeTree()
     edges = [0, *cuts, blocks.holding(count)]
     for first, stop in list(pairwise(edges))[::-1]:
         for span, moments in draw(hierarchy, Task(seed, (0,), blocks, first, stop)).nodes.items():
@@ -37,7 +37,7 @@ def test_merged_scrambles_are_those_of_all_the_samples():
     parts = []
     for first, stop in pairwise(edges):
         plain = Moments.of(values[first:stop])
-        scrambles = Scrambles.of(values[first:stop], plain.mean, first)
+        scrambles = ScrambleSums.of(values[first:stop], plain.mean, first)
         parts.append(Moments(plain.count, plain.sums, scrambles=scrambles))
     means = values.reshape(-1, SCRAMBLES, 2, 3).mean(axis=0)
     expected = 256 * means.var(axis=0, ddof=1) / SCRAMBLES
@@ -46,7 +46,7 @@ def test_merged_scrambles_are_those_of_all_the_samples():
 
 
 def test_counts_are_whole_nets_in_blocks_enough_for_hundreds_of_workers():
-    blocks = Blocks(8, 2**10, 2**13, is_scrambled=True)
+    blocks = BlockSizes(8, 2**10, 2**13, is_scrambled=True)
     for wanted in np.geomspace(8, 1e9, 200):
         count = blocks.round_up(wanted)
         assert wanted <= count <= 2 * wanted
@@ -71,10 +71,10 @@ def test_the_stated_variance_is_that_of_the_true_error_and_far_below_the_plain_o
 
     seeds, exact = 40 if vectorised else 12, (1 - math.cos(1)) * math.exp(-1)
     runs = [drawn(md.Solver(solve, vectorised=vectorised), seed, 2048) for seed in range(seeds)]
-    stated = np.mean([run.noise / run.count for run in runs])
-    squares = sum((run.mean - exact) ** 2 for run in runs) / stated
+    problem_estimand = np.mean([run.noise / run.count for run in runs])
+    squares = sum((run.mean - exact) ** 2 for run in runs) / problem_estimand
     assert chi2.ppf(1e-3, seeds) < squares < chi2.ppf(1 - 1e-3, seeds)
-    assert stated < runs[0].variance / 2048 / 3
+    assert problem_estimand < runs[0].variance / 2048 / 3
 
 
 @pytest.mark.parametrize("block", [16, 64])

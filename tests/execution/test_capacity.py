@@ -4,7 +4,7 @@ from types import SimpleNamespace
 
 import pytest
 
-from mimc_dist.execution import capacity
+from mimc_dist.execution.local import capacity
 
 V1 = "4:cpu,cpuacct:/user/session\n3:memory:/user/session\n1:name=systemd:/\n"
 V2, GIB = "0::/user/session\n", 2**30

@@ -13,8 +13,8 @@ from execution_support import LOOPBACK, Geometric, started, until
 from support import bits, case
 
 import mimc_dist as md
-from mimc_dist.execution.drawing import draw
-from mimc_dist.execution.pool import Crew, Lost
+from mimc_dist.execution.tasks.pool import LostTask, PoolStatus
+from mimc_dist.execution.tasks.task import draw
 from mimc_dist.runs import engine
 
 
@@ -35,15 +35,15 @@ class Unruly:
         company = list(self.held)
         task = self.held.pop(self.random.randrange(len(self.held)))
         if self.loses(task, company):
-            return [(task, Lost("tcp://127.0.0.1:1"))]
+            return [(task, LostTask("tcp://127.0.0.1:1"))]
         self.drawn += [(task.index, block) for block in range(task.first, task.stop)]
-        work = len(task.samples) * self.sampler.lattice.memoised().cost(task.index)
+        work = len(task.samples) * self.sampler.spec.memoised().cost(task.index)
         seconds = work * 10 ** self.random.uniform(-5, -3)
         return [(task, draw(self.sampler, task)._replace(seconds=seconds))]
 
-    def crew(self, seconds_left):
+    def pool_status(self, seconds_left):
         slots = self.random.randint(0, self.most_slots)
-        return Crew(slots, slots, self.most_slots)
+        return PoolStatus(slots, slots, self.most_slots)
 
     def close(self):
         pass
@@ -196,7 +196,7 @@ def test_a_sampler_that_cannot_travel_is_refused(client):
 
 
 def test_local_workers_that_cannot_start_are_reported(tmp_path, monkeypatch):
-    importlib.import_module("mimc_dist.execution.local")
+    importlib.import_module("mimc_dist.execution.local.cluster")
     (tmp_path / "distributed.py").write_text("raise SystemExit(7)")
     monkeypatch.syspath_prepend(tmp_path)
     with pytest.raises(md.ClusterError, match="did not start: the last exited with status 7"):

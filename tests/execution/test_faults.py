@@ -102,7 +102,9 @@ def test_a_worker_that_holds_the_gil_ends_with_a_killed_driver(tmp_path):
 def test_local_workers_grow_only_as_far_as_the_work_and_the_machine_allow(
     seconds, count, undisturbed, monkeypatch
 ):
-    monkeypatch.setattr("mimc_dist.execution.local.most_workers", lambda: 4 if seconds else 128)
+    monkeypatch.setattr(
+        "mimc_dist.execution.local.cluster.most_workers", lambda: 4 if seconds else 128
+    )
     sampler = Geometric(pause=seconds / undisturbed.work)
     result = md.estimate(sampler, TOL, seed=SEED, dashboard_address=LOOPBACK)
     assert bits(result) == bits(undisturbed)

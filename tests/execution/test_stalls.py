@@ -30,9 +30,9 @@ from slurm_node import free_ports
 from support import bits
 
 import mimc_dist as md
-from mimc_dist.execution import lookout
-from mimc_dist.execution.local import local_cluster
-from mimc_dist.execution.pace import Speeds
+from mimc_dist.execution.dask_pool import health_monitor
+from mimc_dist.execution.local.cluster import local_cluster
+from mimc_dist.execution.tasks.throughput import WorkerSpeeds
 
 pytestmark = pytest.mark.faults
 
@@ -81,7 +81,7 @@ def test_a_frozen_local_worker_is_overtaken_and_named(tmp_path, undisturbed):
 
 
 def test_the_only_local_worker_is_replaced_if_it_freezes(tmp_path, undisturbed, monkeypatch):
-    monkeypatch.setattr(lookout, "_PATIENCE", 1.0)
+    monkeypatch.setattr(health_monitor, "_PATIENCE", 1.0)
     sampler = Geometric(hook=once(tmp_path / "pid", freeze))
     result, notes = estimate(sampler, workers=1, dashboard_address=LOOPBACK)
     assert bits(result) == bits(undisturbed)
@@ -97,7 +97,7 @@ def test_a_local_worker_that_holds_the_gil_is_left_to_work(tmp_path, undisturbed
         hold_the_gil(9)
         (tmp_path / "finished").touch()
 
-    monkeypatch.setattr(lookout, "_PATIENCE", 1.0)
+    monkeypatch.setattr(health_monitor, "_PATIENCE", 1.0)
     with dask.config.set({"distributed.scheduler.worker-ttl": "1s"}):
         sampler = Geometric(hook=once(tmp_path / "pid", work))
         result, notes = estimate(sampler, workers=1, dashboard_address=LOOPBACK)
@@ -165,14 +165,14 @@ def test_a_batch_that_hangs_on_two_workers_is_drawn_on_a_third(tmp_path, undistu
             for mark in ("first", "second"):
                 once(tmp_path / mark, lambda: time.sleep(10 * STALLED))(index, samples)
 
-    monkeypatch.setattr("mimc_dist.execution.stragglers._SLOW_SECONDS", 1.0)
+    monkeypatch.setattr("mimc_dist.execution.dask_pool.stragglers._SLOW_SECONDS", 1.0)
     result, _ = estimate(Geometric(hook=hang_twice), workers=3, dashboard_address=LOOPBACK)
     assert (tmp_path / "second").exists()
     assert bits(result) == bits(undisturbed)
 
 
 def test_only_a_few_far_slower_workers_are_left_idle():
-    speeds = Speeds()
+    speeds = WorkerSpeeds()
     for seconds in (1.0, 1.1, 1.2):
         speeds.note("slow", seconds, 0.1, now=0)
         speeds.note("once slow", seconds if seconds > 1.1 else 0.1, 0.1, now=0)
@@ -183,7 +183,7 @@ def test_only_a_few_far_slower_workers_are_left_idle():
 
 
 def test_a_frozen_scheduler_is_named_and_the_run_still_saves(tmp_path, undisturbed, monkeypatch):
-    monkeypatch.setattr("mimc_dist.execution.cluster._UNANSWERED", 1.0)
+    monkeypatch.setattr("mimc_dist.execution.clusters.cluster._UNANSWERED", 1.0)
     address, sampler = f"127.0.0.1:{free_ports(1)[0]}", Geometric(pause=12 / undisturbed.work)
     with ExitStack() as stack:
         for words in (
@@ -234,16 +234,16 @@ def test_a_local_cluster_admits_no_stranger():
     with local_cluster(1, LOOPBACK) as cluster:
         cluster.client.wait_for_workers(1, timeout=STALLED)
         for address in (cluster.client.scheduler.address, *cluster.client.nthreads()):
-            assert knock(address, cluster.client.security)["type"] in ("Scheduler", "Worker")
+            assert ping(address, cluster.client.security)["type"] in ("Scheduler", "Worker")
             for stranger in (address.replace("tls", "tcp"), None), (address, Security.temporary()):
                 with pytest.raises(OSError):  # noqa: PT011
-                    knock(*stranger)
+                    ping(*stranger)
         [worker] = workers_of()
         key = cluster.client.security.tls_worker_key.splitlines()[1]
         assert key not in json.dumps([worker.cmdline(), worker.environ()])
 
 
-def knock(address, security):
+def ping(address, security):
     async def ask():
         arguments = security.get_connection_args("client") if security else {}
         async with rpc(address, timeout=2, connection_args=arguments) as remote:

@@ -7,8 +7,8 @@ from contextlib import ExitStack, suppress
 import pytest
 from support import posix_only
 
-from mimc_dist.execution.credentials import Credentials
-from mimc_dist.execution.tls import isolate_tls_errors
+from mimc_dist.execution.clusters.credentials import Credentials
+from mimc_dist.execution.clusters.tls import isolate_tls_errors
 
 
 def connected(stack, security):

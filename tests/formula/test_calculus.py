@@ -8,14 +8,15 @@ from hypothesis import strategies as st
 from mimc_dist.formula import tree
 from mimc_dist.formula.calculus import by_multiplier, expanded, slope_in
 from mimc_dist.formula.parse import OPERATORS, parse
-from mimc_dist.formula.scope import Scope
+from mimc_dist.formula.scope import Scope, named
 from mimc_dist.formula.spelling import FormulaError
+from mimc_dist.formula.tree import FieldSymbol, U
 
 seeded = settings(derandomize=True, database=None, deadline=None, max_examples=200)
-VARIABLES = {word: tree.name(word) for word in "uxyt"} | {"v": tree.name("u1")}
+VARIABLES = named("uxyt") | {"v": tree.name(V := FieldSymbol(1))}
 SCOPE = Scope(VARIABLES, {"nu": 0.3}, dimensions=2)
 #: Each field is a plane wave, whose derivatives and multipliers are known.
-WAVES = {"u": (1.3, -0.4), "u1": (0.5, 0.9)}
+WAVES = {U: (1.3, -0.4), V: (0.5, 0.9)}
 
 
 def value(node, x, y):
@@ -77,10 +78,10 @@ def test_a_derivative_is_the_ordinary_one(text, axis):
 @seeded
 @given(formulas(ATOMS[:6]))
 def test_the_slope_in_a_field_is_the_partial_derivative(text):
-    node, at = parse(text, SCOPE), {"u1": -0.2, "x": 0.3, "y": 0.7, "t": 0.2}
-    slope = central(lambda h: tree.evaluate(node, at | {"u": 0.4 + h}))
+    node, at = parse(text, SCOPE), {V: -0.2, "x": 0.3, "y": 0.7, "t": 0.2}
+    slope = central(lambda h: tree.evaluate(node, at | {U: 0.4 + h}))
     assume(abs(slope) < 100)
-    assert tree.evaluate(slope_in("u", node), at | {"u": 0.4}) == pytest.approx(slope, 1e-5, 1e-6)
+    assert tree.evaluate(slope_in(U, node), at | {U: 0.4}) == pytest.approx(slope, 1e-5, 1e-6)
 
 
 @pytest.mark.parametrize(

@@ -18,7 +18,7 @@ seeded = settings(derandomize=True, database=None, deadline=None, max_examples=3
 
 
 def value(text):
-    return float(tree.evaluate(parse(text, tuple(AT)), AT))
+    return float(tree.evaluate(parse(text, tuple(AT)), {tree.U: AT["u"], **AT}))
 
 
 # An expression is (text, value, precedence). Its text has only the brackets that it needs.
@@ -234,6 +234,6 @@ def test_python_that_is_not_arithmetic_is_refused_unrun(text, tmp_path):
 
 @pytest.mark.parametrize("text", ["3", "x - u/2", "(u - x)^2 * 3", "-(1 + u) * (sin(x) - u)"])
 def test_a_quadratic_is_split_into_its_coefficients(text):
-    node, at = parse(text, ("u", "x")), {"u": np.linspace(-2, 2, 5), "x": 0.3}
-    terms = [float(tree.evaluate(term, {"x": 0.3})) for term in tree.quadratic_in("u", node)]
-    assert np.allclose(np.polyval(terms[::-1], at["u"]), tree.evaluate(node, at))
+    node, at = parse(text, ("u", "x")), {tree.U: np.linspace(-2, 2, 5), "x": 0.3}
+    terms = [float(tree.evaluate(term, {"x": 0.3})) for term in tree.quadratic_in(tree.U, node)]
+    assert np.allclose(np.polyval(terms[::-1], at[tree.U]), tree.evaluate(node, at))

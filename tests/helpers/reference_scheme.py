@@ -5,11 +5,12 @@ Nothing here is fast. Transforms are dense matrices, and every solution is found
 
 import numpy as np
 
-from mimc_dist.spde.kernels.entry import normals
-from mimc_dist.spde.model.memo import Memo
+from mimc_dist.formula.tree import U
+from mimc_dist.spde.kernels.entry_points import normals
+from mimc_dist.spde.model.caches import Memo
+from mimc_dist.spde.scheme.galerkin import truncate
 from mimc_dist.spde.scheme.grid import Grid
 from mimc_dist.spde.scheme.pointwise import on_grid
-from mimc_dist.spde.scheme.truncation import truncate
 
 
 def integral_of_decay(rate, time):
@@ -30,7 +31,7 @@ class Quadrature:
     def seen(self, formula):
         """With its functions of position averaged over each cell."""
         program = on_grid(formula.tree, self.grid, Memo())
-        return lambda u: program({"u": u}) + 0 * u
+        return lambda u: program({U: u}) + 0 * u
 
     def values(self, pointwise, x):
         return pointwise((x @ self.modes.T).reshape(-1, *self.shape)).reshape(len(x), -1)

@@ -9,12 +9,12 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from mimc_dist.estimator.blocks import Blocks
-from mimc_dist.estimator.lattice import Lattice, below, moved
-from mimc_dist.estimator.moments import Moments
-from mimc_dist.estimator.schedule import Plan
+from mimc_dist.estimator.hierarchy_spec import HierarchySpec, below, moved
+from mimc_dist.estimator.samples.blocks import BlockSizes
+from mimc_dist.estimator.samples.moments import Moments
+from mimc_dist.estimator.schedule import RoundPlan
 
-BLOCKS = Blocks(2, 64, 2**14)
+BLOCKS = BlockSizes(2, 64, 2**14)
 
 
 @dataclass
@@ -27,24 +27,24 @@ class Model:
     hints: dict = field(default_factory=dict)
 
     @property
-    def lattice(self):
+    def spec(self):
         options = {"allows": lambda index: max(index) <= 40} | self.hints
         options["cost"] = lambda index: self.cost(index[: self.directions])
-        return Lattice(self.directions, blocks=lambda _: BLOCKS, **options)
+        return HierarchySpec(self.directions, blocks=lambda _: BLOCKS, **options)
 
     def optimum(self, tol):
         """The least (sum sqrt(V C))^2 / (tol^2 - bias^2), over index sets grown by exact profit."""
-        origin, allows = (0,) * self.directions, self.lattice.allows
+        origin, allows = (0,) * self.directions, self.spec.allows
         chosen, margin, root, bias, best = set(), {origin}, 0.0, self.truth, math.inf
 
-        def effort(index):
+        def lagrange(index):
             return math.sqrt(self.variance(index) * self.cost(index))
 
         while margin and root**2 / tol**2 < best and len(chosen) < 3000:
-            index = max(sorted(margin), key=lambda i: abs(self.mean(i)) / effort(i))
+            index = max(sorted(margin), key=lambda i: abs(self.mean(i)) / lagrange(i))
             chosen.add(index)
             margin.remove(index)
-            root, bias = root + effort(index), bias - self.mean(index)
+            root, bias = root + lagrange(index), bias - self.mean(index)
             onward = (moved(index, j) for j in range(self.directions))
             margin |= {i for i in onward if allows(i) and chosen.issuperset(below(i))}
             if abs(bias) < tol:
@@ -68,7 +68,7 @@ def simulate(model, schedule, seed, limit=math.inf):
     """(why it stopped, the assessment, the work, the rounds)."""
     rng, measured = np.random.default_rng(seed), {}
     decision, rounds = schedule.first(limit), 0
-    while isinstance(decision, Plan):
+    while isinstance(decision, RoundPlan):
         for index, count in decision.needed.items():
             if more := count - (measured[index].count if index in measured else 0):
                 levels = index[: model.directions]  # A probe has a further entry.
@@ -79,5 +79,5 @@ def simulate(model, schedule, seed, limit=math.inf):
                 measured[index] = measured[index].merge(new) if index in measured else new
         decision, rounds = schedule.next(measured, decision.ahead, limit), rounds + 1
         assert rounds < 200
-    work = sum(moments.count * model.lattice.cost(index) for index, moments in measured.items())
+    work = sum(moments.count * model.spec.cost(index) for index, moments in measured.items())
     return decision, schedule.assess(measured), work, rounds

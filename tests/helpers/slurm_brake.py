@@ -11,11 +11,11 @@ import time
 from itertools import count
 from pathlib import Path
 
-from mimc_dist.execution import shipping
+from mimc_dist.execution.tasks import serialisation
 
 
 def dask_setup(worker):
-    serve, served = shipping.serve, count()
+    serve, served = serialisation.serve, count()
     job = os.environ.get("SLURM_JOB_ID") or os.environ.get("JOB_ID")
     job = (
         job
@@ -34,4 +34,4 @@ def dask_setup(worker):
                 Path(f"let-go-{job}").touch()
         return serve(*arguments)
 
-    shipping.serve = braked
+    serialisation.serve = braked

@@ -13,7 +13,7 @@ from scipy.integrate import quad
 from support import CASES
 
 import mimc_dist as md
-from mimc_dist.estimator.moments import padded_sum
+from mimc_dist.estimator.samples.moments import padded_sum
 
 below = stats.norm.cdf
 

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import mimc_dist as md
-from mimc_dist.problem.problem import stated
+from mimc_dist.problem.problem import problem_estimand
 
 ROOT = Path(__file__).parents[2]
 CASES, FIXTURES = ROOT / "tests" / "cases", ROOT / "tests" / "fixtures"
@@ -26,7 +26,7 @@ def case(name):
 
 
 def equation_of(problem):
-    return stated(problem).equation
+    return problem_estimand(problem).equation
 
 
 def distance(estimate, truth):

@@ -8,7 +8,7 @@ from functools import reduce
 import numpy as np
 from reference_scheme import integral_of_decay
 
-from mimc_dist.spde.kernels.entry import normals, parameters
+from mimc_dist.spde.kernels.entry_points import normals, parameters
 from mimc_dist.spde.scheme.grid import Grid
 
 

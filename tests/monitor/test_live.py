@@ -15,7 +15,7 @@ from distributed import Client, LocalCluster
 from support import bits, case
 
 import mimc_dist as md
-from mimc_dist.monitor.live import board, feed
+from mimc_dist.monitor.live import publisher, registry
 from mimc_dist.store.snapshot import MOST_ENTRIES, Snapshot
 
 BLANK = Snapshot("id", "name", "running", "mimc", "adaptive", 0.1, 1, "sampler", None, [])
@@ -32,8 +32,8 @@ def fetch(address):
 
 def posted(client):
     def read(dask_scheduler):
-        notices = dask_scheduler.plugins["mimc-dashboard"]._board.notices
-        return {run: notice.text for run, notice in notices.items()}
+        entries = dask_scheduler.plugins["mimc-dashboard"]._registry.entries
+        return {run: entry.text for run, entry in entries.items()}
 
     return {run: json.loads(text) for run, text in client.run_on_scheduler(read).items()}
 
@@ -59,30 +59,30 @@ def test_the_bar_names_the_page_once_however_many_runs_there_were(client):
 
 def test_a_long_array_is_cut_short():
     long = replace(BLANK, estimate=np.ones((300, 300)).tolist())
-    assert len(feed.abridged(long).estimate) == MOST_ENTRIES
+    assert len(publisher.abridged(long).estimate) == MOST_ENTRIES
 
 
 def test_the_board_forgets_old_runs_before_one_that_is_going():
-    notices = board.Board()
-    notices.post("long", "", True, "{}")
-    for j in range(5 * board.MOST_RUNS):
-        notices.post(str(j), "", False, "{}")
-    assert len(notices.notices) == board.MOST_RUNS
-    assert {"long", str(j)} <= set(notices.notices)
-    assert notices.newest() == "long"
+    entries = registry.RunRegistry()
+    entries.post("long", "", True, "{}")
+    for j in range(5 * registry.MOST_RUNS):
+        entries.post(str(j), "", False, "{}")
+    assert len(entries.entries) == registry.MOST_RUNS
+    assert {"long", str(j)} <= set(entries.entries)
+    assert entries.newest() == "long"
 
 
 def test_a_run_whose_driver_fell_silent_is_no_longer_followed(monkeypatch):
-    notices = board.Board()
-    notices.post("killed", "", True, "{}")
-    notices.post("done", "", False, "{}")
-    monkeypatch.setattr(board, "SILENCE", 0.0)
-    assert notices.newest() == "done"
+    entries = registry.RunRegistry()
+    entries.post("killed", "", True, "{}")
+    entries.post("done", "", False, "{}")
+    monkeypatch.setattr(registry, "SILENCE", 0.0)
+    assert entries.newest() == "done"
 
 
 def test_a_run_that_ends_in_an_error_is_not_left_running(client):
     def crash():
-        with feed.feed_dashboard(client) as observer:
+        with publisher.publish_to_dashboard(client) as observer:
             assert observer.mounted.wait(60)
             observer(replace(BLANK, run_id="crashed"))
             raise ZeroDivisionError
@@ -96,8 +96,8 @@ def test_a_run_that_ends_in_an_error_is_not_left_running(client):
 
 def test_a_run_does_not_wait_for_a_stuck_page(client, monkeypatch):
     release = threading.Event()
-    monkeypatch.setattr(feed, "post", lambda *_, **__: release.wait())
-    monkeypatch.setattr(feed, "_LAST_POST", 0.1)
+    monkeypatch.setattr(publisher, "post", lambda *_, **__: release.wait())
+    monkeypatch.setattr(publisher, "_LAST_POST", 0.1)
     try:
         assert md.estimate(noisy(), 0.1, seed=1, client=client).converged
     finally:
@@ -144,7 +144,7 @@ def test_a_run_goes_on_where_the_scheduler_lacks_a_package(missing, tmp_path, ca
 
 def test_no_figure_code_is_loaded_until_a_browser_comes():
     code = (
-        "import sys, mimc_dist.monitor.live.feed;"
+        "import sys, mimc_dist.monitor.live.publisher;"
         "print([m for m in sys.modules if m.startswith(('bokeh', 'mimc_dist.monitor.figures'))])"
     )
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "[]"

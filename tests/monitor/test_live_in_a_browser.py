@@ -121,7 +121,7 @@ def test_a_late_browser_chooses_among_runs_of_every_shape(browser, client):
 def test_an_open_page_says_that_a_killed_run_has_stopped(
     is_standing, browser, client, tmp_path, monkeypatch
 ):
-    monkeypatch.setattr("mimc_dist.monitor.live.board.SILENCE", 5.0)
+    monkeypatch.setattr("mimc_dist.monitor.live.registry.SILENCE", 5.0)
     folder = tmp_path / "my <i>run"
     command = [*MIMC, "run", CASES / "paper-nonlinear.toml", "--tol=1e-5", "--out", folder]
     local = ["--workers=1", "--dashboard-address=127.0.0.1:0"]

@@ -9,8 +9,8 @@ from support import CASES, MIMC
 
 import mimc_dist as md
 from mimc_dist.monitor.images import sheet_of
-from mimc_dist.monitor.symbols import equations, quantities
-from mimc_dist.problem.problem import stated
+from mimc_dist.monitor.notation import equations, quantities
+from mimc_dist.problem.problem import problem_estimand
 
 
 def problem(**keys):
@@ -18,7 +18,7 @@ def problem(**keys):
 
 
 def keys_of(**keys):
-    return stated(problem(**keys)).label()["problem"]
+    return problem_estimand(problem(**keys)).label()["problem"]
 
 
 @pytest.mark.parametrize(

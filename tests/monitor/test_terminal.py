@@ -11,8 +11,8 @@ from support import CASES, case, posix_only
 
 import mimc_dist as md
 from mimc_dist.cli.main import invoke
+from mimc_dist.monitor.formatting import duration
 from mimc_dist.monitor.terminal import show_progress
-from mimc_dist.monitor.wording import duration
 from mimc_dist.store.snapshot import Snapshot
 
 RUNNING = Snapshot(

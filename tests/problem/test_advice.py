@@ -5,7 +5,7 @@ import re
 import pytest
 
 import mimc_dist as md
-from mimc_dist.problem.problem import stated
+from mimc_dist.problem.problem import problem_estimand
 
 BASE = {"final_time": 1, "noise": {"variances": "k^-2"}}
 
@@ -108,7 +108,7 @@ def test_a_guess_gets_one_line_that_names_the_right_key(keys, advice):
 )
 def test_a_basis_may_be_named_by_its_walls(word, basis):
     typed, clean = (md.Problem(**BASE, space={"basis": each}) for each in (word, basis))
-    assert stated(typed).label() == stated(clean).label()
+    assert problem_estimand(typed).label() == problem_estimand(clean).label()
 
 
 def test_all_of_a_files_mistakes_are_listed_and_no_others(tmp_path):

@@ -12,7 +12,7 @@ from support import CASES, EXPECTED, bits, case, distance
 
 import mimc_dist as md
 from mimc_dist.cli.main import invoke
-from mimc_dist.problem.stated import StatedProblem
+from mimc_dist.problem.adapter import ProblemEstimand
 from mimc_dist.runs import limits
 from mimc_dist.runs.session import Session
 
@@ -155,7 +155,7 @@ def test_no_time_left_is_forecast_from_the_first_rounds(monkeypatch):
 def stuck_preparing(monkeypatch):
     """Tuning does not end before the test does."""
     release = threading.Event()
-    monkeypatch.setattr(StatedProblem, "tune", lambda *_: release.wait(60) and 1 / 0)
+    monkeypatch.setattr(ProblemEstimand, "tune", lambda *_: release.wait(60) and 1 / 0)
     monkeypatch.setattr(limits, "_GRACE", 0.1)
     yield
     release.set()

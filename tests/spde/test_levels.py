@@ -9,10 +9,10 @@ from oracles import mixed_difference_moments
 from support import EXPECTED, case, equation_of
 
 import mimc_dist as md
-from mimc_dist.estimator.lattice import box
-from mimc_dist.execution.drawing import Task, draw
-from mimc_dist.hierarchies import Term
-from mimc_dist.spde.levels import Levels
+from mimc_dist.estimand.hierarchy import SignedIndex
+from mimc_dist.estimator.hierarchy_spec import box
+from mimc_dist.execution.tasks.task import Task, draw
+from mimc_dist.spde.levels import ResolutionLevels
 from mimc_dist.spde.tuning.choices import Tuning
 from mimc_dist.spde.tuning.regularity import regularity
 from mimc_dist.spde.tuning.tune import tune
@@ -24,7 +24,7 @@ EXACT_RMS = EXPECTED["paper-linear"]["difference_rms"]
 
 def sampler_for(problem, steps=2, modes=4, slope=None):
     equation = equation_of(problem)
-    return Levels(equation, Tuning(steps, modes, slope), regularity(equation)).hierarchy()
+    return ResolutionLevels(equation, Tuning(steps, modes, slope), regularity(equation)).hierarchy()
 
 
 def assert_mean(samples, expected):
@@ -82,7 +82,7 @@ def test_the_control_variate_is_used_only_where_it_pays():
 @pytest.mark.parametrize("name", ["ode-allen-cahn", "ode-sine", "forcing-in-mode-45"])
 def test_differences_telescope_exactly_without_noise(name):
     sampler, rng = sampler_for(known(name).problem, steps=3, modes=3), np.random.default_rng(0)
-    finest = sampler.signed_sum([Term(1, (3, 5))], range(1), rng)[0]
+    finest = sampler.signed_sum([SignedIndex(1, (3, 5))], range(1), rng)[0]
     parts = [sampler.sample(index, range(1), rng)[0] for index in box((3, 5))]
     total = sum(np.pad(part, (0, len(finest) - len(part))) for part in parts)
     assert abs(finest).max() > 0.1
@@ -99,7 +99,7 @@ def test_seeds_indices_and_blocks_have_independent_noise():
 
     spy = replace(hierarchy, sample=sample)
     for seed, index in [(1, (0, 0)), (2, (0, 0)), (1, (1, 0)), (1, (0, 1))]:
-        draw(spy, Task(seed, index, spy.lattice.blocks(index), 0, 3))
+        draw(spy, Task(seed, index, spy.spec.blocks(index), 0, 3))
     assert abs(np.corrcoef(drawn) - np.eye(12)).max() < ERRORS / np.sqrt(4096)
 
 

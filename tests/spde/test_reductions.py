@@ -8,12 +8,13 @@ from scipy.integrate import quad
 from support import case, equation_of
 
 import mimc_dist as md
-from mimc_dist.hierarchies import mixed_difference
-from mimc_dist.spde import array_backend
-from mimc_dist.spde.kernels.entry import normals
-from mimc_dist.spde.scheme.milstein import has_milstein_terms, milstein_weights
-from mimc_dist.spde.scheme.step import Coupled, Solution
-from mimc_dist.spde.solving import signed_sum, signed_sums
+from mimc_dist.estimand.hierarchy import mixed_difference
+from mimc_dist.spde import numpy_backend
+from mimc_dist.spde.kernels.entry_points import normals
+from mimc_dist.spde.scheme.milstein import has_milstein_terms
+from mimc_dist.spde.scheme.propagator import Propagator
+from mimc_dist.spde.scheme.step import CoupledSolutions, Resolution
+from mimc_dist.spde.signed_sums import signed_sum, signed_sums
 
 FLAT = {"basis": "cosine", "eigenvalues": "0"}
 SEVERAL = {
@@ -55,8 +56,8 @@ PROBLEMS = {
 
 def difference(equation, index, *ways, steps=2, modes=4):
     corners = mixed_difference(index)
-    solutions = tuple(Solution(sign, steps << a, modes << b) for sign, (a, b) in corners)
-    return Coupled(equation, solutions, *ways)
+    solutions = tuple(Resolution(sign, steps << a, modes << b) for sign, (a, b) in corners)
+    return CoupledSolutions(equation, solutions, *ways)
 
 
 @pytest.mark.parametrize(
@@ -68,7 +69,7 @@ def test_both_back_ends_agree(name, is_quasi_random, index, steps, modes):
     equation, ways = equation_of(PROBLEMS[name]()), (0.7, True, is_quasi_random, 1.5)
     coupled = difference(equation, index, *ways, steps=steps, modes=modes).antithetic()
     ours = signed_sums(coupled, range(27, 43), 5)
-    for key, values in signed_sums(coupled, range(27, 43), 5, array_backend.read).items():
+    for key, values in signed_sums(coupled, range(27, 43), 5, numpy_backend.read).items():
         np.testing.assert_allclose(ours[key], values, rtol=1e-8, atol=1e-10)
 
 
@@ -83,8 +84,10 @@ def test_every_path_has_the_exact_law_of_an_ornstein_uhlenbeck_process(way, step
         noise={"variances": 1},
         quantity={"time": times},
     )
-    solution = Solution(1, steps, 4, way != "bridge")
-    coupled = Coupled(equation_of(problem), (solution,), None, False, way != "antithetic", 2.0)
+    solution = Resolution(1, steps, 4, way != "bridge")
+    coupled = CoupledSolutions(
+        equation_of(problem), (solution,), None, False, way != "antithetic", 2.0
+    )
     x = signed_sum(coupled, range(count), 1)
 
     def variance(time):
@@ -99,8 +102,8 @@ def test_every_path_has_the_exact_law_of_an_ornstein_uhlenbeck_process(way, step
 
 def test_the_antithetic_path_keeps_every_coarse_increment_and_reverses_the_rest():
     heat = md.Problem(final_time=1, space={"eigenvalues": "k^4"}, noise={"variances": 1})
-    pair = (Solution(1, 8, 6), Solution(-1, 8, 6, True))
-    assert abs(signed_sum(Coupled(equation_of(heat), pair), range(64), 1)).max() < 1e-14
+    pair = (Resolution(1, 8, 6), Resolution(-1, 8, 6, True))
+    assert abs(signed_sum(CoupledSolutions(equation_of(heat), pair), range(64), 1)).max() < 1e-14
     # With no decay, each midpoint's twins lie either side of the coarse path's straight line.
     flat = equation_of(
         heat.replace(space=FLAT, noise={"variances": "k^-2"}, quantity={"time": "integral"})
@@ -119,7 +122,8 @@ def test_milsteins_weight_is_the_regression_of_the_double_integral(rates):
     own, other, tau = *rates, 0.25
     shared = quad(lambda t: math.exp(-(2 * own + other) * (tau - t)) * variance(other, t), 0, tau)
     expected = shared[0] / (variance(own, tau) * variance(other, tau))
-    assert milstein_weights(np.array(rates, float), 1, tau) == pytest.approx([expected], rel=1e-4)
+    linear = Propagator(*np.array([rates, (1, 1), rates], float))
+    assert linear.milstein_weights(1, tau) == pytest.approx([expected], rel=1e-4)
 
 
 @pytest.mark.parametrize(
@@ -136,7 +140,7 @@ def test_in_one_mode_the_step_is_the_textbooks(noise):
     for step in range(4):
         dw = normals(range(16), 3, 2 * (step + 1), 1)[:, 0] / 2
         x = x + (1 + np.sin(x)) * (dw + np.cos(x) * (dw**2 - 1 / 4) / 2)
-    coupled = Coupled(equation_of(problem), (Solution(1, 4, 1),), None, True)
+    coupled = CoupledSolutions(equation_of(problem), (Resolution(1, 4, 1),), None, True)
     np.testing.assert_allclose(signed_sum(coupled, range(16), 3)[:, 0], x, rtol=1e-4, atol=1e-4)
 
 

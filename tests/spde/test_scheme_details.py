@@ -1,4 +1,4 @@
-"""The drift's split, noise that is damped on arrival, the filters, and the dispersion relation."""
+"""Ranges of formulas, late damping of noise, the filters, and the dispersion relation."""
 
 from dataclasses import replace
 
@@ -10,15 +10,14 @@ from known_answers import ou_variance
 from support import CASES, equation_of
 
 import mimc_dist as md
+from mimc_dist.estimand.hierarchy import mixed_difference
 from mimc_dist.formula import tree
 from mimc_dist.formula.formula import Formula
 from mimc_dist.formula.ranges import guarded, value_range
-from mimc_dist.hierarchies import mixed_difference
-from mimc_dist.spde import array_backend
+from mimc_dist.spde import numpy_backend
 from mimc_dist.spde.kernels.records import difference
-from mimc_dist.spde.model.drift import split
-from mimc_dist.spde.scheme.step import Coupled, Solution
-from mimc_dist.spde.solving import signed_sum, signed_sums
+from mimc_dist.spde.scheme.step import CoupledSolutions, Resolution
+from mimc_dist.spde.signed_sums import signed_sum, signed_sums
 from mimc_dist.spde.tuning import dispersion
 from mimc_dist.spde.tuning.choices import Tuning
 from mimc_dist.spde.tuning.pilots import Trajectories
@@ -38,22 +37,12 @@ VALUES = dict(zip("uxt", np.random.default_rng(0).normal(0, 2, (3, 200)), strict
 
 
 @settings(derandomize=True, deadline=None, max_examples=300)
-@given(FORMULAS, st.booleans())
-def test_the_parts_of_a_drift_sum_to_the_whole(text, is_tamed):
-    drift = Formula.read("f", f"1 - u + {text}", ["u", "x", "t"])
-    linear, forcing, remainder = split(drift, is_tamed=is_tamed)
-    total = linear.get("u", 0) * VALUES["u"] + (forcing(x=VALUES["x"]) if forcing else 0)
-    total = total + tree.evaluate(remainder.get(tree.ONE, tree.ZERO), VALUES)
-    np.testing.assert_allclose(total, drift(**VALUES), rtol=1e-9, atol=1e-9)
-
-
-@settings(derandomize=True, deadline=None, max_examples=300)
 @given(FORMULAS)
 def test_a_formula_stays_in_its_range_and_its_guarded_root_is_defined(text):
     formula = Formula.read("f", f"u * 0 + {text}", ["u", "x", "t"])
     (low, high), values = value_range(formula.tree), formula(**VALUES)
     assert ((low <= values) & (values <= high)).all()
-    root = tree.evaluate(guarded(tree.apply("sqrt", formula.tree)), VALUES)
+    root = tree.evaluate(guarded(tree.apply("sqrt", formula.tree)), {tree.U: VALUES["u"], **VALUES})
     np.testing.assert_allclose(root, np.sqrt(np.maximum(values, 0)))
 
 
@@ -61,9 +50,9 @@ def with_scheme(problem, **details):
     return Tuning(2, 4, sub_cells=True, **details).applied_to(equation_of(problem))
 
 
-@pytest.mark.parametrize("backend", [difference, array_backend])
+@pytest.mark.parametrize("backend", [difference, numpy_backend])
 @pytest.mark.parametrize("steps", [1, 4])
-def test_noise_damped_on_arrival_gives_each_mode_its_exact_variance_at_any_time(backend, steps):
+def test_late_damping_gives_each_mode_its_exact_variance_at_any_time(backend, steps):
     """g = cos(3 pi x) takes mode 3 of the noise to modes 0 and 6, and mode 0 to mode 3."""
     times, count = [0.1, 0.3, 1.0], 40_000
     problem = md.Problem(
@@ -72,7 +61,7 @@ def test_noise_damped_on_arrival_gives_each_mode_its_exact_variance_at_any_time(
         noise={"variances": "(k == 1) + (k == 4)", "g": "cos(3 * pi * x)"},
         quantity={"kind": "spectrum", "modes": 7, "time": times},
     )
-    coupled = Coupled(with_scheme(problem, damped_on_arrival=[0]), (Solution(1, steps, 128),))
+    coupled = CoupledSolutions(with_scheme(problem, late_damped=[0]), (Resolution(1, steps, 128),))
     found = signed_sum(coupled, range(count), 1, backend.read).mean(axis=0)[:, [0, 3, 6]]
     exact = [0.5, 0.5, 0.25] * ou_variance((np.pi * np.array([0, 3, 6])) ** 2, np.c_[times])
     np.testing.assert_allclose(found, exact, rtol=4.5 * np.sqrt(2 / count))
@@ -94,29 +83,31 @@ def test_the_kernels_carry_out_every_detail_as_numpy_does(lengths, is_quasi_rand
             "peak": {"kind": "max", "phi": "u * (1 - v)", "time": "max"},
         },
     )
-    details = {"damped_on_arrival": [0], "filtered": ["wall", "peak"], "filtered_starts": [0]}
-    corners = tuple(Solution(s, 4 << a, 6 << b) for s, (a, b) in mixed_difference((1, 1)))
-    coupled = Coupled(with_scheme(problem, **details), corners, None, True, is_quasi_random)
+    details = {"late_damped": [0], "filtered": ["wall", "peak"], "filtered_starts": [0]}
+    corners = tuple(Resolution(s, 4 << a, 6 << b) for s, (a, b) in mixed_difference((1, 1)))
+    coupled = CoupledSolutions(
+        with_scheme(problem, **details), corners, None, True, is_quasi_random
+    )
     compiled, plain = (
         signed_sums(coupled.antithetic(), range(32), 5, each.read)
-        for each in (difference, array_backend)
+        for each in (difference, numpy_backend)
     )
     for name, values in plain.items():
         assert abs(values).max() > 1e-3
         np.testing.assert_allclose(compiled[name], values, rtol=1e-7, atol=1e-9)
 
 
-def test_a_coarse_step_that_is_damped_on_arrival_has_the_law_of_one_that_stands_alone():
+def test_a_coarse_step_that_is_late_damped_has_the_law_of_one_that_stands_alone():
     problem = md.Problem(
         final_time=1,
         noise={"variances": 1, "g": "abs(x - 0.3) < 0.1"},
         quantity={"kind": "points", "at": [0.5], "phi": "u^2", "time": [0.4, 1]},
     )
-    equation, count = with_scheme(problem, damped_on_arrival=[0]), 100_000
+    equation, count = with_scheme(problem, late_damped=[0]), 100_000
     alone, within = (
-        signed_sum(Coupled(equation, solutions), range(count), key).mean(axis=0)
+        signed_sum(CoupledSolutions(equation, solutions), range(count), key).mean(axis=0)
         for key, solutions in enumerate(
-            [(Solution(1, 2, 16),), (Solution(0, 4, 16), Solution(1, 2, 16))]
+            [(Resolution(1, 2, 16),), (Resolution(0, 4, 16), Resolution(1, 2, 16))]
         )
     )
     np.testing.assert_allclose(alone, within, rtol=4.5 * np.sqrt(4 / count))

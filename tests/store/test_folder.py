@@ -14,8 +14,8 @@ from support import CASES, EXPECTED, FIXTURES, MIMC, bits, case, distance, posix
 
 import mimc_dist as md
 from mimc_dist.cli.main import invoke
-from mimc_dist.spde.levels import Levels
-from mimc_dist.spde.solving import signed_sums
+from mimc_dist.spde.levels import ResolutionLevels
+from mimc_dist.spde.signed_sums import signed_sums
 from mimc_dist.store.folder import Folder
 
 FORMAT_1 = FIXTURES / "run-v1"
@@ -36,13 +36,13 @@ def folder(finished, tmp_path):
 @pytest.fixture
 def work_drawn(monkeypatch):
     """The work of every block that the SPDE solver draws from here on."""
-    drawn, sample = [], Levels.signed_sum
+    drawn, sample = [], ResolutionLevels.signed_sum
 
     def counting(self, terms, samples, *draws):
         drawn.append(len(samples) * max(self.cost(index) for _, index in terms))
         return sample(self, terms, samples, *draws)
 
-    monkeypatch.setattr(Levels, "signed_sum", counting)
+    monkeypatch.setattr(ResolutionLevels, "signed_sum", counting)
     return drawn
 
 
@@ -117,7 +117,7 @@ def test_format_1_still_resumes_to_the_known_answer(tmp_path, work_drawn):
 @pytest.mark.parametrize(("name", "is_damped"), [("run-v2-strip", False), ("run-v3", True)])
 def test_a_stored_run_damps_its_noise_as_it_began_to(tmp_path, monkeypatch, name, is_damped):
     def watched(coupled, *rest):
-        seen.add(coupled.equation.fields[0].is_damped_on_arrival)
+        seen.add(coupled.equation.fields[0].has_late_damping)
         return signed_sums(coupled, *rest)
 
     seen, folder = set(), shutil.copytree(FIXTURES / name, tmp_path / "run")
@@ -144,10 +144,14 @@ def test_format_1_resumes_with_the_plain_scheme_that_it_began_with(tmp_path, mon
 
 
 def test_a_stored_problem_resumes_though_a_release_changes_noise_and_blocks(folder, monkeypatch):
-    blocks, sample = Levels.blocks, Levels.signed_sum
-    monkeypatch.setattr(Levels, "blocks", lambda *given: replace(blocks(*given), smallest=2))
+    blocks, sample = ResolutionLevels.blocks, ResolutionLevels.signed_sum
     monkeypatch.setattr(
-        Levels, "signed_sum", lambda *given: sample(*given[:3], given[3].spawn(1)[0], given[4])
+        ResolutionLevels, "blocks", lambda *given: replace(blocks(*given), smallest=2)
+    )
+    monkeypatch.setattr(
+        ResolutionLevels,
+        "signed_sum",
+        lambda *given: sample(*given[:3], given[3].spawn(1)[0], given[4]),
     )
     result = md.resume(folder, tol=5e-3, workers=0)
     assert result.converged

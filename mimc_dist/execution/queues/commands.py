@@ -1,4 +1,4 @@
-"""Submitting, asking about and cancelling one run's jobs, by the queue's own commands.
+"""The queue's own commands, by which one run's jobs are submitted, listed and cancelled.
 
 dask-jobqueue cannot ask about a job, and only logs a refusal, so both would look like waiting.
 """
@@ -14,8 +14,8 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from mimc_dist.errors import ClusterError
-from mimc_dist.execution.queues.systems import Phase, System
+from mimc_dist.common.errors import ClusterError
+from mimc_dist.execution.queues.systems import JobPhase, QueueSystem
 
 _COMMAND_TIMEOUT = 120
 #: The characters of a job's name that every queue lists.
@@ -28,7 +28,7 @@ _NO_SUCH_SERVER = re.compile(r"unknown (?:host|server)|resolve", re.IGNORECASE)
 
 
 class JobId(NamedTuple):
-    """A number is unique only within its `site`: one of Slurm's clusters, or a PBS server."""
+    """A job's number, and the `site` in which that is unique: a Slurm cluster or a PBS server."""
 
     number: str
     site: str = ""
@@ -37,8 +37,10 @@ class JobId(NamedTuple):
         return f"{self.number} on {self.site}" if self.site else self.number
 
 
-class State(NamedTuple):
-    phase: Phase
+class JobState(NamedTuple):
+    """A job's state, as its queue lists it."""
+
+    phase: JobPhase
     #: In the queue's own words.
     words: str
     #: A job that is listed under another name is followed, but never cancelled.
@@ -46,17 +48,17 @@ class State(NamedTuple):
 
     @property
     def is_over(self) -> bool:
-        return self.phase in (Phase.ENDED, Phase.REMOVED)
+        return self.phase in (JobPhase.ENDED, JobPhase.REMOVED)
 
 
-GONE = State(Phase.ENDED, "no longer in the queue")
+GONE = JobState(JobPhase.ENDED, "no longer in the queue")
 
 
 @dataclass(frozen=True)
-class Queue:
-    """A job is this run's only if its site lists it, for this user, under `job_name`."""
+class QueueCommands:
+    """A job queue. A job is this run's only if its site lists it, for this user, as `job_name`."""
 
-    system: System
+    system: QueueSystem
     job_name: str
     #: The sites that were found to be other names for the default server.
     _aliases: set[str] = field(default_factory=set, init=False)
@@ -64,7 +66,7 @@ class Queue:
     def submit(self, script: Path, receipt: Path, keep_open: int) -> JobId:
         """Submit `script` from its folder.
 
-        The command itself writes `receipt` and holds the descriptor `keep_open`, so the janitor
+        The command itself writes `receipt` and holds the descriptor `keep_open`, so the cleanup
         learns of the job even if this process is killed meanwhile.
         """
         system = self.system
@@ -87,13 +89,13 @@ class Queue:
                 return JobId(**found[-1].groupdict(""))  # A banner comes first.
         return None
 
-    def states(self, jobs: Collection[JobId]) -> dict[JobId, State]:
-        """Raises ClusterError if the queue does not answer, which says nothing about the jobs."""
+    def states(self, jobs: Collection[JobId]) -> dict[JobId, JobState]:
+        """The state of each job. A queue that does not answer raises ClusterError."""
         listed = {site: self._listed_at(site, there) for site, there in _by_site(jobs).items()}
         return {job: listed[job.site].get(job.number, GONE) for job in jobs}
 
-    def _listed_at(self, site: str, jobs: list[JobId]) -> dict[str, State]:
-        """A server that is down is not an alias: the default one must have a job, or deny it."""
+    def _listed_at(self, site: str, jobs: list[JobId]) -> dict[str, JobState]:
+        """The jobs that a site lists. An alias of the default server must be shown to be one."""
         if site in self._aliases:
             return self._listed("")
         try:
@@ -108,7 +110,7 @@ class Queue:
         self._aliases.add(site)
         return listed
 
-    def _listed(self, site: str) -> dict[str, State]:
+    def _listed(self, site: str) -> dict[str, JobState]:
         system, listed = self.system, {}
         words = [*system.list_command, *(system.list_at_site if site else ())]
         done = _run([word.format(user=getpass.getuser(), site=site) for word in words])
@@ -121,15 +123,15 @@ class Queue:
             said += "" if reason in ("", "None", "undefined") else f": {reason}"
             is_ours = self.job_name[:_NAME_SHOWN] in row[0]
             said += "" if is_ours else f", and not named {self.job_name}"
-            listed[row["number"]] = State(next(phases, Phase.WAITING), said, is_ours)
+            listed[row["number"]] = JobState(next(phases, JobPhase.WAITING), said, is_ours)
         return listed
 
-    def cancel(self, jobs: Collection[JobId]) -> dict[JobId, State]:
+    def cancel(self, jobs: Collection[JobId]) -> dict[JobId, JobState]:
         """Cancel those that the queue confirms as ours. Returns what it said of them beforehand.
 
         Some queues complain of a job that has just ended, so only asking again shows success.
         """
-        found: dict[JobId, State] = {}
+        found: dict[JobId, JobState] = {}
         for there in _by_site(jobs).values():
             with suppress(ClusterError):
                 found |= (states := self.states(there))

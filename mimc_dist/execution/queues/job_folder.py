@@ -14,7 +14,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
-from mimc_dist.errors import ClusterError
+from mimc_dist.common.errors import ClusterError
 
 #: The folder's name ends in so many random letters, which also name its jobs.
 _LETTERS, _TOKEN_LENGTH = string.ascii_lowercase + string.digits, 5
@@ -33,6 +33,8 @@ _LSF_VERDICT = re.compile(r"^(?:TERM_[A-Z_]+: |Exited with ).*", re.MULTILINE)
 
 @dataclass(frozen=True)
 class JobFolder:
+    """The folder of one run's job scripts, logs and keys."""
+
     path: Path
 
     @classmethod
@@ -83,7 +85,7 @@ class JobFolder:
         return is_new and not self.log(name).exists()
 
     def write(self, file: Path, text: str) -> None:
-        """For the owner's eyes only, from the first byte."""
+        """Write a file that only its owner can read, from the first byte."""
         try:
             descriptor = os.open(file, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600)
             with open(descriptor, "wb") as target:

@@ -1,7 +1,7 @@
 """dask-jobqueue's job classes, and its configuration, which they are kept from reading.
 
 Left alone, a job class fills each option that it is not given from the user's `jobqueue.yaml`,
-whatever the other options say. `inheritance.py` decides what is taken from there instead.
+whatever the other options say. `site_configuration.py` decides what is taken from there instead.
 """
 
 from typing import Any
@@ -9,7 +9,7 @@ from unittest.mock import patch
 
 import dask
 
-from mimc_dist.execution.internals import changed, internal
+from mimc_dist.execution.clusters.dask_internals import changed, internal
 from mimc_dist.execution.queues.systems import SYSTEMS
 
 # On import it takes over Ctrl-C, so that a run would exit unsaved, and fails off the main thread.

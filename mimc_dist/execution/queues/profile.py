@@ -11,13 +11,13 @@ from typing import Annotated, Self
 
 from pydantic import AfterValidator, BeforeValidator, Field, PrivateAttr
 
-from mimc_dist.errors import InputError, Mistakes
-from mimc_dist.execution.queues.inheritance import Inheritance, inherit
+from mimc_dist.common.errors import InputError, InputMistakes
+from mimc_dist.execution.queues.site_configuration import SiteConfiguration, site_configuration
 from mimc_dist.execution.queues.systems import SYSTEMS
-from mimc_dist.tables import Table, choice_of, validate
-from mimc_dist.toml_files import read_toml
+from mimc_dist.inputs.toml_files import read_toml
+from mimc_dist.inputs.validation import Table, choice_of, validate
 
-_GUESSES = {
+_KEY_HINTS = {
     "system": ("scheduler", ""),
     "cores": ("cpus ncpus cpus_per_task", "it counts those of one job"),
     "memory": ("mem", ""),
@@ -32,7 +32,7 @@ _AMOUNT = r"(\d{1,9}(?:\.\d+)?)\s*"
 
 
 def _seconds(given: object) -> float:
-    """A bare number and "10:00" are refused, because the queues disagree on what they mean."""
+    """A duration in seconds. A bare number and "10:00" are refused, as queues disagree on them."""
     text = str(given).strip() if isinstance(given, str | datetime.time) else ""
     seconds = 0.0
     if clock := re.fullmatch(r"(?:(\d{1,4})-)?(\d{1,5}):([0-5]\d):([0-5]\d)", text):
@@ -48,7 +48,7 @@ def _seconds(given: object) -> float:
 
 
 def _bytes(given: object) -> int:
-    """A gigabyte is 2^30 bytes however it is spelt, as it is to the queues."""
+    """A size in bytes. A gigabyte is 2^30 of them however it is spelt, as it is to the queues."""
     amount = re.fullmatch(_AMOUNT + "([MGT])(?:I?B)?", str(given).strip().upper())
     if not amount or float(amount[1]) == 0:
         raise ValueError(f'{given!r} is not a size with a unit. Write it like "500MB" or "16GB"')
@@ -62,7 +62,7 @@ def _line(text: str) -> str:
 
 
 def _name(text: str) -> str:
-    """Each queue has its own rules for these characters inside quotes, or none."""
+    """A name that every queue can quote. Each has its own rules for these characters, or none."""
     if not text.strip() or text.startswith("-") or re.search(r"""["'`$\\#]""", text):
         raise ValueError(
             f"{text!r} cannot be quoted in a directive. Give a name that does not start with - "
@@ -101,9 +101,9 @@ Value = Annotated[Line, BeforeValidator(lambda v: str(v) if type(v) in (int, flo
 
 
 class Profile(Table):
-    """docs/clusters.md says what each key means."""
+    """A job-queue profile. docs/clusters.md says what each key means."""
 
-    GUESSES = _GUESSES
+    KEY_HINTS = _KEY_HINTS
 
     system: Annotated[str, choice_of(SYSTEMS)]
 
@@ -133,19 +133,19 @@ class Profile(Table):
     worker_interface: Word | None = None
     port: Annotated[int, Field(strict=True, ge=0, le=65535), BeforeValidator(_unquoted)] = 0
 
-    _inheritance: Inheritance = PrivateAttr(default_factory=Inheritance)
+    _site: SiteConfiguration = PrivateAttr(default_factory=SiteConfiguration)
 
-    def inheriting(self, inheritance: Inheritance) -> Self:
-        self._inheritance = inheritance
+    def with_site(self, site: SiteConfiguration) -> Self:
+        self._site = site
         return self
 
     @property
-    def inheritance(self) -> Inheritance:
-        return self._inheritance
+    def site(self) -> SiteConfiguration:
+        return self._site
 
     @property
     def lifetime(self) -> float:
-        """From a job's start until its workers leave, so that Dask blames no task for their end."""
+        """The seconds until a job's workers leave, so that Dask blames no task for their end."""
         return self.walltime - min(0.1 * self.walltime, 120.0)
 
 
@@ -189,16 +189,16 @@ def read_profile(file: str | os.PathLike[str]) -> Profile:
             "Install what mimc-dist[hpc] adds: pip install dask-jobqueue"
         )
     system = str(data.get("system")).strip().lower()
-    inheritance = inherit(system, data) if system in SYSTEMS else Inheritance()
+    site = site_configuration(system, data) if system in SYSTEMS else SiteConfiguration()
     try:
-        profile = validate(Profile, inheritance.keys | data)
+        profile = validate(Profile, site.keys | data)
         _check_together(profile)
     except InputError as error:
-        traced = Mistakes(*(message + _origin(message, inheritance) for message in error.args))
+        traced = InputMistakes(*(message + _origin(message, site) for message in error.args))
         raise InputError(f"{path}: {traced}") from None
-    return profile.inheriting(inheritance)
+    return profile.with_site(site)
 
 
-def _origin(message: str, inheritance: Inheritance) -> str:
-    source = inheritance.sources.get(re.split(r"\W", message)[0])
+def _origin(message: str, site: SiteConfiguration) -> str:
+    source = site.sources.get(re.split(r"\W", message)[0])
     return f" The profile leaves it out, so it came from Dask's {source}." if source else ""

@@ -1,4 +1,4 @@
-"""A profile becomes a job script, through dask-jobqueue, which itself quotes nothing."""
+"""The job script of a profile, written through dask-jobqueue, which itself quotes nothing."""
 
 import math
 import re
@@ -7,13 +7,13 @@ import sys
 from pathlib import Path
 from typing import Any
 
-from mimc_dist.execution.internals import internal
+from mimc_dist.execution.clusters.dask_internals import internal
+from mimc_dist.execution.clusters.worker_versions import PYTHON
 from mimc_dist.execution.queues.job_folder import JobFolder
 from mimc_dist.execution.queues.jobqueue import make_job
 from mimc_dist.execution.queues.profile import Profile
-from mimc_dist.execution.queues.systems import SYSTEMS, Request, quoted
+from mimc_dist.execution.queues.systems import SYSTEMS, JobResources, quoted
 from mimc_dist.execution.threads import ONE_THREAD
-from mimc_dist.execution.worker_versions import PYTHON
 
 #: The variable that tells a job's workers when to leave, in seconds since 1970.
 DEADLINE = "MIMC_JOB_DEADLINE"
@@ -37,7 +37,7 @@ def job_script(profile: Profile, folder: JobFolder, scheduler: str, name: str) -
 
     It is submitted from `folder`, so that no directive has to hold a path.
     """
-    inherited = dict(profile.inheritance.options)
+    inherited = dict(profile.site.options)
     python = inherited.pop("python", None) or shlex.quote(profile.python)
     arguments = map(shlex.quote, _worker_options(profile, folder, scheduler))
     options = {
@@ -56,7 +56,7 @@ def job_script(profile: Profile, folder: JobFolder, scheduler: str, name: str) -
     if system.resources is None:
         return _submit_description(scheduler, options | inherited, profile, log)
     seconds = math.ceil(profile.walltime)
-    request = Request(profile.cores, profile.memory, seconds, profile.account, log)
+    request = JobResources(profile.cores, profile.memory, seconds, profile.account, log)
     own, directives = system.resources(request)
     own |= {"queue": quoted(profile.queue), "job_extra_directives": directives}
     own["job_directives_skip"] = profile.skip_directives
@@ -70,8 +70,8 @@ def job_script(profile: Profile, folder: JobFolder, scheduler: str, name: str) -
 
 
 def _ranked(usual: list[str], extra: list[str], profile: Profile) -> list[str]:
-    """Of two directives for one option the later holds, and that must be the profile's."""
-    return extra + usual if "directives" in profile.inheritance.keys else usual + extra
+    """The directives in order. Of two for one option the later holds, so that is the profile's."""
+    return extra + usual if "directives" in profile.site.keys else usual + extra
 
 
 def _prologue(profile: Profile, python: str) -> list[str]:
@@ -113,7 +113,7 @@ def _worker_options(profile: Profile, folder: JobFolder, scheduler: str) -> list
 
 
 def _submit_description(scheduler: str, options: dict[str, Any], profile: Profile, log: str) -> str:
-    """HTCondor takes the whole script as one line of arguments, in which it expands macros."""
+    """HTCondor's submit description, with the whole script as one line of arguments."""
     # Under `eval`, a comment or a trailing & in one line cannot swallow the next.
     lines = [f"eval {shlex.quote(line)}" for line in options["job_script_prologue"]]
     options = options | {"job_script_prologue": lines, "disk": profile.disk}

@@ -8,7 +8,9 @@ from enum import Enum, auto
 from typing import Any, NamedTuple
 
 
-class Phase(Enum):
+class JobPhase(Enum):
+    """A job's phase, in terms that all queues share."""
+
     WAITING = auto()
     RUNNING = auto()
     #: In an error state, in which it would stay for ever.
@@ -19,7 +21,7 @@ class Phase(Enum):
     REMOVED = auto()
 
 
-class Request(NamedTuple):
+class JobResources(NamedTuple):
     """What one job needs. `memory` is in bytes, and `log` names the file for its output."""
 
     cores: int
@@ -34,37 +36,39 @@ class Request(NamedTuple):
 
 
 #: The options that dask-jobqueue names differently for each system, and the directives it omits.
-Resources = tuple[dict[str, Any], list[str]]
+JobOptions = tuple[dict[str, Any], list[str]]
 
 
 def quoted(value: str | None) -> str | None:
-    """For a directive. The profile has refused whatever double quotes cannot hold."""
+    """A value quoted for a directive. The profile has refused what double quotes cannot hold."""
     return value if value is None or re.fullmatch(r"[\w.,:@/+=\-]+", value) else f'"{value}"'
 
 
-def _slurm(job: Request) -> Resources:
+def _slurm(job: JobResources) -> JobOptions:
     memory, account = f"{math.ceil(job.memory / 2**20)}M", quoted(job.account)
     return {"walltime": job.clock, "account": account, "job_mem": memory}, [f"-o {job.log}"]
 
 
-def _pbs(job: Request) -> Resources:
+def _pbs(job: JobResources) -> JobOptions:
     return {"walltime": job.clock, "account": quoted(job.account)}, [f"-o {job.log}", "-j oe"]
 
 
-def _sge(job: Request) -> Resources:
+def _sge(job: JobResources) -> JobOptions:
     memory = f"h_rss={math.ceil(job.memory / job.cores / 2**20)}M"  # It counts by the slot.
     options = {"walltime": job.clock, "project": quoted(job.account), "resource_spec": memory}
     return options, [f"-o {job.log}", "-S /bin/bash"]
 
 
-def _lsf(job: Request) -> Resources:
-    """It counts whole minutes, and dask-jobqueue does quote its project."""
+def _lsf(job: JobResources) -> JobOptions:
+    """LSF's options. It counts whole minutes, and dask-jobqueue does quote its project."""
     hours, minutes = divmod(math.ceil(job.seconds / 60), 60)
     return {"walltime": f"{hours:02}:{minutes:02}", "project": job.account}, [f"-o {job.log}"]
 
 
 @dataclass(frozen=True)
-class System:
+class QueueSystem:
+    """One kind of job queue: its commands, its directives and the patterns of its output."""
+
     name: str
     submit_command: str
     #: Each finds a job's `number`, and perhaps its `site`, in what `submit_command` prints. The
@@ -76,14 +80,14 @@ class System:
     #: Finds `number`, `state` and perhaps `reason` in a line that `list_command` prints.
     row_pattern: str
     #: A pattern for the states of each phase. Any other state counts as waiting.
-    phases: Mapping[Phase, str]
+    phases: Mapping[JobPhase, str]
     #: How a directive begins, and a pattern that finds the name in one that names the job.
     prefix: str
     naming_pattern: str
     #: Its class in dask-jobqueue's module of the same name as its key. `resources` is None if it
     #: takes no script, but a submit description.
     job_class: str
-    resources: Callable[[Request], Resources] | None
+    resources: Callable[[JobResources], JobOptions] | None
     naming_option: str = "-N"
     #: For `cores` and `memory`, patterns for the directives that book them.
     bookings: Mapping[str, str] = field(default_factory=dict)
@@ -105,7 +109,7 @@ class System:
 
 
 SYSTEMS = {
-    "slurm": System(
+    "slurm": QueueSystem(
         "Slurm",
         "sbatch",
         (
@@ -116,11 +120,11 @@ SYSTEMS = {
         ("squeue", "--noheader", "--all", "--states=all", "--user={user}", "--format=%i %T %r %j"),
         r"^(?P<number>\d+) (?P<state>\S+)(?P<reason>.*) \S+$",
         {
-            Phase.RUNNING: "RUNNING",
-            Phase.STUCK: "SPECIAL_EXIT",
-            Phase.ENDING: "COMPLETING|STAGE_OUT",
-            Phase.ENDED: "COMPLETED|FAILED|TIMEOUT|OUT_OF_MEMORY|DEADLINE",
-            Phase.REMOVED: "CANCELLED|PREEMPTED|NODE_FAIL|BOOT_FAIL|REVOKED",
+            JobPhase.RUNNING: "RUNNING",
+            JobPhase.STUCK: "SPECIAL_EXIT",
+            JobPhase.ENDING: "COMPLETING|STAGE_OUT",
+            JobPhase.ENDED: "COMPLETED|FAILED|TIMEOUT|OUT_OF_MEMORY|DEADLINE",
+            JobPhase.REMOVED: "CANCELLED|PREEMPTED|NODE_FAIL|BOOT_FAIL|REVOKED",
         },
         prefix="#SBATCH",
         naming_pattern=r"(?:-J\s*|--job-name[=\s]+)",
@@ -132,14 +136,14 @@ SYSTEMS = {
         list_at_site=("--clusters={site}",),
         cancel_at_site=("--clusters={site}",),
     ),
-    "pbs": System(
+    "pbs": QueueSystem(
         "PBS",
         "qsub",
         (r"^(?P<number>\d+)\.(?P<site>[A-Za-z]\S*)$", r"^(?P<number>\d+)(?:\.(?P<site>\S+))?$"),
         "qdel",
         ("qstat", "-u", "{user}"),
         r"^(?P<number>\d+)\S* .* (?P<state>[A-Z]) +\S+ *$",
-        {Phase.RUNNING: "R", Phase.STUCK: "H", Phase.ENDING: "E", Phase.ENDED: "C|F|X"},
+        {JobPhase.RUNNING: "R", JobPhase.STUCK: "H", JobPhase.ENDING: "E", JobPhase.ENDED: "C|F|X"},
         prefix="#PBS",
         naming_pattern=r"-N\s*",
         job_class="PBSJob",
@@ -151,27 +155,27 @@ SYSTEMS = {
         spools_log=True,
         has_aliases=True,
     ),
-    "sge": System(
+    "sge": QueueSystem(
         "Grid Engine",
         "qsub",
         (r"^Your job (?P<number>\d+) \(", r"^(?P<number>\d+)$"),
         "qdel",
         ("qstat", "-u", "{user}"),
         r"^ *(?P<number>\d+) +\S+ +\S+ +\S+ +(?P<state>\S+).*",
-        {Phase.STUCK: "E.*", Phase.ENDING: "d.*", Phase.RUNNING: "R?[rt]"},
+        {JobPhase.STUCK: "E.*", JobPhase.ENDING: "d.*", JobPhase.RUNNING: "R?[rt]"},
         prefix="#$",
         naming_pattern=r"-N\s+",
         job_class="SGEJob",
         resources=_sge,
     ),
-    "lsf": System(
+    "lsf": QueueSystem(
         "LSF",
         "bsub",
         (r"Job <(?P<number>\d+)> is submitted",),
         "bkill",
         ("bjobs", "-w"),
         r"^(?P<number>\d+) +\S+ +(?P<state>\S+).*",
-        {Phase.RUNNING: "RUN", Phase.ENDED: "DONE|EXIT|ZOMBI"},
+        {JobPhase.RUNNING: "RUN", JobPhase.ENDED: "DONE|EXIT|ZOMBI"},
         prefix="#BSUB",
         naming_pattern=r"-J\s*",
         job_class="LSFJob",
@@ -182,15 +186,15 @@ SYSTEMS = {
         reads_stdin=True,
         spools_log=True,
     ),
-    "htcondor": System(
+    "htcondor": QueueSystem(
         "HTCondor",
         "condor_submit",
         (r"submitted to cluster (?P<number>\d+)",),
         "condor_rm",
         ("condor_q", "{user}", "-af", "ClusterId", "JobStatus", "HoldReason", "JobBatchName"),
         r"^(?P<number>\d+) (?P<state>\d)(?P<reason>.*) \S+$",
-        {Phase.RUNNING: "2", Phase.REMOVED: "3", Phase.ENDED: "4"}
-        | {Phase.STUCK: "5", Phase.ENDING: "6"},
+        {JobPhase.RUNNING: "2", JobPhase.REMOVED: "3", JobPhase.ENDED: "4"}
+        | {JobPhase.STUCK: "5", JobPhase.ENDING: "6"},
         prefix="",
         naming_pattern=r"(?i:batch_name|\+?JobBatchName)\s*=\s*",
         job_class="HTCondorJob",

@@ -8,7 +8,7 @@ from mimc_dist.execution.queues.script import DEADLINE
 
 
 def worker_plugin() -> WorkerPlugin:
-    """It makes a worker leave before its job's walltime, and applies the workaround for TLS.
+    """The plugin that makes a worker leave before its walltime, and applies the TLS workaround.
 
     Dask's own `--lifetime` counts from a worker's start, which a slow `setup`, a slow import or a
     restart puts off. The job script therefore names the moment itself.
@@ -27,7 +27,7 @@ def worker_plugin() -> WorkerPlugin:
             reason = "worker-lifetime-reached"
             worker.loop.call_later(left, worker.close_gracefully, restart=False, reason=reason)
             with suppress(ImportError):  # Its first task says what is wrong with its package.
-                from mimc_dist.execution.tls import isolate_tls_errors
+                from mimc_dist.execution.clusters.tls import isolate_tls_errors
 
                 isolate_tls_errors()
 

@@ -24,7 +24,7 @@ _BELOW = 3.0
 
 
 def answer_chart(snapshot: Snapshot) -> Chart | None:
-    """For one quantity. A number that has a name needs no figure beside its tile."""
+    """The chart of one quantity's estimate. A named number needs none beside its tile."""
     title = canvas.as_written(snapshot.leading or "Estimate")
     ordinate = _ORDINATES.get(snapshot.statistic, snapshot.statistic)
     if snapshot.picture:
@@ -63,7 +63,7 @@ def _banded(title: str, x: str, y: str, band: str) -> tuple[Figure, Callable[...
 
 
 def _band(x: object, y: object, error: object, run: Snapshot) -> dict[str, np.ndarray]:
-    """Its ends stay in the range that the quantity can have."""
+    """The columns of a curve and its band, whose ends stay in the quantity's range."""
     x, y, error = np.broadcast_arrays(*(np.array(each, dtype=float) for each in (x, y, error)))
     low, high = (end.clip(*run.value_range) for end in (y - error, y + error))
     return {"x": x, "y": y, "error": error.copy(), "low": low, "high": high}

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from bokeh import models, plotting
 
-from mimc_dist.arrays import Floats
+from mimc_dist.common.arrays import Floats
 from mimc_dist.store.snapshot import Snapshot
 
 #: Okabe and Ito's colours, which stay distinct under every common colour blindness.
@@ -47,19 +47,19 @@ Figure = Any
 
 
 class Chart(NamedTuple):
-    """A figure is slow to build and quick to fill, so the live page builds it once."""
+    """A figure, which is slow to build, and the quick function that fills it from a snapshot."""
 
     figure: Figure
     show: Callable[[Snapshot], None]
 
 
 def as_written(text: str) -> str:
-    """Bokeh would take text between two pairs of dollars for TeX. A zero-width space parts them."""
+    """Text that Bokeh will not take for TeX: a zero-width space follows each dollar."""
     return re.sub(r"(?<=[$\\])", "\u200b", text)
 
 
 def blank(title: str, x: str, y: str, *, log: str = "", **options: Any) -> Figure:
-    """`x` and `y` label the axes, and `log` names those that are logarithmic."""
+    """An empty figure. `x` and `y` label the axes, and `log` names those that are logarithmic."""
     figure: Figure = plotting.figure(
         title=as_written(title),
         x_axis_label=x,
@@ -96,7 +96,7 @@ def columns(rows: Iterable[Mapping[str, Any]], *keys: str) -> dict[str, Any]:
 
 
 def positive(values: Iterable[float | None]) -> Floats:
-    """With gaps where a log axis has no place for the value."""
+    """The values, with gaps where a log axis has no place for them."""
     array = np.array(list(values), dtype=float)
     return np.where(array > 0, array, np.nan)
 
@@ -114,7 +114,7 @@ def hover_estimates(
     estimates: Mapping[str, str],
     **options: Any,
 ) -> Callable[[float | None], None]:
-    """As `hover`, with `estimates` too. Returns the function that is told their error.
+    """Add a hover with `estimates`, and return the function that is told their error.
 
     They are shown to its second digit, where Bokeh's own three decimals might hide it all.
     """
@@ -131,7 +131,7 @@ def hover_estimates(
 
 
 def legend(figure: Figure, entries: Mapping[str, list[Any]], per_row: int = 4) -> list[Any]:
-    """Above the plot, where it hides no data. Returns the items, whose labels may be changed."""
+    """Add a legend above the plot, where it hides no data, and return its items."""
     items = [models.LegendItem(label=label, renderers=drawn) for label, drawn in entries.items()]
     box = models.Legend(
         items=items,
@@ -152,7 +152,7 @@ def legend(figure: Figure, entries: Mapping[str, list[Any]], per_row: int = 4) -
 
 
 def swatch(draw: Callable[..., Any], **style: Any) -> list[Any]:
-    """Something for a legend alone. Bokeh leaves out a glyph that has no data at all."""
+    """A glyph for a legend alone. Bokeh leaves out one that has no data at all."""
     return [draw([np.nan], [np.nan], **style)]
 
 

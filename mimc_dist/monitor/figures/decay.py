@@ -39,7 +39,7 @@ def _slope(points: Mapping[str, Any], rate: float | None) -> dict[str, Any]:
 
 
 def _is_along(index: list[int], direction: int) -> bool:
-    """The origin is a solution, not a difference, and belongs to no direction among several."""
+    """Whether an index lies on one direction's axis. Of several, the origin is on none."""
     return 0 < index[direction] == sum(index) or len(index) == 1
 
 
@@ -87,7 +87,7 @@ def _differences(snapshot: Snapshot) -> Rows:
 
 
 def _seen(snapshot: Snapshot, key: str, measured: str) -> Rows:
-    """Where it measured exactly zero the estimator allows for a little more, which is no data."""
+    """The rows, with 0 where that was measured. The estimator allows for more, which is no data."""
     return [row if row[measured] else {**row, key: 0.0} for row in _differences(snapshot)]
 
 

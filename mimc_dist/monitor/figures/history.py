@@ -12,7 +12,7 @@ _WINDOW = 3.0
 
 
 def error_chart(first: Snapshot) -> Chart:
-    """Several quantities have units of their own, so theirs is in tolerances where it can be."""
+    """The chart of the error over time: in tolerances, if several quantities all have one."""
     is_relative = len(first.quantities) > 1 and all(own["tol"] for own in first.quantities.values())
     ordinate = "largest error / tolerance" if is_relative else "estimated error"
     figure = canvas.blank("Error against the tolerance", "seconds of the run", ordinate, log="y")
@@ -48,19 +48,19 @@ def error_chart(first: Snapshot) -> Chart:
     return Chart(figure, show)
 
 
-def pace_chart() -> Chart:
+def throughput_chart() -> Chart:
     figure = canvas.blank("Throughput and workers", "seconds of the run", "work a second")
-    data, crew = canvas.source("seconds", "rate", "workers"), models.Range1d(0, 1)
+    data, worker_range = canvas.source("seconds", "rate", "workers"), models.Range1d(0, 1)
     figure.x_range.start = figure.y_range.start = 0
     figure.yaxis.formatter = canvas.powers_of_ten()
-    figure.extra_y_ranges = {"crew": crew}
+    figure.extra_y_ranges = {"workers": worker_range}
     axis = models.LinearAxis(
-        y_range_name="crew", axis_label="Dask workers", axis_label_text_font_style="normal"
+        y_range_name="workers", axis_label="Dask workers", axis_label_text_font_style="normal"
     )
     canvas.whole_ticks(axis)
     figure.add_layout(axis, "right")
     workers = figure.step(
-        "seconds", "workers", source=data, y_range_name="crew", color=GREY, line_dash="dotted"
+        "seconds", "workers", source=data, y_range_name="workers", color=GREY, line_dash="dotted"
     )
     workers.glyph.update(mode="after", line_width=2)
     line = figure.line("seconds", "rate", source=data, color=BLUE, line_width=2)
@@ -78,7 +78,7 @@ def pace_chart() -> Chart:
         before[:1] = 0  # Only the first point counts the time that it took to start.
         rate = (done[1:] - done[before]) / np.maximum(now[1:] - now[before], 1e-9)
         data.data = {"seconds": seconds, "rate": rate, "workers": count}
-        crew.end = 1.25 * max([1, *count])
+        worker_range.end = 1.25 * max([1, *count])
         axis.visible = workers.visible = label.visible = any(count)
 
     return Chart(figure, show)

@@ -8,7 +8,7 @@ from bokeh import models, palettes
 
 from mimc_dist.monitor.figures import canvas
 from mimc_dist.monitor.figures.canvas import BLUE, RED, Chart, Figure
-from mimc_dist.monitor.wording import level_name
+from mimc_dist.monitor.formatting import level_name
 from mimc_dist.store.snapshot import IndexRow, Snapshot
 
 _KEYS = ("x", "y", "index", "samples", "planned", "share")
@@ -46,7 +46,7 @@ def index_plane(title: str, directions: Sequence[str], colours: str) -> tuple[Fi
 def _cells(
     rows: list[IndexRow], upcoming: list[tuple[list[int], int]], work: float
 ) -> dict[str, Any]:
-    """Indices that differ only beyond the second direction share a cell."""
+    """The columns of a heat map. Indices that differ only beyond two directions share a cell."""
     totals: dict[tuple[int, ...], list[float]] = defaultdict(lambda: [0, 0, 0.0])
     parts = [(row["index"], row["samples"], row["planned"], row["cost"]) for row in rows]
     parts += [(index, 0, count, 0.0) for index, count in upcoming if count]

@@ -3,13 +3,13 @@
 import numpy as np
 from bokeh import models, palettes
 
-from mimc_dist.arrays import Floats
+from mimc_dist.common.arrays import Floats
 from mimc_dist.monitor.figures import canvas
 from mimc_dist.monitor.figures.canvas import COLOURS, Figure
 
 
 def colour_map(title: str, field: str, axes: dict[str, Floats], values: Floats) -> Figure:
-    """`axes` has the even coordinates across and up, and `values` is (up, across)."""
+    """An image of `values` (up, across), on the even coordinates in `axes`."""
     figure = canvas.blank(title, *axes)
     figure.x_range.range_padding = figure.y_range.range_padding = 0
     low, high = float(values.min()), float(values.max())

@@ -10,7 +10,7 @@ from mimc_dist.monitor.figures import canvas
 from mimc_dist.monitor.figures.canvas import GREY, Figure
 from mimc_dist.monitor.figures.decay import MEANS, VARIANCES, decay_figure
 from mimc_dist.monitor.figures.index_set import index_plane
-from mimc_dist.monitor.wording import level_name
+from mimc_dist.monitor.formatting import level_name
 
 _RMS = "RMS of the difference"
 

@@ -3,7 +3,7 @@
 from mimc_dist.monitor.figures.answer import answer_chart
 from mimc_dist.monitor.figures.canvas import Chart, Figure
 from mimc_dist.monitor.figures.decay import mean_chart, variance_chart
-from mimc_dist.monitor.figures.history import error_chart, pace_chart
+from mimc_dist.monitor.figures.history import error_chart, throughput_chart
 from mimc_dist.monitor.figures.index_set import index_chart
 from mimc_dist.store.snapshot import Snapshot
 
@@ -21,7 +21,7 @@ def run_charts(snapshot: Snapshot) -> dict[str, Chart]:
         "samples": index_chart(snapshot),
         "variances": variance_chart(snapshot),
         "means": mean_chart(snapshot),
-        "throughput": pace_chart(),
+        "throughput": throughput_chart(),
     }
     for name, chart in charts.items():
         chart.figure.name = name

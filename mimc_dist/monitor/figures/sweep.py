@@ -11,7 +11,7 @@ from bokeh import models
 from mimc_dist.monitor.entries import MOST_CURVES, joined, named_entries, size_of
 from mimc_dist.monitor.figures import canvas
 from mimc_dist.monitor.figures.canvas import COLOURS, MARKERS, Figure
-from mimc_dist.monitor.overview import stage
+from mimc_dist.monitor.overview import phase
 from mimc_dist.monitor.studies import snapshots_in
 from mimc_dist.store.snapshot import Snapshot
 
@@ -29,7 +29,7 @@ def sweep_figures(study: dict[str, Any]) -> dict[str, Figure]:
 
 
 def _bars(run: Snapshot, room: int) -> list[tuple[str, float, float, float]]:
-    """(label, value, low, high) for each entry, or for their norm if there is no room for them."""
+    """The label, value, low and high of each entry, or of their norm if they lack room."""
     assert run.interval
     assert run.rmse is not None
     if run.quantity == "field" or np.size(run.estimate) > room:
@@ -46,7 +46,7 @@ def _against(
     room = max(MOST_CURVES * len(values) // len(study["runs"]), 1)
     curves: dict[str, list[tuple[float, ...]]] = defaultdict(list)
     for at, run in runs:
-        is_short = stage(vars(run)) != "done"
+        is_short = phase(vars(run)) != "done"
         held = [f"{key} = {at[key]:g}" for key, _ in others]
         for label, *bar in _bars(run, room):
             curves[joined(label, *held) or "estimate"].append((at[first], *bar, is_short))

@@ -1,1 +1,1 @@
-"""The page at /mimc: a feed in the driver sends snapshots to a board on the scheduler."""
+"""The page at /mimc: a publisher in the driver sends snapshots to the scheduler's registry."""

@@ -1,4 +1,4 @@
-"""One browser's view of the board."""
+"""One browser's view of the run registry."""
 
 from functools import partial
 from typing import Any
@@ -8,9 +8,9 @@ from bokeh import models
 
 from mimc_dist.monitor.figures.canvas import Chart
 from mimc_dist.monitor.figures.run import run_charts
-from mimc_dist.monitor.live.board import Board, Notice
-from mimc_dist.monitor.markup import headline_html, overview_html, results_html, stylesheet
-from mimc_dist.monitor.wording import duration
+from mimc_dist.monitor.formatting import duration
+from mimc_dist.monitor.html_rendering import headline_html, overview_html, results_html, stylesheet
+from mimc_dist.monitor.live.registry import RegistryEntry, RunRegistry
 from mimc_dist.store.snapshot import Snapshot
 
 _REFRESH_MS, _COLUMNS = 400, 3
@@ -39,9 +39,11 @@ def _text(text: str = "") -> Any:
 
 
 class Page:
-    def __init__(self, board: Board, document: Any) -> None:
-        self._board, self._document = board, document
-        self._shown: Notice | None = None
+    """The live page in one browser."""
+
+    def __init__(self, registry: RunRegistry, document: Any) -> None:
+        self._registry, self._document = registry, document
+        self._shown: RegistryEntry | None = None
         self._snapshot: Snapshot | None = None
         self._charts: dict[str, Chart] = {}
         self._charted: object = None
@@ -51,7 +53,7 @@ class Page:
         hidden = [models.TextInput(value="", visible=False) for _ in range(4)]
         #: What stands in place of the headline and the overview if the connection is lost.
         self._last_headline, self._last_series = hidden[:2]
-        #: The board's `endings` as this page has drawn them, and as its browser has received them.
+        #: The registry's `endings` as this page has drawn them, and as its browser has seen them.
         self._drawn, self._received = hidden[2:]
         pairs = [[self._headline, self._last_headline], [self._series, self._last_series]]
         on_loss = models.CustomJS(args={"pairs": pairs, "menu": self._choice}, code=_ON_LOSS)
@@ -73,8 +75,8 @@ class Page:
         parts = [self._series, self._results, self._choice, self._headline, *hidden, self._grid]
         document.add_root(models.Column(children=parts, sizing_mode="stretch_both"))
         document.add_periodic_callback(self._refresh, _REFRESH_MS)
-        board.viewers.add(viewer := self._endings_shown)
-        document.on_session_destroyed(lambda _: board.viewers.discard(viewer))
+        registry.viewers.add(viewer := self._endings_shown)
+        document.on_session_destroyed(lambda _: registry.viewers.discard(viewer))
 
     def _endings_shown(self) -> int | None:
         context = self._document.session_context
@@ -82,39 +84,39 @@ class Page:
             return None
         return int(self._received.value) if self._received.value.isdecimal() else 0
 
-    def _chosen(self) -> Notice | None:
-        notices = self._board.notices
-        options = [(run, notice.current_label) for run, notice in reversed(notices.items())]
+    def _chosen(self) -> RegistryEntry | None:
+        entries = self._registry.entries
+        options = [(run, entry.current_label) for run, entry in reversed(entries.items())]
         self._choice.options = [(_FOLLOW, "Follow the runs as they go"), *options]
-        self._choice.visible = len(notices) > 1
-        if self._choice.value not in notices:
+        self._choice.visible = len(entries) > 1
+        if self._choice.value not in entries:
             self._choice.value = _FOLLOW
-        return notices.get(self._choice.value) or notices.get(self._board.newest() or "")
+        return entries.get(self._choice.value) or entries.get(self._registry.newest() or "")
 
     def _refresh(self) -> None:
-        if notice := self._chosen():
-            series = self._board.overviews.get(notice.series)
+        if entry := self._chosen():
+            series = self._registry.overviews.get(entry.series)
             self._show_series(series)
-            self._show_run(notice, is_alone=series is None)
-        self._drawn.value = str(self._board.endings)
+            self._show_run(entry, is_alone=series is None)
+        self._drawn.value = str(self._registry.endings)
 
-    def _show_series(self, notice: Notice | None) -> None:
-        self._series.visible = self._results.visible = notice is not None
-        if notice:
-            overview = notice.overview()
+    def _show_series(self, entry: RegistryEntry | None) -> None:
+        self._series.visible = self._results.visible = entry is not None
+        if entry:
+            overview = entry.overview()
             stopped = overview_html(overview.ended("stopped"))
-            self._series.text = stopped if notice.is_lost else overview_html(overview)
+            self._series.text = stopped if entry.is_lost else overview_html(overview)
             self._results.text, self._last_series.value = results_html(overview), stopped
 
-    def _show_run(self, notice: Notice, *, is_alone: bool) -> None:
+    def _show_run(self, entry: RegistryEntry, *, is_alone: bool) -> None:
         headline = partial(headline_html, is_alone=is_alone)
-        if notice is not self._shown or self._snapshot is None:
-            self._shown, self._snapshot = notice, notice.snapshot()
+        if entry is not self._shown or self._snapshot is None:
+            self._shown, self._snapshot = entry, entry.snapshot()
             self._draw(self._snapshot)
             last = headline(self._snapshot.abandoned(), [_CUT_OFF_ADVICE], state=_CUT_OFF)
-            self._last_headline.value = last if notice.is_running else ""
-        snapshot, silence = self._snapshot, f"There has been no news for {duration(notice.age)}."
-        if notice.is_lost:
+            self._last_headline.value = last if entry.is_running else ""
+        snapshot, silence = self._snapshot, f"There has been no news for {duration(entry.age)}."
+        if entry.is_lost:
             self._headline.text = headline(snapshot.abandoned(), [silence])
         else:
             self._headline.text = headline(snapshot)

@@ -17,7 +17,7 @@ from pathlib import Path
 
 import platformdirs
 
-from mimc_dist.estimator.scrambles import SCRAMBLES
+from mimc_dist.estimator.samples.scrambles import SCRAMBLES
 
 #: All that the kernels compile in from outside their own folder.
 COMPILED_IN = {"SCRAMBLES": SCRAMBLES}
@@ -82,7 +82,7 @@ class CodeCache:
 
 
 def _private_temporary_folder() -> Path | None:
-    """Code is loaded from it, so it must be one that no other user could have made or filled."""
+    """A temporary folder that no other user could have made or filled, to load code from."""
     if not hasattr(os, "geteuid"):  # On Windows the user's cache is as writable as this would be.
         return None
     with suppress(OSError):

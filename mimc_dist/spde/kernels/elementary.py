@@ -9,15 +9,15 @@ from collections.abc import Callable
 
 from numpy.polynomial import Chebyshev, Polynomial
 
-from mimc_dist.spde.kernels import lanes
+from mimc_dist.spde.kernels import simd
 from mimc_dist.spde.kernels.compiling import inlined
-from mimc_dist.spde.kernels.lanes import Lanes, absolute, as_bits, broadcast, from_bits, sqrt, where
+from mimc_dist.spde.kernels.simd import Lanes, absolute, as_bits, broadcast, from_bits, sqrt, where
 
 
 def series(
     taylor: Callable[[int], float], low: float, high: float, terms: int
 ) -> tuple[float, ...]:
-    """`terms` coefficients, highest first, that stand in for a Taylor series on [low, high].
+    """The coefficients, highest first, of `terms` that stand in for a Taylor series on an interval.
 
     The rest of the series is not dropped but replaced by its Chebyshev truncation, which is
     nearly the best polynomial of that degree.
@@ -29,7 +29,7 @@ def series(
 
 @inlined
 def horner(coefficients: tuple[float, ...], x: Lanes) -> Lanes:
-    """Horner's rule in x^2, on the even and the odd terms side by side: half as long a chain."""
+    """A polynomial's value, by Horner's rule on its even and odd terms: half as long a chain."""
     square, one, other = x * x, broadcast(coefficients[0]), broadcast(coefficients[1])
     for coefficient in coefficients[2:]:
         one, other = other, one * square + coefficient
@@ -37,7 +37,7 @@ def horner(coefficients: tuple[float, ...], x: Lanes) -> Lanes:
 
 
 def sine_series(reach: float, terms: int) -> tuple[float, ...]:
-    """p such that sin x = x + x^3 p(x^2) for |x| <= reach."""
+    """The polynomial p with sin x = x + x^3 p(x^2) for |x| <= reach."""
     return series(lambda n: (-1) ** (n + 1) / math.factorial(2 * n + 3), 0, reach**2, terms)
 
 
@@ -87,7 +87,7 @@ def _power_of_two(rounded: Lanes) -> Lanes:
 
 @inlined
 def _exp_parts(x: Lanes) -> tuple[Lanes, Lanes, Lanes]:
-    """(p, a, b) with exp x = (1 + p) a b. Two factors reach both overflow and underflow."""
+    """The parts of exp x = (1 + p) a b. Two factors reach both overflow and underflow."""
     x = where(x > 710.0, 710.0, where(x < -746.0, -746.0, x))
     n = (x * (1 / math.log(2)) + _ROUNDER) - _ROUNDER
     r = x - n * _LOG2_HIGH - n * _LOG2_LOW
@@ -110,7 +110,7 @@ def expm1(x: Lanes) -> Lanes:
 
 @inlined
 def log_of_normal(x: Lanes) -> Lanes:
-    """log x, where x is known to be positive, finite and not subnormal."""
+    """The logarithm of an x that is known to be positive, finite and not subnormal."""
     biased = (as_bits(x) + ((1023 << 52) - _SQRT_HALF_BITS)) >> 52
     mantissa = from_bits(as_bits(x) - ((biased - 1023) << 52))
     exponent = from_bits(biased | (1075 << 52)) - (2.0**52 + 1023)
@@ -138,8 +138,8 @@ def log1p(x: Lanes) -> Lanes:
 def power(base: Lanes, exponent: Lanes) -> Lanes:
     magnitude = exp(exponent * log(absolute(base)))
     half = 0.5 * exponent
-    signed = where(lanes.floor(half) == half, magnitude, -magnitude)
-    value = where(base < 0.0, where(lanes.floor(exponent) == exponent, signed, math.nan), magnitude)
+    signed = where(simd.floor(half) == half, magnitude, -magnitude)
+    value = where(base < 0.0, where(simd.floor(exponent) == exponent, signed, math.nan), magnitude)
     return where(exponent == 0.0, 1.0, value)
 
 

@@ -1,12 +1,12 @@
 """An in-place complex FFT of a power-of-two length, on rows (real, imaginary, real, ...).
 
-`spread` goes from natural to bit-reversed order and `gather`, its transpose, goes back. Between
-them only pointwise work is done, so the order is never undone. With samples in the lanes the
-butterflies need no shuffles, and each twiddle is loaded once for eight transforms.
+The inverse transform goes from natural to bit-reversed order, and the forward one, its transpose,
+goes back. Between them only pointwise work is done, so the order is never undone. With samples in
+the lanes the butterflies need no shuffles, and each twiddle is loaded once for eight transforms.
 """
 
 from mimc_dist.spde.kernels.compiling import inlined, merged
-from mimc_dist.spde.kernels.lanes import Lanes, Numbers, Rows
+from mimc_dist.spde.kernels.simd import Lanes, Numbers, Rows
 
 #: Complex rows that fit the first cache. Larger transforms are finished a block at a time.
 _BLOCK = 128
@@ -18,7 +18,7 @@ def _turn(re: Lanes, im: Lanes, cosine: float, sine: float) -> tuple[Lanes, Lane
 
 
 @inlined
-def _spread_stage(z: Rows, length: int, size: int, twiddles: Numbers) -> None:
+def _inverse_pass(z: Rows, length: int, size: int, twiddles: Numbers) -> None:
     """Radix-4 butterflies that split each transform of `size` among `length` into four."""
     quarter = size >> 1  # in rows
     start = 0
@@ -37,7 +37,7 @@ def _spread_stage(z: Rows, length: int, size: int, twiddles: Numbers) -> None:
 
 
 @inlined
-def _gather_stage(z: Rows, length: int, size: int, twiddles: Numbers) -> None:
+def _forward_pass(z: Rows, length: int, size: int, twiddles: Numbers) -> None:
     quarter = size >> 1
     start = 0
     while start < 2 * length:
@@ -56,8 +56,8 @@ def _gather_stage(z: Rows, length: int, size: int, twiddles: Numbers) -> None:
 
 
 @inlined
-def _spread_leaves(z: Rows, length: int, size: int, mirror: float) -> None:
-    """The last stage, of size 2 or 4, has no twiddles. Odd outputs are multiplied by `mirror`."""
+def _inverse_leaves(z: Rows, length: int, size: int, mirror: float) -> None:
+    """The last pass, of size 2 or 4, with no twiddles. Odd outputs are multiplied by `mirror`."""
     for leaf in range(length >> (size >> 1)):
         a = z + 2 * size * leaf
         if size == 2:
@@ -71,7 +71,7 @@ def _spread_leaves(z: Rows, length: int, size: int, mirror: float) -> None:
 
 
 @inlined
-def _gather_leaves(z: Rows, length: int, size: int, mirror: float) -> None:
+def _forward_leaves(z: Rows, length: int, size: int, mirror: float) -> None:
     for leaf in range(length >> (size >> 1)):
         a = z + 2 * size * leaf
         br, bi = a[2] * mirror, a[3] * mirror
@@ -93,31 +93,34 @@ def _largest_within(length: int, limit: int) -> int:
 
 
 @merged
-def spread(z: Rows, length: int, twiddles: Numbers, mirror: float) -> None:
-    """z[reversed p] <- sum_k z[k] exp(2 pi i k p / length), times `mirror` for p >= length / 2."""
+def inverse_fft(z: Rows, length: int, twiddles: Numbers, mirror: float) -> None:
+    """The inverse FFT: z[reversed p] <- sum_k z[k] exp(2 pi i k p / length).
+
+    The outputs with p >= length / 2 are multiplied by `mirror`.
+    """
     block = _largest_within(length, _BLOCK)
     start = 0
     while start < length:
         size = length
         while size > 4:
             if start & (size - 1) == 0:
-                _spread_stage(z + 2 * start, max(size, block), size, twiddles)
+                _inverse_pass(z + 2 * start, max(size, block), size, twiddles)
             size >>= 2
-        _spread_leaves(z + 2 * start, block, size, mirror)
+        _inverse_leaves(z + 2 * start, block, size, mirror)
         start += block
 
 
 @merged
-def gather(z: Rows, length: int, twiddles: Numbers, mirror: float) -> None:
-    """The transpose of `spread`."""
+def forward_fft(z: Rows, length: int, twiddles: Numbers, mirror: float) -> None:
+    """The forward FFT, which is the transpose of the inverse one."""
     block = _largest_within(length, _BLOCK)
     leaf = _largest_within(block, 4)
     stop = block
     while stop <= length:
-        _gather_leaves(z + 2 * (stop - block), block, leaf, mirror)
+        _forward_leaves(z + 2 * (stop - block), block, leaf, mirror)
         size = 4 * leaf
         while size <= length and stop & (size - 1) == 0:
             span = max(size, block)
-            _gather_stage(z + 2 * (stop - span), span, size, twiddles)
+            _forward_pass(z + 2 * (stop - span), span, size, twiddles)
             size <<= 2
         stop += block

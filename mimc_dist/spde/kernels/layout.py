@@ -9,7 +9,7 @@ from enum import IntEnum
 
 import numpy as np
 
-from mimc_dist.arrays import Floats
+from mimc_dist.common.arrays import Floats
 
 #: Samples that a kernel advances together.
 WIDTH = 8
@@ -29,12 +29,12 @@ def _record(integers: str = "", addresses: str = "", reals: str = "") -> np.dtyp
 #: A formula on `count` rows. `run_rare_operation` is that routine's address, if the code needs it.
 PROGRAM = _record("length count", "code run_rare_operation")
 #: Each operand is an address: of a register, or of rows on the grid, which move with the chunk.
-#: `table` reads a number for each row at `a`, `clock` one for each step, and `fill` a single row.
+#: `table` reads a number for each row at `a`, `time_table` one for each step, and `fill` one row.
 INSTRUCTION = _record("op target_moves a_moves b_moves c_moves", "target a b c")
 
 Op = IntEnum(
     "Op",
-    "table clock fill copy add sub mul div sin cos tame sqrt abs neg "
+    "table time_table fill copy add sub mul div sin cos tame sqrt abs neg "
     "min max less less_equal equal not_equal where sign floor ceil "
     "pow exp expm1 log log1p tan asin acos atan sinh cosh tanh asinh erf",
 )
@@ -67,18 +67,19 @@ Reduction = IntEnum("Reduction", "entries squares sum sum_of_squares largest rec
 
 #: `program` reads and writes `points` rows of `values`, and `target` gets its mean over `parts`
 #: `offsets` in each cell: at `u` plus that share of its change across the cell. That change is put
-#: in `rises`, from the rows of its `neighbours`: before and after it, in each of `dimensions`.
+#: in `minmod_slopes`, from its `neighbours`: the rows before and after it in each of `dimensions`.
 CELLS = _record(
-    "points parts dimensions", "program run_program u values rises target offsets neighbours"
+    "points parts dimensions",
+    "program run_program u values minmod_slopes target offsets neighbours",
 )
 
 #: A call of `routine` with (record, the step's normals, the step's number).
-STAGE = _record("", "routine record")
+CALL = _record("", "routine record")
 
 #: One step for one mode, with d the drift's unscaled transform and z the step's normal number:
-#:     x <- gain x + kick d + forcing + (amplitude + coupling source) z
-#:     y <- y_gain y + kick d + forcing + y_leak x
-MODE = _record(reals="gain kick forcing amplitude coupling y_gain y_leak")
+#:     x <- gain x + drift_weight d + forcing + (amplitude + coupling source) z
+#:     y <- y_gain y + drift_weight d + forcing + y_leak x
+MODE = _record(reals="gain drift_weight forcing amplitude coupling y_gain y_leak")
 
 #: A term of multiplicative noise: `weights[k]` times what `program` leaves in `scratch`.
 RESPONSE = _record("", "program weights")
@@ -96,38 +97,48 @@ SOBOL = _record("count is_uniform", "directions points taken numbers words place
 #: overwrites. Each of the `splits` is two rows, and the address of their `width` rotations.
 BRIDGE = _record("first count split_count width", "splits sobol draw_normals draw_sobol")
 
-#: A quantity that is read at listed times: its `stages`, and for each of the difference's times
+#: A quantity that is read at listed times: its `calls`, and for each of the difference's times
 #: its own number for that time, or -1.
-LISTED = _record("", "stages slots")
+LISTED = _record("", "calls slots")
 
 #: A listed time, which lies `length` into the fine step number `step`.
-GLIMPSE = _record("step", "", "length")
+DENSE_OUTPUT = _record("step", "", "length")
 
+#: A stepper of `count` stages, which it keeps in `xs` and `ys`. The drift is `slope` x + `forcing`
+#: + `factors` times the rows of `drift`, which the calls of `drifting` renew. Each stage has its
+#: `StageWeights` as `count` + 2 lines of `padded` `weights`. A shorter step of `length` makes its
+#: `short_weights` from the `tableau`: each stage's node, and three weights for each drift.
+RUNGE_KUTTA = _record(
+    "count size padded",
+    "x y xs ys drift drifting factors forcing noise weights short_weights tableau "
+    "rates noise_rates take_stages",
+    "slope control length",
+)
 #: One of the coupled solutions, whose state has `size` rows. It takes a step of length `tau` every
-#: `stride` fine steps, on the antithetic path if it `is_mirrored`. Its `milstein` terms are summed
-#: in `terms`. `y` is x less its control variate. Its lists of stages each end in a 0:
-#: `starting` adds to x, and `stepping` gives `drift`, and `kicks` in place of the normals; either
+#: `stride` fine steps, on the antithetic path if it `is_antithetic`. Its `milstein` terms go
+#: in `terms`. `y` is x less its control variate. Its lists of calls each end in a 0:
+#: `starting` adds to x, and `stepping` gives `drift`, and `noise_term` for the normals; either
 #: of those is 0 where there is none. `watching` reads quantities at every step, and `ending` last.
 SOLUTION = _record(
-    "size stride is_mirrored shift response_count milstein_count listed_count",
+    "size stride is_antithetic shift response_count milstein_count listed_count",
     "x y start_mean table responses milstein terms starting stepping watching ending listed "
-    "drift kicks",
+    "drift noise_term runge_kutta",
     "tau",
 )
 
 #: `noise` holds the start's `padded` rows and those of `noise_steps` steps: of all, if there is a
-#: `bridge`. `reflection` takes two of them to the antithetic path's in `mirrored`. `parameters` has
-#: a row for each random one, and `whole` one that is 1 except in a glimpse.
-#: The solutions add to `sum_count` rows of `sums`, and after the stages of `closing` the first
-#: `outputs` of those are the result. The `glimpses` end in one that is never reached. They need
+#: `bridge`. `reflection` takes two of them to their partners in `antithetic`. `parameters` has
+#: a row for each random one, and `whole` one that is 1 except in dense output.
+#: The solutions add to `sum_count` rows of `sums`, and after the calls of `closing` the first
+#: `outputs` of those are the result. The last of the `dense_outputs` is never reached. They need
 #: the eigenvalues as `rates`, the `noise_rates`, and `spare` rows. The last four are routines.
 #: A solution that ends with a coefficient above the `limit` has blown up.
 DIFFERENCE = _record(
     "steps size padded noise_steps solution_count parameter_count random_start controlled "
     "sum_count outputs",
     "solutions parameters start_std decay noise scratch source sums closing "
-    "bridge reflection mirrored whole glimpses rates noise_rates spare "
-    "draw_normals draw_path run_program take_glimpse",
+    "bridge reflection antithetic whole dense_outputs rates noise_rates spare "
+    "draw_normals draw_path run_program take_dense_output",
     "limit",
 )
 

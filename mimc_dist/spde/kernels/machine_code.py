@@ -22,16 +22,17 @@ from mimc_dist.store.locks import can_lock
 #: Routine -> the module that holds it.
 ROUTINES = {
     "sample_differences": "stepping",
-    "take_glimpse": "glimpses",
-    "reduce_rows": "reading",
-    "to_points": "reading",
-    "average_in_cells": "reading",
-    "central_sums": "sums",
+    "take_dense_output": "dense_output",
+    "take_stages": "runge_kutta",
+    "reduce_rows": "observables",
+    "to_points": "observables",
+    "average_in_cells": "observables",
+    "central_sums": "moments",
     "draw_normals": "normals",
     "draw_sobol": "sobol",
-    "draw_path": "bridging",
-    "run_program": "programs",
-    "run_rare_operation": "programs",
+    "draw_path": "brownian_bridge",
+    "run_program": "interpreter",
+    "run_rare_operation": "interpreter",
     "scale": "transforms",
     "to_values": "transforms",
     "to_coefficients": "transforms",
@@ -42,7 +43,7 @@ _ONE_THREAD = threading.RLock()  # LLVM's global context is not thread-safe
 
 
 class Routine(NamedTuple):
-    """`call` takes integers, and releases the GIL. `engine` owns the memory at `address`."""
+    """A loaded routine. `call` takes integers and releases the GIL, and `engine` owns the code."""
 
     address: int
     call: Any
@@ -51,7 +52,7 @@ class Routine(NamedTuple):
 
 @cache
 def _processor() -> tuple[str, str]:
-    """Its name and features. Numba's variables may name a lesser one, such as `haswell`."""
+    """The processor's name and features. Numba's variables may name a lesser one."""
     llvm.initialize_native_target()
     llvm.initialize_native_asmprinter()
     name, features = os.environ.get("NUMBA_CPU_NAME"), os.environ.get("NUMBA_CPU_FEATURES")

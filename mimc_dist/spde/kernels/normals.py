@@ -6,12 +6,12 @@ Its output is a function of a key and a counter, so any sample can be drawn with
 
 import math
 
-from mimc_dist.spde.kernels import lanes
+from mimc_dist.spde.kernels import simd
 from mimc_dist.spde.kernels.compiling import inlined
 from mimc_dist.spde.kernels.elementary import horner, log_of_normal, series, sine_series
-from mimc_dist.spde.kernels.lanes import Bits, Rows, as_bits, from_bits, rows, sqrt, where
 from mimc_dist.spde.kernels.layout import WIDTH
 from mimc_dist.spde.kernels.machine_code import row_fits_a_register
+from mimc_dist.spde.kernels.simd import Bits, Rows, as_bits, from_bits, rows, sqrt, where
 
 _LOW = 0xFFFFFFFF
 _ROWS_AT_ONCE = 192
@@ -25,7 +25,7 @@ Words = tuple[Bits, Bits, Bits, Bits]
 
 @inlined
 def _round(words: Words, first_key: int, second_key: int) -> Words:
-    """Each word sits in the low half of a lane. The high halves are ignored until the end."""
+    """One round of Philox. Each word sits in the low half of a lane; the high half is ignored."""
     a, b, c, d = words
     left, right = (a & _LOW) * 0xD2511F53, (c & _LOW) * 0xCD9E8D57
     return (right >> 32) ^ b ^ first_key, right, (left >> 32) ^ d ^ second_key, left
@@ -33,7 +33,7 @@ def _round(words: Words, first_key: int, second_key: int) -> Words:
 
 @inlined
 def _words(counter: int, samples: Bits) -> Words:
-    low, high = lanes.broadcast_bits(counter), lanes.broadcast_bits(counter >> 32)
+    low, high = simd.broadcast_bits(counter), simd.broadcast_bits(counter >> 32)
     return low, high, samples, samples >> 32
 
 
@@ -55,7 +55,7 @@ def philox_singly(out: Rows, pairs: int, counter: int, samples: Bits, key: int) 
 
 @inlined
 def philox_by_fours(out: Rows, pairs: int, counter: int, samples: Bits, key: int) -> None:
-    """The same. A block is one chain of dependent operations, so four go through side by side."""
+    """Encrypt likewise, four blocks side by side, since each is one chain of operations."""
     for i in range(0, pairs, 4):
         j, k, m = min(i + 1, pairs - 1), min(i + 2, pairs - 1), min(i + 3, pairs - 1)
         a, b = _words(counter + i, samples), _words(counter + j, samples)
@@ -94,12 +94,12 @@ def _box_muller(out: Rows, pairs: int) -> None:
 def draw_normals(
     address: int, count: int, position: int, sample: int, groups: int, key: int
 ) -> None:
-    """Numbers `position` to `position + count`, both even, of the streams from `sample` on.
+    """Draw `count` normals from `position`, both even, of the streams from `sample` on.
 
     They fill `count` rows for each of `groups` groups of samples.
     """
     for group in range(groups):
-        out, samples = rows(address) + group * count, lanes.counting_from(sample + group * WIDTH)
+        out, samples = rows(address) + group * count, simd.counting_from(sample + group * WIDTH)
         for start in range(0, count, _ROWS_AT_ONCE):
             pairs = min(_ROWS_AT_ONCE, count - start) >> 1
             _philox(out + start, pairs, (position + start) >> 1, samples, key)

@@ -11,11 +11,12 @@ import numpy as np
 from numpy.polynomial import Chebyshev, Polynomial
 from scipy.special import erfcinv, erfinv
 
-from mimc_dist.estimator.scrambles import SCRAMBLES
-from mimc_dist.spde.kernels import lanes
+from mimc_dist.estimator.samples.scrambles import SCRAMBLES
+from mimc_dist.spde.kernels import simd
 from mimc_dist.spde.kernels.compiling import inlined, merged
 from mimc_dist.spde.kernels.elementary import horner, log_of_normal
-from mimc_dist.spde.kernels.lanes import (
+from mimc_dist.spde.kernels.layout import CHUNK, SOBOL, WIDTH
+from mimc_dist.spde.kernels.simd import (
     Bits,
     Lanes,
     Record,
@@ -27,9 +28,8 @@ from mimc_dist.spde.kernels.lanes import (
     reversed_bits,
     rows,
 )
-from mimc_dist.spde.kernels.layout import CHUNK, SOBOL, WIDTH
 
-_sobol = lanes.record_at(SOBOL)
+_sobol = simd.record_at(SOBOL)
 _LOW, _ONE = 0xFFFFFFFF, 1023 << 52
 #: The normal quantile at (1 + x) / 2 is x s p(1 / s), where s^2 = _OFFSET - log(1 - x^2). With 52
 #: bits that logarithm is above -36, and a polynomial p of this degree is right to 1e-11.
@@ -52,7 +52,7 @@ _EVEN, _ODD = tuple(_POWERS[0::2][::-1]), tuple(_POWERS[1::2][::-1])
 
 @inlined
 def _scrambled(digits: Bits, word: Bits) -> Bits:
-    """Only the low 32 bits count. The `word` is random."""
+    """The digits, scrambled by a random `word`. Only the low 32 bits count."""
     x = ((word + digits) & _LOW) * ((word >> 32) | 1)
     x = x ^ ((x & _LOW) * 0x9E3779BA)
     return (x ^ ((x & _LOW) * 0x6A09E666)) & _LOW
@@ -60,7 +60,7 @@ def _scrambled(digits: Bits, word: Bits) -> Bits:
 
 @inlined
 def _uniform(digits: Bits, word: Bits) -> Lanes:
-    """On (-1, 1). The `word` also gives the digits beyond the 32nd."""
+    """A uniform number on (-1, 1). The `word` also gives the digits beyond the 32nd."""
     fraction = reversed_bits(_scrambled(digits, word) | (word & ~_LOW)) >> 12
     return 2.0 * (from_bits(fraction | _ONE) - 1.5) + 2.0**-52
 
@@ -88,7 +88,7 @@ def _move_to(sobol: Record, part: int, number: int, shuffle: Bits) -> Rows:
 
 
 def draw_sobol(address: int, sample: int, groups: int, out: int) -> None:
-    """Number j of the samples from `sample` on, which WIDTH divides, to rows from `places[j]`."""
+    """Draw number j of the samples from `sample`, which WIDTH divides, to rows at `places[j]`."""
     sobol = _sobol(address, 0)
     x, s = rows(sobol.scratch), rows(sobol.scratch) + CHUNK
     for group in range(groups):
@@ -108,7 +108,7 @@ def draw_sobol(address: int, sample: int, groups: int, out: int) -> None:
             for j in span:
                 s[j] = _OFFSET - log_of_normal((1.0 - x[j]) * (1.0 + x[j]))
             for j in span:
-                root = lanes.sqrt(s[j])
+                root = simd.sqrt(s[j])
                 x[j], s[j] = x[j] * root, _STRETCH / root + _SHIFT
             for j in span:
                 t, square = s[j], s[j] * s[j]

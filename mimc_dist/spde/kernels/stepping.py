@@ -1,31 +1,28 @@
-"""The exponential integrator: coupled solutions, advanced together on one noise."""
+"""The time loop of the exponential integrator: coupled solutions, advanced together on one noise.
+
+A fine solution steps on each increment z, and a coarse one on decay z_1 + z_2, which is exact. The
+fused loop in `advance` is one exponential Euler step, as `layout.MODE` gives it.
+"""
 
 import math
 
-from mimc_dist.spde.kernels import lanes
+from mimc_dist.spde.kernels import layout, simd
 from mimc_dist.spde.kernels.compiling import inlined, merged
-from mimc_dist.spde.kernels.lanes import Record, Rows, broadcast, call, numbers, rows, where
-from mimc_dist.spde.kernels.layout import (
-    DIFFERENCE,
-    GLIMPSE,
-    MILSTEIN,
-    MODE,
-    RESPONSE,
-    SOLUTION,
-    STAGE,
-    WIDTH,
-)
+from mimc_dist.spde.kernels.layout import WIDTH
+from mimc_dist.spde.kernels.simd import Record, Rows, broadcast, call, numbers, rows, where
 
-_difference, _solution, _milstein = map(lanes.record_at, (DIFFERENCE, SOLUTION, MILSTEIN))
-_glimpse, _mode, _response, _stage = map(lanes.record_at, (GLIMPSE, MODE, RESPONSE, STAGE))
+_difference, _solution = simd.record_at(layout.DIFFERENCE), simd.record_at(layout.SOLUTION)
+_milstein, _response = simd.record_at(layout.MILSTEIN), simd.record_at(layout.RESPONSE)
+_dense_output, _mode, _call = map(simd.record_at, (layout.DENSE_OUTPUT, layout.MODE, layout.CALL))
+_runge_kutta = simd.record_at(layout.RUNGE_KUTTA)
 
 
 @inlined
-def run_stages(stages: int, z: Rows, step: int) -> None:
+def run_calls(calls: int, z: Rows, step: int) -> None:
     position = 0
-    while _stage(stages, position).routine:
-        stage = _stage(stages, position)
-        call(stage.routine, (stage.record, z, step))
+    while _call(calls, position).routine:
+        each = _call(calls, position)
+        call(each.routine, (each.record, z, step))
         position += 1
 
 
@@ -44,7 +41,7 @@ def _start(diff: Record, sample: int, key: int, drawn: Rows) -> None:
         for k in range(solution.size):
             x[k] = y[k] = mean[k] + std[k] * z[k] if diff.random_start else broadcast(mean[k])
         if solution.starting:
-            run_stages(solution.starting, z, 0)
+            run_calls(solution.starting, z, 0)
             for k in range(solution.size):
                 y[k] = x[k]
     for k in range(diff.sum_count):
@@ -67,7 +64,7 @@ def _sum_responses(diff: Record, solution: Record) -> Rows:
 
 @inlined
 def _sum_milstein_terms(diff: Record, solution: Record, source: Rows, z: Rows) -> None:
-    """The first of them reaches the most modes."""
+    """Sum the Milstein terms, of which the first reaches the most modes."""
     terms, slopes = rows(solution.terms), rows(diff.scratch)
     for position in range(solution.milstein_count):
         term = _milstein(solution.milstein, position)
@@ -89,15 +86,22 @@ def advance(diff: Record, solution: Record, table: int, normals: Rows, step: int
     # Modes are updated in rising order, so x[k + shift] is still that of the step's start.
     source = _sum_responses(diff, solution) if solution.response_count else x + solution.shift
     if solution.stepping:
-        run_stages(solution.stepping, normals, step)
-    z = rows(solution.kicks) if solution.kicks else normals
+        run_calls(solution.stepping, normals, step)
+    z = rows(solution.noise_term) if solution.noise_term else normals
     has_drift, controlled, terms = solution.drift, diff.controlled, rows(solution.terms)
     has_terms = solution.milstein_count > 0 and table == solution.table
     if has_terms:
         _sum_milstein_terms(diff, solution, source, z)
+    if solution.runge_kutta:
+        rk = _runge_kutta(solution.runge_kutta, 0)
+        for k in range(solution.size):
+            noise = (_mode(table, k).amplitude + _mode(table, k).coupling * source[k]) * z[k]
+            rows(rk.noise)[k] = noise + terms[k] if has_terms else noise
+        call(rk.take_stages, (solution.runge_kutta, int(table == solution.table), step))
+        return
     for k in range(solution.size):
         mode, old = _mode(table, k), x[k]
-        push = mode.kick * drift[k] + mode.forcing if has_drift else broadcast(mode.forcing)
+        push = mode.drift_weight * drift[k] + mode.forcing if has_drift else broadcast(mode.forcing)
         new = mode.gain * old + push + (mode.amplitude + mode.coupling * source[k]) * z[k]
         x[k] = new + terms[k] if has_terms else new
         if controlled:
@@ -105,43 +109,45 @@ def advance(diff: Record, solution: Record, table: int, normals: Rows, step: int
 
 
 @merged
-def _mirror(diff: Record, z: Rows, is_glimpsed: bool) -> None:
-    """The antithetic normals of two steps, or else a copy: a glimpse sees only a part of them."""
-    out, table, padded = rows(diff.mirrored), numbers(diff.reflection), diff.padded
+def _reflect(diff: Record, z: Rows, is_dense: bool) -> None:
+    """Make the antithetic normals of two steps, or a copy if dense output sees a part of them."""
+    out, table, padded = rows(diff.antithetic), numbers(diff.reflection), diff.padded
     for k in range(diff.size):
         first, second, p, q = z[k], z[k + padded], table[2 * k], table[2 * k + 1]
-        out[k] = first if is_glimpsed else p * first + q * second
-        out[k + padded] = second if is_glimpsed else q * first - p * second
+        out[k] = first if is_dense else p * first + q * second
+        out[k + padded] = second if is_dense else q * first - p * second
 
 
 @merged
 def _integrate(diff: Record, address: int, sample: int, key: int) -> None:
     noise, decay, padded = rows(diff.noise) + diff.padded, numbers(diff.decay), diff.padded
     has_coarse = _solution(diff.solutions, diff.solution_count - 1).stride == 2
-    first = glimpsed = 0
+    first = dense_pairs = 0
     while first < diff.steps:
         count = min(diff.noise_steps, diff.steps - first)
         if not diff.bridge:
             call(diff.draw_normals, (noise, count * padded, (first + 1) * padded, sample, 1, key))
         for offset in range(count):
             step, z = first + offset, noise + offset * padded
-            earlier, mirrored = z + -padded, rows(diff.mirrored) + (step & 1) * padded
-            if diff.mirrored and not step & 1:
-                _mirror(diff, z, _glimpse(diff.glimpses, glimpsed).step >> 1 == step >> 1)
-            while _glimpse(diff.glimpses, glimpsed).step == step:
-                call(diff.take_glimpse, (address, glimpsed, z))
-                glimpsed += 1
+            earlier, antithetic = z + -padded, rows(diff.antithetic) + (step & 1) * padded
+            if diff.antithetic and not step & 1:
+                _reflect(
+                    diff, z, _dense_output(diff.dense_outputs, dense_pairs).step >> 1 == step >> 1
+                )
+            while _dense_output(diff.dense_outputs, dense_pairs).step == step:
+                call(diff.take_dense_output, (address, dense_pairs, z))
+                dense_pairs += 1
             if has_coarse and step & 1:  # the exact increment over both steps
                 for k in range(diff.size):
                     earlier[k] = decay[k] * earlier[k] + z[k]
             for position in range(diff.solution_count):
                 solution = _solution(diff.solutions, position)
                 if solution.stride == 1 or step & 1:
-                    own = mirrored if solution.is_mirrored else z
+                    own = antithetic if solution.is_antithetic else z
                     increment = own if solution.stride == 1 else earlier
                     own_step = step >> (solution.stride - 1)
                     if solution.watching:
-                        run_stages(solution.watching, z, own_step)
+                        run_calls(solution.watching, z, own_step)
                     advance(diff, solution, solution.table, increment, own_step)
         first += count
 
@@ -154,12 +160,12 @@ def _finish(diff: Record) -> Rows:
         solution = _solution(diff.solutions, position)
         x = rows(solution.x)
         if solution.watching:
-            run_stages(solution.watching, x, diff.steps >> (solution.stride - 1))
-        run_stages(solution.ending, x, 0)
+            run_calls(solution.watching, x, diff.steps >> (solution.stride - 1))
+        run_calls(solution.ending, x, 0)
         for k in range(solution.size):
-            poison += where(lanes.absolute(x[k]) > broadcast(diff.limit), math.nan, 0.0 * x[k])
+            poison += where(simd.absolute(x[k]) > broadcast(diff.limit), math.nan, 0.0 * x[k])
     output = rows(diff.sums)
-    run_stages(diff.closing, output, 0)
+    run_calls(diff.closing, output, 0)
     output[0] += poison
     return output
 

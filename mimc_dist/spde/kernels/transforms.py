@@ -1,23 +1,23 @@
-"""Coefficients to values on a grid and back, in any basis and dimension.
+"""The spectral transforms: coefficients to values on a grid and back, in any basis and dimension.
 
 Each pass transforms the first axis of the array and moves it last, so that it reads with a
 stride and works on contiguous rows. After one pass for each axis they are in order again.
 """
 
-from mimc_dist.spde.kernels import lanes
+from mimc_dist.spde.kernels import simd
 from mimc_dist.spde.kernels.compiling import inlined, merged
-from mimc_dist.spde.kernels.fft import gather, spread
-from mimc_dist.spde.kernels.lanes import Lanes, Numbers, Record, Rows, broadcast, numbers, rows
+from mimc_dist.spde.kernels.fft import forward_fft, inverse_fft
 from mimc_dist.spde.kernels.layout import AXIS, GRID, SCALING
+from mimc_dist.spde.kernels.simd import Lanes, Numbers, Record, Rows, broadcast, numbers, rows
 
-_grid, _axis, _scaling = map(lanes.record_at, (GRID, AXIS, SCALING))
+_grid, _axis, _scaling = map(simd.record_at, (GRID, AXIS, SCALING))
 
 
 @inlined
 def multiply(
     matrix: Numbers, x: Rows, x_stride: int, inputs: int, y: Rows, y_stride: int, outputs: int
 ) -> None:
-    """y = matrix x, for a matrix stored four rows at a time: (outputs / 4, inputs, 4)."""
+    """Set y = matrix x, for a matrix stored four rows at a time: (outputs / 4, inputs, 4)."""
     for first in range(0, outputs, 4):
         a = b = c = d = broadcast(0.0)
         for k in range(inputs):
@@ -51,7 +51,7 @@ def _line_to_values(axis: Record, x: Rows, z: Rows) -> None:
     if axis.dense:
         multiply(numbers(axis.to_values), x, stride, used, z, 1, axis.points)
         return
-    source, w, zero = lanes.integers(axis.sources), numbers(axis.weights), broadcast(0.0)
+    source, w, zero = simd.integers(axis.sources), numbers(axis.weights), broadcast(0.0)
     for group in range(half >> 1):
         a = x[source[0] * stride] if source[0] < used else zero
         b = x[source[1] * stride] if source[1] < used else zero
@@ -61,7 +61,7 @@ def _line_to_values(axis: Record, x: Rows, z: Rows) -> None:
         low[0], low[1] = _mix(w, 1, a, b, c, d), _mix(w + 4, 1, a, b, c, d)
         high[0], high[1] = _mix(w + 8, 1, a, b, c, d), _mix(w + 12, 1, a, b, c, d)
         source, w = source + 4, w + 16
-    spread(z, half, numbers(axis.twiddles), axis.mirror)
+    inverse_fft(z, half, numbers(axis.twiddles), axis.mirror)
 
 
 @merged
@@ -70,8 +70,8 @@ def _line_to_coefficients(axis: Record, z: Rows, x: Rows) -> None:
     if axis.dense:
         multiply(numbers(axis.to_coefficients), z, 1, axis.points, x, stride, used)
         return
-    gather(z, half, numbers(axis.twiddles), axis.mirror)
-    source, w = lanes.integers(axis.sources), numbers(axis.weights)
+    forward_fft(z, half, numbers(axis.twiddles), axis.mirror)
+    source, w = simd.integers(axis.sources), numbers(axis.weights)
     for group in range(half >> 1):
         low, high = z + 2 * group, z + 2 * _partner(group, half)
         a, b, c, d = low[0], low[1], high[0], high[1]
@@ -82,7 +82,7 @@ def _line_to_coefficients(axis: Record, z: Rows, x: Rows) -> None:
 
 
 def scale(address: int, noise: int, _: int) -> None:
-    """A stage, which carries out a SCALING."""
+    """Carry out a SCALING."""
     record = _scaling(address, 0)
     source, target = rows(record.source + record.is_noise * noise), rows(record.target)
     weights, gap, stride = numbers(record.weights), record.source_stride, record.target_stride
@@ -95,13 +95,13 @@ def scale(address: int, noise: int, _: int) -> None:
 
 
 def to_values(address: int, _: int, __: int) -> None:
-    """A stage, which takes the grid's `coefficients` to values in its `front` rows."""
+    """Take the grid's `coefficients` to values in its `front` rows."""
     grid = _grid(address, 0)
     x, target, spare = rows(grid.coefficients), rows(grid.front), rows(grid.back)
     if grid.dimensions == 2:
         target, spare = spare, target
     if grid.dimensions > 1:
-        places = lanes.integers(grid.places)
+        places = simd.integers(grid.places)
         for i in range(grid.box):
             spare[i] = 0.0
         for k in range(grid.modes):
@@ -125,6 +125,6 @@ def to_coefficients(address: int, _: int, __: int) -> None:
             _line_to_coefficients(axis, source + line * axis.points, target + line)
         source, target = target, source
     if grid.dimensions > 1:
-        places = lanes.integers(grid.places)
+        places = simd.integers(grid.places)
         for k in range(grid.modes):
             x[k] = source[places[k]]

@@ -5,24 +5,24 @@ from __future__ import annotations
 import dataclasses
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from mimc_dist.arrays import Floats
-from mimc_dist.errors import InputError
-from mimc_dist.estimator.requests import COMPARED, TESTED, UNNAMED
+from mimc_dist.common.arrays import Floats
+from mimc_dist.common.errors import InputError
+from mimc_dist.estimator.samples.quantity_request import UNNAMED, Compared, Output, Tested
 from mimc_dist.formula import tree
-from mimc_dist.formula.calculus import expanded, slope_in, times
+from mimc_dist.formula.calculus import expanded, localised
 from mimc_dist.formula.formula import Formula
-from mimc_dist.formula.ranges import guarded
-from mimc_dist.formula.tree import NONLOCAL, ZERO, Node
+from mimc_dist.formula.tree import NONLOCAL, Node, RandomParameter, U
 from mimc_dist.spde.model.basis import COORDINATES, Basis
-from mimc_dist.spde.model.drift import Split, split
-from mimc_dist.spde.model.laws import Law
-from mimc_dist.spde.model.memo import Memo
+from mimc_dist.spde.model.caches import Memo
+from mimc_dist.spde.model.distributions import Distribution
+from mimc_dist.spde.model.normal_form import Field, NormalForm, normal_form
 from mimc_dist.spde.model.quantity import Polynomial, Quantity
+from mimc_dist.spde.steppers import EULER, STEPPERS, Stepper
 
 MAX_MODES = 2**20
 MAX_STEPS = 2**32
@@ -35,12 +35,10 @@ _ROUGH = 0.9
 #: Where one value must stand for all: a share of the time, and a parameter's normal number. They
 #: are not round, so that no formula is likely to vanish there.
 _TYPICAL_TIME, _TYPICAL_NORMAL = 0.381966, 0.618034
-#: Where a root is 0, g g' is taken at a root of this, which gives its limit.
-_NEARLY_ZERO = 1e-200
 
 
 class NoiseTerm(NamedTuple):
-    """Adds `coefficient * response(<X, e_{k+shift}>)` to the factor on mode k's noise."""
+    """A term `coefficient * response(<X, e_{k+shift}>)` in the factor on mode k's noise."""
 
     shift: int
     coefficient: Formula
@@ -65,34 +63,8 @@ class Spectrum(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Field:
-    name: str
-    eigenvalues: Formula
-    variances: Formula
-    drift: Formula | None
-    taming: bool
-    g: Formula | None
-    start: Formula | None
-    start_mean: Formula
-    start_std: Formula
-    #: Whether its noise is damped by the mode that receives it. See `scheme/step.py`.
-    is_damped_on_arrival: bool = False
-    #: Whether its start goes through `start_filter`, of `scheme/filtering.py`.
-    has_filtered_start: bool = False
-
-    @cached_property
-    def split(self) -> Split:
-        return split(self.drift, is_tamed=self.taming)
-
-    @property
-    def pointwise_noise(self) -> Formula | None:
-        """`g`, unless it is a constant, which the spectrum takes into the variances."""
-        return self.g if self.g and self.g.names else None
-
-
-@dataclass(frozen=True, eq=False)
 class Equation:
-    """`noise_terms` and `coefficient_drift` are only for an equation of one field."""
+    """An SPDE and its quantities. `noise_terms` and `coefficient_drift` need a single field."""
 
     final_time: float
     basis: Basis
@@ -103,9 +75,10 @@ class Equation:
     coefficient_drift: Callable[[Floats], Any] | None = None
     is_stratonovich: bool = False
     #: Those of the random parameters p0, p1, ...
-    laws: tuple[Law, ...] = ()
+    distributions: tuple[Distribution, ...] = ()
     #: A solution counts as blown up if it ends with a larger coefficient.
     limit: float = np.inf
+    stepper: Stepper = STEPPERS[EULER]
     #: Integrals of its formulas, which all of its copies share.
     memo: Memo = dataclasses.field(default_factory=Memo)
 
@@ -116,12 +89,12 @@ class Equation:
         return replace(self, quantities={UNNAMED: quantity})
 
     @cached_property
-    def gauged(self) -> dict[str, Quantity]:
+    def outputs(self) -> dict[Output, Quantity]:
         """All that is read from a solution: the quantities, and what they compare."""
-        found = dict(self.quantities)
+        found: dict[Output, Quantity] = {**self.quantities}  # type: ignore[dict-item]
         for name, quantity in self.quantities.items():
-            watched = {COMPARED: quantity.compared(self.basis), TESTED: quantity.tested(self.basis)}
-            found |= {mark + name: each for mark, each in watched.items() if each}
+            watched = {Compared: quantity.compared(self.basis), Tested: quantity.tested(self.basis)}
+            found |= {kind(name): each for kind, each in watched.items() if each}
         return found
 
     @cached_property
@@ -142,24 +115,17 @@ class Equation:
         yield from self.phis
 
     @cached_property
-    def corrections(self) -> list[Node]:
-        """For each field, g g' / 2 if the noise is Stratonovich's, which q(x) makes a drift."""
-        found = [ZERO] * len(self.fields)
-        for j, field in enumerate(self.fields):
-            if self.is_stratonovich and field.g and tree.field_name(j) in field.g.names:
-                slope = slope_in(tree.field_name(j), field.g.tree)
-                found[j] = guarded(
-                    times(tree.number(0.5), times(field.g.tree, slope)), _NEARLY_ZERO
-                )
-        return found
+    def normal_form(self) -> NormalForm:
+        key = NormalForm, *((each.drift, each.g, each.taming) for each in self.fields)
+        make = partial(normal_form, self.fields, is_stratonovich=self.is_stratonovich)
+        return self.memo.of(key, make)
 
     @cached_property
     def affine_slope(self) -> float | None:
-        """c, if there is one field and its whole drift is c u + forcing(x)."""
-        field, *others = self.fields
-        if self.coefficient_drift or others or self.corrections != [ZERO] or field.split.remainder:
-            return None
-        return field.split.linear.get("u", 0.0)
+        """The slope c, if there is one field and its whole drift is c u + forcing(x)."""
+        terms, *others = self.normal_form.fields
+        is_affine = not (self.coefficient_drift or others or terms.remainder)
+        return terms.linear.get(U, 0.0) if is_affine else None
 
     @property
     def is_affine(self) -> bool:
@@ -248,7 +214,7 @@ class Equation:
         return {}
 
     def shape(self, formula: Formula) -> Formula:
-        """`formula` in u and position alone, to see how it varies over the box."""
+        """A formula in u and position alone, to see how it varies over the box."""
         if formula not in self._shapes:
             node = self.at_a_typical_time(self.at_a_point(expanded(formula.tree)))
             self._shapes[formula] = formula if node == formula.tree else Formula(formula.key, node)
@@ -259,22 +225,16 @@ class Equation:
 
     def parameters_at(self, normals: Floats) -> Floats:
         """The random parameters for these normal numbers, both (samples, parameters)."""
-        values = [law.at(z) for law, z in zip(self.laws, normals.T, strict=True)]
+        values = [each.at(z) for each, z in zip(self.distributions, normals.T, strict=True)]
         return np.reshape(values, normals.shape[::-1]).T
 
     def at_a_point(self, whole: Node) -> Node:
-        """With u for each field and derivative, no multipliers, and typical parameters."""
-        z = np.array(_TYPICAL_NORMAL)
-        typical = {tree.random_name(j): float(law.at(z)) for j, law in enumerate(self.laws)}
-
-        def rule(node: Node) -> Node | None:
-            if node.op in NONLOCAL:
-                return tree.rewritten(node.arguments[0], rule)
-            if node.op == "name" and node.is_random:
-                return tree.number(typical[min(node.names)])
-            return tree.name("u") if node.op == "name" and node.fields else None
-
-        return tree.rewritten(whole, rule)
+        """A tree with u for each field and derivative, no multipliers, and typical parameters."""
+        values = (
+            tree.number(each.at(np.array(_TYPICAL_NORMAL)).item()) for each in self.distributions
+        )
+        typical = {RandomParameter(j): value for j, value in enumerate(values)}
+        return tree.substituted(localised(whole), typical)
 
     @property
     def projected_formulas(self) -> list[Formula]:
@@ -284,19 +244,18 @@ class Equation:
         return [shape for shape in shapes if not shape.names.isdisjoint(COORDINATES)]
 
     def spectrum(self, modes: int) -> Spectrum:
-        """Of the first `modes` modes."""
+        """The spectrum of the first `modes` modes."""
         return self.spectrum_at(np.arange(1.0, modes + 1), self.basis.modes(modes).w)
 
     def spectrum_at(self, k: Floats, w: Floats) -> Spectrum:
         columns, zetas = [], []
-        for field in self.fields:
+        for field, strength in zip(self.fields, self.normal_form.strengths, strict=True):
             given = {"k": k, "w": w}
             given["lambda"] = _checked(field.eigenvalues, given)
             mean = _checked(field.start_mean, given)
             std = _checked(field.start_std, given, "a standard deviation")
             given["mu"] = _checked(field.variances, given, "a variance")
             zetas += [_checked(term.coefficient, given) for term in self.noise_terms]
-            strength = field.g.tree.value**2 if field.g and not field.g.names else 1.0
             columns.append((given["lambda"], strength * given["mu"], mean, std))
         rates, variances, mean, std = np.stack(columns, axis=-1).reshape(4, -1)
         return Spectrum(rates, variances, zetas, mean, std)

@@ -9,11 +9,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mimc_dist.arrays import Floats
-from mimc_dist.estimator.requests import Request
+from mimc_dist.common.arrays import Floats
+from mimc_dist.estimator.samples.quantity_request import QuantityRequest
 from mimc_dist.formula.formula import Formula
 from mimc_dist.formula.ranges import UNBOUNDED, is_indicator, value_range
-from mimc_dist.formula.tree import NONLOCAL, ZERO, apply, field_number, quadratic_in
+from mimc_dist.formula.tree import NONLOCAL, ZERO, U, apply, quadratic_in
 from mimc_dist.spde.model.basis import COORDINATES, Basis
 
 #: The numbers in the results of all quantities together.
@@ -26,7 +26,7 @@ _MOST_PARTS = 64
 
 
 class Polynomial(NamedTuple):
-    """`constant(x) + linear(x) u + square u^2`, where None is zero."""
+    """A formula constant(x) + linear(x) u + square u^2, where None is zero."""
 
     constant: Formula | None
     linear: Formula | None
@@ -34,8 +34,8 @@ class Polynomial(NamedTuple):
 
     @classmethod
     def of(cls, formula: Formula) -> Polynomial | None:
-        """In its one field, if it has nothing else but position."""
-        node, field = formula.tree, min(formula.tree.fields, default="u")
+        """A formula as a polynomial in its one field, if it has nothing else but position."""
+        node, field = formula.tree, min(formula.tree.fields, default=U)
         is_plain = node.names <= {field, *COORDINATES} and not node.has("call", *NONLOCAL)
         terms = quadratic_in(field, node) if is_plain else None
         if terms is None:
@@ -49,7 +49,7 @@ class Polynomial(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Quantity:
-    """Psi. At each time it is, by its `form`:
+    """A quantity of interest, the paper's Psi. At each time it is, by its `form`:
 
     field         the coefficients of `phi`
     integral      the integral of `phi` over the box
@@ -68,7 +68,7 @@ class Quantity:
     psi: Callable[[Floats], Any] | None = None
     #: "final", "integral", "max", or "listed" for the times of the `request`.
     time: str = "final"
-    request: Request = Request()  # noqa: RUF009
+    request: QuantityRequest = QuantityRequest()  # noqa: RUF009
     #: Whether a jump in `phi` is placed within a cell. Only runs that began without it go without.
     sub_cells: bool = True
     #: Whether it is read through the filter of `scheme/filtering.py`.
@@ -93,7 +93,7 @@ class Quantity:
         return self.is_field and not self.is_summed
 
     def with_its_range(self, volume: float, final_time: float) -> Quantity:
-        """With a request that knows the range of its values, so that no estimate leaves it."""
+        """A copy whose request knows the range of its values, so that no estimate leaves it."""
         low, high = value_range(self.phi.tree) if self.phi else UNBOUNDED
         low, high = (0.0, np.inf) if self.form == "spectrum" else (low, high)
         measure = volume if self.form == "integral" else 1.0
@@ -108,7 +108,7 @@ class Quantity:
 
     def observed(self, fields: int) -> slice:
         """Where in a state the coefficients are that it is read from, if it needs no grid."""
-        field = field_number(min(self.phi.tree.fields, default="u")) if self.phi else self.field
+        field = min(self.phi.tree.fields, default=U).number if self.phi else self.field
         return slice(0, None, 1) if field is None else slice(field, None, fields)
 
     def entries(self, modes: int) -> int:
@@ -122,7 +122,7 @@ class Quantity:
 
     @cached_property
     def polynomial(self) -> Polynomial | None:
-        """`phi`, if it is integrated, and that follows exactly from the coefficients."""
+        """The integrand as a polynomial, if its integral follows exactly from the coefficients."""
         return Polynomial.of(self.phi) if self.phi and self.form == "integral" else None
 
     @property
@@ -139,11 +139,11 @@ class Quantity:
         return (np.arange(parts) + 0.5) / parts - 0.5
 
     def compared(self, basis: Basis) -> Quantity | None:
-        """For a field with levels, its values at a few points. Any other compares its own."""
+        """A field's values at a few points, if it has levels. Other kinds compare their own."""
         return self._watched(self.phi, basis) if self.is_field and self.request.levels else None
 
     def tested(self, basis: Basis) -> Quantity | None:
-        """One that changes sign where `phi` jumps, unless the mean of an integral smooths that."""
+        """A quantity that changes sign where `phi` jumps, unless an integral's mean smooths it."""
         is_smoothed = "integral" in (self.form, self.time) and self.request.statistic == "mean"
         if not self.phi or is_smoothed:
             return None
@@ -156,7 +156,7 @@ class Quantity:
         return replace(watched, time="max") if self.time == "integral" else watched
 
     def _watched(self, phi: Formula | None, basis: Basis) -> Quantity:
-        mean = replace(self, phi=phi, request=Request(times=self.request.times))
+        mean = replace(self, phi=phi, request=QuantityRequest(times=self.request.times))
         if self.form in ("points", "max"):
             return mean
         spread = np.outer(np.arange(1, WATCHED_POINTS + 1), _IRRATIONAL[: basis.dimensions]) % 1
@@ -183,8 +183,8 @@ class Quantity:
 STATE = Quantity(field=None)
 
 
-class Kind(NamedTuple):
-    """The keys of [quantity] that it `needs`; and from their values, the fields of a `Quantity`."""
+class QuantityKind(NamedTuple):
+    """A kind of quantity: the keys that it `needs`, and the `parts` of a `Quantity` they give."""
 
     needs: tuple[str, ...]
     parts: Callable[..., dict[str, Any]]
@@ -192,10 +192,10 @@ class Kind(NamedTuple):
 
 
 KINDS = {
-    "field": Kind((), lambda: {"form": "field"}),
-    "integral": Kind(("phi",), lambda _: {"form": "integral"}),
-    "points": Kind(("at",), lambda at: {"form": "points", "points": at}),
-    "max": Kind((), lambda: {"form": "max"}),
-    "spectrum": Kind(("modes",), lambda modes: {"form": "spectrum", "modes": modes}),
-    "coefficients": Kind(("psi",), lambda psi: {"form": "coefficients", "psi": psi}, False),
+    "field": QuantityKind((), lambda: {"form": "field"}),
+    "integral": QuantityKind(("phi",), lambda _: {"form": "integral"}),
+    "points": QuantityKind(("at",), lambda at: {"form": "points", "points": at}),
+    "max": QuantityKind((), lambda: {"form": "max"}),
+    "spectrum": QuantityKind(("modes",), lambda modes: {"form": "spectrum", "modes": modes}),
+    "coefficients": QuantityKind(("psi",), lambda psi: {"form": "coefficients", "psi": psi}, False),
 }

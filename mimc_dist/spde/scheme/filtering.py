@@ -23,7 +23,7 @@ from itertools import product
 
 import numpy as np
 
-from mimc_dist.arrays import Floats
+from mimc_dist.common.arrays import Floats
 from mimc_dist.formula import tree
 from mimc_dist.formula.tree import NONLOCAL, Node, apply
 from mimc_dist.spde.model.basis import Basis
@@ -37,7 +37,7 @@ _START_ORDER, _START_EXPONENT = 8, 36.0
 
 
 def _highest(basis: Basis, modes: int) -> float:
-    """w_N, or the lowest wave's if there is only the constant mode."""
+    """The highest wavenumber w_N, or the lowest wave's if there is only the constant mode."""
     return max(float(basis.modes(modes).w[-1]), math.pi / max(basis.lengths))
 
 
@@ -69,7 +69,7 @@ def filtered(whole: Node, basis: Basis, modes: int) -> Node:
 def extrapolated_to_walls(
     basis: Basis, modes: int, points: Floats, orders: tuple[int, ...]
 ) -> Floats:
-    """As `Basis.values`, for filtered coefficients: (points, modes)."""
+    """The modes at some points, extrapolated near walls for filtered coefficients."""
     if basis.is_periodic:
         return basis.values(modes, points, orders)
     return np.asarray(

@@ -16,17 +16,17 @@ from typing import Any
 
 import numpy as np
 
-from mimc_dist.arrays import Floats, Integers
+from mimc_dist.common.arrays import Floats, Integers
 from mimc_dist.spde.model.basis import COORDINATES, Basis
-from mimc_dist.spde.scheme.blas import on_one_thread
+from mimc_dist.spde.scheme.blas_threads import on_one_thread
 
 #: Up to this many points, NumPy's matrix product is faster than its FFT.
 _DENSE_POINTS = 128
 
 
 @dataclass(frozen=True)
-class Axis:
-    """`points` equally spaced points, the first `offset` cells from 0, and `used` functions.
+class GridAxis:
+    """One axis of a grid: equally spaced `points` from `offset` cells, and the `used` functions.
 
     With an `order`, the functions are those derivatives of the basis's own.
     """
@@ -57,7 +57,7 @@ class Axis:
 
     @cached_property
     def phasors(self) -> tuple[Integers, np.ndarray]:
-        """(h, g): function j at point m is the real part of g[j] exp(i pi h[j] m / points)."""
+        """The pair (h, g): function j at point m is Re(g[j] exp(i pi h[j] m / points))."""
         halves, is_sine, height = self.basis.waves(self.direction, self.used)
         shift = np.exp(1j * np.pi * halves * self.offset / self.points)
         slope = (1j * np.pi * halves / self.basis.lengths[self.direction]) ** self.order
@@ -72,7 +72,7 @@ class Axis:
 
     @on_one_thread()
     def to_values(self, coefficients: Floats) -> Floats:
-        """Along the last axis of the array."""
+        """The values of some coefficients, along the last axis of the array."""
         if self.points <= _DENSE_POINTS:
             return coefficients @ self.matrix.T
         (halves, phasors), (bins, length) = self.phasors, self.bins
@@ -103,13 +103,13 @@ class Axis:
         return np.asarray(self.cell * (sums.real * phasors.real + sums.imag * phasors.imag))
 
 
-def mesh(axes: list[Axis]) -> dict[str, Floats]:
+def mesh(axes: list[GridAxis]) -> dict[str, Floats]:
     """The coordinates by name, as arrays that broadcast to the grid's shape."""
     arrays = np.meshgrid(*(axis.positions for axis in axes), indexing="ij", sparse=True)
     return dict(zip(COORDINATES, arrays, strict=False))
 
 
-def integrate(axes: list[Axis], values: Floats) -> Floats:
+def integrate(axes: list[GridAxis], values: Floats) -> Floats:
     """Integrals against every product of the axes' functions: (..., *points) to (..., *used)."""
     for axis in axes:
         values = axis.integrate(np.moveaxis(values, -len(axes), -1))
@@ -117,20 +117,24 @@ def integrate(axes: list[Axis], values: Floats) -> Floats:
 
 
 def _points_for(used: int, dimensions: int) -> int:
-    """Compares measured cycles a point for a matrix product and for a padded FFT."""
+    """The points that are cheapest, by measured cycles for a matrix product and a padded FFT."""
     padded = 1 << (used - 1).bit_length()
     fft = (padded / used) ** dimensions * (16 + 1.2 * math.log2(padded))
     return padded if fft < 10 + 1.4 * used else used
 
 
 class Grid:
+    """The collocation grid of the first `modes` modes, and the transforms to it and back."""
+
     def __init__(self, basis: Basis, modes: int, is_dealiased: bool = False) -> None:
         factors = basis.modes(modes).factors
         self.box = tuple(int(top) + 1 for top in factors.max(axis=0))
         offset = 0.0 if basis.is_periodic else 0.5
         fewest = [3 * used // 2 + 2 if is_dealiased else used for used in self.box]
         self.axes = [
-            Axis(basis, direction, _points_for(fewest[direction], basis.dimensions), used, offset)
+            GridAxis(
+                basis, direction, _points_for(fewest[direction], basis.dimensions), used, offset
+            )
             for direction, used in enumerate(self.box)
         ]
         self.shape = tuple(axis.points for axis in self.axes)
@@ -150,14 +154,14 @@ class Grid:
 
     @cached_property
     def neighbours(self) -> Integers:
-        """(points, axes, 2): the flat places before and after each point; at a wall, its own."""
+        """The flat places before and after each point, or its own at a wall: (points, axes, 2)."""
         at = np.indices(self.shape).reshape(len(self.shape), -1, 1, 1)
         moves = np.eye(len(self.shape), dtype=int)[:, None, :, None] * [-1, 1]
         edge: Any = "wrap" if self.axes[0].basis.is_periodic else "clip"
         return np.asarray(np.ravel_multi_index(tuple(at + moves), self.shape, edge))
 
-    def rises(self, values: Floats) -> Floats:
-        """How much `values` (samples, *shape) change across each cell.
+    def minmod_slopes(self, values: Floats) -> Floats:
+        """The minmod slopes: how much `values` (samples, *shape) change across each cell.
 
         Each axis gives the smaller of its two slopes, and none at an extremum, so that the values
         within a cell stay between those of its neighbours.
@@ -168,14 +172,16 @@ class Grid:
         return np.asarray(np.sqrt(squares.sum(axis=-1)).reshape(values.shape))
 
     def to_values(self, coefficients: Floats) -> Floats:
-        """(samples, modes) to (samples, *shape)."""
-        return self._along_each_axis(Axis.to_values, coefficients)
+        """The values (samples, *shape) of coefficients (samples, modes)."""
+        return self._along_each_axis(GridAxis.to_values, coefficients)
 
     def sum_squares(self, weights: Floats) -> Floats:
         """The sum over the modes of weights[k] e_k(x)^2."""
-        return np.asarray(self._along_each_axis(Axis.sum_squares, weights[None])[0])
+        return np.asarray(self._along_each_axis(GridAxis.sum_squares, weights[None])[0])
 
-    def _along_each_axis(self, apply: Callable[[Axis, Floats], Floats], modes: Floats) -> Floats:
+    def _along_each_axis(
+        self, apply: Callable[[GridAxis, Floats], Floats], modes: Floats
+    ) -> Floats:
         box = np.zeros((len(modes), math.prod(self.box)))
         box[:, self.places] = modes
         values: Floats = box.reshape(-1, *self.box)
@@ -184,6 +190,6 @@ class Grid:
         return values
 
     def to_coefficients(self, values: Floats) -> Floats:
-        """(samples, *shape) to (samples, modes)."""
+        """The coefficients (samples, modes) of values (samples, *shape)."""
         integrals = integrate(self.axes, values).reshape(len(values), -1)
         return self.weights * integrals[:, self.places]

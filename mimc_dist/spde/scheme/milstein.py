@@ -3,19 +3,13 @@
 Each has mean zero given the start of its step, so the scheme keeps its limit and its weak order.
 """
 
-import numpy as np
-
-from mimc_dist.arrays import Floats
 from mimc_dist.formula.calculus import slope_in
 from mimc_dist.formula.spelling import FormulaError
 from mimc_dist.formula.tree import Node
 from mimc_dist.spde.model.equation import Equation
-from mimc_dist.spde.scheme.truncation import decay_integral
 
 #: These have slopes without bound, as sqrt(u) has at 0, or are not known to have none.
 _STEEP = ("sqrt", "log", "log1p", "asin", "acos", "call")
-#: The least 2 lambda tau that is divided by. Any weight near the best one is as good.
-_LEAST = 1e-5
 
 
 def has_milstein_terms(equation: Equation) -> bool:
@@ -23,7 +17,7 @@ def has_milstein_terms(equation: Equation) -> bool:
 
     The square of a rough dW that is not yet damped has no limit as the modes grow.
     """
-    if equation.has_rough_noise and any(field.is_damped_on_arrival for field in equation.fields):
+    if equation.has_rough_noise and any(field.has_late_damping for field in equation.fields):
         return False
     formulas = [term.response for term in equation.noise_terms]
     formulas += [field.g for field in equation.fields if field.g]
@@ -45,14 +39,3 @@ def has_a_slope(whole: Node) -> bool:
     except (FormulaError, ValueError):
         return False
     return True
-
-
-def milstein_weights(rates: Floats, shift: int, tau: float) -> Floats:
-    """For each k, the best multiple of xi_k xi_j to stand for the integral of xi_j(t) against the
-    noise of mode k, where j = k + shift is among the modes. It tends to 1/2 as the step shrinks.
-    """
-    own, other = rates[: len(rates) - shift], rates[shift:]
-    outer, inner = 2 * own + other, np.where(abs(2 * other * tau) < _LEAST, _LEAST / tau, 2 * other)
-    overlap = np.exp(-np.minimum(outer, inner) * tau) * decay_integral(abs(outer - inner), tau)
-    covariance = (decay_integral(outer, tau) - overlap) / inner
-    return np.asarray(covariance / (decay_integral(2 * own, tau) * decay_integral(2 * other, tau)))

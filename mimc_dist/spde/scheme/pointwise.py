@@ -8,15 +8,15 @@ rounded to the same place, by several levels in a row, whose differences would p
 import math
 from collections.abc import Callable, Mapping
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from mimc_dist.arrays import Floats
+from mimc_dist.common.arrays import Floats
 from mimc_dist.formula import tree
-from mimc_dist.formula.tree import ONE, ZERO, Node, apply
+from mimc_dist.formula.tree import ONE, ZERO, Node, RandomParameter, Symbol, Variable, apply
 from mimc_dist.spde.model.basis import COORDINATES
-from mimc_dist.spde.model.memo import Memo
+from mimc_dist.spde.model.caches import Memo
 from mimc_dist.spde.scheme.grid import Grid
 
 #: Points along each axis that an average is taken over, by the number of axes that it involves.
@@ -27,25 +27,27 @@ _MOST_KEPT = 2**14
 _LINEAR = ("add", "sub", "neg", "mul", "div", "where")
 
 
-class Pointwise(NamedTuple):
-    """`node` is in the names of `tables`, which broadcast to the grid's shape; of `clocks`, which
-    have a value for each step; and of whatever differs from sample to sample.
-    """
+class TabulatedPart(Symbol):
+    """A part of a formula that is tabulated: over the cells of a grid, or over the steps."""
+
+
+class PointwiseFormula(NamedTuple):
+    """A formula whose fixed parts are tabulated: over the grid's cells, and over the steps."""
 
     node: Node
-    tables: dict[str, Floats]
-    clocks: dict[str, Floats]
+    tables: dict[Variable, Floats]
+    time_tables: dict[Variable, Floats]
 
-    def __call__(self, given: Mapping[str, Floats], step: int = 0) -> Floats:
-        now = {name: clock[step] for name, clock in self.clocks.items()}
+    def __call__(self, given: Mapping[Any, Floats], step: int = 0) -> Floats:
+        now = {name: table[step] for name, table in self.time_tables.items()}
         return tree.evaluate(self.node, {**given, **self.tables, **now})
 
 
 def on_grid(
     node: Node, grid: Grid, memo: Memo, final_time: float = 0.0, steps: int = 1
-) -> Pointwise:
-    tables: dict[str, Floats] = {}
-    clocks: dict[str, Floats] = {}
+) -> PointwiseFormula:
+    tables: dict[Variable, Floats] = {}
+    time_tables: dict[Variable, Floats] = {}
 
     def kept(average: Callable[[], Floats], node: Node, shape: tuple[int, ...]) -> Floats:
         return memo.of((node, shape), average) if math.prod(shape) <= _MOST_KEPT else average()
@@ -55,14 +57,16 @@ def on_grid(
             return node
         if node.names == {"t"}:
             average = partial(_step_averages, node, final_time, steps)
-            clocks[name := f"clock {len(clocks)}"] = kept(average, node, (steps,))
+            time_tables[name := TabulatedPart(len(tables) + len(time_tables))] = kept(
+                average, node, (steps,)
+            )
             return tree.name(name)
         if node.names <= set(COORDINATES):
             if is_averaged and not node.has("call"):
                 values = kept(partial(_cell_averages, node, grid), node, grid.shape)
             else:
                 values = tree.evaluate(node, grid.positions)
-            tables[name := f"table {len(tables)}"] = values
+            tables[name := TabulatedPart(len(tables) + len(time_tables))] = values
             return tree.name(name)
         if node.op == "where" and node.arguments[0].names <= {"t", *COORDINATES}:
             condition, *branches = node.arguments
@@ -77,12 +81,12 @@ def on_grid(
         if node.op == "name":
             return node
         # In sin(x - t), x must be the point itself, and not its average across a periodic wall.
-        is_moving = all(word in ("t", *COORDINATES) or word[0] == "p" for word in node.names)
+        is_moving = all(isinstance(each, str | RandomParameter) for each in node.names)
         is_averaged &= node.op != "call" and (node.op in _LINEAR or not is_moving)
         arguments = (localised(argument, is_averaged) for argument in node.arguments)
         return apply(node.op, *arguments, detail=node.detail)
 
-    return Pointwise(localised(node), tables, clocks)
+    return PointwiseFormula(localised(node), tables, time_tables)
 
 
 def _step_averages(node: Node, final_time: float, steps: int) -> Floats:

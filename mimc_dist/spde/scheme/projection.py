@@ -5,12 +5,12 @@ from functools import lru_cache
 
 import numpy as np
 
-from mimc_dist.arrays import Floats
-from mimc_dist.errors import InputError
+from mimc_dist.common.arrays import Floats
+from mimc_dist.common.errors import InputError
 from mimc_dist.formula.formula import Formula
 from mimc_dist.spde.model.basis import Basis
-from mimc_dist.spde.model.memo import Memo
-from mimc_dist.spde.scheme.grid import Axis, integrate, mesh
+from mimc_dist.spde.model.caches import Memo
+from mimc_dist.spde.scheme.grid import GridAxis, integrate, mesh
 
 #: Points along each side of a cube, by dimension: the first grid tried, and the last.
 _SIDES = {1: (2**17, 2**21), 2: (512, 2048), 3: (80, 160)}
@@ -18,7 +18,7 @@ _GOOD_ENOUGH = 1e-7
 #: A value of the solution at which to look at how a formula depends on position.
 TYPICAL_U = 0.7
 #: An axis takes longer to set up than to use, so those of the first grids are kept for two bases.
-_kept_axis = lru_cache(maxsize=6)(Axis)
+_kept_axis = lru_cache(maxsize=6)(GridAxis)
 
 
 @dataclass(frozen=True)
@@ -64,7 +64,7 @@ def _midpoint(formula: Formula, basis: Basis, u: float, side: int) -> tuple[Floa
     stretch = np.clip(np.array(basis.lengths) / basis.volume ** (1 / basis.dimensions), 1 / 4, 16)
     stretch /= stretch.prod() ** (1 / basis.dimensions)
     counts = side * 2.0 ** np.round(np.log2(stretch))
-    make = _kept_axis if side <= _SIDES[1][0] else Axis
+    make = _kept_axis if side <= _SIDES[1][0] else GridAxis
     axes = [make(basis, j, int(count), max(int(count) // 2, 1)) for j, count in enumerate(counts)]
     positions = mesh(axes)
     values = formula(u=u, **positions)

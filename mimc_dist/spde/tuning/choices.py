@@ -5,11 +5,11 @@ from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
-from mimc_dist.estimator.requests import UNNAMED
 from mimc_dist.spde.model.equation import Equation
+from mimc_dist.spde.steppers import EULER, STEPPERS
 
 #: The fields of `Tuning` that a run folder knows by another name.
-_STORED_AS = {"isolated_mode": "tone"}
+_STORED_AS = {"isolated_mode": "tone", "late_damped": "damped_on_arrival"}
 
 
 @dataclass(frozen=True)
@@ -45,8 +45,8 @@ class Tuning:
     quasi_random: bool = False
     #: The drift's mean slope where the solution goes, by which Sobol's dimensions are put in order.
     typical_slope: float = 0.0
-    #: The fields whose noise is damped on arrival, by number, and the filtered quantities.
-    damped_on_arrival: Sequence[int] = ()
+    #: The fields whose noise has late damping, by number, and the filtered quantities.
+    late_damped: Sequence[int] = ()
     filtered: Sequence[str] = ()
     #: The fields whose start is filtered, by number.
     filtered_starts: Sequence[int] = ()
@@ -62,8 +62,9 @@ class Tuning:
     taming: bool = False
     #: Advice that casts no doubt on the estimate.
     notes: Sequence[str] = ()
-    #: See `Lattice`.
+    #: See `HierarchySpec`.
     converges_slowly: bool = False
+    stepper: str = EULER
 
     def applied_to(self, equation: Equation) -> Equation:
         """The equation with the details of the scheme that were chosen."""
@@ -71,7 +72,7 @@ class Tuning:
             replace(
                 each,
                 taming=each.taming or self.taming,
-                is_damped_on_arrival=j in self.damped_on_arrival,
+                has_late_damping=j in self.late_damped,
                 has_filtered_start=j in self.filtered_starts,
             )
             for j, each in enumerate(equation.fields)
@@ -80,11 +81,12 @@ class Tuning:
             name: replace(each, sub_cells=self.sub_cells, is_filtered=name in self.filtered)
             for name, each in equation.quantities.items()
         }
-        return replace(equation, fields=fields, quantities=quantities, limit=self.limit or math.inf)
+        changed = replace(equation, fields=fields, quantities=quantities)
+        return replace(changed, limit=self.limit or math.inf, stepper=STEPPERS[self.stepper])
 
     @property
     def reductions(self) -> list[str]:
-        """Those in use, by their keywords."""
+        """The variance reductions in use, by their keywords."""
         used = {"antithetic": any(self.antithetic), "milstein": self.milstein}
         return [key for key, is_on in (used | {"quasi_random": self.quasi_random}).items() if is_on]
 
@@ -93,8 +95,5 @@ class Tuning:
 
     @classmethod
     def restore(cls, stored: dict[str, Any]) -> "Tuning":
-        if "scale" in stored:  # A run could have only one quantity.
-            stored = {**stored, "scales": {UNNAMED: stored["scale"]}}
-            del stored["scale"]
         names = {key: name for name, key in _STORED_AS.items()}
         return cls(**{names.get(key, key): value for key, value in stored.items()})

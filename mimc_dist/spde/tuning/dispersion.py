@@ -10,17 +10,18 @@ beyond the first levels, which all agree that nothing happens.
 """
 
 from collections.abc import Callable, Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from mimc_dist.arrays import Floats
+from mimc_dist.common.arrays import Floats
 from mimc_dist.formula import tree
 from mimc_dist.formula.calculus import expanded
-from mimc_dist.formula.tree import Node
+from mimc_dist.formula.tree import FieldSymbol, Node, RandomParameter
 from mimc_dist.spde.model.basis import COORDINATES
 from mimc_dist.spde.model.equation import MAX_MODES, Equation
-from mimc_dist.spde.scheme.truncation import decay_integral, symbol_values
+from mimc_dist.spde.scheme.galerkin import symbol_values
+from mimc_dist.spde.scheme.propagator import decay_integral
 from mimc_dist.spde.tuning.pilots import Trajectories
 
 #: The ranks that are scanned, evenly in ratio.
@@ -35,37 +36,37 @@ _AMPLITUDE, _LEAST_SIZE = 1e-6, 1e-6
 _MOST_GROWTH = 300.0
 
 
-class Band(NamedTuple):
+class UnstableBand(NamedTuple):
     """The rank that is amplified most, and the last that grows. Both are 0 if there is no peak."""
 
     peak: int = 0
     last_growing: int = 0
 
 
-def amplified_band(equation: Equation, paths: Trajectories) -> Band:
+def amplified_band(equation: Equation, paths: Trajectories) -> UnstableBand:
     """The finest band that is amplified about any of the values that the `paths` take."""
     sigma, time = growth_rates(equation, paths.thinned(_STATES)), equation.final_time
     gain = decay_integral(-2 * np.minimum(sigma, _MOST_GROWTH / time), time)
     is_peaked = gain.max(axis=1) > _PEAK * gain[:, [0, -1]].max(axis=1)
     if not is_peaked.any():
-        return Band()
+        return UnstableBand()
     sigma = sigma[is_peaked]
     growing = (sigma > np.maximum(sigma[:, -1:], 1 / time)).any(axis=0)
-    return Band(int(_RANKS[sigma.argmax(axis=1).max()]), int(_RANKS[growing].max(initial=0)))
+    return UnstableBand(
+        int(_RANKS[sigma.argmax(axis=1).max()]), int(_RANKS[growing].max(initial=0))
+    )
 
 
 def growth_rates(equation: Equation, paths: Trajectories) -> Floats:
-    """sigma at each scanned rank, about each state's value at some point: (states, ranks)."""
+    """The growth rate sigma (states, ranks), about each state's value at some point."""
     basis, count, states = equation.basis, len(equation.fields), len(paths.states)
     w, modes = basis.weyl(_RANKS), paths.states.shape[1] // count
     points = np.random.default_rng(0).random((states, basis.dimensions)) * basis.lengths
     by_field = paths.states.reshape(states, modes, count)
     values = np.einsum("sm,smf->fs", basis.values(modes, points), by_field)
-    known = {"t": paths.times, **dict(zip(COORDINATES, points.T, strict=False))}
-    known |= {
-        tree.random_name(j): law.at(paths.normals[:, j]) for j, law in enumerate(equation.laws)
-    }
-    known |= {tree.field_name(j): values[j] for j in range(count)}
+    known: dict[Any, Floats] = {"t": paths.times, **dict(zip(COORDINATES, points.T, strict=False))}
+    known |= {RandomParameter(j): p for j, p in enumerate(equation.parameters_at(paths.normals).T)}
+    known |= {FieldSymbol(j): values[j] for j in range(count)}
     known = {name: each[:, None] for name, each in known.items()}
 
     def symbol(node: Node) -> Floats:
@@ -78,17 +79,15 @@ def growth_rates(equation: Equation, paths: Trajectories) -> Floats:
             assert field.drift
             size = _AMPLITUDE * np.maximum(abs(known[name]), _LEAST_SIZE)
             _, change = _response(expanded(field.drift.tree), known, {name: size}, w, symbol)
-            matrix[..., i, tree.field_number(name)] += change / size
-    matrix = np.nan_to_num(
-        matrix, posinf=0, neginf=0
-    )  # A state may lie outside a formula's domain.
+            matrix[..., i, name.number] += change / size
+    matrix = np.nan_to_num(matrix, posinf=0, neginf=0)  # A state may be outside a formula's domain.
     return np.asarray(np.linalg.eigvals(matrix).real.max(axis=-1))
 
 
 def _response(
     node: Node,
-    known: Mapping[str, Floats],
-    wave: Mapping[str, Floats],
+    known: Mapping[Any, Floats],
+    wave: Mapping[Any, Floats],
     w: Floats,
     symbol: Callable[[Node], Floats],
 ) -> tuple[Floats, Floats]:
@@ -97,7 +96,7 @@ def _response(
     An odd derivative only moves a wave along, and is left out. An even one acts along its axis.
     """
     if not node.arguments:
-        return tree.evaluate(node, known), wave.get(min(node.names, default=""), np.zeros(1))
+        return tree.evaluate(node, known), wave.get(node.variable, np.zeros(1))
     parts = [_response(argument, known, wave, w, symbol) for argument in node.arguments]
     with np.errstate(all="ignore"):
         if node.op == "multiplier":

@@ -6,7 +6,7 @@ workers.
 
 from dataclasses import replace
 
-from mimc_dist.errors import InputError
+from mimc_dist.common.errors import InputError
 from mimc_dist.spde.model.equation import Equation
 from mimc_dist.spde.tuning.choices import Tuning
 from mimc_dist.spde.tuning.regularity import smoothness_of
@@ -55,7 +55,7 @@ def blow_up_advice(equation: Equation, tuning: Tuning) -> str:
         return (
             f"{cause} It did so from {tuning.restarts + 1} ever finer starts"
             f"{', and with taming' * tuning.taming}. Either the equation itself has no finite "
-            "solution up to final_time, or it is too dear to solve from levels as coarse as these. "
+            "solution up to final_time, or it is too costly to solve from levels this coarse. "
             "If so, give a far finer [hierarchy], and a cluster."
         )
     key = "drift.taming" if equation.fields[0].variances.key.startswith("noise") else "taming"

@@ -1,4 +1,4 @@
-"""Samples that are drawn before a run, to choose how it will sample.
+"""Pilots: the samples that are drawn before a run, to choose how it will sample.
 
 They use a noise stream of their own, the same for every seed. What they choose is therefore a
 constant as far as the estimate is concerned, and cannot bias it.
@@ -10,16 +10,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mimc_dist.arrays import Floats
-from mimc_dist.estimator.requests import UNNAMED, Request
-from mimc_dist.estimator.scrambles import SCRAMBLES
-from mimc_dist.spde.kernels.entry import parameter_normals
+from mimc_dist.common.arrays import Floats
+from mimc_dist.estimator.samples.quantity_request import UNNAMED, QuantityRequest
+from mimc_dist.estimator.samples.scrambles import SCRAMBLES
+from mimc_dist.spde.kernels.entry_points import parameter_normals
 from mimc_dist.spde.model.equation import Equation
 from mimc_dist.spde.model.quantity import Quantity
-from mimc_dist.spde.scheme.bridge import suits_sobol
-from mimc_dist.spde.scheme.step import Coupled, Solution
-from mimc_dist.spde.scheme.truncation import truncate
-from mimc_dist.spde.solving import signed_sum
+from mimc_dist.spde.scheme.brownian_bridge import suits_sobol
+from mimc_dist.spde.scheme.galerkin import truncate
+from mimc_dist.spde.scheme.step import CoupledSolutions, Resolution
+from mimc_dist.spde.signed_sums import signed_sum
 
 PILOT_KEY = 0x6D696D63
 #: The most samples that a variance is read from: independent ones, and quasi-random ones.
@@ -42,7 +42,7 @@ class Trajectories(NamedTuple):
     @classmethod
     def at_the_start(cls, equation: Equation, modes: int, count: int = 1) -> "Trajectories":
         states = np.tile(truncate(equation, modes).typical_start, (count, 1))
-        normals = parameter_normals(len(equation.laws), range(count), PILOT_KEY)
+        normals = parameter_normals(len(equation.distributions), range(count), PILOT_KEY)
         return cls(states, np.zeros(count), normals, states)
 
     def variation(self, equation: Equation) -> float:
@@ -54,13 +54,13 @@ class Trajectories(NamedTuple):
         return max(own, _LEAST_VARIATION * whole)
 
     def thinned(self, most: int) -> "Trajectories":
-        """Rows that are evenly spread, with the first and the last."""
+        """The rows at even intervals, with the first and the last."""
         kept = np.unique(np.linspace(0, len(self.states) - 1, most).round().astype(int))
         return Trajectories(*(each[kept] for each in self))
 
 
 class Pilots:
-    """Each draw is of an equation that is `observing` one quantity.
+    """A source of pilot samples, for equations that are `observing` one quantity.
 
     None is drawn beyond the `budget` of work, or so many `seconds` after the first, which may have
     had to wait for the compiler.
@@ -76,27 +76,29 @@ class Pilots:
     def trajectories(self, equation: Equation, steps: int, modes: int) -> Trajectories | None:
         """A state of each path, half at the end and the rest along the way; and the start."""
         times = equation.final_time * np.arange(1, _TIMES + 1) / _TIMES
-        listed = Quantity(field=None, time="listed", request=Request(times=tuple(times.tolist())))
-        values = self.draw(equation.observing(listed), None, _PATHS, Solution(1, steps, modes))
+        listed = Quantity(
+            field=None, time="listed", request=QuantityRequest(times=tuple(times.tolist()))
+        )
+        values = self.draw(equation.observing(listed), None, _PATHS, Resolution(1, steps, modes))
         if values is None:
             return None
         values, rows = values.reshape(len(values), _TIMES, -1), np.arange(max(len(values), _TIMES))
         earlier = max(len(rows) // 2, _TIMES - 1)
         when = np.minimum(rows[::-1] * (_TIMES - 1) // earlier, _TIMES - 1)
         paths = rows % len(values)
-        normals = parameter_normals(len(equation.laws), range(len(values)), PILOT_KEY)
+        normals = parameter_normals(len(equation.distributions), range(len(values)), PILOT_KEY)
         with np.errstate(all="ignore"):
             along = values[paths, when], times[when], normals[paths], values.mean(axis=0)[when]
         start = Trajectories.at_the_start(equation, modes)
         return Trajectories(*map(np.concatenate, zip(along, start, strict=True)))
 
     def draw(
-        self, equation: Equation, slope: float | None, most: int, *solutions: Solution
+        self, equation: Equation, slope: float | None, most: int, *solutions: Resolution
     ) -> Floats | None:
         """Samples (count, outputs), or None if they cannot be afforded."""
-        return self.of(Coupled(equation, solutions, slope), most)
+        return self.of(CoupledSolutions(equation, solutions, slope), most)
 
-    def of(self, coupled: Coupled, most: int, work: int = 2**18) -> Floats | None:
+    def of(self, coupled: CoupledSolutions, most: int, work: int = 2**18) -> Floats | None:
         equation, finest = coupled.equation, coupled.solutions[0]
         cost = finest.steps * finest.modes * len(equation.fields)
         entries = equation.quantities[UNNAMED].entries(finest.modes)
@@ -108,7 +110,7 @@ class Pilots:
         self._deadline = min(self._deadline, time.monotonic() + self._seconds)
         return values.reshape(count, -1)
 
-    def means(self, coupled: Coupled) -> Floats:
+    def means(self, coupled: CoupledSolutions) -> Floats:
         """Independent samples, or else each scramble's mean, scaled to the same effect."""
         finest = coupled.solutions[0]
         if not (coupled.is_quasi_random and suits_sobol(coupled.equation, *finest[1:3])):
@@ -124,6 +126,6 @@ class Pilots:
         self, equation: Equation, slope: float | None, *sizes: tuple[int, int]
     ) -> Floats:
         """Samples of one solution's quantity, or of a difference of two; NaN if unaffordable."""
-        solutions = (Solution(sign, *size) for sign, size in zip((1, -1), sizes, strict=False))
+        solutions = (Resolution(sign, *size) for sign, size in zip((1, -1), sizes, strict=False))
         values = self.draw(equation, slope, _SAMPLES, *solutions)
         return np.full((1, 1), math.nan) if values is None else values

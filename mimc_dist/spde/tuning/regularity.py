@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mimc_dist.arrays import Floats
-from mimc_dist.errors import InputError
+from mimc_dist.common.arrays import Floats
+from mimc_dist.common.errors import InputError
 from mimc_dist.formula.tree import Node, evaluate
 from mimc_dist.spde.model.equation import Equation, Spectrum
 from mimc_dist.spde.scheme.projection import project
@@ -20,7 +20,7 @@ _GRID_RATE = 2.0
 
 
 class Regularity(NamedTuple):
-    """lambda_k grows as k^nu, and X lies in the paper's space H^kappa.
+    """The paper's exponents: lambda_k grows as k^nu, and X lies in the space H^kappa.
 
     The variance that the noise leaves beyond N modes falls as N^-`noise_rate`.
     """
@@ -53,7 +53,7 @@ def far_spectrum(equation: Equation) -> Spectrum:
 
 
 def exponents(equation: Equation) -> list[Regularity]:
-    """Of each field, as its own A, noise and start alone would leave it."""
+    """The exponents of each field, as its own A, noise and start alone would leave it."""
     found, fields, whole = [], len(equation.fields), far_spectrum(equation)
     for j, field in enumerate(equation.fields):
         rates, variances = whole.eigenvalues[j::fields], whole.variances[j::fields]
@@ -77,7 +77,7 @@ def exponents(equation: Equation) -> list[Regularity]:
 
 
 def smoothness_of(equation: Equation) -> Smoothness:
-    """In powers of w, of which a power of the rank is worth `dimensions`."""
+    """The fields' smoothness, in powers of w. A power of the rank is `dimensions` of those."""
     dimensions, each = equation.basis.dimensions, exponents(equation)
     w = equation.basis.weyl(_windows(_FAR))
 
@@ -89,7 +89,7 @@ def smoothness_of(equation: Equation) -> Smoothness:
 
 
 def regularity(equation: Equation) -> Regularity:
-    """Outside the paper's theorems, exponents that balance the weak errors in time and space."""
+    """The exponents. Outside the theorems they balance the weak errors in time and space."""
     each = exponents(equation)
     if equation.is_the_papers:
         return each[0]

@@ -9,11 +9,10 @@ import math
 from collections.abc import Callable
 from itertools import product
 
-from mimc_dist.errors import InputError
-from mimc_dist.formula import tree
+from mimc_dist.common.errors import InputError
 from mimc_dist.formula.calculus import by_multiplier
 from mimc_dist.formula.formula import Formula
-from mimc_dist.formula.tree import Node
+from mimc_dist.formula.tree import FieldSymbol, Node
 from mimc_dist.spde.model.equation import Equation
 
 #: Orders are read at a finite rank, and are equal if they are this near.
@@ -23,7 +22,7 @@ _SMOOTH = 99.0
 
 
 class Smoothness:
-    """Raises InputError for an equation that has no solution, or that the scheme cannot hold.
+    """The derivatives of each field. It raises InputError if the formulas need more.
 
     `damping` is the order of each field's A, `from_noise` the derivatives that its noise leaves
     it, and `order_of` gives a multiplier's order.
@@ -41,9 +40,7 @@ class Smoothness:
         self._check_orders()
         self._fields = list(from_noise)
         drifts = [(j, field) for j, field in enumerate(equation.fields) if field.drift]
-        for _, (j, field) in product(
-            equation.fields, drifts
-        ):  # Roughness passes from field to field.
+        for j, field in drifts * len(equation.fields):  # Roughness passes from field to field.
             assert field.drift
             self._fields[j] = min(self._fields[j], self._of(field.drift) + damping[j])
             if self._fields[j] < _NEAR / 100:
@@ -74,11 +71,11 @@ class Smoothness:
     def _order_of(self, symbol: Node) -> float:
         return round(max(self._growth(symbol), -_SMOOTH), 2)
 
-    def is_smoothed(self, node: Node, field: str) -> bool:
+    def is_smoothed(self, node: Node, field: FieldSymbol) -> bool:
         """Whether the field's A is of higher order than the tree is in that field."""
-        return self.order(node, field) < self._damping[tree.field_number(field)] - _NEAR
+        return self.order(node, field) < self._damping[field.number] - _NEAR
 
-    def order(self, node: Node, field: str) -> float:
+    def order(self, node: Node, field: FieldSymbol) -> float:
         """The most derivatives that a tree takes of a field."""
         if field not in node.names:
             return -math.inf
@@ -88,12 +85,12 @@ class Smoothness:
         return inner + (node.op == "derivative")
 
     def _check_orders(self) -> None:
-        """For explicit steps A must gain more than f loses, round each loop of fields."""
+        """Refuse a loop of fields round which f loses more derivatives than A gains."""
         fields = self._equation.fields
         numbers, gain = range(len(fields)), {}
         for i, j in product(numbers, numbers):
             drift = fields[i].drift
-            order = self.order(drift.tree, tree.field_name(j)) if drift else -math.inf
+            order = self.order(drift.tree, FieldSymbol(j)) if drift else -math.inf
             gain[i, j] = self._damping[i] - order - _NEAR * (order > 0)
         for via, i, j in product(numbers, numbers, numbers):
             if gain[via, via] < 0 and (drift := fields[via].drift):
@@ -109,8 +106,8 @@ class Smoothness:
         def of(node: Node) -> float:
             if not node.fields:
                 return math.inf
-            if node.op == "name":
-                return self._fields[tree.field_number(min(node.names))]
+            if isinstance(node.variable, FieldSymbol):
+                return self._fields[node.variable.number]
             each = [of(argument) for argument in node.arguments]
             if node.op == "derivative":
                 return each[0] - 1

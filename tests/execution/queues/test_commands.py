@@ -9,8 +9,8 @@ from slurm_node import wait_for
 from support import posix_only
 
 from mimc_dist import ClusterError
-from mimc_dist.execution.queues.commands import JobId, Queue
-from mimc_dist.execution.queues.systems import SYSTEMS, Phase
+from mimc_dist.execution.queues.commands import JobId, QueueCommands
+from mimc_dist.execution.queues.systems import SYSTEMS, JobPhase
 
 pytestmark = posix_only
 NAME, BANNER = "mimc-x7k2q", "Hours left on your project:\n40"
@@ -74,18 +74,18 @@ def submit(install, tmp_path):
 
 @pytest.mark.parametrize("name", SYSTEMS)
 def test_each_queues_words_are_understood_after_a_banner(name, install, submit):
-    queue, (receipt, listing) = Queue(SYSTEMS[name], NAME), WORDS[name]
+    queue, (receipt, listing) = QueueCommands(SYSTEMS[name], NAME), WORDS[name]
     assert submit(queue, f"echo '{BANNER}\n{receipt}'").number == "41"
     with pytest.raises(ClusterError, match="error 15: no such queue"):
         submit(queue, f"echo '{BANNER}'; echo 'error 15: no such queue' >&2; exit 1")
     install(queue.system.list_command[0], f"echo '{listing}'")
     states = queue.states([JobId(number) for number in ("41", "42", "43")]).values()
-    assert [state.phase for state in states] == [Phase.RUNNING, Phase.WAITING, Phase.ENDED]
+    assert [state.phase for state in states] == [JobPhase.RUNNING, JobPhase.WAITING, JobPhase.ENDED]
 
 
 @pytest.mark.parametrize("name", SYSTEMS)
 def test_only_a_job_that_is_confirmed_as_ours_is_cancelled(name, install, tmp_path):
-    queue, jobs = Queue(SYSTEMS[name], NAME), [JobId("40"), JobId("41"), JobId("43")]
+    queue, jobs = QueueCommands(SYSTEMS[name], NAME), [JobId("40"), JobId("41"), JobId("43")]
     install(queue.system.cancel_command, f'echo "$@" >> {tmp_path}/cancelled')
     install(queue.system.list_command[0], "echo the controller is down >&2; exit 1")
     assert not queue.cancel(jobs)
@@ -103,12 +103,12 @@ def test_only_a_job_that_is_confirmed_as_ours_is_cancelled(name, install, tmp_pa
     ],
 )
 def test_a_job_is_followed_to_its_site(name, receipt, there, cancelled, install, submit, tmp_path):
-    queue = Queue(SYSTEMS[name], NAME)
+    queue = QueueCommands(SYSTEMS[name], NAME)
     job = submit(queue, f"echo '{BANNER}\n{receipt}'")
     listing = f"case \"$*\" in *{there}) echo 'CLUSTER: far\n{WORDS[name][1]}';; esac"
     install(queue.system.list_command[0], listing)
     install(queue.system.cancel_command, f'echo "$@" >> {tmp_path}/cancelled')
-    assert queue.states([job])[job].phase is Phase.RUNNING
+    assert queue.states([job])[job].phase is JobPhase.RUNNING
     queue.cancel([job])
     assert (tmp_path / "cancelled").read_text() == f"{cancelled}\n"
 
@@ -117,15 +117,15 @@ def test_the_users_variables_cannot_take_lsfs_receipt_away(submit, monkeypatch):
     monkeypatch.setenv("BSUB_QUIET", "1")
     monkeypatch.setenv("BSUB_STDERR", "y")
     body = f'[ -n "$BSUB_QUIET$BSUB_STDERR" ] || echo "{WORDS["lsf"][0]}"'
-    assert submit(Queue(SYSTEMS["lsf"], NAME), body).number == "41"
+    assert submit(QueueCommands(SYSTEMS["lsf"], NAME), body).number == "41"
 
 
 def test_a_job_that_pbs_holds_is_stuck_and_htcondors_states_are_words(install):
     install("qstat", f"echo '42.head2 me workq {NAME} -- 1 8 8gb 01:00 H -- '")
-    [held] = Queue(SYSTEMS["pbs"], NAME).states([JobId("42")]).values()
-    assert held.phase is Phase.STUCK
+    [held] = QueueCommands(SYSTEMS["pbs"], NAME).states([JobId("42")]).values()
+    assert held.phase is JobPhase.STUCK
     install("condor_q", f"echo '{WORDS['htcondor'][1]}'")
-    states = Queue(SYSTEMS["htcondor"], NAME).states([JobId("41"), JobId("42")])
+    states = QueueCommands(SYSTEMS["htcondor"], NAME).states([JobId("41"), JobId("42")])
     assert [state.words for state in states.values()] == ["Running", "Idle"]
 
 
@@ -138,26 +138,26 @@ def test_torques_alias_is_told_from_a_server_that_is_down(install, tmp_path):
     install("qdel", f'echo "$@" >> {tmp_path}/cancelled')
     running, gone = JobId("41", "alias"), JobId("43", "alias")
     qstat("cannot connect to server (errno=111) Connection refused")
-    queue = Queue(SYSTEMS["pbs"], NAME)
+    queue = QueueCommands(SYSTEMS["pbs"], NAME)
     with pytest.raises(ClusterError, match="refused"):
         queue.states([gone])
-    assert queue.cancel([running])[running].phase is Phase.RUNNING
+    assert queue.cancel([running])[running].phase is JobPhase.RUNNING
     assert (tmp_path / "cancelled").read_text() == "41\n"
     assert queue.states([gone])[gone].is_over
     qstat("Unknown Host.")
-    assert Queue(SYSTEMS["pbs"], NAME).states([gone])[gone].is_over
+    assert QueueCommands(SYSTEMS["pbs"], NAME).states([gone])[gone].is_over
 
 
 DRIVER = f"""
 import sys
 from pathlib import Path
-from mimc_dist.execution.queues.commands import Queue
-from mimc_dist.execution.queues.janitor import Janitor
+from mimc_dist.execution.queues.commands import QueueCommands
+from mimc_dist.execution.queues.cleanup import CleanupProcess
 from mimc_dist.execution.queues.job_folder import JobFolder
 from mimc_dist.execution.queues.systems import SYSTEMS
 
-folder, queue = JobFolder(Path(sys.argv[1])), Queue(SYSTEMS["slurm"], "{NAME}")
-janitor = Janitor("slurm", queue.job_name, folder)
+folder, queue = JobFolder(Path(sys.argv[1])), QueueCommands(SYSTEMS["slurm"], "{NAME}")
+janitor = CleanupProcess("slurm", queue.job_name, folder)
 folder.write(folder.key, "secret")
 folder.write(folder.script("job1"), "")
 queue.submit(folder.script("job1"), folder.receipt("job1"), janitor.lifeline)
@@ -171,6 +171,6 @@ def test_a_job_is_cancelled_even_if_the_driver_dies_while_submitting_it(install,
     install("squeue", f"echo >> {tmp_path}/asked; {is_hidden} || echo 41 PENDING None {NAME}")
     install("scancel", f'echo "$@" > {tmp_path}/cancelled')
     assert subprocess.run([sys.executable, "-c", DRIVER, tmp_path], check=False).returncode == -9
-    wait_for(lambda: not (tmp_path / "job1.receipt").exists(), "the janitor", 60)
+    wait_for(lambda: not (tmp_path / "job1.receipt").exists(), "the cleanup", 60)
     assert (tmp_path / "cancelled").read_text() == "--clusters=far 41\n"
     assert not (tmp_path / "key.pem").exists()

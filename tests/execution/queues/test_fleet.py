@@ -3,12 +3,12 @@
 import pytest
 
 from mimc_dist import ClusterError
-from mimc_dist.execution.ailments import Ailment
-from mimc_dist.execution.queues.commands import GONE, State
-from mimc_dist.execution.queues.fleet import Fleet
+from mimc_dist.execution.clusters.worker_faults import WorkerFault
+from mimc_dist.execution.queues.commands import GONE, JobState
 from mimc_dist.execution.queues.job_folder import JobFolder
+from mimc_dist.execution.queues.job_manager import JobManager
 from mimc_dist.execution.queues.profile import Profile
-from mimc_dist.execution.queues.systems import SYSTEMS, Phase
+from mimc_dist.execution.queues.systems import SYSTEMS, JobPhase
 
 PLENTY = 1e9
 
@@ -19,7 +19,7 @@ class Model:
     def __init__(self, path, **changes):
         keys = {"system": "slurm", "cores": 4, "memory": "4GB", "walltime": "1h", "max_jobs": 10}
         self.folder, self.system = JobFolder(path), SYSTEMS[changes.get("system", "slurm")]
-        self.fleet = Fleet(Profile(**keys | changes), self, self.folder, self.submit)
+        self.manager = JobManager(Profile(**keys | changes), self, self.folder, self.submit)
         self.jobs, self.workers, self.now = {}, {}, 0
         self.submissions, self.questions, self.quota, self.is_down = 0, 0, 100, False
 
@@ -27,7 +27,7 @@ class Model:
         self.submissions += 1
         if len(self.jobs) >= self.quota:
             raise ClusterError("over your quota")
-        self.jobs[name] = State(Phase.WAITING, "PENDING: Priority")
+        self.jobs[name] = JobState(JobPhase.WAITING, "PENDING: Priority")
         return name
 
     def states(self, jobs):
@@ -44,7 +44,7 @@ class Model:
 
     def start(self, *jobs, tasks=None):
         for job in jobs or self.jobs:
-            self.jobs[job] = State(Phase.RUNNING, "RUNNING")
+            self.jobs[job] = JobState(JobPhase.RUNNING, "RUNNING")
             self.workers[job] = [job] if tasks is None else tasks
 
     def end(self, job, log=""):
@@ -55,7 +55,7 @@ class Model:
     def run(self, seconds, work):
         for _ in range(seconds):
             self.now += 1
-            while self.fleet.step(self.now, dict(self.workers), work):
+            while self.manager.step(self.now, dict(self.workers), work):
                 pass
         return len(self.jobs)
 
@@ -94,14 +94,14 @@ def test_idle_jobs_go_and_do_not_come_back_until_the_run_moves(queue):
 
 def test_a_waiting_job_waits_for_ever_and_the_queue_is_seldom_asked(queue):
     queue.run(36_000, None)
-    assert queue.fleet.note == "job job1 waiting in the queue (PENDING: Priority)"
+    assert queue.manager.note == "job job1 waiting in the queue (PENDING: Priority)"
     assert queue.submissions == 1
     assert queue.questions < 36_000 / 25
 
 
 def test_a_job_cancelled_while_it_waits_is_replaced(queue):
     queue.run(1, None)
-    queue.jobs["job1"] = State(Phase.REMOVED, "CANCELLED")
+    queue.jobs["job1"] = JobState(JobPhase.REMOVED, "CANCELLED")
     queue.run(5, None)
     assert "job2" in queue.jobs
 
@@ -111,7 +111,7 @@ def test_a_silent_queue_is_not_taken_for_an_empty_one(queue):
     queue.is_down = True
     queue.run(600, PLENTY)
     assert queue.submissions == 10
-    assert "the controller is down" in queue.fleet.note
+    assert "the controller is down" in queue.manager.note
 
 
 def test_a_quota_slows_submission_but_does_not_end_the_run(queue):
@@ -119,7 +119,7 @@ def test_a_quota_slows_submission_but_does_not_end_the_run(queue):
     queue.run(1, None)
     queue.start()
     assert queue.run(3000, PLENTY) == 3
-    assert "over your quota" in queue.fleet.note
+    assert "over your quota" in queue.manager.note
     assert queue.submissions < 25
     queue.end("job1")
     assert queue.run(35, PLENTY) == 3
@@ -140,7 +140,7 @@ def test_one_bad_node_is_reported_and_replaced(queue):
     queue.start("job1")
     queue.end("job2", log="Illegal instruction")
     assert queue.run(60, PLENTY) == 10
-    assert "Illegal instruction" in queue.fleet.note
+    assert "Illegal instruction" in queue.manager.note
 
 
 def test_jobs_that_all_fail_are_not_submitted_for_ever(tmp_path):
@@ -158,7 +158,7 @@ def test_jobs_that_all_fail_are_not_submitted_for_ever(tmp_path):
 
 @pytest.mark.parametrize(
     ("state", "reason"),
-    [(State(Phase.RUNNING, "R"), "ran for 300 s"), (State(Phase.STUCK, "Eqw"), "Eqw")],
+    [(JobState(JobPhase.RUNNING, "R"), "ran for 300 s"), (JobState(JobPhase.STUCK, "Eqw"), "Eqw")],
 )
 def test_a_job_that_hangs_is_cancelled_and_reported(queue, state, reason):
     queue.run(1, None)
@@ -190,7 +190,7 @@ def test_a_slow_setup_shortens_the_life_that_a_batch_must_outlast(tmp_path):
     def live_lives():
         for _ in range(3):
             queue.run(3, PLENTY)
-            queue.jobs[min(queue.jobs)] = State(Phase.RUNNING, "RUNNING")
+            queue.jobs[min(queue.jobs)] = JobState(JobPhase.RUNNING, "RUNNING")
             queue.run(50, PLENTY)
             queue.start(tasks=["long"])
             queue.run(40, PLENTY)
@@ -205,7 +205,7 @@ def test_a_frozen_job_is_replaced_but_not_for_ever(queue):
         queue.run(1, work)
         queue.start(job)
         queue.run(1, work)
-        queue.fleet.give_up(job, Ailment.HUNG)
+        queue.manager.give_up(job, WorkerFault.HUNG)
         assert job not in queue.jobs
 
     for number in range(1, 6):  # Batches finish between these.
@@ -223,7 +223,7 @@ def test_a_network_that_never_carried_a_result_ends_the_run(tmp_path):
         for _ in range(10):
             queue.run(1, None)
             queue.start(job := min(queue.jobs))
-            queue.fleet.give_up(job, Ailment.UNREACHABLE)
+            queue.manager.give_up(job, WorkerFault.UNREACHABLE)
 
     with pytest.raises(ClusterError, match=r"cannot connect back.*worker_interface"):
         cut_off_in_turn()
@@ -231,12 +231,12 @@ def test_a_network_that_never_carried_a_result_ends_the_run(tmp_path):
 
 
 def test_a_job_that_pbs_holds_has_failed_unless_a_directive_asked_for_that(tmp_path):
-    held = State(Phase.STUCK, "H")
+    held = JobState(JobPhase.STUCK, "H")
     queue = Model(tmp_path, system="pbs", directives=["-W depend=afterok:7"])
     queue.run(1, None)
     queue.jobs["job1"] = held
     assert queue.run(600, None) == 1
-    assert queue.fleet.note == "job job1 waiting in the queue (H)"
+    assert queue.manager.note == "job job1 waiting in the queue (H)"
 
     queue = Model(tmp_path, system="pbs")
     queue.run(1, None)
@@ -259,7 +259,7 @@ def test_a_spooled_log_is_waited_for_and_its_absence_proves_nothing(system, tmp_
     queue.folder.log("job1").unlink()
     queue = Model(tmp_path, system=system, start_timeout="10s")
     queue.run(1, None)
-    queue.jobs["job1"] = State(Phase.RUNNING, "R")
+    queue.jobs["job1"] = JobState(JobPhase.RUNNING, "R")
     with pytest.raises(ClusterError, match="only some time after a job ends") as raised:
         queue.run(20, None)
     assert "must see that folder" not in str(raised.value)

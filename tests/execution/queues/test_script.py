@@ -11,7 +11,7 @@ import pytest
 from support import CASES, ROOT, posix_only
 
 from mimc_dist.cli.main import invoke
-from mimc_dist.execution.dashboard_link import tunnel_hints
+from mimc_dist.execution.clusters.dashboard_link import tunnel_hints
 from mimc_dist.execution.queues.systems import SYSTEMS
 
 AWKWARD = """a b; touch made 'c' "d" $(touch made) `touch made` $HOME \\ # *"""

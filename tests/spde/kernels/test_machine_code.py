@@ -16,7 +16,7 @@ from mimc_dist.spde.kernels import code_cache, machine_code
 DRAW = """
 import logging, sys
 logging.basicConfig(level=logging.INFO, filename=sys.argv[1])
-from mimc_dist.spde.kernels.entry import normals
+from mimc_dist.spde.kernels.entry_points import normals
 print(normals(range(1), 7, 0, 1)[0, 0], "compiled" if "numba" in sys.modules else "loaded")
 """
 
@@ -69,7 +69,7 @@ def test_the_caches_key_has_every_constant_that_comes_from_elsewhere(monkeypatch
         if not node.module.startswith(machine_code.__package__)
         for alias in node.names
     }
-    uncompiled = {"Coupled", "Equation", "Floats", "can_lock"}
+    uncompiled = {"CoupledSolutions", "Equation", "Floats", "can_lock"}
     assert imported - uncompiled == code_cache.COMPILED_IN.keys()
     before = code_cache.CodeCache("processor")._name
     monkeypatch.setitem(code_cache.COMPILED_IN, "SCRAMBLES", 3)

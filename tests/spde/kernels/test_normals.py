@@ -5,10 +5,10 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from mimc_dist.spde.kernels.entry import normals
-from mimc_dist.spde.kernels.lanes import broadcast_bits, rows
+from mimc_dist.spde.kernels.entry_points import normals
 from mimc_dist.spde.kernels.layout import aligned_rows
 from mimc_dist.spde.kernels.normals import philox_by_fours, philox_singly
+from mimc_dist.spde.kernels.simd import broadcast_bits, rows
 
 #: A test with a true null hypothesis fails this rarely, or at this many standard errors.
 LEVEL, ERRORS = 1e-4, 4.5

@@ -6,10 +6,10 @@ import wider_reference
 from support import equation_of
 
 import mimc_dist as md
-from mimc_dist.spde import array_backend
+from mimc_dist.spde import numpy_backend
 from mimc_dist.spde.kernels.records import difference
-from mimc_dist.spde.scheme.step import Coupled, Solution
-from mimc_dist.spde.solving import signed_sums
+from mimc_dist.spde.scheme.step import CoupledSolutions, Resolution
+from mimc_dist.spde.signed_sums import signed_sums
 
 SAMPLES, KEY = range(3, 14), 20261223
 #: The start, a time in each half of a coarse step, two in one step, a step's end, and the end.
@@ -76,7 +76,9 @@ def coupled_for(quantities, basis, lengths, slope=None):
         },
     )
     corners = [(1, 6, 12), (-1, 6, 6), (-1, 3, 12), (1, 3, 6)]
-    return Coupled(equation_of(problem), tuple(Solution(*each) for each in corners), slope)
+    return CoupledSolutions(
+        equation_of(problem), tuple(Resolution(*each) for each in corners), slope
+    )
 
 
 def jackknife(values):
@@ -115,7 +117,7 @@ def test_all_kinds_at_once(statistic, basis, lengths, times):
     tables = {name: KINDS[kind][0] | more | {"time": time} for name, (kind, time) in asked.items()}
     coupled = coupled_for(tables, basis, lengths)
     solutions = list(wider_reference.solved(coupled, SAMPLES, KEY, **TERMS))
-    for backend in (difference, array_backend):
+    for backend in (difference, numpy_backend):
         found = signed_sums(coupled, SAMPLES, KEY, backend.read)
         for name, (kind, time) in asked.items():
             expected = by_hand(solutions, kind, time, statistic)
@@ -140,7 +142,7 @@ def test_only_linear_means_get_the_control_variate():
         "spread": by_hand(without, "points", TIMES, "variance"),
         "highest": by_hand(without, "points", "max", "mean"),
     }
-    for backend in (difference, array_backend):
+    for backend in (difference, numpy_backend):
         for name, found in signed_sums(coupled, SAMPLES, KEY, backend.read).items():
             np.testing.assert_allclose(found, expected[name], rtol=0, atol=1e-11)
 
@@ -151,7 +153,7 @@ def test_a_time_between_steps_has_the_whole_variance_of_a_rough_path(steps):
     times, count = np.array([0.01, 0.13, 0.26]), 20_000
     quantity = {"kind": "spectrum", "modes": 16, "time": times}
     equation = equation_of(md.Problem(final_time=0.3, noise={"variances": 1}, quantity=quantity))
-    coarse = Coupled(equation, (Solution(0, 2 * steps, 16), Solution(1, steps, 16)))
+    coarse = CoupledSolutions(equation, (Resolution(0, 2 * steps, 16), Resolution(1, steps, 16)))
     rates = (np.pi * np.arange(1, 17)) ** 2
     exact = -np.expm1(-2 * rates * times[:, None]) / (2 * rates)
     found = signed_sums(coarse, range(count), KEY)[""].mean(axis=0)
@@ -163,5 +165,5 @@ def test_a_maximum_does_not_hide_a_value_that_is_undefined(keys):
     coupled = coupled_for(
         {"a": keys | {"phi": "log(u - 0.2)", "statistic": "cdf", "levels": 0}}, "sine", [1]
     )
-    for backend in (difference, array_backend):
+    for backend in (difference, numpy_backend):
         assert np.isnan(signed_sums(coupled, SAMPLES, KEY, backend.read)["a"]).all()

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
-from mimc_dist.estimator.scrambles import SCRAMBLES
+from mimc_dist.estimator.samples.scrambles import SCRAMBLES
 from mimc_dist.spde.kernels.layout import SOBOL_DIMENSIONS
 from mimc_dist.spde.kernels.records.sobol import direction_numbers, sobol_numbers
 
@@ -17,7 +17,10 @@ def uniforms(points, key, dimensions, first=0):
 
 def test_the_direction_numbers_are_scipys():
     """Point 2^(j + 1) - 1 of the Gray code's order is direction number j."""
-    sequence, digits = stats.qmc.Sobol(SOBOL_DIMENSIONS, scramble=False, bits=32), np.arange(32)
+    sequence, digits = (
+        stats.qmc.Sobol(SOBOL_DIMENSIONS, scramble=False, bits=32),
+        np.arange(32),
+    )
     for j in range(18):
         sequence.fast_forward(2 ** (j + 1) - 1 - sequence.num_generated)
         ours = (direction_numbers()[j, :, None] >> digits & 1) @ 0.5 ** (digits + 1.0)

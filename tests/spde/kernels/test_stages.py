@@ -6,13 +6,13 @@ import wider_reference
 from support import equation_of
 
 import mimc_dist as md
-from mimc_dist.estimator.lattice import box
-from mimc_dist.hierarchies import mixed_difference
-from mimc_dist.spde import array_backend
+from mimc_dist.estimand.hierarchy import mixed_difference
+from mimc_dist.estimator.hierarchy_spec import box
+from mimc_dist.spde import numpy_backend
 from mimc_dist.spde.kernels.records import difference
-from mimc_dist.spde.scheme.step import Coupled, Solution
-from mimc_dist.spde.scheme.truncation import truncate
-from mimc_dist.spde.solving import signed_sum
+from mimc_dist.spde.scheme.galerkin import truncate
+from mimc_dist.spde.scheme.step import CoupledSolutions, Resolution
+from mimc_dist.spde.signed_sums import signed_sum
 
 SAMPLES, KEY = range(5, 16), 987654321
 COLOURED = "0.3 / (1 + w^2 / 30)^2"
@@ -154,14 +154,14 @@ def problem_with(keys, basis, lengths):
 
 
 def corners(index, modes):
-    return tuple(Solution(s, 2 << l1, modes << l2) for s, (l1, l2) in mixed_difference(index))
+    return tuple(Resolution(s, 2 << l1, modes << l2) for s, (l1, l2) in mixed_difference(index))
 
 
 def assert_all_agree(equation, modes, by_hand, slope=None):
-    coupled = Coupled(equation, corners((1, 1), modes // 2), slope)
+    coupled = CoupledSolutions(equation, corners((1, 1), modes // 2), slope)
     expected = wider_reference.signed_sum(coupled, SAMPLES, KEY, **by_hand)
     assert abs(expected).max() > 1e-8
-    for backend in (difference, array_backend):
+    for backend in (difference, numpy_backend):
         actual = signed_sum(coupled, SAMPLES, KEY, backend.read).reshape(expected.shape)
         np.testing.assert_allclose(actual, expected, rtol=1e-9, atol=1e-11)
 
@@ -219,8 +219,8 @@ def test_differences_telescope(name):
         problem_with(TERMS[name][0] if name in TERMS else SYSTEM, "cosine", [1.3])
     )
     count, indices = 4000, list(box((2, 2)))
-    parts = [Coupled(equation, corners(index, 4)) for index in indices]
-    parts.append(Coupled(equation, (Solution(-1, 8, 16),)))
+    parts = [CoupledSolutions(equation, corners(index, 4)) for index in indices]
+    parts.append(CoupledSolutions(equation, (Resolution(-1, 8, 16),)))
     mean, variance = np.zeros((2, 16))
     for key, part in enumerate(parts):
         values = signed_sum(part, range(count), key).reshape(count, -1)

@@ -6,18 +6,19 @@ import reference_scheme
 from support import case, equation_of
 
 import mimc_dist as md
-from mimc_dist.estimator.moments import Moments
+from mimc_dist.estimator.samples.moments import Moments
 from mimc_dist.formula import tree
 from mimc_dist.formula.parse import parse
-from mimc_dist.spde import array_backend
-from mimc_dist.spde.kernels.entry import central_sums
+from mimc_dist.formula.tree import U
+from mimc_dist.spde import numpy_backend
+from mimc_dist.spde.kernels.entry_points import central_sums
 from mimc_dist.spde.kernels.layout import WIDTH, aligned_rows
 from mimc_dist.spde.kernels.machine_code import routine
 from mimc_dist.spde.kernels.records import difference
 from mimc_dist.spde.kernels.records.arena import Arena
-from mimc_dist.spde.kernels.records.assembler import Inputs, assemble
-from mimc_dist.spde.scheme.step import Coupled, Solution
-from mimc_dist.spde.solving import signed_sum
+from mimc_dist.spde.kernels.records.assembler import ProgramInputs, assemble
+from mimc_dist.spde.scheme.step import CoupledSolutions, Resolution
+from mimc_dist.spde.signed_sums import signed_sum
 
 SAMPLES, KEY = range(5, 16), -123456789012345
 
@@ -30,14 +31,14 @@ def four_way(steps, modes, coarse_modes=None):
         (-1, steps // 2, modes),
         (1, steps // 2, coarse),
     ]
-    return tuple(Solution(*corner) for corner in corners)
+    return tuple(Resolution(*corner) for corner in corners)
 
 
 def assert_all_agree(problem, solutions, slope=None):
-    coupled = Coupled(equation_of(problem), solutions, slope)
+    coupled = CoupledSolutions(equation_of(problem), solutions, slope)
     expected = reference_scheme.signed_sum(*coupled[:3], SAMPLES, KEY).reshape(len(SAMPLES), -1)
     assert abs(expected).max() > 1e-7
-    for scheme in (difference, array_backend):
+    for scheme in (difference, numpy_backend):
         actual = signed_sum(coupled, SAMPLES, KEY, scheme.read).reshape(len(SAMPLES), -1)
         np.testing.assert_allclose(actual, expected, rtol=0, atol=2e-12)
 
@@ -47,11 +48,11 @@ def assert_all_agree(problem, solutions, slope=None):
 @pytest.mark.parametrize(
     "solutions",
     [
-        (Solution(1, 1, 1),),
-        (Solution(1, 3, 5),),
-        (Solution(1, 70, 4), Solution(-1, 35, 4)),
-        (Solution(1, 3, 16), Solution(-1, 3, 8)),
-        (Solution(1, 8, 23), Solution(-1, 4, 13)),
+        (Resolution(1, 1, 1),),
+        (Resolution(1, 3, 5),),
+        (Resolution(1, 70, 4), Resolution(-1, 35, 4)),
+        (Resolution(1, 3, 16), Resolution(-1, 3, 8)),
+        (Resolution(1, 8, 23), Resolution(-1, 4, 13)),
         four_way(4, 2),
         four_way(6, 256),
     ],
@@ -130,7 +131,7 @@ def test_a_jump_is_placed_within_its_cell(rich, time, basis, lengths):
 
 
 def test_a_sample_does_not_depend_on_its_neighbours():
-    coupled = Coupled(equation_of(case("paper-nonlinear")), four_way(4, 16))
+    coupled = CoupledSolutions(equation_of(case("paper-nonlinear")), four_way(4, 16))
     together = signed_sum(coupled, range(40), KEY)
     assert (signed_sum(coupled, range(13, 18), KEY) == together[13:18]).all()
 
@@ -143,9 +144,12 @@ def test_a_bounded_quantity_does_not_hide_a_blow_up():
         initial={"mean": "30 / k^2"},
         quantity={"kind": "integral", "phi": "u > 0"},
     )
-    for scheme in (difference, array_backend):
+    for scheme in (difference, numpy_backend):
         values = signed_sum(
-            Coupled(equation_of(problem), (Solution(1, 32, 4),)), SAMPLES, KEY, scheme.read
+            CoupledSolutions(equation_of(problem), (Resolution(1, 32, 4),)),
+            SAMPLES,
+            KEY,
+            scheme.read,
         )
         assert np.isnan(values).all()
 
@@ -153,7 +157,9 @@ def test_a_bounded_quantity_does_not_hide_a_blow_up():
 def run_program(node, u):
     arena, rows = Arena(), aligned_rows(len(u) // WIDTH)
     rows.flat = u
-    program = assemble(arena, node, Inputs({"u": rows.ctypes.data}), rows.ctypes.data, len(rows))
+    program = assemble(
+        arena, node, ProgramInputs({U: rows.ctypes.data}), rows.ctypes.data, len(rows)
+    )
     routine("run_program").call(program, 0, 0)
     return rows.ravel()
 
@@ -189,7 +195,7 @@ def test_formulas_agree_with_numpy(formula):
     )
     u = np.concatenate([magnitudes, 0 - magnitudes])
     node = parse(formula, ["u"])
-    expected = np.broadcast_to(tree.evaluate(node, {"u": u}), u.shape)
+    expected = np.broadcast_to(tree.evaluate(node, {U: u}), u.shape)
     # A power is exp(b log a), whose error grows with the size of the logarithm.
     tolerance = 2e-13 if "^" in formula else 3e-15
     absolute = 3e-16 if formula.startswith(("sin(", "cos(")) else 1e-300
@@ -200,7 +206,7 @@ def test_formulas_agree_with_numpy(formula):
 def test_functions_keep_nan_and_infinity(op):
     u = np.array([np.nan, np.inf, -np.inf, 0.0, -0.0, 5e-324, 800.0, -800.0])
     node = parse(f"{op}(u)", ["u"])
-    np.testing.assert_allclose(run_program(node, u), tree.evaluate(node, {"u": u}), 1e-14, 3e-16)
+    np.testing.assert_allclose(run_program(node, u), tree.evaluate(node, {U: u}), 1e-14, 3e-16)
 
 
 @pytest.mark.parametrize("shape", [(8,), (40, 1), (24, 5)])

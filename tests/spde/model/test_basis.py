@@ -6,7 +6,7 @@ import pytest
 import mimc_dist as md
 from mimc_dist.formula.formula import Formula
 from mimc_dist.spde.model.basis import Basis
-from mimc_dist.spde.model.memo import Memo
+from mimc_dist.spde.model.caches import Memo
 from mimc_dist.spde.scheme.projection import project
 
 ROOT2 = np.sqrt(2)

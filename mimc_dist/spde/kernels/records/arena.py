@@ -7,6 +7,8 @@ from mimc_dist.spde.kernels.layout import aligned_rows
 
 
 class Arena:
+    """The owner of the arrays that records refer to."""
+
     def __init__(self) -> None:
         self._arrays: list[np.ndarray] = []
         self.bytes = 0

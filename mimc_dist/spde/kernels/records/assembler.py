@@ -1,9 +1,9 @@
 """A formula's tree as a program for the kernels' register machine."""
 
 from collections.abc import Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-from mimc_dist.arrays import Floats
+from mimc_dist.common.arrays import Floats
 from mimc_dist.formula import tree
 from mimc_dist.formula.tree import Node, apply
 from mimc_dist.spde.kernels.layout import CHUNK, FIRST_RARE, INSTRUCTION, PROGRAM, Op
@@ -11,18 +11,18 @@ from mimc_dist.spde.kernels.machine_code import routine
 from mimc_dist.spde.kernels.records.arena import Arena
 
 
-class Inputs(NamedTuple):
+class ProgramInputs(NamedTuple):
     """Where a program finds each of its names."""
 
     #: The addresses of rows on the grid, and of single rows that hold for the whole grid.
-    rows: Mapping[str, int]
-    uniform: Mapping[str, int] = {}
+    rows: Mapping[Any, int]
+    uniform: Mapping[Any, int] = {}
     #: A number for each row, and a number for each step.
-    columns: Mapping[str, Floats] = {}
-    clocks: Mapping[str, Floats] = {}
+    columns: Mapping[Any, Floats] = {}
+    time_tables: Mapping[Any, Floats] = {}
 
 
-def assemble(arena: Arena, node: Node, inputs: Inputs, result: int, count: int) -> int:
+def assemble(arena: Arena, node: Node, inputs: ProgramInputs, result: int, count: int) -> int:
     """The address of a program that writes `count` rows of `node` at the address `result`."""
     code: list[dict[str, float]] = []
     #: Each value's address, and whether that moves on with the chunk.
@@ -45,8 +45,8 @@ def assemble(arena: Arena, node: Node, inputs: Inputs, result: int, count: int) 
             places[node] = write(Op.table, (arena.keep(tree.evaluate(node, inputs.columns)), 0))
         elif node.op != "name":
             places[node] = write(Op[node.op], *map(emit, node.arguments))
-        elif (name := min(node.names)) in inputs.clocks:
-            places[node] = write(Op.clock, (arena.keep(inputs.clocks[name]), 0))
+        elif (name := node.variable) in inputs.time_tables:
+            places[node] = write(Op.time_table, (arena.keep(inputs.time_tables[name]), 0))
         else:
             places[node] = write(Op.fill, (inputs.uniform[name], 0))
         return places[node]
@@ -67,7 +67,7 @@ def _is_worth_multiplying(power: float) -> bool:
 
 
 def _cheaper(node: Node) -> Node:
-    """Whole and half powers as products, and division by a constant as a multiplication."""
+    """A node with whole and half powers as products, and no division by a constant."""
     match node:
         case Node("pow", (base, Node("number", value=power))) if _is_worth_multiplying(power):
             if power <= 0:

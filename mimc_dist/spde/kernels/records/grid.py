@@ -6,11 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mimc_dist.arrays import Floats, Integers
+from mimc_dist.common.arrays import Floats, Integers
+from mimc_dist.common.bases import BASES
 from mimc_dist.spde.kernels.layout import AXIS
 from mimc_dist.spde.kernels.records.arena import Arena
-from mimc_dist.spde.model.basis import BASES
-from mimc_dist.spde.scheme.grid import Axis, Grid
+from mimc_dist.spde.scheme.grid import Grid, GridAxis
 
 
 class GridRecord(NamedTuple):
@@ -38,17 +38,17 @@ def lay_out_grid(arena: Arena, grid: Grid) -> GridRecord:
     return GridRecord(record, np.ravel_multi_index(np.ix_(*orders), grid.shape).ravel())
 
 
-def _is_fast(axis: Axis) -> bool:
+def _is_fast(axis: GridAxis) -> bool:
     return bool(BASES[axis.basis.kind].mirror) and axis.points >= 8 and axis.points.bit_count() == 1
 
 
-def _dense(arena: Arena, axis: Axis) -> tuple[dict[str, float], Integers]:
+def _dense(arena: Arena, axis: GridAxis) -> tuple[dict[str, float], Integers]:
     there, back = arena.matrix(axis.matrix), arena.matrix(axis.matrix.T)
     return {"dense": 1, "to_values": there, "to_coefficients": back}, np.arange(axis.points)
 
 
-def _fast(arena: Arena, axis: Axis) -> tuple[dict[str, float], Integers]:
-    """Every basis is a real Fourier sum u[m] = sum_j c[j] Re(g[j] exp(2 pi i f[j] m / n)).
+def _fast(arena: Arena, axis: GridAxis) -> tuple[dict[str, float], Integers]:
+    """The FFT tables of an axis: u[m] = sum_j c[j] Re(g[j] exp(2 pi i f[j] m / n)).
 
     For sines and cosines, m steps over every other point and comes back along the mirror image
     of the box. Packing u[2p] + i u[2p + 1] then gives a complex transform of length n / 2, in
@@ -80,7 +80,7 @@ def _fast(arena: Arena, axis: Axis) -> tuple[dict[str, float], Integers]:
 
 
 def _twiddles(length: int) -> Floats:
-    """(w, w^2, w^3) for each butterfly. The stage of `size` starts at butterfly size / 4."""
+    """The twiddles (w, w^2, w^3) of each butterfly. The pass of `size` starts at size / 4."""
     table = np.zeros((length // 2, 3), complex)
     size = length
     while size > 4:

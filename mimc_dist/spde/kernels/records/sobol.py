@@ -8,9 +8,9 @@ from pathlib import Path
 
 import numpy as np
 
-from mimc_dist.arrays import Floats, Integers
-from mimc_dist.errors import SamplingError
-from mimc_dist.estimator.scrambles import SCRAMBLES
+from mimc_dist.common.arrays import Floats, Integers
+from mimc_dist.common.errors import SamplingError
+from mimc_dist.estimator.samples.scrambles import SCRAMBLES
 from mimc_dist.spde.kernels.layout import CHUNK, SOBOL, SOBOL_DIMENSIONS, WIDTH, aligned_rows
 from mimc_dist.spde.kernels.machine_code import routine
 from mimc_dist.spde.kernels.records.arena import Arena
@@ -22,7 +22,7 @@ _NOWHERE = -1
 
 @cache
 def direction_numbers() -> Integers:
-    """Joe and Kuo's, from SciPy's table, with their digits reversed: (digits, dimensions).
+    """Joe and Kuo's direction numbers, with their digits reversed: (digits, dimensions).
 
     The table is read as a file, because importing `scipy.stats` would cost each worker a second.
     """
@@ -66,8 +66,8 @@ def _words(key: int, lap: int) -> Integers:
     return generator.random_raw((SOBOL_DIMENSIONS + 1, SCRAMBLES)).view(np.int64)
 
 
-class Sobol:
-    """It holds scratch memory, so threads must not share it."""
+class SobolGenerator:
+    """A generator of scrambled Sobol points. Threads cannot share its scratch memory."""
 
     def __init__(self, dimensions: Integers, places: Integers, *, is_uniform: bool = False) -> None:
         self.arena, count, parts = Arena(), len(dimensions), SCRAMBLES // WIDTH
@@ -87,7 +87,7 @@ class Sobol:
         self.address = self.arena.records(SOBOL, [record])
 
     def scramble(self, key: int, samples: range) -> None:
-        """Before those `samples` are drawn."""
+        """Load the scrambles of a key, before those `samples` are drawn."""
         if (lap := (key, samples.start // SCRAMBLES >> _DIGITS)) != self._lap:
             words = _words(*lap)[self._scrambled].reshape(len(self._scrambled), -1, WIDTH)
             self._words.view(np.int64)[:] = words.swapaxes(0, 1).reshape(-1, WIDTH)
@@ -95,9 +95,9 @@ class Sobol:
 
 
 @lru_cache(maxsize=128)
-def _in_rows(dimensions: bytes, groups: int, is_uniform: bool, _thread: int) -> Sobol:
+def _in_rows(dimensions: bytes, groups: int, is_uniform: bool, _thread: int) -> SobolGenerator:
     chosen = np.frombuffer(dimensions, np.int64)
-    return Sobol(chosen, np.arange(len(chosen)) * groups, is_uniform=is_uniform)
+    return SobolGenerator(chosen, np.arange(len(chosen)) * groups, is_uniform=is_uniform)
 
 
 def sobol_numbers(

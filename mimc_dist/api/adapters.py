@@ -1,0 +1,53 @@
+"""The adapters from what a user gives to an `Estimand`. Nothing else asks what kind it is."""
+
+from mimc_dist.common.errors import InputError
+from mimc_dist.estimand.protocol import Estimand, as_sampled, lacks_code
+from mimc_dist.problem.problem import Problem, load, problem_estimand
+from mimc_dist.store.folder import HEADER, PROBLEM, Folder
+from mimc_dist.store.header import check_same_problem
+from mimc_dist.user_solvers.adapter import SamplerEstimand
+from mimc_dist.user_solvers.sampler import Sampler
+
+
+def estimand_of(given: object) -> Estimand:
+    if isinstance(given, Problem):
+        return problem_estimand(given)
+    has_members = all(hasattr(given, member) for member in ("directions", "cost", "sample"))
+    if isinstance(given, Sampler) or (has_members and not isinstance(given, type)):
+        return SamplerEstimand(given)
+    raise InputError(
+        f"{given!r:.80} is neither a problem nor a sampler. Give load(path), Problem(...), "
+        "Solver(function), or an instance of Sampler."
+    )
+
+
+def estimand_in(folder: Folder, given: Estimand | None) -> Estimand:
+    """The estimand of a stored run: the one that is `given` again, or else the stored problem."""
+    if given:
+        check_same_problem(folder, given)
+    estimand = given or _stored_problem(folder)
+    file = folder.has(PROBLEM) and problem_estimand(
+        load(folder.path / PROBLEM, folder.header().get("set"))
+    )
+    if file and as_sampled(file.label()["problem"]) != as_sampled(estimand.label()["problem"]):
+        raise InputError(
+            f"{folder.path / PROBLEM} or {HEADER} has been edited, and samples of two problems "
+            "cannot be mixed. Undo the edit to resume, or start a new run from that file."
+        )
+    if file and not given:  # Its tolerances may have been edited.
+        file.name = estimand.label()["name"]
+        return file
+    return estimand
+
+
+def _stored_problem(folder: Folder) -> Estimand:
+    header = folder.header()
+    with folder.reading(HEADER):
+        if lacks_code(header["problem"]):
+            raise InputError(
+                f"{folder.path} was run on Python code, which a run folder never stores. Resume it "
+                "from Python and give that again: mimc_dist.resume(folder, problem_or_sampler)."
+            )
+        problem = problem_estimand(Problem(**header["problem"]))
+        problem.name, problem.overrides = header["name"], header.get("set")
+    return problem

@@ -1,0 +1,88 @@
+"""The failures that users are meant to read. Each message says where, why and what to change."""
+
+import traceback
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+
+class MimcError(Exception):
+    """The base of every error that this package raises on purpose."""
+
+
+class InputError(MimcError, ValueError):
+    """The error for a problem, setting, profile or run folder that cannot be used as given."""
+
+
+class BudgetTooSmall(InputError):  # noqa: N818
+    """The error for a work limit that does not cover the pilot samples."""
+
+
+class OutdatedScheme(InputError):  # noqa: N818
+    """The error for a stored run whose scheme has since been found wrong."""
+
+
+class InputMistakes(InputError):  # noqa: N818
+    """The error that lists all that is wrong with one input. Its `args` are the messages."""
+
+    def __str__(self) -> str:
+        count = [f"it has {len(self.args)} mistakes."] * (len(self.args) > 1)
+        return "\n  ".join([*count, *self.args])
+
+
+@contextmanager
+def noted(mistakes: list[str]) -> Iterator[None]:
+    """Add a refusal inside the block to `mistakes`, so that checking can go on."""
+    try:
+        yield
+    except InputError as error:
+        mistakes += error.args
+
+
+class SamplingError(MimcError):
+    """The error for a sample that could not be drawn, or was not a finite number."""
+
+
+class NotFinite(SamplingError):  # noqa: N818
+    """The error for a sample that overflowed or was undefined, which a finer scheme may cure."""
+
+
+class ClusterError(MimcError):
+    """The error for workers that could not be started, reached or used."""
+
+
+class StorageError(MimcError):
+    """The error for results that could not be written."""
+
+
+class FileInUse(StorageError):  # noqa: N818
+    """The error for a file that another program holds open, so that Windows will not replace it."""
+
+
+class Interrupted(KeyboardInterrupt):
+    """The end of a run by Ctrl-C or SIGTERM. `result` is its `Result` or `Sweep` so far."""
+
+    def __init__(self, result: Any) -> None:
+        super().__init__("the run was interrupted")
+        self.result = result
+
+
+class SampleFailure(Exception):  # noqa: N818
+    """A fault at `row` of a block, on its way to the code that knows the index and the sample."""
+
+    def __init__(
+        self, reason: str, row: int | None = None, kind: type[SamplingError] = SamplingError
+    ) -> None:
+        super().__init__(reason)
+        self.row, self.kind = row, kind
+
+
+def describe(error: BaseException) -> str:
+    """What went wrong in a user's code, and where."""
+    if isinstance(error, MimcError):
+        return str(error)
+    frame = traceback.extract_tb(error.__traceback__)[-1]
+    return (
+        f"the sampler raised {type(error).__name__}: {error} "
+        f"(in {frame.name}, {frame.filename}, line {frame.lineno})."
+    )

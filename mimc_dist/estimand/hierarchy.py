@@ -1,0 +1,127 @@
+"""What a run samples from; and MIMC, MLMC and plain Monte Carlo as three views of it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import dataclass, field, replace
+from itertools import product
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from mimc_dist.common.arrays import Floats, Index
+from mimc_dist.estimator.hierarchy_spec import SOLUTION, HierarchySpec
+from mimc_dist.estimator.samples.moments import Moments
+
+
+class SignedIndex(NamedTuple):
+    """One solution in a difference: its sign and its index. The finest comes first."""
+
+    sign: int
+    at: Index
+
+
+#: An array with a row for each sample, or one for each of several quantities.
+Samples = ArrayLike | Mapping[Any, ArrayLike]
+#: After the block's own generator comes the key of the index's scrambles, or None for independent
+#: samples. Only an index whose blocks say that it `is_scrambled` is given one.
+Sample = Callable[[Index, range, np.random.Generator, int | None], Samples]
+SignedSum = Callable[[Sequence[SignedIndex], range, np.random.Generator, int | None], Samples]
+
+
+@dataclass(frozen=True)
+class Hierarchy:
+    """An equation's levels or a user's sampler, as the rest knows them. Workers get it pickled."""
+
+    spec: HierarchySpec
+    direction_names: tuple[str, ...]
+    #: As `Sampler.sample`.
+    sample: Sample
+    #: The sum of any terms on the same randomness. Without it, only MIMC can be had.
+    signed_sum: SignedSum | None
+    moments: Callable[[Floats], Moments]
+    #: What to do about a sample that is not finite.
+    advice: str
+    #: What an index means, for tables and messages.
+    resolution: Callable[[Index], dict[str, int]] = lambda _: {}
+    #: Slow set-up, which is called before anything is timed, and is quick the second time.
+    prepare: Callable[[], object] | None = None
+    #: What the process that decides holds for as long as a run lasts.
+    during_a_run: Callable[[], AbstractContextManager[object]] = nullcontext
+    #: The hierarchy whose diagonal refines every direction in balance, if not this one.
+    balanced: Callable[[], Hierarchy] | None = None
+    #: The indices whose results this process has found too large for scrambles.
+    too_large: set[Index] = field(default_factory=set, compare=False)
+
+
+def mixed_difference(index: Index) -> list[SignedIndex]:
+    """The corners of the cell below `index`, with alternating signs."""
+    return [
+        SignedIndex((-1) ** sum(back), tuple(a - b for a, b in zip(index, back, strict=True)))
+        for back in product(*((0, 1) if level else (0,) for level in index))
+    ]
+
+
+def differences(signed_sum: SignedSum) -> Sample:
+    return lambda index, *draws: signed_sum(mixed_difference(index), *draws)
+
+
+def for_method(hierarchy: Hierarchy, method: str) -> Hierarchy:
+    if method == "mimc" or not hierarchy.signed_sum:
+        return hierarchy
+    return diagonal(hierarchy) if method == "mlmc" else with_solutions(diagonal(hierarchy))
+
+
+def diagonal(hierarchy: Hierarchy) -> Hierarchy:
+    """MLMC's view of a hierarchy, in which index (level,) refines every direction together."""
+    whole = hierarchy.balanced() if hierarchy.balanced else hierarchy
+    directions = whole.spec.directions
+    view = _reindexed(whole, 1, lambda index: index * directions)
+    traits = {
+        name: {**each, **_along_the_diagonal(each)} for name, each in view.spec.traits.items()
+    }
+    spec = replace(replace(view.spec, traits=traits), **_along_the_diagonal(vars(view.spec)))
+    return replace(view, spec=spec, direction_names=("level",))
+
+
+def _along_the_diagonal(traits: Mapping[str, Any]) -> dict[str, Any]:
+    """The traits that go by direction, reduced to their worst."""
+    worst: dict[str, Any] = {"weak_rates": min, "resolved_at": max, "audit_index": max}
+    return {key: (pick(traits[key]),) for key, pick in worst.items() if traits.get(key)}
+
+
+def with_solutions(hierarchy: Hierarchy) -> Hierarchy:
+    """The view in which an index has one more entry, which is DIFFERENCE or SOLUTION.
+
+    Plain Monte Carlo averages a solution, and needs differences only to measure its bias.
+    """
+    view = _reindexed(hierarchy, hierarchy.spec.directions + 1, lambda index: index[:-1])
+
+    def sample(index: Index, *draws: Any) -> Samples:
+        assert view.signed_sum
+        terms = [SignedIndex(1, index)] if index[-1] == SOLUTION else mixed_difference(index)
+        return view.signed_sum(terms, *draws)
+
+    return replace(view, sample=sample)
+
+
+def _reindexed(whole: Hierarchy, directions: int, inner: Callable[[Index], Index]) -> Hierarchy:
+    """The same solutions, where an index now stands for `inner(index)`."""
+
+    def signed_sum(terms: Sequence[SignedIndex], *draws: Any) -> Samples:
+        assert whole.signed_sum
+        return whole.signed_sum([SignedIndex(sign, inner(at)) for sign, at in terms], *draws)
+
+    spec = replace(
+        whole.spec,
+        directions=directions,
+        cost=lambda index: whole.spec.cost(inner(index)),
+        allows=lambda index: whole.spec.allows(inner(index)),
+        blocks=lambda index: whole.spec.blocks(inner(index)),
+        hidden=None,
+    )
+    view = replace(whole, spec=spec, sample=differences(signed_sum), signed_sum=signed_sum)
+    view = replace(view, resolution=lambda index: whole.resolution(inner(index)))
+    return replace(view, balanced=None, too_large=set())

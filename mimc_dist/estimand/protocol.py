@@ -1,0 +1,102 @@
+"""The protocol of a thing whose expectation is estimated. See `api/adapters.py`."""
+
+import json
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, Protocol
+
+from mimc_dist.common.arrays import Floats, Index
+from mimc_dist.common.errors import InputError
+from mimc_dist.estimand.hierarchy import Hierarchy
+from mimc_dist.estimand.settings import Settings
+from mimc_dist.estimator.samples.quantity_request import QuantityRequest
+from mimc_dist.estimator.schedules.a_priori import TheoreticalRates
+
+#: Stands for a callable wherever a problem is stored or shown.
+CALLABLE = "<Python callable>"
+#: The `quantity` of a label, where there are named ones.
+SEVERAL = "quantities"
+
+Data = dict[str, Any]
+
+
+@dataclass(frozen=True)
+class PreparedEstimand:
+    """An estimand that is tuned and ready to sample."""
+
+    hierarchy: Hierarchy
+    #: The work that tuning took.
+    pilot_work: int = 0
+    #: Those fields of a `Snapshot` that the tuning settles.
+    facts: Mapping[str, Any] = field(default_factory=dict)
+    #: For each field, by name: from its estimate to `Finding.picture`.
+    pictures: Mapping[str, Callable[[Floats], Data]] = field(default_factory=dict)
+    #: The tuning to begin again with, if a sample is not finite.
+    fallback: Data | None = None
+    #: Errors that no sample shows, as shares of the estimate, each with its warning.
+    unseen_errors: Sequence[tuple[float, str]] = ()
+    #: The samples of a study that draws just so many, whatever their error.
+    counts: Mapping[Index, int] | None = None
+
+
+class Estimand(Protocol):
+    """An SPDE problem or a user's sampler, as a run sees it."""
+
+    #: The file that it was read from, if any, and the parameters that were then set otherwise.
+    text: str = ""
+    overrides: Data | None = None
+    #: The length of an index; and the numbers in a result, if they are known in advance.
+    directions: int
+    outputs: int | None = None
+
+    @property
+    def has_forcing_beside_cancelled_terms(self) -> bool:
+        """Whether its drift is affine only because terms in t or a parameter have a factor 0."""
+        return False
+
+    def label(self) -> Data:
+        """The `name`, kind of `quantity` and `problem` that snapshots and run folders hold."""
+
+    def requests(self) -> Mapping[str, QuantityRequest]:
+        """What is asked of each quantity, by name. A sampler may return others too."""
+
+    def check(self, settings: Settings) -> None:
+        """Refuse settings that make no sense for it."""
+
+    def theory(self, settings: Settings) -> TheoreticalRates | None:
+        """The paper's exponents, where they apply."""
+        return None
+
+    def tune(self, settings: Settings) -> Data | None:
+        """Make every choice that the samples will depend on. The result is stored as JSON."""
+        return None
+
+    def prepare(self, settings: Settings, tuning: Data | None) -> PreparedEstimand:
+        """Make it ready to sample, from a new tuning or a stored one."""
+
+    def distance(self, estimate: Floats, truth: Floats) -> float:
+        """The distance of an estimate from the truth, in the norm of the tolerance."""
+
+
+def lacks_code(problem: Data | None) -> bool:
+    """Whether the `problem` of a label tells less than all of its estimand."""
+    return problem is None or CALLABLE in json.dumps(problem)
+
+
+def as_sampled(problem: Data | None) -> Data | None:
+    """The `problem` of a label without its tolerances, on which no sample depends."""
+    if problem is None:
+        return None
+
+    def bare(table: Data) -> Data:
+        return {key: value for key, value in table.items() if key not in ("tol", "rel_tol")}
+
+    named = {name: bare(table) for name, table in problem.get("quantities", {}).items()}
+    return problem | ({"quantities": named} if named else {"quantity": bare(problem["quantity"])})
+
+
+def shaped_like(estimate: Floats, truth: Floats) -> Floats:
+    if truth.size != estimate.size:
+        size = f"it has {truth.size} numbers. Give {estimate.size}"
+        raise InputError(f"reference: {size}, as a run does.")
+    return truth.reshape(estimate.shape)

@@ -1,0 +1,98 @@
+"""The options of a quantity of interest: its name, statistic, levels and tolerances."""
+
+from collections.abc import Mapping
+from contextlib import suppress
+from itertools import pairwise
+from types import SimpleNamespace
+from typing import Any
+
+import numpy as np
+
+from mimc_dist.common.errors import InputError
+from mimc_dist.estimand.settings import one_of, positive, share
+from mimc_dist.estimator.samples.quantity_request import QuantityRequest
+from mimc_dist.estimator.samples.statistics import STATISTICS
+from mimc_dist.formula.parse import suggest
+
+MAX_QUANTITIES, MAX_TIMES, MAX_LEVELS = 32, 1024, 1024
+MAX_NAME = 64
+
+
+def check_names(names: Any) -> None:
+    if not 0 < len(names) <= MAX_QUANTITIES:
+        raise InputError(f"quantities: there are {len(names)}. Give from 1 to {MAX_QUANTITIES}.")
+    for name in names:
+        if not (
+            isinstance(name, str) and name.strip() and name.isprintable() and len(name) <= MAX_NAME
+        ):
+            raise InputError(
+                f"quantities: {name!r:.80} cannot be a name. Use up to {MAX_NAME} printable "
+                "characters."
+            )
+
+
+def check_unnamed(names: Any, study: str) -> None:
+    if any(names):
+        raise InputError(
+            f"quantities: {study} studies one quantity, which has no name. Give the one that you "
+            "want as [quantity], or have your solver return it alone."
+        )
+
+
+def own_requests(given: object) -> dict[str, QuantityRequest]:
+    """The checked options in the `quantities` of a user's own solver, by name."""
+    if given is None:
+        return {}
+    if not (isinstance(given, Mapping) and all(isinstance(t, Mapping) for t in given.values())):
+        raise InputError('quantities: give a dict for each name, as in {"price": {"tol": 0.01}}.')
+    check_names(given)
+    found = {}
+    for name, table in given.items():
+        key, words = f"quantities.{name}", ("statistic", "levels", "tol", "rel_tol")
+        for word in table.keys() - {*words}:
+            hint = suggest(str(word), words)
+            raise InputError(f"{key}.{word}: unknown key.{hint} Use: {', '.join(words)}.")
+        keys = SimpleNamespace(**{word: table.get(word) for word in words})
+        keys.statistic = one_of(f"{key}.statistic", keys.statistic or "mean", list(STATISTICS))
+        keys.levels = None if keys.levels is None else _levels(f"{key}.levels", keys.levels)
+        found[name] = request_of(key, keys, "sampler")
+    return found
+
+
+def _levels(key: str, given: Any) -> list[float]:
+    with suppress(TypeError, ValueError):
+        levels = np.array(given, float, ndmin=1)
+        if levels.ndim == 1 and len(levels) <= MAX_LEVELS and np.isfinite(levels).all():
+            return list(levels.tolist())
+    raise InputError(f"{key}: give a list of up to {MAX_LEVELS} finite numbers.")
+
+
+def request_of(
+    key: str, table: Any, kind: str, times: list[float] | None = None
+) -> QuantityRequest:
+    """A request from a `table` of `statistic`, `levels`, `tol` and `rel_tol`, typed or None."""
+    statistic = table.statistic or "mean"
+    if STATISTICS[statistic].has_levels and not table.levels:
+        raise InputError(
+            f'{key}.levels: it is missing, and statistic = "{statistic}" needs it. '
+            "Add the values to compare with, as in levels = [0, 0.5, 1]."
+        )
+    if table.levels and not STATISTICS[statistic].has_levels:
+        raise InputError(
+            f'{key}.levels: statistic = "{statistic}" would ignore it. '
+            'Set statistic = "cdf", or remove levels.'
+        )
+    for word, values in (("time", times), ("levels", table.levels)):
+        for before, after in pairwise(values or ()):
+            if not before < after:
+                raise InputError(
+                    f"{key}.{word}: {after:g} follows {before:g}. List them in rising order, "
+                    "each once, and with decimal points and not commas."
+                )
+    tol = None if table.tol is None else positive(f"{key}.tol", table.tol, "1e-3")
+    rel_tol = (
+        None if table.rel_tol is None else share(f"{key}.rel_tol", table.rel_tol, 0, "0.01 for 1%")
+    )
+    return QuantityRequest(
+        kind, statistic, tuple(times or ()), tuple(table.levels or ()), tol, rel_tol
+    )

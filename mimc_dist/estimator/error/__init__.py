@@ -1,0 +1,1 @@
+"""The error of an estimate: models of the means and variances, the bias, and the checks of it."""

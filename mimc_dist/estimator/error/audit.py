@@ -1,0 +1,81 @@
+"""The audit: a few plain solutions, far beyond the index set, set beside the estimate.
+
+Probes look a few levels ahead, one difference at a time. A solution at index a sums every
+difference up to a, so one number checks them all:
+
+    E solution(a) = the measured means at indices <= a  +  a part of the bias
+
+There is one far along each direction, and one far in all at once. They go as far as the problem's
+own scales, or a fixed number of levels past the set if that is further, and within a share of the
+run's work. Where one contradicts the estimate, the set takes in every index up to it.
+"""
+
+import math
+from collections.abc import Iterator, Mapping
+
+from mimc_dist.common.arrays import Index
+from mimc_dist.estimator.error.bias import ErrorModel
+from mimc_dist.estimator.error.probes import excess
+from mimc_dist.estimator.error.tails import event_size
+from mimc_dist.estimator.hierarchy_spec import Audit, Counts, HierarchySpec, is_within, moved
+from mimc_dist.estimator.samples.moments import Moments, padded_sum, sum_of_means
+
+#: The solutions at each audited index, and the levels that it lies beyond the set at least.
+_SAMPLES, _REACH = 8, 4
+#: The audit may take this share of the run's work, or this share of the spare work. Along a
+#: direction in which the problem's own scales lie beyond the set, it may take all of that.
+_SHARE_OF_RUN, _SHARE_OF_SPARE = 0.05, 1 / 16
+
+
+def audits_for(counts: Counts, begun: Counts, spec: HierarchySpec) -> Counts:
+    """The solutions that a run must draw before it ends with `counts`, beyond those `begun`."""
+    if spec.audit_index is None:
+        return {}
+    start, top = spec.resolved_at or spec.origin, tuple(map(max, zip(*counts, strict=True)))
+    far = tuple(max(level + _REACH, own) for level, own in zip(top, spec.audit_index, strict=True))
+    # Far along one direction, and then as far along the others as the set goes.
+    routes = [
+        ([moved(at, j, far[j] - at[j]) for at in (start, top)], own > top[j])
+        for j, own in enumerate(spec.audit_index)
+    ]
+    routes += [([far], False)] * (len(top) > 1)
+    found, work = Counts(), spec.work(counts)
+    near = [key.at for key in begun if isinstance(key, Audit) and key.at not in counts]
+    for route, is_called_for in routes:
+        spare = spec.spare_work * (1.0 if is_called_for else _SHARE_OF_SPARE)
+        budget = max(_SHARE_OF_RUN * work, spare) / len(routes)
+        index = start
+        for onward in _walk(start, route):
+            if not spec.allows(onward) or _SAMPLES * spec.cost(onward) > budget:
+                break
+            index = onward
+        # One that is nearly as far will do, unless the set has caught up with it.
+        if index not in counts and not any(is_within(index, each, 1) for each in near):
+            found[Audit.of(index)] = spec.blocks(index).round_up(_SAMPLES)
+    return found
+
+
+def _walk(index: Index, stops: list[Index]) -> Iterator[Index]:
+    """The indices on a way through `stops`, always in the direction that has furthest to go."""
+    for stop in stops:
+        while (left := [end - level for level, end in zip(index, stop, strict=True)]) and any(left):
+            yield (index := moved(index, left.index(max(left))))
+
+
+def contradictions(
+    checks: Mapping[Index, Moments], model: ErrorModel, tol: float
+) -> dict[Index, float]:
+    """The amount by which each audit outside the set differs from the estimate, beyond the bias."""
+    found = {}
+    for key, moments in checks.items():
+        if not isinstance(key, Audit) or (index := key.at) in model.measured:
+            continue
+        within = {i: m for i, m in model.measured.items() if is_within(i, index)}
+        gap = padded_sum([moments.mean, -sum_of_means(list(within.values()))])
+        variances = model.variances
+        error = math.sqrt(sum(variances.effective[i] / m.count for i, m in within.items()))
+        variance = sum(variances.values[i] for i in within)
+        familiar = max(map(event_size, within.values()))
+        expected = model.bias + error, variance
+        found[index] = excess(moments, model.spec.size(gap), expected, familiar, tol)
+    return found

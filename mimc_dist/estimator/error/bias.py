@@ -1,0 +1,237 @@
+"""The bias estimate: the means of all indices outside the set, extrapolated from those inside.
+
+    bias = sum over l outside the set of m(l),    m(l + e_j) = m(l) 2^-alpha_j
+
+Here m is the size of the mean difference, from `mean_model.py`, and alpha_j is its decay rate,
+taken on the slow side. The sum is a geometric series from each index at the edge.
+"""
+
+import math
+from collections.abc import Mapping
+from functools import cached_property
+
+import numpy as np
+
+from mimc_dist.common.arrays import Index
+from mimc_dist.estimator.error.mean_model import MeanModel
+from mimc_dist.estimator.error.tails import LIGHT
+from mimc_dist.estimator.error.variance_model import fit_variances, last_on_line
+from mimc_dist.estimator.hierarchy_spec import HierarchySpec, below, moved
+from mimc_dist.estimator.samples.moments import ROUNDING, Moments
+from mimc_dist.estimator.samples.scrambles import SCRAMBLES
+
+#: Means that fall more slowly than this, or rise, are extrapolated at this rate.
+SLOWEST_RATE = 0.1
+_FASTEST_RATE = 3.0
+#: A rate is taken this many of its standard deviations below its fitted value, shared
+#: among the directions whose tails multiply.
+_CAUTION = 0.5
+#: Each level further back, a slope must be this much slower to overrule the one ahead.
+_FORGETTING = 0.3
+#: A mean that is lost in its noise falls at least as fast as that noise, up to this rate.
+_NOISE_RATE = 0.4
+#: A coarser mean stands in for one that may be small by chance, falling at least at this rate.
+_INHERITED_RATE = 0.5
+#: Rare events lean to one sign from this `Moments.skew_ratio` on.
+_ONE_SIDED = 0.15
+#: Means below this share of the tolerance are not told apart.
+_RESOLUTION = 1e-3
+#: Hidden bias is borne up to this share of the tolerance. A safeguard brings the rest to light.
+BEARABLE = 0.35
+
+
+class ErrorModel:
+    """The mean and variance at any index, from a downward-closed set that has every face.
+
+    An index outside it descends from one inside, on the same `face`, by geometric decay.
+    Which one depends on the order in which directions are walked back; both orders are averaged.
+    The bias sums the sizes of the whole infinite tail, with no credit for signs that cancel.
+    """
+
+    def __init__(self, measured: Mapping[Index, Moments], spec: HierarchySpec, tol: float) -> None:
+        self.measured, self.spec, self._tol = measured, spec, tol
+        self.variances = fit_variances(measured, spec, tol)
+        directions = list(range(spec.directions))
+        self._orders = directions, directions[::-1]
+        self._means = MeanModel(measured, self.variances, spec, _RESOLUTION * tol)
+        #: The indices whose means stand well out of their noise.
+        self.clear = self._means.clear
+        self._rates = {i: {j: self._rate(i, j) for j in self._decaying(i)} for i in measured}
+        self._sources = {index: self._source(index) for index in measured if any(index)}
+        self._descents: dict[tuple[Index, int], tuple[Index, float, float]] = {}
+
+    def _decaying(self, index: Index) -> list[int]:
+        return [j for j, base in enumerate(self.spec.base) if index[j] >= base]
+
+    def _behind(self, index: Index, j: int) -> list[Index]:
+        """The two coarser indices on the same face, nearest first, if there are so many."""
+        depth = index[j] - self.spec.base[j]
+        return [moved(index, j, -back) for back in (1, 2) if back <= depth]
+
+    def _rate(self, index: Index, j: int) -> float:
+        """The rate at which means fall beyond `index` in direction j, erring slow."""
+        rate, spread = self._means.decay_rates[index, j]
+        behind = self._behind(index, j)
+        earlier = [self._means.decay_rates[coarser, j] for coarser in behind]
+        # The slope behind overrules the one ahead only where it is clearly slower.
+        limits = [fall + error + _FORGETTING * n for n, (fall, error) in enumerate(earlier)]
+        caution = _CAUTION / len(self._decaying(index))
+        rate = min([rate - caution * spread, *limits])
+        if self.spec.weak_rates:
+            rate = min(rate, self.spec.weak_rates[j])
+        elif rate > 1:
+            # A mean on its way through zero also falls fast, but not steadily.
+            is_plain = len(behind) == 2 and not self._means.unexplained.keys() & {index, *behind}
+            unsteady = abs(earlier[0][0] - earlier[1][0]) if is_plain else math.inf
+            rate = min(max(rate - unsteady, 1.0), _FASTEST_RATE)
+        if not self.spec.weak_rates and self._event_mean(index, j):
+            rate = min(rate, self.variances.rates[j])
+        if index not in self.clear:
+            rate = max(rate, min(self.variances.rates[j] / 2, _NOISE_RATE))
+        if self.spec.jumps and self.spec.weak_rates:
+            # Counts of cells rise and fall at random, which is no sign of a slow decay.
+            rate = max(rate, self.spec.weak_rates[j] / 2)
+        return max(rate, SLOWEST_RATE)
+
+    def _event_mean(self, index: Index, j: int) -> float:
+        """What rare events add to the mean at `index`, if those up to it lean to one sign.
+
+        That is their variance over their size, so it falls only as fast as the variance does. A
+        few samples read it too low, and a smooth part may cancel it on the first levels.
+        """
+        if not self.spec.is_black_box or self.variances.kurtoses[index] <= LIGHT:
+            return 0.0
+        line = [self.measured[i] for i in (index, *self._behind(index, j))]
+        pooled = Moments(1, np.sum([moments.sums for moments in line], axis=0))
+        _, second, _, fourth = pooled.sums
+        if not second.any() or pooled.skew_ratio < _ONE_SIDED:
+            return 0.0
+        return self.variances.values[index] * math.sqrt(
+            pooled.skew_ratio * second.sum() / fourth.sum()
+        )
+
+    def _size(self, index: Index) -> float:
+        return self._means.unexplained.get(index, self._means.sizes[index])
+
+    def _source(self, index: Index) -> float:
+        """The size to extrapolate from. One index can be small by chance, but hardly three."""
+        if self.spec.spectral and index[-1] and len(index) == 2:
+            return self._size(index)  # A norm over an octave of modes is never small by chance.
+        inherited = []
+        for j, rate in self._rates[index].items():
+            if behind := self._behind(index, j):
+                fall = max(rate, _INHERITED_RATE)
+                sizes = (self._size(i) * 2 ** -(back * fall) for back, i in enumerate(behind, 1))
+                inherited.append(max(sizes))
+        of_events = (self._event_mean(index, j) for j in self._rates[index])
+        return max(self._size(index), min(inherited, default=0.0), min(of_events, default=0.0))
+
+    def _descent(self, index: Index, order: int) -> tuple[Index, float, float]:
+        """The ancestor of `index`, and the mean and variance that come down from it."""
+        if index in self.measured:
+            return index, self._sources.get(index, 0.0), self.variances.values[index]
+        if (index, order) not in self._descents:
+            j = next(j for j in reversed(self._orders[order]) if index[j] > self.spec.base[j])
+            ancestor, mean, variance = self._descent(moved(index, j, -1), order)
+            mean /= 2 ** self._rates[ancestor][j]
+            variance /= 2 ** self.variances.rates[j]
+            self._descents[index, order] = ancestor, mean, variance
+        return self._descents[index, order]
+
+    def mean(self, index: Index) -> float:
+        """The size of the mean difference, at any index but the origin."""
+        if index in self.measured:
+            return self._size(index)
+        return (self._descent(index, 0)[1] + self._descent(index, 1)[1]) / 2
+
+    def variance(self, index: Index) -> float:
+        return min(self._descent(index, 0)[2], self._descent(index, 1)[2])
+
+    def sampling(self, index: Index) -> tuple[float, float, float]:
+        """The numbers (v, n, g), such that N >= n samples have the variance v / N x (n / N)^g."""
+        if index in self.measured:
+            count = self.measured[index].count
+            return self.variances.effective[index], count, self.variances.gains[index]
+        gain = self.variances.gains[self._descent(index, 0)[0]]
+        return self.variance(index), SCRAMBLES, gain * self.spec.blocks(index).is_scrambled
+
+    @cached_property
+    def hidden(self) -> dict[Index, float]:
+        """The bias that the sampler says is hidden, by the next index that would show more of it.
+
+        From the index where it begins to show, each level halves what is left.
+        """
+        found = {}
+        for index in filter(any, self.measured):
+            if hint := self.spec.hidden and self.spec.hidden(index):
+                finer, size = hint[0], hint[1] * self.mean(index)
+                j = next(j for j, level in enumerate(finer) if level > index[j])
+                while finer in self.measured:
+                    finer, size = moved(finer, j), size / (2 if finer != hint[0] else 1)
+                found[finer] = size
+        return {index: size for index, size in found.items() if self.spec.allows(index)}
+
+    @cached_property
+    def bias(self) -> float:
+        return self.tail + min(sum(self.hidden.values()), BEARABLE * self._tol)
+
+    @cached_property
+    def tail(self) -> float:
+        """The sum of `mean` over every index outside, as geometric series."""
+        total = 0.0
+        for order in self._orders:
+            for index, source in self._sources.items():
+                later = 1.0  # the sum over the directions that this order walks back first
+                for j in reversed(order):
+                    if j in self._rates[index]:
+                        ratio = 2 ** -self._rates[index][j]
+                        if moved(index, j) not in self.measured:
+                            total += source * later * ratio / (1 - ratio)
+                        later /= 1 - ratio
+                    if index[j] > self.spec.base[j]:
+                        break
+        return total / 2
+
+    @property
+    def std_error(self) -> float:
+        values = self.variances.effective
+        return math.sqrt(sum(values[index] / m.count for index, m in self.measured.items()))
+
+    @property
+    def rmse(self) -> float:
+        return math.hypot(self.bias, self.std_error)
+
+    def weak_rates(self) -> list[float]:
+        """The fitted alpha of each direction, with no caution added."""
+        rates = []
+        for j in range(self.spec.directions):
+            line = last_on_line(self.measured, self.spec, j)[:-1]
+            decay_rates = [self._means.decay_rates[index, j][0] for index in line]
+            rates.append(sum(decay_rates) / len(decay_rates) if decay_rates else math.nan)
+        return rates
+
+    @cached_property
+    def edge(self) -> list[Moments]:
+        """The measured differences that have none beyond them."""
+        inner = {self.spec.origin}.union(*map(below, self.measured))
+        return [moments for index, moments in self.measured.items() if index not in inner]
+
+    @cached_property
+    def rms(self) -> dict[Index, float]:
+        """The root mean square of each measured difference."""
+        return {
+            index: math.hypot(self.spec.size(m.mean), math.sqrt(self.variances.values[index]))
+            for index, m in self.measured.items()
+        }
+
+    def is_zero(self, index: Index) -> bool:
+        """Whether every difference that was drawn there is zero, up to rounding."""
+        moments = self.measured[index]
+        size = math.hypot(self.spec.size(moments.mean), math.sqrt(moments.variance))
+        return size <= ROUNDING * max(self.rms.values())
+
+    @property
+    def least_work(self) -> float:
+        """The work that the variances call for, at a standard error of 1."""
+        values, cost = self.variances.effective, self.spec.cost
+        return sum(math.sqrt(values[index] * cost(index)) for index in self.measured) ** 2

@@ -1,0 +1,107 @@
+"""The error fit: the error model of the samples so far, the checks of it, and their tails."""
+
+import math
+
+from mimc_dist.common.arrays import Index
+from mimc_dist.estimator.error.audit import contradictions
+from mimc_dist.estimator.error.bias import ErrorModel
+from mimc_dist.estimator.error.probes import excesses, split_off_checks
+from mimc_dist.estimator.error.tails import TailDiagnostics
+from mimc_dist.estimator.error.variance_model import last_on_line
+from mimc_dist.estimator.hierarchy_spec import HierarchySpec, Probe, below, moved
+from mimc_dist.estimator.samples.moments import Moments, sum_of_means
+from mimc_dist.estimator.schedule import EstimateWithError, IndexEstimate, Measured, counts_of
+
+#: Differences have not begun to shrink if two levels leave this share of their size, and of the
+#: spread of the quantity itself.
+_LEVEL = 0.75
+#: Contradictions below this share of the tolerance, in all, are let be.
+_NEGLIGIBLE = 0.1
+
+
+class ErrorFit:
+    """The error model of a downward-closed index set, as the probes and audits correct it.
+
+    Plain Monte Carlo also gives the `solutions` that it averages, and its own `safeguard_budget`.
+    """
+
+    def __init__(
+        self,
+        measured: Measured,
+        spec: HierarchySpec,
+        tol: float,
+        solutions: Measured | None = None,
+        safeguard_budget: float | None = None,
+    ) -> None:
+        self.spec, self.tol = spec, tol
+        inside, self.checks = split_off_checks(measured)
+        self.counts = counts_of(inside)
+        self.model = ErrorModel(inside, spec, tol)
+        found = excesses(self.checks, self.model, tol)
+        for index, size in contradictions(self.checks, self.model, tol).items():
+            found[index] = max(size, found.get(index, 0.0))
+        is_much = sum(found.values()) > _NEGLIGIBLE * tol
+        #: By index, the bias that the probes and audits found beyond the model's.
+        self.excesses = {index: size for index, size in found.items() if size and is_much}
+        self.tails = TailDiagnostics(inside, spec, tol, solutions)
+        #: The error that the run is at, or will stop at.
+        self.error = max(tol, self.model.rmse)
+        #: The least work that this error takes, and what a safeguard may spend about as much as.
+        self.least_work = self.model.least_work / self.error**2
+        self.safeguard_budget = self.least_work if safeguard_budget is None else safeguard_budget
+
+    def assessment(self) -> EstimateWithError:
+        """The multi-index estimate, which is the sum of every index's mean, and its error."""
+        model, variances, size = self.model, self.model.variances, self.spec.size
+        rows = [
+            IndexEstimate(i, m, model.mean(i) if any(i) else size(m.mean), variances.effective[i])
+            for i, m in sorted(model.measured.items())
+        ]
+        estimate = sum_of_means([row.moments for row in rows])
+        for key, m in self.checks.items():
+            mean = model.mean(key.at) if isinstance(key, Probe) else size(m.mean)
+            rows.append(IndexEstimate(key, m, mean, m.variance, counted=False))
+        bias = model.tail + sum(model.hidden.values()) + sum(self.excesses.values())
+        bias = max(bias, self._unexplored())
+        rates = model.weak_rates(), variances.rates
+        warnings = self.tails.doubts() + self.obstacles(math.hypot(bias, model.std_error))
+        return EstimateWithError(
+            estimate, bias, model.std_error, rows, *rates, warnings, model.edge
+        )
+
+    def _unexplored(self) -> float:
+        """The largest mean that is above the error, and lacks a finer neighbour that may undo it.
+
+        A safeguard draws those neighbours, so only a run that is cut short ends with one.
+        """
+        model, found = self.model, [0.0]
+        for index in model.clear:
+            finer = (moved(index, j) for j in range(len(index)))
+            if any(i not in model.measured and self.spec.allows(i) for i in finer):
+                found.append(model.mean(index))
+        return max(found) * (max(found) > self.error)
+
+    def obstacles(self, rmse: float) -> list[str]:
+        """Why the tolerance is still out of reach, if differences do not shrink."""
+        rms, spread = self.model.rms, math.sqrt(self.model.measured[self.spec.origin].variance)
+        for j in range(self.spec.directions if rmse > self.tol else 0):
+            line = last_on_line(rms, self.spec, j)
+            sizes = [rms[index] for index in line]
+            if len(line) > 2 and min(sizes[1:]) > max(_LEVEL * max(sizes[0], spread), self.tol):
+                return [
+                    f"The differences have not begun to shrink by index {line[-1]}. Either these "
+                    "levels are too coarse, or fine and coarse paths part, as they do in a chaotic "
+                    "equation. The bias can then be measured only by many samples on fine levels. "
+                    "A shorter time, or a quantity that is averaged over it, costs far less."
+                ]
+        return []
+
+
+def fit_so_far(measured: Measured, spec: HierarchySpec, tol: float) -> ErrorFit | None:
+    """The fit of the largest downward-closed part of a round, if that can bound the bias."""
+    inside, checks = split_off_checks(measured)
+    usable: dict[Index, Moments] = {}
+    for index in sorted(inside):
+        if all(neighbour in usable for neighbour in below(index)):
+            usable[index] = inside[index]
+    return ErrorFit(usable | checks, spec, tol) if spec.base in usable else None

@@ -1,0 +1,138 @@
+"""The check of the bias by samples.
+
+The bias is an extrapolation. Before it is believed, a few differences are drawn at indices
+outside the set: in the hollow between its arms, and beyond their tips. These probes are never
+part of the estimate. Where one contradicts the extrapolation, the set grows to take it in.
+"""
+
+import heapq
+import math
+from collections.abc import Iterator, Mapping
+from typing import TypeVar
+
+from mimc_dist.common.arrays import Index
+from mimc_dist.estimator.error.bias import ErrorModel
+from mimc_dist.estimator.error.tails import event_size
+from mimc_dist.estimator.error.variance_model import last_on_line
+from mimc_dist.estimator.hierarchy_spec import Check, Counts, HierarchySpec, Probe, below, moved
+from mimc_dist.estimator.samples.moments import Moments
+
+T = TypeVar("T")
+
+#: The samples of one probe. Two do, if their noise should be below this share of the tolerance.
+_SAMPLES, _QUIET = 8, 0.01
+#: Probes go this many levels beyond the set's finest in each direction.
+_REACH = 3
+#: They may take this share of the run's work, or this share of the spare work.
+_SHARE_OF_RUN, _SHARE_OF_SPARE = 0.04, 1 / 32
+#: They may also take as much as its pilots, up to so many spare works, and this share beyond that.
+_MOST_SPARES, _SHARE_OF_PILOTS = 16, 1 / 8
+#: Those along an axis that has fallen to zero may take this share of the spare work.
+_SHARE_PAST_A_ZERO = 1 / 4
+#: A probe's mean is clear of its noise beyond this many standard errors.
+_CLEAR = 3.5
+#: A probe whose samples are this many times as large as predicted contradicts the prediction.
+_SURPRISE = 6.0
+#: That is no contradiction if one sample makes it so, which is within this many times the largest
+#: at the edge of the set. A path that crosses a threshold is as large on any level.
+_FAMILIAR = 1.5
+
+
+def split_off_checks(given: Mapping[Index, T]) -> tuple[dict[Index, T], dict[Index, T]]:
+    """The entries of the index set, and those of the probes and audits."""
+    inside = {index: each for index, each in given.items() if not isinstance(index, Check)}
+    return inside, {index: each for index, each in given.items() if index not in inside}
+
+
+def probes_for(counts: Counts, model: ErrorModel, tol: float) -> Counts:
+    """The probes that a run must draw before it ends with `counts`."""
+    spec = model.spec
+
+    def samples(index: Index) -> int:
+        is_noisy = model.variance(index) > (_QUIET * tol) ** 2
+        return spec.blocks(index).round_up(_SAMPLES if is_noisy else 2)
+
+    def within(budget: float, indices: Iterator[Index]) -> Iterator[Index]:
+        for index in indices:
+            budget -= samples(index) * spec.cost(index)
+            if budget < 0:
+                return
+            yield index
+
+    # With weak noise a run costs little more than its pilots, and probes are at their sharpest.
+    budget = _SHARE_OF_RUN * spec.work(counts)
+    if not spec.smooth:
+        pilots = spec.work({index: samples(index) for index in counts})
+        pilots = min(pilots, max(_MOST_SPARES * spec.spare_work, _SHARE_OF_PILOTS * pilots))
+        budget = max(budget, pilots, _SHARE_OF_SPARE * spec.spare_work)
+    chosen = list(within(budget, _cheapest_outside(counts, spec)))
+    budget = max(budget, _SHARE_PAST_A_ZERO * spec.spare_work)
+    for j in range(spec.directions if spec.is_black_box else 0):
+        chosen += within(budget, _past_a_zero(model, j, tol))
+    return {Probe.of(index): samples(index) for index in chosen if index not in counts}
+
+
+def _cheapest_outside(inside: Counts, spec: HierarchySpec) -> Iterator[Index]:
+    """The indices within reach, by rising cost."""
+    farthest = [max(levels) + _REACH for levels in zip(*inside, strict=True)]
+    heap, seen = [(0.0, spec.origin)], set()
+    while heap:
+        _, index = heapq.heappop(heap)
+        seen.add(index)
+        if index not in inside:
+            yield index
+        for j in range(spec.directions):
+            onward = moved(index, j)
+            is_next = onward[j] <= farthest[j] and seen.issuperset(below(onward))
+            if is_next and spec.allows(onward):
+                heapq.heappush(heap, (spec.cost(onward), onward))
+
+
+def _past_a_zero(model: ErrorModel, j: int, tol: float) -> Iterator[Index]:
+    """The indices to probe along direction j, if its last difference is zero, perhaps by chance.
+
+    A black-box sampler has no known scales for the audit to aim at. So such an axis is followed
+    until the largest change that was seen on it, at its weak rate, would have faded.
+    """
+    spec, measured = model.spec, model.measured
+    line = last_on_line(measured, spec, j, len(measured))
+    if not line or not model.is_zero(line[-1]):
+        return
+    index, rate = line[-1], spec.weak_rates[j] if spec.weak_rates else 1.0
+    size = spec.size(measured[spec.origin].mean) or math.inf
+    size *= 2 ** -(rate * index[j])
+    while size > tol and spec.allows(index := moved(index, j)):
+        size *= 2**-rate
+        yield index
+
+
+def excesses(checks: Mapping[Index, Moments], model: ErrorModel, tol: float) -> dict[Index, float]:
+    """The amount by which each probe outside the set exceeds what was predicted of it."""
+    found, familiar = {}, max(map(event_size, model.edge), default=0.0)
+    for key, moments in checks.items():
+        if isinstance(key, Probe) and (index := key.at) not in model.measured:
+            size, expected = (
+                model.spec.size(moments.mean),
+                (model.mean(index), model.variance(index)),
+            )
+            found[index] = excess(moments, size, expected, familiar, tol)
+    return found
+
+
+def excess(
+    moments: Moments, size: float, expected: tuple[float, float], familiar: float, tol: float
+) -> float:
+    """How far a few samples, whose mean has this `size`, are beyond an expected size and variance.
+
+    It is 0 if they agree with those. The run has often seen single samples of the `familiar` size.
+    """
+    mean, variance = expected
+    noise = math.sqrt(max(moments.variance, variance) / moments.count)
+    # Noise can hide a mean, but not the fact that the samples are far too large.
+    rms = math.sqrt(size**2 + moments.variance)
+    is_by_chance = (
+        moments.kurtosis > moments.count / 2 and event_size(moments) < _FAMILIAR * familiar
+    )
+    if rms > max(_SURPRISE * math.sqrt(mean**2 + variance), tol) and not is_by_chance:
+        return max(size, noise)
+    return max(size - _CLEAR * noise - mean, 0.0)

@@ -1,0 +1,138 @@
+"""Rare events and heavy tails: what a sample variance can miss.
+
+Two numbers describe an index's largest samples. Their size is sqrt(kurtosis x variance), and
+samples / kurtosis is about how many of them there are. An index is `settled` once it has seen
+enough of them to know its variance.
+"""
+
+import math
+from collections.abc import Mapping
+from functools import cached_property
+
+from mimc_dist.common.arrays import Index
+from mimc_dist.estimator.hierarchy_spec import HierarchySpec
+from mimc_dist.estimator.samples.moments import ROUNDING, Moments
+
+#: An event of probability p shows within 3 / p samples, 19 times in 20.
+RULE_OF_THREE = 3.0
+#: The large samples that settle a tail, if they are all alike, and if they are of all sizes.
+_FEWEST_LARGE, _MOST_LARGE = 10.0, 50.0
+#: Up to this kurtosis, the largest samples are part of the bulk.
+LIGHT = 10.0
+#: From this skew ratio on, the large samples are of one size.
+_ALIKE = 0.85
+#: An outlier is this many times larger than the familiar size at every settled index.
+_OUTLYING = 3.0
+#: The unseen rest of a heavy tail is taken to hold up to this many times what was seen of it.
+_UNSEEN = 30.0
+#: Outliers that move the mean by less than this share of the tolerance get no warning.
+_HARMLESS = 1e-4
+#: A run gives up if outliers are still this share of its estimate, after this many spare works.
+_HOPELESS_SHARE, _HOPELESS_WORK = 0.1, 16
+#: They must also be at this share of the indices with a high kurtosis, or they are a local matter.
+_WIDESPREAD = 1 / 3
+
+
+def event_size(moments: Moments) -> float:
+    """How far the largest samples lie from the mean."""
+    return math.sqrt(moments.kurtosis * moments.variance)
+
+
+def samples_to_show(size: float, tol: float) -> float:
+    """The samples without which an event of this size could go unseen, and yet move the mean."""
+    return RULE_OF_THREE * size / tol
+
+
+def samples_to_settle(moments: Moments) -> float:
+    """The samples that settle a variance: more, if the large ones are of many sizes."""
+    if moments.kurtosis <= LIGHT:
+        return _FEWEST_LARGE * moments.kurtosis
+    alike = max(moments.skew_ratio**4, _FEWEST_LARGE / _MOST_LARGE)
+    return _FEWEST_LARGE / alike * moments.kurtosis
+
+
+def is_settled(moments: Moments) -> bool:
+    return moments.count >= samples_to_settle(moments)
+
+
+def familiar_size(moments: Moments) -> float:
+    """The size up to which a settled index's events say how large others' may be.
+
+    Large samples of all sizes show only how far into a tail the run has looked, so then it is
+    the size of the bulk. A finer index can have a far heavier tail.
+    """
+    kurtosis = moments.kurtosis if moments.skew_ratio >= _ALIKE else min(moments.kurtosis, LIGHT)
+    return math.sqrt(kurtosis * moments.variance)
+
+
+class TailDiagnostics:
+    """The tail diagnostics of the differences, and of plain Monte Carlo's `solutions`."""
+
+    def __init__(
+        self,
+        measured: Mapping[Index, Moments],
+        spec: HierarchySpec,
+        tol: float,
+        solutions: Mapping[Index, Moments] | None = None,
+    ) -> None:
+        self._measured, self._spec, self._tol = measured, spec, tol
+        self.moments = {**measured, **(solutions or {})}
+        origin = measured[spec.origin]
+        self._estimate = sum(spec.size(m.mean) for m in measured.values())
+        #: The size of the quantity itself, which is how far a stray path can be expected to go.
+        self.scale = max(spec.scale, self._estimate + math.sqrt(origin.variance))
+
+    @cached_property
+    def outliers(self) -> list[Index]:
+        """Where a few samples dwarf all that is well known, so that the tail has no end in sight.
+
+        Rare events of a size that some index has seen often are no such sign.
+        """
+        known = max(map(familiar_size, filter(is_settled, self.moments.values())), default=0.0)
+        rounding = ROUNDING * self.scale
+        coarsest = self._spec.size(self._measured[self._spec.origin].mean)
+        negligible = min(self._tol, coarsest) / _UNSEEN
+        return [
+            index
+            for index, moments in self.moments.items()
+            if moments.kurtosis > LIGHT
+            and not is_settled(moments)
+            and event_size(moments) > max(_OUTLYING * known, negligible * moments.count, rounding)
+        ]
+
+    @property
+    def is_hopeless(self) -> bool:
+        """Whether each longer look has only brought larger samples, and no better estimate."""
+        work = sum(m.count * self._spec.cost(index) for index, m in self._measured.items())
+        swing = sum(map(self._swing, self.outliers))
+        heavy = sum(moments.kurtosis > LIGHT for moments in self.moments.values())
+        return (
+            work > _HOPELESS_WORK * self._spec.spare_work
+            and swing > _HOPELESS_SHARE * self._estimate
+            and len(self.outliers) >= _WIDESPREAD * heavy
+        )
+
+    def _swing(self, index: Index) -> float:
+        """How far one of the largest samples moves the mean."""
+        return event_size(self.moments[index]) / self.moments[index].count
+
+    def doubts(self) -> list[str]:
+        """Warnings, where the standard error may be far too low."""
+        spec, origin = self._spec, self._measured[self._spec.origin]
+        index = max(self.outliers, key=self._swing, default=None)
+        if index is not None and self._swing(index) > _HARMLESS * self._tol:
+            moments = self.moments[index]
+            return [
+                f"The kurtosis at index {index} is {moments.kurtosis:.0f}, from {moments.count} "
+                "samples: a few huge ones dwarf the rest. If the tail goes on, the true error is "
+                "far larger than the estimated one. A much tighter tolerance would show more of "
+                "it, and a bounded quantity has no such tail."
+            ]
+        is_constant = not any(moments.variance for moments in self.moments.values())
+        too_few = origin.count < samples_to_show(self.scale or 1.0, self._tol) / RULE_OF_THREE
+        if is_constant and too_few and not (spec.smooth or spec.deterministic):
+            return [
+                "Every sample at each index was the same. If the quantity is random at all, it "
+                "rests on events too rare to have been seen, and the error estimate misses them."
+            ]
+        return []

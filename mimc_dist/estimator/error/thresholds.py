@@ -1,0 +1,94 @@
+"""Probabilities of passing a threshold: the levels and variances that the compared values imply.
+
+Under weak noise such a chance is 0 on every coarse level, or 1, and all of its differences vanish.
+On finer levels they are 0 but for the few paths that cross. The compared values converge as any
+mean does, and so can tell how fine a level must be, and how many of its paths cross.
+"""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from mimc_dist.common.arrays import Floats, Index
+from mimc_dist.estimator.hierarchy_spec import HierarchySpec, moved
+from mimc_dist.estimator.samples.moments import ROUNDING, Moments, sum_of_means
+from mimc_dist.estimator.schedule import Measured
+
+#: A solution's error may be this share of the value's spread, or of its distance to a threshold;
+#: and may move a chance by this share of the tolerance.
+_MARGIN = 0.5
+#: A mean is taken this many standard errors nearer to zero.
+_NOISE = 2.0
+#: The levels that are added at a time, beyond those that are measured.
+_REACH = 3
+#: The samples at an index are believed once this many of them should have crossed.
+_CROSSINGS = 10
+#: A difference is taken to reach this many times its root mean square.
+_FURTHEST = 2.0
+#: So many standard deviations are as good as any more.
+_FAR = 30.0
+
+
+def resolving_indices(
+    differences: Measured,
+    thresholds: Sequence[float],
+    spec: HierarchySpec,
+    directions: int,
+    tol: float,
+) -> list[Index]:
+    """The indices that fall on the right side of every threshold, and resolve it to `tol`.
+
+    The `differences` are those of the compared values. Only so many `directions` refine.
+    """
+    values, spread = sum_of_means(list(differences.values())), _spread(differences[spec.origin])
+    distance = abs(values[..., None] - thresholds).min(axis=-1)
+    least = ROUNDING * abs(values).max() + 1e-100
+    side = _MARGIN * np.maximum(distance, spread) / directions + least
+    chance = _MARGIN * tol / _density(distance, spread + least) + least
+    corner, finer = [], []
+    for j in range(directions):
+        line, index = [], moved(spec.origin, j)
+        while index in differences:
+            line.append(_clear_size(differences[index]))
+            index = moved(index, j)
+        corner.append(_first_within(line, side))
+        finer.append(_first_within(line, np.minimum(side, chance)) - corner[j])
+    return [moved(tuple(corner), j, more) for j, more in enumerate(finer)]
+
+
+def _density(distance: Floats, spread: Floats) -> Floats:
+    z = np.minimum(distance / spread, _FAR)
+    return np.asarray(np.exp(-(z**2) / 2) / (spread * math.sqrt(2 * math.pi)))
+
+
+def unseen_variances(
+    differences: Measured, thresholds: Sequence[float], spec: HierarchySpec
+) -> dict[Index, float]:
+    """The variance of the crossings that each index has had too few samples to show."""
+    spread, found = _spread(differences[spec.origin])[..., None] + 1e-100, {}
+    distance = abs(sum_of_means(list(differences.values()))[..., None] - thresholds)
+    for index, moments in differences.items():
+        size = np.hypot(moments.mean, _spread(moments))[..., None]
+        crossing = size * _density(np.maximum(distance - _FURTHEST * size, 0), spread)
+        share = np.minimum(crossing, 0.25)  # the most that a chance can vary
+        found[index] = float((share / (1 + moments.count * share / _CROSSINGS)).sum()) * any(index)
+    return found
+
+
+def _spread(moments: Moments) -> Floats:
+    return np.asarray(np.sqrt(moments.sums[1] / max(moments.count - 1, 1)))
+
+
+def _clear_size(moments: Moments) -> Floats:
+    noise = _spread(moments) / math.sqrt(moments.count)
+    return np.asarray(np.maximum(abs(moments.mean) - _NOISE * noise, 0))
+
+
+def _first_within(line: list[Floats], margin: Floats) -> int:
+    """The first level whose error is within `margin`, if differences halve beyond the `line`."""
+    if not line:
+        return 0
+    beyond = [line[-1] / 2**more for more in range(1, _REACH + 1)]
+    errors = np.cumsum([*line, *beyond, beyond[-1]][::-1], axis=0)[::-1]
+    return next((j for j, error in enumerate(errors) if (error <= margin).all()), len(errors) - 1)

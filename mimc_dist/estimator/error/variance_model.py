@@ -1,0 +1,171 @@
+"""The variance model: each index's sample variance, shrunk toward what coarser indices predict.
+
+    V(l) = (1 - w) S(l) + w V(l - e_j) 2^-beta_j,    w = K / (K + N - 1)
+
+Here S is the variance of N samples with kurtosis K, and several directions j count in ratio.
+"""
+
+import math
+from collections.abc import Mapping
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from mimc_dist.common.arrays import Index
+from mimc_dist.estimator.error.tails import LIGHT, event_size, familiar_size, samples_to_show
+from mimc_dist.estimator.hierarchy_spec import HierarchySpec, below, moved
+from mimc_dist.estimator.samples.moments import Moments
+from mimc_dist.estimator.samples.scrambles import SCRAMBLES
+
+_FASTEST_RATE = 4.0
+#: Scrambles know a variance only to a quarter, and a run tends to stop where they err low. So their
+#: share of the plain variance is raised by this factor, and by more the nearer it is to 1. A share
+#: above 1 is taken for chance, up to this.
+_CAUTION, _BY_CHANCE = 1.15, 1.8
+#: What quasi-random points have gained so far is expected to go on, at this share of its rate.
+_LASTING = 0.8
+#: Where rare events carry the variance, a fall below its prediction is half believed once so many
+#: of them should have been seen. A level says something of the rate once so many should have.
+_EVENTS_FOR_A_FALL, _EVENTS_FOR_A_RATE = 10.0, 4.0
+#: That holds for events up to this many times a solution's own spread. Larger ones are a heavy
+#: tail, which no number of samples settles, and which `tails.py` judges.
+_BOUNDED = 4.0
+
+
+class VarianceModel(NamedTuple):
+    """The fitted variance of each index, and the `rates` beta at which it falls by 2^beta a level.
+
+    `values` are those of one sample, and `effective` is the samples x the variance of their mean.
+    That is less if they are quasi-random, and falls on as the samples to the power of -`gains`.
+    """
+
+    values: dict[Index, float]
+    kurtoses: dict[Index, float]
+    rates: list[float]
+    effective: dict[Index, float]
+    gains: dict[Index, float]
+
+
+def effective_variance(moments: Moments, spec: HierarchySpec) -> float:
+    """The samples x the variance of their mean, as measured."""
+    if not moments.scrambles:
+        return moments.variance
+    if spec.norm:
+        return sum(spec.size(row) ** 2 for row in moments.scrambles.errors)
+    return float(moments.noise.sum())
+
+
+def unseen_variance(solutions: Moments, spec: HierarchySpec) -> float:
+    """The variance at which a probability's standard error is 3 / samples: the rule of three.
+
+    A black-box sampler's result is taken for one if it has been exactly 0, or 1, in every sample.
+    """
+    size = spec.probability_norm
+    if spec.is_black_box:
+        is_certain = not solutions.variance and np.isin(solutions.mean, (0, 1)).all()
+        size = spec.size(np.ones(solutions.mean.shape)) if is_certain else 0.0
+    return samples_to_show(size, 1.0) ** 2 / solutions.count
+
+
+def _share_left(moments: Moments, spec: HierarchySpec) -> float:
+    """The variance of the mean, over that of as many independent samples."""
+    if not (moments.scrambles and moments.count > SCRAMBLES):
+        return 1.0
+    share = effective_variance(moments, spec) / moments.variance
+    return share if share > _BY_CHANCE else min(share * (_CAUTION + share), 1.0)
+
+
+def _gain(share: float, count: int) -> float:
+    if share >= 1:
+        return 0.0
+    return _LASTING * min(-math.log(max(share, 1e-300)) / math.log(count / SCRAMBLES), 1.0)
+
+
+def last_on_line(
+    indices: Mapping[Index, object], spec: HierarchySpec, j: int, most: int = 3
+) -> list[Index]:
+    """The finest differences along direction j, with the other directions just resolved."""
+    line = [moved(spec.resolved_at or spec.origin, j)]
+    while line[-1] in indices:
+        line.append(moved(line[-1], j))
+    return line[:-1][-most:]
+
+
+def _is_of_rare_events(kurtosis: float, variance: float, origin: Moments) -> bool:
+    """Whether a variance is carried by rare events of the quantity's own size, as at a barrier."""
+    return kurtosis > LIGHT and kurtosis * variance <= (_BOUNDED * familiar_size(origin)) ** 2
+
+
+def _decay_rate(measured: Mapping[Index, Moments], spec: HierarchySpec, j: int) -> float:
+    """The variance's rate along direction j, on the finest levels that show one; else 1."""
+    seen = {index: moments for index, moments in measured.items() if moments.count >= 8}
+    line = [seen[index] for index in last_on_line(seen, spec, j, len(seen))]
+    for level, (last, moments) in enumerate(pairwise(line[1:]), 2):
+        is_rare = _is_of_rare_events(last.kurtosis, last.variance, measured[spec.origin])
+        if is_rare and moments.count < _EVENTS_FOR_A_RATE * last.kurtosis:
+            line = line[:level]
+            break
+    line = line[-4:]
+    if len(line) < 2 or not all(moments.variance for moments in line):
+        return 1.0
+    errors = [math.hypot(math.sqrt(max(m.kurtosis, 3) / m.count), 0.1) for m in line]
+    logs = np.log2([moments.variance for moments in line])
+    slope = np.polyfit(range(len(line)), logs, 1, w=np.reciprocal(errors))[0]
+    return min(max(-float(slope), 0.0), _FASTEST_RATE)
+
+
+def _with_unseen_events(
+    raw: dict[Index, float], measured: Mapping[Index, Moments]
+) -> dict[Index, float]:
+    """The variances, allowing for a finer index's rare event at a coarser one that has none.
+
+    That one is given the variance of a single such event, so that its mean is not taken as exact.
+    """
+    found, sizes = dict(raw), dict.fromkeys(raw, 0.0)
+    for index in sorted(raw, reverse=True):
+        if raw[index]:
+            sizes[index] = event_size(measured[index]) * (measured[index].kurtosis > LIGHT)
+        else:
+            found[index] = sizes[index] ** 2 / measured[index].count
+        for coarser in below(index):
+            sizes[coarser] = max(sizes[coarser], sizes[index])
+    return found
+
+
+def fit_variances(
+    measured: Mapping[Index, Moments], spec: HierarchySpec, tol: float
+) -> VarianceModel:
+    """Fit the variances. A few samples from heavy tails usually show too little, and often none.
+
+    So the prediction from the next coarser index counts as if it were as many samples as the
+    kurtosis, which is about how many it takes to learn anything about a variance. Where rare
+    events carry it, too few samples show a sudden fall, and so the prediction counts for more.
+    """
+    rounding = (1e-14 * max(tol, spec.size(measured[spec.origin].mean))) ** 2
+    raw = {index: m.variance * (m.variance > rounding) for index, m in measured.items()}
+    raw = _with_unseen_events(raw, measured)
+    rates = [_decay_rate(measured, spec, j) for j in range(spec.directions)]
+    values: dict[Index, float] = {}
+    kurtoses: dict[Index, float] = {}
+    effective: dict[Index, float] = {}
+    gains: dict[Index, float] = {}
+    for index in sorted(measured):
+        moments = measured[index]
+        parents = {j: moved(index, j, -1) for j, depth in enumerate(spec.depth(index)) if depth}
+        # A sample kurtosis cannot exceed the count, so few samples must borrow theirs.
+        inherited = min((kurtoses[parent] for parent in parents.values()), default=0.0)
+        kurtoses[index] = max(3.0, moments.kurtosis, inherited * (moments.count < 10 * inherited))
+        prior = math.prod(values[parent] * 2 ** -rates[j] for j, parent in parents.items())
+        prior = prior ** (1 / len(parents)) if parents else raw[index]
+        is_rare = _is_of_rare_events(kurtoses[index], prior, measured[spec.origin])
+        worth = kurtoses[index] * (_EVENTS_FOR_A_FALL if is_rare and raw[index] < prior else 1.0)
+        weight = worth / (worth + moments.count - 1)
+        values[index] = (1 - weight) * raw[index] + weight * prior
+        share = _share_left(moments, spec) if moments.variance > rounding else 1.0
+        least, gains[index] = spec.least_variance.get(index, 0.0), _gain(share, moments.count)
+        effective[index] = max(share * values[index], least)
+        values[index] = max(values[index], least)
+    if (unseen := unseen_variance(measured[spec.origin], spec)) > effective[spec.origin]:
+        effective[spec.origin], gains[spec.origin] = unseen, 1.0
+    return VarianceModel(values, kurtoses, rates, effective, gains)

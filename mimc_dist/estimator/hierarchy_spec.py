@@ -1,0 +1,170 @@
+"""The description of a hierarchy: all that the estimator knows of it before any sample."""
+
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, field, replace
+from functools import cache, cached_property
+from itertools import product
+from typing import Any, ClassVar, Self
+
+import numpy as np
+
+from mimc_dist.common.arrays import Floats, Index
+from mimc_dist.estimator.samples.blocks import BlockSizes
+
+#: Samples for each index, in whole blocks; and before they are rounded to those.
+Counts = dict[Index, int]
+Wanted = dict[Index, float]
+
+#: Where plain solutions are sampled too, an index has one more entry, which says which it is.
+DIFFERENCE, SOLUTION = 0, 1
+#: The spare work of a sampler whose speed is unknown, in samples at the origin.
+_SPARE_SAMPLES = 2**14
+
+
+class Check(tuple[int, ...]):
+    """The key of samples that check the bias at an index, and are no part of the estimate."""
+
+    #: The entry that follows the index, and so gives these samples randomness of their own.
+    STREAM: ClassVar[int]
+
+    @classmethod
+    def of(cls, index: Index) -> Self:
+        return cls((*index, cls.STREAM))
+
+    @property
+    def at(self) -> Index:
+        return self[:-1]
+
+
+class Probe(Check):
+    """A difference outside the index set."""
+
+    STREAM = 1
+
+
+class Audit(Check):
+    """A plain solution far outside the index set."""
+
+    STREAM = 2
+
+
+def moved(index: Index, direction: int, levels: int = 1) -> Index:
+    return (*index[:direction], index[direction] + levels, *index[direction + 1 :])
+
+
+def below(index: Index) -> Iterator[Index]:
+    """The neighbours one level coarser."""
+    return (moved(index, j, -1) for j, level in enumerate(index) if level)
+
+
+def box(corner: Index) -> Iterator[Index]:
+    """Every index up to `corner`."""
+    return product(*(range(level + 1) for level in corner))
+
+
+def is_within(index: Index, corner: Index, levels: int = 0) -> bool:
+    """Whether `index` is in the box up to `corner`, or at most so many `levels` outside it."""
+    return all(own <= last + levels for own, last in zip(index, corner, strict=False))
+
+
+def at_least(*counts: Mapping[Index, int]) -> Counts:
+    indices = sorted(set().union(*counts))
+    return {index: max(each.get(index, 0) for each in counts) for index in indices}
+
+
+@dataclass(frozen=True)
+class HierarchySpec:
+    """A hierarchy's directions, costs and limits. Fields with no comment are as in `Sampler`."""
+
+    directions: int
+    cost: Callable[[Index], float]
+    allows: Callable[[Index], bool]
+    #: How an index's samples are cut into the units that are drawn.
+    blocks: Callable[[Index], BlockSizes]
+    norm: Callable[[Floats], float] | None = None
+    weak_rates: tuple[float, ...] | None = None
+    resolved_at: Index | None = None
+    #: The index that resolves all of the problem's own scales, which the audit tries to reach.
+    #: None if there are no plain solutions to audit with.
+    audit_index: Index | None = None
+    #: Whether nothing is known of the sampler but what its samples show, as of a user's own.
+    is_black_box: bool = True
+    #: For probabilities, the norm of a result that is 1 in every entry; else 0.
+    probability_norm: float = 0.0
+    #: Whether results are coefficients in an orthonormal basis, more of them at finer indices.
+    spectral: bool = False
+    #: Whether nothing in the quantity has a threshold, past which a rare path or a finer grid
+    #: could give quite another answer; and whether there is no randomness at all.
+    smooth: bool = False
+    deterministic: bool = False
+    #: Whether the levels are known to converge too slowly for any but a loose tolerance.
+    converges_slowly: bool = False
+    #: A finer index, if this share of the mean at an index may come again there unannounced.
+    hidden: Callable[[Index], tuple[Index, float] | None] | None = None
+    #: The levels of pilots along each direction, beyond `resolved_at`.
+    pilot_levels: int = 3
+    #: Whether the quantity moves by whole cells or steps, so that its differences are erratic.
+    jumps: bool = False
+    #: The size of one solution's quantity, if its samples do not show it.
+    scale: float = 0.0
+    #: Work that takes too little time to be worth saving, if the sampler's speed is known.
+    spare: float | None = None
+    #: By name, the fields in which each quantity differs from the rest.
+    traits: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
+    #: Indices that must be sampled, because coarser ones misjudge where a threshold lies.
+    past_threshold: tuple[Index, ...] = ()
+    #: The variance that one watched value adds, if it crosses a threshold in every sample.
+    crossing: float = 1.0
+    #: The variance that an index has at least, for all that its samples may not have shown it.
+    least_variance: Mapping[Index, float] = field(default_factory=dict)
+
+    def of(self, name: str) -> "HierarchySpec":
+        """The description with the traits of one quantity."""
+        return replace(self, **self.traits.get(name, {}))
+
+    def memoised(self) -> "HierarchySpec":
+        """A copy that caches its functions for a run, and also takes the key of a check."""
+        return replace(
+            self,
+            cost=cache(lambda index: self.cost(index[: self.directions])),
+            blocks=cache(lambda index: self.blocks(index[: self.directions])),
+            allows=cache(self.allows),
+            hidden=self.hidden and cache(self.hidden),
+        )
+
+    @property
+    def origin(self) -> Index:
+        return (0,) * self.directions
+
+    @property
+    def spare_work(self) -> float:
+        """The work that is too little to be worth saving, if it removes a doubt."""
+        return self.spare or _SPARE_SAMPLES * self.cost(self.origin)
+
+    @cached_property
+    def base(self) -> Index:
+        """The first level in each direction from which differences can be expected to decay."""
+        return tuple(level + 1 for level in self.resolved_at or self.origin)
+
+    def face(self, index: Index) -> Index:
+        """The index from which `index` is reached by decay alone.
+
+        A solution, a first difference and a mixed difference have unrelated sizes, so nothing is
+        ever extrapolated from one face to another.
+        """
+        return tuple(map(min, index, self.base))
+
+    def depth(self, index: Index) -> Index:
+        """How far `index` is from its face."""
+        return tuple(max(level - base, 0) for level, base in zip(index, self.base, strict=True))
+
+    def work(self, counts: Mapping[Index, float]) -> float:
+        return sum(count * self.cost(index) for index, count in counts.items())
+
+    def rounded(self, counts: Mapping[Index, float]) -> Counts:
+        """Sample counts, rounded up to whole blocks."""
+        return {index: self.blocks(index).round_up(count) for index, count in counts.items()}
+
+    def size(self, value: Floats) -> float:
+        """The norm of a result."""
+        return float(self.norm(value) if self.norm else np.sqrt((value * value).sum()))

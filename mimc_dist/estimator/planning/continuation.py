@@ -1,0 +1,98 @@
+"""Continuation: how far one round goes toward the final allocation.
+
+Work cannot be taken back, and an early goal rests on few samples. So it is worked out again at a
+quarter of the way, and at three quarters, unless so little work is left that a round costs more.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from mimc_dist.estimator.hierarchy_spec import Counts, at_least
+from mimc_dist.estimator.planning.allocation import Allocation, FinalAllocation, SetAllocation
+from mimc_dist.estimator.schedule import RoundPlan
+
+#: The shares of the goal's work at which it is checked, and those that are near enough to them.
+_EARLY, _LATE, _NEARLY_EARLY, _NEARLY_LATE = 0.25, 0.75, 0.15, 0.55
+#: An early round may multiply the work done by this much, and must by this much.
+_GROWTH, _LEAST_GROWTH = 6.0, 1.1
+#: A round costs about as much as this many blocks at the origin. The late check needs so many.
+_ROUND_BLOCKS, _ROUNDS_LEFT = 8, 4
+#: Early on, new indices must leave this share of the multiplier that the old would have, and the
+#: bias counts for this share of its estimate.
+_KEPT, _TRUST = 0.5, 0.2
+#: A goal on far indices is a guess. Sample only to see the bias to one part in so many, and with
+#: at most this share of the goal's multiplier.
+_TO_SEE_BIAS, _MOST_ON_A_GUESS = 8, 0.4
+#: What is left of a budget is not worth a round unless it multiplies the work by this much.
+_WORTH_SPENDING = 1.02
+#: The next round is sure to need this times this one's multiplier, up to a share of the goal's:
+#: the first if this round has the goal's index set, and else the second.
+_AHEAD, _AHEAD_IF_SETTLED, _AHEAD_IF_GROWING = 1.6, 0.85, 0.6
+#: A round that brings the work to this share of the goal's is taken to be the last.
+NEARLY_ALL = 0.9
+
+
+def next_round(
+    allocation: Allocation, goal: FinalAllocation, drawn: Counts, tol: float, limit: float
+) -> RoundPlan | None:
+    """The next round, or None if no more samples are both useful and within `limit` work."""
+    work, final = allocation.spec.work, goal.choice
+    choice = _next_allocation(allocation, final, work(drawn))
+    needed = allocation.trimmed(choice, goal.aim, limit)
+    if needed == drawn:  # too small a step to fill a block
+        choice, needed = final, allocation.trimmed(final, goal.aim, limit)
+    is_futile = not goal.is_affordable and final.work < _WORTH_SPENDING * work(drawn)
+    if is_futile or needed == drawn or work(needed) > limit:
+        needed = allocation.floor
+    if needed == drawn:
+        return None
+
+    most = (_AHEAD_IF_SETTLED if choice.size == final.size else _AHEAD_IF_GROWING) * final.lagrange
+    ahead = allocation.samples(choice.size, min(_AHEAD * choice.lagrange, most))
+    ahead = at_least(needed, {index: ahead[index] for index in needed})
+    if work(ahead) > min(limit, NEARLY_ALL * final.work):
+        ahead = needed
+    forecast = at_least(ahead, allocation.samples(final.size, final.lagrange))
+    projected, certain = max(final.work, work(ahead)), allocation.certain_work(tol)
+    plan = RoundPlan(needed, ahead, forecast, projected, certain, goal.is_reachable)
+    return replace(plan, affordable=goal.is_affordable)
+
+
+def _next_allocation(allocation: Allocation, final: SetAllocation, spent: float) -> SetAllocation:
+    spec, sets = allocation.spec, allocation.sets
+    a_round = _ROUND_BLOCKS * spec.blocks(spec.origin).efficient
+    a_round_work = a_round * spec.cost(spec.origin)
+    if spent < _NEARLY_EARLY * final.work:
+        share = min(max(_GROWTH * spent, a_round_work) / final.work, _EARLY)
+    elif spent < _NEARLY_LATE * final.work and final.work > _ROUNDS_LEFT * a_round_work:
+        share = _LATE
+    else:
+        share = 1.0
+    is_guess = not sets.is_near[sets.sizes == final.size].all()
+    while share < 1 or is_guess:
+        choice = _toward(allocation, final, min(share, 1.0), is_guess)
+        if choice.size > sets.sizes[0] or choice.work > _LEAST_GROWTH * spent or share >= 1:
+            return choice
+        share *= 2  # the next index costs more than this round was to spend
+    return final
+
+
+def _toward(
+    allocation: Allocation, final: SetAllocation, share: float, is_guess: bool
+) -> SetAllocation:
+    """The least error for a `share` of the work of `final`, on a near set within it."""
+    sets, allowance = allocation.sets, share * final.work
+    most = np.full(len(sets.sizes), max(share, _EARLY) * final.lagrange)
+    if is_guess:
+        noise = sets.bias[sets.is_near].min() / _TO_SEE_BIAS + 1e-150
+        enough = np.minimum(allocation.total_root / noise**2, _MOST_ON_A_GUESS * final.lagrange)
+        most = np.minimum(most, enough)
+    is_open = sets.is_near & (sets.sizes <= final.size)
+    if share > _EARLY:  # By now the goal is good, and every further round idles workers.
+        return allocation.best(most, np.where(is_open, -sets.sizes, np.inf))
+    lagrange = allocation.affordable(allowance, most)
+    # An index added too soon is paid for to the end, and one added late costs nothing. So
+    # samples, which would dispel a bias that is only noise, come before new indices.
+    is_open &= (lagrange >= _KEPT * lagrange[0]) & (allocation.work(lagrange) <= allowance)
+    return allocation.best(lagrange, np.where(is_open, allocation.mse(lagrange, _TRUST), np.inf))

@@ -1,0 +1,110 @@
+"""The index set: where a run starts, and the order in which it would add further indices.
+
+Indices are queued by profit: the bias that each removes for the work that it adds. Every
+downward-closed prefix of that queue is a candidate set, with a bias of its own.
+"""
+
+import heapq
+import math
+
+import numpy as np
+
+from mimc_dist.common.arrays import Index
+from mimc_dist.estimator.error.bias import ErrorModel
+from mimc_dist.estimator.hierarchy_spec import Counts, HierarchySpec, below, box, moved
+from mimc_dist.estimator.schedule import RoundPlan
+
+#: The pilot samples at the origin; at the first differences; and where a budget allows no more.
+_ORIGIN_PILOTS, _FIRST_PILOTS, _FEWEST_PILOTS = 64, 32, 8
+#: How many levels beyond the measured indices a prediction is trusted enough to act on.
+_REACH = 3
+#: This many of the smallest sets are tried, and about as many of the rest, to project a cost.
+_TRIED = 24
+#: Profits are those of an error this many times smaller, with this share of its square left for
+#: the variance. At a far tolerance, pilots would seem to be free.
+_HORIZON, _VARIANCE_SHARE = 8, 0.8
+#: The queue ends at this share of the tolerance, and skips means below this share of the bias.
+_ENOUGH, _NEGLIGIBLE = 0.1, 1e-7
+#: So that a decision stays quick, it holds this many indices, and so many for each in hand.
+_LONGEST, _LONGER = 400, 3
+
+
+def starting_set(spec: HierarchySpec) -> list[Index]:
+    """Every face, and a few differences along each direction to read a rate from."""
+    resolved = spec.resolved_at or spec.origin
+    arms = (moved(resolved, j, spec.pilot_levels) for j in range(spec.directions))
+    return sorted({i for corner in (spec.base, *arms) for i in box(corner) if spec.allows(i)})
+
+
+def pilot_samples(index: Index, spec: HierarchySpec) -> int:
+    """An index's first samples. They can be fewer where coarser indices say what to expect."""
+    if spec.deterministic:
+        return 2
+    return max(_FIRST_PILOTS >> sum(spec.depth(index)), 2) if any(index) else _ORIGIN_PILOTS
+
+
+def pilot_round(spec: HierarchySpec, limit: float) -> RoundPlan:
+    counts = spec.rounded({i: pilot_samples(i, spec) for i in starting_set(spec)})
+    if spec.work(counts) > limit:
+        counts = spec.rounded(dict.fromkeys(counts, _FEWEST_PILOTS))
+    return RoundPlan(counts, counts, counts, spec.work(counts))
+
+
+class CandidateSets:
+    """The nested index sets among which the allocation chooses.
+
+    Set j is the first `sizes[j]` of `indices`, and leaves `bias[j]`. Set 0 is that of `floor`. A
+    set `is_near` if its prediction can be acted on. They are `exhausted` if no more would help.
+    """
+
+    def __init__(self, model: ErrorModel, floor: Counts, tol: float) -> None:
+        self.indices, closed, self.exhausted = _by_profit(model, floor, tol)
+        far = closed[_TRIED:][:: -max(len(closed) // _TRIED, 1)][::-1]  # evenly, with the last
+        self.sizes = np.array(closed[:_TRIED] + far)
+        removed = [0.0 if index in model.measured else model.mean(index) for index in self.indices]
+        self.bias = np.maximum(model.bias - np.cumsum(removed)[self.sizes - 1], 0.0)
+        distance = dict.fromkeys(model.measured, 0)
+        for index in self.indices:
+            if index not in distance:
+                distance[index] = 1 + max(distance[neighbour] for neighbour in below(index))
+        farthest = np.maximum.accumulate([0 if i in floor else distance[i] for i in self.indices])
+        self.is_near = (farthest[self.sizes - 1] <= _REACH) | (self.sizes <= self.sizes[:2].max())
+
+
+def _by_profit(model: ErrorModel, floor: Counts, tol: float) -> tuple[list[Index], list[int], bool]:
+    """The queue; the lengths at which it is downward closed; and whether it ran out of indices."""
+    spec, indices = model.spec, sorted(floor)
+    chosen, seen, closed = set(indices), set(indices), [len(indices)]
+    aim = max(tol, model.rmse / _HORIZON)
+    roots = (math.sqrt(model.sampling(index)[0] * spec.cost(index)) for index in indices)
+    lagrange = sum(roots) / (_VARIANCE_SHARE * aim**2)
+    heap: list[tuple[float, Index]] = []
+
+    def offer_neighbours(index: Index) -> None:
+        for neighbour in (moved(index, j) for j in range(spec.directions)):
+            if neighbour not in seen and spec.allows(neighbour):
+                seen.add(neighbour)
+                variance, cost = model.variance(neighbour), spec.cost(neighbour)
+                count = max(pilot_samples(neighbour, spec), lagrange * math.sqrt(variance / cost))
+                # Its own work, and the work elsewhere that offsets the variance that it adds.
+                work = count * cost + lagrange * (lagrange * variance / count)
+                heapq.heappush(heap, (-model.mean(neighbour) / work, neighbour))
+
+    def take(index: Index) -> float:
+        if index in chosen:
+            return 0.0
+        removed = sum(take(neighbour) for neighbour in below(index))
+        chosen.add(index)
+        indices.append(index)
+        offer_neighbours(index)
+        return removed + model.mean(index)
+
+    for index in sorted(floor):
+        offer_neighbours(index)
+    bias = model.tail - sum(model.mean(i) for i in floor if i not in model.measured)
+    while heap and bias > _ENOUGH * tol and len(indices) < _LONGEST + _LONGER * len(floor):
+        _, index = heapq.heappop(heap)
+        if index not in chosen and model.mean(index) > _NEGLIGIBLE * bias:
+            bias -= take(index)
+            closed.append(len(indices))
+    return indices, closed, not heap

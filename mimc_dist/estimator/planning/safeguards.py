@@ -1,0 +1,165 @@
+"""The samples without which an error estimate is not to be believed.
+
+A safeguard is a function from the fit to the samples that it wants at each index, in all. It is
+listed in `SAFEGUARDS`, and has as its test a problem that goes wrong without it.
+"""
+
+from collections.abc import Iterable
+
+from mimc_dist.common.arrays import Index
+from mimc_dist.estimator.error.bias import BEARABLE
+from mimc_dist.estimator.error.fit import ErrorFit
+from mimc_dist.estimator.error.tails import event_size, samples_to_settle, samples_to_show
+from mimc_dist.estimator.error.variance_model import last_on_line
+from mimc_dist.estimator.hierarchy_spec import Wanted, below, box, moved
+from mimc_dist.estimator.planning.index_set import pilot_samples
+
+#: No edge of the index set may have a mean above this share of the error.
+_LARGEST_EDGE = 0.5
+#: What the sampler says may lie hidden is only counted, below this share of the error.
+_NEGLIGIBLE = 0.07
+#: Differences still grow if each is this many times the last, as measured by this many samples.
+_GROWING, _TO_MEASURE_GROWTH = 1.25, 8
+#: A path that strays is taken to change the quantity by up to this many times its size.
+_STRAY = 4.0
+#: Beyond the level that resolves a problem, paths part this power of the cost more seldom.
+_PARTING_RATE = 1.5
+#: While every sample is zero, each round multiplies them by this much.
+_SEARCH = 16
+#: While no difference of a black-box sampler has varied, the search may take so many budgets.
+_NO_VARIANCE_BUDGETS = 8
+#: More samples are asked for only if they would be this many times those at hand.
+_WORTH_A_ROUND = 1.5
+
+
+def large_mean_at_an_edge(fit: ErrorFit) -> Wanted:
+    """Pilots beyond a large mean at the edge, where the other directions' errors may begin.
+
+    A front that coarse grids pin has no error in time, until a grid lets it move.
+    """
+    large = [i for i in fit.model.clear if fit.model.mean(i) > _LARGEST_EDGE * fit.error]
+    return _pilots_up_to(fit, (moved(index, j) for index in large for j in range(len(index))))
+
+
+def growing_differences(fit: ErrorFit) -> Wanted:
+    """Pilots beyond differences that still grow, since those cannot be extrapolated."""
+    model, onward = fit.model, []
+    for j in range(fit.spec.directions):
+        line = last_on_line(model.measured, fit.spec, j)
+        if (
+            len(line) > 1
+            and model.rms[line[-1]] > _GROWING * model.rms[line[-2]]
+            and not model.is_zero(line[-1])
+            and fit.counts[line[-1]] >= _TO_MEASURE_GROWTH
+        ):
+            onward.append(moved(line[-1], j))
+    return _pilots_up_to(fit, onward)
+
+
+def hidden_bias(fit: ErrorFit) -> Wanted:
+    """Pilots where the sampler expects an error that coarse levels hide, as of stiff modes."""
+    hidden, finer = fit.model.hidden, []
+    for index in filter(any, fit.counts):
+        hint = fit.spec.hidden and fit.spec.hidden(index)
+        if hint and hint[1] * fit.model.mean(index) > _NEGLIGIBLE * fit.error:
+            finer.append(hint[0])
+    if sum(hidden.values()) > BEARABLE * fit.error:
+        finer.append(max(hidden, key=lambda index: hidden[index] / fit.spec.cost(index)))
+    return _pilots_up_to(fit, finer)
+
+
+def a_threshold_in_doubt(fit: ErrorFit) -> Wanted:
+    """Pilots past a threshold that coarse solutions may all be on the wrong side of."""
+    return _pilots_up_to(fit, fit.spec.past_threshold)
+
+
+def contradicting_probes(fit: ErrorFit) -> Wanted:
+    """Pilots up to the probes that found more than their share of what the model missed."""
+    found, total = fit.excesses, sum(fit.excesses.values())
+    return _pilots_up_to(fit, (index for index in found if 2 * found[index] * len(found) >= total))
+
+
+def unseen_rare_events(fit: ErrorFit) -> Wanted:
+    """Samples enough to show every event that matters. Until then a variance proves little."""
+    spec, measured, tails, wanted = fit.spec, fit.model.measured, fit.tails, {}
+    may_stray = not (spec.smooth or spec.deterministic)
+    resolved = spec.cost(spec.resolved_at or spec.origin)
+    # What has happened at an index can happen at every coarser one.
+    seen = {index: event_size(moments) for index, moments in measured.items()}
+    for index in sorted(seen, reverse=True):
+        seen |= {coarser: max(seen[coarser], seen[index]) for coarser in below(index)}
+    # It can also happen at the next finer one. In a black box it can happen on all the pilot
+    # levels, and on from there for as long as nothing else has.
+    passed_on: dict[Index, float] = {}
+    for index in sorted(seen):
+        inherited = min((passed_on[coarser] for coarser in below(index)), default=0.0)
+        is_early = sum(spec.depth(index)) < spec.pilot_levels - 1
+        goes_on = spec.is_black_box and (is_early or not measured[index].variance)
+        passed_on[index] = max(event_size(measured[index]), inherited * goes_on)
+        parting = min(resolved / spec.cost(index), 1) ** _PARTING_RATE
+        stray = may_stray * _STRAY * tails.scale * parting
+        wanted[index] = samples_to_show(max(seen[index], inherited, stray), fit.tol)
+    if may_stray and not tails.scale:  # Nothing has happened yet, so nothing says how large.
+        wanted[spec.origin] = _SEARCH * fit.counts[spec.origin]
+    largest = max(map(event_size, tails.moments.values()))
+    for solution in tails.moments.keys() - measured.keys():
+        wanted[solution] = samples_to_show(largest, fit.tol)
+    has_varied = any(moments.variance for index, moments in measured.items() if any(index))
+    has_no_variance = spec.is_black_box and tails.scale and not has_varied
+    # Plain Monte Carlo's budget grows with what is spent here, so a multiple of it would run away.
+    blind = _NO_VARIANCE_BUDGETS * max(fit.least_work, spec.spare_work) if has_no_variance else 0.0
+    return _within(fit, wanted, max(fit.safeguard_budget, spec.spare_work, blind))
+
+
+def unsettled_outliers(fit: ErrorFit) -> Wanted:
+    """More samples where a few huge ones leave the variance unknown.
+
+    They are drawn where that is cheapest, and last, since any samples may explain the rest.
+    """
+    outliers = {index: fit.tails.moments[index] for index in fit.tails.outliers}
+    if not outliers or unseen_rare_events(fit):
+        return {}
+    wanted = {index: max(samples_to_settle(m), 2 * m.count) for index, m in outliers.items()}
+    cheapest = min(wanted, key=lambda index: wanted[index] * _cost(fit, index))
+    return _within(
+        fit, {cheapest: wanted[cheapest]}, 2 * max(fit.safeguard_budget, fit.spec.spare_work)
+    )
+
+
+SAFEGUARDS = [
+    large_mean_at_an_edge,
+    growing_differences,
+    hidden_bias,
+    a_threshold_in_doubt,
+    contradicting_probes,
+    unseen_rare_events,
+    unsettled_outliers,
+]
+
+
+def required_samples(fit: ErrorFit) -> Wanted:
+    """Every index's pilots, which a budget may have cut short, and all that the safeguards want."""
+    wanted = [safeguard(fit) for safeguard in SAFEGUARDS]
+    wanted.append({index: pilot_samples(index, fit.spec) for index in fit.counts})
+    return {index: max(each.get(index, 0) for each in wanted) for index in set().union(*wanted)}
+
+
+def _pilots_up_to(fit: ErrorFit, corners: Iterable[Index]) -> Wanted:
+    """Pilots at these indices and all below them, so that the set stays downward closed."""
+    indices = set[Index]().union(*map(box, filter(fit.spec.allows, corners)))
+    return {index: pilot_samples(index, fit.spec) for index in indices}
+
+
+def _cost(fit: ErrorFit, index: Index) -> float:
+    return fit.spec.cost(index[: fit.spec.directions])
+
+
+def _within(fit: ErrorFit, wanted: Wanted, work: float) -> Wanted:
+    """The `wanted` samples, with the costliest cut to equal shares of so much `work`."""
+    counts, by_work = {}, sorted(wanted, key=lambda index: wanted[index] * _cost(fit, index))
+    for done, index in enumerate(by_work):
+        count = min(wanted[index], work / (len(by_work) - done) / _cost(fit, index))
+        work -= count * _cost(fit, index)
+        if count > _WORTH_A_ROUND * fit.tails.moments[index].count:
+            counts[index] = count
+    return counts

@@ -1,0 +1,1 @@
+"""Samples as the estimator keeps them: blocks, their moments, and their statistics."""

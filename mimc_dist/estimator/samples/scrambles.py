@@ -1,0 +1,58 @@
+"""The error of a mean of quasi-random samples, from independent scrambles of one sequence.
+
+Sample i is point i // SCRAMBLES of scramble i % SCRAMBLES. So any run of that many samples is
+independent, and a block of any size can be drawn alone, on any worker.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from mimc_dist.common.arrays import Floats
+
+#: Fewer would be more efficient, but would know a variance to no better than a quarter.
+SCRAMBLES = 32
+#: A result with more numbers has independent samples, since each scramble keeps a sum of each.
+MOST_SCRAMBLED = 2**11
+
+
+@dataclass(frozen=True, eq=False)
+class ScrambleSums:
+    """Each scramble's number of samples, and the sum of their distances from the mean of all."""
+
+    counts: Floats
+    gaps: Floats
+
+    @classmethod
+    def of(cls, values: Floats, mean: Floats, first: int) -> ScrambleSums:
+        """The sums of samples (count, *shape), of which the first has the number `first`."""
+        count = len(values)
+        if count % SCRAMBLES or first % SCRAMBLES:
+            owners = np.arange(first, first + count) % SCRAMBLES
+            gaps = np.zeros((SCRAMBLES, *mean.shape))
+            np.add.at(gaps, owners, values - mean)
+            return cls(np.bincount(owners, minlength=SCRAMBLES).astype(float), gaps)
+        points = count // SCRAMBLES
+        sums = np.einsum("ij...->j...", values.reshape(points, SCRAMBLES, *mean.shape))
+        return cls(np.full(SCRAMBLES, float(points)), sums - points * mean)
+
+    @classmethod
+    def joined(cls, each: list[ScrambleSums]) -> ScrambleSums:
+        return cls(each[0].counts, np.hstack([one.gaps.reshape(SCRAMBLES, -1) for one in each]))
+
+    def part(self, columns: slice, shape: tuple[int, ...]) -> ScrambleSums:
+        return ScrambleSums(self.counts, self.gaps[:, columns].reshape(SCRAMBLES, *shape))
+
+    def merge(self, other: ScrambleSums, gap: Floats) -> ScrambleSums:
+        """The sums of both sets. `gap` is the other's mean less this one's."""
+        counts = self.counts + other.counts
+        moves = other.counts - counts * (other.counts.sum() / counts.sum())
+        return ScrambleSums(counts, self.gaps + other.gaps + np.multiply.outer(moves, gap))
+
+    @property
+    def errors(self) -> Floats:
+        """A row for each scramble. Their squares sum to the samples x the variance of the mean."""
+        count = self.counts.sum()
+        return np.asarray(self.gaps / np.sqrt(count - (self.counts**2).sum() / count))

@@ -1,0 +1,72 @@
+"""The statistics of a quantity. Each is the mean of something, so its differences telescope."""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from mimc_dist.common.arrays import Floats
+
+
+class Statistic(NamedTuple):
+    """A statistic, as the mean of what `sampled` makes of one solution's values and the levels."""
+
+    sampled: Callable[[Floats, Sequence[float]], Floats]
+    #: From an estimate to the nearest that could be true, which is never further from the truth.
+    possible: Callable[[Floats], Floats] = lambda estimate: estimate
+    #: Whether it compares the quantity with `levels`, and so adds their axis.
+    has_levels: bool = False
+    #: The fewest samples that `sampled` must be given together.
+    fewest: int = 1
+    #: From the range of the values, that of the statistic.
+    bounds: Callable[[float, float], tuple[float, float]] = lambda *_: (-np.inf, np.inf)
+
+
+def _pseudo_values(values: Floats, _: Sequence[float]) -> Floats:
+    """The jackknife pseudo-values, whose mean is the sample variance and whose spread its error.
+
+    That error includes the error of the mean inside it, which needs no estimate of its own.
+    """
+    if not np.isfinite(values).all():  # Let the sample that is at fault be found.
+        return values
+    count, centred = len(values), values - values[0]
+    squares = (centred - centred.mean(axis=0)) ** 2
+    return np.asarray((count * squares - squares.sum(axis=0) / (count - 1)) / (count - 2))
+
+
+def _at_most(values: Floats, levels: Sequence[float]) -> Floats:
+    """The indicators of lying at or below each level. A value that is not finite stays so."""
+    return np.asarray((values[..., None] <= levels) + 0 * values[..., None])
+
+
+def _rising(chances: Floats) -> Floats:
+    """The nearest probabilities that rise along the last axis."""
+    from scipy.optimize import isotonic_regression  # It is slow to import.
+
+    rows = np.array(chances).reshape(-1, chances.shape[-1])
+    for row in np.flatnonzero((np.diff(rows) < 0).any(axis=1)):
+        rows[row] = isotonic_regression(rows[row]).x
+    return np.asarray(rows.reshape(chances.shape))
+
+
+STATISTICS = {
+    "mean": Statistic(lambda values, _: values, bounds=lambda low, high: (low, high)),
+    "variance": Statistic(_pseudo_values, fewest=8, bounds=lambda a, b: (0.0, (b - a) ** 2 / 4)),
+    "cdf": Statistic(_at_most, _rising, has_levels=True, bounds=lambda *_: (0.0, 1.0)),
+}
+
+
+def quantiles(chances: Floats, levels: Sequence[float], wanted: Sequence[float]) -> Floats:
+    """Where `chances` (..., levels) reach each of `wanted`, on straight lines between the levels.
+
+    The result is (..., wanted), and NaN where that is before the first level or after the last.
+    """
+    found, at = [], np.asarray(levels)
+    for chance in wanted:
+        after = (chances < chance).sum(axis=-1, keepdims=True)
+        ends = np.clip([after - 1, after], 0, len(at) - 1)
+        low, high = (np.take_along_axis(chances, end, axis=-1) for end in ends)
+        share = (chance - low) / np.where(high > low, high - low, 1.0)
+        is_inside = (low <= chance) & (chance <= high)
+        found.append(np.where(is_inside, at[ends[0]] + share * (at[ends[1]] - at[ends[0]]), np.nan))
+    return np.concatenate(found, axis=-1)

@@ -1,0 +1,1 @@
+"""The schedules, each of which decides what every round of a run samples."""

@@ -1,0 +1,208 @@
+"""Adaptive plain Monte Carlo: the mean of one solution, on the cheapest level that will do.
+
+    minimise  N C_l    subject to    bias(l)^2 + V / N <= tol^2
+
+MLMC's differences are drawn beside the solutions, but only to measure bias(l).
+"""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import count, takewhile
+
+from mimc_dist.common.arrays import Index
+from mimc_dist.estimator.error.bias import ErrorModel
+from mimc_dist.estimator.error.fit import ErrorFit, fit_so_far
+from mimc_dist.estimator.error.probes import split_off_checks
+from mimc_dist.estimator.error.tails import TailDiagnostics
+from mimc_dist.estimator.error.variance_model import unseen_variance
+from mimc_dist.estimator.hierarchy_spec import (
+    DIFFERENCE,
+    SOLUTION,
+    Counts,
+    HierarchySpec,
+    Wanted,
+    at_least,
+)
+from mimc_dist.estimator.planning.allocation import AIM, MARGIN_OUT_OF_REACH
+from mimc_dist.estimator.planning.index_set import pilot_round
+from mimc_dist.estimator.planning.safeguards import required_samples
+from mimc_dist.estimator.planning.stopping import with_checks
+from mimc_dist.estimator.samples.moments import Moments
+from mimc_dist.estimator.schedule import (
+    EstimateWithError,
+    IndexEstimate,
+    Measured,
+    RoundPlan,
+    Stop,
+    counts_of,
+)
+from mimc_dist.estimator.schedules.adaptive import AdaptiveSchedule, RunStatus
+
+#: Each difference's mean is measured to this fraction of the error that is aimed at.
+PROBE_ACCURACY = 0.25
+#: The fewest solutions that vary; and the fewest differences, or solutions that do not.
+_FEWEST_SOLUTIONS, _FEWEST = 64, 8
+#: The tolerance is in reach if the finest level leaves less bias than this share of it.
+_IN_REACH = 0.9
+#: Solutions on a level that is later outgrown are wasted. So a round divides the error by this
+#: much, or goes all the way from this many times the goal, and at most so many levels further.
+_STRIDE, _LAST_STRIDE, _REACH = 4, 6, 2
+#: An aim stays this factor above its bias, and is loosened by it until it can be afforded.
+_EASING = 1.05
+#: Differences that must grow by this factor are drawn first, to be sure of the level.
+_UNSURE = 1.5
+#: The levels that are compared, from the coarsest that would do.
+_TRIED = 6
+
+
+def _bias_of(level: int, model: ErrorModel) -> float:
+    """The bias of a level. Differences add their standard error, or low readings would win."""
+    top, variances = len(model.measured) - 1, model.variances.effective
+    between = sum(model.mean((j + 1,)) for j in range(min(level, top), max(level, top)))
+    noise = sum(variances[(j + 1,)] / model.measured[(j + 1,)].count for j in range(level, top))
+    return max(model.bias + (between + math.sqrt(noise) if level < top else -between), 0.0)
+
+
+def _as_difference(index: Index) -> Index:
+    """The key here of one of MLMC's differences or checks."""
+    return type(index)((index[0], DIFFERENCE, *index[1:]))
+
+
+def _parts(measured: Measured) -> tuple[Measured, Measured]:
+    """The differences and checks, under MLMC's keys; and the solutions."""
+    solutions = {index: moments for index, moments in measured.items() if index[1] == SOLUTION}
+    rest = (index for index in measured if index not in solutions)
+    return {type(i)((i[0], *i[2:])): measured[i] for i in rest}, solutions
+
+
+def _variance(solution: Moments, model: ErrorModel) -> float:
+    """The sample variance, raised toward what the far more numerous differences show.
+
+    As for a difference, that counts as if it were as many samples as the kurtosis.
+    """
+    kurtosis = max(solution.kurtosis, model.variances.kurtoses[(0,)])
+    shortfall = max(sum(model.variances.values.values()) - solution.variance, 0.0)
+    return solution.variance + shortfall * kurtosis / (kurtosis + solution.count - 1)
+
+
+@dataclass(frozen=True)
+class SingleLevelSchedule(AdaptiveSchedule):
+    """The adaptive schedule of plain Monte Carlo."""
+
+    @cached_property
+    def levels(self) -> HierarchySpec:
+        """The differences alone, as MLMC sees them."""
+        whole = self.spec
+        return replace(
+            whole,
+            directions=1,
+            cost=lambda index: whole.cost(_as_difference(index)),
+            allows=lambda index: whole.allows(_as_difference(index)),
+            blocks=lambda index: whole.blocks(_as_difference(index)),
+        )
+
+    def first(self, limit: float) -> RoundPlan:
+        probes = pilot_round(self.levels, limit).needed
+        counts = {_as_difference(index): samples for index, samples in probes.items()}
+        counts[0, SOLUTION] = probes[(0,)]
+        return RoundPlan(counts, counts, counts, self.spec.work(counts))
+
+    def assess(self, measured: Measured) -> EstimateWithError | None:
+        differences, solutions = _parts(measured)
+        fit = fit_so_far(differences, self.levels, self.tol)
+        if not (fit and solutions):
+            return None
+        model, mlmc = fit.model, fit.assessment()
+        missed = mlmc.bias - model.bias
+        variances = {
+            index: max(_variance(moments, model), unseen_variance(moments, self.levels))
+            for index, moments in solutions.items()
+        }
+        errors = {
+            index: (_bias_of(index[0], model) + missed, math.sqrt(variances[index] / m.count))
+            for index, m in solutions.items()
+        }
+        best = min(errors, key=lambda index: math.hypot(*errors[index]))
+        rows = [replace(row, index=_as_difference(row.index), counted=False) for row in mlmc.rows]
+        rows += [
+            IndexEstimate(index, m, self.spec.size(m.mean), variances[index], index == best)
+            for index, m in sorted(solutions.items())
+        ]
+        warnings = TailDiagnostics(
+            model.measured, self.levels, self.tol, {best: solutions[best]}
+        ).doubts()
+        warnings += fit.obstacles(math.hypot(*errors[best]))
+        rates = mlmc.weak_rates, mlmc.variance_rates
+        return EstimateWithError(
+            solutions[best].mean, *errors[best], rows, *rates, warnings, mlmc.edge
+        )
+
+    def _status(self, measured: Measured) -> RunStatus:
+        now = self.assess(measured)
+        assert now is not None
+        chosen = {row.index: row.moments for row in now.rows if row.counted}
+        half = self.spec.work(counts_of(measured)) / 2
+        fit = ErrorFit(_parts(measured)[0], self.levels, self.tol, chosen, safeguard_budget=half)
+        # Solutions on a level that is then outgrown would be wasted, so theirs wait for the end.
+        wanted = {
+            index if index in chosen else _as_difference(index): samples
+            for index, samples in required_samples(fit).items()
+            if index not in chosen or now.rmse <= self.tol
+        }
+        return RunStatus(fit, now.bias, now.std_error, wanted)
+
+    def _checks(self, begun: Counts, counts: Counts, fit: ErrorFit) -> Counts:
+        checks = with_checks(counts_of(fit.checks), counts, fit)
+        return {_as_difference(key): samples for key, samples in checks.items()}
+
+    def _early_checks(self, plan: RoundPlan, checks: Counts, fit: ErrorFit, limit: float) -> Counts:
+        return checks  # The level may yet change.
+
+    def _allocate(
+        self, now: RunStatus, measured: Measured, floor: Counts, limit: float
+    ) -> RoundPlan | Stop:
+        work, (drawn, _) = self.spec.work, split_off_checks(counts_of(measured))
+        model, rmse = now.fit.model, math.hypot(now.bias, now.std_error)
+        levels = list(takewhile(lambda level: self.levels.allows((level,)), count()))
+        least_bias = _bias_of(levels[-1], model)
+        reachable = least_bias < _IN_REACH * self.tol
+        goal = AIM * self.tol if reachable else MARGIN_OUT_OF_REACH * least_bias
+        final = self._design(goal, levels, model, measured, floor)
+
+        near = levels[: len(model.measured) + _REACH]
+        aim = goal if rmse < _LAST_STRIDE * goal else max(rmse / _STRIDE, _STRIDE * goal)
+        aim = max(aim, _EASING * _bias_of(near[-1], model))
+        while work(needed := self._design(aim, near, model, measured, floor)) > limit:
+            if (aim := _EASING * aim) > rmse:
+                needed = floor
+                break
+        differences = at_least(floor, {i: n for i, n in needed.items() if i[1] == DIFFERENCE})
+        if any(n > _UNSURE * drawn.get(index, 0) for index, n in differences.items()):
+            needed = differences
+        if needed == drawn:
+            return "budget" if reachable else "unreachable"
+        certain = (now.std_error / self.tol) ** 2 * self.spec.cost((0, SOLUTION))
+        projected = min(work(final), limit)
+        forecast, affordable = at_least(needed, final), work(final) <= limit
+        return RoundPlan(needed, needed, forecast, projected, certain, reachable, {}, affordable)
+
+    def _design(
+        self, aim: float, levels: list[int], model: ErrorModel, measured: Measured, floor: Counts
+    ) -> Counts:
+        """The samples that bring the error to `aim` for the least further work."""
+        finest = measured[max(index for index in measured if index[1] == SOLUTION)]
+        designs = []
+        for level in levels:
+            if (room := aim**2 - _bias_of(level, model) ** 2) > 0:
+                variance = _variance(measured.get((level, SOLUTION), finest), model)
+                enough = max(variance / room, _FEWEST_SOLUTIONS) if variance else _FEWEST
+                to_show = math.sqrt(unseen_variance(finest, self.levels) * finest.count / room)
+                wanted: Wanted = {(level, SOLUTION): max(enough, to_show)}
+                for j in range(1, max(level + 1, len(model.measured))):
+                    needed = model.variance((j,)) / (PROBE_ACCURACY * aim) ** 2
+                    wanted[j, DIFFERENCE] = max(needed, _FEWEST)
+                designs.append(at_least(floor, self.spec.rounded(wanted)))
+                if len(designs) == _TRIED:
+                    break
+        return min(designs, key=self.spec.work, default=floor)

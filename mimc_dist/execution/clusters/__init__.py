@@ -1,0 +1,1 @@
+"""What every kind of Dask cluster shares, and the kind that someone else has started."""

@@ -1,0 +1,39 @@
+"""Worker faults: the ways in which a worker can be connected and yet deliver nothing."""
+
+from dataclasses import dataclass, field
+from enum import Enum
+
+
+class WorkerFault(Enum):
+    """A worker's fault. Each value goes on from "Worker NAME ..."."""
+
+    STOPPED = "is frozen: its process was stopped, as by SIGSTOP or a debugger"
+    HUNG = "is frozen: its node or its whole job has stopped answering"
+    UNREACHABLE = (
+        "is unreachable: it finishes batches, but the scheduler cannot connect back to fetch them. "
+        "Check firewalls, and the network on which the workers listen"
+    )
+    SILENT = "is silent: it is frozen, or its sampler holds Python's interpreter lock (the GIL)"
+    BUSY = "is silent but at work: its sampler holds Python's interpreter lock (the GIL)"
+    SLOW = "is slow: it has held a batch for far longer than such batches take"
+
+    @property
+    def is_working(self) -> bool:
+        """Whether the worker is known to be doing its work."""
+        return self in (WorkerFault.BUSY, WorkerFault.SLOW)
+
+    @property
+    def is_hopeless(self) -> bool:
+        """Whether the worker is known not to be working. No other is ever ended."""
+        return self in (WorkerFault.STOPPED, WorkerFault.HUNG, WorkerFault.UNREACHABLE)
+
+
+@dataclass
+class FaultHistory:
+    """The faults that one run on a cluster hands to the next, so that a series learns them once."""
+
+    #: Why each silent one is, and since when each has been known to be of no use.
+    causes: dict[str, WorkerFault] = field(default_factory=dict)
+    hopeless_since: dict[str, float] = field(default_factory=dict)
+    #: Until when to do without those that still had a fault when a run ended.
+    in_cooldown: dict[str, float] = field(default_factory=dict)

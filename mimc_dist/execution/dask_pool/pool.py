@@ -1,0 +1,270 @@
+"""The pool that runs tasks on a Dask cluster."""
+
+from __future__ import annotations
+
+import asyncio
+import concurrent.futures
+import pickle
+import queue
+import time
+import uuid
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import suppress
+from itertools import count, repeat
+from typing import Any, NamedTuple
+
+from distributed import Future, KilledWorker
+
+from mimc_dist.common.errors import ClusterError
+from mimc_dist.estimand.hierarchy import Hierarchy
+from mimc_dist.execution.clusters.cluster import Cluster, lost_scheduler
+from mimc_dist.execution.clusters.polling import CLOSING_SECONDS, start
+from mimc_dist.execution.clusters.worker_versions import advice, mismatch_finder
+from mimc_dist.execution.dask_pool.fetching import ResultFetcher
+from mimc_dist.execution.dask_pool.health_monitor import HealthMonitor
+from mimc_dist.execution.dask_pool.scheduler_state import SchedulerState
+from mimc_dist.execution.dask_pool.stragglers import Attempt, PendingBatch, StragglerTracker
+from mimc_dist.execution.tasks.pool import LostTask, Outcome, PoolStatus, drain
+from mimc_dist.execution.tasks.serialisation import pack
+from mimc_dist.execution.tasks.task import Task, TaskResult
+from mimc_dist.execution.tasks.throughput import COOLDOWN_SECONDS, Throughput, WorkerSpeeds
+
+#: A sampler larger than this is sent once, and not with every task.
+_INLINE_BYTES = 2**16
+#: The seconds that a batch is expected to take before any has finished.
+_UNKNOWN_SECONDS = 3.0
+#: As Dask does, give a batch up when this many workers have died under it.
+_MOST_STRANDINGS = 4
+#: The seconds before a result that could not be fetched is asked for again.
+_RETRY_SECONDS = 0.5
+
+
+class _Reply(NamedTuple):
+    """What came back from one attempt at a batch."""
+
+    batch: PendingBatch
+    attempt: Attempt
+    outcomes: Iterable[TaskResult | LostTask | BaseException]
+
+
+class DaskPool:
+    """A pool that sends batches to Dask workers, and sends overdue ones again."""
+
+    def __init__(self, cluster: Cluster, hierarchy: Hierarchy) -> None:
+        self._cluster, self._client = cluster, cluster.client
+        self._function, self._throughput = (
+            _task_function(),
+            Throughput(hierarchy.spec.memoised().cost),
+        )
+        # Keys are never reused, so no run can be handed another's result.
+        self._token, self._serial = uuid.uuid4().hex, count()
+        self._stragglers = StragglerTracker(self._expected)
+        self._speeds, self._laggards = WorkerSpeeds(), dict[str, str]()
+        self._monitor = HealthMonitor(cluster, self._stragglers)
+        #: Each attempt's task, and the request that waits for it.
+        self._sent: dict[Attempt, tuple[Future[Any], concurrent.futures.Future[None]]] = {}
+        self._replies: queue.SimpleQueue[_Reply] = queue.SimpleQueue()
+        self._fetcher = ResultFetcher(self._client)
+        self._sampler = pack(hierarchy)
+        self._package = self._shared()
+        #: The workers that were already excluded when the sampler was last shared.
+        self._blamed: set[str] = set()
+        self._earlier_deaths = len(cluster.deaths)
+
+    def submit(self, tasks: list[Task], bundles: Sequence[list[Task]] = ()) -> None:
+        batches = [PendingBatch(bundle) for bundle in (*([task] for task in tasks), *bundles)]
+        self._stragglers.batches.update(batches)
+        self._send(batches, self._package, self._trusted())
+
+    def collect(self, timeout: float) -> list[Outcome]:
+        outcomes: list[Outcome] = []
+        for batch, attempt, results in drain(self._replies, timeout):
+            if attempt not in self._sent:
+                continue
+            if isinstance(results, list):
+                self._time(batch, attempt, results)
+            is_first = batch in self._stragglers.batches
+            for each in (attempt, *self._stragglers.answered(batch, attempt)):
+                self._forget(each)
+            if is_first:
+                outcomes += zip(batch.bundle, results, strict=False)
+            # Workers get the sampler from each other, and may be waiting on one that never answers.
+            if is_first and batch.is_starved and self._stragglers.excluded - self._blamed:
+                self._package, self._blamed = (
+                    self._shared(attempt.worker),
+                    self._stragglers.excluded,
+                )
+        return outcomes
+
+    def pool_status(self, seconds_left: float | None) -> PoolStatus:
+        (demands := self._cluster.demands)[self._token] = seconds_left
+        known = [seconds for seconds in demands.values() if seconds is not None]
+        pool_status = self._cluster.pool_status(sum(known) if known else None)
+        laggards = self._speeds.laggards(self._cluster.threads, time.monotonic())
+        in_cooldown = (
+            w for w, end in self._cluster.history.in_cooldown.items() if time.monotonic() < end
+        )
+        self._stragglers.in_cooldown = {*laggards, *in_cooldown}
+        for worker, factor in laggards.items():
+            note = f"Worker {worker} is {factor:.0f} times slower than the rest, and is left idle."
+            self._laggards.setdefault(worker, note)
+        if trusted := self._trusted():
+            pool_status = pool_status._replace(slots=sum(trusted.values()))
+        if scheduler_state := self._monitor.look(time.monotonic(), pool_status.slots):
+            self._chase(scheduler_state)
+        note = "; ".join(filter(None, (pool_status.note, self._monitor.news)))
+        troubles = (*pool_status.troubles, *self._laggards.values(), *self._monitor.notes)
+        if deaths := self._cluster.deaths[self._earlier_deaths :]:
+            pool_status = pool_status._replace(last_death=deaths[-1])
+            troubles += tuple(
+                f"A worker {how}. It was replaced, and its batches were drawn again."
+                for how in dict.fromkeys(deaths)
+            )
+        return pool_status._replace(note=note, troubles=troubles)
+
+    def close(self) -> None:
+        self._cluster.demands.pop(self._token, None)
+        self._monitor.close()
+        useless = self._stragglers.excluded & self._stragglers.faults.keys()
+        self._cluster.history.in_cooldown |= dict.fromkeys(
+            useless, time.monotonic() + COOLDOWN_SECONDS
+        )
+        futures = [self._package] if isinstance(self._package, Future) else []
+        for future, request in self._sent.values():
+            request.cancel()
+            futures.append(future)
+        self._sent = {}
+
+        async def cancel() -> None:
+            await self._client.cancel(futures)
+
+        if futures:
+            with suppress(Exception):  # A scheduler that has gone holds nothing.
+                start(self._client, cancel()).result(CLOSING_SECONDS)
+
+    def _expected(self, bundle: list[Task]) -> float:
+        if not self._throughput.seconds_per_work:
+            return _UNKNOWN_SECONDS
+        return sum(self._throughput.seconds_for(task.index, len(task.samples)) for task in bundle)
+
+    def _time(self, batch: PendingBatch, attempt: Attempt, results: list[Any]) -> None:
+        if attempt.worker and all(isinstance(each, TaskResult) for each in results):
+            if self._throughput.seconds_per_work:
+                seconds, expected = sum(r.seconds for r in results), self._expected(batch.bundle)
+                self._speeds.note(attempt.worker, seconds, expected, time.monotonic())
+            for task, drawn in zip(batch.bundle, results, strict=True):
+                self._throughput.note(task, drawn.seconds)
+
+    def _trusted(self) -> dict[str, int]:
+        """The workers that may have new batches, with their slots. It is empty if all may."""
+        excluded = self._stragglers.excluded
+        threads = self._cluster.threads() if excluded else {}
+        return {worker: slots for worker, slots in threads.items() if worker not in excluded}
+
+    def _shared(self, worker: str | None = None) -> bytes | Future[Any]:
+        """The sampler, as a task takes it."""
+        if len(self._sampler) <= _INLINE_BYTES:
+            return self._sampler
+        where = {"workers": [worker], "allow_other_workers": True} if worker else {}
+        return self._client.submit(bytes, self._sampler, key=self._key("sampler"), **where)
+
+    def _key(self, name: str) -> str:
+        return f"{name}-{self._token}-{next(self._serial)}"
+
+    def _chase(self, scheduler_state: SchedulerState) -> None:
+        """Send again what no worker may take any more, and copy what is overdue."""
+        for batch, attempt in list(self._stragglers.attempts()):
+            if attempt.key in scheduler_state.stranded and batch in self._stragglers.batches:
+                batch.strandings += 1
+                if batch.strandings >= _MOST_STRANDINGS:
+                    self._replies.put(_Reply(batch, attempt, repeat(LostTask("a worker now gone"))))
+                    continue
+                batch.attempts.remove(attempt)
+                self._forget(attempt)
+                if not batch.attempts:
+                    self._send([batch], self._package, self._trusted())
+        for batch, worker in list(self._stragglers.copies(scheduler_state, time.monotonic())):
+            self._send([batch], self._sampler if batch.is_starved else self._package, [worker])
+            batch.attempts[-1].worker = worker
+
+    def _send(self, batches: list[PendingBatch], package: object, workers: Iterable[str]) -> None:
+        keys = [self._key(_name(batch.bundle)) for batch in batches]
+        requests = [pickle.dumps(batch.bundle) for batch in batches]
+        try:
+            # Dask would share a large keyword argument between runs, under its name.
+            packages, where = [package] * len(keys), list(workers) or None
+            futures = self._client.map(self._function, requests, packages, key=keys, workers=where)
+        except Exception as error:
+            raise lost_scheduler(error) from error
+        for batch, key, future in zip(batches, keys, futures, strict=True):
+            batch.attempts.append(attempt := Attempt(key, time.monotonic()))
+            self._sent[attempt] = future, start(self._client, self._await(batch, attempt, future))
+
+    def _forget(self, attempt: Attempt) -> None:
+        if attempt in self._sent:
+            future, request = self._sent.pop(attempt)
+            request.cancel()
+            future.release()
+
+    async def _await(self, batch: PendingBatch, attempt: Attempt, future: Future[Any]) -> None:
+        outcomes: Iterable[TaskResult | LostTask | BaseException]
+        try:
+            worker, reply = await self._fetch(attempt, future)
+            attempt.is_answered, attempt.worker = True, worker
+            if isinstance(reply, str):
+                raise ClusterError(f"Worker {attempt.worker} {reply}. {advice()}")
+            outcomes = pickle.loads(reply)
+        except KilledWorker as error:
+            outcomes = repeat(LostTask(error.last_worker.address))
+        except ClusterError as error:
+            outcomes = repeat(error)
+        except (Exception, asyncio.CancelledError) as error:
+            failure = ClusterError(
+                f"Dask cancelled or failed a task at index {batch.bundle[0].index} "
+                f"({type(error).__name__}: {error}). Check that the scheduler is running and was "
+                "not restarted, then resume."
+            )
+            outcomes = repeat(failure)
+        self._replies.put(_Reply(batch, attempt, outcomes))
+
+    async def _fetch(self, attempt: Attempt, future: Future[Any]) -> tuple[str, bytes | str]:
+        """Take a result at once, since it would be lost with its worker."""
+        while True:
+            await future.exception(asynchronous=True)
+            if future.status != "finished":
+                return await self._client.gather(future, asynchronous=True)  # type: ignore[no-any-return]
+            attempt.finished = attempt.finished or time.monotonic()
+            if reply := await self._fetcher.fetch(attempt.key):
+                return reply  # type: ignore[no-any-return]
+            await asyncio.sleep(_RETRY_SECONDS)
+            if not future.done():  # It went with its worker, and is being drawn again.
+                attempt.finished = None
+
+
+def _task_function() -> Callable[[bytes, bytes], tuple[str, bytes | str]]:
+    """The function that Dask runs. It returns its worker, and a reply or why it cannot serve.
+
+    Being nested, it travels by value, and it takes and returns plain bytes. The scheduler thus
+    needs nothing installed, and a worker with the wrong version is found before it is trusted.
+    """
+    mismatch = mismatch_finder()
+
+    def sample(request: bytes, package: bytes) -> tuple[str, bytes | str]:
+        from importlib import import_module
+
+        from distributed import get_worker
+
+        worker = get_worker().address
+        if reason := mismatch():
+            return worker, reason
+        return worker, bytes(
+            import_module("mimc_dist.execution.tasks.serialisation").serve(package, request)
+        )
+
+    return sample
+
+
+def _name(bundle: list[Task]) -> str:
+    """The dashboard groups tasks by what comes before the first hyphen of their keys."""
+    indices = {task.index for task in bundle}
+    return "indices" if len(indices) > 1 else f"index({','.join(map(str, indices.pop()))})"

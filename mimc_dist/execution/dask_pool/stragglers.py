@@ -1,0 +1,187 @@
+"""Which batches to draw again, and which workers to keep new ones from.
+
+A batch gives the same bits anywhere, so an overdue one is copied to an idle worker, and the first
+answer is taken. A worker that is overtaken gets nothing new until it delivers. That one rule
+serves for workers that are slow, frozen or out of reach, and it never ends honest work.
+
+Nothing here reads a clock or knows Dask.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+
+from mimc_dist.execution.clusters.worker_faults import WorkerFault
+from mimc_dist.execution.dask_pool.scheduler_state import SchedulerState
+from mimc_dist.execution.tasks.task import Task
+
+#: A batch is overdue after this many times its expected length, and this many seconds more.
+_OVERDUE_FACTOR, _OVERDUE_SECONDS = 1.5, 0.3
+#: One that is not yet seen to run is given these seconds more, as it may have just begun.
+_UNSEEN_SECONDS = 5.0
+#: One that has finished is late if it has not been fetched within these seconds.
+_UNFETCHED_SECONDS = 2.5
+#: A worker is called slow once it has held a batch this many times too long, and so much more.
+_SLOW_FACTOR, _SLOW_SECONDS = 10.0, 30.0
+#: This many attempts at one batch may be in hands that could well deliver. Another is made only
+#: when the last is slow, and each further one waits this many times longer.
+_MOST_HOPEFUL, _BACKING_OFF = 2, 4.0
+#: A worker is silent after these seconds, and one more for so many workers: heartbeats thin out.
+_SILENCE, _WORKERS_A_SECOND = 3.0, 30
+
+
+@dataclass(eq=False)
+class Attempt:
+    """One submission of a batch to Dask."""
+
+    key: str
+    sent: float
+    #: As last polled: where it is, and whether it was still waiting for its sampler.
+    worker: str | None = None
+    is_starved: bool = False
+    #: Whether its worker has had it for too long, and whether it only waits its turn there.
+    is_late: bool = False
+    is_queued: bool = False
+    #: When the scheduler said that it had finished.
+    finished: float | None = None
+    is_answered: bool = False
+
+
+@dataclass(eq=False)
+class PendingBatch:
+    """A bundle of tasks that is not yet answered."""
+
+    bundle: list[Task]
+    attempts: list[Attempt] = field(default_factory=list)
+    #: How often all the workers that might take it have gone.
+    strandings: int = 0
+
+    @property
+    def is_starved(self) -> bool:
+        return any(attempt.is_starved for attempt in self.attempts)
+
+
+class StragglerTracker:
+    """The tracker of overdue batches. `expected` gives the seconds that a bundle should take."""
+
+    def __init__(self, expected: Callable[[list[Task]], float]) -> None:
+        self._expected = expected
+        self.batches: set[PendingBatch] = set()
+        #: For each worker that was overtaken, the attempt that it has still to deliver.
+        self.outstanding: dict[str, tuple[PendingBatch, Attempt]] = {}
+        self.faults: dict[str, WorkerFault] = {}
+        #: Workers that are done without for other reasons, and those that have just delivered.
+        self.in_cooldown: set[str] = set()
+        self._heard: set[str | None] = set()
+
+    @property
+    def excluded(self) -> set[str]:
+        faulty = (worker for worker, fault in self.faults.items() if not fault.is_working)
+        return {*self.outstanding, *self.in_cooldown, *faulty}
+
+    def attempts(self) -> Iterator[tuple[PendingBatch, Attempt]]:
+        yield from ((batch, attempt) for batch in self.batches for attempt in batch.attempts)
+        yield from self.outstanding.values()
+
+    def lateness(self, batch: PendingBatch, now: float) -> float:
+        """The seconds by which its latest attempt is overdue."""
+        return now - batch.attempts[-1].sent - self._allowed(batch)
+
+    def _slow_after(self, batch: PendingBatch) -> float:
+        return _SLOW_FACTOR * self._expected(batch.bundle) + _SLOW_SECONDS
+
+    def _allowed(self, batch: PendingBatch) -> float:
+        return _OVERDUE_FACTOR * self._expected(batch.bundle) + _OVERDUE_SECONDS
+
+    def answered(self, batch: PendingBatch, winner: Attempt) -> list[Attempt]:
+        """Book an answer, and return the attempts that are now worth stopping.
+
+        A copy that lost is already running, and is left to end, so that its slot counts as taken.
+        """
+        self._heard.add(winner.worker)
+        if batch not in self.batches:
+            self.outstanding = {
+                w: owed for w, owed in self.outstanding.items() if owed[1] is not winner
+            }
+            self.faults.pop(winner.worker or "", None)
+            return []
+        self.batches.remove(batch)
+        needless = []
+        for attempt in batch.attempts[: batch.attempts.index(winner)]:
+            if attempt.worker and attempt.worker not in self.outstanding and attempt.is_late:
+                self.outstanding[attempt.worker] = batch, attempt
+            else:
+                needless.append(attempt)
+        return needless
+
+    def see(self, scheduler_state: SchedulerState, now: float) -> None:
+        """Take in where each attempt was at the time `now`, and the fault of each worker."""
+        self.outstanding = {
+            w: owed for w, owed in self.outstanding.items() if w in scheduler_state.workers
+        }
+        limit = _SILENCE + len(scheduler_state.workers) / _WORKERS_A_SECOND
+        found: dict[str, WorkerFault] = {}
+        for batch, attempt in self.attempts():
+            if attempt.sent > now or attempt.is_answered:
+                continue
+            attempt.worker = scheduler_state.holders.get(attempt.key)
+            attempt.is_starved = attempt.key in scheduler_state.starved
+            attempt.is_late = attempt.is_queued = False
+            if not attempt.worker or attempt.is_starved:
+                continue
+            seen, allowed = scheduler_state.workers[attempt.worker], self._allowed(batch)
+            if attempt.finished:
+                attempt.is_late = now - attempt.finished > _UNFETCHED_SECONDS
+            elif attempt.key in scheduler_state.running:
+                attempt.is_late = scheduler_state.running[attempt.key] > allowed
+            else:
+                attempt.is_queued = seen.free < 0
+                has_waited = now - attempt.sent > allowed + _UNSEEN_SECONDS
+                attempt.is_late = seen.silence > limit or (has_waited and not attempt.is_queued)
+            is_withheld = attempt.finished and now - attempt.finished > limit + _UNFETCHED_SECONDS
+            if is_withheld and attempt.worker not in self._heard:
+                found[attempt.worker] = WorkerFault.UNREACHABLE
+            elif now - attempt.sent > self._slow_after(batch):
+                found.setdefault(attempt.worker, WorkerFault.SLOW)
+        found |= {
+            w: WorkerFault.SILENT
+            for w, seen in scheduler_state.workers.items()
+            if seen.silence > limit
+        }
+        self.faults, self._heard = found, set()
+
+    def copies(
+        self, scheduler_state: SchedulerState, now: float
+    ) -> Iterator[tuple[PendingBatch, str]]:
+        """Overdue batches, oldest first, each with an idle worker to draw it again."""
+        excluded = self.excluded
+        if (
+            not scheduler_state.workers.keys() - excluded
+        ):  # Then one in cooldown is better than none.
+            excluded = set(self.outstanding)
+        free = {
+            worker: seen.free
+            for worker, seen in scheduler_state.workers.items()
+            if seen.free > 0 and worker not in excluded and worker not in self.faults
+        }
+        for batch in sorted(self.batches, key=lambda batch: batch.attempts[0].sent):
+            holders = {attempt.worker for attempt in batch.attempts if not attempt.is_starved}
+            if not (free and self._wants_copy(batch, holders, now)):
+                continue
+            if others := sorted(worker for worker in free.keys() - holders if free[worker]):
+                hosts = {_host(worker) for worker in holders if worker}
+                best = max(others, key=lambda worker: (_host(worker) not in hosts, free[worker]))
+                free[best] -= 1
+                yield batch, best
+
+    def _wants_copy(self, batch: PendingBatch, holders: set[str | None], now: float) -> bool:
+        last = batch.attempts[-1]
+        is_stuck = last.is_late or last.is_queued or last.is_starved
+        if not is_stuck or self.lateness(batch, now) < 0:
+            return False
+        hopeless = {worker for worker, fault in self.faults.items() if fault.is_hopeless}
+        surplus = len(holders - {None, *hopeless, *self.outstanding}) - _MOST_HOPEFUL
+        return surplus < 0 or now - last.sent > self._slow_after(batch) * _BACKING_OFF**surplus
+
+
+def _host(address: str) -> str:
+    return address.rpartition(":")[0]

@@ -1,0 +1,1 @@
+"""A Dask cluster of this machine's cores."""

@@ -1,0 +1,52 @@
+"""How many local workers this machine has room for."""
+
+import math
+from collections.abc import Iterator
+from contextlib import suppress
+from pathlib import Path, PurePosixPath
+
+import psutil
+from dask.system import CPU_COUNT
+
+#: The memory that is allowed for each worker, and for the driver. An idle one takes about half.
+_BYTES_A_PROCESS = 400 * 2**20
+_MEMBERSHIP, _CGROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
+
+
+def most_workers() -> int:
+    """One for each core that affinity and the cgroups' quotas allow, as far as memory goes."""
+    cores = [CPU_COUNT, *(math.ceil(quota) for quota in _quotas())]
+    memory = [psutil.virtual_memory().available, *_memory_limits()]
+    return max(min(*cores, min(memory) // _BYTES_A_PROCESS - 1), 1)
+
+
+def _cgroups(controller: str) -> Iterator[Path]:
+    """This process's cgroups of version 1 or 2, and their parents, whose limits also hold."""
+    with suppress(OSError, ValueError):
+        for line in _MEMBERSHIP.read_text().splitlines():
+            _, controllers, name = line.split(":", 2)
+            if not controllers or controller in controllers.split(","):
+                own = PurePosixPath(name).relative_to("/")
+                yield from (_CGROUPS / controllers / each for each in (own, *own.parents))
+
+
+def _numbers(folder: Path, *names: str) -> list[int]:
+    """The numbers in the files `names`. It is empty if one is missing, or sets no limit."""
+    try:
+        found = [int(word) for name in names for word in (folder / name).read_text().split()]
+    except (OSError, ValueError):
+        return []
+    return found if all(number > 0 for number in found) else []
+
+
+def _quotas() -> Iterator[float]:
+    for folder in _cgroups("cpu"):
+        for names in (["cpu.max"], ["cpu.cfs_quota_us", "cpu.cfs_period_us"]):
+            if len(pair := _numbers(folder, *names)) == 2:
+                yield pair[0] / pair[1]
+
+
+def _memory_limits() -> Iterator[int]:
+    for folder in _cgroups("memory"):
+        for name in ("memory.max", "memory.high", "memory.limit_in_bytes"):
+            yield from _numbers(folder, name)

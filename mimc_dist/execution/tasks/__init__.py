@@ -1,0 +1,1 @@
+"""Tasks, and the pools that run them. Nothing here knows Dask."""

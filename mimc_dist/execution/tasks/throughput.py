@@ -1,0 +1,69 @@
+"""Throughput: how long tasks take, learnt from those that have finished."""
+
+from collections import defaultdict, deque
+from collections.abc import Callable, Mapping
+from statistics import median_low
+
+from mimc_dist.common.arrays import Index
+from mimc_dist.execution.tasks.task import Task
+
+#: An index's speed is that of its last task, or the median of this many if that is faster: one slow
+#: worker must not set it, and nor must the first, small blocks.
+_RECENT = 5
+#: A worker lags if its last tasks, of at least these seconds, all took this many times too long.
+_WITNESSES, _TELLING_SECONDS, _LAGGING = 3, 0.02, 3.0
+#: Those that lag are done without, up to this share of the cluster's speed, for so many seconds.
+_DISPENSABLE, COOLDOWN_SECONDS = 0.05, 120.0
+
+
+class Throughput:
+    """The measured slot-seconds for a unit of work, in all and at each index."""
+
+    def __init__(self, cost: Callable[[Index], float]) -> None:
+        self._cost = cost
+        self._recent: dict[Index, deque[float]] = defaultdict(lambda: deque(maxlen=_RECENT))
+        self._at: dict[Index, float] = {}
+        self.seconds, self._work = 0.0, 0.0
+
+    def note(self, task: Task, seconds: float) -> None:
+        work = len(task.samples) * self._cost(task.index)
+        self._recent[task.index].append(latest := max(seconds, 1e-6) / work)
+        self._at[task.index] = min(latest, median_low(self._recent[task.index]))
+        self.seconds, self._work = self.seconds + seconds, self._work + work
+
+    @property
+    def seconds_per_work(self) -> float | None:
+        return self.seconds / self._work if self._work else None
+
+    def seconds_for(self, index: Index, samples: int) -> float:
+        """The expected time of some samples. Until a task has ended it is only in proportion."""
+        return samples * self._cost(index) * (self._at.get(index) or self.seconds_per_work or 1.0)
+
+
+class WorkerSpeeds:
+    """How each worker's tasks compare with what was expected of them."""
+
+    def __init__(self) -> None:
+        self._ratios: dict[str, deque[float]] = defaultdict(lambda: deque(maxlen=_WITNESSES))
+        #: For each worker that lags: by what factor, and when that was last seen.
+        self._lags: dict[str, tuple[float, float]] = {}
+
+    def note(self, worker: str, seconds: float, expected: float, now: float) -> None:
+        if max(seconds / _LAGGING, expected) < _TELLING_SECONDS:
+            return
+        (ratios := self._ratios[worker]).append(seconds / expected)
+        self._lags.pop(worker, None)
+        if len(ratios) == _WITNESSES and min(ratios) > _LAGGING:
+            self._lags[worker] = min(ratios), now
+
+    def laggards(self, threads: Callable[[], Mapping[str, int]], now: float) -> dict[str, float]:
+        """The workers that a round had better not wait for, each with its factor."""
+        self._lags = {w: lag for w, lag in self._lags.items() if now - lag[1] < COOLDOWN_SECONDS}
+        slots = threads() if self._lags else {}
+        factors = {worker: lag[0] for worker, lag in self._lags.items() if worker in slots}
+        spare = _DISPENSABLE * sum(count / factors.get(w, 1) for w, count in slots.items())
+        found = {}
+        for worker in sorted(factors, key=factors.__getitem__, reverse=True):
+            if (spare := spare - slots[worker] / factors[worker]) >= 0:
+                found[worker] = factors[worker]
+        return found

@@ -1,0 +1,1 @@
+"""Users' TOML files, of problems and of job queues: reading them, and checking their keys."""

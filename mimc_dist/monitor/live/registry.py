@@ -1,0 +1,95 @@
+"""The run registry: the latest state of a scheduler's latest runs and series, and nothing more."""
+
+import json
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from mimc_dist.monitor.overview import Overview
+from mimc_dist.store.snapshot import Snapshot
+
+MOST_RUNS = 24
+#: A run that has sent nothing for this many seconds may have lost its driver.
+SILENCE = 30.0
+
+
+@dataclass(frozen=True)
+class RegistryEntry:
+    """A snapshot or an overview as JSON, which costs nothing until somebody looks."""
+
+    label: str
+    is_running: bool
+    text: str
+    #: On the scheduler's monotonic clock.
+    received: float
+    #: The sweep or comparison that a run is part of, if any.
+    series: str = ""
+
+    @property
+    def current_label(self) -> str:
+        return f"{self.label.removesuffix('(running)')}(stopped)" if self.is_lost else self.label
+
+    def snapshot(self) -> Snapshot:
+        return Snapshot.from_dict(json.loads(self.text))
+
+    def overview(self) -> Overview:
+        return Overview(**json.loads(self.text))
+
+    @property
+    def age(self) -> float:
+        return time.monotonic() - self.received
+
+    @property
+    def is_live(self) -> bool:
+        return self.is_running and self.age < SILENCE
+
+    @property
+    def is_lost(self) -> bool:
+        return self.is_running and not self.is_live
+
+
+class RunRegistry:
+    """The scheduler's record of the runs that the live page can show."""
+
+    def __init__(self) -> None:
+        #: By run and by series, in the order in which they started.
+        self.entries: dict[str, RegistryEntry] = {}
+        self.overviews: dict[str, RegistryEntry] = {}
+        #: For each open page: the `endings` that its browser has shown, or None if that has left.
+        self.viewers: set[Callable[[], int | None]] = set()
+        #: The entries so far that said that something had ended.
+        self.endings = 0
+
+    def post(self, run_id: str, label: str, is_running: bool, text: str, series: str = "") -> int:
+        """Keep a run's snapshot, and return the number of browsers that are watching."""
+        entry = RegistryEntry(label, is_running, text, time.monotonic(), series)
+        return self._keep(self.entries, run_id, entry)
+
+    def post_overview(self, series: str, is_running: bool, text: str) -> int:
+        return self._keep(
+            self.overviews, series, RegistryEntry("", is_running, text, time.monotonic())
+        )
+
+    def _keep(self, entries: dict[str, RegistryEntry], key: str, entry: RegistryEntry) -> int:
+        entries[key] = entry
+        self.endings += not entry.is_running
+        if len(entries) > MOST_RUNS:
+            del entries[min(entries, key=lambda run: (entries[run].is_live, entries[run].received))]
+        return len(self.viewers)
+
+    def lagging(self) -> int:
+        """The number of browsers that have yet to show the latest ending."""
+        return sum((shown := ask()) is not None and shown < self.endings for ask in self.viewers)
+
+    def newest(self) -> str | None:
+        """The last run to start among those that are going, or else the last to be heard from.
+
+        Of a series it is the first, which is the furthest on.
+        """
+        live = {run: entry.series or run for run, entry in self.entries.items() if entry.is_live}
+        if not live:
+            return max(
+                reversed(self.entries), key=lambda run: self.entries[run].received, default=None
+            )
+        *_, last = live.values()
+        return next(run for run, series in live.items() if series == last)

@@ -1,0 +1,105 @@
+"""Hints on keys: what newcomers type in place of ours, and what to tell them."""
+
+import re
+from typing import Any
+
+POINTWISE_NOISE = (
+    'for noise of the form g(u(x)) dW, write g = "..." under [noise]. [[noise.multiplicative]] is '
+    "another equation, whose response is a function of one coefficient"
+)
+_WALLS = (
+    "the walls are set by space.basis: sine is 0 there, cosine has no flux, and fourier is "
+    "periodic. Other wall values are outside the method. For u = a and b at the ends of a line "
+    "of length L, solve for v = u - a - (b - a) * x / L in the sine basis, and write that sum in "
+    "place of u in f, g and phi"
+)
+_DIFFUSION = 'the term c * u_xx, or c times the Laplacian, is eigenvalues = "c * w^2"'
+_VARIANCES = (
+    'they are the eigenvalues of the noise\'s covariance, such as "k^-2", and variances = 1 is '
+    "space-time white noise"
+)
+_SYSTEM = (
+    "a system has a table for each field, such as [fields.u] and [fields.v], with its own "
+    "eigenvalues, f, variances, g and initial"
+)
+_ONE_MOTION = (
+    'for one Brownian motion over the whole box, write variances = "V * (k == 1)", where V is the '
+    "box's volume. That needs Neumann or periodic walls"
+)
+
+#: For each key: the words that people use for it, and anything more to say.
+KEYS = {
+    "final_time": ("T t_end t_final t_max tend tfinal tmax end_time horizon", ""),
+    "space.basis": (
+        "boundary boundaries boundary_condition boundary_conditions bc bcs walls",
+        _WALLS,
+    ),
+    "space.lengths": (
+        "L length domain interval box size dimension dimensions dim",
+        "[2, 1] is the rectangle of x from 0 to 2 and y from 0 to 1",
+    ),
+    "space.eigenvalues": ("A operator diffusion diffusivity viscosity laplacian", _DIFFUSION),
+    "drift.f": ("reaction nonlinearity forcing source rhs equation", "it is the drift less -A u"),
+    "noise.variances": ("covariance Q kernel correlation spectrum variance mu white", _VARIANCES),
+    "noise.g": ("sigma amplitude strength intensity", "it multiplies the noise at each point"),
+    "initial.function": (
+        "u0 u_0 x0 x_0 ic init initial_condition initial_value initial_data start",
+        "it is a formula in x",
+    ),
+    "fields": ("u v system equations species", _SYSTEM),
+    "quantity.phi": (
+        "qoi observable functional integrand payoff",
+        'kind = "integral" integrates it',
+    ),
+    "quantity.at": ("point points position location", 'it goes with kind = "points"'),
+    "quantity.tol": (
+        "tolerance eps epsilon rmse",
+        "it is the RMS error, and rel_tol is a relative one",
+    ),
+}
+
+
+def about_formula(key: str, given: object) -> str:
+    """What a formula that could not be read seems to be an attempt at, if anything."""
+    if not isinstance(given, str):
+        is_several = isinstance(given, dict) or (
+            isinstance(given, list) and any(isinstance(each, str) for each in given)
+        )
+        return _SYSTEM if is_several and not key.endswith("phi") else ""
+    if key.endswith("variances") and re.search("scalar|brownian|single", given, re.I):
+        return _ONE_MOTION
+    if key.endswith("variances") and re.search("white", given, re.I):
+        return "for space-time white noise, write variances = 1"
+    if key.endswith("eigenvalues") and re.search(r"lapl|\bu\b|u_xx|delta|\u0394", given, re.I):
+        return _DIFFUSION
+    is_of_modes = key.startswith("noise.multiplicative") or key.endswith("variances")
+    foreign = "[xyz]" if key.endswith("response") else "[uxyz]" if is_of_modes else "dW"
+    if re.search(rf"\b(?:dW|{foreign})\b", given):
+        return "give g alone, with no dW" if key.endswith(".g") else POINTWISE_NOISE
+    return ""
+
+
+def refuse_intervals(given: list[Any]) -> list[Any]:
+    """Refuse lengths such as [0, 1] and [[0, 1], [0, 2]], which are meant as each side's ends."""
+    sides = given if given and all(isinstance(each, list | tuple) for each in given) else [given]
+    if not all(len(side) == 2 and type(side[0]) in (int, float) for side in sides):
+        return given
+    lengths = [_length(*side) for side in sides]
+    if None in lengths or (sides[0] is given and given[0] > 0):
+        return given
+    moved = [
+        f", and {axis} {'-' if low < 0 else '+'} {abs(low):.12g} in place of {axis} in formulas"
+        for axis, (low, _) in zip("xyz", sides, strict=False)
+        if low
+    ]
+    raise ValueError(
+        "it takes the length of each side, and not its two ends: the box starts at 0. "
+        f"Write [{', '.join(map(str, lengths))}]{''.join(moved)}"
+    )
+
+
+def _length(low: float, high: object) -> str | None:
+    if isinstance(high, str):
+        return f'"{high:.60}"' if low == 0 else None
+    is_beyond = isinstance(high, int | float) and -1e300 < low < high < 1e300
+    return f"{high - low:.12g}" if is_beyond else None  # type: ignore[operator]

@@ -1,0 +1,184 @@
+"""The interpreter of formulas: a register machine whose every instruction is a loop over rows.
+
+Decoding costs a few cycles for up to 256 values, so a formula runs about as fast as if it had
+been compiled, and a new formula or constant compiles nothing.
+"""
+
+import math
+
+from mimc_dist.spde.kernels import elementary, simd
+from mimc_dist.spde.kernels.compiling import inlined, merged
+from mimc_dist.spde.kernels.layout import CHUNK, FIRST_RARE, INSTRUCTION, PROGRAM, WIDTH, Op
+from mimc_dist.spde.kernels.simd import Lanes, Record, Rows, call, numbers, rows, where
+
+_program, _instruction = simd.record_at(PROGRAM), simd.record_at(INSTRUCTION)
+
+
+@inlined
+def _smaller(a: Lanes, b: Lanes) -> Lanes:
+    return where(b != b, b, where(b < a, b, a))
+
+
+def run_rare_operation(op: int, out: int, a: int, b: int, c: int, count: int) -> None:
+    """The longer and rarer operations, kept apart so that the common ones decode quickly."""
+    if op < Op.pow:
+        _logical(op, rows(out), rows(a), rows(b), rows(c), count)
+    else:
+        _transcendental(op, rows(out), rows(a), rows(b), count)
+
+
+@merged
+def _transcendental(op: int, out: Rows, a: Rows, b: Rows, count: int) -> None:
+    span = range(count)
+    if op == Op.exp:
+        for i in span:
+            out[i] = elementary.exp(a[i])
+    elif op == Op.expm1:
+        for i in span:
+            out[i] = elementary.expm1(a[i])
+    elif op == Op.log:
+        for i in span:
+            out[i] = elementary.log(a[i])
+    elif op == Op.log1p:
+        for i in span:
+            out[i] = elementary.log1p(a[i])
+    elif op == Op.pow:
+        for i in span:
+            out[i] = elementary.power(a[i], b[i])
+    elif op == Op.tan:
+        for i in span:
+            out[i] = elementary.sin(a[i]) / elementary.cos(a[i])
+    elif op == Op.atan:
+        for i in span:
+            out[i] = elementary.atan(a[i])
+    elif op == Op.asin:
+        for i in span:
+            out[i] = elementary.atan(a[i] / simd.sqrt((1.0 - a[i]) * (1.0 + a[i])))
+    elif op == Op.acos:
+        for i in span:
+            out[i] = 2.0 * elementary.atan(simd.sqrt((1.0 - a[i]) / (1.0 + a[i])))
+    elif op == Op.sinh:
+        for i in span:
+            out[i] = elementary.sinh(a[i])
+    elif op == Op.cosh:
+        for i in span:
+            out[i] = elementary.cosh(a[i])
+    elif op == Op.tanh:
+        for i in span:
+            out[i] = elementary.tanh(a[i])
+    elif op == Op.asinh:
+        for i in span:
+            out[i] = elementary.asinh(a[i])
+    elif op == Op.erf:  # the one function left to libm
+        for i in range(count * WIDTH):
+            simd.each_lane(out)[i] = math.erf(simd.each_lane(a)[i])
+
+
+@merged
+def _logical(op: int, out: Rows, a: Rows, b: Rows, c: Rows, count: int) -> None:
+    span = range(count)
+    if op == Op.min:
+        for i in span:
+            out[i] = _smaller(a[i], b[i])
+    elif op == Op.max:
+        for i in span:
+            out[i] = -_smaller(-a[i], -b[i])
+    elif op == Op.less:
+        for i in span:
+            out[i] = where(a[i] < b[i], 1.0, 0.0)
+    elif op == Op.less_equal:
+        for i in span:
+            out[i] = where(a[i] <= b[i], 1.0, 0.0)
+    elif op == Op.equal:
+        for i in span:
+            out[i] = where(a[i] == b[i], 1.0, 0.0)
+    elif op == Op.not_equal:
+        for i in span:
+            out[i] = where(a[i] != b[i], 1.0, 0.0)
+    elif op == Op.where:
+        for i in span:
+            out[i] = where(a[i] != 0.0, b[i], c[i])
+    elif op == Op.sign:
+        for i in span:
+            out[i] = where(a[i] > 0.0, 1.0, where(a[i] < 0.0, -1.0, a[i]))
+    elif op == Op.floor:
+        for i in span:
+            out[i] = simd.floor(a[i])
+    elif op == Op.ceil:
+        for i in span:
+            out[i] = simd.ceil(a[i])
+
+
+@merged
+def _common(op: int, out: Rows, a: Rows, b: Rows, c: Rows, count: int) -> None:
+    span = range(count)
+    if op == Op.add:
+        for i in span:
+            out[i] = a[i] + b[i]
+    elif op == Op.sub:
+        for i in span:
+            out[i] = a[i] - b[i]
+    elif op == Op.mul:
+        for i in span:
+            out[i] = a[i] * b[i]
+    elif op == Op.div:
+        for i in span:
+            out[i] = a[i] / b[i]
+    elif op == Op.sin:
+        for i in span:
+            out[i] = elementary.sin(a[i])
+    elif op == Op.cos:
+        for i in span:
+            out[i] = elementary.cos(a[i])
+    elif op == Op.tame:
+        for i in span:
+            bound = c[i] * (1.0 + simd.absolute(b[i]))
+            out[i] = where(a[i] > bound, bound, where(a[i] < -bound, -bound, a[i]))
+    elif op == Op.sqrt:
+        for i in span:
+            out[i] = simd.sqrt(a[i])
+    elif op == Op.abs:
+        for i in span:
+            out[i] = simd.absolute(a[i])
+    elif op == Op.neg:
+        for i in span:
+            out[i] = -a[i]
+    elif op == Op.copy:
+        for i in span:
+            out[i] = a[i]
+
+
+@merged
+def _load(op: int, out: Rows, address: int, start: int, step: int, count: int) -> None:
+    if op == Op.table:
+        table = numbers(address) + start
+        for i in range(count):
+            out[i] = table[i]
+    else:
+        value = rows(address)[0] if op == Op.fill else simd.broadcast(numbers(address)[step])
+        for i in range(count):
+            out[i] = value
+
+
+@merged
+def _run_chunk(program: Record, start: int, step: int, count: int) -> None:
+    for position in range(program.length):
+        line = _instruction(program.code, position)
+        out = rows(line.target) + start * line.target_moves
+        if line.op < Op.copy:
+            _load(line.op, out, line.a, start, step, count)
+        else:
+            a = rows(line.a) + start * line.a_moves
+            b = rows(line.b) + start * line.b_moves
+            c = rows(line.c) + start * line.c_moves
+            if line.op < FIRST_RARE:
+                _common(line.op, out, a, b, c, count)
+            else:
+                call(program.run_rare_operation, (line.op, out, a, b, c, count))
+
+
+def run_program(address: int, _: int, step: int) -> None:
+    """Run a formula's program. Its result may overwrite one of its inputs."""
+    program = _program(address, 0)
+    for start in range(0, program.count, CHUNK):
+        _run_chunk(program, start, step, min(CHUNK, program.count - start))

@@ -1,0 +1,81 @@
+"""The operations that read observables from a solution."""
+
+from mimc_dist.spde.kernels import simd
+from mimc_dist.spde.kernels.compiling import inlined, merged
+from mimc_dist.spde.kernels.layout import CELLS, PRODUCT, REDUCTION, Reduction
+from mimc_dist.spde.kernels.simd import Lanes, Record, broadcast, call, numbers, rows, where
+from mimc_dist.spde.kernels.transforms import multiply
+
+_cells, _product, _reduction = map(simd.record_at, (CELLS, PRODUCT, REDUCTION))
+_ENTRIES, _SQUARES, _SUM, _SUM_OF_SQUARES, _LARGEST, _ = map(int, Reduction)
+
+
+@inlined
+def _larger(a: Lanes, b: Lanes) -> Lanes:
+    """The larger of two values, or NaN if either is."""
+    return where(a < b, b, a) + 0.0 * b
+
+
+def reduce_rows(address: int, _: int, step: int) -> None:
+    record = _reduction(address, 0)
+    source, target = rows(record.source), rows(record.target) + step * record.stride
+    kind, count, spacing = record.kind, record.count, record.spacing
+    is_end = record.last > 0 and (step == 0 or step == record.last)
+    weight, total = record.weight * (0.5 if is_end else 1.0), broadcast(0.0)
+    if kind == _ENTRIES:
+        for k in range(count):
+            target[k] += weight * source[k * spacing]
+    elif kind == _SQUARES:
+        for k in range(count):
+            target[k] += weight * source[k * spacing] * source[k * spacing]
+    elif kind == _SUM:
+        for k in range(count):
+            total += source[k * spacing]
+    elif kind == _SUM_OF_SQUARES:
+        for k in range(count):
+            total += source[k * spacing] * source[k * spacing]
+    elif kind == _LARGEST:
+        total = source[0]
+        for k in range(count):
+            total = _larger(total, source[k * spacing])
+    else:
+        for k in range(count):
+            target[k] = _larger(target[k], source[k]) if step else source[k]
+            source[k] = 0.0
+    target[0] += weight * total
+
+
+def to_points(address: int, _: int, __: int) -> None:
+    record = _product(address, 0)
+    source, target = rows(record.source), rows(record.target)
+    multiply(
+        numbers(record.matrix), source, record.spacing, record.inputs, target, 1, record.outputs
+    )
+
+
+@merged
+def _minmod_slopes(cells: Record) -> None:
+    """Work out the minmod slopes, as `Grid.minmod_slopes` does."""
+    u, minmod_slopes = rows(cells.u), rows(cells.minmod_slopes)
+    neighbours = simd.integers(cells.neighbours)
+    for i in range(cells.points):
+        square = broadcast(0.0)
+        for pair in range(i * cells.dimensions, (i + 1) * cells.dimensions):
+            before, after = u[neighbours[2 * pair]] - u[i], u[neighbours[2 * pair + 1]] - u[i]
+            smaller = where(before * before < after * after, before, after)
+            square += where(before * after < 0.0, smaller * smaller, broadcast(0.0))
+        minmod_slopes[i] = simd.sqrt(square)
+
+
+def average_in_cells(address: int, _: int, __: int) -> None:
+    cells = _cells(address, 0)
+    u, minmod_slopes, values = rows(cells.u), rows(cells.minmod_slopes), rows(cells.values)
+    target, share = rows(cells.target), 1.0 / cells.parts
+    _minmod_slopes(cells)
+    for part in range(cells.parts):
+        offset = numbers(cells.offsets)[part]
+        for i in range(cells.points):
+            values[i] = u[i] + offset * minmod_slopes[i]
+        call(cells.run_program, (cells.program, values, 0))
+        for i in range(cells.points):
+            target[i] = target[i] + share * values[i] if part else share * values[i]

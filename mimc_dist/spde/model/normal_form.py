@@ -1,0 +1,131 @@
+"""The normal form of an equation: the one place where its terms are told apart.
+
+Field j of the solution obeys the Ito equation
+
+    du_j = (-A_j u_j + sum_i linear[i] u_i + forcing(x) + sum_s s(w) remainder[s]) dt
+           + sum_n noises[n] dW_n
+
+The linear part and the forcing act on coefficients, exactly. The remainder is evaluated on a grid,
+under Fourier multipliers s(w). Stratonovich noise adds this correction to it:
+
+    1/2 sum_n q_n(x) sum_i g_in d(g_jn)/du_i,    q_n(x) = sum_k mu_nk e_k(x)^2
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from mimc_dist.common.errors import InputError
+from mimc_dist.formula import tree
+from mimc_dist.formula.calculus import (
+    by_multiplier,
+    expanded,
+    linear_parts,
+    localised,
+    plus,
+    slope_in,
+    times,
+)
+from mimc_dist.formula.formula import Formula
+from mimc_dist.formula.ranges import guarded
+from mimc_dist.formula.spelling import FormulaError
+from mimc_dist.formula.tree import ONE, ZERO, FieldSymbol, Node, Symbol
+
+#: Where a root is 0, g g' is taken at a root of this, which gives its limit.
+_NEARLY_ZERO = 1e-200
+
+
+class Noise(Symbol):
+    """The increment dW_n of one Wiener process, in the modes of the field of that number."""
+
+
+class NoiseIntensity(Symbol):
+    """The rate q_n(x) at which the variance of a Wiener process grows at each point."""
+
+
+@dataclass(frozen=True, eq=False)
+class Field:
+    """One field's equation as the user states it: du = (-A u + drift) dt + g dW."""
+
+    name: str
+    eigenvalues: Formula
+    variances: Formula
+    drift: Formula | None
+    taming: bool
+    g: Formula | None
+    start: Formula | None
+    start_mean: Formula
+    start_std: Formula
+    #: Whether its noise term is projected first, and damped afterwards. See `scheme/step.py`.
+    has_late_damping: bool = False
+    #: Whether its start goes through `start_filter`, of `scheme/filtering.py`.
+    has_filtered_start: bool = False
+
+    @property
+    def pointwise_noise(self) -> Formula | None:
+        """The factor g on the noise, unless it is a constant."""
+        return self.g if self.g and self.g.names else None
+
+
+class FieldTerms(NamedTuple):
+    """The right-hand side of one field's equation, apart from -A u."""
+
+    linear: dict[FieldSymbol, float]
+    forcing: Formula | None
+    #: By the multiplier that acts on it, which is ONE for none.
+    remainder: dict[Node, Node]
+    #: The remainder with no multiplier, in u and x, if at u = 0 it is the same in every step.
+    steady: Formula | None
+    noises: dict[Noise, Node]
+
+
+class NormalForm(NamedTuple):
+    """Each field's terms, and the factor on each noise's variances that a constant g makes."""
+
+    fields: list[FieldTerms]
+    strengths: list[float]
+
+
+def normal_form(fields: Sequence[Field], *, is_stratonovich: bool) -> NormalForm:
+    noises = [
+        {Noise(j): field.pointwise_noise.tree if field.pointwise_noise else ONE}
+        for j, field in enumerate(fields)
+    ]
+    terms = [_terms(field, own) for field, own in zip(fields, noises, strict=True)]
+    for own in terms if is_stratonovich else ():
+        if (correction := _ito_correction(own.noises, noises)) != ZERO:
+            own.remainder[ONE] = plus(own.remainder.get(ONE, ZERO), correction)
+    strengths = [each.g.tree.value**2 if each.g and not each.g.names else 1.0 for each in fields]
+    return NormalForm(terms, strengths)
+
+
+def _terms(field: Field, noises: dict[Noise, Node]) -> FieldTerms:
+    """Split a field's drift. Taming clips it as a whole, so all of a tamed one is remainder."""
+    if field.drift is None:
+        return FieldTerms({}, None, {}, None, noises)
+    key, remainder = field.drift.key, by_multiplier(expanded(field.drift.tree))
+    local = remainder.get(ONE, ZERO)
+    if not field.taming and (affine := linear_parts(local)):
+        remainder.pop(ONE, None)
+        forcing = None if affine[1] == ZERO else Formula(key, affine[1])
+        return FieldTerms(affine[0], forcing, remainder, None, noises)
+    steady = Formula(key, localised(local)) if local != ZERO and is_steady(local) else None
+    return FieldTerms({}, None, remainder, steady, noises)
+
+
+def is_steady(node: Node) -> bool:
+    """Whether a tree has no time, no random parameter and no multiplier."""
+    return not ("t" in node.names or node.is_random or node.has("multiplier"))
+
+
+def _ito_correction(own: dict[Noise, Node], every: list[dict[Noise, Node]]) -> Node:
+    total = ZERO
+    for noise, g in own.items():
+        for field in (each for each in sorted(g.fields) if noise in every[each.number]):
+            try:
+                product = times(every[field.number][noise], slope_in(field, g))
+            except FormulaError as error:
+                raise InputError(f"noise.calculus: for the correction g g' / 2, {error}.") from None
+            half = guarded(times(tree.number(0.5), product), _NEARLY_ZERO)
+            total = plus(total, times(half, tree.name(NoiseIntensity(noise.number))))
+    return total

@@ -1,0 +1,222 @@
+"""Pseudo-spectral evaluation as a list of operations: to the grid, a formula there, and back.
+
+Operations pass on their results by symbol, and the type of a symbol says where its numbers live.
+"""
+
+from functools import cache
+from typing import NamedTuple
+
+from mimc_dist.common.arrays import Floats
+from mimc_dist.formula import tree
+from mimc_dist.formula.calculus import by_multiplier, linear_parts
+from mimc_dist.formula.ranges import guarded
+from mimc_dist.formula.tree import NONLOCAL, ZERO, FieldSymbol, Node, Symbol, Variable
+from mimc_dist.spde.model.basis import COORDINATES, Basis
+from mimc_dist.spde.model.normal_form import Noise, NoiseIntensity
+from mimc_dist.spde.scheme.filtering import extrapolated_to_walls
+from mimc_dist.spde.scheme.galerkin import Truncation
+from mimc_dist.spde.scheme.grid import Grid
+from mimc_dist.spde.scheme.pointwise import PointwiseFormula, on_grid
+
+
+class Coefficients(Symbol):
+    """The coefficients of a projection, or of a sum of others."""
+
+
+class GridValues(Symbol):
+    """Values at the points of the grid."""
+
+
+class PointValues(Symbol):
+    """Values at a quantity's own points."""
+
+
+class WholeState(Symbol):
+    """The coefficients of all fields, side by side in each mode."""
+
+
+class StepVariance(Symbol):
+    """The variance at each point of a noise's increment over one step."""
+
+
+class Switch(Symbol):
+    """A number that is 1 or 0 for the whole grid."""
+
+
+#: The state x, and x less its control variate.
+STATE, CONTROLLED = WholeState(0), WholeState(1)
+#: It is 1 in a whole step, and 0 in the shorter one of dense output.
+WHOLE = Switch(0)
+
+
+class WeightedPart(NamedTuple):
+    """The coefficients named `source`, each times its weight."""
+
+    source: Symbol
+    weights: Floats
+
+
+class ToValues(NamedTuple):
+    """The operation that takes the sum of `parts` to a `grid`, which may differentiate it."""
+
+    target: Symbol
+    parts: list[WeightedPart]
+    grid: Grid
+
+
+class Evaluate(NamedTuple):
+    """The operation that evaluates a formula on the grid, or at a quantity's `points`."""
+
+    target: Symbol
+    program: PointwiseFormula
+    points: int = 0
+
+
+class AverageInCells(NamedTuple):
+    """The operation that averages a formula at `offsets` in each cell, as `moved` varies."""
+
+    target: Symbol
+    program: PointwiseFormula
+    offsets: Floats
+    moved: Symbol
+
+
+class Combine(NamedTuple):
+    """The operation that sums weighted coefficients."""
+
+    target: Symbol
+    parts: list[WeightedPart]
+
+
+class ToPoints(NamedTuple):
+    """The operation that multiplies the `source`'s coefficients `where` by a `matrix`."""
+
+    target: Symbol
+    source: Symbol
+    where: slice
+    matrix: Floats
+
+
+class Project(NamedTuple):
+    """The operation that takes values on the grid to coefficients."""
+
+    target: Symbol
+    source: Symbol
+
+
+Operation = ToValues | Evaluate | AverageInCells | Project | Combine | ToPoints
+
+
+class OperationBuilder:
+    """The builder of one state's operations, in which nothing is computed twice."""
+
+    def __init__(self, truncation: Truncation, steps: int) -> None:
+        self._truncation, self._steps = truncation, steps
+        self._operations: list[Operation] = []
+        self._values: dict[Node, Symbol] = {}
+        self._projections: dict[Node, Symbol] = {}
+        self._grids: dict[tuple[int, ...], Grid] = {}
+        self._count = 0
+
+    def take(self) -> list[Operation]:
+        """The operations written since the last call, which later ones may rest on."""
+        operations, self._operations = self._operations, []
+        return operations
+
+    def coefficients(self, node: Node) -> list[WeightedPart]:
+        """The parts whose sum is the coefficients of an expanded tree."""
+        parts = []
+        for symbol, inner in by_multiplier(node).items():
+            parts += self.multiplied(inner, self._truncation.multiplier(symbol))
+        return parts
+
+    def multiplied(self, node: Node, weights: Floats) -> list[WeightedPart]:
+        """The parts of a tree times `weights`. What is linear in the fields stays off the grid."""
+        if isinstance(node.variable, Noise):
+            return [WeightedPart(node.variable, weights)]
+        if (linear := linear_parts(node)) and linear[1] == ZERO:
+            return [WeightedPart(field, factor * weights) for field, factor in linear[0].items()]
+        if node not in self._projections:
+            program, values = self.program(node), self._fresh()
+            self._projections[node] = self._fresh(Coefficients)
+            self._operations += [
+                Evaluate(values, program),
+                Project(self._projections[node], values),
+            ]
+        return [WeightedPart(self._projections[node], weights)]
+
+    def program(self, node: Node) -> PointwiseFormula:
+        """A tree's program on the grid. Operations are written for its inputs, but not for it."""
+        truncation, fields = self._truncation, len(self._truncation.equation.fields)
+        on_values = tree.rewritten(guarded(node), self._on_grid)
+        memo, final_time = truncation.equation.memo, truncation.equation.final_time
+        program = on_grid(on_values, truncation.grid, memo, final_time, self._steps)
+        for noise in node.names:
+            if isinstance(noise, NoiseIntensity | StepVariance):
+                linear, tau = truncation.propagator, final_time / self._steps
+                each = linear.variance(tau) if isinstance(noise, StepVariance) else linear.variances
+                program.tables[noise] = truncation.grid.sum_squares(each[noise.number :: fields])
+        return program
+
+    def values(self, node: Node, offsets: Floats | None = None) -> Symbol:
+        """The symbol of a tree's values on the grid. One input is read at `offsets` in a cell."""
+        program = self.program(node)
+        inputs = [name for name in program.node.names if isinstance(name, GridValues)]
+        if program.node.op == "name" and inputs:
+            return inputs[0]
+        if offsets is not None and offsets.any() and len(inputs) == 1:
+            return self._added(AverageInCells(self._fresh(), program, offsets, inputs[0]))
+        return self._added(Evaluate(self._fresh(), program))
+
+    def combined(self, node: Node) -> Symbol:
+        """The symbol of a tree's coefficients."""
+        parts = self.coefficients(node)
+        return self._added(Combine(self._fresh(Coefficients), parts))
+
+    def multiplied_out(self, source: Symbol, where: slice, matrix: Floats) -> Symbol:
+        return self._added(ToPoints(self._fresh(PointValues), source, where, matrix))
+
+    def at_points(self, node: Node, points: Floats, *, is_filtered: bool = False) -> Symbol:
+        """The symbol of a tree's values at some points, which are exact sums of the modes."""
+        basis, modes = self._truncation.equation.basis, self._truncation.modes
+
+        @cache
+        def summed(part: Node) -> Node | None:
+            if not _is_sum_of_modes(part):
+                return None
+            inner, orders = _differentiated(part)
+            values = extrapolated_to_walls if is_filtered else Basis.values
+            matrix = values(basis, modes, points, orders)
+            return tree.name(self.multiplied_out(self.combined(inner), slice(None), matrix))
+
+        places = dict[Variable, Floats](zip(COORDINATES, points.T, strict=False))
+        program = PointwiseFormula(tree.rewritten(guarded(node), summed), places, {})
+        return self._added(Evaluate(self._fresh(PointValues), program, len(points)))
+
+    def _added(self, operation: Operation) -> Symbol:
+        self._operations.append(operation)
+        return operation.target
+
+    def _on_grid(self, node: Node) -> Node | None:
+        """The symbol of a node's values, if it is a sum of modes."""
+        if not _is_sum_of_modes(node):
+            return None
+        if node not in self._values:
+            inner, orders = _differentiated(node)
+            grid = self._grids.setdefault(orders, self._truncation.grid.differentiated(orders))
+            parts, self._values[node] = self.coefficients(inner), self._fresh()
+            self._operations.append(ToValues(self._values[node], parts, grid))
+        return tree.name(self._values[node])
+
+    def _fresh(self, kind: type[Symbol] = GridValues) -> Symbol:
+        self._count += 1
+        return kind(self._count)
+
+
+def _is_sum_of_modes(node: Node) -> bool:
+    return node.op in NONLOCAL or isinstance(node.variable, FieldSymbol | Noise)
+
+
+def _differentiated(node: Node) -> tuple[Node, tuple[int, ...]]:
+    """What it is a derivative of, and the order along each axis."""
+    return (node.arguments[0], node.detail) if node.op == "derivative" else (node, (0, 0, 0))

@@ -1,0 +1,121 @@
+"""The propagator: the exact solution of an equation's linear part, with additive noise.
+
+Each mode of dx = (-lambda x + F) dt + sqrt(mu) dB has, for a constant F,
+
+    x(t) = exp(-lambda t) x(0) + t phi_1(-lambda t) F + xi(t)
+    phi_0(z) = exp(z),    phi_{k+1}(z) = (phi_k(z) - 1 / k!) / z
+
+where the stochastic convolution xi(t) is normal, with variance mu t phi_1(-2 lambda t). Over two
+parts of a step it is d xi_1 + xi_2, where d is the decay over the second. So its normal number c,
+and an independent one b, give those of the parts by a rotation, which is the bridge:
+
+    z_1 = earlier c + later b,    z_2 = later c - earlier b
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from mimc_dist.common.arrays import Floats
+from mimc_dist.spde.model.equation import Spectrum
+from mimc_dist.spde.steppers import Stepper
+
+#: For |z| < 1 the recurrence of phi would cancel, and so many terms of its series stand in.
+_TERMS = 18
+#: The least 2 lambda tau that a Milstein weight divides by. Any near the best one is as good.
+_LEAST = 1e-5
+
+
+def decay_integral(rate: Floats, time: float) -> Floats:
+    """The integral of exp(-rate s) up to `time`, which is time phi_1(-rate time)."""
+    exponent = np.where(abs(rate * time) < 1e-300, 1e-300, rate * time)
+    with np.errstate(over="ignore"):
+        return np.asarray(-time * np.expm1(-exponent) / exponent)
+
+
+class StageWeights(NamedTuple):
+    """What a Runge-Kutta stage multiplies x, the step's noise term and each earlier drift by."""
+
+    state: Floats
+    noise: Floats
+    drifts: list[Floats]
+
+
+class Propagator(NamedTuple):
+    """Each mode's lambda and mu, and the rate at which its xi decays: lambda, or 0 for a dW."""
+
+    rates: Floats
+    variances: Floats
+    noise_rates: Floats
+
+    @classmethod
+    def of(cls, spectrum: Spectrum, slope: float = 0.0, least: float = -math.inf) -> "Propagator":
+        """The propagator with a drift `slope` x taken into it, and no rate below `least`."""
+        rates = np.maximum(spectrum.eigenvalues - slope, least)
+        return cls(rates, spectrum.variances, rates)
+
+    def exponential(self, time: float) -> Floats:
+        return np.exp(-self.rates * time)
+
+    def phi(self, time: float, k: int = 1) -> Floats:
+        """The function time phi_k(-lambda time)."""
+        if k == 1:
+            return decay_integral(self.rates, time)
+        z = -self.rates * time
+        series = np.polyval([1 / math.factorial(n + k) for n in range(_TERMS)][::-1], z.clip(-1, 1))
+        rest = self.phi(time, k - 1) - time / math.factorial(k - 1)
+        return np.divide(rest, z, out=time * series, where=abs(z) >= 1)
+
+    def stage_weights(self, stepper: Stepper, time: float) -> list[StageWeights]:
+        """The weights of each stage in a step of this length."""
+        found, whole = [], self.unit_variance(time) + 1e-300
+        for node, weights in stepper.stages:
+            phis = [self.phi(node * time, k + 1) for k in range(max(map(len, weights)))]
+            drifts = [np.sum(list(map(np.multiply, row, phis)), axis=0) for row in weights]
+            share = self.noise_decay((1 - node) * time) * self.unit_variance(node * time) / whole
+            noise = share if node < 1 else np.ones_like(share)
+            found.append(StageWeights(self.exponential(node * time), noise, drifts))
+        return found
+
+    def noise_decay(self, time: float) -> Floats:
+        return np.exp(-self.noise_rates * time)
+
+    def unit_variance(self, time: float) -> Floats:
+        """The variance of xi for mu = 1."""
+        return decay_integral(2 * self.noise_rates, time)
+
+    def variance(self, time: float) -> Floats:
+        return self.variances * self.unit_variance(time)
+
+    def late_damping(self, time: float) -> Floats:
+        """The factor on a noise term that makes up for the decay which its xi leaves out."""
+        rates = self.rates - self.noise_rates
+        return np.sqrt(decay_integral(2 * rates, time) / time) if time else 1 + 0 * rates
+
+    def rotation(self, first: float, second: float) -> Floats:
+        """The bridge's `earlier` and `later` for parts of these lengths: (modes, 2)."""
+        earlier = self.noise_decay(second) * np.sqrt(self.unit_variance(first))
+        later = np.sqrt(self.unit_variance(second))
+        return np.asarray(np.stack([earlier, later], axis=1) / np.hypot(earlier, later)[:, None])
+
+    def reflection(self, time: float) -> Floats:
+        """The antithetic map of two steps' normals, which takes b to -b: (modes, 2).
+
+        With its columns p and q, the pair becomes (p z_1 + q z_2, q z_1 - p z_2). That keeps the
+        increment over both steps exactly, in stiff modes too.
+        """
+        earlier, later = self.rotation(time, time).T
+        return np.stack([earlier**2 - later**2, 2 * earlier * later], axis=1)
+
+    def milstein_weights(self, shift: int, time: float) -> Floats:
+        """The best multiple of xi_k xi_j to stand for their iterated integral; j = k + shift."""
+        own, other = self.rates[: len(self.rates) - shift], self.rates[shift:]
+        outer, inner = 2 * own + other, 2 * other
+        inner = np.where(abs(inner * time) < _LEAST, _LEAST / time, inner)
+        overlap = np.exp(-np.minimum(outer, inner) * time) * decay_integral(
+            abs(outer - inner), time
+        )
+        covariance = (decay_integral(outer, time) - overlap) / inner
+        variances = decay_integral(2 * own, time) * decay_integral(2 * other, time)
+        return np.asarray(covariance / variances)

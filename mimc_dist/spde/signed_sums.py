@@ -1,0 +1,82 @@
+"""The signed sum of coupled solutions' quantities, by whichever back end can take their steps."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from mimc_dist.common.arrays import Floats
+from mimc_dist.common.errors import InputError
+from mimc_dist.estimator.samples.moments import padded_sum
+from mimc_dist.estimator.samples.quantity_request import UNNAMED, Compared, Output, Tested
+from mimc_dist.estimator.samples.statistics import STATISTICS
+from mimc_dist.spde import numpy_backend
+from mimc_dist.spde.kernels.records import difference
+from mimc_dist.spde.model.quantity import Quantity
+from mimc_dist.spde.scheme.galerkin import constant_part, truncate
+from mimc_dist.spde.scheme.step import CoupledSolutions, Readings, Resolution
+
+Backend = Callable[[CoupledSolutions, range, int], Readings]
+
+
+def signed_sums(
+    coupled: CoupledSolutions, samples: range, key: int, backend: Backend | None = None
+) -> dict[Output, Floats]:
+    """What is averaged for each quantity: (samples, times, the kind's own axes, levels)."""
+    equation, found = coupled.equation, dict[Output, Floats]()
+    backend = backend or (difference.read if equation.is_traced else numpy_backend.read)
+    fewest = max(STATISTICS[each.request.statistic].fewest for each in equation.outputs.values())
+    enough = range(samples.start, max(samples.stop, samples.start + fewest))
+    for name, readings in backend(coupled, enough, key).items():
+        quantity = equation.outputs[name]
+        values = [(solution, _shaped(quantity, read)) for solution, read in readings]
+        if quantity.psi and len({own.shape for _, own in values}) > 1:
+            raise InputError(
+                "quantity.psi: its result's shape must not depend on the modes. If it returns "
+                "some of the first modes, set hierarchy.modes to as many as it reads."
+            )
+        constant = constant_part(equation, quantity)
+        if quantity.is_summed:
+            total, signs = _summed(values), sum(each.sign for each in coupled.solutions)
+            found[name] = total + constant * signs if constant else total
+            continue
+        values = [(solution, own + constant) for solution, own in values]
+        if quantity.request.levels and not quantity.is_field:
+            found[Compared(str(name))] = _summed(values)
+        found[name] = _summed([(s, _sampled(quantity, coupled, s, own)) for s, own in values])
+    for name in [name for name in found if isinstance(name, Tested)]:
+        # A formula may guard a comparison that is undefined in places.
+        found[name] = np.nan_to_num(found[name], posinf=0, neginf=0)
+    return {name: values[: len(samples)] for name, values in found.items()}
+
+
+def signed_sum(
+    coupled: CoupledSolutions, samples: range, key: int, backend: Backend | None = None
+) -> Floats:
+    """The samples of an equation with one quantity, which has no name."""
+    return signed_sums(coupled, samples, key, backend)[UNNAMED]
+
+
+def _shaped(quantity: Quantity, values: Floats) -> Floats:
+    """A quantity's values, with only the axes that it has."""
+    values = values[..., 0] if quantity.form in ("integral", "max") else values
+    return values if quantity.request.times else values[:, 0]
+
+
+def _sampled(
+    quantity: Quantity, coupled: CoupledSolutions, solution: Resolution, values: Floats
+) -> Floats:
+    with np.errstate(all="ignore"):
+        values = quantity.request.sampled(values, is_scrambled=coupled.is_quasi_random)
+    if not quantity.is_on_grid:
+        return values
+    grid, axis = truncate(coupled.equation, solution.modes).grid, 1 + bool(quantity.request.times)
+    values = np.moveaxis(values, axis, -1)
+    coefficients = grid.to_coefficients(values.reshape(-1, *grid.shape))
+    return np.moveaxis(coefficients.reshape(*values.shape[:-1], -1), -1, axis)
+
+
+def _summed(terms: list[tuple[Resolution, Floats]]) -> Floats:
+    if len(terms) == 1 and terms[0][0].sign == 1:
+        return terms[0][1]
+    with np.errstate(invalid="ignore"):
+        return padded_sum([solution.sign * values for solution, values in terms])

@@ -1,0 +1,220 @@
+"""The scales of a problem's data: where in the spectrum its start, forcing and noise live.
+
+A start, a forcing or a noise in high modes is invisible to coarse solutions, whose differences
+are then zero without having converged. The same holds for steps too long to see the modes that
+matter relax. Such levels must be crossed before any decay is believed.
+"""
+
+import math
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from mimc_dist.common.arrays import Floats
+from mimc_dist.common.errors import InputError
+from mimc_dist.formula.calculus import expanded
+from mimc_dist.formula.formula import Formula
+from mimc_dist.formula.tree import U
+from mimc_dist.spde.model.basis import COORDINATES
+from mimc_dist.spde.model.equation import MAX_MODES, SEARCHED_MODES, Equation, Spectrum
+from mimc_dist.spde.scheme.galerkin import truncate
+from mimc_dist.spde.scheme.projection import TYPICAL_U, Projection, project
+from mimc_dist.spde.scheme.propagator import Propagator
+
+#: The least share of a spectrum's energy that counts as a feature, and not as rounding.
+_FAINTEST = 1e-12
+#: A single coefficient with less than this share of the energy is a rounding error.
+_ROUNDED = 1e-24
+#: A quadrature is as good as exact if its error is below this share.
+_EXACT = 1e-9
+#: A formula in t is looked at in so many places, at so many times.
+_WATCHED_PLACES, _WATCHED_TIMES = 16, 2**15
+#: The bulk of a function's variation is this share of it.
+_BULK = 0.95
+#: A mode beyond the searched ones is a feature if it has this many times the energy of the last.
+_RISE = 2.0
+#: A quantity that is read at every step needs one for each so many decay times of the start.
+_DECAY_TIMES = 4
+
+
+class DataScales(NamedTuple):
+    """The modes and steps that resolve a problem's data.
+
+    `isolated_mode` is the last after a gap in the spectrum, and `eigenvalue` the fastest main one.
+    """
+
+    modes: int
+    isolated_mode: int
+    eigenvalue: float
+    #: The last mode that A makes grow, and the steps that follow the last feature in time.
+    growing: int
+    steps: int
+    warnings: list[str]
+    #: The eigenvalue up to which modes hold the bulk of the start.
+    start_rate: float
+
+
+def find_data_scales(equation: Equation, slope: float) -> DataScales:
+    """Find the scales of the data. `slope` is the drift's typical one, which offsets A."""
+    fields, basis = equation.fields, equation.basis
+    shapes = [(j, *shape) for j in range(len(fields)) for shape in _shapes(equation, j)]
+    starts = [equation.shape(field.start) for field in fields if field.start]
+    given = [(start, project(start, basis, equation.memo)) for start in starts]
+    given += [each[1:] for each in shapes]
+
+    def beyond(modes: int) -> list[str]:
+        keys = [formula.key for formula, shape in given if _goes_beyond(shape, modes)]
+        return keys + list(_spectra_beyond(equation, modes))
+
+    searched = MAX_MODES // 8 if beyond(SEARCHED_MODES) else SEARCHED_MODES
+    warnings = [
+        f"{key} varies on a scale too fine to be found, so the estimate may leave that "
+        "part out, and its error with it. Smooth the function, or shrink the box."
+        for key in beyond(searched)
+    ]
+
+    whole, time = truncate(equation, searched), equation.final_time
+    spectrum = whole.spectrum
+    linear = Propagator.of(spectrum, max(slope, 0), least=0)
+    response, noise = linear.phi(time), linear.variance(time)
+    is_plain = equation.is_affine and equation.is_the_papers
+    is_plain = is_plain and all(each.time == "final" for each in equation.quantities.values())
+    is_plain = is_plain and not equation.noise_terms
+    # A start that has died away may still have left its mark, unless the equation is that plain.
+    survival = linear.exponential(time) if is_plain else response
+    # A constant in the start must not drown the rest, which it need not affect at all.
+    varies = basis.varies(searched, len(fields))
+    start = varies * whole.typical_start**2 + spectrum.start_std**2
+    start *= start > _ROUNDED * (whole.typical_start**2).sum()
+    of_states = [noise, start * survival**2]
+    of_states += [zeta**2 * noise * noise.max() for zeta in spectrum.coefficients]
+    rates, count = spectrum.eigenvalues.reshape(searched, -1), len(fields)
+    energies = [(j, energy[j::count]) for energy in of_states for j in range(count)]
+    energies += [(j, (shape.leading(searched) * response[j::count]) ** 2) for j, _, shape in shapes]
+    energies = [(j, energy) for j, energy in energies if energy.any()]
+
+    isolated = max((_last_isolated(energy) for _, energy in energies), default=1)
+    growing = int(np.flatnonzero((rates < 0).any(axis=1)).max(initial=-1)) + 1
+    needs = [_last_rise(energy, basis.dimensions + 1) for _, energy in energies]
+    needs += [quantity.modes for quantity in equation.quantities.values()]
+    needs += [term.shift + 1 for term in equation.noise_terms if term.shift < searched]
+    needs += [_bulk(_variation(each, searched)) for _, f, each in shapes if not f.is_traced]
+    # The noise that a narrow g lets in comes from modes as fine as g, however fast those decay.
+    for j, formula, shape in shapes:
+        if fields[j].g and formula is equation.shape(fields[j].g or formula):
+            let_in = shape.leading(searched) ** 2 * spectrum.variances[j::count]
+            needs.append(_last_rise(let_in, basis.dimensions + 1))
+    fastest = float(max((rates[np.argmax(energy), j] for j, energy in energies), default=0.0))
+    steps, start_rate = _steps_to_follow(equation), 0.0
+    for j, energy in enumerate(start.reshape(searched, count).T):
+        start_rate = max(start_rate, float(rates[_bulk(energy) - 1, j]) * bool(energy.any()))
+        if energy.any() and any(q.is_read_at_every_step for q in equation.quantities.values()):
+            # What the start does before it decays counts, and long steps would all pass over it.
+            needs.append(rank := _last_rise(energy, basis.dimensions + 1))
+            steps = max(steps, math.ceil(time * rates[rank // 2, j] / _DECAY_TIMES))
+    modes = max(*needs, math.ceil(isolated / 4), growing + 1)
+    warnings = list(dict.fromkeys(warnings))
+    return DataScales(modes, isolated, max(fastest, 0.0), growing, steps, warnings, start_rate)
+
+
+def _spectra_beyond(equation: Equation, modes: int) -> Iterator[str]:
+    """The keys of the formulas in k and w that give later modes more than the last of these."""
+
+    def energies(spectrum: Spectrum) -> Floats:
+        noise = Propagator.of(spectrum).variance(equation.final_time)
+        each = noise, spectrum.start_mean**2, spectrum.start_std**2
+        return np.stack(each, axis=1).reshape(-1, len(equation.fields), len(each))
+
+    ranks, far = equation.far_modes
+    last = energies(truncate(equation, modes).spectrum)[modes // 2 :].max(axis=0)
+    for j, kind in np.argwhere((energies(far)[ranks > modes] > _RISE * last).any(axis=0)):
+        field = equation.fields[j]
+        yield (field.variances, field.start_mean, field.start_std)[kind].key
+
+
+def _steps_to_follow(equation: Equation) -> int:
+    """The steps that follow a forcing in time. Longer ones average its swings away alike."""
+    rng, steps = np.random.default_rng(0), 1
+    places = rng.random((equation.basis.dimensions, _WATCHED_PLACES, 1))
+    given = dict(zip(COORDINATES, (places.T * equation.basis.lengths).T, strict=False))
+    given["t"] = (np.arange(_WATCHED_TIMES) + 0.5) * equation.final_time / _WATCHED_TIMES
+    for formula in equation.of_the_solution():
+        if "t" in formula.names:
+            local = Formula(formula.key, equation.at_a_point(expanded(formula.tree)))
+            values = np.nan_to_num(local(u=TYPICAL_U, **given), posinf=0, neginf=0)
+            waves = np.fft.rfft(np.hstack([values, values[:, ::-1]]))[:, :_WATCHED_TIMES]
+            energy = (abs(waves) ** 2).sum(axis=0)
+            steps = max(steps, 2 * _last_rise(energy, 2), 2 * _last_isolated(energy))
+    return steps
+
+
+def quadrature_errors(equation: Equation) -> Iterator[tuple[float, str]]:
+    """Each given function's error in quadrature, as a share of its norm, and a warning of it.
+
+    A jump leaves such an error, which no refinement sees.
+    """
+    for formula in equation.projected_formulas:
+        with suppress(InputError):
+            u = TYPICAL_U if U in formula.names else 0.0
+            found = project(formula, equation.basis, equation.memo, u)
+            if (share := found.error / (math.sqrt(found.energy) or 1.0)) > _EXACT:
+                warning = (
+                    f"{formula.key} could be integrated only to about {share:.1e} of its size, as "
+                    "happens where a function jumps. The error estimate leaves that out; smooth "
+                    "the jump to remove it."
+                )
+                yield share, warning
+
+
+def _shapes(equation: Equation, j: int) -> Iterator[tuple[Formula, Projection]]:
+    """A field's f and g, and the integrand, as functions of position, at a few values of u."""
+    field = equation.fields[j]
+    for given in filter(None, (field.drift, field.g, *equation.phis)):
+        if (formula := equation.shape(given)).names - {U}:
+            # Away from u = 0 a formula multiplies the solution, and need not vanish at the walls.
+            own = equation.basis
+            free = own if own.is_periodic else replace(own, kind="cosine")
+            for u, basis in ((0.0, own), (TYPICAL_U, free)):
+                with suppress(InputError):
+                    yield formula, project(formula, basis, equation.memo, u)
+
+
+def _goes_beyond(shape: Projection, modes: int) -> bool:
+    """Whether Parseval's identity leaves more for later modes than a decaying tail would hold."""
+    energy = shape.leading(modes) ** 2
+    return bool(shape.energy - energy.sum() > 10 * energy[modes // 2 :].sum() + 1e-3 * shape.energy)
+
+
+def _last_rise(energy: Floats, memory: int) -> int:
+    """The end of the last octave of ranks with more energy than each of the `memory` before."""
+    edges = [0, *(2**octave for octave in range(int(math.log2(len(energy)))))]
+    octaves = np.add.reduceat(energy, edges)
+    rises = [
+        2**j
+        for j in range(1, len(octaves))
+        if octaves[j] > max(_FAINTEST * octaves.sum(), *octaves[max(j - memory, 0) : j])
+    ]
+    return max(rises, default=1)
+
+
+def _last_isolated(energy: Floats) -> int:
+    """The last rank with energy after half an octave of nearly none."""
+    later = np.append(np.cumsum(energy[::-1])[::-1], 0)  # summed from the small end
+    before = later[(np.arange(len(energy)) / 1.4).astype(int)] - later[:-1]
+    ranks = np.flatnonzero((energy > _FAINTEST * later[0]) & (before < 1e-4 * energy))
+    return int(ranks[-1]) + 1 if len(ranks) else 1
+
+
+def _variation(shape: Projection, modes: int) -> Floats:
+    """The energy in each mode but the constant one."""
+    energy = shape.leading(modes) ** 2
+    return np.asarray(energy * shape.basis.varies(modes) * (energy > _ROUNDED * energy.sum()))
+
+
+def _bulk(energy: Floats) -> int:
+    """The modes that hold nearly all of the energy, which a grid of that size cannot miss."""
+    total = np.cumsum(energy)
+    return int(np.searchsorted(total, _BULK * total[-1])) + 1

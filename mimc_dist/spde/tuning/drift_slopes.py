@@ -1,0 +1,126 @@
+"""How steep f and g are where the solution goes, and the steps that are stable there."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from mimc_dist.common.arrays import Floats
+from mimc_dist.spde.model.equation import Equation
+from mimc_dist.spde.model.quantity import STATE
+from mimc_dist.spde.numpy_backend import SolutionState
+from mimc_dist.spde.scheme.propagator import Propagator
+from mimc_dist.spde.scheme.step import Resolution, Step
+from mimc_dist.spde.tuning.pilots import Trajectories
+
+#: The most steps that are explored unasked, and the modes that their stability is judged on.
+_MOST_STEPS, _JUDGED_MODES = 2**20, 1024
+#: Steps use at most this share of the stepper's interval of stability.
+_STABLE_SHARE = 0.5
+#: One step's noise may change a small disturbance by this share of itself, in mean square.
+_MOST_NOISE_GAIN = 0.25
+#: A drift that depends on time is looked at in this many steps.
+_MOMENTS = 5
+#: Slopes are secants over this share of the states' variation.
+_SECANT = 1e-2
+#: States that are all zero are taken to have this variation.
+_AT_REST = 1e-12
+#: Untamed, one stray sample can blow up. So slopes are read this share further from the mean than
+#: the pilots went, and with random parameters up to so many standard deviations out.
+_FURTHER, _FAR_OUT = 0.75, 4.5
+#: The numbers in all the states that are looked at, of which there are at least so many.
+_MOST_NUMBERS, _FEWEST_STATES = 2**16, 9
+
+
+class DriftSlopes(NamedTuple):
+    """The drift's slope on average, and as large as stability feels; and the mean square of g'.
+
+    A derivative is steepest in the finest modes, where A also damps it most. `undamped` is the
+    slope before that is allowed for.
+    """
+
+    typical: float
+    steepest: float
+    undamped: float
+    noise: float = 0.0
+
+
+def measure_slopes(equation: Equation, paths: Trajectories, steps: int) -> DriftSlopes:
+    """Measure the slopes along the pilots' paths. They are infinite if a path is not finite."""
+    if not np.isfinite(paths.states).all():
+        return DriftSlopes(0.0, math.inf, math.inf)
+    untamed, size = equation.tamed(False).observing(STATE), paths.states.shape[1]
+    step = Step(untamed, Resolution(1, steps, size // len(equation.fields)), None)
+    paths = paths.thinned(max(_MOST_NUMBERS // size, _FEWEST_STATES))
+    moments = np.linspace(0, steps - 1, _MOMENTS if equation.depends_on_time else 1)
+    with np.errstate(all="ignore"):
+        typical, *rest = np.array([_at(step, int(taken), paths, equation) for taken in moments]).T
+    return DriftSlopes(float(typical.mean()), *(float(each.max()) for each in rest))
+
+
+def _defined(values: Floats) -> Floats:
+    """The values, less those from outside a formula's domain, which say nothing of its slope."""
+    return values[~np.isnan(values)] if not np.isnan(values).all() else np.zeros(1)
+
+
+def _at(step: Step, taken: int, paths: Trajectories, equation: Equation) -> DriftSlopes:
+    states, rng, normals = paths.states, np.random.default_rng(0), paths.normals
+    first = rng.standard_normal(states.shape)
+    size = _SECANT * math.sqrt(paths.variation(equation) or _AT_REST)
+    drawn = equation.parameters_at(normals)
+    extreme = equation.parameters_at(_FAR_OUT * normals / abs(normals).max(axis=0))
+    is_tamed = all(field.taming for field in equation.fields)
+
+    def either_side(
+        at: Floats, direction: Floats, given: Floats
+    ) -> tuple[Floats, list[SolutionState]]:
+        unit = direction / np.maximum(np.linalg.norm(direction, axis=1, keepdims=True), 1e-300)
+        return unit, [
+            SolutionState(step, at + sign * size * unit, given, taken) for sign in (1, -1)
+        ]
+
+    def respond(at: Floats, direction: Floats, given: Floats = drawn) -> tuple[Floats, Floats]:
+        unit, (ahead, behind) = either_side(at, direction, given)
+        return unit, (ahead.drift - behind.drift) / (2 * size)
+
+    def steepest(weights: Floats | float) -> float:
+        reach, push = states + (not is_tamed) * _FURTHER * (states - paths.means), first
+        gains = []
+        for _ in range(6):  # power iteration
+            push = weights * respond(reach, push, drawn if is_tamed else extreme)[1]
+            gains.append(np.linalg.norm(push, axis=1))
+        norms = _defined(np.sqrt(gains[-1] * gains[-2]))  # In an oscillation they alternate.
+        return float(norms.mean() if is_tamed else norms.max())
+
+    damping = step.phi / step.phi.max() if equation.has_nonlocal_drift else 1.0
+    unit, change = respond(states, damping * first)
+    undamped, noise = steepest(1.0), 0.0
+    if equation.has_multiplicative_g and step.noise_std.any():
+        xi = step.noise_std * rng.standard_normal(states.shape)
+        lowest = np.arange(step.size) < step.fields
+        _, pair = either_side(states, lowest * np.ones_like(states), drawn)
+        ahead, behind = (state.noise(xi) for state in pair)
+        gain = _defined(
+            ((step.late_damping * (ahead - behind) / (2 * size)) ** 2).sum(axis=1)
+        ).mean()
+        variance = ((step.late_damping * step.noise_std) ** 2).sum()
+        noise = float(gain * step.fields * equation.basis.volume / variance)
+    felt = steepest(damping) if equation.has_nonlocal_drift else undamped
+    return DriftSlopes(float(_defined((unit * change).sum(axis=1)).mean()), felt, undamped, noise)
+
+
+def stable_steps(equation: Equation, slopes: DriftSlopes) -> int:
+    """The fewest steps, a power of two, at which one step's drift or noise cannot overshoot."""
+    linear, steps = Propagator.of(equation.spectrum(_JUDGED_MODES)), 2
+    slowest = linear.rates.argmin()
+    density = slopes.noise / len(equation.fields) / equation.basis.volume
+    while steps < _MOST_STEPS:
+        tau = equation.final_time / steps
+        noise_gain = density * linear.variance(tau).sum()
+        # A drift that is to check the growth of a mode must get its turn before that has gone far.
+        growth = 0.0 if equation.is_affine else -linear.rates[slowest] * tau
+        drift_gain = linear.phi(tau)[slowest] * slopes.steepest / equation.stepper.stability
+        if drift_gain <= _STABLE_SHARE and growth <= 1 and not noise_gain > _MOST_NOISE_GAIN:
+            break
+        steps *= 2
+    return steps

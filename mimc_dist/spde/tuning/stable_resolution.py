@@ -1,0 +1,148 @@
+"""The stable resolution: the steps and modes below which the drift makes a solution meaningless."""
+
+from functools import cache, partial
+from typing import NamedTuple
+
+import numpy as np
+
+from mimc_dist.common.arrays import Floats
+from mimc_dist.common.errors import SamplingError
+from mimc_dist.estimator.samples.moments import ROUNDING
+from mimc_dist.spde.model.equation import MAX_MODES, Equation
+from mimc_dist.spde.tuning.blow_up import blow_up_time
+from mimc_dist.spde.tuning.data_scales import find_data_scales
+from mimc_dist.spde.tuning.dispersion import amplified_band
+from mimc_dist.spde.tuning.drift_slopes import DriftSlopes, measure_slopes, stable_steps
+from mimc_dist.spde.tuning.pilots import Pilots, Trajectories
+
+_FEWEST_MODES = 4
+#: A solution has run away if shorter steps make the drift's slope there this many times steeper.
+_RUNAWAY = 8.0
+#: Steps are unstable, whatever the slopes say, if shorter ones leave this many times less energy.
+_AMPLIFIED = 4.0
+#: A coarse one is out of range if the slope there is this many times that of a resolved one.
+_OUT_OF_RANGE = 2.0
+#: A solution is resolved if the finer half of its modes has less than this share of its energy.
+_RESOLVED = 1e-6
+#: Pilots begin with at most so many modes for the data's sake, and the start is read in as many.
+_FIRST_MODES = 256
+#: The start is looked at with so many draws of the parameters, each at a point of its own.
+_AT_THE_START = 8
+#: The equation itself blows up if it does so on so many levels in a row, the last with at least
+#: so many modes to an axis or in all, at times that are within this ratio.
+_CONFIRMING, _TO_AN_AXIS, _IN_ALL, _SAME_TIME = 3, 128, 1024, 1.1
+#: The steps of a run for which no pilot was stable.
+_MOST_UNTRUSTED_STEPS = 4096
+
+
+class StableResolution(NamedTuple):
+    """What pilot solutions show of the drift."""
+
+    slopes: DriftSlopes
+    #: The fewest steps that are stable, and the fewest modes at which the solution stays in range.
+    steps: int
+    modes: int
+    #: The modes that it takes to carry the fronts and patterns that the drift makes.
+    resolved_modes: int
+    #: The largest coefficient on any stable path, if there was one.
+    largest: float = 0.0
+
+
+def _solve(
+    equation: Equation, pilots: Pilots, steps: int, modes: int
+) -> tuple[Trajectories, DriftSlopes] | None:
+    """Tamed paths, and the drift's slopes along them. None if they cannot be afforded."""
+    paths = pilots.trajectories(equation.tamed(True), steps, modes)
+    return paths and (paths, measure_slopes(equation, paths, steps))
+
+
+def _is_steeper(slopes: DriftSlopes, factor: float, than: DriftSlopes, equation: Equation) -> bool:
+    return not slopes.steepest < factor * max(than.steepest, 1 / equation.final_time)
+
+
+def _is_amplified(equation: Equation, paths: Trajectories, finer: Trajectories) -> bool:
+    """Whether the steps feed an oscillation, as Euler's do to any that is not damped enough."""
+    with np.errstate(all="ignore"):
+        coarse, fine = (each.variation(equation) for each in (paths, finer))
+    return coarse > _AMPLIFIED * fine
+
+
+def _is_unresolved(equation: Equation, states: Floats, steepest: float) -> bool:
+    """Whether the drift overpowers the damping of the finest modes, and is putting them to use."""
+    modes, finest = states.shape[1] // len(equation.fields), slice(states.shape[1] // 2, None)
+    varies = equation.basis.varies(modes, len(equation.fields))
+    energy, damping = (states**2).sum(axis=0), equation.spectrum(modes).eigenvalues[finest].max()
+    total = max(energy[varies].sum(), ROUNDING * energy.sum())
+    return bool(damping < steepest and energy[finest].sum() > _RESOLVED * total)
+
+
+def _refuse_a_blow_up(equation: Equation, times: dict[int, float | None], modes: int) -> None:
+    """Refuse an equation that blows up at nearly the same `times` with ever more modes."""
+    last = [times.get(modes >> back) or np.nan for back in range(_CONFIRMING)]
+    is_fine = modes >= min(_TO_AN_AXIS**equation.basis.dimensions, _IN_ALL)
+    if is_fine and np.max(last) <= _SAME_TIME * np.min(last):
+        raise SamplingError(
+            f"The equation itself blows up: some of its solutions become infinite near t = "
+            f"{last[0]:.3g}, with {modes >> _CONFIRMING - 1:,} to {modes:,} modes and however "
+            "short the steps. Check the signs in the drift, or end well before that time."
+        )
+
+
+def explore(equation: Equation, pilots: Pilots) -> StableResolution:
+    """Refine until the steps are stable for the slopes that they meet, and the modes suffice.
+
+    A truncated solution can leave the range where the drift is stable, as it does below zero in
+    Fisher's equation. Shorter steps then only make its slopes steeper: it needs more modes.
+    """
+    if (slope := equation.affine_slope) is not None and not equation.has_multiplicative_g:
+        slopes = DriftSlopes(slope, abs(slope), abs(slope))
+        return StableResolution(slopes, stable_steps(equation, slopes), _FEWEST_MODES, 1)
+    data = find_data_scales(equation, 0.0)
+    start = Trajectories.at_the_start(equation, _FIRST_MODES, _AT_THE_START)
+    band = amplified_band(equation, start)
+    # Modes that grow need finer ones, which are damped, to pass their energy to.
+    fewest = max(_FEWEST_MODES, 1 << max(data.growing, band.last_growing).bit_length())
+    first = max(min(max(2 * _FEWEST_MODES, data.modes), _FIRST_MODES), 2 * fewest)
+    steps, modes = stable_steps(equation, DriftSlopes(0.0, 0.0, 0.0)), first
+    found, trusted = StableResolution(DriftSlopes(0.0, 0.0, 0.0), steps, fewest, 1), None
+    blow_ups: dict[int, float | None] = {}
+    solve, least_steps = cache(partial(_solve, equation, pilots)), 1
+    while modes <= MAX_MODES // 8 and (now := solve(steps, modes)):
+        paths, slopes = now
+        needed = stable_steps(equation, slopes)
+        finer = solve(4 * steps, modes)
+        if finer and _is_steeper(finer[1], _RUNAWAY, slopes, equation):
+            if modes not in blow_ups:
+                blow_ups[modes] = blow_up_time(equation, pilots, modes)
+                _refuse_a_blow_up(equation, blow_ups, modes)
+            steps, modes = (steps, 2 * modes) if blow_ups[modes] else (4 * steps, modes)
+            continue
+        if needed <= steps and finer and _is_amplified(equation, paths, finer[0]):
+            least_steps = 4 * steps
+        needed = max(needed, least_steps)
+        if needed <= steps or not trusted:
+            found = StableResolution(slopes, needed, fewest, modes if modes > first else 1)
+            trusted = paths if needed <= steps else None
+        if needed > steps:
+            steps *= 4
+        elif _is_unresolved(equation, paths.states[paths.times > 0], slopes.undamped):
+            modes *= 2
+        else:
+            break
+    if not trusted:  # The run will go on from finer levels, if a sample blows up.
+        steps = min(max(found.steps, steps), _MOST_UNTRUSTED_STEPS)
+        fewest = max([fewest, *(2 * count for count in blow_ups if blow_ups[count])])
+        # The slopes of paths that ran away say nothing, so those at the start stand for them.
+        return StableResolution(measure_slopes(equation, start, steps), steps, fewest, band.peak)
+    lowest = max(found.resolved_modes, first)
+    while lowest > fewest:
+        fewer = max(lowest // 2, fewest)
+        now = solve(8 * found.steps, fewer)
+        if now and _is_steeper(now[1], _OUT_OF_RANGE, found.slopes, equation):
+            break
+        lowest = fewer
+    peak = max(band.peak, amplified_band(equation, trusted).peak)
+    largest = float(abs(trusted.states).max())
+    return StableResolution(
+        found.slopes, found.steps, lowest, max(found.resolved_modes, peak), largest
+    )

@@ -1,0 +1,51 @@
+"""What the folders of earlier releases lack, or hold otherwise. Only this file knows of them.
+
+Their files are left as they are, and are brought up to date each time that they are read.
+"""
+
+from mimc_dist.common.errors import InputError, OutdatedScheme
+from mimc_dist.estimand.protocol import Data, Estimand
+from mimc_dist.estimand.settings import REDUCTIONS
+from mimc_dist.estimator.samples.quantity_request import UNNAMED
+from mimc_dist.store.folder import HEADER, Folder
+
+#: By kind of folder: the keys that a study's design, and its findings, did not always have.
+_NO_REDUCTIONS = dict.fromkeys(REDUCTIONS, False)
+_DESIGNS = {
+    "rates": {"antithetic": False, "milstein": False},
+    "comparison": _NO_REDUCTIONS | {"reduces_reference": False},
+}
+_FINDINGS: dict[str, Data] = {"rates": {"finished": True, "reductions": [], "notes": []}}
+
+
+def current_settings(stored: Data) -> Data:
+    """A run's settings. One that names no variance reduction was begun without it."""
+    return _NO_REDUCTIONS | stored
+
+
+def current_tuning(stored: Data | None, estimand: Estimand) -> Data | None:
+    """A run's tuning. One whose scheme has since been found wrong is refused."""
+    if not stored or estimand.label()["problem"] is None:
+        return stored
+    if stored.get("own_scales") is None and estimand.has_forcing_beside_cancelled_terms:
+        raise OutdatedScheme(
+            "This run was begun by a release that left out the constant part of its drift, "
+            "so its samples are wrong. Start a new run."
+        )
+    scales = {"scales": {UNNAMED: stored["scale"]}} if "scale" in stored else {}
+    return {key: value for key, value in stored.items() if key != "scale"} | scales
+
+
+def current_design(folder: Folder) -> Data:
+    """The arguments that a rates study or a comparison was given."""
+    if "study" not in (header := folder.header()) and header["kind"] == "comparison":
+        raise InputError(
+            f"{folder.path} is from a release that did not save a comparison's samples. "
+            "Its report shows the finished rows, and the command that repeats it."
+        )
+    with folder.reading(HEADER):
+        return _DESIGNS[header["kind"]] | dict(header["study"])
+
+
+def current_result(stored: Data) -> Data:
+    return _FINDINGS.get(str(stored.get("kind")), {}) | stored

@@ -1,0 +1,184 @@
+"""A user's `Sampler`, `Solver`, or any object that has a sampler's members, as an `Estimand`."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from functools import partial
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from mimc_dist.common.arrays import Floats, Index
+from mimc_dist.common.errors import InputError, SampleFailure, describe
+from mimc_dist.estimand.hierarchy import Hierarchy, SignedIndex, mixed_difference
+from mimc_dist.estimand.protocol import Data, Estimand, PreparedEstimand, shaped_like
+from mimc_dist.estimand.quantity_options import check_names, own_requests
+from mimc_dist.estimand.settings import Settings, positive, whole
+from mimc_dist.estimator.hierarchy_spec import HierarchySpec, moved
+from mimc_dist.estimator.samples.blocks import BlockSizes
+from mimc_dist.estimator.samples.moments import Moments
+from mimc_dist.estimator.samples.quantity_request import UNNAMED, Auxiliary, QuantityRequest
+from mimc_dist.estimator.samples.statistics import STATISTICS
+from mimc_dist.spde.kernels.records.sobol import load_sobol
+from mimc_dist.user_solvers.sampler import Sampler
+from mimc_dist.user_solvers.solver import Solver
+
+MAX_DIRECTIONS = 8
+#: Unless told, a block has the work of this many samples at the origin, and at least so many.
+_LARGEST_BLOCK, _LEAST_BLOCK = 2**14, 16
+#: Blocks of this many samples hide the cost of a call.
+_EFFICIENT_BLOCK = 64
+
+
+class SamplerEstimand(Estimand):
+    """The adapter that checks a user's sampler, and presents it as an `Estimand`."""
+
+    def __init__(self, given: Any) -> None:
+        self._given, self._name = given, type(given).__name__
+        self._is_solver = isinstance(given, Solver)
+        if self._is_solver:
+            name = getattr(given._solve, "__name__", "solver")  # noqa: SLF001
+            self._name = str(name).replace("<lambda>", "solver")
+        if not hasattr(given, "directions"):
+            raise InputError(
+                f"directions: {self._name} lacks it. Set it to the length of an index."
+            )
+        self.directions = whole("directions", given.directions, 1, MAX_DIRECTIONS)
+        rates, resolved_at = self._for_each("weak_rates"), self._for_each("resolved_at")
+        self._norm: Any = getattr(given, "norm", None)
+        if self._norm is not None and not callable(self._norm):
+            raise InputError(
+                "norm: it is not callable. Give a function such as lambda v: abs(v).max()."
+            )
+        self._rates = tuple(positive("weak_rates", rate, "1") for rate in rates) or None
+        self._resolved = tuple(whole("resolved_at", at, 0, 30) for at in resolved_at) or None
+        # A sampler may have had a member of this name for a purpose of its own.
+        tables = getattr(given, "quantities", None)
+        is_ours = isinstance(tables, Mapping) and all(
+            isinstance(t, Mapping) for t in tables.values()
+        )
+        self._requests = own_requests(tables) if is_ours and tables else {}
+        if not self._is_solver and any(r.statistic != "mean" for r in self._requests.values()):
+            raise InputError(
+                "quantities: a statistic needs single solutions, and this sampler gives only mixed "
+                "differences. Write it as a Solver."
+            )
+        origin = (0,) * self.directions
+        for index in (origin, *(moved(origin, j) for j in range(self.directions))):
+            self._cost(index)
+
+    def label(self) -> Data:
+        return {"name": self._name, "quantity": "sampler", "problem": None}
+
+    def requests(self) -> dict[str, QuantityRequest]:
+        return self._requests or {UNNAMED: QuantityRequest()}
+
+    def tune(self, settings: Settings) -> Data | None:
+        """The statistics that the samples depend on. Nothing is chosen."""
+        return {name: [r.statistic, list(r.levels)] for name, r in self._requests.items()} or None
+
+    def check(self, settings: Settings) -> None:
+        if settings.schedule != "adaptive" or settings.kappa or settings.nu:
+            raise InputError(
+                "schedule, kappa and nu: the a-priori schedules rest on the theory of the SPDE "
+                "solver. Leave them out for a sampler of your own."
+            )
+        is_mlmc = settings.method == "mlmc" and self.directions == 1
+        if not (settings.method == "mimc" or is_mlmc or self._is_solver):
+            raise InputError(
+                f"method: {settings.method} needs single solutions, and this sampler gives only "
+                "mixed differences. Use mimc, or write it as a Solver."
+            )
+
+    def prepare(self, settings: Settings, tuning: Data | None) -> PreparedEstimand:
+        if tuning != self.tune(settings):
+            raise InputError("its quantities or their statistics are not those of the stored run")
+        norm, allows = self._size if self._norm else None, partial(self._optional, "allows")
+        # A subclass that draws its own samples gets nothing but the generator.
+        is_plain = self._is_solver and type(self._given).sample is Solver.sample
+        is_scrambled = settings.quasi_random and is_plain
+        blocks = partial(self._blocks, is_scrambled)
+        spec = HierarchySpec(self.directions, self._cost, allows, blocks, norm)
+        spec = replace(spec, audit_index=spec.origin if is_plain else None)
+        hierarchy = Hierarchy(
+            spec=replace(spec, weak_rates=self._rates, resolved_at=self._resolved),
+            direction_names=tuple(f"direction {j + 1}" for j in range(self.directions)),
+            sample=self._sample,
+            signed_sum=self._signed_sum if self._is_solver else None,
+            moments=partial(Moments.of, norm=self._norm, shuffle=is_scrambled),
+            advice="A sampler must return finite numbers; no sample is ever dropped.",
+            prepare=load_sobol if is_scrambled else None,
+        )
+        return PreparedEstimand(hierarchy, facts={"reductions": ["quasi_random"] * is_scrambled})
+
+    def distance(self, estimate: Floats, truth: Floats) -> float:
+        return float((self._norm or np.linalg.norm)(estimate - shaped_like(estimate, truth)))
+
+    def _sample(
+        self, index: Index, samples: range, rng: np.random.Generator, scramble: int | None
+    ) -> Any:
+        if scramble is not None:
+            return self._signed_sum(mixed_difference(index), samples, rng, scramble)
+        return self._as_announced(self._given.sample(index, samples, rng))
+
+    def _signed_sum(self, terms: Sequence[SignedIndex], *draws: Any) -> Any:
+        return self._as_announced(self._given._signed_sum(terms, *draws))  # noqa: SLF001
+
+    def _as_announced(self, returned: Any) -> Any:
+        names = []
+        if isinstance(returned, Mapping):
+            check_names(names := [name for name in returned if not isinstance(name, Auxiliary)])
+        if self._requests and {*names} != self._requests.keys():
+            raise SampleFailure(
+                f"it returned {names or 'no named quantities'}, but `quantities` has "
+                f"{list(self._requests)}. Return a dict with just those names."
+            )
+        if names and self._norm:
+            raise SampleFailure("named quantities each have the Euclidean norm. Leave out `norm`.")
+        return returned
+
+    def _for_each(self, key: str) -> Any:
+        if (values := getattr(self._given, key, None)) is None:
+            return ()
+        if np.shape(values) != (self.directions,):
+            raise InputError(
+                f"{key}: give one number for each of the {self.directions} directions."
+            )
+        return values
+
+    def _optional(self, method: str, index: Index) -> Any:
+        """Call a method that the sampler may lack. Looked up late, it need not be pickled."""
+        return getattr(self._given, method, partial(getattr(Sampler, method), self._given))(index)
+
+    def _cost(self, index: Index) -> float:
+        try:
+            cost: float = self._given.cost(index)
+        except Exception as error:
+            raise InputError(f"cost: at index {index}, {describe(error)}") from error
+        if not (isinstance(cost, Real) and 0 < float(cost) < math.inf):
+            raise InputError(f"cost: it is {cost!r} at index {index}. Make it a positive number.")
+        return cost.item() if isinstance(cost, np.generic) else cost  # NumPy's integers overflow
+
+    def _blocks(self, is_scrambled: bool, index: Index) -> BlockSizes:
+        if (largest := self._optional("block_size", index)) is None:
+            largest = int(_LARGEST_BLOCK * self._cost((0,) * self.directions) / self._cost(index))
+            largest = min(max(largest, _LEAST_BLOCK), _LARGEST_BLOCK)
+        fewest = max(2, *(STATISTICS[each.statistic].fewest for each in self.requests().values()))
+        largest = max(int(largest), fewest)
+        return BlockSizes(
+            fewest, min(_EFFICIENT_BLOCK, largest), largest, is_scrambled=is_scrambled
+        )
+
+    def _size(self, value: Floats) -> float:
+        """A value's size in the user's norm, which is checked: `np.max` would understate it."""
+        try:
+            size, doubled = float(self._norm(value)), float(self._norm(-2 * value))
+        except Exception as error:
+            raise InputError(f"norm: on shape {np.shape(value)}, {describe(error)}") from error
+        if not (size >= 0 and math.isclose(doubled, 2 * size, rel_tol=1e-5, abs_tol=1e-100)):
+            raise InputError(
+                f"norm: it gives {size:.3g} for a result v and {doubled:.3g} for -2 v, so it is "
+                "not a norm. Take absolute values, and the root of a sum of squares."
+            )
+        return size
