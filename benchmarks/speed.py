@@ -19,6 +19,8 @@ PARTS = {
     "wider": ("wider", "against_numpy", 1),
     "py-pde": ("whole_runs", "against_py_pde", 1),
     "qmcpy": ("asian", "against_qmcpy", 1),
+    "reductions": ("options", "reductions", 1),
+    "methods": ("options", "methods", 1),
     "release": ("release", "against_release", 1),
     "headline": ("whole_runs", "headline", 1),
     "start-up": ("whole_runs", "start_up", 2),

@@ -1,7 +1,7 @@
 """The adapters from what a user gives to an `Estimand`. Nothing else asks what kind it is."""
 
 from mimc_dist.common.errors import InputError
-from mimc_dist.estimand.protocol import Estimand, as_sampled, lacks_code
+from mimc_dist.estimand.protocol import Data, Estimand, as_sampled, lacks_code
 from mimc_dist.problem.problem import Problem, load, problem_estimand
 from mimc_dist.store.folder import HEADER, PROBLEM, Folder
 from mimc_dist.store.header import check_same_problem
@@ -23,31 +23,30 @@ def estimand_of(given: object) -> Estimand:
 
 def estimand_in(folder: Folder, given: Estimand | None) -> Estimand:
     """The estimand of a stored run: the one that is `given` again, or else the stored problem."""
+    header = folder.header()
     if given:
         check_same_problem(folder, given)
-    estimand = given or _stored_problem(folder)
-    file = folder.has(PROBLEM) and problem_estimand(
-        load(folder.path / PROBLEM, folder.header().get("set"))
-    )
-    if file and as_sampled(file.label()["problem"]) != as_sampled(estimand.label()["problem"]):
+    with folder.reading(HEADER):
+        estimand = given or problem_estimand(stored_problem(folder, header["problem"]))
+        if not given:
+            estimand.name, estimand.overrides = header["name"], header.get("set")
+    if not folder.has(PROBLEM):
+        return estimand
+    file = problem_estimand(load(folder.path / PROBLEM, header.get("set")))
+    if as_sampled(file.label()["problem"]) != as_sampled(estimand.label()["problem"]):
         raise InputError(
             f"{folder.path / PROBLEM} or {HEADER} has been edited, and samples of two problems "
             "cannot be mixed. Undo the edit to resume, or start a new run from that file."
         )
-    if file and not given:  # Its tolerances may have been edited.
-        file.name = estimand.label()["name"]
-        return file
-    return estimand
+    file.name = estimand.label()["name"]
+    return given or file  # The file's tolerances may have been edited.
 
 
-def _stored_problem(folder: Folder) -> Estimand:
-    header = folder.header()
-    with folder.reading(HEADER):
-        if lacks_code(header["problem"]):
-            raise InputError(
-                f"{folder.path} was run on Python code, which a run folder never stores. Resume it "
-                "from Python and give that again: mimc_dist.resume(folder, problem_or_sampler)."
-            )
-        problem = problem_estimand(Problem(**header["problem"]))
-        problem.name, problem.overrides = header["name"], header.get("set")
-    return problem
+def stored_problem(folder: Folder, keys: Data | None) -> Problem:
+    """The problem with these stored `keys`, which must hold no Python code."""
+    if keys is None or lacks_code(keys):
+        raise InputError(
+            f"{folder.path} was run on Python code, which a run folder never stores. Resume it "
+            "from Python and give that again: mimc_dist.resume(folder, problem_or_sampler)."
+        )
+    return Problem(**keys)

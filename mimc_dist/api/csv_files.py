@@ -38,19 +38,16 @@ def _pieces(run: Snapshot, points: ArrayLike | None) -> Iterator[LabelledEstimat
 
 
 def _rows(piece: LabelledEstimate, columns: Sequence[str]) -> Iterator[tuple[Any, ...]]:
-    """A column that the piece does not have is empty."""
+    """The CSV rows of one piece. A column that it does not have is empty."""
     shape, size = piece.arrays["estimate"].shape, piece.arrays["estimate"].size
     for first in range(0, size, CELLS_AT_ONCE // 8):
         flat = np.arange(first, min(first + CELLS_AT_ONCE // 8, size))
         cells = {key: np.ravel(array)[flat] for key, array in piece.arrays.items()}
-        for axis, at in zip(
-            piece.axes, np.unravel_index(flat, shape) if shape else (), strict=True
-        ):
+        places = np.unravel_index(flat, shape) if shape else ()
+        for axis, at in zip(piece.axes, places, strict=True):
             cells |= {key: values[at] for key, values in axis.labels.items()}
-        yield from zip(
-            *(cells[key].tolist() if key in cells else [""] * len(flat) for key in columns),
-            strict=True,
-        )
+        blank = [""] * len(flat)
+        yield from zip(*(cells[k].tolist() if k in cells else blank for k in columns), strict=True)
 
 
 def write_plainly(path: PathLike, run: Snapshot, points: ArrayLike | None) -> None:
@@ -72,12 +69,8 @@ def write_estimates(
     first = dict(reversed(found))
     if points is not None and all(run.quantity != "field" for run in first.values()):
         raise InputError("points: only a field has values at points. Leave them out.")
-    labels = {
-        key
-        for run in first.values()
-        for axis in next(_pieces(run, points)).axes
-        for key in axis.labels
-    }
+    axes = [axis for run in first.values() for axis in next(_pieces(run, points)).axes]
+    labels = {key for axis in axes for key in axis.labels}
     columns = sorted(labels, key=lambda key: (_ORDER.index(key.partition("_")[0]), key))
     columns, named = [*columns, "estimate", "low", "high"], ["quantity"] * any(first)
 

@@ -15,13 +15,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mimc_dist._version import VERSION
-from mimc_dist.api.labelled import (
-    LabelledEstimate,
-    NamedAxis,
-    as_estimated,
-    estimate_in,
-    in_the_box,
-)
+from mimc_dist.api.labelled import NamedAxis, as_estimated, estimate_in, in_the_box
 from mimc_dist.common.errors import InputError
 from mimc_dist.store.files import PathLike, exporting
 from mimc_dist.store.snapshot import Snapshot
@@ -75,9 +69,8 @@ class DatasetBuilder:
         """An axis that differs from an earlier one of its name has its `owner`'s name added."""
         for other, name in self._axes if is_shared else ():
             pairs = zip(axis.labels.values(), other.labels.values(), strict=False)
-            if (other.name, *other.labels) == (axis.name, *axis.labels) and all(
-                np.array_equal(*p) for p in pairs
-            ):
+            is_alike = (other.name, *other.labels) == (axis.name, *axis.labels)
+            if is_alike and all(np.array_equal(*pair) for pair in pairs):
                 return name
         name = self._free(axis.name, f"{axis.name}_{owner}")
         for key, values in axis.labels.items():
@@ -104,10 +97,8 @@ class DatasetBuilder:
 def _built(
     run: Snapshot, points: ArrayLike | None, reserved: Sequence[str] = (), *, is_shared: bool = True
 ) -> DatasetBuilder:
-    builder, forms = (
-        DatasetBuilder(reserved),
-        list[tuple[str, str, Snapshot, LabelledEstimate, list[str]]](),
-    )
+    builder = DatasetBuilder(reserved)
+    forms = list[tuple[str, str, Snapshot, Any, list[str]]]()
     for name, own in sorted(run.each().items(), key=lambda item: item[1].quantity != "field"):
         estimate_in(own)
         labelled = [("", as_estimated(own))]
@@ -116,20 +107,14 @@ def _built(
             check_size(each * max(len(own.times), 1))
             labelled = [("", in_the_box(own, points)), ("coefficients", labelled[0][1])]
         for form, one in labelled:
-            dimensions = [
-                builder.dimension(
-                    axis, name, is_shared=is_shared or not (form and axis.name == "mode")
-                )
-                for axis in one.axes
-            ]
+            shared = [is_shared or not (form and axis.name == "mode") for axis in one.axes]
+            pairs = zip(one.axes, shared, strict=True)
+            dimensions = [builder.dimension(axis, name, is_shared=each) for axis, each in pairs]
             forms.append((name, form, own, one, dimensions))
     for name, form, own, one, dimensions in forms:  # The quantities' own names come first.
         if not form:
-            about = {
-                "long_name": name or "estimate",
-                "kind": own.quantity,
-                "statistic": own.statistic,
-            }
+            about = {"kind": own.quantity, "statistic": own.statistic}
+            about = {"long_name": name or "estimate", **about}
             builder.add(name or "estimate", dimensions, one.arrays["estimate"], **about)
     for name, form, own, one, dimensions in forms:
         for key, values in one.arrays.items():
@@ -153,17 +138,13 @@ def of_a_sweep(
     grid = [len(values) for values in vary.values()]
     whole.add("status", outer, np.reshape([run["status"] for run in findings["runs"]], grid))
     reserved = [*outer, *whole.variables]
-    parts = {
-        number: _built(run, points, reserved, is_shared=False)
-        for number, run in enumerate(runs)
-        if run and run.rmse is not None
-    }
+    begun = {number: run for number, run in enumerate(runs) if run and run.rmse is not None}
+    parts = {j: _built(run, points, reserved, is_shared=False) for j, run in begun.items()}
 
     def stacked(each: dict[int, DatasetVariable], padding: float) -> DatasetVariable:
         (dimensions, _, attributes), *_ = each.values()
-        shape = tuple(
-            map(max, zip(*(np.shape(values) for _, values, _ in each.values()), strict=True))
-        )
+        shapes = [np.shape(values) for _, values, _ in each.values()]
+        shape = tuple(map(max, zip(*shapes, strict=True)))
         check_size(len(runs) * math.prod(shape))
         stack = np.full((len(runs), *shape), math.nan)
         for number, (_, values, _) in each.items():

@@ -50,25 +50,20 @@ def numbered(name: str, count: int, first: int = 1) -> NamedAxis:
 
 
 def places(points: Floats) -> NamedAxis:
-    return NamedAxis(
-        "x" if points.shape[1] == 1 else "point", dict(zip(COORDINATES, points.T, strict=False))
-    )
+    labels = dict(zip(COORDINATES, points.T, strict=False))
+    return NamedAxis("x" if points.shape[1] == 1 else "point", labels)
 
 
 def box_axes(basis: Basis, given: ArrayLike | None) -> tuple[list[NamedAxis], Floats]:
     """The axes of some points, and those points: the `given` ones, or else an even grid."""
     points = field_values.points_or_grid(basis, given)
-    even = [
-        NamedAxis(x, {x: np.unique(each)}) for x, each in zip(COORDINATES, points.T, strict=False)
-    ]
+    even = [NamedAxis(x, {x: np.unique(at)}) for x, at in places(points).labels.items()]
     return even if given is None else [places(points)], points
 
 
 def _around(run: Snapshot, middle: list[NamedAxis]) -> list[NamedAxis]:
-    times, levels = (
-        [NamedAxis(key, {key: np.array(at)})] * bool(at)
-        for key, at in (("t", run.times), ("level", run.levels))
-    )
+    times = [NamedAxis("t", {"t": np.array(run.times)})] * bool(run.times)
+    levels = [NamedAxis("level", {"level": np.array(run.levels)})] * bool(run.levels)
     return [*times, *middle, *levels]
 
 
@@ -94,9 +89,8 @@ def in_the_box(
     if run.quantity != "field" or not run.problem:
         raise InputError('Only a field has values at points. Run with quantity.kind = "field".')
     middle, points = box_axes(basis := basis_of(run.problem), given)
-    values = field_values.values_at(
-        basis, request_in(run), estimate[times] if run.times else estimate, points
-    )
+    kept = estimate[times] if run.times else estimate
+    values = field_values.values_at(basis, request_in(run), kept, points)
     axes = _around(replace(run, times=run.times[times]), middle)
     return LabelledEstimate(axes, {"estimate": values.reshape([size_of(axis) for axis in axes])})
 

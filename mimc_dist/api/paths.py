@@ -76,18 +76,16 @@ class Paths:
         kept = np.unique(even.round().astype(int))
         names = self.fields if len(self.fields) > 1 else ["path"]
         columns = [f"{name}_{j + 1}" for name in names for j in range(count)]
-        pieces = np.array_split(
-            places, math.ceil(len(places) / max(CELLS_AT_ONCE // len(columns), 1))
-        )
+        rows_at_once = max(CELLS_AT_ONCE // len(columns), 1)
+        pieces = np.array_split(places, math.ceil(len(places) / rows_at_once))
 
         def rows() -> Iterator[list[float]]:
             for step in kept:
                 every = np.concatenate([each[:, step] for each in self.fields.values()])
                 for piece in pieces:
                     times = np.full(len(piece), self.times[step])
-                    yield from np.column_stack(
-                        [times, piece, evaluate(basis, every, piece).T]
-                    ).tolist()
+                    values = evaluate(basis, every, piece).T
+                    yield from np.column_stack([times, piece, values]).tolist()
 
         write_csv(path, ["t", *COORDINATES[: basis.dimensions], *columns], rows())
 
@@ -97,12 +95,11 @@ class Paths:
         middle, places = box_axes(self._basis, points)
         datasets.check_size(len(self.fields) * count * len(self.times) * len(places))
         axes = [numbered("path", count), NamedAxis("t", {"t": self.times}), *middle]
-        *dimensions, mode = (
-            builder.dimension(axis, "") for axis in (*axes, numbered("mode", modes))
-        )
+        axes.append(numbered("mode", modes))
+        *dimensions, mode = (builder.dimension(axis, "") for axis in axes)
         for name, coefficients in self.fields.items():
             values = evaluate(self._basis, coefficients, places)
-            builder.add(name, dimensions, values.reshape([size_of(axis) for axis in axes]))
+            builder.add(name, dimensions, values.reshape([size_of(axis) for axis in axes[:-1]]))
             builder.add(f"{name}_coefficients", [*dimensions[:2], mode], coefficients)
         return builder.dataset(self._label | {"seed": self.seed})
 
@@ -112,7 +109,7 @@ class Paths:
 
     def plot(self) -> Plot:
         """Each field of the first path: over x and t on a line, and otherwise at the end."""
-        from mimc_dist.monitor.figures.paths import colour_map, profiles  # Bokeh is slow to import
+        from mimc_dist.monitor.figures.answer import colour_map, profiles  # Bokeh is slow to import
         from mimc_dist.monitor.plot import Plot
 
         lengths, end, figures = self._basis.lengths, f"t = {self.times[-1]:g}", {}

@@ -36,9 +36,8 @@ def report(folder: PathLike) -> Path:
         if not all(isinstance(value, float) for value in header.get("set", {}).values()):
             problem_file = None
         call = (shell_command if problem_file else python_call)(header, result or {})
-        reproduction = Reproduction(
-            call, problem_file, (result or {}).get("versions") or header["versions"]
-        )
+        versions = (result or {}).get("versions") or header["versions"]
+        reproduction = Reproduction(call, problem_file, versions)
         if result is not None and header["kind"] != "run":
             page = study_report(result, reproduction, resume_command(place, header["problem"]))
         else:

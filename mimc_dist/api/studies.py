@@ -160,9 +160,8 @@ def compare(
     known = None if truth is None else truth.tolist()
     error = reference.rmse or 0.0 if isinstance(reference, Result) else 0.0
     ways = map(bool, (antithetic, milstein, quasi_random))
-    design = ComparisonDesign(
-        tols, methods, repeats, seed, bool(control_variate), known, error, *ways
-    )
+    arguments = tols, methods, repeats, seed, bool(control_variate), known, error
+    design = ComparisonDesign(*arguments, *ways)
     budget = Budget(max_time, max_work)
     theory = {"kappa": kappa, "nu": nu, "weak_rates": weak_rates}
     placement = Placement(workers, client, scheduler, cluster, dashboard_address, progress)

@@ -12,22 +12,16 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mimc_dist.api import csv_files, datasets
+from mimc_dist.api.adapters import stored_problem
 from mimc_dist.api.result import Result
 from mimc_dist.api.studies import Study
 from mimc_dist.common.errors import InputError, Interrupted
-from mimc_dist.estimand.protocol import Data, Estimand, as_sampled, lacks_code
+from mimc_dist.estimand.protocol import Data, Estimand, as_sampled
 from mimc_dist.estimand.settings import CONFIDENCE, Settings, chosen_seed
 from mimc_dist.execution.placement import Placement
 from mimc_dist.formula.spelling import FormulaError
-from mimc_dist.problem.parameters import Parameters
-from mimc_dist.problem.problem import (
-    Problem,
-    as_given,
-    check_declared,
-    load,
-    problem_estimand,
-    varied,
-)
+from mimc_dist.problem.parameters import Parameters, check_declared
+from mimc_dist.problem.problem import Problem, as_given, load, problem_estimand, varied
 from mimc_dist.runs.resuming import changed, is_final
 from mimc_dist.runs.run import check_run
 from mimc_dist.runs.sweep import SweepDriver
@@ -111,10 +105,8 @@ def sweep(
     options: Data = {"max_time": max_time, "max_work": max_work, "rel_tol": rel_tol}
     options |= {"control_variate": control_variate, "confidence": confidence}
     options |= {"antithetic": antithetic, "milstein": milstein, "quasi_random": quasi_random}
-    settings, estimand = (
-        Settings(tol, chosen_seed(seed), method, **options),
-        problem_estimand(problem),
-    )
+    settings = Settings(tol, chosen_seed(seed), method, **options)
+    estimand = problem_estimand(problem)
     check_run(estimand, settings)
     grid = _grid(problem, vary)
     placement = Placement(workers, client, scheduler, cluster, dashboard_address, progress)
@@ -148,16 +140,12 @@ def resume_sweep(folder: Folder, given: object, placement: Placement, changes: D
         if not is_cut_short:
             settings = changed(before, estimand, changes, is_spent="max_work" in statuses)
         was, label = folder.header(), estimand.label()["problem"]
-        has_new_aim = was["problem"] != label or any(
-            getattr(before, key) != getattr(settings, key) for key in header.ACCURACY
-        )
+        is_new = (getattr(before, key) != getattr(settings, key) for key in header.ACCURACY)
+        has_new_aim = was["problem"] != label or any(is_new)
         asked = None if is_cut_short else changes
         for point in points:
-            if (
-                has_new_aim
-                or point.pending
-                or not (point.snapshot and is_final(point.snapshot, asked))
-            ):
+            is_kept = not point.pending and point.snapshot and is_final(point.snapshot, asked)
+            if has_new_aim or not is_kept:
                 point.pending, point.error = "waiting", None
         now = header.amended(was, settings, label) | {"versions": header.versions()}
         variant = partial(_variant, problem, was["name"])
@@ -174,18 +162,12 @@ def _problem_in(folder: Folder, given: object) -> Problem:
     with folder.reading(HEADER):
         keys, overrides = dict(stored["study"]["keys"]), header.set_in(stored)
         sampled = as_sampled(stored["problem"])
-        if given is None and lacks_code(keys):
-            raise InputError(
-                f"{folder.path} was run on Python code, which a run folder never stores. Resume it "
-                "from Python and give that again: mimc_dist.resume(folder, problem)."
-            )
         if given is None:
             has_file = folder.has(PROBLEM)
-            given = load(folder.path / PROBLEM, overrides) if has_file else Problem(**keys)
-    if not (
-        isinstance(given, Problem)
-        and as_sampled(problem_estimand(given).label()["problem"]) == sampled
-    ):
+            file = folder.path / PROBLEM
+            given = load(file, overrides) if has_file else stored_problem(folder, keys)
+    keys_now = isinstance(given, Problem) and problem_estimand(given).label()["problem"]
+    if not (isinstance(given, Problem) and as_sampled(keys_now or None) == sampled):
         raise InputError(
             f"This is not the problem that {folder.path} was started with, or its files have "
             "been edited. Give the same one, or start a new sweep."

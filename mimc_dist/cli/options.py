@@ -191,9 +191,7 @@ def _off(name: str, text: str) -> Any:
 netcdf = click.option("--netcdf", type=_Read("file", _read_netcdf), help="Write this NetCDF file.")
 plot = click.option("--plot", type=_Read("file", _read_plot), help="Draw it: .png, .svg or .pdf.")
 files = _group(
-    plot,
-    click.option("--csv", type=NEW_FILE, help="Write CSV. - is standard output."),
-    netcdf,
+    plot, click.option("--csv", type=NEW_FILE, help="Write CSV. - is standard output."), netcdf
 )
 tolerances = _group(
     click.option("--tol", metavar="NUMBER", help="The RMS error, bias included."),

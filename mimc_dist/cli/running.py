@@ -158,9 +158,7 @@ def conclude(sample: Callable[[], Any], folder: Path, *, as_json: bool, **files:
 def _say_how_to_resume(folder: Path) -> None:
     if Folder(folder).has(HEADER):
         given = click.get_current_context().params
-        more = " --json" * given["as_json"] + "".join(
-            f" --{key.replace('_', '-')} {as_argument(given[key])}"
-            for key in _NOT_STORED
-            if given.get(key) is not None
-        )
+        again = [(key, given[key]) for key in _NOT_STORED if given.get(key) is not None]
+        words = [f" --{key.replace('_', '-')} {as_argument(value)}" for key, value in again]
+        more = " --json" * given["as_json"] + "".join(words)
         click.echo(printable(f"To continue: mimc resume {as_argument(folder)}{more}"), err=True)

@@ -2,6 +2,7 @@
 
 import os
 import re
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -101,12 +102,10 @@ def compare(
         rest["methods"] = " ".join(methods).replace(",", " ").split()
     if reference is not None:
         is_run = os.path.isdir(reference)
-        rest["reference"] = (
-            md.open_run(reference) if is_run else options.read_numbers(reference, "--reference")
-        )
+        read = partial(options.read_numbers, option="--reference")
+        rest["reference"] = md.open_run(reference) if is_run else read(reference)
     folder = out or options.new_folder(problem, "compare")
     rest |= {"tols": options.read_numbers(" ".join(tols), "--tols"), "out": folder}
     rest |= {"progress": True}
-    return conclude(
-        lambda: md.compare(md.load(problem, parameters), **rest), folder, as_json=as_json
-    )
+    stated = partial(md.load, problem, parameters)
+    return conclude(lambda: md.compare(stated(), **rest), folder, as_json=as_json)

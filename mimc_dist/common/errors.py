@@ -82,7 +82,5 @@ def describe(error: BaseException) -> str:
     if isinstance(error, MimcError):
         return str(error)
     frame = traceback.extract_tb(error.__traceback__)[-1]
-    return (
-        f"the sampler raised {type(error).__name__}: {error} "
-        f"(in {frame.name}, {frame.filename}, line {frame.lineno})."
-    )
+    where = f"in {frame.name}, {frame.filename}, line {frame.lineno}"
+    return f"the sampler raised {type(error).__name__}: {error} ({where})."

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import operator
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field, replace
@@ -58,10 +59,8 @@ class Hierarchy:
 
 def mixed_difference(index: Index) -> list[SignedIndex]:
     """The corners of the cell below `index`, with alternating signs."""
-    return [
-        SignedIndex((-1) ** sum(back), tuple(a - b for a, b in zip(index, back, strict=True)))
-        for back in product(*((0, 1) if level else (0,) for level in index))
-    ]
+    moves = product(*((0, 1) if level else (0,) for level in index))
+    return [SignedIndex((-1) ** sum(back), tuple(map(operator.sub, index, back))) for back in moves]
 
 
 def differences(signed_sum: SignedSum) -> Sample:
@@ -79,9 +78,7 @@ def diagonal(hierarchy: Hierarchy) -> Hierarchy:
     whole = hierarchy.balanced() if hierarchy.balanced else hierarchy
     directions = whole.spec.directions
     view = _reindexed(whole, 1, lambda index: index * directions)
-    traits = {
-        name: {**each, **_along_the_diagonal(each)} for name, each in view.spec.traits.items()
-    }
+    traits = {name: {**own, **_along_the_diagonal(own)} for name, own in view.spec.traits.items()}
     spec = replace(replace(view.spec, traits=traits), **_along_the_diagonal(vars(view.spec)))
     return replace(view, spec=spec, direction_names=("level",))
 
@@ -114,14 +111,7 @@ def _reindexed(whole: Hierarchy, directions: int, inner: Callable[[Index], Index
         assert whole.signed_sum
         return whole.signed_sum([SignedIndex(sign, inner(at)) for sign, at in terms], *draws)
 
-    spec = replace(
-        whole.spec,
-        directions=directions,
-        cost=lambda index: whole.spec.cost(inner(index)),
-        allows=lambda index: whole.spec.allows(inner(index)),
-        blocks=lambda index: whole.spec.blocks(inner(index)),
-        hidden=None,
-    )
+    spec = replace(whole.spec.reindexed(directions, inner), hidden=None)
     view = replace(whole, spec=spec, sample=differences(signed_sum), signed_sum=signed_sum)
     view = replace(view, resolution=lambda index: whole.resolution(inner(index)))
     return replace(view, balanced=None, too_large=set())

@@ -42,6 +42,7 @@ class PreparedEstimand:
 class Estimand(Protocol):
     """An SPDE problem or a user's sampler, as a run sees it."""
 
+    name: str
     #: The file that it was read from, if any, and the parameters that were then set otherwise.
     text: str = ""
     overrides: Data | None = None

@@ -1,6 +1,6 @@
 """The options of a quantity of interest: its name, statistic, levels and tolerances."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from itertools import pairwise
 from types import SimpleNamespace
@@ -22,9 +22,8 @@ def check_names(names: Any) -> None:
     if not 0 < len(names) <= MAX_QUANTITIES:
         raise InputError(f"quantities: there are {len(names)}. Give from 1 to {MAX_QUANTITIES}.")
     for name in names:
-        if not (
-            isinstance(name, str) and name.strip() and name.isprintable() and len(name) <= MAX_NAME
-        ):
+        is_text = isinstance(name, str) and name.strip() and name.isprintable()
+        if not (is_text and len(name) <= MAX_NAME):
             raise InputError(
                 f"quantities: {name!r:.80} cannot be a name. Use up to {MAX_NAME} printable "
                 "characters."
@@ -67,9 +66,7 @@ def _levels(key: str, given: Any) -> list[float]:
     raise InputError(f"{key}: give a list of up to {MAX_LEVELS} finite numbers.")
 
 
-def request_of(
-    key: str, table: Any, kind: str, times: list[float] | None = None
-) -> QuantityRequest:
+def request_of(key: str, table: Any, kind: str, times: Sequence[float] = ()) -> QuantityRequest:
     """A request from a `table` of `statistic`, `levels`, `tol` and `rel_tol`, typed or None."""
     statistic = table.statistic or "mean"
     if STATISTICS[statistic].has_levels and not table.levels:
@@ -90,9 +87,7 @@ def request_of(
                     "each once, and with decimal points and not commas."
                 )
     tol = None if table.tol is None else positive(f"{key}.tol", table.tol, "1e-3")
-    rel_tol = (
-        None if table.rel_tol is None else share(f"{key}.rel_tol", table.rel_tol, 0, "0.01 for 1%")
-    )
-    return QuantityRequest(
-        kind, statistic, tuple(times or ()), tuple(table.levels or ()), tol, rel_tol
-    )
+    rel_tol = table.rel_tol
+    rel_tol = None if rel_tol is None else share(f"{key}.rel_tol", rel_tol, 0, "0.01 for 1%")
+    levels = tuple(table.levels or ())
+    return QuantityRequest(kind, statistic, tuple(times), levels, tol, rel_tol)

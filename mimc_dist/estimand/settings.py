@@ -108,11 +108,8 @@ class Settings:
 
     def serving(self, request: QuantityRequest) -> QuantityRequest:
         """A quantity's request, with the run's tolerances if it has none of its own."""
-        return (
-            request
-            if request.has_tolerance
-            else replace(request, tol=self.tol, rel_tol=self.rel_tol)
-        )
+        served = replace(request, tol=self.tol, rel_tol=self.rel_tol)
+        return request if request.has_tolerance else served
 
     def __post_init__(self) -> None:
         if self.tol is not None:

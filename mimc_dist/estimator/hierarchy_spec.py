@@ -122,15 +122,17 @@ class HierarchySpec:
         """The description with the traits of one quantity."""
         return replace(self, **self.traits.get(name, {}))
 
+    def reindexed(self, directions: int, inner: Callable[[Index], Index]) -> "HierarchySpec":
+        """The description in which an index stands for `inner(index)`."""
+        spec = replace(self, directions=directions, cost=lambda index: self.cost(inner(index)))
+        spec = replace(spec, allows=lambda index: self.allows(inner(index)))
+        return replace(spec, blocks=lambda index: self.blocks(inner(index)))
+
     def memoised(self) -> "HierarchySpec":
         """A copy that caches its functions for a run, and also takes the key of a check."""
-        return replace(
-            self,
-            cost=cache(lambda index: self.cost(index[: self.directions])),
-            blocks=cache(lambda index: self.blocks(index[: self.directions])),
-            allows=cache(self.allows),
-            hidden=self.hidden and cache(self.hidden),
-        )
+        spec = self.reindexed(self.directions, lambda key: key[: self.directions])
+        spec = replace(spec, cost=cache(spec.cost), blocks=cache(spec.blocks))
+        return replace(spec, allows=cache(self.allows), hidden=self.hidden and cache(self.hidden))
 
     @property
     def origin(self) -> Index:

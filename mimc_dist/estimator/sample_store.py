@@ -37,18 +37,13 @@ class SampleStore:
     def start_over(self, first: RoundPlan) -> None:
         """Plan afresh for a new goal: keep every sample, and drop what was not yet begun."""
         ends = {i: max(map(sum, tree.nodes)) for i, tree in self.trees.items() if tree.nodes}
-        kept = {
-            index: self.spec.blocks(index).start(ends.get(index, 1))
-            for index in self.plan.ahead
-            if any(is_within(index, drawn) for drawn in ends)
-        }
+        begun = [i for i in self.plan.ahead if any(is_within(i, drawn) for drawn in ends)]
+        kept = {index: self.spec.blocks(index).start(ends.get(index, 1)) for index in begun}
         needed, ahead = at_least(kept, first.needed), at_least(kept, first.ahead)
         work = max(first.projected_work, self.spec.work(ahead))
         plan = replace(first, needed=needed, ahead=ahead, forecast=at_least(kept, first.forecast))
-        shares = {
-            name: at_least({index: 0 for index in share if index in kept}, first.ahead)
-            for name, share in self.plan.shares.items()
-        }
+        sets = {name: share.keys() & kept for name, share in self.plan.shares.items()}
+        shares = {name: at_least(dict.fromkeys(own, 0), first.ahead) for name, own in sets.items()}
         self.begin(replace(plan, projected_work=work, shares=shares))
 
     def add(self, index: Index, nodes: dict[Span, Moments]) -> None:

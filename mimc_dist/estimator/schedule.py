@@ -79,7 +79,3 @@ class Schedule(Protocol):
 
     def assess(self, measured: Measured) -> EstimateWithError | None:
         """The best estimate from any samples at all, or None if they cannot bound its error."""
-
-
-def counts_of(measured: Measured) -> Counts:
-    return {index: moments.count for index, moments in measured.items()}

@@ -11,20 +11,11 @@ from mimc_dist.formula.scope import Scope
 from mimc_dist.formula.spelling import FormulaError
 from mimc_dist.formula.tree import Node
 
-_SPELLINGS = {
-    spelling: variable
-    for variable, spellings in {
-        "u": "v U value state",
-        "x": "x1",
-        "y": "x2",
-        "z": "x3",
-        "k": "i j m n rank mode",
-        "w": "omega \u03c9",
-        "lambda": "lam lambda_ lmbda lamb lamda \u03bb eig eigenvalue eigenvalues",
-        "mu": "\u03bc variance variances",
-    }.items()
-    for spelling in spellings.split()
-}
+#: For each variable, the other names that a callable's parameter may have.
+_OTHERS = {"u": "v U value state", "x": "x1", "y": "x2", "z": "x3", "k": "i j m n rank mode"}
+_OTHERS |= {"w": "omega \u03c9", "mu": "\u03bc variance variances"}
+_OTHERS["lambda"] = "lam lambda_ lmbda lamb lamda \u03bb eig eigenvalue eigenvalues"
+_SPELLINGS = {word: variable for variable, words in _OTHERS.items() for word in words.split()}
 
 
 @dataclass(frozen=True)

@@ -9,18 +9,7 @@ from collections.abc import Callable
 
 from mimc_dist.formula import tree
 from mimc_dist.formula.spelling import FormulaError
-from mimc_dist.formula.tree import (
-    MAX_NODES,
-    NONLOCAL,
-    ONE,
-    ZERO,
-    FieldSymbol,
-    Node,
-    U,
-    Variable,
-    apply,
-    number,
-)
+from mimc_dist.formula.tree import NONLOCAL, ONE, ZERO, FieldSymbol, Node, apply, number
 
 AXES = "xyz"
 #: How many derivatives and multipliers may act on one another.
@@ -111,7 +100,7 @@ def _chain_rule(node: Node, of_leaf: Callable[[Node], Node]) -> Node:
     return total
 
 
-def slope_in(field: Variable, node: Node) -> Node:
+def slope_in(field: tree.Variable, node: Node) -> Node:
     """The partial derivative of a pointwise tree."""
     variable = tree.name(field)
     if not node.has("call"):
@@ -155,9 +144,9 @@ def expanded(node: Node) -> Node:
             return ONE if leaf.names == {AXES[part.detail.index(1)]} else ZERO
 
         found = _chain_rule(expanded(part.arguments[0]), of_leaf)
-        if found.size > MAX_NODES:
+        if found.size > tree.MAX_NODES:
             raise FormulaError(
-                f"its derivatives take more than {MAX_NODES} operations. Simplify it"
+                f"its derivatives take more than {tree.MAX_NODES} operations. Simplify it"
             )
         return found
 
@@ -170,7 +159,7 @@ def localised(whole: Node) -> Node:
     def rule(node: Node) -> Node | None:
         if node.op in NONLOCAL:
             return localised(node.arguments[0])
-        return tree.name(U) if isinstance(node.variable, FieldSymbol) else None
+        return tree.name(tree.U) if isinstance(node.variable, FieldSymbol) else None
 
     return tree.rewritten(whole, rule)
 

@@ -70,11 +70,8 @@ class Formula:
             if is_inside and (node := trace(function, words)):
                 return cls(key, tree.substituted(node, dict(zip(words, arguments, strict=True))))
             return cls(key, tree.apply("call", *arguments, detail=_Call(key, function)))
-        if (
-            isinstance(given, list | tuple | np.ndarray)
-            and "k" in scope.variables
-            and not scope.fields
-        ):
+        is_of_modes = "k" in scope.variables and not scope.fields
+        if is_of_modes and isinstance(given, list | tuple | np.ndarray):
             raise FormulaError(
                 'it is a list. Give a formula for all modes, such as "3*(k == 1) + 0.5*(k == 2)"'
             )

@@ -11,11 +11,8 @@ _NOT_CALLED_BY_NAME = {"add", "sub", "mul", "div", "neg", "tame"}
 #: Name -> (number of arguments, or None for two or more; builder of the node).
 _Table = dict[str, tuple[int | None, Callable[..., Node]]]
 
-FUNCTIONS: _Table = {
-    op: (arity, partial(apply, op))
-    for op, (arity, _) in OPERATIONS.items()
-    if op not in _NOT_CALLED_BY_NAME
-}
+_CALLED = [op for op in OPERATIONS if op not in _NOT_CALLED_BY_NAME]
+FUNCTIONS: _Table = {op: (OPERATIONS[op][0], partial(apply, op)) for op in _CALLED}
 _COMPOSED: _Table = {
     "min": (None, lambda *values: reduce(partial(apply, "min"), values)),
     "max": (None, lambda *values: reduce(partial(apply, "max"), values)),

@@ -5,23 +5,15 @@ import difflib
 import math
 import re
 import warnings
-from collections.abc import Callable, Collection, Iterable
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass, replace
 from functools import partial, reduce
 
-from mimc_dist.formula import calculus, tree
+from mimc_dist.formula import calculus, spelling, tree
 from mimc_dist.formula.functions import CONSTANTS, FUNCTIONS
 from mimc_dist.formula.repairs import repair
 from mimc_dist.formula.scope import Scope
-from mimc_dist.formula.spelling import (
-    COMPLEX,
-    DERIVATIVES,
-    LAMBDA,
-    FormulaError,
-    decimal_comma,
-    diagnose,
-    normalise,
-)
+from mimc_dist.formula.spelling import COMPLEX, DERIVATIVES, LAMBDA, FormulaError, decimal_comma
 from mimc_dist.formula.tree import MAX_DEPTH, MAX_NODES, Node, apply
 
 MAX_CHARACTERS = 2000
@@ -30,18 +22,10 @@ MAX_CHARACTERS = 2000
 OPERATORS = ("dx", "dy", "dz", "dt", "laplace", "multiplier")
 
 _TOO_DEEP = f"it is nested more than {MAX_DEPTH} deep. Simplify it"
-_ARITHMETIC: dict[type, Callable[..., Node]] = {
-    ast.Mult: partial(apply, "mul"),
-    ast.Div: partial(apply, "div"),
-    ast.Pow: partial(apply, "pow"),
-    ast.Mod: FUNCTIONS["mod"][1],
-    ast.Lt: FUNCTIONS["less"][1],
-    ast.LtE: FUNCTIONS["less_equal"][1],
-    ast.Gt: FUNCTIONS["greater"][1],
-    ast.GtE: FUNCTIONS["greater_equal"][1],
-    ast.Eq: FUNCTIONS["equal"][1],
-    ast.NotEq: FUNCTIONS["not_equal"][1],
-}
+_NAMES: dict[type, str] = {ast.Mod: "mod", ast.Pow: "pow", ast.Eq: "equal", ast.NotEq: "not_equal"}
+_NAMES |= {ast.Lt: "less", ast.LtE: "less_equal", ast.Gt: "greater", ast.GtE: "greater_equal"}
+_ARITHMETIC = {sign: FUNCTIONS[name][1] for sign, name in _NAMES.items()}
+_ARITHMETIC |= {ast.Mult: partial(apply, "mul"), ast.Div: partial(apply, "div")}
 #: What people mean by names that look right and are not.
 _MISTAKEN = {
     "t": " Only f and g may depend on time.",
@@ -82,7 +66,7 @@ def _is_readable(text: str, scope: Scope) -> bool:
 def _parse(text: str, scope: Scope) -> Node:
     if len(text) > MAX_CHARACTERS:
         raise FormulaError(f"it is longer than {MAX_CHARACTERS} characters. Shorten it")
-    source = normalise(text)
+    source = spelling.normalise(text)
     if not source:
         raise FormulaError("it is empty. Give a formula, or leave the key out")
     try:
@@ -95,7 +79,8 @@ def _parse(text: str, scope: Scope) -> Node:
         if "too many nested" in reason:
             raise FormulaError(_TOO_DEEP) from None
         raise FormulaError(
-            diagnose(source) or f"it is not arithmetic ({reason}). Write it like 2 * sin(pi * x)^2"
+            spelling.diagnose(source)
+            or f"it is not arithmetic ({reason}). Write it like 2 * sin(pi * x)^2"
         ) from None
     node = _Reader(source, scope).read(syntax.body, 0)
     calculus.expanded(node)  # which refuses what cannot be differentiated
@@ -104,8 +89,6 @@ def _parse(text: str, scope: Scope) -> Node:
 
 @dataclass(frozen=True)
 class _Reader:
-    """The translator from Python's syntax tree to ours."""
-
     source: str
     scope: Scope
 
@@ -190,9 +173,8 @@ class _Reader:
         if self.scope.dimensions and re.fullmatch(r"d\d?u|Delta|nabla|grad|u_?xx?|partial.*", word):
             raise FormulaError(f"unknown name {word[:60]!r}. {DERIVATIVES}")
         if word in ("i", "j", "n") and "k" in variables:
-            hint = " A mode's rank is k." + " Complex numbers are outside the method." * (
-                word != "n"
-            )
+            hint = " A mode's rank is k."
+            hint += " Complex numbers are outside the method." * (word != "n")
         hint = hint or suggest(word.removesuffix("_k"), [*known, *CONSTANTS])
         allowed = f"Use {', '.join(known)} and pi" if variables else "Give a number"
         declare = "" if word in _MISTAKEN or not variables else ", or add it under [parameters]"
@@ -218,10 +200,8 @@ class _Reader:
         if function in (*self.scope.variables, *self.scope.parameters, *CONSTANTS):
             raise FormulaError(f"{function} is not a function. To multiply, write {function}*(...)")
         if function not in FUNCTIONS:
-            hint = (
-                suggest(function, [*FUNCTIONS, *OPERATORS])
-                or f" Use one of {', '.join(sorted(FUNCTIONS))}"
-            )
+            listed = f" Use one of {', '.join(sorted(FUNCTIONS))}"
+            hint = suggest(function, [*FUNCTIONS, *OPERATORS]) or listed
             raise FormulaError(f"unknown function {function!r}.{hint}")
         arity, build = FUNCTIONS[function]
         # max(u,0,5) may mean max(u, 0.5), so a third argument must not hide in a decimal comma.
@@ -256,8 +236,5 @@ def _sum(terms: list[tuple[str, Node]]) -> Node:
 
 def _is_condition(syntax: ast.BinOp) -> bool:
     """Whether & or | joins bracketed comparisons, as in NumPy. Each side is checked in its turn."""
-    return all(
-        isinstance(side, ast.Compare)
-        or isinstance(getattr(side, "op", None), ast.BitAnd | ast.BitOr)
-        for side in (syntax.left, syntax.right)
-    )
+    joins = (side for side in (syntax.left, syntax.right) if not isinstance(side, ast.Compare))
+    return all(isinstance(getattr(side, "op", None), ast.BitAnd | ast.BitOr) for side in joins)

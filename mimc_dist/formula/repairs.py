@@ -42,8 +42,6 @@ class _UnclearError(Exception):
 
 @dataclass
 class _Group:
-    """The tokens inside one pair of brackets."""
-
     opener: str
     items: "list[str | _Group]" = field(default_factory=list)
 

@@ -20,8 +20,6 @@ def named(words: Iterable[str]) -> dict[str, Node]:
 
 @dataclass(frozen=True)
 class Scope:
-    """The variables and parameters that one formula may name."""
-
     variables: Mapping[str, Node] = field(default_factory=dict)
     #: Those that are fixed, and the names of all that some formula has used.
     parameters: Mapping[str, float] = field(default_factory=dict)

@@ -41,13 +41,9 @@ def _arithmetic() -> _Builders:
     """The builder of each NumPy function's node, by the function itself and not its name."""
     from scipy.special import erf
 
-    reductions = ("min", "max")
+    words = FUNCTIONS.keys() - {"min", "max"}  # NumPy's are reductions.
     return {
-        **{
-            getattr(np, word): build
-            for word, (_, build) in FUNCTIONS.items()
-            if hasattr(np, word) and word not in reductions
-        },
+        **{getattr(np, word): FUNCTIONS[word][1] for word in words if hasattr(np, word)},
         np.add: partial(apply, "add"),
         np.subtract: partial(apply, "sub"),
         np.multiply: partial(apply, "mul"),

@@ -14,6 +14,10 @@ from mimc_dist.common.arrays import Floats
 
 MAX_DEPTH = 64
 MAX_NODES = 4000
+COMPARISONS = ("less", "less_equal", "equal", "not_equal")
+#: NumPy's names for some operations. We know the second kind by their first three letters.
+_UNARY = "abs sign floor ceil sqrt exp expm1 log log1p sin cos tan asin acos atan sinh cosh tanh"
+_SHORTENED = "subtract multiply divide minimum maximum"
 
 
 def _tame(drift: Floats, u: Floats, rate: Floats) -> Floats:
@@ -23,44 +27,14 @@ def _tame(drift: Floats, u: Floats, rate: Floats) -> Floats:
 
 #: Operation -> (number of arguments, NumPy implementation). Truth is 1 and falsehood 0.
 OPERATIONS: dict[str, tuple[int, Callable[..., Any]]] = {
-    "add": (2, np.add),
-    "sub": (2, np.subtract),
-    "mul": (2, np.multiply),
-    "div": (2, np.divide),
-    "pow": (2, np.power),
-    "min": (2, np.minimum),
-    "max": (2, np.maximum),
-    "less": (2, np.less),
-    "less_equal": (2, np.less_equal),
-    "equal": (2, np.equal),
-    "not_equal": (2, np.not_equal),
+    **{op: (1, getattr(np, op)) for op in (*_UNARY.split(), "asinh")},
+    **{op: (2, getattr(np, op)) for op in ("add", "pow", *COMPARISONS)},
+    **{word[:3]: (2, getattr(np, word)) for word in _SHORTENED.split()},
+    "neg": (1, np.negative),
     "where": (3, np.where),
     "tame": (3, _tame),
-    "neg": (1, np.negative),
-    "abs": (1, np.abs),
-    "sign": (1, np.sign),
-    "floor": (1, np.floor),
-    "ceil": (1, np.ceil),
-    "sqrt": (1, np.sqrt),
-    "exp": (1, np.exp),
-    "expm1": (1, np.expm1),
-    "log": (1, np.log),
-    "log1p": (1, np.log1p),
-    "sin": (1, np.sin),
-    "cos": (1, np.cos),
-    "tan": (1, np.tan),
-    "asin": (1, np.arcsin),
-    "acos": (1, np.arccos),
-    "atan": (1, np.arctan),
-    "sinh": (1, np.sinh),
-    "cosh": (1, np.cosh),
-    "tanh": (1, np.tanh),
-    "asinh": (1, np.arcsinh),
     "erf": (1, np.vectorize(math.erf, otypes=[float])),
 }
-
-
-COMPARISONS = ("less", "less_equal", "equal", "not_equal")
 _STEPS = (*COMPARISONS, "sign", "floor", "ceil")
 #: These look beyond one point, so only a grid can evaluate them. See `calculus.py`.
 NONLOCAL = ("derivative", "multiplier")
@@ -141,14 +115,10 @@ ZERO, ONE = number(0), number(1)
 def apply(op: str, *arguments: Node, detail: Any = None) -> Node:
     """Build `op(*arguments)`. Constants are folded in floating point, so none can grow large."""
     names = frozenset[Variable]().union(*(argument.names for argument in arguments))
-    node = Node(
-        op,
-        arguments,
-        names=names | {"x"} if op == "multiplier" else names,  # It can bend even a constant.
-        size=1 + sum(argument.size for argument in arguments),
-        depth=1 + max((argument.depth for argument in arguments), default=0),
-        detail=detail,
-    )
+    names |= {"x"} if op == "multiplier" else set()  # It can bend even a constant.
+    size = 1 + sum(argument.size for argument in arguments)
+    depth = 1 + max((argument.depth for argument in arguments), default=0)
+    node = Node(op, arguments, names=names, size=size, depth=depth, detail=detail)
     if node.names:
         return node
     return ZERO if op == "derivative" else number(float(evaluate(node, {})))

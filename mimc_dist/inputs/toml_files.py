@@ -90,10 +90,8 @@ def _tidy(text: str) -> str:
     """Replace pasted spaces and minus signs outside strings, and empty the comments."""
     pieces, done = [], 0
     for part in _STRING_OR_COMMENT.finditer(text):
-        pieces += [
-            text[done : part.start()].translate(_PASTED),
-            "" if part[0][0] == "#" else part[0],
-        ]
+        pieces.append(text[done : part.start()].translate(_PASTED))
+        pieces.append("" if part[0][0] == "#" else part[0])
         done = part.end()
     return "".join([*pieces, text[done:].translate(_PASTED)])
 

@@ -55,11 +55,10 @@ def validate(
     # A misspelt key also leaves a required one missing, and is the more useful to report.
     named = [each.meant or each.key for each in faults if not each.is_missing]
     missing = [*(each.key for each in faults if each.is_missing), *lacking]
-    messages = [each.message for each in faults if not each.is_missing] + [
-        f"{key}: it is required, but missing. Add it{_remark(schema, key)}."
-        for key in missing
-        if not any(f"{key}.".startswith(f"{other}.") for other in named)
-    ]
+    messages = [each.message for each in faults if not each.is_missing]
+    for key in missing:
+        if not any(f"{key}.".startswith(f"{other}.") for other in named):
+            messages.append(f"{key}: it is required, but missing. Add it{_remark(schema, key)}.")
     raise InputMistakes(*dict.fromkeys(messages))
 
 
@@ -108,15 +107,11 @@ class _Fault:
             case "value_error":
                 return f"{key}: {self.error['ctx']['error']}."
             case "dict_type" if inside := self._inside(f"{key}.NAME"):
-                return (
-                    f"{key}: it must hold tables, not {given}. Write [{key}.NAME] for each, with "
-                    f"its keys below it: {', '.join(inside)}."
-                )
+                remedy = f"Write [{key}.NAME] for each, with its keys below it: {', '.join(inside)}"
+                return f"{key}: it must hold tables, not {given}. {remedy}."
             case "model_type":
-                return (
-                    f"{key}: it must be a table, not {given}. Write [{key}] with its keys below "
-                    f"it: {', '.join(self._inside(key))}."
-                )
+                remedy = f"Write [{key}] with its keys below it: {', '.join(self._inside(key))}"
+                return f"{key}: it must be a table, not {given}. {remedy}."
         rule = re.sub(r"^\w+ should", "it should", self.error["msg"])
         return f"{key}: {given} cannot be used. Change it: {rule.replace(' after validation', '')}."
 
@@ -130,10 +125,8 @@ class _Fault:
         table, _, word = self.key.rpartition(".")
         siblings = self._inside(table)
         if isinstance(inner := self.error["input"], dict) and table and inner.keys() & {*siblings}:
-            return (
-                None,
-                f"unknown key. Write its keys directly under [{table}]: {', '.join(siblings)}.",
-            )
+            listed = ", ".join(siblings)
+            return None, f"unknown key. Write its keys directly under [{table}]: {listed}."
         for key, (guesses, _) in self.schema.KEY_HINTS.items():
             if word in guesses.split() or word.lower() in guesses.split():
                 here = [part for part in key.split(".") if table and part in siblings]
@@ -142,9 +135,8 @@ class _Fault:
         homes = [key for key in _keys(self.schema, "") if key.rpartition(".")[2] == word]
         if homes:
             places = [_place(key) for key in homes if ".." not in key] or [_place(homes[0])]
-            return homes[
-                0
-            ], f"unknown key here. Move {word} so that it stands {' or '.join(places)}."
+            where = " or ".join(places)
+            return homes[0], f"unknown key here. Move {word} so that it stands {where}."
         near = nearest(word, siblings)
         message = f"unknown key.{suggest(word, siblings)} Use: {', '.join(siblings)}."
         return near and f"{table}.{near}".lstrip("."), message

@@ -71,18 +71,11 @@ def thinned(run: Snapshot) -> Snapshot:
         cube = as_cube(run, values)[np.ix_(*kept)]
         return (cube if run.times or run.levels else cube.ravel()).tolist()
 
-    times, levels = (
-        [at[j] for j in kept[axis] if at] for axis, at in ((TIME, run.times), (LEVEL, run.levels))
-    )
+    times = [run.times[j] for j in kept[TIME] if run.times]
+    levels = [run.levels[j] for j in kept[LEVEL] if run.levels]
     interval = run.interval and [cut(end) for end in run.interval]
-    return replace(
-        run,
-        estimate=cut(run.estimate),
-        interval=interval,
-        times=times,
-        levels=levels,
-        quantiles=None,
-    )
+    run = replace(run, estimate=cut(run.estimate), interval=interval, quantiles=None)
+    return replace(run, times=times, levels=levels)
 
 
 def abridged(run: Snapshot) -> Snapshot:
@@ -90,9 +83,5 @@ def abridged(run: Snapshot) -> Snapshot:
     if not run.quantities:
         return thinned(run)
     each = {name: vars(thinned(own)) for name, own in run.each().items()}
-    return replace(
-        run,
-        quantities={
-            name: {key: own[key] for key in run.quantities[name]} for name, own in each.items()
-        },
-    )
+    kept = {name: {key: own[key] for key in run.quantities[name]} for name, own in each.items()}
+    return replace(run, quantities=kept)

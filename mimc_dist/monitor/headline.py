@@ -102,8 +102,5 @@ def tiles(snapshot: Snapshot) -> list[Tile]:
         workers = f"on {counted(snapshot.workers, 'worker')}" if snapshot.workers else ""
         return [*shown, Tile("Time", duration(snapshot.seconds), workers)]
     left = "not known yet" if snapshot.seconds_left is None else duration(snapshot.seconds_left)
-    return [
-        *shown,
-        Tile("Workers", str(snapshot.workers), speed),
-        Tile("Time left", left, f"{duration(snapshot.seconds)} so far"),
-    ]
+    so_far, workers = f"{duration(snapshot.seconds)} so far", str(snapshot.workers)
+    return [*shown, Tile("Workers", workers, speed), Tile("Time left", left, so_far)]

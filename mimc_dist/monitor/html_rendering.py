@@ -63,10 +63,8 @@ def headline_html(
 
 def result_html(snapshot: Snapshot) -> str:
     """A result for a notebook. It has no script, so it also shows in one that is not trusted."""
-    state, rows = (
-        headline.state(snapshot),
-        statement_rows(snapshot.problem) + summary_rows(snapshot),
-    )
+    state = headline.state(snapshot)
+    rows = statement_rows(snapshot.problem) + summary_rows(snapshot)
     return render("result.html", run=snapshot, state=state, rows=rows)
 
 

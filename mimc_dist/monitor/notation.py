@@ -124,9 +124,7 @@ def _conditions(fields: Mapping[str, Keys], problem: Keys) -> Iterator[str]:
         whose = f" for {name}" * (len(fields) > 1)
         start = [] if _is_zero(given := field.get("initial")) else [_text(given, "a function")]
         if not (_is_zero(initial["mean"]) and _is_zero(initial["std"])):
-            start.append(
-                "given coefficients" if _is_zero(initial["std"]) else "random coefficients"
-            )
+            start.append(f"{'given' if _is_zero(initial['std']) else 'random'} coefficients")
         yield f"{name}(0) = {' + '.join(start) or 0}"
         if not _is_zero(given := _eigenvalues(field, problem)) and _diffusion(given) is None:
             yield f"A{whose} has eigenvalues {_text(given, 'from a function')}"

@@ -55,9 +55,8 @@ class Overview:
 
     def with_rows(self, rows: Iterable[list[str]]) -> "Overview":
         rows = list(rows)
-        return replace(
-            self, rows=[*self.rows, *rows][-_MOST_ROWS:], results=self.results + len(rows)
-        )
+        latest = [*self.rows, *rows][-_MOST_ROWS:]
+        return replace(self, rows=latest, results=self.results + len(rows))
 
     def ended(self, status: str) -> "Overview":
         """The overview once nothing runs any more."""

@@ -41,9 +41,8 @@ class Plot:
         from mimc_dist.monitor.images import can_draw, image_of  # Matplotlib is slow to import
 
         answers = [self.figures[name] for name in self._answers if name in self.figures]
-        return image_of(
-            self._heading, [*filter(can_draw, answers or self.figures.values())], suffix
-        )
+        figures = [*filter(can_draw, answers or self.figures.values())]
+        return image_of(self._heading, figures, suffix)
 
     def _repr_html_(self) -> str:
         # A frame carries its own BokehJS, so it needs no network, extension or output_notebook().

@@ -8,6 +8,7 @@ from typing import Any
 from bokeh.embed import components
 from bokeh.resources import Resources
 
+from mimc_dist.estimand.protocol import Data
 from mimc_dist.monitor.figures.canvas import Figure
 from mimc_dist.monitor.figures.comparison import comparison_figures
 from mimc_dist.monitor.figures.rates import rates_figures
@@ -63,14 +64,10 @@ def _flattened(value: Any, key: str = "") -> Iterator[tuple[str, str]]:
 def _budget(run: Snapshot) -> Table:
     assert run.rmse is not None
     if run.quantities:
-        keys, table = (
-            ("bias", "std_error", "rmse", "tol"),
-            [["quantity", "bias", "standard error", "total (RMSE)", "tolerance"]],
-        )
-        return table + [
-            [name, *(number(own[key], ".2e") for key in keys)]
-            for name, own in run.quantities.items()
-        ]
+        keys = ("bias", "std_error", "rmse", "tol")
+        table = [["quantity", "bias", "standard error", "total (RMSE)", "tolerance"]]
+        rows = run.quantities.items()
+        return table + [[name, *(number(own[k], ".2e") for k in keys)] for name, own in rows]
     parts = [
         ("bias", "from finite resolution", run.bias or 0.0),
         ("standard error", "from finitely many samples", run.std_error or 0.0),
@@ -79,9 +76,8 @@ def _budget(run: Snapshot) -> Table:
     table = [["part", "size", "share of the squared error", "of the tolerance"]]
     for name, origin, size in parts:
         share = f"{(size / run.rmse) ** 2:.0%}" if run.rmse else "-"
-        table.append(
-            [f"{name}, {origin}", f"{size:.2e}", share, number(run.tol and size / run.tol, ".0%")]
-        )
+        of_tol = number(run.tol and size / run.tol, ".0%")
+        table.append([f"{name}, {origin}", f"{size:.2e}", share, of_tol])
     return table
 
 
@@ -89,18 +85,20 @@ def _index_table(rows: list[IndexRow], work: float) -> Table:
     head = ["index", "steps", "modes", "samples", "planned", "|sample mean|", "|fitted mean|"]
     head += ["sample variance", "effective variance", "kurtosis"]
     sizes = ("mean_norm", "mean_fitted", "sample_variance", "variance")
-    table = [[*head, "share of the work"]] + [
-        [
-            f"({', '.join(map(str, row['index']))})",
-            *(number(n, ",") for n in (row["steps"], row["modes"], row["samples"], row["planned"])),
-            *(number(dict[str, Any](row)[key], ".2e") for key in sizes),
-            number(row["kurtosis"], ".1f"),
-            f"{row['samples'] * row['cost'] / work:.1%}",
-        ]
-        for row in rows
-    ]
+    table = [[*head, "share of the work"]]
+    for row in rows:
+        counts = (row["steps"], row["modes"], row["samples"], row["planned"])
+        cells = [f"({', '.join(map(str, row['index']))})", *(number(n, ",") for n in counts)]
+        cells += [number(dict[str, Any](row)[key], ".2e") for key in sizes]
+        share = row["samples"] * row["cost"] / work
+        table.append([*cells, number(row["kurtosis"], ".1f"), f"{share:.1%}"])
     filled = [column for column in zip(*table, strict=True) if set(column[1:]) != {"-"}]
     return [list(row) for row in zip(*filled, strict=True)]
+
+
+def _page(template: str, label: Data, figures: Mapping[str, Figure], **values: Any) -> str:
+    problem = list(_flattened(label["problem"]))
+    return render(template, name=label["name"], problem=problem, **values, **_embedded(figures))
 
 
 def run_report(run: Snapshot, reproduction: Reproduction) -> str:
@@ -109,26 +107,14 @@ def run_report(run: Snapshot, reproduction: Reproduction) -> str:
     unfinished = "The run had not ended when this was saved: it was still going."
     if run.resume:
         unfinished += f" If it has stopped since, continue it with: {run.resume}"
-    return render(
-        "run_report.html",
-        name=run.name,
-        headline=headline_html(run, [unfinished] * (run.status == "running")),
-        answer=summary_rows(run),
-        budget=None if run.rmse is None else _budget(run),
-        tables={title: _index_table(rows, run.work) for title, rows in indices.items() if rows},
-        problem=list(_flattened(run.problem)),
-        reproduction=reproduction,
-        **_embedded(run_figures(run)),
-    )
+    values: Data = {"headline": headline_html(run, [unfinished] * (run.status == "running"))}
+    values |= {"answer": summary_rows(run), "budget": None if run.rmse is None else _budget(run)}
+    values["tables"] = {key: _index_table(rows, run.work) for key, rows in indices.items() if rows}
+    values["reproduction"] = reproduction
+    return _page("run_report.html", vars(run), run_figures(run), **values)
 
 
 def study_report(study: dict[str, Any], reproduction: Reproduction, resume: str) -> str:
-    return render(
-        "study_report.html",
-        name=study["name"],
-        text=study_text(study),
-        resume=None if is_finished(study) else resume,
-        problem=list(_flattened(study["problem"])),
-        reproduction=reproduction,
-        **_embedded(study_figures(study)),
-    )
+    values: Data = {"text": study_text(study), "resume": None if is_finished(study) else resume}
+    values["reproduction"] = reproduction
+    return _page("study_report.html", study, study_figures(study), **values)

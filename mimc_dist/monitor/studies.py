@@ -29,14 +29,9 @@ class StudyText(NamedTuple):
     statement: Sequence[tuple[str, str]] = ()
 
     def plain(self) -> str:
-        lines = [
-            self.title,
-            *(f"  {label:<8}  {text}" for label, text in self.statement),
-            *([""] * bool(self.statement)),
-            *_aligned(self.measured),
-            *([""] * bool(self.fits)),
-            *_aligned(self.fits),
-        ]
+        lines = [self.title, *(f"  {label:<8}  {text}" for label, text in self.statement)]
+        lines += [""] * bool(self.statement) + _aligned(self.measured)
+        lines += [""] * bool(self.fits) + _aligned(self.fits)
         remarks = [*self.notes, *(f"warning: {warning}" for warning in self.warnings)]
         remarks += [f"folder: {self.folder}"] if self.folder else []
         return printable("\n".join([*lines, "", *remarks] if remarks else lines))
@@ -44,10 +39,8 @@ class StudyText(NamedTuple):
 
 def _aligned(rows: Table) -> list[str]:
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    return [
-        "  " + "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])])
-        for row in rows
-    ]
+    cells = ([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])] for row in rows)
+    return ["  " + "  ".join(row) for row in cells]
 
 
 def number(value: float | None, style: str = ".2f") -> str:
@@ -85,10 +78,8 @@ def _rates_text(study: dict[str, Any]) -> StudyText:
         sizes += [number(row["rms"], ".3e"), _mean(row), number(row["std_error"], ".3e")]
         rows.append([str(tuple(row["index"])), *sizes, number(row["kurtosis"], ".1f")])
     theory, fitted = study["theory"] or {}, [["rate", "measured", "theory"]]
-    fitted += [
-        [key, number(study["fit"][key]), number(theory.get(key))]
-        for key in ("beta1", "beta2", "beta3")
-    ]
+    for key in ("beta1", "beta2", "beta3"):
+        fitted.append([key, number(study["fit"][key]), number(theory.get(key))])
     for j, direction in enumerate(study["directions"] if study["weak_rates"] else []):
         bound = f">= {theory['weak_rates'][j]:.2f}" if theory else "-"
         fitted.append([f"weak, along {direction}", number(study["weak_rates"][j]), bound])
@@ -113,10 +104,8 @@ def _comparison_text(study: dict[str, Any]) -> StudyText:
         sizes = [number(run[key], ".2e") for key in ("tol", "error", "rmse", "work")]
         rows.append([run["label"], *sizes, duration(run["seconds"]), run["status"]])
     slopes = [["work ~ tol^-p", "fitted p", "theory's p (without logarithms)"]]
-    slopes += [
-        [fit["label"], number(fit["cost_exponent"]), number(fit["theory_cost_exponent"])]
-        for fit in study["slopes"]
-    ]
+    keys = "cost_exponent", "theory_cost_exponent"
+    slopes += [[fit["label"], *(number(fit[key]) for key in keys)] for fit in study["slopes"]]
     error = study["reference"]["rmse"]
     source = f"a reference with error {error:.2e}" if error else "the given value"
     source = "no reference yet" if study["reference"]["estimate"] is None else source
@@ -144,9 +133,8 @@ def _sweep_text(study: dict[str, Any]) -> StudyText:
     rows, warnings = sweep_table(study), []
     for row in study["runs"]:
         point = ", ".join(f"{name} = {value:g}" for name, value in row["parameters"].items())
-        warnings += [
-            f"at {point}: {text}" for text in filter(None, (row["error"], *row.get("warnings", ())))
-        ]
+        texts = filter(None, (row["error"], *row.get("warnings", ())))
+        warnings += [f"at {point}: {text}" for text in texts]
     title = f"{study['name']}: {tally(Counter(map(phase, study['runs'])))}, seed {study['seed']}"
     notes = ["Each value has its RMS error. The runs share a seed, so their errors are alike."]
     notes += dict.fromkeys(note for row in study["runs"] for note in row.get("notes", ()))

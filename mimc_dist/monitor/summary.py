@@ -18,11 +18,8 @@ def _values(run: Snapshot) -> list[tuple[str, str]]:
     more = ", ..." if values.size > _MOST_SHOWN else ""
     if run.quantity == "field":
         cube, norm = as_cube(run, values), rounded(size_of(run), run.rmse)
-        over = [
-            counted(len(at), word)
-            for word, at in (("time", run.times), ("level", run.levels))
-            if at
-        ]
+        axes = {"time": run.times, "level": run.levels}
+        over = [counted(len(at), word) for word, at in axes.items() if at]
         field = f"a field of {cube.shape[OWN]} modes{' at ' * bool(over)}{' and '.join(over)}"
         first = [("coefficients", ", ".join(shown[:6]) + ", ..." * (values.size > 6))]
         return [("estimate", f"{field}, with L2 norm {norm}"), *first * (not over)]
@@ -36,12 +33,8 @@ def _answer(run: Snapshot) -> list[tuple[str, str]]:
     if run.interval and not isinstance(run.estimate, list):
         low, high = (rounded(end, run.rmse) for end in run.interval)
         rows.append((f"{100 * run.confidence:g}% interval", f"{low} to {high}"))
-    known = {
-        chance: np.ravel(at) for chance, at in (run.quantiles or {}).items() if np.size(at) == 1
-    }
-    if found := [
-        f"{float(chance):.0%} at {at[0]:.3g}" for chance, at in known.items() if at[0] is not None
-    ]:
+    known = {p: np.ravel(at)[0] for p, at in (run.quantiles or {}).items() if np.size(at) == 1}
+    if found := [f"{float(p):.0%} at {at:.3g}" for p, at in known.items() if at is not None]:
         rows.append(("quantiles", f"{', '.join(found)} (on lines between the levels)"))
     parts = f"bias {run.bias:.2e}, standard error {run.std_error:.2e}"
     return [*rows, ("error (RMSE)", f"{run.rmse:.2e} ({parts})")]
@@ -55,9 +48,8 @@ def summary_rows(snapshot: Snapshot) -> list[tuple[str, str]]:
         own += [("tolerance", f"{run.tol:.2e}")] if run.tol is not None else []
         if name or run.statistic != "mean":
             own.insert(0, (name or "statistic", f"{run.statistic} ({run.quantity})"))
-        rows += [
-            (f"  {label}" if name and j else label, text) for j, (label, text) in enumerate(own)
-        ]
+        for j, (label, text) in enumerate(own):
+            rows.append((f"  {label}" if name and j else label, text))
     method = f"{snapshot.method.upper()}, {snapshot.schedule}"
     method += f", {snapshot.stepper}" if snapshot.stepper else ""
     if snapshot.control_variate is not None:

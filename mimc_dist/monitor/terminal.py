@@ -65,18 +65,11 @@ def _panel(snapshot: Snapshot, overview: Overview | None) -> RenderableType:
     ]
     warnings = (Text(f"warning: {printable(text)}", style="yellow") for text in snapshot.warnings)
     whole = [Text(printable(f"{overview.title}: {overview.progress}"))] if overview else []
-    return Group(
-        *whole,
-        Text(printable(snapshot.name), no_wrap=True),
-        top,
-        *(Text(" | ".join(parts)) for parts in lines),
-        *warnings,
-    )
+    name, rest = Text(printable(snapshot.name), no_wrap=True), map(" | ".join, lines)
+    return Group(*whole, name, top, *map(Text, rest), *warnings)
 
 
 class _Console(Console):
-    """A Rich console that survives a closed pipe."""
-
     def on_broken_pipe(self) -> None:
         """Fall quiet, where Rich would exit. A run should outlive whoever reads its progress."""
         self.quiet = True

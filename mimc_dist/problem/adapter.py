@@ -101,10 +101,8 @@ class ProblemEstimand(Estimand):
         budget = _TUNING_SHARE * (settings.max_work or math.inf)
         ways = {key: getattr(settings, key) for key in ("control_variate", *REDUCTIONS)}
         ways["is_the_papers"] = settings.schedule != "adaptive"
-        quantities = {
-            name: replace(each, request=settings.serving(each.request))
-            for name, each in self.equation.quantities.items()
-        }
+        own = self.equation.quantities.items()
+        quantities = {name: replace(q, request=settings.serving(q.request)) for name, q in own}
         served = replace(self.equation, quantities=quantities)
         seconds = _TUNING_SHARE_OF_TIME * (settings.max_time or math.inf)
         seconds = max(seconds, _LEAST_TUNING_SECONDS)
@@ -123,18 +121,10 @@ class ProblemEstimand(Estimand):
         }
         levels = ResolutionLevels(equation, tuned, self._regularity(settings))
         fields = {name: each.request for name, each in equation.quantities.items() if each.is_field}
-        pictures = {
-            name: partial(field_values.picture, equation.basis, each)
-            for name, each in fields.items()
-        }
-        return PreparedEstimand(
-            levels.hierarchy(),
-            tuned.work,
-            facts,
-            pictures,
-            onward.stored() if onward else None,
-            list(quadrature_errors(equation)),
-        )
+        draw = partial(field_values.picture, equation.basis)
+        pictures = {name: partial(draw, request) for name, request in fields.items()}
+        unseen, again = list(quadrature_errors(equation)), onward.stored() if onward else None
+        return PreparedEstimand(levels.hierarchy(), tuned.work, facts, pictures, again, unseen)
 
     def distance(self, estimate: Floats, truth: Floats) -> float:
         quantity = self.equation.quantities[UNNAMED]

@@ -62,9 +62,8 @@ KEYS = {
 def about_formula(key: str, given: object) -> str:
     """What a formula that could not be read seems to be an attempt at, if anything."""
     if not isinstance(given, str):
-        is_several = isinstance(given, dict) or (
-            isinstance(given, list) and any(isinstance(each, str) for each in given)
-        )
+        has_formulas = isinstance(given, list) and any(isinstance(each, str) for each in given)
+        is_several = has_formulas or isinstance(given, dict)
         return _SYSTEM if is_several and not key.endswith("phi") else ""
     if key.endswith("variances") and re.search("scalar|brownian|single", given, re.I):
         return _ONE_MOTION

@@ -34,11 +34,8 @@ def check_name(table: str, name: object, taken: tuple[str, ...] = ()) -> None:
     is_derivative = stem in ("u", *taken) and re.fullmatch("[xyzt]+", along)
     if name in (*_OF_EVERY_FORMULA, *taken) or is_derivative:
         raise InputError(f"{table}.{name}: {name} is a variable in formulas. Choose another name.")
-    if (
-        name in (*CONSTANTS, *FUNCTIONS, *OPERATORS)
-        or name.lower() == "pi"
-        or keyword.iskeyword(name)
-    ):
+    is_reserved = name.lower() == "pi" or keyword.iskeyword(name)
+    if is_reserved or name in (*CONSTANTS, *FUNCTIONS, *OPERATORS):
         raise InputError(f"{table}.{name}: {name} has a meaning in formulas. Choose another name.")
 
 
@@ -104,9 +101,8 @@ class Parameters:
         return Scope(variables, self.fixed, self.used, barred, box)
 
     def as_data(self) -> dict[str, Any]:
-        return self.fixed | {
-            name: {kind: [a, b]} for name, (kind, a, b) in self.distributions.items()
-        }
+        drawn = {name: {kind: [a, b]} for name, (kind, a, b) in self.distributions.items()}
+        return self.fixed | drawn
 
     def check_used(self, names: Mapping[str, Any]) -> None:
         """Refuse a new value that would change nothing, and so pass for a result."""
@@ -117,3 +113,13 @@ class Parameters:
                     f"parameters.{name}: no formula uses it, so setting it would change nothing."
                     f"{hint} Use it in a formula, or do not set it."
                 )
+
+
+def check_declared(given: Mapping[str, Any], declared: Mapping[str, Any]) -> None:
+    if not isinstance(given, Mapping):
+        raise InputError(f"parameters: {given!r:.60} is not a dict. Write {{name: value}}.")
+    for name in given:
+        if name not in declared:
+            choice = f"Use one of: {', '.join(declared)}" if declared else "It has no [parameters]"
+            hint = suggest(str(name), declared)
+            raise InputError(f"{name!r:.60} is not one of its parameters.{hint} {choice}.")

@@ -11,19 +11,18 @@ from typing import Any
 import numpy as np
 
 from mimc_dist.common.errors import InputError, InputMistakes
-from mimc_dist.formula.parse import suggest
 from mimc_dist.formula.spelling import decimal_comma
 from mimc_dist.inputs.toml_files import read_toml
 from mimc_dist.problem.adapter import ProblemEstimand
 from mimc_dist.problem.callables import check_unchanged, try_callables
-from mimc_dist.problem.parameters import Parameters
+from mimc_dist.problem.parameters import Parameters, check_declared
 from mimc_dist.problem.schema import as_data, plain, read_statement
 from mimc_dist.problem.translate import translate
 from mimc_dist.spde.model.equation import Equation
 from mimc_dist.spde.model.quantity import KINDS
 from mimc_dist.spde.scheme.galerkin import constant_part
 from mimc_dist.spde.scheme.step import Resolution, Step
-from mimc_dist.spde.tuning.well_posedness import check_well_posed
+from mimc_dist.spde.tuning.regularity import check_well_posed
 
 
 class Problem:
@@ -40,10 +39,8 @@ class Problem:
         mistakes: list[str] = []
         statement, self._parameters = read_statement(self._keys, mistakes)
         equation = translate(statement, self._parameters, mistakes)
-        self._estimand, self._behaviour = (
-            ProblemEstimand(statement, equation),
-            try_callables(equation),
-        )
+        self._estimand = ProblemEstimand(statement, equation)
+        self._behaviour = try_callables(equation)
         check_well_posed(equation)
         _check_on_box(equation)
 
@@ -55,13 +52,10 @@ class Problem:
         merged = _copied(self._keys)
         for key, value in keys.items():
             merged.pop({"quantity": "quantities", "quantities": "quantity"}.get(key, ""), None)
-            merged[key] = _merged(
-                merged.get(key), value, 2 if key in ("fields", "quantities") else 1
-            )
+            depth = 2 if key in ("fields", "quantities") else 1
+            merged[key] = _merged(merged.get(key), value, depth)
         if isinstance(tables := merged.get("quantities"), Mapping):
-            merged["quantities"] = {
-                name: table for name, table in tables.items() if table is not None
-            }
+            merged["quantities"] = {name: own for name, own in tables.items() if own is not None}
         changed = Problem(**merged)
         changed._parameters.check_used(keys.get("parameters") or {})
         changed._estimand.name = self._estimand.name
@@ -109,10 +103,8 @@ def varied(problem: Problem, values: Mapping[str, Any]) -> Problem:
     changed = problem.replace(parameters=values)
     inside = changed._estimand  # noqa: SLF001
     now = inside.statement.parameters or {}
-    inside.text, inside.overrides = (
-        before.text,
-        {name: now[name] for name in (*(before.overrides or ()), *values)},
-    )
+    inside.text = before.text
+    inside.overrides = {name: now[name] for name in (*(before.overrides or ()), *values)}
     return changed
 
 
@@ -128,27 +120,14 @@ def _check_on_box(equation: Equation) -> None:
             raise InputError(f"{formula.key}: it is nowhere finite. Check for a division by zero.")
 
 
-def check_declared(given: Mapping[str, Any], declared: Mapping[str, Any]) -> None:
-    if not isinstance(given, Mapping):
-        raise InputError(f"parameters: {given!r:.60} is not a dict. Write {{name: value}}.")
-    for name in given:
-        if name not in declared:
-            choice = f"Use one of: {', '.join(declared)}" if declared else "It has no [parameters]"
-            hint = suggest(str(name), declared)
-            raise InputError(f"{name!r:.60} is not one of its parameters.{hint} {choice}.")
-
-
 def _comma_hint(text: str, message: str) -> str:
     """A hint about a decimal comma in a list, which is valid TOML and shows as another mistake."""
     for key in ("space.lengths", "quantity.at"):
         line = re.search(rf"\b{key.partition('.')[2]} *=[^#\n]*", text)
         if message.startswith(key) and line and (remedy := decimal_comma(line[0])):
             is_interval = "two ends" in message
-            return (
-                " Or, if that is a decimal comma, use a point."
-                if is_interval
-                else f" Perhaps {remedy}."
-            )
+            hint = " Or, if that is a decimal comma, use a point."
+            return hint if is_interval else f" Perhaps {remedy}."
     return ""
 
 

@@ -52,8 +52,13 @@ def _listed(given: object) -> list[Any]:
     return list(given) if isinstance(given, list | tuple) else [given]
 
 
+def _one_to(most: int) -> Any:
+    return Field(min_length=1, max_length=most)
+
+
 Number = Annotated[float, BeforeValidator(_constant)]
 Size = Annotated[Number, Field(gt=0, le=1e12)]
+Length = Annotated[Size, Field(ge=1e-12)]
 Whole = Annotated[int, BeforeValidator(_whole)]
 Point = Annotated[list[Number], BeforeValidator(_listed)]
 #: A number, a formula or a callable. It is read later, when its variables are known.
@@ -61,39 +66,28 @@ Given = Any
 
 
 class SpaceTable(Table):
-    """The table [space]."""
-
     basis: Annotated[
         str, choice_of(BASES, dirichlet="sine", neumann="cosine", periodic="fourier")
     ] = "sine"
     lengths: Annotated[
-        list[Annotated[Size, Field(ge=1e-12)]],
-        Field(min_length=1, max_length=3),
-        BeforeValidator(refuse_intervals),
-        BeforeValidator(_listed),
+        list[Length], _one_to(3), BeforeValidator(refuse_intervals), BeforeValidator(_listed)
     ] = Field(default=[1.0])
     eigenvalues: Given = "w^2"
 
 
 class DriftTable(Table):
-    """The table [drift]."""
-
     f: Given = None
     taming: bool = False
     coefficients: Callable[..., Any] | None = None
 
 
 class MultiplicativeTable(Table):
-    """A table [[noise.multiplicative]]."""
-
     coefficient: Given
     shift: Annotated[Whole, Field(ge=0, le=MAX_MODES)] = 0
     response: Given = "u"
 
 
 class NoiseTable(Table):
-    """The table [noise]."""
-
     variances: Given = None
     multiplicative: Annotated[
         list[MultiplicativeTable], Field(max_length=MAX_NOISE_TERMS), BeforeValidator(_listed)
@@ -116,16 +110,12 @@ class NoiseTable(Table):
 
 
 class InitialTable(Table):
-    """The table [initial]."""
-
     function: Given = None
     mean: Given = 0
     std: Given = 0
 
 
 class FieldTable(Table):
-    """A table [fields.NAME]."""
-
     eigenvalues: Given = None
     f: Given = None
     taming: bool = False
@@ -135,7 +125,7 @@ class FieldTable(Table):
 
 
 def _when(given: object, info: ValidationInfo) -> str | list[float]:
-    """A word, or times."""
+    """The key `time`: one of its words, or a list of times."""
     if isinstance(given, str) and given.strip().lower() in _TIME_WORDS:
         return given.strip().lower()
     if not 0 < len(times := _listed(given)) <= MAX_TIMES:
@@ -155,31 +145,19 @@ def _percent(given: object) -> object:
 
 
 class QuantityTable(Table):
-    """The table [quantity], or one of [quantities.NAME]."""
-
     kind: Annotated[str, choice_of(KINDS)] = "field"
     time: Annotated[str | list[float], BeforeValidator(_when)] = "final"
     phi: Given = None
-    at: (
-        Annotated[list[Point], Field(min_length=1, max_length=MAX_POINTS), BeforeValidator(_listed)]
-        | None
-    ) = None
+    at: Annotated[list[Point], _one_to(MAX_POINTS), BeforeValidator(_listed)] | None = None
     psi: Callable[..., Any] | None = None
     modes: Annotated[Whole, Field(ge=1, le=MAX_SPECTRUM)] | None = None
     statistic: Annotated[str, choice_of(STATISTICS)] | None = None
-    levels: (
-        Annotated[
-            list[Number], Field(min_length=1, max_length=MAX_LEVELS), BeforeValidator(_listed)
-        ]
-        | None
-    ) = None
+    levels: Annotated[list[Number], _one_to(MAX_LEVELS), BeforeValidator(_listed)] | None = None
     tol: Number | None = None
     rel_tol: Annotated[Number, BeforeValidator(_percent)] | None = None
 
 
 class HierarchyTable(Table):
-    """The table [hierarchy]."""
-
     steps: Annotated[Whole, Field(ge=1, le=MAX_COARSEST_STEPS)] | None = None
     modes: Annotated[Whole, Field(ge=1, le=MAX_COARSEST_MODES)] | None = None
 
@@ -198,9 +176,7 @@ class ProblemTable(Table):
     hierarchy: HierarchyTable = Field(default_factory=HierarchyTable)
     #: As `Parameters` has read them.
     parameters: dict[str, Any] | None = None
-    fields: Annotated[dict[str, FieldTable], Field(min_length=1, max_length=MAX_FIELDS)] | None = (
-        None
-    )
+    fields: Annotated[dict[str, FieldTable], _one_to(MAX_FIELDS)] | None = None
     quantities: dict[str, QuantityTable] | None = None
 
     @field_validator("quantity", "quantities", mode="before")
@@ -254,13 +230,10 @@ def read_statement(keys: dict[str, Any], mistakes: list[str]) -> tuple[ProblemTa
     parameters = _read_parameters(keys, mistakes)
     keys = keys | {"parameters": parameters.as_data()} if "parameters" in keys else keys
     noise = keys.get("noise", {})
-    is_lacking = (
-        isinstance(noise, dict) and noise.get("variances") is None and not keys.get("fields")
-    )
+    is_lacking = isinstance(noise, dict) and noise.get("variances") is None
+    lacking = ["noise.variances"] * (is_lacking and not keys.get("fields"))
     with noted(mistakes):
-        return validate(
-            ProblemTable, keys, parameters, ["noise.variances"] * is_lacking
-        ), parameters
+        return validate(ProblemTable, keys, parameters, lacking), parameters
     left = {"final_time": 1} | valid_part(ProblemTable, keys, parameters)
     if "lengths" not in left.setdefault("space", {}):  # It may be among what was refused.
         left["space"] = {**left["space"], "lengths": [1] * len(COORDINATES)}
@@ -272,9 +245,8 @@ def read_statement(keys: dict[str, Any], mistakes: list[str]) -> tuple[ProblemTa
 def as_data(statement: ProblemTable, *, defaults: bool = False) -> dict[str, Any]:
     """A statement as plain data, fit for JSON."""
     keys = _given(statement, defaults=defaults)
-    return dict(
-        plain({key: keys[key] for key in keys if key != "quantity" or not statement.quantities})
-    )
+    unused = "quantity" if statement.quantities else None
+    return dict(plain({key: keys[key] for key in keys if key != unused}))
 
 
 def _given(value: Any, *, defaults: bool = False) -> Any:
@@ -285,11 +257,9 @@ def _given(value: Any, *, defaults: bool = False) -> Any:
         return {key: _given(item, defaults=defaults) for key, item in value.items()}
     if not isinstance(value, Table):
         return value
-    return {
-        key: _given(item, defaults=defaults)
-        for key, item in value
-        if item is not None and (defaults or key in value.model_fields_set)
-    }
+    kept = (key for key, item in value if item is not None)
+    kept = (key for key in kept if defaults or key in value.model_fields_set)
+    return {key: _given(getattr(value, key), defaults=defaults) for key in kept}
 
 
 def plain(value: Any) -> Any:

@@ -11,7 +11,7 @@ from mimc_dist.formula.scope import Scope, named
 from mimc_dist.formula.spelling import FormulaError
 from mimc_dist.formula.tree import FieldSymbol
 from mimc_dist.problem import schema
-from mimc_dist.problem.coefficient_functions import CoefficientFunction
+from mimc_dist.problem.callables import CoefficientFunction
 from mimc_dist.problem.key_hints import about_formula
 from mimc_dist.problem.parameters import Parameters
 from mimc_dist.problem.schema import FieldTable, MultiplicativeTable, ProblemTable
@@ -25,12 +25,8 @@ from mimc_dist.spde.model.quantity import KINDS, MAX_ENTRIES, Quantity
 _REFINED = 8
 _MODE = ("k", "w", "lambda")
 #: Where an equation of one field keeps what a system has under [fields.NAME].
-_KEYS_OF_ONE = {
-    "f": "drift.f",
-    "variances": "noise.variances",
-    "g": "noise.g",
-    "initial": "initial.function",
-}
+_KEYS_OF_ONE = {"f": "drift.f", "variances": "noise.variances", "g": "noise.g"}
+_KEYS_OF_ONE |= {"initial": "initial.function"}
 
 
 def translate(
@@ -123,11 +119,8 @@ class _Translator:
 
         def read(key: str, scope: Scope) -> Formula | None:
             whole = f"fields.{name}.{key}" if statement.fields else _KEYS_OF_ONE.get(key, "")
-            return (
-                None
-                if getattr(given, key) is None
-                else self._read(whole, getattr(given, key), scope)
-            )
+            value = getattr(given, key)
+            return None if value is None else self._read(whole, value, scope)
 
         in_w, of_modes = self._scope("k", "w"), self._scope(*_MODE)
         return Field(
@@ -143,23 +136,16 @@ class _Translator:
             start_std=self._read("initial.std", statement.initial.std, of_modes),
         )
 
-    def _noise_term(
-        self, term: MultiplicativeTable, key: str = "noise.multiplicative"
-    ) -> NoiseTerm:
+    def _noise_term(self, term: MultiplicativeTable) -> NoiseTerm:
+        key = "noise.multiplicative"
         zeta = self._read(f"{key}.coefficient", term.coefficient, self._scope(*_MODE, "mu"))
-        return NoiseTerm(
-            term.shift, zeta, self._read(f"{key}.response", term.response, self._scope("u"))
-        )
+        response = self._read(f"{key}.response", term.response, self._scope("u"))
+        return NoiseTerm(term.shift, zeta, response)
 
-    def _on_coefficients(
-        self, key: str, given: Callable[..., Any] | None
-    ) -> CoefficientFunction | None:
+    def _on_coefficients(self, key: str, given: Any) -> CoefficientFunction | None:
         least = self._statement.hierarchy.modes or 4
-        return (
-            None
-            if given is None
-            else CoefficientFunction(key, given, least, key.startswith("drift"))
-        )
+        is_drift = key.startswith("drift")
+        return None if given is None else CoefficientFunction(key, given, least, is_drift)
 
     def _quantities(self) -> dict[str, Quantity]:
         found = {}
@@ -192,11 +178,10 @@ class _Translator:
             "psi": lambda: self._on_coefficients(f"{key}.psi", given.psi),
             "modes": lambda: given.modes,
         }
-        parts: dict[str, Any] = {"phi": phi, "field": field} | kind.parts(
-            *(readers[word]() for word in kind.needs)
-        )
+        own = kind.parts(*(readers[word]() for word in kind.needs))
+        parts: dict[str, Any] = {"phi": phi, "field": field} | own
         time = given.time if isinstance(given.time, str) else "listed"
-        times = None if isinstance(given.time, str) else self._within_the_run(key, given.time)
+        times = [] if isinstance(given.time, str) else self._within_the_run(key, given.time)
         quantity = Quantity(**parts, time=time, request=request_of(key, given, given.kind, times))
         return quantity.with_its_range(self._basis.volume, self._statement.final_time)
 

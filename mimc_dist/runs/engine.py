@@ -19,7 +19,7 @@ from mimc_dist.runs.run import Run, make_run
 from mimc_dist.runs.session import Session, Signals
 from mimc_dist.store.folder import HEADER, Folder
 from mimc_dist.store.header import identity, replace_tuning, versions
-from mimc_dist.store.results import resume_command
+from mimc_dist.store.results import as_found
 from mimc_dist.store.snapshot import Snapshot
 
 T = TypeVar("T")
@@ -139,21 +139,12 @@ def announce(
     run_id = run_id or uuid.uuid4().hex
     stored = stored or Snapshot(run_id=run_id, status="running", directions=[], **given)
     folder = session.home or folder
-    snapshot = replace(
-        stored,
-        status="running",
-        tol=stored.tol if stored.quantities else settings.tol,
-        confidence=settings.confidence,
-        problem=given["problem"],
-        activity="preparing",
-        warnings=[],
-        workers=0,
-        budget=None,
-        folder=str(folder.path) if folder else None,
-        resume=resume_command(folder, stored.problem) if folder else None,
-        dashboard=session.dashboard,
-        hints=session.cluster.hints if session.cluster else [],
-        versions=versions(),
-    )
+    snapshot = replace(stored, status="running", activity="preparing", problem=given["problem"])
+    tol = stored.tol if stored.quantities else settings.tol
+    snapshot = replace(snapshot, tol=tol, confidence=settings.confidence, versions=versions())
+    snapshot = replace(snapshot, warnings=[], workers=0, budget=None, folder=None, resume=None)
+    snapshot = as_found(snapshot, folder, is_locked=True) if folder else snapshot
+    hints = session.cluster.hints if session.cluster else []
+    snapshot = replace(snapshot, dashboard=session.dashboard, hints=hints)
     session.show(snapshot)
     return snapshot

@@ -36,10 +36,8 @@ class Limits:
         return (self.run.settings.max_time or math.inf) - (time.monotonic() - self.started)
 
     def _work_in_time(self) -> float:
-        throughput, slots = (
-            self.dispatcher.throughput.seconds_per_work,
-            self.dispatcher.pool_status.slots,
-        )
+        throughput = self.dispatcher.throughput.unit_time
+        slots = self.dispatcher.pool_status.slots
         if not (throughput and slots):
             return math.inf
         return self.run.store.work() + 0.9 * max(self._time_left(), 0) * slots / throughput
@@ -58,10 +56,8 @@ class Limits:
 
     def seconds_for(self, work: float) -> float | None:
         """The time to bring the work done up to `work`, on all the workers that may come."""
-        throughput, pool_status = (
-            self.dispatcher.throughput.seconds_per_work,
-            self.dispatcher.pool_status,
-        )
+        throughput = self.dispatcher.throughput.unit_time
+        pool_status = self.dispatcher.pool_status
         if not (throughput and pool_status.capacity):
             return None
         return max(work - self.run.store.work(), 0) * throughput / pool_status.capacity
@@ -69,11 +65,7 @@ class Limits:
     def projected_work(self) -> float:
         """The work that the run will end with. Only a budget excuses a plan that stops short."""
         plan, settings = self.run.store.plan, self.run.settings
-        return (
-            plan.projected_work
-            if settings.has_budget
-            else max(plan.projected_work, plan.certain_work)
-        )
+        return max(plan.projected_work, 0 if settings.has_budget else plan.certain_work)
 
     def seconds_left(self) -> float | None:
         """The time that the run still needs, or None until the pilot samples have shown it."""

@@ -107,11 +107,8 @@ def _carry_out(
     folder: Folder | None,
     placement: Placement,
 ) -> Data:
-    settings, on_grid, part = (
-        design.settings(budget),
-        _on_grid(design, prepared),
-        folder and folder.part(0),
-    )
+    settings, on_grid = design.settings(budget), _on_grid(design, prepared)
+    part = folder and folder.part(0)
     ready = folder and reopen(part, estimand, settings, (folder, on_grid))
     ready = ready or PreparedRun(make_run(estimand, settings, on_grid))
     ready.run.store.identity = identity(folder) if folder else {}
@@ -166,11 +163,9 @@ def _predicted(theory: TheoreticalRates) -> Data:
 
 def _row(index: Index, moments: Moments, hierarchy: Hierarchy) -> Data:
     size, excess = hierarchy.spec.size(moments.mean), moments.variance / moments.count
-    resolution = hierarchy.resolution(index)
     return {
         "index": list(index),
-        "steps": resolution.get("steps"),
-        "modes": resolution.get("modes"),
+        **{key: hierarchy.resolution(index).get(key) for key in ("steps", "modes")},
         "samples": moments.count,
         "rms": math.sqrt(max(size**2 + moments.variance - excess, 0.0)),
         "mean_norm": size,

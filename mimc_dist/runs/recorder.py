@@ -4,11 +4,12 @@ import math
 import time
 from contextlib import suppress
 from dataclasses import replace
-from typing import Any, cast
+from typing import cast
 
 import numpy as np
 
 from mimc_dist.common.errors import FileInUse
+from mimc_dist.estimand.protocol import Data
 from mimc_dist.estimator.hierarchy_spec import Audit
 from mimc_dist.estimator.samples.quantity_request import UNNAMED
 from mimc_dist.estimator.samples.statistics import quantiles
@@ -32,6 +33,9 @@ _NOTICEABLE = 0.3
 _ERRORS = ("rmse", "bias", "std_error", "tol")
 
 
+_Answers = dict[str, QuantityEstimate]
+
+
 class Recorder:
     """The maker of one run's snapshots. `earlier` is the last before this process's part."""
 
@@ -45,7 +49,7 @@ class Recorder:
         self._history = list(earlier.history)
         self._next_show = self._next_save = time.monotonic() + 0.1
         self._round, self._work = self._run.store.round, 0.0
-        self._pictures: dict[str, dict[str, Any]] = {}
+        self._pictures: dict[str, Data] = {}
         self._next_picture = 0.0
 
     def tick(self) -> None:
@@ -79,11 +83,8 @@ class Recorder:
 
     def _snapshot(self, status: str) -> Snapshot:
         run, dispatcher, store = self._run, self._dispatcher, self._run.store
-        measured, pool_status, throughput = (
-            store.everything(),
-            dispatcher.pool_status,
-            dispatcher.throughput.seconds_per_work,
-        )
+        measured, pool_status = store.everything(), dispatcher.pool_status
+        throughput = dispatcher.throughput.unit_time
         pilot_work = run.prepared.pilot_work
         is_open = status not in ("converged", "completed")
         projected = self._limits.projected_work() if is_open else store.work()
@@ -112,21 +113,16 @@ class Recorder:
         return snapshot
 
     def _findings(
-        self,
-        answers: dict[str, QuantityEstimate],
-        measured: Measured,
-        snapshot: Snapshot,
-        is_open: bool,
-    ) -> dict[str, Any]:
+        self, answers: _Answers, measured: Measured, snapshot: Snapshot, is_open: bool
+    ) -> Data:
         if snapshot.status != "running" or time.monotonic() > self._next_picture:
             drawn = self._run.prepared.pictures.items()
             self._pictures = {name: draw(answers[name].estimate) for name, draw in drawn}
             self._next_picture = time.monotonic() + _PICTURE_EVERY
         each = {name: self._stated(name, answer) for name, answer in answers.items()}
         # One with no tolerance leads once the others have met theirs.
-        leading = max(
-            answers, key=lambda n: answers[n].rmse / tol if (tol := answers[n].tol) else 1
-        )
+        ratios = {name: each.rmse / each.tol if each.tol else 1 for name, each in answers.items()}
+        leading = max(ratios, key=ratios.__getitem__)
         found, errors = answers[leading].assessment, {key: each[leading][key] for key in _ERRORS}
         own = each.get(UNNAMED) or errors | {"quantities": each, "leading": leading}
         value = own.get("estimate") if isinstance(own.get("estimate"), float) else None
@@ -149,7 +145,7 @@ class Recorder:
             "warnings": snapshot.warnings + warnings,
         }
 
-    def _unseen_errors(self, answers: dict[str, QuantityEstimate]) -> list[str]:
+    def _unseen_errors(self, answers: _Answers) -> list[str]:
         """Warnings of the errors that no sample shows, if they come near a tolerance."""
         unseen, found = self._run.prepared.unseen_errors, []
         for name, answer in answers.items():
@@ -158,7 +154,7 @@ class Recorder:
             found += [warning for share, warning in unseen if share * size > least]
         return list(dict.fromkeys(found))
 
-    def _stated(self, name: str, answer: QuantityEstimate) -> dict[str, Any]:
+    def _stated(self, name: str, answer: QuantityEstimate) -> Data:
         """The fields of a snapshot that are `OF_A_QUANTITY`."""
         request, found = self._run.schedule.request_for(name), None
         if request.levels and name not in self._pictures:
@@ -179,7 +175,7 @@ class Recorder:
         }
 
     def _rows_of_others(
-        self, answers: dict[str, QuantityEstimate], leading: str, measured: Measured
+        self, answers: _Answers, leading: str, measured: Measured
     ) -> list[IndexEstimate]:
         """The leading quantity as it was measured on the indices that only others use."""
         used = {row.index: row.counted for each in answers.values() for row in each.assessment.rows}
@@ -216,7 +212,7 @@ class Recorder:
         )
 
 
-def _standing_facts(run: Run) -> dict[str, Any]:
+def _standing_facts(run: Run) -> Data:
     """The fields of a snapshot that are known once the run is made."""
     facts = {"directions": list(run.hierarchy.direction_names), **run.prepared.facts}
     if run.settings.schedule != "adaptive" and (theory := run.estimand.theory(run.settings)):

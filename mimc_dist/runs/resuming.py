@@ -78,9 +78,8 @@ def begin_or_resume(
             if session.signals.received:
                 return replace(earlier, status="interrupted", activity="")
             if (now := time.monotonic()) > latest_end(session.started, settings.max_time):
-                late = replace(
-                    earlier, status="max_time", activity="", seconds=now - session.started
-                )
+                seconds = now - session.started
+                late = replace(earlier, status="max_time", activity="", seconds=seconds)
                 session.show(late)
                 return late
             with suppress(TimeoutError):

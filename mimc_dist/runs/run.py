@@ -52,9 +52,8 @@ def check_run(estimand: Estimand, settings: Settings) -> None:
     """Refuse a run that nothing would end, or that its schedule cannot make."""
     estimand.check(settings)
     served = [settings.serving(request) for request in estimand.requests().values()]
-    if settings.schedule != "adaptive" and not all(
-        each.tol and not each.rel_tol for each in served
-    ):
+    is_absolute = all(each.tol and not each.rel_tol for each in served)
+    if settings.schedule != "adaptive" and not is_absolute:
         raise InputError(
             "schedule: the paper's schedules take their sample counts from an absolute tolerance. "
             "Give tol and no rel_tol, or use the adaptive schedule."
@@ -75,24 +74,20 @@ def goal_of(estimand: Estimand, settings: Settings) -> dict[str, Any]:
 
 
 def make_run(
-    estimand: Estimand,
-    settings: Settings,
-    prepared: PreparedEstimand,
-    stored_in: Folder | None = None,
+    estimand: Estimand, settings: Settings, prepared: PreparedEstimand, folder: Folder | None = None
 ) -> Run:
-    """A new run, or one that goes on from the samples `stored_in` a folder."""
+    """A new run, or one that goes on from the samples in `folder`."""
     hierarchy = for_method(prepared.hierarchy, settings.method)
     spec = hierarchy.spec.memoised()
-    if store := load_checkpoint(stored_in, spec) if stored_in else None:
+    if store := load_checkpoint(folder, spec) if folder else None:
         spec = store.spec
     requests, earlier_goal = estimand.requests(), store.goal if store else {}
-    schedule = JointSchedule(
-        spec,
-        _schedules(estimand, settings, spec, prepared),
-        lambda name: settings.serving(requests.get(name, QuantityRequest())),
-        len(hierarchy.direction_names),
-        settings.confidence,
-    )
+    each, levels = _schedules(estimand, settings, spec, prepared), len(hierarchy.direction_names)
+
+    def request_for(name: str) -> QuantityRequest:
+        return settings.serving(requests.get(name, QuantityRequest()))
+
+    schedule = JointSchedule(spec, each, request_for, levels, settings.confidence)
     limit = (settings.max_work or math.inf) - prepared.pilot_work
     first, goal = schedule.first(limit), goal_of(estimand, settings)
     if store is None:

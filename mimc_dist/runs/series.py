@@ -46,12 +46,10 @@ class RunSeries:
         label, home = estimand.label(), session.home
         #: Whether the estimand may be other than the one that drew the stored samples.
         self._is_unproven = lacks_code(label["problem"])
-        self._overview = Overview(
-            uuid.uuid4().hex,
-            f"Comparison of {label['name']}",
-            ["method", "tolerance", "estimate", "time", "status"],
-            resume=resume_command(home, label["problem"]) if home else None,
-        )
+        head = ["method", "tolerance", "estimate", "time", "status"]
+        title = f"Comparison of {label['name']}"
+        resume = resume_command(home, label["problem"]) if home else None
+        self._overview = Overview(uuid.uuid4().hex, title, head, resume=resume)
 
     def run(self, settings: Settings, share: float = 1.0) -> Snapshot | None:
         """Make the next run on a `share` of the budget left. None if that is too little."""
@@ -121,14 +119,10 @@ class RunSeries:
                 "edited. Undo that to resume, or start a new study."
             )
         ready = reopen(part, self._estimand, settings)
-        if (
-            ready
-            and ready.stored
-            and not ready.stored.is_cut_short
-            and is_final(ready.stored, None)
-        ):
+        stored = ready and ready.stored
+        if ready and stored and is_final(stored, None) and not stored.is_cut_short:
             if self._is_unproven:
                 check_same_samples(ready.run)
             self._is_unproven = False
-            return ready.stored
+            return stored
         return execute(session, begin_or_resume(session, self._estimand, settings, part, ready))

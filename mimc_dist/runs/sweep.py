@@ -123,10 +123,7 @@ class SweepDriver:
 
     def _updated(self, overview: Overview, ended: list[SweepPoint]) -> Overview:
         _, *rows = sweep_table(sweeps.findings(self.header, ended, None))
-        phases = Counter(
-            point.pending or phase(vars(point.snapshot) if point.snapshot else point.row())
-            for point in self.points
-        )
+        phases = Counter(point.pending or phase(point.outcome) for point in self.points)
         return replace(overview.with_rows(rows), phases=dict(phases))
 
     def _run(self, number: int, session: Session) -> RunCoroutine[None]:

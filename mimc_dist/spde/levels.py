@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from numpy.random import Generator
 
 from mimc_dist.common.arrays import Floats, Index
 from mimc_dist.estimand.hierarchy import Hierarchy, Samples, SignedIndex, differences
@@ -88,9 +89,8 @@ class ResolutionLevels:
         quantity = self.equation.quantities[name]
         # The place of a jump, or of a maximum, is known only to a cell or a step.
         is_in_cells = quantity.form == "max" or (quantity.form == "integral" and quantity.jumps)
-        is_in_steps = (
-            quantity.form in ("points", "max") and quantity.jumps and quantity.time == "integral"
-        )
+        is_in_steps = quantity.form in ("points", "max") and quantity.time == "integral"
+        is_in_steps &= quantity.jumps
         is_sharp = quantity.form in ("points", "max") or bool(quantity.request.levels)
         time_rate, space_rate = self._weak_rates(quantity)
         return {
@@ -156,11 +156,7 @@ class ResolutionLevels:
         return dict(zip(("steps", "modes"), self._size(index), strict=True))
 
     def signed_sum(
-        self,
-        terms: Sequence[SignedIndex],
-        samples: range,
-        rng: np.random.Generator,
-        scramble: int | None = None,
+        self, terms: Sequence[SignedIndex], samples: range, rng: Generator, scramble: int | None
     ) -> Samples:
         key = int(rng.integers(-(2**63), 2**63)) if scramble is None else scramble
         sums = signed_sums(self._coupled(terms, scramble is not None), samples, key)
@@ -168,10 +164,8 @@ class ResolutionLevels:
 
     def _coupled(self, terms: Sequence[SignedIndex], is_scrambled: bool) -> CoupledSolutions:
         tuning, solutions = self.tuning, tuple(Resolution(s, *self._size(at)) for s, at in terms)
-        coupled = CoupledSolutions(
-            self.equation, solutions, tuning.slope, tuning.milstein, is_scrambled
-        )
-        coupled = coupled._replace(slope=tuning.typical_slope)
+        scheme = tuning.slope, tuning.milstein, is_scrambled, tuning.typical_slope
+        coupled = CoupledSolutions(self.equation, solutions, *scheme)
         return coupled.antithetic() if tuning.antithetic[len(terms) > 2] else coupled
 
     def _load_routines(self) -> None:
@@ -187,9 +181,7 @@ class ResolutionLevels:
         if sum(each.entries(modes) for each in quantities) > MAX_ENTRIES:
             return False
         most_steps = _MOST_TIMED_STEPS if self.equation.depends_on_time else MAX_STEPS
-        size = (
-            modes * len(self.equation.fields) * (_DEALIASING if self.equation.is_dealiased else 1)
-        )
+        size = modes * len(self.equation.fields) * _DEALIASING**self.equation.is_dealiased
         return steps <= most_steps and size <= MAX_MODES and readout <= MAX_READOUT
 
     def blocks(self, index: Index) -> BlockSizes:

@@ -75,9 +75,7 @@ class SolutionState:
                 return np.broadcast_to(program(flat), (count, points))
             case named.AverageInCells(_, program, offsets, moved):
                 u, minmod_slopes = known[moved], grid.minmod_slopes(known[moved])
-                total = sum(
-                    program(known | {moved: u + offset * minmod_slopes}) for offset in offsets
-                )
+                total = sum(program(known | {moved: u + at * minmod_slopes}) for at in offsets)
                 return np.broadcast_to(np.divide(total, len(offsets)), (count, *grid.shape))
             case named.Project(_, source):
                 return grid.to_coefficients(known[source])
@@ -134,9 +132,8 @@ class SolutionState:
                 x += weight * stage.drift
                 if y is not None:
                     y += weight * (stage.drift + (control or 0.0) * (stage.y - stage.x))
-            stages.append(
-                SolutionState(step, x + share * damping * noise, self._drawn, self.taken, y)
-            )
+            x += share * damping * noise
+            stages.append(SolutionState(step, x, self._drawn, self.taken, y))
         stages[-1].taken += 1
         return stages[-1]
 
@@ -230,10 +227,8 @@ def read(coupled: CoupledSolutions, samples: range, key: int) -> Readings:
                 elif time is None and quantity.time == "integral":
                     weight = step.tau * (1 if 0 < taken < step.count else 0.5)
                     kept[:] = [sum(kept) + weight * state.read(name)]
-    return {
-        name: [(s, np.stack(kept, axis=1)) for s, kept in zip(coupled.solutions, each, strict=True)]
-        for name, each in found.items()
-    }
+    stacked = {name: [np.stack(kept, axis=1) for kept in each] for name, each in found.items()}
+    return {name: [*zip(coupled.solutions, each, strict=True)] for name, each in stacked.items()}
 
 
 def paths(equation: Equation, steps: int, modes: int, count: int, key: int) -> Floats:

@@ -17,9 +17,9 @@ import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any
 
 from mimc_dist.common.errors import InputError, OutdatedScheme, StorageError
+from mimc_dist.estimand.protocol import Data
 from mimc_dist.store import locks
 from mimc_dist.store.files import PARTIAL, PathLike, not_created, remedy, replacing, with_retries
 
@@ -30,8 +30,6 @@ _LOCKS = (locks.LOCK, locks.MARKER)
 
 
 class Folder:
-    """A run folder on disk."""
-
     def __init__(self, path: PathLike) -> None:
         self.path = Path(path)
 
@@ -97,7 +95,7 @@ class Folder:
         with replacing(self.path / name) as partial:
             partial.write_bytes(data)
 
-    def write_json(self, name: str, data: dict[str, Any]) -> None:
+    def write_json(self, name: str, data: Data) -> None:
         if name == HEADER:
             data = {"format_version": None, **data} | {"format_version": FORMAT_VERSION}
         text = json.dumps(data, allow_nan=False, indent=1 if name == HEADER else None)
@@ -133,9 +131,7 @@ class Folder:
                 f"Restore it from a copy, or {otherwise}."
             ) from error
 
-    def check_agrees(
-        self, wanted: dict[str, Any], found: dict[str, Any], other: str, remedy: str
-    ) -> None:
+    def check_agrees(self, wanted: Data, found: Data, other: str, remedy: str) -> None:
         """Refuse what was `found` in some `other` file, unless it has what the header implies."""
         for key, value in wanted.items():
             if found.get(key) != value:
@@ -144,11 +140,11 @@ class Folder:
                     f"Undo that{remedy}."
                 )
 
-    def read_json(self, name: str) -> dict[str, Any]:
+    def read_json(self, name: str) -> Data:
         with self.reading(name) as path:
             return dict(json.loads(with_retries(path.read_bytes)))
 
-    def header(self) -> dict[str, Any]:
+    def header(self) -> Data:
         """The contents of `run.json`. A folder of a newer format is refused."""
         if not os.path.exists(self.path / HEADER):
             raise InputError(

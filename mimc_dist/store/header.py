@@ -103,7 +103,7 @@ def stored_settings(folder: Folder) -> Settings:
 
 
 def prepare_as_stored(folder: Folder, estimand: Estimand, settings: Settings) -> PreparedEstimand:
-    """A resumed run keeps its tuning, and so its scheme."""
+    """Prepare an estimand with its stored tuning, so that a resumed run keeps its scheme."""
     with folder.reading(HEADER):
         return estimand.prepare(settings, current_tuning(folder.header()["tuning"], estimand))
 

@@ -44,7 +44,21 @@ def current_design(folder: Folder) -> Data:
             "Its report shows the finished rows, and the command that repeats it."
         )
     with folder.reading(HEADER):
-        return _DESIGNS[header["kind"]] | dict(header["study"])
+        return design_of(header, {})
+
+
+def design_of(header: Data, findings: Data) -> Data:
+    """A study's arguments. The first comparisons did not store theirs, but their findings tell."""
+    stored: Data = {}
+    if "study" not in header and "slopes" in findings:
+        slopes = {r["control_variate"] for r in findings["runs"] if r["schedule"] == "adaptive"}
+        stored = {key: findings[key] for key in ("tols", "repeats", "seed")}
+        stored["methods"] = [f"{fit['method']}:{fit['schedule']}" for fit in findings["slopes"]]
+        stored["control_variate"] = not (findings["problem"] and slopes == {None})
+        stored["reference"] = findings["reference"]["estimate"]
+        stored["reference_rmse"] = findings["reference"]["rmse"]
+    stored = stored or dict(header["study"])
+    return stored | _DESIGNS[header["kind"]] | stored  # with its own keys first
 
 
 def current_result(stored: Data) -> Data:

@@ -178,10 +178,8 @@ class Snapshot:
         """The run as if it had only one quantity, for each of them by name."""
         found = {}
         for name, own in self.quantities.items():
-            problem = self.problem and {
-                **self.problem,
-                "quantity": self.problem["quantities"][name],
-            }
+            table = self.problem and self.problem["quantities"][name]
+            problem = self.problem and self.problem | {"quantity": table}
             known = {key: own[key] for key in OF_A_QUANTITY if key in own}
             found[name] = replace(self, **known, problem=problem, quantities={}, leading=name)
         return found or {self.leading or "": self}

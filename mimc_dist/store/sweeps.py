@@ -39,9 +39,12 @@ class SweepPoint:
             return self.pending
         return self.snapshot.status if self.snapshot and not self.error else "failed"
 
+    @property
+    def outcome(self) -> Data:
+        return vars(self.snapshot) if self.snapshot else {"status": self.status}
+
     def row(self) -> Data:
-        found = vars(self.snapshot) if self.snapshot else {}
-        found = {key: value for key, value in found.items() if key not in _DETAILS}
+        found = {key: value for key, value in self.outcome.items() if key not in _DETAILS}
         return {"parameters": self.parameters, "error": self.error, **found, "status": self.status}
 
 

@@ -35,15 +35,13 @@ class SamplerEstimand(Estimand):
     """The adapter that checks a user's sampler, and presents it as an `Estimand`."""
 
     def __init__(self, given: Any) -> None:
-        self._given, self._name = given, type(given).__name__
+        self._given, self.name = given, type(given).__name__
         self._is_solver = isinstance(given, Solver)
         if self._is_solver:
             name = getattr(given._solve, "__name__", "solver")  # noqa: SLF001
-            self._name = str(name).replace("<lambda>", "solver")
+            self.name = str(name).replace("<lambda>", "solver")
         if not hasattr(given, "directions"):
-            raise InputError(
-                f"directions: {self._name} lacks it. Set it to the length of an index."
-            )
+            raise InputError(f"directions: {self.name} lacks it. Set it to the length of an index.")
         self.directions = whole("directions", given.directions, 1, MAX_DIRECTIONS)
         rates, resolved_at = self._for_each("weak_rates"), self._for_each("resolved_at")
         self._norm: Any = getattr(given, "norm", None)
@@ -55,9 +53,8 @@ class SamplerEstimand(Estimand):
         self._resolved = tuple(whole("resolved_at", at, 0, 30) for at in resolved_at) or None
         # A sampler may have had a member of this name for a purpose of its own.
         tables = getattr(given, "quantities", None)
-        is_ours = isinstance(tables, Mapping) and all(
-            isinstance(t, Mapping) for t in tables.values()
-        )
+        is_ours = isinstance(tables, Mapping)
+        is_ours = is_ours and all(isinstance(each, Mapping) for each in tables.values())  # type: ignore[union-attr]
         self._requests = own_requests(tables) if is_ours and tables else {}
         if not self._is_solver and any(r.statistic != "mean" for r in self._requests.values()):
             raise InputError(
@@ -69,7 +66,7 @@ class SamplerEstimand(Estimand):
             self._cost(index)
 
     def label(self) -> Data:
-        return {"name": self._name, "quantity": "sampler", "problem": None}
+        return {"name": self.name, "quantity": "sampler", "problem": None}
 
     def requests(self) -> dict[str, QuantityRequest]:
         return self._requests or {UNNAMED: QuantityRequest()}
@@ -166,9 +163,8 @@ class SamplerEstimand(Estimand):
             largest = min(max(largest, _LEAST_BLOCK), _LARGEST_BLOCK)
         fewest = max(2, *(STATISTICS[each.statistic].fewest for each in self.requests().values()))
         largest = max(int(largest), fewest)
-        return BlockSizes(
-            fewest, min(_EFFICIENT_BLOCK, largest), largest, is_scrambled=is_scrambled
-        )
+        efficient = min(_EFFICIENT_BLOCK, largest)
+        return BlockSizes(fewest, efficient, largest, is_scrambled=is_scrambled)
 
     def _size(self, value: Floats) -> float:
         """A value's size in the user's norm, which is checked: `np.max` would understate it."""

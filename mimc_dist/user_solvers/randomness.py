@@ -1,7 +1,5 @@
 """Randomness that means the same thing at every resolution, for users' own solvers."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 from functools import cache

@@ -6,6 +6,7 @@ from contextlib import suppress
 from typing import Any
 
 import numpy as np
+from numpy.random import Generator
 from numpy.typing import ArrayLike
 
 from mimc_dist.common.arrays import Floats, Index
@@ -76,14 +77,10 @@ class Solver(Sampler):
         return all(level <= most for level, most in zip(index, self._max_index, strict=True))
 
     def sample(self, index: Index, samples: range, rng: np.random.Generator) -> Samples:
-        return self._signed_sum(mixed_difference(index), samples, rng)
+        return self._signed_sum(mixed_difference(index), samples, rng, None)
 
     def _signed_sum(
-        self,
-        terms: Sequence[SignedIndex],
-        samples: range,
-        rng: np.random.Generator,
-        scramble: int | None = None,
+        self, terms: Sequence[SignedIndex], samples: range, rng: Generator, scramble: int | None
     ) -> Samples:
         """The sum of the terms' results, all on the same randomness."""
         draws, totals, shapes = Draws(rng, samples, scramble), dict[Output, Floats](), None
@@ -118,9 +115,8 @@ class Solver(Sampler):
             check_names(returned)
         for name, result in results.items():
             if result.dtype.kind not in "biuf":
-                reason = (
-                    f"solve returned {parts[name]!r:.60} at {index}. It must return real numbers."
-                )
+                reason = f"solve returned {parts[name]!r:.60} at {index}"
+                reason += ". It must return real numbers."
                 raise SampleFailure(reason, row)
             if self._vectorised and result.shape[:1] != (random.count,):
                 raise SampleFailure(

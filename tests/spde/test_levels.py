@@ -42,7 +42,7 @@ def test_the_oracle_gives_the_published_values():
 def test_e_f_is_exact_at_every_index():
     sampler, rng = sampler_for(case("paper-linear")), np.random.default_rng(1)
     for l1, l2 in box((6, 6)):
-        squares = (sampler.sample((l1, l2), range(4000), rng) ** 2).sum(axis=1)
+        squares = (sampler.sample((l1, l2), range(4000), rng, None) ** 2).sum(axis=1)
         assert_mean(squares, EXACT_RMS[f"{l1},{l2}"] ** 2)
 
 
@@ -50,8 +50,8 @@ def test_e_f_is_exact_at_every_index():
 def test_means_are_exact_and_the_control_variate_leaves_no_variance(index):
     problem, rng = case("linear-mean"), np.random.default_rng(2)
     mean, _ = mixed_difference_moments(equation_of(problem), 2, 4, index)
-    assert_mean(sampler_for(problem).sample(index, range(50_000), rng), mean)
-    controlled = sampler_for(problem, slope=1.0).sample(index, range(8), rng)
+    assert_mean(sampler_for(problem).sample(index, range(50_000), rng, None), mean)
+    controlled = sampler_for(problem, slope=1.0).sample(index, range(8), rng, None)
     np.testing.assert_allclose(controlled, np.tile(mean, (8, 1)), atol=1e-14)
 
 
@@ -61,7 +61,9 @@ def test_the_control_variate_has_mean_zero_whatever_its_slope(slope, quantity):
     problem = case("paper-nonlinear").replace(quantity=quantity)
     for index in [(0, 0), (2, 1)]:
         plain, controlled = (
-            sampler_for(problem, slope=c).sample(index, range(100_000), np.random.default_rng(3))
+            sampler_for(problem, slope=c).sample(
+                index, range(100_000), np.random.default_rng(3), None
+            )
             for c in (None, slope)
         )
         assert (plain - controlled).std() > 0.01
@@ -82,8 +84,8 @@ def test_the_control_variate_is_used_only_where_it_pays():
 @pytest.mark.parametrize("name", ["ode-allen-cahn", "ode-sine", "forcing-in-mode-45"])
 def test_differences_telescope_exactly_without_noise(name):
     sampler, rng = sampler_for(known(name).problem, steps=3, modes=3), np.random.default_rng(0)
-    finest = sampler.signed_sum([SignedIndex(1, (3, 5))], range(1), rng)[0]
-    parts = [sampler.sample(index, range(1), rng)[0] for index in box((3, 5))]
+    finest = sampler.signed_sum([SignedIndex(1, (3, 5))], range(1), rng, None)[0]
+    parts = [sampler.sample(index, range(1), rng, None)[0] for index in box((3, 5))]
     total = sum(np.pad(part, (0, len(finest) - len(part))) for part in parts)
     assert abs(finest).max() > 0.1
     np.testing.assert_allclose(total, finest, atol=1e-12)

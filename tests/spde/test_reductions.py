@@ -11,10 +11,10 @@ import mimc_dist as md
 from mimc_dist.estimand.hierarchy import mixed_difference
 from mimc_dist.spde import numpy_backend
 from mimc_dist.spde.kernels.entry_points import normals
-from mimc_dist.spde.scheme.milstein import has_milstein_terms
 from mimc_dist.spde.scheme.propagator import Propagator
 from mimc_dist.spde.scheme.step import CoupledSolutions, Resolution
 from mimc_dist.spde.signed_sums import signed_sum, signed_sums
+from mimc_dist.spde.tuning.antithetic_milstein import has_milstein_terms
 
 FLAT = {"basis": "cosine", "eigenvalues": "0"}
 SEVERAL = {

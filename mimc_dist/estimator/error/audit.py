@@ -11,14 +11,15 @@ run's work. Where one contradicts the estimate, the set takes in every index up 
 """
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 
 from mimc_dist.common.arrays import Index
 from mimc_dist.estimator.error.bias import ErrorModel
 from mimc_dist.estimator.error.probes import excess
 from mimc_dist.estimator.error.tails import event_size
 from mimc_dist.estimator.hierarchy_spec import Audit, Counts, HierarchySpec, is_within, moved
-from mimc_dist.estimator.samples.moments import Moments, padded_sum, sum_of_means
+from mimc_dist.estimator.samples.moments import padded_sum, sum_of_means
+from mimc_dist.estimator.schedule import Measured
 
 #: The solutions at each audited index, and the levels that it lies beyond the set at least.
 _SAMPLES, _REACH = 8, 4
@@ -34,10 +35,8 @@ def audits_for(counts: Counts, begun: Counts, spec: HierarchySpec) -> Counts:
     start, top = spec.resolved_at or spec.origin, tuple(map(max, zip(*counts, strict=True)))
     far = tuple(max(level + _REACH, own) for level, own in zip(top, spec.audit_index, strict=True))
     # Far along one direction, and then as far along the others as the set goes.
-    routes = [
-        ([moved(at, j, far[j] - at[j]) for at in (start, top)], own > top[j])
-        for j, own in enumerate(spec.audit_index)
-    ]
+    arms = [[moved(at, j, far[j] - at[j]) for at in (start, top)] for j in range(len(top))]
+    routes = [(arm, spec.audit_index[j] > top[j]) for j, arm in enumerate(arms)]
     routes += [([far], False)] * (len(top) > 1)
     found, work = Counts(), spec.work(counts)
     near = [key.at for key in begun if isinstance(key, Audit) and key.at not in counts]
@@ -62,9 +61,7 @@ def _walk(index: Index, stops: list[Index]) -> Iterator[Index]:
             yield (index := moved(index, left.index(max(left))))
 
 
-def contradictions(
-    checks: Mapping[Index, Moments], model: ErrorModel, tol: float
-) -> dict[Index, float]:
+def contradictions(checks: Measured, model: ErrorModel, tol: float) -> dict[Index, float]:
     """The amount by which each audit outside the set differs from the estimate, beyond the bias."""
     found = {}
     for key, moments in checks.items():

@@ -7,7 +7,6 @@ taken on the slow side. The sum is a geometric series from each index at the edg
 """
 
 import math
-from collections.abc import Mapping
 from functools import cached_property
 
 import numpy as np
@@ -19,6 +18,7 @@ from mimc_dist.estimator.error.variance_model import fit_variances, last_on_line
 from mimc_dist.estimator.hierarchy_spec import HierarchySpec, below, moved
 from mimc_dist.estimator.samples.moments import ROUNDING, Moments
 from mimc_dist.estimator.samples.scrambles import SCRAMBLES
+from mimc_dist.estimator.schedule import Measured
 
 #: Means that fall more slowly than this, or rise, are extrapolated at this rate.
 SLOWEST_RATE = 0.1
@@ -48,7 +48,7 @@ class ErrorModel:
     The bias sums the sizes of the whole infinite tail, with no credit for signs that cancel.
     """
 
-    def __init__(self, measured: Mapping[Index, Moments], spec: HierarchySpec, tol: float) -> None:
+    def __init__(self, measured: Measured, spec: HierarchySpec, tol: float) -> None:
         self.measured, self.spec, self._tol = measured, spec, tol
         self.variances = fit_variances(measured, spec, tol)
         directions = list(range(spec.directions))
@@ -106,9 +106,8 @@ class ErrorModel:
         _, second, _, fourth = pooled.sums
         if not second.any() or pooled.skew_ratio < _ONE_SIDED:
             return 0.0
-        return self.variances.values[index] * math.sqrt(
-            pooled.skew_ratio * second.sum() / fourth.sum()
-        )
+        per_size = math.sqrt(pooled.skew_ratio * second.sum() / fourth.sum())
+        return self.variances.values[index] * per_size
 
     def _size(self, index: Index) -> float:
         return self._means.unexplained.get(index, self._means.sizes[index])
@@ -219,10 +218,8 @@ class ErrorModel:
     @cached_property
     def rms(self) -> dict[Index, float]:
         """The root mean square of each measured difference."""
-        return {
-            index: math.hypot(self.spec.size(m.mean), math.sqrt(self.variances.values[index]))
-            for index, m in self.measured.items()
-        }
+        size, values = self.spec.size, self.variances.values
+        return {i: math.hypot(size(m.mean), math.sqrt(values[i])) for i, m in self.measured.items()}
 
     def is_zero(self, index: Index) -> bool:
         """Whether every difference that was drawn there is zero, up to rounding."""

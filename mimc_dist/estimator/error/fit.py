@@ -9,8 +9,8 @@ from mimc_dist.estimator.error.probes import excesses, split_off_checks
 from mimc_dist.estimator.error.tails import TailDiagnostics
 from mimc_dist.estimator.error.variance_model import last_on_line
 from mimc_dist.estimator.hierarchy_spec import HierarchySpec, Probe, below, moved
-from mimc_dist.estimator.samples.moments import Moments, sum_of_means
-from mimc_dist.estimator.schedule import EstimateWithError, IndexEstimate, Measured, counts_of
+from mimc_dist.estimator.samples.moments import Moments, counts_of, sum_of_means
+from mimc_dist.estimator.schedule import EstimateWithError, IndexEstimate, Measured
 
 #: Differences have not begun to shrink if two levels leave this share of their size, and of the
 #: spread of the quantity itself.
@@ -53,10 +53,9 @@ class ErrorFit:
     def assessment(self) -> EstimateWithError:
         """The multi-index estimate, which is the sum of every index's mean, and its error."""
         model, variances, size = self.model, self.model.variances, self.spec.size
-        rows = [
-            IndexEstimate(i, m, model.mean(i) if any(i) else size(m.mean), variances.effective[i])
-            for i, m in sorted(model.measured.items())
-        ]
+        means = {i: model.mean(i) if any(i) else size(m.mean) for i, m in model.measured.items()}
+        inside = sorted(model.measured.items())
+        rows = [IndexEstimate(i, m, means[i], variances.effective[i]) for i, m in inside]
         estimate = sum_of_means([row.moments for row in rows])
         for key, m in self.checks.items():
             mean = model.mean(key.at) if isinstance(key, Probe) else size(m.mean)
@@ -65,9 +64,8 @@ class ErrorFit:
         bias = max(bias, self._unexplored())
         rates = model.weak_rates(), variances.rates
         warnings = self.tails.doubts() + self.obstacles(math.hypot(bias, model.std_error))
-        return EstimateWithError(
-            estimate, bias, model.std_error, rows, *rates, warnings, model.edge
-        )
+        errors = bias, model.std_error
+        return EstimateWithError(estimate, *errors, rows, *rates, warnings, model.edge)
 
     def _unexplored(self) -> float:
         """The largest mean that is above the error, and lacks a finer neighbour that may undo it.

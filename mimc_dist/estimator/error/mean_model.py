@@ -14,7 +14,7 @@ is never taken for bias. Expectation propagation replaces each likelihood by a G
 """
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -22,6 +22,7 @@ from mimc_dist.common.arrays import Floats, Index, Integers
 from mimc_dist.estimator.error.variance_model import VarianceModel, effective_variance
 from mimc_dist.estimator.hierarchy_spec import HierarchySpec, box, moved
 from mimc_dist.estimator.samples.moments import Moments
+from mimc_dist.estimator.schedule import Measured
 
 # The prior's standard deviations, in powers of two.
 _FACE = 3.0  # the size at a face
@@ -94,11 +95,7 @@ class MeanModel:
     """
 
     def __init__(
-        self,
-        measured: Mapping[Index, Moments],
-        variances: VarianceModel,
-        spec: HierarchySpec,
-        floor: float,
+        self, measured: Measured, variances: VarianceModel, spec: HierarchySpec, floor: float
     ) -> None:
         """Fit the model. Sizes below `floor` are not told apart."""
         known = sorted((index for index in measured if any(index)), key=lambda i: (sum(i), i))

@@ -16,6 +16,7 @@ from mimc_dist.estimator.error.tails import event_size
 from mimc_dist.estimator.error.variance_model import last_on_line
 from mimc_dist.estimator.hierarchy_spec import Check, Counts, HierarchySpec, Probe, below, moved
 from mimc_dist.estimator.samples.moments import Moments
+from mimc_dist.estimator.schedule import Measured
 
 T = TypeVar("T")
 
@@ -106,15 +107,13 @@ def _past_a_zero(model: ErrorModel, j: int, tol: float) -> Iterator[Index]:
         yield index
 
 
-def excesses(checks: Mapping[Index, Moments], model: ErrorModel, tol: float) -> dict[Index, float]:
+def excesses(checks: Measured, model: ErrorModel, tol: float) -> dict[Index, float]:
     """The amount by which each probe outside the set exceeds what was predicted of it."""
     found, familiar = {}, max(map(event_size, model.edge), default=0.0)
     for key, moments in checks.items():
         if isinstance(key, Probe) and (index := key.at) not in model.measured:
-            size, expected = (
-                model.spec.size(moments.mean),
-                (model.mean(index), model.variance(index)),
-            )
+            size = model.spec.size(moments.mean)
+            expected = (model.mean(index), model.variance(index))
             found[index] = excess(moments, size, expected, familiar, tol)
     return found
 
@@ -130,9 +129,8 @@ def excess(
     noise = math.sqrt(max(moments.variance, variance) / moments.count)
     # Noise can hide a mean, but not the fact that the samples are far too large.
     rms = math.sqrt(size**2 + moments.variance)
-    is_by_chance = (
-        moments.kurtosis > moments.count / 2 and event_size(moments) < _FAMILIAR * familiar
-    )
+    is_lone = moments.kurtosis > moments.count / 2
+    is_by_chance = is_lone and event_size(moments) < _FAMILIAR * familiar
     if rms > max(_SURPRISE * math.sqrt(mean**2 + variance), tol) and not is_by_chance:
         return max(size, noise)
     return max(size - _CLEAR * noise - mean, 0.0)

@@ -6,12 +6,12 @@ enough of them to know its variance.
 """
 
 import math
-from collections.abc import Mapping
 from functools import cached_property
 
 from mimc_dist.common.arrays import Index
 from mimc_dist.estimator.hierarchy_spec import HierarchySpec
 from mimc_dist.estimator.samples.moments import ROUNDING, Moments
+from mimc_dist.estimator.schedule import Measured
 
 #: An event of probability p shows within 3 / p samples, 19 times in 20.
 RULE_OF_THREE = 3.0
@@ -69,11 +69,7 @@ class TailDiagnostics:
     """The tail diagnostics of the differences, and of plain Monte Carlo's `solutions`."""
 
     def __init__(
-        self,
-        measured: Mapping[Index, Moments],
-        spec: HierarchySpec,
-        tol: float,
-        solutions: Mapping[Index, Moments] | None = None,
+        self, measured: Measured, spec: HierarchySpec, tol: float, solutions: Measured | None = None
     ) -> None:
         self._measured, self._spec, self._tol = measured, spec, tol
         self.moments = {**measured, **(solutions or {})}
@@ -92,13 +88,9 @@ class TailDiagnostics:
         rounding = ROUNDING * self.scale
         coarsest = self._spec.size(self._measured[self._spec.origin].mean)
         negligible = min(self._tol, coarsest) / _UNSEEN
-        return [
-            index
-            for index, moments in self.moments.items()
-            if moments.kurtosis > LIGHT
-            and not is_settled(moments)
-            and event_size(moments) > max(_OUTLYING * known, negligible * moments.count, rounding)
-        ]
+        least = max(_OUTLYING * known, rounding)
+        heavy = {i: m for i, m in self.moments.items() if m.kurtosis > LIGHT and not is_settled(m)}
+        return [i for i, m in heavy.items() if event_size(m) > max(least, negligible * m.count)]
 
     @property
     def is_hopeless(self) -> bool:
@@ -106,11 +98,9 @@ class TailDiagnostics:
         work = sum(m.count * self._spec.cost(index) for index, m in self._measured.items())
         swing = sum(map(self._swing, self.outliers))
         heavy = sum(moments.kurtosis > LIGHT for moments in self.moments.values())
-        return (
-            work > _HOPELESS_WORK * self._spec.spare_work
-            and swing > _HOPELESS_SHARE * self._estimate
-            and len(self.outliers) >= _WIDESPREAD * heavy
-        )
+        is_long = work > _HOPELESS_WORK * self._spec.spare_work
+        is_widespread = len(self.outliers) >= _WIDESPREAD * heavy
+        return is_long and is_widespread and swing > _HOPELESS_SHARE * self._estimate
 
     def _swing(self, index: Index) -> float:
         """How far one of the largest samples moves the mean."""

@@ -17,6 +17,7 @@ from mimc_dist.estimator.error.tails import LIGHT, event_size, familiar_size, sa
 from mimc_dist.estimator.hierarchy_spec import HierarchySpec, below, moved
 from mimc_dist.estimator.samples.moments import Moments
 from mimc_dist.estimator.samples.scrambles import SCRAMBLES
+from mimc_dist.estimator.schedule import Measured
 
 _FASTEST_RATE = 4.0
 #: Scrambles know a variance only to a quarter, and a run tends to stop where they err low. So their
@@ -97,7 +98,7 @@ def _is_of_rare_events(kurtosis: float, variance: float, origin: Moments) -> boo
     return kurtosis > LIGHT and kurtosis * variance <= (_BOUNDED * familiar_size(origin)) ** 2
 
 
-def _decay_rate(measured: Mapping[Index, Moments], spec: HierarchySpec, j: int) -> float:
+def _decay_rate(measured: Measured, spec: HierarchySpec, j: int) -> float:
     """The variance's rate along direction j, on the finest levels that show one; else 1."""
     seen = {index: moments for index, moments in measured.items() if moments.count >= 8}
     line = [seen[index] for index in last_on_line(seen, spec, j, len(seen))]
@@ -115,9 +116,7 @@ def _decay_rate(measured: Mapping[Index, Moments], spec: HierarchySpec, j: int) 
     return min(max(-float(slope), 0.0), _FASTEST_RATE)
 
 
-def _with_unseen_events(
-    raw: dict[Index, float], measured: Mapping[Index, Moments]
-) -> dict[Index, float]:
+def _with_unseen_events(raw: dict[Index, float], measured: Measured) -> dict[Index, float]:
     """The variances, allowing for a finer index's rare event at a coarser one that has none.
 
     That one is given the variance of a single such event, so that its mean is not taken as exact.
@@ -133,9 +132,7 @@ def _with_unseen_events(
     return found
 
 
-def fit_variances(
-    measured: Mapping[Index, Moments], spec: HierarchySpec, tol: float
-) -> VarianceModel:
+def fit_variances(measured: Measured, spec: HierarchySpec, tol: float) -> VarianceModel:
     """Fit the variances. A few samples from heavy tails usually show too little, and often none.
 
     So the prediction from the next coarser index counts as if it were as many samples as the

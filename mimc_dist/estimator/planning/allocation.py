@@ -106,9 +106,8 @@ class Allocation:
     def best(self, lagrange: Floats, score: Floats) -> SetAllocation:
         """The set with the least `score`."""
         j = int(np.argmin(score))
-        return SetAllocation(
-            int(self.sets.sizes[j]), float(lagrange[j]), float(self.work(lagrange)[j])
-        )
+        size, work = int(self.sets.sizes[j]), float(self.work(lagrange)[j])
+        return SetAllocation(size, float(lagrange[j]), work)
 
     def goal(self, tol: float, limit: float) -> FinalAllocation:
         """The set and the samples that the run should end with, within `limit` work."""
@@ -145,9 +144,8 @@ class Allocation:
             return float(root[0] / tol) ** 2
 
         def is_enough(lagrange: Floats) -> np.ndarray:
-            return np.asarray(
-                self._variances(self._counts(lagrange))[:, :size].sum(axis=1) <= tol**2
-            )
+            variances = self._variances(self._counts(lagrange))[:, :size]
+            return np.asarray(variances.sum(axis=1) <= tol**2)
 
         counts = self._counts(_bisect(is_enough, root / tol**2)[0])
         return min(float((counts * self._cost)[0, :size].sum()), float(root[0] / tol) ** 2)

@@ -46,12 +46,8 @@ def growing_differences(fit: ErrorFit) -> Wanted:
     model, onward = fit.model, []
     for j in range(fit.spec.directions):
         line = last_on_line(model.measured, fit.spec, j)
-        if (
-            len(line) > 1
-            and model.rms[line[-1]] > _GROWING * model.rms[line[-2]]
-            and not model.is_zero(line[-1])
-            and fit.counts[line[-1]] >= _TO_MEASURE_GROWTH
-        ):
+        grows = len(line) > 1 and model.rms[line[-1]] > _GROWING * model.rms[line[-2]]
+        if grows and not model.is_zero(line[-1]) and fit.counts[line[-1]] >= _TO_MEASURE_GROWTH:
             onward.append(moved(line[-1], j))
     return _pilots_up_to(fit, onward)
 
@@ -121,9 +117,8 @@ def unsettled_outliers(fit: ErrorFit) -> Wanted:
         return {}
     wanted = {index: max(samples_to_settle(m), 2 * m.count) for index, m in outliers.items()}
     cheapest = min(wanted, key=lambda index: wanted[index] * _cost(fit, index))
-    return _within(
-        fit, {cheapest: wanted[cheapest]}, 2 * max(fit.safeguard_budget, fit.spec.spare_work)
-    )
+    work = 2 * max(fit.safeguard_budget, fit.spec.spare_work)
+    return _within(fit, {cheapest: wanted[cheapest]}, work)
 
 
 SAFEGUARDS = [

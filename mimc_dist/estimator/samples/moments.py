@@ -9,13 +9,14 @@ from functools import cached_property
 
 import numpy as np
 
-from mimc_dist.common.arrays import Floats
+from mimc_dist.common.arrays import Floats, Index
 from mimc_dist.estimator.samples.quantity_request import UNNAMED, Output
 from mimc_dist.estimator.samples.scrambles import ScrambleSums
 
 #: Differences below this share of the quantity are rounding errors.
 ROUNDING = 1e-11
 _MOST_CONTRASTS = 32
+Norm = Callable[[Floats], float]
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,9 +36,7 @@ class Moments:
     scrambles: ScrambleSums | None = None
 
     @classmethod
-    def of(
-        cls, values: Floats, norm: Callable[[Floats], float] | None = None, shuffle: bool = False
-    ) -> Moments:
+    def of(cls, values: Floats, norm: Norm | None = None, shuffle: bool = False) -> Moments:
         """The moments of samples (count, *shape)."""
         # Measured from the first sample, equal samples have a variance of exactly zero.
         centred = values - values[0]
@@ -120,9 +119,7 @@ class Moments:
         return float(np.sqrt(((noise / total) ** 2).sum())) if (total := noise.sum()) else 1.0
 
 
-def _in_norm(
-    centred: Floats, norm: Callable[[Floats], float], is_shuffled: bool
-) -> tuple[float, int]:
+def _in_norm(centred: Floats, norm: Norm, is_shuffled: bool) -> tuple[float, int]:
     """The summed squared norms of some orthonormal contrasts of the samples, and their number.
 
     Each contrast has the covariance of one sample and, being a long sum, nearly the normal law
@@ -146,3 +143,7 @@ def padded_sum(parts: list[Floats]) -> Floats:
 
 def sum_of_means(parts: list[Moments]) -> Floats:
     return padded_sum([part.mean for part in parts])
+
+
+def counts_of(measured: Mapping[Index, Moments]) -> dict[Index, int]:
+    return {index: moments.count for index, moments in measured.items()}

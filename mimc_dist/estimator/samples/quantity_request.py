@@ -1,7 +1,5 @@
 """What is asked of one quantity: which statistic, and how accurately."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass
 from typing import TypeAlias

@@ -12,7 +12,8 @@ from mimc_dist.estimator.planning.continuation import NEARLY_ALL, next_round
 from mimc_dist.estimator.planning.index_set import CandidateSets, pilot_round
 from mimc_dist.estimator.planning.safeguards import required_samples
 from mimc_dist.estimator.planning.stopping import after_checks, stopping_test, with_checks
-from mimc_dist.estimator.schedule import EstimateWithError, Measured, RoundPlan, Stop, counts_of
+from mimc_dist.estimator.samples.moments import counts_of
+from mimc_dist.estimator.schedule import EstimateWithError, Measured, RoundPlan, Stop
 
 
 class RunStatus(NamedTuple):

@@ -5,7 +5,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from mimc_dist.estimator.hierarchy_spec import Counts, HierarchySpec, at_least
-from mimc_dist.estimator.schedule import EstimateWithError, Measured, RoundPlan, Stop, counts_of
+from mimc_dist.estimator.samples.moments import counts_of
+from mimc_dist.estimator.schedule import EstimateWithError, Measured, RoundPlan, Stop
 
 #: The share of the counts that the first round draws, and the factor from round to round.
 _FIRST, _GROWTH = 1 / 64, 8
@@ -47,6 +48,5 @@ class FixedSchedule:
 
         needed, whole = affordable(fraction), affordable(1.0)
         work = self.spec.work(whole)
-        return RoundPlan(
-            needed, at_least(needed, affordable(_GROWTH / 2 * fraction)), whole, work, work
-        )
+        ahead = at_least(needed, affordable(_GROWTH / 2 * fraction))
+        return RoundPlan(needed, ahead, whole, work, work)

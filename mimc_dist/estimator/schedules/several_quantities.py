@@ -13,16 +13,9 @@ from mimc_dist.estimator.error.intervals import half_widths
 from mimc_dist.estimator.error.tails import RULE_OF_THREE
 from mimc_dist.estimator.error.thresholds import resolving_indices, unseen_variances
 from mimc_dist.estimator.hierarchy_spec import Counts, HierarchySpec, at_least
-from mimc_dist.estimator.samples.moments import ROUNDING
+from mimc_dist.estimator.samples.moments import ROUNDING, counts_of
 from mimc_dist.estimator.samples.quantity_request import UNNAMED, Compared, QuantityRequest, Tested
-from mimc_dist.estimator.schedule import (
-    EstimateWithError,
-    Measured,
-    RoundPlan,
-    Schedule,
-    Stop,
-    counts_of,
-)
+from mimc_dist.estimator.schedule import EstimateWithError, Measured, RoundPlan, Schedule, Stop
 
 #: An estimate is lost in its error within this many of them. A relative tolerance then asks only
 #: for an error so many times smaller.
@@ -82,17 +75,15 @@ class JointSchedule:
             return schedules[0].next(floors[schedules[0].name], limit)
         room = limit - work(plan.ahead)
         joint = self._together(decisions := decide(room), floors)
-        if (
-            isinstance(joint, RoundPlan) and work(joint.ahead) > limit
-        ):  # They must share what is left.
+        # They must share what is left.
+        if isinstance(joint, RoundPlan) and work(joint.ahead) > limit:
             claims = sum(isinstance(decision, RoundPlan) for decision in decisions.values())
             joint = self._together(decide(room / claims), floors)
         if not isinstance(joint, RoundPlan):
             return joint
         affordable = joint.affordable and joint.projected_work <= limit
-        return replace(
-            joint, projected_work=min(joint.projected_work, limit), affordable=affordable
-        )
+        projected = min(joint.projected_work, limit)
+        return replace(joint, projected_work=projected, affordable=affordable)
 
     def _together(
         self, decided: dict[str, RoundPlan | Stop], floors: dict[str, Counts]
@@ -112,39 +103,29 @@ class JointSchedule:
 
     def assess(self, measured: Measured, plan: RoundPlan) -> dict[str, QuantityEstimate]:
         """Each quantity's estimate, by name. It is empty until they all have one."""
-        found = {
-            schedule_of.name: schedule_of.answer()
-            for schedule_of in self._quantity_schedules(measured, plan)
-        }
+        found = {each.name: each.answer() for each in self._quantity_schedules(measured, plan)}
         return {name: each for name, each in found.items() if each and all(found.values())}
 
     def _quantity_schedules(self, measured: Measured, plan: RoundPlan) -> list["_QuantitySchedule"]:
         apart = {index: moments.apart() for index, moments in measured.items()}
         names = apart.get(self.spec.origin, {})
 
-        def schedule_of(name: str) -> _QuantitySchedule:
+        def of_one(name: str) -> _QuantitySchedule:
             share = plan.shares.get(name, plan.ahead)
-            own, *watched = (
-                {i: parts[key] for i, parts in apart.items() if i in share and key in parts}
-                for key in (name, Compared(name), Tested(name))
-            )
-            return _QuantitySchedule(self, name, share, own, watched)
+            keys, mine = (name, Compared(name), Tested(name)), [i for i in apart if i in share]
+            own, *watched = ({i: apart[i][key] for i in mine if key in apart[i]} for key in keys)
+            return _QuantitySchedule(self, name, share, own, *watched)
 
-        return [schedule_of(name) for name in names if isinstance(name, str)]
+        return [of_one(name) for name in names if isinstance(name, str)]
 
 
 class _QuantitySchedule:
     """One quantity's schedule, with the samples on its own index set."""
 
     def __init__(
-        self,
-        joint: JointSchedule,
-        name: str,
-        share: Counts,
-        measured: Measured,
-        watched: Sequence[Measured],
+        self, joint: JointSchedule, name: str, share: Counts, own: Measured, *watched: Measured
     ) -> None:
-        self.name, self.share, self.measured = name, share, measured
+        self.name, self.share, self.measured = name, share, own
         self._joint, self._request = joint, joint.request_for(name)
         self._spec, self._is_undecided = joint.spec.of(name), False
         thresholds, crossing = (self._request.levels, [0.0]), self._spec.crossing
@@ -152,7 +133,7 @@ class _QuantitySchedule:
             if values:
                 self._look_past_thresholds(values, at, crossing)
                 crossing = 0.0  # Only the last comparison's crossings change a sample whole.
-        origin = measured[self._spec.origin]
+        origin = own[self._spec.origin]
         typical = math.hypot(self._spec.size(origin.mean), math.sqrt(origin.variance))
         self._typical, self._is_zero = max(typical, self._spec.scale), False
         self._schedule = joint.schedule_for(self._spec, self._aim())
@@ -160,9 +141,7 @@ class _QuantitySchedule:
     def _look_past_thresholds(self, values: Measured, at: Sequence[float], crossing: float) -> None:
         spec, levels = self._spec, self._joint.directions
         rest, tol = spec.origin[levels:], self._request.tolerance(1.0) or 1.0
-        differences = {
-            index: moments for index, moments in values.items() if index[levels:] == rest
-        }
+        differences = {index: each for index, each in values.items() if index[levels:] == rest}
         tol = tol / math.sqrt(crossing) if crossing else math.inf
         wanted = resolving_indices(differences, at, spec, levels, tol)
         most = max(_MOST_FOR_A_THRESHOLD * spec.spare_work, spec.work(counts_of(values)))
@@ -192,9 +171,8 @@ class _QuantitySchedule:
         if fixed:  # Far short of that, the estimate may show that the relative one will do.
             return max(fixed, found.rmse / _LOST)
         is_costly = spec.work(counts_of(self.measured)) > _COSTLY * spec.spare_work
-        self._is_zero = (
-            found.rmse <= (_ZERO_IF_COSTLY if is_costly else _ZERO) * self._typical + least
-        )
+        share = _ZERO_IF_COSTLY if is_costly else _ZERO
+        self._is_zero = found.rmse <= share * self._typical + least
         # What is taken for zero must pass the checks of any other answer first.
         return max(_LOST * found.rmse if self._is_zero else found.rmse / _LOST, least)
 
@@ -217,9 +195,8 @@ class _QuantitySchedule:
             low, high = request.possible(estimate - half), request.possible(estimate + half)
         tol = request.tolerance(spec.size(found.estimate) / averaging)
         errors = found.bias / averaging, found.std_error / averaging
-        return QuantityEstimate(
-            found, estimate, *errors, tol, (low, high), found.warnings + self._doubts()
-        )
+        warnings = found.warnings + self._doubts()
+        return QuantityEstimate(found, estimate, *errors, tol, (low, high), warnings)
 
     def _doubts(self) -> list[str]:
         undecided = (

@@ -16,27 +16,13 @@ from mimc_dist.estimator.error.fit import ErrorFit, fit_so_far
 from mimc_dist.estimator.error.probes import split_off_checks
 from mimc_dist.estimator.error.tails import TailDiagnostics
 from mimc_dist.estimator.error.variance_model import unseen_variance
-from mimc_dist.estimator.hierarchy_spec import (
-    DIFFERENCE,
-    SOLUTION,
-    Counts,
-    HierarchySpec,
-    Wanted,
-    at_least,
-)
+from mimc_dist.estimator.hierarchy_spec import DIFFERENCE, SOLUTION, Counts, HierarchySpec, at_least
 from mimc_dist.estimator.planning.allocation import AIM, MARGIN_OUT_OF_REACH
 from mimc_dist.estimator.planning.index_set import pilot_round
 from mimc_dist.estimator.planning.safeguards import required_samples
 from mimc_dist.estimator.planning.stopping import with_checks
-from mimc_dist.estimator.samples.moments import Moments
-from mimc_dist.estimator.schedule import (
-    EstimateWithError,
-    IndexEstimate,
-    Measured,
-    RoundPlan,
-    Stop,
-    counts_of,
-)
+from mimc_dist.estimator.samples.moments import Moments, counts_of
+from mimc_dist.estimator.schedule import EstimateWithError, IndexEstimate, Measured, RoundPlan, Stop
 from mimc_dist.estimator.schedules.adaptive import AdaptiveSchedule, RunStatus
 
 #: Each difference's mean is measured to this fraction of the error that is aimed at.
@@ -88,19 +74,10 @@ def _variance(solution: Moments, model: ErrorModel) -> float:
 
 @dataclass(frozen=True)
 class SingleLevelSchedule(AdaptiveSchedule):
-    """The adaptive schedule of plain Monte Carlo."""
-
     @cached_property
     def levels(self) -> HierarchySpec:
         """The differences alone, as MLMC sees them."""
-        whole = self.spec
-        return replace(
-            whole,
-            directions=1,
-            cost=lambda index: whole.cost(_as_difference(index)),
-            allows=lambda index: whole.allows(_as_difference(index)),
-            blocks=lambda index: whole.blocks(_as_difference(index)),
-        )
+        return self.spec.reindexed(1, _as_difference)
 
     def first(self, limit: float) -> RoundPlan:
         probes = pilot_round(self.levels, limit).needed
@@ -115,28 +92,20 @@ class SingleLevelSchedule(AdaptiveSchedule):
             return None
         model, mlmc = fit.model, fit.assessment()
         missed = mlmc.bias - model.bias
-        variances = {
-            index: max(_variance(moments, model), unseen_variance(moments, self.levels))
-            for index, moments in solutions.items()
-        }
-        errors = {
-            index: (_bias_of(index[0], model) + missed, math.sqrt(variances[index] / m.count))
-            for index, m in solutions.items()
-        }
+        variances, errors = {}, {}
+        for index, m in solutions.items():
+            variances[index] = variance = max(_variance(m, model), unseen_variance(m, self.levels))
+            errors[index] = _bias_of(index[0], model) + missed, math.sqrt(variance / m.count)
         best = min(errors, key=lambda index: math.hypot(*errors[index]))
         rows = [replace(row, index=_as_difference(row.index), counted=False) for row in mlmc.rows]
-        rows += [
-            IndexEstimate(index, m, self.spec.size(m.mean), variances[index], index == best)
-            for index, m in sorted(solutions.items())
-        ]
-        warnings = TailDiagnostics(
-            model.measured, self.levels, self.tol, {best: solutions[best]}
-        ).doubts()
+        for i, m in sorted(solutions.items()):
+            rows.append(IndexEstimate(i, m, self.spec.size(m.mean), variances[i], i == best))
+        tails = TailDiagnostics(model.measured, self.levels, self.tol, {best: solutions[best]})
+        warnings = tails.doubts()
         warnings += fit.obstacles(math.hypot(*errors[best]))
         rates = mlmc.weak_rates, mlmc.variance_rates
-        return EstimateWithError(
-            solutions[best].mean, *errors[best], rows, *rates, warnings, mlmc.edge
-        )
+        estimate = solutions[best].mean
+        return EstimateWithError(estimate, *errors[best], rows, *rates, warnings, mlmc.edge)
 
     def _status(self, measured: Measured) -> RunStatus:
         now = self.assess(measured)
@@ -145,11 +114,9 @@ class SingleLevelSchedule(AdaptiveSchedule):
         half = self.spec.work(counts_of(measured)) / 2
         fit = ErrorFit(_parts(measured)[0], self.levels, self.tol, chosen, safeguard_budget=half)
         # Solutions on a level that is then outgrown would be wasted, so theirs wait for the end.
-        wanted = {
-            index if index in chosen else _as_difference(index): samples
-            for index, samples in required_samples(fit).items()
-            if index not in chosen or now.rmse <= self.tol
-        }
+        asked = required_samples(fit)
+        wanted = {_as_difference(index): n for index, n in asked.items() if index not in chosen}
+        wanted |= {i: n for i, n in asked.items() if i in chosen and now.rmse <= self.tol}
         return RunStatus(fit, now.bias, now.std_error, wanted)
 
     def _checks(self, begun: Counts, counts: Counts, fit: ErrorFit) -> Counts:
@@ -198,7 +165,7 @@ class SingleLevelSchedule(AdaptiveSchedule):
                 variance = _variance(measured.get((level, SOLUTION), finest), model)
                 enough = max(variance / room, _FEWEST_SOLUTIONS) if variance else _FEWEST
                 to_show = math.sqrt(unseen_variance(finest, self.levels) * finest.count / room)
-                wanted: Wanted = {(level, SOLUTION): max(enough, to_show)}
+                wanted: dict[Index, float] = {(level, SOLUTION): max(enough, to_show)}
                 for j in range(1, max(level + 1, len(model.measured))):
                     needed = model.variance((j,)) / (PROBE_ACCURACY * aim) ** 2
                     wanted[j, DIFFERENCE] = max(needed, _FEWEST)

@@ -18,8 +18,6 @@ _TEMPLATE, _TIMEOUT = "distributed.dashboard.link", 30
 
 
 class DashboardAddress(NamedTuple):
-    """The address of a scheduler's dashboard."""
-
     #: Without a page. It is None if the scheduler serves no HTTP.
     link: str | None
     #: The machine whose loopback `link` means, if that is not this one.
@@ -59,9 +57,8 @@ def find_dashboard(client: Client) -> DashboardAddress:
     if address.is_unspecified:
         return DashboardAddress(link)
     link = parts._replace(netloc=f"[{host}]:{port}" if ":" in host else f"{host}:{port}").geturl()
-    return DashboardAddress(
-        link, name if address.is_loopback and name != socket.gethostname() else None
-    )
+    is_far = address.is_loopback and name != socket.gethostname()
+    return DashboardAddress(link, name if is_far else None)
 
 
 def tunnel_hints(dashboard: str | None, host: str | None = None) -> list[str]:

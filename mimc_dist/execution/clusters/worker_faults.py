@@ -36,4 +36,4 @@ class FaultHistory:
     causes: dict[str, WorkerFault] = field(default_factory=dict)
     hopeless_since: dict[str, float] = field(default_factory=dict)
     #: Until when to do without those that still had a fault when a run ended.
-    in_cooldown: dict[str, float] = field(default_factory=dict)
+    cooldowns: dict[str, float] = field(default_factory=dict)

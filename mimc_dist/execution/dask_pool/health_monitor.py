@@ -22,8 +22,6 @@ _MOST_NAMED = 20
 
 
 class HealthMonitor:
-    """The monitor of one run's workers."""
-
     def __init__(self, cluster: Cluster, stragglers: StragglerTracker) -> None:
         self._cluster, self._stragglers = cluster, stragglers
         self._state: Poll[SchedulerState] = Poll(cluster.client)
@@ -82,9 +80,7 @@ class HealthMonitor:
         faults, names = self._stragglers.faults, {w: s.name for w, s in found.workers.items()}
         history = self._history
         silent = {w: found.workers[w].silence for w in faults if faults[w] is WorkerFault.SILENT}
-        history.causes = {
-            worker: history.causes.get(worker, WorkerFault.SILENT) for worker in silent
-        }
+        history.causes = {w: history.causes.get(w, WorkerFault.SILENT) for w in silent}
         self._examined = {worker: self._examined.get(worker, 0.0) for worker in silent}
         due = {w: span for w, span in silent.items() if span > _EXAMINE_AGAIN * self._examined[w]}
         if due and self._examination.is_due(now, 0.0):

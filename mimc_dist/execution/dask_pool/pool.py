@@ -1,7 +1,5 @@
 """The pool that runs tasks on a Dask cluster."""
 
-from __future__ import annotations
-
 import asyncio
 import concurrent.futures
 import pickle
@@ -40,8 +38,6 @@ _RETRY_SECONDS = 0.5
 
 
 class _Reply(NamedTuple):
-    """What came back from one attempt at a batch."""
-
     batch: PendingBatch
     attempt: Attempt
     outcomes: Iterable[TaskResult | LostTask | BaseException]
@@ -52,10 +48,8 @@ class DaskPool:
 
     def __init__(self, cluster: Cluster, hierarchy: Hierarchy) -> None:
         self._cluster, self._client = cluster, cluster.client
-        self._function, self._throughput = (
-            _task_function(),
-            Throughput(hierarchy.spec.memoised().cost),
-        )
+        self._function = _task_function()
+        self._throughput = Throughput(hierarchy.spec.memoised().cost)
         # Keys are never reused, so no run can be handed another's result.
         self._token, self._serial = uuid.uuid4().hex, count()
         self._stragglers = StragglerTracker(self._expected)
@@ -90,10 +84,8 @@ class DaskPool:
                 outcomes += zip(batch.bundle, results, strict=False)
             # Workers get the sampler from each other, and may be waiting on one that never answers.
             if is_first and batch.is_starved and self._stragglers.excluded - self._blamed:
-                self._package, self._blamed = (
-                    self._shared(attempt.worker),
-                    self._stragglers.excluded,
-                )
+                self._package = self._shared(attempt.worker)
+                self._blamed = self._stragglers.excluded
         return outcomes
 
     def pool_status(self, seconds_left: float | None) -> PoolStatus:
@@ -101,34 +93,30 @@ class DaskPool:
         known = [seconds for seconds in demands.values() if seconds is not None]
         pool_status = self._cluster.pool_status(sum(known) if known else None)
         laggards = self._speeds.laggards(self._cluster.threads, time.monotonic())
-        in_cooldown = (
-            w for w, end in self._cluster.history.in_cooldown.items() if time.monotonic() < end
-        )
-        self._stragglers.in_cooldown = {*laggards, *in_cooldown}
+        ends = self._cluster.history.cooldowns
+        cooldowns = (worker for worker, end in ends.items() if time.monotonic() < end)
+        self._stragglers.cooldowns = {*laggards, *cooldowns}
         for worker, factor in laggards.items():
             note = f"Worker {worker} is {factor:.0f} times slower than the rest, and is left idle."
             self._laggards.setdefault(worker, note)
         if trusted := self._trusted():
             pool_status = pool_status._replace(slots=sum(trusted.values()))
-        if scheduler_state := self._monitor.look(time.monotonic(), pool_status.slots):
-            self._chase(scheduler_state)
+        if state := self._monitor.look(time.monotonic(), pool_status.slots):
+            self._chase(state)
         note = "; ".join(filter(None, (pool_status.note, self._monitor.news)))
         troubles = (*pool_status.troubles, *self._laggards.values(), *self._monitor.notes)
         if deaths := self._cluster.deaths[self._earlier_deaths :]:
             pool_status = pool_status._replace(last_death=deaths[-1])
-            troubles += tuple(
-                f"A worker {how}. It was replaced, and its batches were drawn again."
-                for how in dict.fromkeys(deaths)
-            )
+            remedy = "It was replaced, and its batches were drawn again."
+            troubles += tuple(f"A worker {how}. {remedy}" for how in dict.fromkeys(deaths))
         return pool_status._replace(note=note, troubles=troubles)
 
     def close(self) -> None:
         self._cluster.demands.pop(self._token, None)
         self._monitor.close()
         useless = self._stragglers.excluded & self._stragglers.faults.keys()
-        self._cluster.history.in_cooldown |= dict.fromkeys(
-            useless, time.monotonic() + COOLDOWN_SECONDS
-        )
+        end = time.monotonic() + COOLDOWN_SECONDS
+        self._cluster.history.cooldowns |= dict.fromkeys(useless, end)
         futures = [self._package] if isinstance(self._package, Future) else []
         for future, request in self._sent.values():
             request.cancel()
@@ -143,13 +131,13 @@ class DaskPool:
                 start(self._client, cancel()).result(CLOSING_SECONDS)
 
     def _expected(self, bundle: list[Task]) -> float:
-        if not self._throughput.seconds_per_work:
+        if not self._throughput.unit_time:
             return _UNKNOWN_SECONDS
         return sum(self._throughput.seconds_for(task.index, len(task.samples)) for task in bundle)
 
     def _time(self, batch: PendingBatch, attempt: Attempt, results: list[Any]) -> None:
         if attempt.worker and all(isinstance(each, TaskResult) for each in results):
-            if self._throughput.seconds_per_work:
+            if self._throughput.unit_time:
                 seconds, expected = sum(r.seconds for r in results), self._expected(batch.bundle)
                 self._speeds.note(attempt.worker, seconds, expected, time.monotonic())
             for task, drawn in zip(batch.bundle, results, strict=True):
@@ -171,10 +159,10 @@ class DaskPool:
     def _key(self, name: str) -> str:
         return f"{name}-{self._token}-{next(self._serial)}"
 
-    def _chase(self, scheduler_state: SchedulerState) -> None:
+    def _chase(self, state: SchedulerState) -> None:
         """Send again what no worker may take any more, and copy what is overdue."""
         for batch, attempt in list(self._stragglers.attempts()):
-            if attempt.key in scheduler_state.stranded and batch in self._stragglers.batches:
+            if attempt.key in state.stranded and batch in self._stragglers.batches:
                 batch.strandings += 1
                 if batch.strandings >= _MOST_STRANDINGS:
                     self._replies.put(_Reply(batch, attempt, repeat(LostTask("a worker now gone"))))
@@ -183,7 +171,7 @@ class DaskPool:
                 self._forget(attempt)
                 if not batch.attempts:
                     self._send([batch], self._package, self._trusted())
-        for batch, worker in list(self._stragglers.copies(scheduler_state, time.monotonic())):
+        for batch, worker in list(self._stragglers.copies(state, time.monotonic())):
             self._send([batch], self._sampler if batch.is_starved else self._package, [worker])
             batch.attempts[-1].worker = worker
 
@@ -257,9 +245,8 @@ def _task_function() -> Callable[[bytes, bytes], tuple[str, bytes | str]]:
         worker = get_worker().address
         if reason := mismatch():
             return worker, reason
-        return worker, bytes(
-            import_module("mimc_dist.execution.tasks.serialisation").serve(package, request)
-        )
+        serve = import_module("mimc_dist.execution.tasks.serialisation").serve
+        return worker, bytes(serve(package, request))
 
     return sample
 

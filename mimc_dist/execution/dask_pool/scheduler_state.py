@@ -63,16 +63,10 @@ async def scheduler_state(client: Client, keys: Collection[str]) -> SchedulerSta
             free = worker.nthreads - len(worker.processing - starved)
             is_running = worker in dask_scheduler.running
             workers[address] = str(worker.name), free * is_running, time() - worker.last_seen
-        holders = {
-            task.key: worker.address
-            for task in tasks
-            if (worker := task.processing_on or next(iter(task.who_has or ()), None))
-        }
-        running = {
-            task.key: worker.executing[task] + time() - worker.last_seen
-            for task in tasks
-            if (worker := task.processing_on) and task in worker.executing
-        }
+        places = {t.key: t.processing_on or next(iter(t.who_has or ()), None) for t in tasks}
+        holders = {key: worker.address for key, worker in places.items() if worker}
+        busy = [(t, w) for t in tasks if (w := t.processing_on) and t in w.executing]
+        running = {task.key: w.executing[task] + time() - w.last_seen for task, w in busy}
         stranded = [t.key for t in tasks if t.state == "no-worker" and t.worker_restrictions]
         time_to_live = dask_scheduler.worker_ttl
         return workers, holders, running, stranded, [t.key for t in starved], time_to_live
@@ -123,9 +117,8 @@ async def examine(client: Client, silent: Collection[str]) -> dict[str, WorkerFa
             return WorkerFault.HUNG
         except Exception:  # It has just left.
             return WorkerFault.SILENT
-        return {True: WorkerFault.STOPPED, False: WorkerFault.BUSY}.get(
-            replies.get(worker), WorkerFault.SILENT
-        )
+        by_reply = {True: WorkerFault.STOPPED, False: WorkerFault.BUSY}
+        return by_reply.get(replies.get(worker), WorkerFault.SILENT)
 
     answers = await _ask(client, ping, list(silent), _ANSWER_SECONDS)
     causes = await asyncio.gather(*map(cause, silent, answers, answers[len(silent) :]))

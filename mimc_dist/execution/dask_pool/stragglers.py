@@ -70,13 +70,13 @@ class StragglerTracker:
         self.outstanding: dict[str, tuple[PendingBatch, Attempt]] = {}
         self.faults: dict[str, WorkerFault] = {}
         #: Workers that are done without for other reasons, and those that have just delivered.
-        self.in_cooldown: set[str] = set()
+        self.cooldowns: set[str] = set()
         self._heard: set[str | None] = set()
 
     @property
     def excluded(self) -> set[str]:
         faulty = (worker for worker, fault in self.faults.items() if not fault.is_working)
-        return {*self.outstanding, *self.in_cooldown, *faulty}
+        return {*self.outstanding, *self.cooldowns, *faulty}
 
     def attempts(self) -> Iterator[tuple[PendingBatch, Attempt]]:
         yield from ((batch, attempt) for batch in self.batches for attempt in batch.attempts)
@@ -99,9 +99,7 @@ class StragglerTracker:
         """
         self._heard.add(winner.worker)
         if batch not in self.batches:
-            self.outstanding = {
-                w: owed for w, owed in self.outstanding.items() if owed[1] is not winner
-            }
+            self.outstanding = {w: o for w, o in self.outstanding.items() if o[1] is not winner}
             self.faults.pop(winner.worker or "", None)
             return []
         self.batches.remove(batch)
@@ -113,26 +111,24 @@ class StragglerTracker:
                 needless.append(attempt)
         return needless
 
-    def see(self, scheduler_state: SchedulerState, now: float) -> None:
+    def see(self, state: SchedulerState, now: float) -> None:
         """Take in where each attempt was at the time `now`, and the fault of each worker."""
-        self.outstanding = {
-            w: owed for w, owed in self.outstanding.items() if w in scheduler_state.workers
-        }
-        limit = _SILENCE + len(scheduler_state.workers) / _WORKERS_A_SECOND
+        self.outstanding = {w: owed for w, owed in self.outstanding.items() if w in state.workers}
+        limit = _SILENCE + len(state.workers) / _WORKERS_A_SECOND
         found: dict[str, WorkerFault] = {}
         for batch, attempt in self.attempts():
             if attempt.sent > now or attempt.is_answered:
                 continue
-            attempt.worker = scheduler_state.holders.get(attempt.key)
-            attempt.is_starved = attempt.key in scheduler_state.starved
+            attempt.worker = state.holders.get(attempt.key)
+            attempt.is_starved = attempt.key in state.starved
             attempt.is_late = attempt.is_queued = False
             if not attempt.worker or attempt.is_starved:
                 continue
-            seen, allowed = scheduler_state.workers[attempt.worker], self._allowed(batch)
+            seen, allowed = state.workers[attempt.worker], self._allowed(batch)
             if attempt.finished:
                 attempt.is_late = now - attempt.finished > _UNFETCHED_SECONDS
-            elif attempt.key in scheduler_state.running:
-                attempt.is_late = scheduler_state.running[attempt.key] > allowed
+            elif attempt.key in state.running:
+                attempt.is_late = state.running[attempt.key] > allowed
             else:
                 attempt.is_queued = seen.free < 0
                 has_waited = now - attempt.sent > allowed + _UNSEEN_SECONDS
@@ -142,27 +138,16 @@ class StragglerTracker:
                 found[attempt.worker] = WorkerFault.UNREACHABLE
             elif now - attempt.sent > self._slow_after(batch):
                 found.setdefault(attempt.worker, WorkerFault.SLOW)
-        found |= {
-            w: WorkerFault.SILENT
-            for w, seen in scheduler_state.workers.items()
-            if seen.silence > limit
-        }
+        found |= {w: WorkerFault.SILENT for w, s in state.workers.items() if s.silence > limit}
         self.faults, self._heard = found, set()
 
-    def copies(
-        self, scheduler_state: SchedulerState, now: float
-    ) -> Iterator[tuple[PendingBatch, str]]:
+    def copies(self, state: SchedulerState, now: float) -> Iterator[tuple[PendingBatch, str]]:
         """Overdue batches, oldest first, each with an idle worker to draw it again."""
         excluded = self.excluded
-        if (
-            not scheduler_state.workers.keys() - excluded
-        ):  # Then one in cooldown is better than none.
+        if not state.workers.keys() - excluded:  # Then one in cooldown is better than none.
             excluded = set(self.outstanding)
-        free = {
-            worker: seen.free
-            for worker, seen in scheduler_state.workers.items()
-            if seen.free > 0 and worker not in excluded and worker not in self.faults
-        }
+        usable = state.workers.keys() - excluded - self.faults.keys()
+        free = {w: state.workers[w].free for w in usable if state.workers[w].free > 0}
         for batch in sorted(self.batches, key=lambda batch: batch.attempts[0].sent):
             holders = {attempt.worker for attempt in batch.attempts if not attempt.is_starved}
             if not (free and self._wants_copy(batch, holders, now)):

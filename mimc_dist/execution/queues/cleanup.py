@@ -24,8 +24,6 @@ _PATIENCE = 20.0
 
 
 class CleanupProcess:
-    """The driver's handle on the process that cleans up after it."""
-
     def __init__(self, system: str, job_name: str, folder: JobFolder) -> None:
         #: The cleanup waits for every process that holds this descriptor.
         reader, self.lifeline = os.pipe()

@@ -19,9 +19,8 @@ from mimc_dist.execution.queues.job_folder import JobFolder
 from mimc_dist.execution.queues.job_manager import JobManager, Workers
 from mimc_dist.execution.queues.network import listening_host
 from mimc_dist.execution.queues.profile import Profile
-from mimc_dist.execution.queues.script import job_name, job_script
+from mimc_dist.execution.queues.script import job_name, job_script, worker_plugin
 from mimc_dist.execution.queues.systems import SYSTEMS
-from mimc_dist.execution.queues.worker_plugin import worker_plugin
 from mimc_dist.execution.tasks.pool import PoolStatus
 
 _TICK = 0.25

@@ -33,8 +33,6 @@ _LSF_VERDICT = re.compile(r"^(?:TERM_[A-Z_]+: |Exited with ).*", re.MULTILINE)
 
 @dataclass(frozen=True)
 class JobFolder:
-    """The folder of one run's job scripts, logs and keys."""
-
     path: Path
 
     @classmethod

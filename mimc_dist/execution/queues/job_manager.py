@@ -113,12 +113,9 @@ class JobManager:
         absent = [job for job in self._jobs if job.name not in self._workers]
         waiting = [job for job in absent if job.state.phase in (JobPhase.WAITING, JobPhase.STUCK)]
         starting = [job for job in absent if job.state.phase is JobPhase.RUNNING and not job.joined]
-        parts = [
-            f"{_jobs(waiting)} waiting in the queue ({waiting[0].state.words})" if waiting else "",
-            f"{_jobs(starting)} starting" if starting else "",
-            self._trouble,
-            self._silence if absent else "",
-        ]
+        queued = waiting and f"{_jobs(waiting)} waiting in the queue ({waiting[0].state.words})"
+        parts = [queued or "", f"{_jobs(starting)} starting" if starting else "", self._trouble]
+        parts.append(self._silence if absent else "")
         return "; ".join(filter(None, parts))
 
     def _wanted(self) -> int:
@@ -227,9 +224,8 @@ class JobManager:
     def _grow(self, now: float) -> None:
         name = next(self._names)
         try:
-            self._jobs.append(
-                Job(name, self._submit(name), now, JobState(JobPhase.WAITING, "submitted"))
-            )
+            state = JobState(JobPhase.WAITING, "submitted")
+            self._jobs.append(Job(name, self._submit(name), now, state))
         except ClusterError as error:
             self._fail(error, now)
 

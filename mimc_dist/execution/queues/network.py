@@ -24,10 +24,8 @@ def listening_host(profile: Profile) -> tuple[str, list[str]]:
     if not ipaddress.ip_address(host).is_loopback or profile.host in (host, "localhost"):
         return host, []
     # Debian maps a machine's own name to 127.0.1.1, which on any other node is that node.
-    lead, networks = (
-        f"The name {name} means {host} here, which no other node can reach",
-        _networks(),
-    )
+    lead = f"The name {name} means {host} here, which no other node can reach"
+    networks = _networks()
     if not networks:
         return host, [f"{lead}. This machine has no other address, so jobs must run on it."]
     chosen = next((name for name in _default_routes() if name in networks), next(iter(networks)))
@@ -40,12 +38,9 @@ def listening_host(profile: Profile) -> tuple[str, list[str]]:
 def _networks() -> dict[str, str]:
     """The address on each interface that is up and leads off this machine."""
     up = {name for name, state in psutil.net_if_stats().items() if state.isup}
-    return {
-        name: entry.address
-        for name, entries in psutil.net_if_addrs().items()
-        for entry in reversed(entries)
-        if name in up and entry.family == socket.AF_INET and not entry.address.startswith("127.")
-    }
+    every = [(n, e) for n, entries in psutil.net_if_addrs().items() for e in reversed(entries)]
+    usable = [(name, e.address) for name, e in every if name in up and e.family == socket.AF_INET]
+    return {name: address for name, address in usable if not address.startswith("127.")}
 
 
 def _default_routes() -> list[str]:

@@ -85,9 +85,8 @@ def _variables(environment: dict[str, str]) -> dict[str, str]:
 
 
 def _unquoted(given: object) -> object:
-    return (
-        int(given) if isinstance(given, str) and re.fullmatch(r" *[0-9]{1,9} *", given) else given
-    )
+    is_number = isinstance(given, str) and re.fullmatch(r" *[0-9]{1,9} *", given)
+    return int(str(given)) if is_number else given
 
 
 Seconds = Annotated[float, BeforeValidator(_seconds)]

@@ -131,3 +131,32 @@ def _submit_description(scheduler: str, options: dict[str, Any], profile: Profil
     before, marker, arguments = str(job.job_script()).rpartition('\nArguments = "-c ')
     arguments = f"'{_LOGIN_SHELL}' {arguments}"
     return before + marker + arguments.replace("$", "$(DOLLAR)")
+
+
+def worker_plugin() -> Any:
+    """The plugin that makes a worker leave before its walltime, and applies the TLS workaround.
+
+    Dask's own `--lifetime` counts from a worker's start, which a slow `setup`, a slow import or a
+    restart puts off. The job script therefore names the moment itself.
+    """
+    from distributed import WorkerPlugin
+
+    variable = DEADLINE
+
+    class JobWorker(WorkerPlugin):  # Being nested, it travels by value.
+        name = "mimc-job"
+
+        def setup(self, worker: Any) -> None:
+            import os
+            import time
+            from contextlib import suppress
+
+            left = max(float(os.environ.get(variable, "1e12")) - time.time(), 0)
+            reason = "worker-lifetime-reached"
+            worker.loop.call_later(left, worker.close_gracefully, restart=False, reason=reason)
+            with suppress(ImportError):  # Its first task says what is wrong with its package.
+                from mimc_dist.execution.clusters.tls import isolate_tls_errors
+
+                isolate_tls_errors()
+
+    return JobWorker()

@@ -9,12 +9,8 @@ from mimc_dist.execution.queues.systems import SYSTEMS
 
 #: For each key of a profile, the settings that stand in for it, best first.
 _KEYS = {
-    "cores": ["cores"],
-    "memory": ["memory"],
-    "walltime": ["walltime"],
-    "queue": ["queue"],
+    **{key: [key] for key in ("cores", "memory", "walltime", "queue", "disk")},
     "account": ["account", "project"],
-    "disk": ["disk"],
     "directives": ["job-extra-directives", "job-extra"],
     "skip_directives": ["job-directives-skip", "header-skip"],
     "setup": ["job-script-prologue", "env-extra"],
@@ -29,24 +25,18 @@ _NETWORK = {"host", "interface", "worker_interface"}
 #: Settings that go to dask-jobqueue as they are, unless the profile has one of these keys.
 #: Those that name a path or a program are shell text there, so `$TMPDIR` keeps its meaning.
 _OPTIONS = {
-    "job-cpu": ["cores"],
-    "ncpus": ["cores"],
-    "job-mem": ["memory"],
-    "mem": ["memory"],
+    **{name: ["cores"] for name in ("job-cpu", "ncpus")},
+    **{name: ["memory"] for name in ("job-mem", "mem")},
     "resource-spec": ["cores", "memory"],
     "python": ["python"],
     "local-directory": ["scratch"],
     "death-timeout": ["start_timeout"],
-    "lsf-units": [],
-    "shebang": [],
-    "worker-extra-args": [],
+    **{name: [] for name in ("lsf-units", "shebang", "worker-extra-args")},
 }
 
 
 @dataclass
 class SiteConfiguration:
-    """The settings that a profile takes from Dask's configuration."""
-
     #: Values for the profile, and further arguments of the job class.
     keys: dict[str, Any] = field(default_factory=dict)
     options: dict[str, Any] = field(default_factory=dict)

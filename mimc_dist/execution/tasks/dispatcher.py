@@ -28,8 +28,6 @@ _LOSSES_IN_COMPANY = 2
 
 
 class Dispatcher:
-    """The link between a run's sample store and its pool of workers."""
-
     def __init__(self, hierarchy: Hierarchy, seed: int, store: SampleStore, pool: Pool) -> None:
         self.hierarchy, self.seed, self.store, self.pool = hierarchy, seed, store, pool
         self.pool_status = PoolStatus(0, 0, 0)
@@ -57,9 +55,8 @@ class Dispatcher:
     def top_up(self) -> None:
         """Keep a task in every slot, and a few more waiting."""
         left = self.store.plan.projected_work - self.store.work()
-        self.pool_status = self.pool.pool_status(
-            self.throughput.seconds_per_work and self.throughput.seconds_per_work * max(left, 0)
-        )
+        unit = self.throughput.unit_time
+        self.pool_status = self.pool.pool_status(unit and unit * max(left, 0))
         if self._round != self.store.round and not self._rechecks:
             self._list_unsent()
         if self._suspects and not self.in_flight:
@@ -96,7 +93,7 @@ class Dispatcher:
         filled = _TINY_SECONDS
         for task in tasks:
             seconds = self._duration(task.index, task.first, task.stop)
-            if not self.throughput.seconds_per_work or seconds >= _TINY_SECONDS:
+            if not self.throughput.unit_time or seconds >= _TINY_SECONDS:
                 alone.append(task)
             elif filled < _TINY_SECONDS:
                 bundles[-1].append(task)
@@ -118,12 +115,10 @@ class Dispatcher:
         for index, count in store.plan.ahead.items():
             cut = store.cut(index)
             edges = [0, *flying[index], store.spec.blocks(index).holding(count)]
-            gaps = [
-                gap
-                for start, stop in zip(edges[::2], edges[1::2], strict=True)
-                for part in ((start, min(stop, cut)), (max(start, cut), stop))
-                for gap in store.trees[index].gaps(*part)
-            ]
+            gaps: list[range] = []
+            for start, stop in zip(edges[::2], edges[1::2], strict=True):
+                for part in ((start, min(stop, cut)), (max(start, cut), stop)):
+                    gaps += store.trees[index].gaps(*part)
             if gaps:
                 self._unsent[index] = gaps
 
@@ -140,7 +135,7 @@ class Dispatcher:
         store, slots = self.store, self.pool_status.slots
         unsent = [(index, gap) for index, gaps in self._unsent.items() for gap in gaps]
         left = sum(self._duration(index, gap.start, gap.stop) for index, gap in unsent)
-        whole = store.spec.work(store.plan.ahead) * (self.throughput.seconds_per_work or 1.0)
+        whole = store.spec.work(store.plan.ahead) * (self.throughput.unit_time or 1.0)
         shortest = max(min(_TASK_OVERHEAD * slots, math.sqrt(_TASK_OVERHEAD * whole)), 0.04)
         return min(max(left / (2 * slots), shortest), max(1.0, 4 * _TASK_OVERHEAD * slots))
 
@@ -155,16 +150,14 @@ class Dispatcher:
             gaps, blocks = self._unsent[index], self.store.spec.blocks(index)
             first, stop = gaps[0].start, gaps[0].start + 1
             if (
-                self.throughput.seconds_per_work
+                self.throughput.unit_time
             ):  # else nothing is known, and one block may already be slow
                 # Tasks of equal length would end in waves, which the scheduler cannot absorb.
                 seconds = target * self._dice.uniform(0.5, 1.0)
                 share = seconds / self._duration(index, first, stop) * len(blocks.samples(first))
                 stop = min(max(blocks.holding(blocks.start(first) + share), stop), gaps[0].stop)
-            is_tiny = (
-                self.throughput.seconds_per_work
-                and self._duration(index, first, stop) < _TINY_SECONDS
-            )
+            seconds = self._duration(index, first, stop)
+            is_tiny = self.throughput.unit_time and seconds < _TINY_SECONDS
             if len(tasks) >= room and not is_tiny:
                 break
             tasks.append(Task(self.seed, index, blocks, first, stop))

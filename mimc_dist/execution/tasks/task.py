@@ -81,7 +81,7 @@ def draw(hierarchy: Hierarchy, task: Task) -> TaskResult:
 
 
 def changed_shape(before: Moments, now: Moments) -> str:
-    """A complaint, if there is reason for one."""
+    """A message that a sample's shape has changed; empty if it has not."""
     old, new = (dict(each.parts) or each.mean.shape for each in (before, now))
     if (before.parts, old) == (now.parts, new):
         return ""

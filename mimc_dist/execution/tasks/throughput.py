@@ -32,12 +32,12 @@ class Throughput:
         self.seconds, self._work = self.seconds + seconds, self._work + work
 
     @property
-    def seconds_per_work(self) -> float | None:
+    def unit_time(self) -> float | None:
         return self.seconds / self._work if self._work else None
 
     def seconds_for(self, index: Index, samples: int) -> float:
         """The expected time of some samples. Until a task has ended it is only in proportion."""
-        return samples * self._cost(index) * (self._at.get(index) or self.seconds_per_work or 1.0)
+        return samples * self._cost(index) * (self._at.get(index) or self.unit_time or 1.0)
 
 
 class WorkerSpeeds:

@@ -1,4 +1,4 @@
-"""The estimate with its error: a field, curves, a row of values, or the history of a number."""
+"""The figures of an estimate with its error, as a field, curves or values; and of sample paths."""
 
 import math
 from collections.abc import Callable
@@ -6,8 +6,8 @@ from itertools import product
 from typing import Any
 
 import numpy as np
-from bokeh import models, palettes
 
+from mimc_dist.common.arrays import Floats
 from mimc_dist.monitor.entries import abscissa, as_cube, joined, labels, thinned
 from mimc_dist.monitor.figures import canvas
 from mimc_dist.monitor.figures.canvas import BLUE, COLOURS, Chart, Figure
@@ -28,11 +28,8 @@ def answer_chart(snapshot: Snapshot) -> Chart | None:
     title = canvas.as_written(snapshot.leading or "Estimate")
     ordinate = _ORDINATES.get(snapshot.statistic, snapshot.statistic)
     if snapshot.picture:
-        return (
-            _image(title, ordinate, snapshot)
-            if "y" in snapshot.picture
-            else _curve(title, ordinate)
-        )
+        is_image = "y" in snapshot.picture
+        return _image(title, ordinate, snapshot) if is_image else _curve(title, ordinate)
     if snapshot.times or snapshot.levels or snapshot.quantity == "spectrum":
         return _curves(title, ordinate, thinned(snapshot))
     if isinstance(snapshot.estimate, list):
@@ -82,9 +79,8 @@ def _curve(title: str, ordinate: str) -> Chart:
 
 
 def _history(ordinate: str) -> Chart:
-    figure, fill = _banded(
-        "Estimate as the run went on", "seconds of the run", ordinate, "± RMS error"
-    )
+    title = "Estimate as the run went on"
+    figure, fill = _banded(title, "seconds of the run", ordinate, "± RMS error")
     latest = canvas.source("x", "y")
     figure.scatter("x", "y", source=latest, color=BLUE, size=8)
 
@@ -98,30 +94,19 @@ def _history(ordinate: str) -> Chart:
 
 def _image(title: str, ordinate: str, first: Snapshot) -> Chart:
     up = (first.picture or {}).get("y_label", "y")
-    figure, data = canvas.blank(title, "x", up), canvas.source("image", "x", "y", "dw", "dh")
-    figure.x_range.range_padding = figure.y_range.range_padding = 0
-    mapper = models.LinearColorMapper(palette=palettes.Viridis256)
-    image = figure.image("image", "x", "y", "dw", "dh", source=data, color_mapper=mapper)
-    canvas.colour_bar(figure, mapper, ordinate)
+    figure, image, fill = canvas.image(title, "x", up, ordinate)
     resolve = canvas.hover_estimates(figure, [image], {"x": "$x", up: "$y"}, {"estimate": "@image"})
 
     def show(snapshot: Snapshot) -> None:
         picture = snapshot.picture
         assert picture
-        values = np.array(picture["values"], dtype=float)
+        values, x, y = (np.array(picture[key], dtype=float) for key in ("values", "x", "y"))
         resolve(snapshot.rmse)
-        # The values lie on a grid that includes the walls, and each is the centre of a pixel.
-        (dx, width), (dy, height) = ((picture[axis][1], picture[axis][-1]) for axis in "xy")
-        corner = {"x": [-dx / 2], "y": [-dy / 2], "dw": [width + dx], "dh": [height + dy]}
         if up != "y":  # Each row of pixels shows the nearest time or level.
-            listed = np.array(picture["y"])
-            low, high = 1.5 * listed[[0, -1]] - 0.5 * listed[[1, -2]]
-            rows = low + (np.arange(_PIXELS) + 0.5) * (high - low) / _PIXELS
-            values = values[abs(rows[:, None] - listed).argmin(axis=1)]
-            corner |= {"y": [low], "dh": [high - low]}
-        data.data = {"image": [values], **corner}
-        low, high = float(values.min()), float(values.max())
-        mapper.update(low=low, high=high if high > low else low + max(abs(low), 1.0))
+            low, high = 1.5 * y[[0, -1]] - 0.5 * y[[1, -2]]
+            listed, y = y, low + (np.arange(_PIXELS) + 0.5) * (high - low) / _PIXELS
+            values = values[abs(y[:, None] - listed).argmin(axis=1)]
+        fill(values, x, y)
         figure.title.text = f"{title}{_held(picture)} (L2 error {snapshot.rmse:.2e})"
 
     return Chart(figure, show)
@@ -144,17 +129,14 @@ def _curves(title: str, ordinate: str, first: Snapshot) -> Chart:
             figure.scatter("x", "y", size=5, **style)
         entries[joined(*words) or "estimate"] = [band, lines[-1]]
     canvas.legend(figure, entries, per_row=3)
-    resolve = canvas.hover_estimates(
-        figure, lines, {x_label: "@x"}, canvas.INTERVAL, line_policy="nearest"
-    )
+    at = {x_label: "@x"}
+    resolve = canvas.hover_estimates(figure, lines, at, canvas.INTERVAL, line_policy="nearest")
 
     def show(snapshot: Snapshot) -> None:
         run = thinned(snapshot)
         resolve(run.rmse)
-        cubes = [
-            np.moveaxis(as_cube(run, each), along, -1)
-            for each in (run.estimate, *(run.interval or ()))
-        ]
+        arrays = run.estimate, *(run.interval or ())
+        cubes = [np.moveaxis(as_cube(run, each), along, -1) for each in arrays]
         y, low, high = (cube.reshape(-1, cube.shape[-1]) for cube in cubes)
         if is_spectrum:  # A log axis has no place for an entry that is lost in its error.
             y = np.where(y > 1e-14 * y.max(), y, np.nan)
@@ -184,11 +166,8 @@ def _entries(title: str, ordinate: str, first: Snapshot) -> Chart:
         canvas.whole_ticks(figure.xaxis)
     if first.interval or first.problem:  # A sampler's own norm need not bound its entries.
         bars = figure.segment("x", "low", "x", "high", source=data, color=BLUE, line_width=2)
-        what = (
-            f"{100 * first.confidence:g}% interval"
-            if first.interval
-            else "± RMS error of all together"
-        )
+        what = f"{100 * first.confidence:g}% interval"
+        what = what if first.interval else "± RMS error of all together"
         canvas.legend(figure, {"estimate": [dots], what: [bars]})
 
     def show(snapshot: Snapshot) -> None:
@@ -204,3 +183,20 @@ def _entries(title: str, ordinate: str, first: Snapshot) -> Chart:
         figure.title.text = f"{title}{part} (error {snapshot.rmse:.2e} in norm)"
 
     return Chart(figure, show)
+
+
+def colour_map(title: str, field: str, axes: dict[str, Floats], values: Floats) -> Figure:
+    """An image of `values` (up, across), on the even coordinates in `axes`."""
+    across, up = axes
+    figure, image, fill = canvas.image(title, across, up, field)
+    fill(values.astype(np.float32), *axes.values())
+    canvas.hover(figure, [image], dict(zip(axes, ("$x", "$y"), strict=True)) | {field: "@image"})
+    return figure
+
+
+def profiles(title: str, field: str, x: Floats, values: Floats) -> Figure:
+    """A curve for each row of `values`."""
+    figure = canvas.blank(title, "x", field)
+    for row, colour in zip(values, COLOURS, strict=False):
+        figure.line(x, row, color=colour, line_width=1.5)
+    return figure

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
-from bokeh import models, plotting
+from bokeh import models, palettes, plotting
 
 from mimc_dist.common.arrays import Floats
 from mimc_dist.store.snapshot import Snapshot
@@ -60,17 +60,9 @@ def as_written(text: str) -> str:
 
 def blank(title: str, x: str, y: str, *, log: str = "", **options: Any) -> Figure:
     """An empty figure. `x` and `y` label the axes, and `log` names those that are logarithmic."""
-    figure: Figure = plotting.figure(
-        title=as_written(title),
-        x_axis_label=x,
-        y_axis_label=y,
-        x_axis_type="log" if "x" in log else "linear",
-        y_axis_type="log" if "y" in log else "linear",
-        tools="box_zoom,reset,save",
-        sizing_mode="stretch_width",
-        height=340,
-        **options,
-    )
+    options |= {f"{axis}_axis_type": "log" if axis in log else "linear" for axis in "xy"}
+    options |= {"tools": "box_zoom,reset,save", "sizing_mode": "stretch_width", "height": 340}
+    figure = plotting.figure(title=as_written(title), x_axis_label=x, y_axis_label=y, **options)
     figure.toolbar.update(logo=None, autohide=True)
     figure.axis.axis_label_text_font_style = "normal"
     figure.axis.major_label_text_font_size = "12px"
@@ -133,20 +125,9 @@ def hover_estimates(
 def legend(figure: Figure, entries: Mapping[str, list[Any]], per_row: int = 4) -> list[Any]:
     """Add a legend above the plot, where it hides no data, and return its items."""
     items = [models.LegendItem(label=label, renderers=drawn) for label, drawn in entries.items()]
-    box = models.Legend(
-        items=items,
-        orientation="horizontal",
-        ncols=per_row,
-        location="top_left",
-        border_line_color=None,
-        label_text_font_size="12px",
-        label_height=14,
-        glyph_height=14,
-        glyph_width=18,
-        spacing=6,
-        padding=0,
-        margin=2,
-    )
+    box = models.Legend(items=items, orientation="horizontal", ncols=per_row, location="top_left")
+    box.update(label_text_font_size="12px", label_height=14, glyph_height=14, glyph_width=18)
+    box.update(border_line_color=None, spacing=6, padding=0, margin=2)
     figure.add_layout(box, "above")
     return items
 
@@ -160,8 +141,25 @@ def whole_ticks(axis: Any) -> None:
     axis.ticker = models.AdaptiveTicker(min_interval=1, num_minor_ticks=0)
 
 
+def image(title: str, x: str, y: str, label: str) -> tuple[Figure, Any, Callable[..., None]]:
+    """An image with a colour bar, its renderer, and the function that fills it in."""
+    figure, data = blank(title, x, y), source("image", "x", "y", "dw", "dh")
+    figure.x_range.range_padding = figure.y_range.range_padding = 0
+    mapper = models.LinearColorMapper(palette=palettes.Viridis256)
+    drawn = figure.image("image", "x", "y", "dw", "dh", source=data, color_mapper=mapper)
+    colour_bar(figure, mapper, label)
+
+    def fill(values: Floats, *axes: Floats) -> None:
+        """Show `values` (up, across) at evenly spaced coordinates, each the centre of a pixel."""
+        (x, dw), (y, dh) = ((1.5 * at[0] - at[1] / 2, len(at) * (at[1] - at[0])) for at in axes)
+        data.data = {"image": [values], "x": [x], "y": [y], "dw": [dw], "dh": [dh]}
+        low, high = float(values.min()), float(values.max())
+        mapper.update(low=low, high=high if high > low else low + max(abs(low), 1.0))
+
+    return figure, drawn, fill
+
+
 def colour_bar(figure: Figure, mapper: Any, title: str) -> None:
-    bar = models.ColorBar(
-        color_mapper=mapper, title=title, title_text_font_style="normal", width=10, padding=4
-    )
+    bar = models.ColorBar(color_mapper=mapper, title=title, width=10, padding=4)
+    bar.title_text_font_style = "normal"
     figure.add_layout(bar, "right")

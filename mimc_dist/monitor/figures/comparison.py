@@ -24,10 +24,8 @@ def _against_tolerance(study: dict[str, Any], key: str, title: str, label: str) 
         figure.xaxis.ticker = models.FixedTicker(ticks=tols)
     for fit, colour, marker in zip(study["slopes"], cycle(COLOURS), cycle(MARKERS), strict=False):
         runs = [run for run in study["runs"] if run["label"] == fit["label"]]
-        data = {
-            **canvas.columns(runs, "tol", "label"),
-            "value": canvas.positive(run[key] for run in runs),
-        }
+        values = canvas.positive(run[key] for run in runs)
+        data = {**canvas.columns(runs, "tol", "label"), "value": values}
         style = {"source": models.ColumnDataSource(data), "color": colour}
         line = figure.line("tol", "value", line_width=2, **style)
         dots.append(figure.scatter("tol", "value", marker=marker, size=8, **style))

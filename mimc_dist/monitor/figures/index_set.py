@@ -2,10 +2,12 @@
 
 from collections import defaultdict
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 from bokeh import models, palettes
 
+from mimc_dist.estimand.protocol import Data
 from mimc_dist.monitor.figures import canvas
 from mimc_dist.monitor.figures.canvas import BLUE, RED, Chart, Figure
 from mimc_dist.monitor.formatting import level_name
@@ -43,9 +45,7 @@ def index_plane(title: str, directions: Sequence[str], colours: str) -> tuple[Fi
     return figure, mapper
 
 
-def _cells(
-    rows: list[IndexRow], upcoming: list[tuple[list[int], int]], work: float
-) -> dict[str, Any]:
+def _cells(rows: list[IndexRow], upcoming: list[tuple[list[int], int]], work: float) -> Data:
     """The columns of a heat map. Indices that differ only beyond two directions share a cell."""
     totals: dict[tuple[int, ...], list[float]] = defaultdict(lambda: [0, 0, 0.0])
     parts = [(row["index"], row["samples"], row["planned"], row["cost"]) for row in rows]
@@ -68,16 +68,12 @@ def _heat_map(first: Snapshot) -> Chart:
     figure, mapper = index_plane(f"Samples at each index{summed}", directions, "samples planned")
     for axis, key in zip((figure.xaxis[0], figure.yaxis[0]), _SIZES, strict=True):
         axis.axis_label += f" ({key})" * bool(first.hierarchy)
-    data, colour = (
-        canvas.source(*_KEYS, "middle", "filled"),
-        {"field": "planned", "transform": mapper},
-    )
+    data = canvas.source(*_KEYS, "middle", "filled")
+    colour = {"field": "planned", "transform": mapper}
     whole = figure.rect("x", "y", 0.92, 0.92, source=data, color=colour, fill_alpha=0.2)
     figure.rect("x", "middle", 0.92, "filled", source=data, fill_color=colour, line_color=None)
-    swatches = {
-        label: canvas.swatch(figure.scatter, marker="square", color="#31688e", fill_alpha=alpha)
-        for label, alpha in (("done", 1.0), ("still to do", 0.2))
-    }
+    square = partial(canvas.swatch, figure.scatter, marker="square", color="#31688e")
+    swatches = {"done": square(fill_alpha=1.0), "still to do": square(fill_alpha=0.2)}
     canvas.legend(figure, swatches)
     canvas.hover(figure, [whole], _VALUES)
 
@@ -87,10 +83,8 @@ def _heat_map(first: Snapshot) -> Chart:
         middle = [y - 0.46 + height / 2 for y, height in zip(cells["y"], filled, strict=True)]
         data.data = {**cells, "middle": middle, "filled": filled}
         if snapshot.hierarchy:
-            steps, modes = (
-                {at: f"{snapshot.hierarchy[key] << at:,}" for at in cells[along]}
-                for key, along in zip(_SIZES, "xy", strict=True)
-            )
+            steps = {at: f"{snapshot.hierarchy['steps'] << at:,}" for at in cells["x"]}
+            modes = {at: f"{snapshot.hierarchy['modes'] << at:,}" for at in cells["y"]}
             _label_levels(figure.xaxis, steps)
             _label_levels(figure.yaxis, modes, gap=" ")  # two lines would overlap the next label
         least = min(cells["planned"])

@@ -1,13 +1,12 @@
 """The figures of a sweep: each quantity against the first parameter, with error bars."""
 
 from collections import defaultdict
-from itertools import islice
 from statistics import NormalDist
-from typing import Any
 
 import numpy as np
 from bokeh import models
 
+from mimc_dist.estimand.protocol import Data
 from mimc_dist.monitor.entries import MOST_CURVES, joined, named_entries, size_of
 from mimc_dist.monitor.figures import canvas
 from mimc_dist.monitor.figures.canvas import COLOURS, MARKERS, Figure
@@ -19,13 +18,11 @@ from mimc_dist.store.snapshot import Snapshot
 _WIDE = 50
 
 
-def sweep_figures(study: dict[str, Any]) -> dict[str, Figure]:
+def sweep_figures(study: Data) -> dict[str, Figure]:
     runs = [(row["parameters"], snapshots_in(study, row)) for row in study["runs"]]
     names = {name: None for _, each in runs for name in each}
-    return {
-        name or "estimate": _against(study, name, [(at, each[name]) for at, each in runs if each])
-        for name in names
-    }
+    found = {name: [(at, each[name]) for at, each in runs if each] for name in names}
+    return {name or "estimate": _against(study, name, own) for name, own in found.items()}
 
 
 def _bars(run: Snapshot, room: int) -> list[tuple[str, float, float, float]]:
@@ -39,9 +36,7 @@ def _bars(run: Snapshot, room: int) -> list[tuple[str, float, float, float]]:
     return [(*entry, low, high) for entry, low, high in ends]
 
 
-def _against(
-    study: dict[str, Any], name: str, runs: list[tuple[dict[str, float], Snapshot]]
-) -> Figure:
+def _against(study: Data, name: str, runs: list[tuple[dict[str, float], Snapshot]]) -> Figure:
     (first, values), *others = study["vary"].items()
     room = max(MOST_CURVES * len(values) // len(study["runs"]), 1)
     curves: dict[str, list[tuple[float, ...]]] = defaultdict(list)
@@ -55,12 +50,9 @@ def _against(
     is_wide = max(values) > _WIDE * min(values) > 0
     figure = canvas.blank(title, first, runs[0][1].statistic, log="x" * is_wide)
     entries, dots, short = {}, [], []
-    for (label, bars), colour, marker in zip(
-        islice(curves.items(), MOST_CURVES), COLOURS, MARKERS, strict=False
-    ):
-        data = dict(
-            zip(("x", "y", "low", "high", "is_short"), np.array(sorted(bars)).T, strict=True)
-        )
+    for (label, bars), colour, marker in zip(curves.items(), COLOURS, MARKERS, strict=False):
+        keys = "x", "y", "low", "high", "is_short"
+        data = dict(zip(keys, np.array(sorted(bars)).T, strict=True))
         style = {"source": models.ColumnDataSource(data), "color": colour}
         line = figure.line("x", "y", alpha=0.5, **style)
         figure.segment("x", "low", "x", "high", line_width=2, **style)

@@ -39,8 +39,6 @@ def _text(text: str = "") -> Any:
 
 
 class Page:
-    """The live page in one browser."""
-
     def __init__(self, registry: RunRegistry, document: Any) -> None:
         self._registry, self._document = registry, document
         self._shown: RegistryEntry | None = None
@@ -58,18 +56,12 @@ class Page:
         pairs = [[self._headline, self._last_headline], [self._series, self._last_series]]
         on_loss = models.CustomJS(args={"pairs": pairs, "menu": self._choice}, code=_ON_LOSS)
         document.js_on_event("connection_lost", on_loss)
-        echo = models.CustomJS(
-            args={"drawn": self._drawn, "received": self._received},
-            code="received.value = drawn.value",
-        )
+        both = {"drawn": self._drawn, "received": self._received}
+        echo = models.CustomJS(args=both, code="received.value = drawn.value")
         self._drawn.js_on_change("value", echo)
         document.js_on_event("document_ready", echo)
-        self._grid = models.GridBox(
-            sizing_mode="stretch_both",
-            cols=["minmax(0, 1fr)"] * _COLUMNS,
-            spacing=6,
-            stylesheets=[_NARROW],
-        )
+        style = {"sizing_mode": "stretch_both", "spacing": 6, "stylesheets": [_NARROW]}
+        self._grid = models.GridBox(cols=["minmax(0, 1fr)"] * _COLUMNS, **style)
         self._refresh()
         document.title = "Dask: MIMC"
         parts = [self._series, self._results, self._choice, self._headline, *hidden, self._grid]
@@ -134,7 +126,5 @@ class Page:
         if is_new:
             for chart in self._charts.values():
                 chart.figure.update(sizing_mode="stretch_both", height=None, min_height=240)
-            self._grid.children = [
-                (chart.figure, *divmod(j, _COLUMNS))
-                for j, chart in enumerate(self._charts.values())
-            ]
+            figures = enumerate(chart.figure for chart in self._charts.values())
+            self._grid.children = [(figure, *divmod(j, _COLUMNS)) for j, figure in figures]

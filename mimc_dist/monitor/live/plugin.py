@@ -22,8 +22,6 @@ _TIMEOUT = 30
 
 
 class _DashboardPlugin(SchedulerPlugin):
-    """The plugin that serves the page, and takes its snapshots."""
-
     name = "mimc-dashboard"
     idempotent = True
 

@@ -49,8 +49,6 @@ class RegistryEntry:
 
 
 class RunRegistry:
-    """The scheduler's record of the runs that the live page can show."""
-
     def __init__(self) -> None:
         #: By run and by series, in the order in which they started.
         self.entries: dict[str, RegistryEntry] = {}
@@ -66,9 +64,8 @@ class RunRegistry:
         return self._keep(self.entries, run_id, entry)
 
     def post_overview(self, series: str, is_running: bool, text: str) -> int:
-        return self._keep(
-            self.overviews, series, RegistryEntry("", is_running, text, time.monotonic())
-        )
+        entry = RegistryEntry("", is_running, text, time.monotonic())
+        return self._keep(self.overviews, series, entry)
 
     def _keep(self, entries: dict[str, RegistryEntry], key: str, entry: RegistryEntry) -> int:
         entries[key] = entry
@@ -88,8 +85,7 @@ class RunRegistry:
         """
         live = {run: entry.series or run for run, entry in self.entries.items() if entry.is_live}
         if not live:
-            return max(
-                reversed(self.entries), key=lambda run: self.entries[run].received, default=None
-            )
+            runs = reversed(self.entries)
+            return max(runs, key=lambda run: self.entries[run].received, default=None)
         *_, last = live.values()
         return next(run for run, series in live.items() if series == last)

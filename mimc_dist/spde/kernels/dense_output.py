@@ -3,24 +3,16 @@
 Its coefficients are worked out here, so that no memory grows with the times and the modes at once.
 """
 
-from mimc_dist.spde.kernels import simd
+from mimc_dist.spde.kernels import layout, simd
 from mimc_dist.spde.kernels.compiling import inlined, merged
 from mimc_dist.spde.kernels.elementary import expm1
-from mimc_dist.spde.kernels.layout import (
-    DENSE_OUTPUT,
-    DIFFERENCE,
-    LISTED,
-    MODE,
-    RUNGE_KUTTA,
-    SOLUTION,
-    WIDTH,
-)
+from mimc_dist.spde.kernels.layout import DENSE_OUTPUT, DIFFERENCE, LISTED, MODE, SOLUTION, WIDTH
 from mimc_dist.spde.kernels.simd import Record, Rows, each_lane, numbers, rows
 from mimc_dist.spde.kernels.stepping import advance, run_calls
 
 _difference, _solution = simd.record_at(DIFFERENCE), simd.record_at(SOLUTION)
 _dense_output, _listed, _mode = map(simd.record_at, (DENSE_OUTPUT, LISTED, MODE))
-_runge_kutta = simd.record_at(RUNGE_KUTTA)
+_runge_kutta = simd.record_at(layout.RUNGE_KUTTA)
 _ROW_BYTES = 8 * WIDTH
 
 
@@ -46,21 +38,15 @@ def _shorten(
         short.y_leak, short.coupling = share * full.y_leak, full.coupling
         short.amplitude = full.amplitude
         if numbers(diff.noise_rates)[k] != numbers(diff.rates)[k] and of_a_step > 0:
-            kept = (
-                share * (1 + decay) / (1 + full_decay) / of_a_step
-            )  # as `Truncation.late_damping`
+            kept = share * (1 + decay) / (1 + full_decay) / of_a_step  # the late damping
             short.amplitude = full.amplitude * kept**0.5
 
 
 def take_dense_output(address: int, number: int, normals: int) -> None:
     """Read the quantities that list time `number`, and leave the solutions as they were."""
     diff = _difference(address, 0)
-    dense, size, rates, z = (
-        _dense_output(diff.dense_outputs, number),
-        diff.size,
-        rows(diff.rates),
-        rows(normals),
-    )
+    dense, size, rates = _dense_output(diff.dense_outputs, number), diff.size, rows(diff.rates)
+    z = rows(normals)
     old_x, table = rows(diff.spare), diff.spare + 5 * size * _ROW_BYTES
     old_y, increment = old_x + size, old_x + 2 * size
     part, whole = old_x + 3 * size, old_x + 4 * size

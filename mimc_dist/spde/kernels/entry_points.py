@@ -30,9 +30,7 @@ def differences(
     return out.reshape(outputs, -1)[:, : len(samples)].T
 
 
-def parameters(
-    equation: Equation, samples: range, key: int, is_quasi_random: bool = False
-) -> Floats:
+def parameters(equation: Equation, samples: range, key: int, is_quasi_random: bool) -> Floats:
     """Each sample's random parameters: (samples, parameters)."""
     count = len(equation.distributions)
     if is_quasi_random and count:

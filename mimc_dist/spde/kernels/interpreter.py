@@ -5,6 +5,7 @@ been compiled, and a new formula or constant compiles nothing.
 """
 
 import math
+from collections.abc import Callable
 
 from mimc_dist.spde.kernels import elementary, simd
 from mimc_dist.spde.kernels.compiling import inlined, merged
@@ -19,6 +20,12 @@ def _smaller(a: Lanes, b: Lanes) -> Lanes:
     return where(b != b, b, where(b < a, b, a))
 
 
+@merged
+def _map(function: Callable[[Lanes], Lanes], out: Rows, a: Rows, count: int) -> None:
+    for i in range(count):
+        out[i] = function(a[i])
+
+
 def run_rare_operation(op: int, out: int, a: int, b: int, c: int, count: int) -> None:
     """The longer and rarer operations, kept apart so that the common ones decode quickly."""
     if op < Op.pow:
@@ -31,17 +38,13 @@ def run_rare_operation(op: int, out: int, a: int, b: int, c: int, count: int) ->
 def _transcendental(op: int, out: Rows, a: Rows, b: Rows, count: int) -> None:
     span = range(count)
     if op == Op.exp:
-        for i in span:
-            out[i] = elementary.exp(a[i])
+        _map(elementary.exp, out, a, count)
     elif op == Op.expm1:
-        for i in span:
-            out[i] = elementary.expm1(a[i])
+        _map(elementary.expm1, out, a, count)
     elif op == Op.log:
-        for i in span:
-            out[i] = elementary.log(a[i])
+        _map(elementary.log, out, a, count)
     elif op == Op.log1p:
-        for i in span:
-            out[i] = elementary.log1p(a[i])
+        _map(elementary.log1p, out, a, count)
     elif op == Op.pow:
         for i in span:
             out[i] = elementary.power(a[i], b[i])
@@ -49,8 +52,7 @@ def _transcendental(op: int, out: Rows, a: Rows, b: Rows, count: int) -> None:
         for i in span:
             out[i] = elementary.sin(a[i]) / elementary.cos(a[i])
     elif op == Op.atan:
-        for i in span:
-            out[i] = elementary.atan(a[i])
+        _map(elementary.atan, out, a, count)
     elif op == Op.asin:
         for i in span:
             out[i] = elementary.atan(a[i] / simd.sqrt((1.0 - a[i]) * (1.0 + a[i])))
@@ -58,17 +60,13 @@ def _transcendental(op: int, out: Rows, a: Rows, b: Rows, count: int) -> None:
         for i in span:
             out[i] = 2.0 * elementary.atan(simd.sqrt((1.0 - a[i]) / (1.0 + a[i])))
     elif op == Op.sinh:
-        for i in span:
-            out[i] = elementary.sinh(a[i])
+        _map(elementary.sinh, out, a, count)
     elif op == Op.cosh:
-        for i in span:
-            out[i] = elementary.cosh(a[i])
+        _map(elementary.cosh, out, a, count)
     elif op == Op.tanh:
-        for i in span:
-            out[i] = elementary.tanh(a[i])
+        _map(elementary.tanh, out, a, count)
     elif op == Op.asinh:
-        for i in span:
-            out[i] = elementary.asinh(a[i])
+        _map(elementary.asinh, out, a, count)
     elif op == Op.erf:  # the one function left to libm
         for i in range(count * WIDTH):
             simd.each_lane(out)[i] = math.erf(simd.each_lane(a)[i])
@@ -102,11 +100,9 @@ def _logical(op: int, out: Rows, a: Rows, b: Rows, c: Rows, count: int) -> None:
         for i in span:
             out[i] = where(a[i] > 0.0, 1.0, where(a[i] < 0.0, -1.0, a[i]))
     elif op == Op.floor:
-        for i in span:
-            out[i] = simd.floor(a[i])
+        _map(simd.floor, out, a, count)
     elif op == Op.ceil:
-        for i in span:
-            out[i] = simd.ceil(a[i])
+        _map(simd.ceil, out, a, count)
 
 
 @merged
@@ -125,21 +121,17 @@ def _common(op: int, out: Rows, a: Rows, b: Rows, c: Rows, count: int) -> None:
         for i in span:
             out[i] = a[i] / b[i]
     elif op == Op.sin:
-        for i in span:
-            out[i] = elementary.sin(a[i])
+        _map(elementary.sin, out, a, count)
     elif op == Op.cos:
-        for i in span:
-            out[i] = elementary.cos(a[i])
+        _map(elementary.cos, out, a, count)
     elif op == Op.tame:
         for i in span:
             bound = c[i] * (1.0 + simd.absolute(b[i]))
             out[i] = where(a[i] > bound, bound, where(a[i] < -bound, -bound, a[i]))
     elif op == Op.sqrt:
-        for i in span:
-            out[i] = simd.sqrt(a[i])
+        _map(simd.sqrt, out, a, count)
     elif op == Op.abs:
-        for i in span:
-            out[i] = simd.absolute(a[i])
+        _map(simd.absolute, out, a, count)
     elif op == Op.neg:
         for i in span:
             out[i] = -a[i]

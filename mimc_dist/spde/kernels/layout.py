@@ -67,10 +67,9 @@ Reduction = IntEnum("Reduction", "entries squares sum sum_of_squares largest rec
 
 #: `program` reads and writes `points` rows of `values`, and `target` gets its mean over `parts`
 #: `offsets` in each cell: at `u` plus that share of its change across the cell. That change is put
-#: in `minmod_slopes`, from its `neighbours`: the rows before and after it in each of `dimensions`.
+#: in `slopes`, from its `neighbours`: the rows before and after it in each of `dimensions`.
 CELLS = _record(
-    "points parts dimensions",
-    "program run_program u values minmod_slopes target offsets neighbours",
+    "points parts dimensions", "program run_program u values slopes target offsets neighbours"
 )
 
 #: A call of `routine` with (record, the step's normals, the step's number).

@@ -19,24 +19,18 @@ from filelock import FileLock
 from mimc_dist.spde.kernels.code_cache import CodeCache
 from mimc_dist.store.locks import can_lock
 
-#: Routine -> the module that holds it.
-ROUTINES = {
-    "sample_differences": "stepping",
-    "take_dense_output": "dense_output",
-    "take_stages": "runge_kutta",
-    "reduce_rows": "observables",
-    "to_points": "observables",
-    "average_in_cells": "observables",
-    "central_sums": "moments",
-    "draw_normals": "normals",
-    "draw_sobol": "sobol",
-    "draw_path": "brownian_bridge",
-    "run_program": "interpreter",
-    "run_rare_operation": "interpreter",
-    "scale": "transforms",
-    "to_values": "transforms",
-    "to_coefficients": "transforms",
+_HOMES = {
+    "stepping": "sample_differences",
+    "dense_output": "take_dense_output",
+    "runge_kutta": "take_stages",
+    "observables": "reduce_rows to_points average_in_cells central_sums",
+    "normals": "draw_normals draw_path",
+    "sobol": "draw_sobol",
+    "interpreter": "run_program run_rare_operation",
+    "transforms": "scale to_values to_coefficients",
 }
+#: Routine -> the module that holds it.
+ROUTINES = {name: module for module, names in _HOMES.items() for name in names.split()}
 #: The seconds to wait for another process that is compiling the same routine.
 _PATIENCE = 300
 _ONE_THREAD = threading.RLock()  # LLVM's global context is not thread-safe

@@ -9,7 +9,7 @@ import math
 from mimc_dist.spde.kernels import simd
 from mimc_dist.spde.kernels.compiling import inlined
 from mimc_dist.spde.kernels.elementary import horner, log_of_normal, series, sine_series
-from mimc_dist.spde.kernels.layout import WIDTH
+from mimc_dist.spde.kernels.layout import BRIDGE, WIDTH
 from mimc_dist.spde.kernels.machine_code import row_fits_a_register
 from mimc_dist.spde.kernels.simd import Bits, Rows, as_bits, from_bits, rows, sqrt, where
 
@@ -21,6 +21,7 @@ _COSINE = series(lambda n: (-1) ** (n + 1) / math.factorial(2 * n + 2), 0, (math
 
 
 Words = tuple[Bits, Bits, Bits, Bits]
+_bridge = simd.record_at(BRIDGE)
 
 
 @inlined
@@ -104,3 +105,17 @@ def draw_normals(
             pairs = min(_ROWS_AT_ONCE, count - start) >> 1
             _philox(out + start, pairs, (position + start) >> 1, samples, key)
             _box_muller(out + start, pairs)
+
+
+def draw_path(address: int, out: int, sample: int, key: int) -> None:
+    """Draw the normals of a whole path, as `spde/scheme/brownian_bridge.py` describes them."""
+    bridge = _bridge(address, 0)
+    z, split = rows(out), simd.integers(bridge.splits)
+    simd.call(bridge.draw_normals, (z + bridge.first, bridge.count, bridge.first, sample, 1, key))
+    simd.call(bridge.draw_sobol, (bridge.sobol, sample, 1, z))
+    for _ in range(bridge.split_count):
+        first, middle, turn = z + split[0], z + split[1], simd.numbers(split[2])
+        for k in range(bridge.width):
+            c, b, earlier, later = first[k], middle[k], turn[2 * k], turn[2 * k + 1]
+            first[k], middle[k] = earlier * c + later * b, later * c - earlier * b
+        split = split + 3

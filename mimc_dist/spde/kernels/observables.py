@@ -1,8 +1,8 @@
-"""The operations that read observables from a solution."""
+"""The routines that read observables from a solution, and reduce a block of them to moments."""
 
 from mimc_dist.spde.kernels import simd
 from mimc_dist.spde.kernels.compiling import inlined, merged
-from mimc_dist.spde.kernels.layout import CELLS, PRODUCT, REDUCTION, Reduction
+from mimc_dist.spde.kernels.layout import CELLS, PRODUCT, REDUCTION, WIDTH, Reduction
 from mimc_dist.spde.kernels.simd import Lanes, Record, broadcast, call, numbers, rows, where
 from mimc_dist.spde.kernels.transforms import multiply
 
@@ -48,15 +48,14 @@ def reduce_rows(address: int, _: int, step: int) -> None:
 def to_points(address: int, _: int, __: int) -> None:
     record = _product(address, 0)
     source, target = rows(record.source), rows(record.target)
-    multiply(
-        numbers(record.matrix), source, record.spacing, record.inputs, target, 1, record.outputs
-    )
+    matrix = numbers(record.matrix)
+    multiply(matrix, source, record.spacing, record.inputs, target, 1, record.outputs)
 
 
 @merged
 def _minmod_slopes(cells: Record) -> None:
     """Work out the minmod slopes, as `Grid.minmod_slopes` does."""
-    u, minmod_slopes = rows(cells.u), rows(cells.minmod_slopes)
+    u, minmod_slopes = rows(cells.u), rows(cells.slopes)
     neighbours = simd.integers(cells.neighbours)
     for i in range(cells.points):
         square = broadcast(0.0)
@@ -69,7 +68,7 @@ def _minmod_slopes(cells: Record) -> None:
 
 def average_in_cells(address: int, _: int, __: int) -> None:
     cells = _cells(address, 0)
-    u, minmod_slopes, values = rows(cells.u), rows(cells.minmod_slopes), rows(cells.values)
+    u, minmod_slopes, values = rows(cells.u), rows(cells.slopes), rows(cells.values)
     target, share = rows(cells.target), 1.0 / cells.parts
     _minmod_slopes(cells)
     for part in range(cells.parts):
@@ -79,3 +78,23 @@ def average_in_cells(address: int, _: int, __: int) -> None:
         call(cells.run_program, (cells.program, values, 0))
         for i in range(cells.points):
             target[i] = target[i] + share * values[i] if part else share * values[i]
+
+
+def central_sums(address: int, outputs: int, groups: int, out: int) -> None:
+    """Reduce rows (outputs, groups) to numbers (4, outputs): means, then sums of powers 2 to 4."""
+    sums = numbers(out)
+    for i in range(outputs):
+        values = rows(address) + i * groups
+        # Measured from the first sample, equal samples have a variance of exactly zero.
+        first, total = simd.each_lane(values)[0], broadcast(0.0)
+        for group in range(groups):
+            total += values[group] - first
+        mean = first + simd.sum_of_lanes(total) / (groups * WIDTH)
+        second = third = fourth = broadcast(0.0)
+        for group in range(groups):
+            gap = values[group] - mean
+            square = gap * gap
+            second, third, fourth = second + square, third + square * gap, fourth + square * square
+        sums[i], sums[outputs + i] = mean, simd.sum_of_lanes(second)
+        sums[2 * outputs + i] = simd.sum_of_lanes(third)
+        sums[3 * outputs + i] = simd.sum_of_lanes(fourth)

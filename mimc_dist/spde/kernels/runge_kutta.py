@@ -33,18 +33,15 @@ def _tabulate(rk: Record) -> None:
     for i in range(rk.count):
         node, out = tableau[0], rows(rk.short_weights) + i * (2 + rk.count) * groups
         for group in range(groups):
-            z, whole = (
-                -node * rk.length * rows(rk.rates)[group],
-                -rk.length * rows(rk.noise_rates)[group],
-            )
+            z = -node * rk.length * rows(rk.rates)[group]
+            whole = -rk.length * rows(rk.noise_rates)[group]
             share = node * _phis(2.0 * node * whole)[0] / _phis(2.0 * whole)[0]
             out[group], out[groups + group] = exp(z), exp((1.0 - node) * whole) * share
             first, second, third = _phis(z)
             for j in range(i + 1):
                 w = tableau + (1 + 3 * j)
-                out[(2 + j) * groups + group] = (
-                    node * rk.length * (w[0] * first + w[1] * second + w[2] * third)
-                )
+                weight = w[0] * first + w[1] * second + w[2] * third
+                out[(2 + j) * groups + group] = node * rk.length * weight
         tableau = tableau + (4 + 3 * i)
 
 
@@ -54,15 +51,14 @@ def take_stages(address: int, is_whole: int, step: int) -> None:
     x, y, drift, noise = rows(rk.x), rows(rk.y), rows(rk.drift), rows(rk.noise)
     factor, forcing, slope, control = numbers(rk.factors), numbers(rk.forcing), rk.slope, rk.control
     size, padded, controlled = rk.size, rk.padded, rk.x != rk.y
+    weights = numbers(rk.weights if is_whole else rk.short_weights)
     if not is_whole:
         _tabulate(rk)
     for j in range(rk.count):
         if j:
             run_calls(rk.drifting, noise, step)
         for i in range(j, rk.count):  # Each drift is added at once to all the stages that use it.
-            decay = (
-                numbers(rk.weights if is_whole else rk.short_weights) + i * (2 + rk.count) * padded
-            )
+            decay = weights + i * (2 + rk.count) * padded
             share, weight = decay + padded, decay + (2 + j) * padded
             u, v = rows(rk.xs) + i * size, rows(rk.ys) + i * size
             for k in range(size):

@@ -41,8 +41,6 @@ class _Native(types.Type):  # type: ignore[misc]
 
 @register_model(_Native)
 class _NativeModel(models.PrimitiveModel):  # type: ignore[misc]
-    """Numba's data model for such a type."""
-
     def __init__(self, manager: Any, native: _Native) -> None:
         super().__init__(manager, native, native.llvm)
 
@@ -120,27 +118,20 @@ lower_builtin(operator.neg, _LANES)(_lowering((_LANES,), _instruction("fneg")))
 def _pointer(pointer: _Native) -> Any:
     """Define indexing and offsets, and return the function that casts an address to `pointer`."""
 
-    def indexed(a: Any, b: Any) -> bool:
-        return bool(a == pointer and isinstance(b, types.Integer))
-
     def store(builder: Any, base: Any, offset: Any, value: Any) -> None:
         builder.store(value, builder.gep(base, [offset]))
 
-    place = (pointer, types.int64)
-    type_callable(operator.add)(lambda _: lambda a, b: pointer if indexed(a, b) else None)
-    lower_builtin(operator.add, pointer, types.Integer)(
-        _lowering(place, lambda builder, base, offset: builder.gep(base, [offset]))
-    )
-    type_callable(operator.getitem)(
-        lambda _: lambda a, b: pointer.element if indexed(a, b) else None
-    )
-    lower_builtin(operator.getitem, pointer, types.Integer)(
-        _lowering(place, lambda builder, base, offset: builder.load(builder.gep(base, [offset])))
-    )
-    type_callable(operator.setitem)(lambda _: lambda a, b, c: types.none if indexed(a, b) else None)
-    lower_builtin(operator.setitem, pointer, types.Integer, types.Any)(
-        _lowering((*place, pointer.element), store)
-    )
+    def define(symbol: Any, result: Any, emit: Callable[..., Any], *value: Any) -> None:
+        def typer(a: Any, b: Any) -> Any:
+            return result if a == pointer and isinstance(b, types.Integer) else None
+
+        type_callable(symbol)(lambda _: (lambda a, b, c: typer(a, b)) if value else typer)
+        lower = _lowering((pointer, types.int64, *value), emit)
+        lower_builtin(symbol, pointer, types.Integer, *[types.Any] * len(value))(lower)
+
+    define(operator.add, pointer, lambda builder, base, offset: builder.gep(base, [offset]))
+    define(operator.getitem, pointer.element, lambda b, base, at: b.load(b.gep(base, [at])))
+    define(operator.setitem, types.none, store, pointer.element)
     return _function(pointer, (types.int64,), lambda builder, a: builder.inttoptr(a, pointer.llvm))
 
 
@@ -163,9 +154,9 @@ def call(_: Any, address: Any, arguments: Any) -> Any:
     """Call the routine at `address` with a tuple of integers and pointers."""
 
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        typed = zip(arguments, cgutils.unpack_tuple(builder, values[1]), strict=True)
         words = [
-            builder.ptrtoint(value, _INT64) if isinstance(kind, _Native) else value
-            for kind, value in zip(arguments, cgutils.unpack_tuple(builder, values[1]), strict=True)
+            builder.ptrtoint(v, _INT64) if isinstance(kind, _Native) else v for kind, v in typed
         ]
         function = ir.FunctionType(ir.VoidType(), [_INT64] * len(words))
         builder.call(builder.inttoptr(values[0], function.as_pointer()), words)
@@ -197,8 +188,7 @@ reversed_bits = _llvm_function("bitreverse", _BITS, "i64")
 as_bits = _function(_BITS, (_LANES,), lambda builder, a: builder.bitcast(a, _BITS.llvm))
 from_bits = _function(_LANES, (_BITS,), lambda builder, a: builder.bitcast(a, _LANES.llvm))
 #: `counting_from(n)` is n, n + 1, ... across the lanes.
-counting_from = _function(
-    _BITS, (_BITS,), lambda builder, a: builder.add(a, _BITS.llvm(list(range(WIDTH))))
-)
+_COUNTING = _BITS.llvm(list(range(WIDTH)))
+counting_from = _function(_BITS, (_BITS,), lambda builder, a: builder.add(a, _COUNTING))
 #: The same memory as single numbers: lane j of row k is element `k * WIDTH + j`.
 each_lane = _function(_NUMBERS, (_ROWS,), lambda builder, a: builder.bitcast(a, _NUMBERS.llvm))

@@ -16,18 +16,7 @@ from mimc_dist.spde.kernels import simd
 from mimc_dist.spde.kernels.compiling import inlined, merged
 from mimc_dist.spde.kernels.elementary import horner, log_of_normal
 from mimc_dist.spde.kernels.layout import CHUNK, SOBOL, WIDTH
-from mimc_dist.spde.kernels.simd import (
-    Bits,
-    Lanes,
-    Record,
-    Rows,
-    as_bits,
-    broadcast_bits,
-    from_bits,
-    integers,
-    reversed_bits,
-    rows,
-)
+from mimc_dist.spde.kernels.simd import Bits, Lanes, Record, Rows, as_bits, from_bits, rows
 
 _sobol = simd.record_at(SOBOL)
 _LOW, _ONE = 0xFFFFFFFF, 1023 << 52
@@ -61,7 +50,7 @@ def _scrambled(digits: Bits, word: Bits) -> Bits:
 @inlined
 def _uniform(digits: Bits, word: Bits) -> Lanes:
     """A uniform number on (-1, 1). The `word` also gives the digits beyond the 32nd."""
-    fraction = reversed_bits(_scrambled(digits, word) | (word & ~_LOW)) >> 12
+    fraction = simd.reversed_bits(_scrambled(digits, word) | (word & ~_LOW)) >> 12
     return 2.0 * (from_bits(fraction | _ONE) - 1.5) + 2.0**-52
 
 
@@ -74,11 +63,12 @@ def _move_to(sobol: Record, part: int, number: int, shuffle: Bits) -> Rows:
     converge.
     """
     points, taken = rows(sobol.points) + part * sobol.count, rows(sobol.taken) + part
-    wanted = reversed_bits(_scrambled(reversed_bits(broadcast_bits(number << 32)), shuffle)) >> 32
-    changed, directions = wanted ^ as_bits(taken[0]), integers(sobol.directions)
-    last = integers(sobol.numbers)[part]
+    digits = simd.reversed_bits(simd.broadcast_bits(number << 32))
+    wanted = simd.reversed_bits(_scrambled(digits, shuffle)) >> 32
+    changed, directions = wanted ^ as_bits(taken[0]), simd.integers(sobol.directions)
+    last = simd.integers(sobol.numbers)[part]
     reach = _LOW if last < 0 else (number ^ last) & _LOW
-    taken[0], integers(sobol.numbers)[part] = from_bits(wanted), number
+    taken[0], simd.integers(sobol.numbers)[part] = from_bits(wanted), number
     while reach:
         mask = 0 - (changed & 1)
         for j in range(sobol.count):
@@ -97,7 +87,8 @@ def draw_sobol(address: int, sample: int, groups: int, out: int) -> None:
         words = rows(sobol.words) + part * (sobol.count + 1)
         points = _move_to(sobol, part, first // SCRAMBLES, as_bits(words[sobol.count]))
         for start in range(0, sobol.count, CHUNK):
-            span, places = range(min(CHUNK, sobol.count - start)), integers(sobol.places) + start
+            span = range(min(CHUNK, sobol.count - start))
+            places = simd.integers(sobol.places) + start
             for j in span:
                 x[j] = _uniform(as_bits(points[start + j]), as_bits(words[start + j]))
             if sobol.is_uniform:

@@ -131,9 +131,8 @@ def _integrate(diff: Record, address: int, sample: int, key: int) -> None:
             step, z = first + offset, noise + offset * padded
             earlier, antithetic = z + -padded, rows(diff.antithetic) + (step & 1) * padded
             if diff.antithetic and not step & 1:
-                _reflect(
-                    diff, z, _dense_output(diff.dense_outputs, dense_pairs).step >> 1 == step >> 1
-                )
+                is_dense = _dense_output(diff.dense_outputs, dense_pairs).step >> 1 == step >> 1
+                _reflect(diff, z, is_dense)
             while _dense_output(diff.dense_outputs, dense_pairs).step == step:
                 call(diff.take_dense_output, (address, dense_pairs, z))
                 dense_pairs += 1

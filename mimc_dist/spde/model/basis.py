@@ -1,7 +1,5 @@
 """Orthonormal eigenfunctions on a box: products of one sine or cosine for each axis."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass
 from functools import lru_cache, reduce
@@ -74,12 +72,10 @@ class Basis:
 
     def values(self, count: int, points: Floats, orders: tuple[int, ...] = (0, 0, 0)) -> Floats:
         """The first `count` modes at `points` (points, dimensions): (points, count)."""
-        columns = [
-            self.axis_values(axis, int(factors.max()) + 1, points[:, axis], orders[axis])[
-                :, factors
-            ]
-            for axis, factors in enumerate(self.modes(count).factors.T)
-        ]
+        columns = []
+        for axis, factors in enumerate(self.modes(count).factors.T):
+            each = self.axis_values(axis, int(factors.max()) + 1, points[:, axis], orders[axis])
+            columns.append(each[:, factors])
         return reduce(np.multiply, columns)
 
     def weyl(self, k: Floats) -> Floats:
@@ -92,10 +88,8 @@ class Basis:
 def _rank(basis: Basis, count: int) -> RankedModes:
     # Ranked by w^2 less its smallest value, which keeps its digits even in a very thin box.
     waves = [basis.waves(axis, count) for axis in range(basis.dimensions)]
-    excess = [
-        (wave.halves**2 - wave.halves[0] ** 2) / length**2
-        for wave, length in zip(waves, basis.lengths, strict=True)
-    ]
+    sides = zip(waves, basis.lengths, strict=True)
+    excess = [(wave.halves**2 - wave.halves[0] ** 2) / length**2 for wave, length in sides]
     radius = min(along[max(int(count ** (1 / basis.dimensions)) // 2, 1)] for along in excess)
     while True:
         totals = reduce(np.add.outer, [along[along <= 1.001 * radius] for along in excess])

@@ -170,9 +170,8 @@ class Equation:
     @cached_property
     def is_random(self) -> bool:
         has_parameters = any(formula.tree.is_random for formula in self.of_the_solution())
-        return (
-            has_parameters or self.spectrum(SEARCHED_MODES).is_noisy or self.far_modes[1].is_noisy
-        )
+        is_noisy = self.spectrum(SEARCHED_MODES).is_noisy
+        return has_parameters or is_noisy or self.far_modes[1].is_noisy
 
     @cached_property
     def far_modes(self) -> tuple[Floats, Spectrum]:
@@ -195,12 +194,8 @@ class Equation:
 
     def is_smooth(self, quantity: Quantity) -> bool:
         """Whether the equation is linear, and the quantity a polynomial of degree 2 or less."""
-        return bool(
-            self.is_affine
-            and self.is_the_papers
-            and all(Polynomial.of(term.response) for term in self.noise_terms)
-            and quantity.is_quadratic
-        )
+        is_linear = self.is_affine and self.is_the_papers and quantity.is_quadratic
+        return is_linear and all(Polynomial.of(term.response) for term in self.noise_terms)
 
     @cached_property
     def is_traced(self) -> bool:
@@ -230,9 +225,8 @@ class Equation:
 
     def at_a_point(self, whole: Node) -> Node:
         """A tree with u for each field and derivative, no multipliers, and typical parameters."""
-        values = (
-            tree.number(each.at(np.array(_TYPICAL_NORMAL)).item()) for each in self.distributions
-        )
+        z = np.array(_TYPICAL_NORMAL)
+        values = map(tree.number, (d.at(z).item() for d in self.distributions))
         typical = {RandomParameter(j): value for j, value in enumerate(values)}
         return tree.substituted(localised(whole), typical)
 

@@ -69,11 +69,8 @@ def picture(basis: Basis, request: QuantityRequest, estimate: Floats) -> dict[st
     shown = next((key for key, at in axes.items() if len(at) > 1 and basis.dimensions == 1), None)
     whole = estimate.reshape(len(request.times) or 1, -1, len(request.levels) or 1)
     last, middle = len(whole) - 1, whole.shape[2] // 2
-    held = {
-        key: axes[key][j]
-        for key, j in (("t", last), ("level", middle))
-        if axes[key] and key != shown
-    }
+    chosen = {"t": last, "level": middle}
+    held = {key: axes[key][j] for key, j in chosen.items() if axes[key] and key != shown}
     if shown is None:
         drawn = _drawn(basis, whole[last, :, middle])
         drawn["values"] = request.possible(np.array(drawn["values"])[..., None])[..., 0].tolist()
@@ -82,11 +79,8 @@ def picture(basis: Basis, request: QuantityRequest, estimate: Floats) -> dict[st
     curves = whole[kept, :, middle] if shown == "t" else whole[last][:, kept].T
     x = np.linspace(0, basis.lengths[0], _SIDE)
     values = evaluate(basis, curves[:, :_MOST_DRAWN], x[:, None])
-    values = (
-        request.possible(values.T).T
-        if shown == "level"
-        else request.possible(values[..., None])[..., 0]
-    )
+    by_level = request.possible(values.T if shown == "level" else values[..., None])
+    values = by_level.T if shown == "level" else by_level[..., 0]
     rows = {"y": np.take(axes[shown], kept).tolist(), "y_label": shown}
     return {"x": x.tolist(), "values": values.tolist(), "held": held, **rows}
 

@@ -16,16 +16,8 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from mimc_dist.common.errors import InputError
-from mimc_dist.formula import tree
-from mimc_dist.formula.calculus import (
-    by_multiplier,
-    expanded,
-    linear_parts,
-    localised,
-    plus,
-    slope_in,
-    times,
-)
+from mimc_dist.formula import calculus, tree
+from mimc_dist.formula.calculus import by_multiplier, expanded, plus, slope_in, times
 from mimc_dist.formula.formula import Formula
 from mimc_dist.formula.ranges import guarded
 from mimc_dist.formula.spelling import FormulaError
@@ -87,10 +79,8 @@ class NormalForm(NamedTuple):
 
 
 def normal_form(fields: Sequence[Field], *, is_stratonovich: bool) -> NormalForm:
-    noises = [
-        {Noise(j): field.pointwise_noise.tree if field.pointwise_noise else ONE}
-        for j, field in enumerate(fields)
-    ]
+    factors = [field.pointwise_noise for field in fields]
+    noises = [{Noise(j): g.tree if g else ONE} for j, g in enumerate(factors)]
     terms = [_terms(field, own) for field, own in zip(fields, noises, strict=True)]
     for own in terms if is_stratonovich else ():
         if (correction := _ito_correction(own.noises, noises)) != ZERO:
@@ -105,11 +95,11 @@ def _terms(field: Field, noises: dict[Noise, Node]) -> FieldTerms:
         return FieldTerms({}, None, {}, None, noises)
     key, remainder = field.drift.key, by_multiplier(expanded(field.drift.tree))
     local = remainder.get(ONE, ZERO)
-    if not field.taming and (affine := linear_parts(local)):
+    if not field.taming and (affine := calculus.linear_parts(local)):
         remainder.pop(ONE, None)
         forcing = None if affine[1] == ZERO else Formula(key, affine[1])
         return FieldTerms(affine[0], forcing, remainder, None, noises)
-    steady = Formula(key, localised(local)) if local != ZERO and is_steady(local) else None
+    steady = Formula(key, calculus.localised(local)) if local != ZERO and is_steady(local) else None
     return FieldTerms({}, None, remainder, steady, noises)
 
 

@@ -99,11 +99,9 @@ class Quantity:
         measure = volume if self.form == "integral" else 1.0
         measure *= final_time if self.time == "integral" else 1.0
         is_whole = self.form in ("field", "points", "max") and self.time != "integral"
-        request = replace(
-            self.request,
-            values_in=(measure * low, measure * high),
-            is_indicator=bool(is_whole and self.phi and is_indicator(self.phi.tree)),
-        )
+        holds = bool(is_whole and self.phi and is_indicator(self.phi.tree))
+        values_in = measure * low, measure * high
+        request = replace(self.request, values_in=values_in, is_indicator=holds)
         return replace(self, request=request)
 
     def observed(self, fields: int) -> slice:
@@ -113,11 +111,8 @@ class Quantity:
 
     def entries(self, modes: int) -> int:
         """The numbers in a result, for a solution with so many modes. `psi` counts as one."""
-        own = (
-            modes
-            if self.is_field
-            else self.modes or len(() if self.points is None else self.points)
-        )
+        points = 0 if self.points is None else len(self.points)
+        own = modes if self.is_field else self.modes or points
         return max(own, 1) * round(self.request.averaging**2)
 
     @cached_property

@@ -72,12 +72,8 @@ def extrapolated_to_walls(
     """The modes at some points, extrapolated near walls for filtered coefficients."""
     if basis.is_periodic:
         return basis.values(modes, points, orders)
-    return np.asarray(
-        sum(
-            weights[:, None] * basis.values(modes, at, orders)
-            for at, weights in _stencil(basis, modes, points)
-        )
-    )
+    stencil = _stencil(basis, modes, points)
+    return np.asarray(sum(w[:, None] * basis.values(modes, at, orders) for at, w in stencil))
 
 
 def _stencil(basis: Basis, modes: int, points: Floats) -> Iterator[tuple[Floats, Floats]]:

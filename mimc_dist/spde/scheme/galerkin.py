@@ -1,7 +1,5 @@
 """The spectral Galerkin truncation of an equation to its first N modes."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import replace
@@ -52,9 +50,7 @@ class Truncation:
 
     @cached_property
     def typical_start(self) -> Floats:
-        starts = (
-            field.start and self.equation.shape(field.start) for field in self.equation.fields
-        )
+        starts = (each.start and self.equation.shape(each.start) for each in self.equation.fields)
         return self.spectrum.start_mean + _state(map(self.projected, starts))
 
     @cached_property

@@ -84,18 +84,17 @@ class GridAxis:
 
     @on_one_thread()
     def sum_squares(self, weights: Floats) -> Floats:
-        """The functions' squares, summed with `weights`, likewise."""
+        """The functions' squares at the points, summed with `weights` along the last axis."""
         (_, phasors), (bins, length) = self.phasors, self.bins
         spectrum = np.zeros((length, *weights.shape[:-1]), complex)
         np.add.at(spectrum, 2 * bins % length, np.moveaxis(weights * phasors**2, -1, 0))
         waves = np.moveaxis(np.fft.ifft(spectrum, axis=0, norm="forward").real, 0, -1)
-        return np.asarray(
-            (waves[..., : self.points] + (weights @ abs(phasors) ** 2)[..., None]) / 2
-        )
+        means = (weights @ abs(phasors) ** 2)[..., None]
+        return np.asarray((waves[..., : self.points] + means) / 2)
 
     @on_one_thread()
     def integrate(self, values: Floats) -> Floats:
-        """The rectangle rule for the integral of `values` against each function, likewise."""
+        """The rectangle rule for the integral of `values` against each function."""
         if self.points <= _DENSE_POINTS:
             return self.cell * values @ self.matrix
         (_, phasors), (bins, length) = self.phasors, self.bins
@@ -131,12 +130,8 @@ class Grid:
         self.box = tuple(int(top) + 1 for top in factors.max(axis=0))
         offset = 0.0 if basis.is_periodic else 0.5
         fewest = [3 * used // 2 + 2 if is_dealiased else used for used in self.box]
-        self.axes = [
-            GridAxis(
-                basis, direction, _points_for(fewest[direction], basis.dimensions), used, offset
-            )
-            for direction, used in enumerate(self.box)
-        ]
+        points = [_points_for(count, basis.dimensions) for count in fewest]
+        self.axes = [GridAxis(basis, j, points[j], used, offset) for j, used in enumerate(self.box)]
         self.shape = tuple(axis.points for axis in self.axes)
         self.cell = math.prod(axis.cell for axis in self.axes)
         self.positions = mesh(self.axes)
@@ -179,14 +174,12 @@ class Grid:
         """The sum over the modes of weights[k] e_k(x)^2."""
         return np.asarray(self._along_each_axis(GridAxis.sum_squares, weights[None])[0])
 
-    def _along_each_axis(
-        self, apply: Callable[[GridAxis, Floats], Floats], modes: Floats
-    ) -> Floats:
+    def _along_each_axis(self, each: Callable[[GridAxis, Floats], Floats], modes: Floats) -> Floats:
         box = np.zeros((len(modes), math.prod(self.box)))
         box[:, self.places] = modes
         values: Floats = box.reshape(-1, *self.box)
         for axis in self.axes:
-            values = apply(axis, np.moveaxis(values, 1, -1))
+            values = each(axis, np.moveaxis(values, 1, -1))
         return values
 
     def to_coefficients(self, values: Floats) -> Floats:

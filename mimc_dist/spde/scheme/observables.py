@@ -49,19 +49,16 @@ def observable(quantity: Quantity, builder: OperationBuilder, truncation: Trunca
         readings = [squares] if polynomial.square else []
         if polynomial.linear:
             weights = truncation.projected(polynomial.linear)[None]
-            readings.append(
-                ObservableTerm("entries", builder.multiplied_out(state, where, weights))
-            )
+            values = builder.multiplied_out(state, where, weights)
+            readings.append(ObservableTerm("entries", values))
     elif quantity.form == "integral":
         values = builder.values(node, quantity.offsets(modes))
         readings = [ObservableTerm("sum", values, weight=truncation.grid.cell)]
     elif quantity.form == "max":
         readings = [ObservableTerm("largest", builder.values(node))]
     elif quantity.is_on_grid:
-        size, readings = (
-            math.prod(truncation.grid.shape),
-            [ObservableTerm("entries", builder.values(node))],
-        )
+        size = math.prod(truncation.grid.shape)
+        readings = [ObservableTerm("entries", builder.values(node))]
     elif points is not None and (quantity.phi or quantity.is_filtered):
         values = builder.at_points(node, points, is_filtered=quantity.is_filtered)
         size, readings = len(points), [ObservableTerm("entries", values)]

@@ -139,10 +139,8 @@ class OperationBuilder:
         if node not in self._projections:
             program, values = self.program(node), self._fresh()
             self._projections[node] = self._fresh(Coefficients)
-            self._operations += [
-                Evaluate(values, program),
-                Project(self._projections[node], values),
-            ]
+            self._operations.append(Evaluate(values, program))
+            self._operations.append(Project(self._projections[node], values))
         return [WeightedPart(self._projections[node], weights)]
 
     def program(self, node: Node) -> PointwiseFormula:

@@ -57,9 +57,8 @@ def on_grid(
             return node
         if node.names == {"t"}:
             average = partial(_step_averages, node, final_time, steps)
-            time_tables[name := TabulatedPart(len(tables) + len(time_tables))] = kept(
-                average, node, (steps,)
-            )
+            name = TabulatedPart(len(tables) + len(time_tables))
+            time_tables[name] = kept(average, node, (steps,))
             return tree.name(name)
         if node.names <= set(COORDINATES):
             if is_averaged and not node.has("call"):
@@ -73,10 +72,8 @@ def on_grid(
             share = localised(apply("not_equal", condition, ZERO), is_averaged)
             yes, no = (localised(branch, is_averaged) for branch in branches)
             # Each branch may be undefined where it does not apply at all.
-            parts = [
-                apply("where", weight, apply("mul", weight, branch), ZERO)
-                for weight, branch in ((share, yes), (apply("sub", ONE, share), no))
-            ]
+            pairs = (share, yes), (apply("sub", ONE, share), no)
+            parts = [apply("where", w, apply("mul", w, branch), ZERO) for w, branch in pairs]
             return apply("add", *parts)
         if node.op == "name":
             return node

@@ -70,10 +70,8 @@ def _midpoint(formula: Formula, basis: Basis, u: float, side: int) -> tuple[Floa
     values = formula(u=u, **positions)
     if not np.isfinite(values).all():
         place = np.argwhere(~np.isfinite(values))[0]
-        where = ", ".join(
-            f"{name} = {axis.positions[j]:.4g}"
-            for name, axis, j in zip(positions, axes, place, strict=True)
-        )
+        at = [axis.positions[j] for axis, j in zip(axes, place, strict=True)]
+        where = ", ".join(f"{name} = {x:.4g}" for name, x in zip(positions, at, strict=True))
         raise InputError(f"{formula.key}: it is not finite at {where}. Make it finite on the box.")
     if not values.any():  # as most drifts are at u = 0
         return np.zeros([axis.used for axis in axes]), 0.0

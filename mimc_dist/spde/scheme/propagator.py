@@ -113,9 +113,8 @@ class Propagator(NamedTuple):
         own, other = self.rates[: len(self.rates) - shift], self.rates[shift:]
         outer, inner = 2 * own + other, 2 * other
         inner = np.where(abs(inner * time) < _LEAST, _LEAST / time, inner)
-        overlap = np.exp(-np.minimum(outer, inner) * time) * decay_integral(
-            abs(outer - inner), time
-        )
+        overlap = np.exp(-np.minimum(outer, inner) * time)
+        overlap *= decay_integral(abs(outer - inner), time)
         covariance = (decay_integral(outer, time) - overlap) / inner
         variances = decay_integral(2 * own, time) * decay_integral(2 * other, time)
         return np.asarray(covariance / variances)

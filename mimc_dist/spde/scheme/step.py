@@ -34,15 +34,10 @@ from mimc_dist.formula.tree import ONE, ZERO, FieldSymbol, Node, U
 from mimc_dist.spde.model.caches import shared
 from mimc_dist.spde.model.equation import Equation
 from mimc_dist.spde.model.normal_form import Field, Noise
+from mimc_dist.spde.scheme import operations
 from mimc_dist.spde.scheme.galerkin import truncate
 from mimc_dist.spde.scheme.observables import Observable, observable
-from mimc_dist.spde.scheme.operations import (
-    WHOLE,
-    Operation,
-    OperationBuilder,
-    StepVariance,
-    WeightedPart,
-)
+from mimc_dist.spde.scheme.operations import WHOLE, Operation, OperationBuilder, WeightedPart
 
 
 class Resolution(NamedTuple):
@@ -121,33 +116,20 @@ class Step:
         self.fields, self.size = len(equation.fields), len(equation.fields) * self.modes
         self.propagator = linear = self.truncation.propagator
         with np.errstate(over="ignore", invalid="ignore"):
-            self.weights, self.phi = (
-                linear.stage_weights(equation.stepper, self.tau),
-                linear.phi(self.tau),
-            )
+            self.weights = linear.stage_weights(equation.stepper, self.tau)
+            self.phi = linear.phi(self.tau)
             #: The standard deviation of xi, and the factor on the noise term.
-            self.noise_std, self.late_damping = (
-                np.sqrt(linear.variance(self.tau)),
-                linear.late_damping(self.tau),
-            )
+            self.noise_std = np.sqrt(linear.variance(self.tau))
+            self.late_damping = linear.late_damping(self.tau)
+        fresh = partial(OperationBuilder, self.truncation, self.count)
         #: What the start has beyond the truncation's own.
-        self.start = self._term(OperationBuilder(self.truncation, self.count), self._start)
-        builder, self.observables = (
-            OperationBuilder(self.truncation, self.count),
-            dict[Output, Observable](),
-        )
+        self.start = self._term(fresh(), self._start)
+        builder = fresh()
+        self.observables = dict[Output, Observable]()
         for name, quantity in equation.outputs.items():
-            own = (
-                builder
-                if quantity.is_read_at_every_step
-                else OperationBuilder(self.truncation, self.count)
-            )
+            own = builder if quantity.is_read_at_every_step else fresh()
             self.observables[name] = observable(quantity, own, self.truncation)
-        builder = (
-            OperationBuilder(self.truncation, self.count)
-            if equation.times or self.weights[1:]
-            else builder
-        )
+        builder = fresh() if equation.times or self.weights[1:] else builder
 
         self.slope = equation.affine_slope or 0.0
         self.drift = None if equation.is_affine else self._term(builder, self._drift)
@@ -158,9 +140,8 @@ class Step:
         self.noise = self._term(builder, self._noise) if has_g else None
         self.responses: list[NoiseResponse] = []
         self.milstein_terms: list[MilsteinTerm] = []
-        for term, zeta in zip(
-            equation.noise_terms, self.truncation.spectrum.coefficients, strict=True
-        ):
+        zetas = self.truncation.spectrum.coefficients
+        for term, zeta in zip(equation.noise_terms, zetas, strict=True):
             self.responses.append(NoiseResponse(min(term.shift, self.modes), term.response, zeta))
             if milstein and (shift := term.shift) < self.modes:
                 weights = zeta[: self.modes - shift] * linear.milstein_weights(shift, self.tau)
@@ -170,17 +151,12 @@ class Step:
     def of(self, solution: Resolution) -> "Step":
         """A copy of the step with this solution's sign and path."""
         copied = copy.copy(self)
-        copied.sign, copied.is_antithetic, copied.original = (
-            solution.sign,
-            solution.is_antithetic,
-            self,
-        )
+        copied.sign, copied.is_antithetic = solution.sign, solution.is_antithetic
+        copied.original = self
         return copied
 
     def _term(
-        self,
-        builder: OperationBuilder,
-        of: Callable[[OperationBuilder, int, Field], list[WeightedPart]],
+        self, builder: OperationBuilder, of: Callable[..., list[WeightedPart]]
     ) -> EquationTerm | None:
         parts = [of(builder, j, field) for j, field in enumerate(self.equation.fields)]
         return EquationTerm(builder.take(), parts) if any(parts) else None
@@ -199,9 +175,7 @@ class Step:
     def _drift(self, builder: OperationBuilder, j: int, field: Field) -> list[WeightedPart]:
         """A field's drift, less its forcing. Tamed, each part can at most double 1 + |u| a step."""
         terms = self.equation.normal_form.fields[j]
-        parts = [
-            WeightedPart(name, np.full(self.modes, factor)) for name, factor in terms.linear.items()
-        ]
+        parts = [WeightedPart(u, np.full(self.modes, c)) for u, c in terms.linear.items()]
         for symbol, node in terms.remainder.items():
             weights = self.truncation.multiplier(symbol)
             gain = self.tau if symbol == ONE else abs(self.phi[j :: self.fields] * weights).max()
@@ -217,7 +191,8 @@ class Step:
             for u, other in ((v, n) for v in fields for n in form[v.number].noises):
                 product = times(xi, tree.name(other))
                 if other == noise:
-                    product = tree.apply("sub", product, tree.name(StepVariance(noise.number)))
+                    mean = tree.name(operations.StepVariance(noise.number))
+                    product = tree.apply("sub", product, mean)
                 factor = times(tree.number(0.5), times(slope_in(u, g), self._g(u.number, other)))
                 if field.taming:
                     factor = _clipped(factor, j, self._deviation(other) * self._deviation(noise))

@@ -1,12 +1,18 @@
-"""Whether the antithetic path and the Milstein terms pay, by pilots on the same noise."""
+"""The choice of the antithetic path and the Milstein terms, by pilots on the same noise.
+
+The terms have mean zero, so they keep the scheme's limit and its weak order. They have no Levy
+areas, since the antithetic path averages away what those would add.
+"""
 
 import math
 
 import numpy as np
 
 from mimc_dist.estimand.hierarchy import mixed_difference
+from mimc_dist.formula.calculus import slope_in
+from mimc_dist.formula.spelling import FormulaError
+from mimc_dist.formula.tree import Node
 from mimc_dist.spde.model.equation import Equation
-from mimc_dist.spde.scheme.milstein import has_milstein_terms
 from mimc_dist.spde.scheme.step import CoupledSolutions, Resolution
 from mimc_dist.spde.tuning.pilots import Pilots
 
@@ -18,6 +24,8 @@ _SAMPLES, _WORK = 256, 2**16
 #: What each multiplies the cost of a sample by. The antithetic path's is nearer 1.5 on a grid, but
 #: it also leaves a smoother difference, on which Sobol points then gain more.
 _ANTITHETIC_COST, _MILSTEIN_COST = 1.3, 1.25
+#: These have slopes without bound, as sqrt(u) has at 0, or are not known to have none.
+_STEEP = ("sqrt", "log", "log1p", "asin", "acos", "call")
 
 
 def choose_coupling(
@@ -46,15 +54,42 @@ def choose_coupling(
 
     found, level = [], max(_LEVEL, math.ceil(math.log2(_STEPS / size[0])))
     for milstein in (False, True)[: 1 + may_add_terms]:
-        total, paired_levels = 0.0, []
+        total, pairs = 0.0, []
         for row in (0, 1):
             plain = root_work((level, row), milstein)
             paired = root_work((level, row), milstein, is_antithetic=True) if may_pair else math.inf
             total += _WEIGHT * min(plain, paired)
             total += root_work((0, row), milstein) if may_add_terms else 0.0
-            paired_levels.append(
-                paired <= plain < math.inf
-            )  # If neither varies, it is the better bet.
-        found.append((total, milstein, (paired_levels[0], paired_levels[1])))
+            pairs.append(paired <= plain < math.inf)  # If neither varies, it is the better bet.
+        found.append((total, milstein, (pairs[0], pairs[1])))
     _, milstein, antithetic = min(found)
     return antithetic, milstein
+
+
+def has_milstein_terms(equation: Equation) -> bool:
+    """Whether its noise depends on the solution, and only in ways that have a slope.
+
+    The square of a rough dW that is not yet damped has no limit as the modes grow.
+    """
+    if equation.has_rough_noise and any(field.has_late_damping for field in equation.fields):
+        return False
+    formulas = [term.response for term in equation.noise_terms]
+    formulas += [field.g for field in equation.fields if field.g]
+    trees = [formula.tree for formula in formulas if formula.tree.fields]
+    return bool(trees) and all(map(has_a_slope, trees))
+
+
+def has_a_slope(whole: Node) -> bool:
+    """Whether a tree's slope in each field is known, and bounded where the fields are."""
+    for node in (node for node in whole.walk() if node.fields):
+        if node.op in _STEEP:
+            return False
+        base, power = node.arguments if node.op == "pow" else (node, None)
+        if power and base.fields and (power.names or not power.value.is_integer()):
+            return False
+    try:
+        for field in whole.fields:
+            slope_in(field, whole)
+    except (FormulaError, ValueError):
+        return False
+    return True

@@ -42,24 +42,18 @@ def blow_up_time(equation: Equation, pilots: Pilots, modes: int) -> float | None
         return np.random.default_rng([0, number]).standard_normal((step.size, paths)).T
 
     # Long steps of a noise that depends on the solution can throw it where it could never go.
-    is_noisy = linear.variances.any() and not (
-        equation.has_multiplicative_g or equation.noise_terms
-    )
-    state, time, length, size = (
-        SolutionState.at_the_start(step, normals(0), drawn),
-        0.0,
-        step.tau,
-        0.0,
-    )
+    is_additive = not (equation.has_multiplicative_g or equation.noise_terms)
+    is_noisy = is_additive and linear.variances.any()
+    state, time, length = SolutionState.at_the_start(step, normals(0), drawn), 0.0, step.tau
+    size = 0.0
     with np.errstate(all="ignore"):
         for number in range(1, min(_MOST_STEPS, _MOST_WORK // step.size)):
             if time >= end or pilots.is_out_of_time:
                 break
             phi = linear.phi(length)
             change = phi * state.drift
-            further = phi * (
-                SolutionState(step, state.x + change, drawn, state.taken).drift - state.drift
-            )
+            ahead = SolutionState(step, state.x + change, drawn, state.taken)
+            further = phi * (ahead.drift - state.drift)
             least = _NEGLIGIBLE * _norms(state.x) + 1e-300
             gain = float((_norms(further) / np.maximum(_norms(change), least)).max())
             if gain <= _ACCURACY:

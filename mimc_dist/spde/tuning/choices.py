@@ -68,21 +68,19 @@ class Tuning:
 
     def applied_to(self, equation: Equation) -> Equation:
         """The equation with the details of the scheme that were chosen."""
-        fields = tuple(
-            replace(
-                each,
-                taming=each.taming or self.taming,
-                has_late_damping=j in self.late_damped,
-                has_filtered_start=j in self.filtered_starts,
-            )
-            for j, each in enumerate(equation.fields)
-        )
-        quantities = {
-            name: replace(each, sub_cells=self.sub_cells, is_filtered=name in self.filtered)
-            for name, each in equation.quantities.items()
+        fields = []
+        for j, each in enumerate(equation.fields):
+            changed = replace(each, taming=each.taming or self.taming)
+            changed = replace(changed, has_late_damping=j in self.late_damped)
+            fields.append(replace(changed, has_filtered_start=j in self.filtered_starts))
+        own = {
+            name: replace(q, sub_cells=self.sub_cells) for name, q in equation.quantities.items()
         }
-        changed = replace(equation, fields=fields, quantities=quantities)
-        return replace(changed, limit=self.limit or math.inf, stepper=STEPPERS[self.stepper])
+        quantities = {
+            name: replace(q, is_filtered=name in self.filtered) for name, q in own.items()
+        }
+        chosen = replace(equation, fields=tuple(fields), quantities=quantities)
+        return replace(chosen, limit=self.limit or math.inf, stepper=STEPPERS[self.stepper])
 
     @property
     def reductions(self) -> list[str]:

@@ -192,11 +192,8 @@ def _last_rise(energy: Floats, memory: int) -> int:
     """The end of the last octave of ranks with more energy than each of the `memory` before."""
     edges = [0, *(2**octave for octave in range(int(math.log2(len(energy)))))]
     octaves = np.add.reduceat(energy, edges)
-    rises = [
-        2**j
-        for j in range(1, len(octaves))
-        if octaves[j] > max(_FAINTEST * octaves.sum(), *octaves[max(j - memory, 0) : j])
-    ]
+    least, ranks = _FAINTEST * octaves.sum(), range(1, len(octaves))
+    rises = [2**j for j in ranks if octaves[j] > max(least, *octaves[max(j - memory, 0) : j])]
     return max(rises, default=1)
 
 

@@ -52,9 +52,8 @@ def amplified_band(equation: Equation, paths: Trajectories) -> UnstableBand:
         return UnstableBand()
     sigma = sigma[is_peaked]
     growing = (sigma > np.maximum(sigma[:, -1:], 1 / time)).any(axis=0)
-    return UnstableBand(
-        int(_RANKS[sigma.argmax(axis=1).max()]), int(_RANKS[growing].max(initial=0))
-    )
+    peak = _RANKS[sigma.argmax(axis=1).max()]
+    return UnstableBand(int(peak), int(_RANKS[growing].max(initial=0)))
 
 
 def growth_rates(equation: Equation, paths: Trajectories) -> Floats:

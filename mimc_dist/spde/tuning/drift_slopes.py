@@ -75,9 +75,7 @@ def _at(step: Step, taken: int, paths: Trajectories, equation: Equation) -> Drif
         at: Floats, direction: Floats, given: Floats
     ) -> tuple[Floats, list[SolutionState]]:
         unit = direction / np.maximum(np.linalg.norm(direction, axis=1, keepdims=True), 1e-300)
-        return unit, [
-            SolutionState(step, at + sign * size * unit, given, taken) for sign in (1, -1)
-        ]
+        return unit, [SolutionState(step, at + s * size * unit, given, taken) for s in (1, -1)]
 
     def respond(at: Floats, direction: Floats, given: Floats = drawn) -> tuple[Floats, Floats]:
         unit, (ahead, behind) = either_side(at, direction, given)
@@ -100,9 +98,8 @@ def _at(step: Step, taken: int, paths: Trajectories, equation: Equation) -> Drif
         lowest = np.arange(step.size) < step.fields
         _, pair = either_side(states, lowest * np.ones_like(states), drawn)
         ahead, behind = (state.noise(xi) for state in pair)
-        gain = _defined(
-            ((step.late_damping * (ahead - behind) / (2 * size)) ** 2).sum(axis=1)
-        ).mean()
+        response = step.late_damping * (ahead - behind) / (2 * size)
+        gain = _defined((response**2).sum(axis=1)).mean()
         variance = ((step.late_damping * step.noise_std) ** 2).sum()
         noise = float(gain * step.fields * equation.basis.volume / variance)
     felt = steepest(damping) if equation.has_nonlocal_drift else undamped

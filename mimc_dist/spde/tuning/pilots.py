@@ -76,9 +76,8 @@ class Pilots:
     def trajectories(self, equation: Equation, steps: int, modes: int) -> Trajectories | None:
         """A state of each path, half at the end and the rest along the way; and the start."""
         times = equation.final_time * np.arange(1, _TIMES + 1) / _TIMES
-        listed = Quantity(
-            field=None, time="listed", request=QuantityRequest(times=tuple(times.tolist()))
-        )
+        request = QuantityRequest(times=tuple(times.tolist()))
+        listed = Quantity(field=None, time="listed", request=request)
         values = self.draw(equation.observing(listed), None, _PATHS, Resolution(1, steps, modes))
         if values is None:
             return None

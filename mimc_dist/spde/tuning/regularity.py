@@ -1,4 +1,4 @@
-"""The paper's exponents, read from how the problem's formulas behave at high rank."""
+"""The regularity of an equation, from its formulas at high rank; and whether it is well posed."""
 
 import math
 from typing import NamedTuple
@@ -17,6 +17,8 @@ _SMOOTHEST = 1.99  # The theory needs kappa < 2.
 _WINDOW, _FAR, _NEARER = 64, 2**20, 2**12
 #: The weak order in space of sums over a grid, however smooth the solution.
 _GRID_RATE = 2.0
+#: Exponents that are read at a finite rank are right to about this.
+_ACCURACY = 0.001
 
 
 class Regularity(NamedTuple):
@@ -97,3 +99,29 @@ def regularity(equation: Equation) -> Regularity:
     noise_rate = per_rank * smoothness.roughest
     kappa = min(per_rank * smoothness.of_fields / max(*(field.nu for field in each), 1e-9), 1.0)
     return Regularity(kappa, min(noise_rate, _GRID_RATE) / kappa, noise_rate)
+
+
+def check_well_posed(equation: Equation) -> None:
+    equation.spectrum(2**12)
+    far, count = far_spectrum(equation), len(equation.fields)
+    for j, (field, own) in enumerate(zip(equation.fields, exponents(equation), strict=True)):
+        if (far.eigenvalues[j::count] < 0).any():
+            raise InputError(
+                f"{field.eigenvalues.key}: it is still negative at the finest modes, which would "
+                "all grow. Only finitely many may be negative. Check its sign, since the equation "
+                'is du = -A u dt and diffusion is "w^2", and put a constant growth rate in f.'
+            )
+        if own.noise_rate <= _ACCURACY:
+            raise InputError(
+                f"{field.variances.key}: this noise is too rough for a solution to exist, because "
+                "the sum of variances / eigenvalues diverges (as for white noise in 2 or 3 "
+                "dimensions). Colour the noise with variances that decay faster, such as "
+                f'"1 / (1 + {"lambda" if own.nu else "w^4"})".'
+            )
+        if equation.is_stratonovich and growth(far.variances[j::count]) > -1 - _ACCURACY:
+            raise InputError(
+                f"{field.variances.key}: Stratonovich noise needs variances with a finite sum, "
+                "which white noise has not. Give variances that decay faster, or read the noise "
+                'as calculus = "ito".'
+            )
+    smoothness_of(equation)

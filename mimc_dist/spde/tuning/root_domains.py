@@ -58,9 +58,8 @@ def check_domain(equation: Equation, pilots: Pilots, steps: int, modes: int) -> 
                 continue
             if not (coarse := negative_share(base, time, Resolution(1, steps, modes))) > _HARMLESS:
                 continue
-            fine = negative_share(
-                base, time, Resolution(1, _MORE_STEPS * steps, _MORE_MODES * modes)
-            )
+            finer = Resolution(1, _MORE_STEPS * steps, _MORE_MODES * modes)
+            fine = negative_share(base, time, finer)
             if math.isnan(fine):  # It could not be afforded.
                 fine = coarse * (coarse > _LARGE)
             if is_rough and _LARGE < fine < 1 - _LARGE:

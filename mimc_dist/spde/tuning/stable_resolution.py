@@ -143,6 +143,5 @@ def explore(equation: Equation, pilots: Pilots) -> StableResolution:
         lowest = fewer
     peak = max(band.peak, amplified_band(equation, trusted).peak)
     largest = float(abs(trusted.states).max())
-    return StableResolution(
-        found.slopes, found.steps, lowest, max(found.resolved_modes, peak), largest
-    )
+    resolved = max(found.resolved_modes, peak)
+    return StableResolution(found.slopes, found.steps, lowest, resolved, largest)

@@ -11,10 +11,9 @@ from mimc_dist.spde.model.basis import COORDINATES
 from mimc_dist.spde.model.equation import MAX_MODES, Equation
 from mimc_dist.spde.model.normal_form import Field
 from mimc_dist.spde.model.quantity import Quantity
-from mimc_dist.spde.scheme.milstein import has_a_slope
 from mimc_dist.spde.scheme.step import CoupledSolutions, Resolution
 from mimc_dist.spde.steppers import EULER, STEPPERS
-from mimc_dist.spde.tuning.antithetic_milstein import choose_coupling
+from mimc_dist.spde.tuning.antithetic_milstein import choose_coupling, has_a_slope
 from mimc_dist.spde.tuning.choices import Tuning
 from mimc_dist.spde.tuning.data_scales import find_data_scales
 from mimc_dist.spde.tuning.gibbs import needs_filter, starts_to_filter
@@ -57,9 +56,8 @@ def _costliest(
         values = pilots.quantities(equation.observing(quantity), None, size)
         request = quantity.request
         tol = request.tolerance(math.sqrt((values**2).sum(axis=1).mean()) / request.averaging)
-        return float(
-            np.nan_to_num(_root_work(values, size) / request.averaging / (tol or math.inf))
-        )
+        root = _root_work(values, size) / request.averaging
+        return float(np.nan_to_num(root / (tol or math.inf)))
 
     return equation.observing(max(quantities, key=need) if len(quantities) > 1 else quantities[0])
 
@@ -119,9 +117,8 @@ def _undamped_modes(equation: Equation, rate: float) -> int:
     """The rank beyond which A damps faster than `rate`, in every field where it ever does."""
     k = np.geomspace(1, MAX_MODES, MAX_MODES.bit_length())
     each = (field.eigenvalues(k=k, w=equation.basis.weyl(k)) for field in equation.fields)
-    return int(
-        max((k[rates < rate].max(initial=1) for rates in each if rates[-1] > rates[0]), default=1)
-    )
+    ranks = (k[rates < rate].max(initial=1) for rates in each if rates[-1] > rates[0])
+    return int(max(ranks, default=1))
 
 
 def tune(

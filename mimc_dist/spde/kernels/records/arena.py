@@ -7,8 +7,6 @@ from mimc_dist.spde.kernels.layout import aligned_rows
 
 
 class Arena:
-    """The owner of the arrays that records refer to."""
-
     def __init__(self) -> None:
         self._arrays: list[np.ndarray] = []
         self.bytes = 0
@@ -32,6 +30,9 @@ class Arena:
             for name, value in fields.items():
                 array[name][position] = value
         return self.keep(array, dtype)
+
+    def record(self, dtype: np.dtype[np.void], **fields: float) -> int:
+        return self.records(dtype, [fields])
 
     def matrix(self, values: np.ndarray) -> int:
         """A matrix in the order that `transforms.multiply` reads."""

@@ -56,10 +56,9 @@ def assemble(arena: Arena, node: Node, inputs: ProgramInputs, result: int, count
         write(Op.copy, last)
     code[-1] |= {"target": result, "target_moves": 1}
     is_rare = any(line["op"] >= FIRST_RARE for line in code)
-    program: dict[str, float] = {"length": len(code), "count": count}
-    program["code"] = arena.records(INSTRUCTION, code)
-    program["run_rare_operation"] = routine("run_rare_operation").address if is_rare else 0
-    return arena.records(PROGRAM, [program])
+    rare = routine("run_rare_operation").address if is_rare else 0
+    lines = arena.records(INSTRUCTION, code)
+    return arena.record(PROGRAM, length=len(code), count=count, code=lines, run_rare_operation=rare)
 
 
 def _is_worth_multiplying(power: float) -> bool:

@@ -69,10 +69,8 @@ class CallList:
         self._calls: list[dict[str, float]] = []
         self._sources: dict[Symbol, _Source] = {}
         #: The address and the count of the rows that a reading may name.
-        self._readable: dict[Symbol, tuple[int, int]] = {
-            named.STATE: (x, step.size),
-            named.CONTROLLED: (y, step.size),
-        }
+        self._readable: dict[Symbol, tuple[int, int]] = {named.STATE: (x, step.size)}
+        self._readable[named.CONTROLLED] = y, step.size
         for j, fields in ((j, step.fields) for j in range(step.fields)):
             self._sources[FieldSymbol(j)] = _Source(x + j * ROW_BYTES, fields, 1.0)
             self._sources[Noise(j)] = _Source(j * ROW_BYTES, fields, noise_std[j::fields], True)
@@ -82,7 +80,7 @@ class CallList:
         return self._arena.records(CALL, [*self._calls, {}])
 
     def take(self) -> int:
-        """The same address, after which a new list begins."""
+        """The address of the list of calls so far, after which a new list begins."""
         address, self._calls = self.listed(), []
         return address
 
@@ -92,7 +90,7 @@ class CallList:
                 case named.ToValues(target, parts, grid):
                     self._transform("to_values", grid, self._gathered(parts), target)
                 case named.Evaluate(target, program, points):
-                    self.call("run_program", self._program(program, target, points=points))
+                    self._add("run_program", self._program(program, target, points=points))
                     self._readable |= {target: (self._space.rows(target), points)} if points else {}
                 case named.AverageInCells():
                     self._average(operation)
@@ -115,10 +113,9 @@ class CallList:
         return address + chosen.start * ROW_BYTES, len(chosen), chosen.step
 
     def multiply(self, matrix: Floats, source: int, spacing: int, target: int) -> None:
-        record = dict[str, float](zip(("outputs", "inputs"), matrix.shape, strict=True))
-        record |= {"source": source, "spacing": spacing, "target": target}
-        record["matrix"] = self._arena.matrix(matrix)
-        self.call("to_points", self._arena.records(PRODUCT, [record]))
+        (outputs, inputs), table = matrix.shape, self._arena.matrix(matrix)
+        rows = {"source": source, "spacing": spacing, "target": target}
+        self.call("to_points", PRODUCT, matrix=table, outputs=outputs, inputs=inputs, **rows)
 
     def term(self, term: EquationTerm, name: str) -> tuple[int, Floats | float]:
         """The address of a term's rows, and the factor on them."""
@@ -150,30 +147,27 @@ class CallList:
         return assemble(self._arena, program.node, given, space.rows(target), points)
 
     def _average(self, operation: named.AverageInCells) -> None:
-        space, grid = self._space, self._step.truncation.grid
-        order = space.grid(grid).order
-        record: dict[str, float] = {
-            "program": self._program(operation.program, _MOVED, operation.moved),
-            "run_program": routine("run_program").address,
-            "u": space.rows(operation.moved),
-            "values": space.rows(_MOVED),
-            "minmod_slopes": space.rows(_SLOPES),
-            "target": space.rows(operation.target),
-            "points": len(order),
-            "parts": len(operation.offsets),
-            "offsets": self._arena.keep(operation.offsets),
-            "neighbours": self._arena.keep(np.argsort(order)[grid.neighbours[order]], np.int64),
-            "dimensions": len(grid.axes),
-        }
-        self.call("average_in_cells", self._arena.records(CELLS, [record]))
+        (target, program, offsets, moved), space = operation, self._space
+        order = space.grid(grid := self._step.truncation.grid).order
+        rows = {"u": moved, "values": _MOVED, "slopes": _SLOPES, "target": target}
+        record = {key: space.rows(symbol) for key, symbol in rows.items()}
+        record |= {"points": len(order), "parts": len(offsets), "dimensions": len(grid.axes)}
+        record["program"] = self._program(program, _MOVED, moved)
+        record["run_program"] = routine("run_program").address
+        record["offsets"] = self._arena.keep(offsets)
+        record["neighbours"] = self._arena.keep(np.argsort(order)[grid.neighbours[order]], np.int64)
+        self.call("average_in_cells", CELLS, **record)
 
-    def call(self, name: str, record: int) -> None:
+    def call(self, name: str, dtype: np.dtype[np.void], **fields: float) -> None:
+        """Add a call of the routine `name`, on a new record."""
+        self._add(name, self._arena.record(dtype, **fields))
+
+    def _add(self, name: str, record: int) -> None:
         self._calls.append({"routine": routine(name).address, "record": record})
 
     def _transform(self, name: str, grid: Grid, coefficients: int, values: Symbol) -> None:
         rows = {"front": self._space.rows(values), "back": self._space.rows(_SPARE)}
-        record = self._space.grid(grid).fields | rows | {"coefficients": coefficients}
-        self.call(name, self._arena.records(GRID, [record]))
+        self.call(name, GRID, coefficients=coefficients, **rows, **self._space.grid(grid).fields)
 
     def _gathered(self, parts: list[WeightedPart], name: Symbol | str = "gathered") -> int:
         """The address of the parts' sum, in rows that follow one another."""
@@ -183,19 +177,10 @@ class CallList:
         self._sum(parts or [WeightedPart(U, np.zeros(self._step.modes))], self._space.rows(name), 1)
         return self._space.rows(name)
 
-    def _sum(
-        self, parts: list[WeightedPart], target: int, stride: int, *, adds: bool = False
-    ) -> None:
+    def _sum(self, parts: list[WeightedPart], target: int, stride: int, adds: bool = False) -> None:
+        into = {"target": target, "target_stride": stride, "count": self._step.modes}
         for position, (name, weights) in enumerate(parts):
-            source = self._sources[name]
-            record: dict[str, float] = {
-                "count": self._step.modes,
-                "source": source.address,
-                "source_stride": source.stride,
-                "is_noise": source.is_noise,
-                "weights": self._arena.keep(weights * source.factor),
-                "target": target,
-                "target_stride": stride,
-                "adds": adds or position > 0,
-            }
-            self.call("scale", self._arena.records(SCALING, [record]))
+            address, source_stride, factor, is_noise = self._sources[name]
+            source = {"source": address, "source_stride": source_stride, "is_noise": is_noise}
+            table = self._arena.keep(weights * factor)
+            self.call("scale", SCALING, weights=table, adds=adds or position > 0, **source, **into)

@@ -44,9 +44,7 @@ def load_routines(coupled: CoupledSolutions) -> None:
 
 def read(coupled: CoupledSolutions, samples: range, key: int) -> Readings:
     # Records hold scratch memory, so threads must not share them.
-    kept: OrderedDict[CoupledSolutions, _Difference] = _thread.__dict__.setdefault(
-        "kept", OrderedDict()
-    )
+    kept = _thread.__dict__.setdefault("kept", OrderedDict[CoupledSolutions, _Difference]())
     if (difference := kept.pop(coupled, None)) is None:
         while sum(each.arena.bytes for each in kept.values()) > _KEPT_BYTES or len(kept) > _KEPT:
             kept.popitem(last=False)
@@ -57,9 +55,8 @@ def read(coupled: CoupledSolutions, samples: range, key: int) -> Readings:
         difference.sobol.scramble(key, samples)
         skip = samples.start % WIDTH
     drawn = range(samples.start - skip, samples.stop)
-    return outputs.readings(
-        entry_points.differences(address, outputs.count, coupled, drawn, key)[skip:]
-    )
+    values = entry_points.differences(address, outputs.count, coupled, drawn, key)
+    return difference.outputs.readings(values[skip:])  # type: ignore[no-any-return]
 
 
 class _Difference:
@@ -75,31 +72,21 @@ class _Difference:
         padded = size + size % 2
         noise_steps = finest.count if coupled.is_quasi_random else 2 * max(1, 32 // padded)
         solutions = [self._solution(step) for step in sorted(steps, key=lambda step: -step.count)]
-        record: dict[str, float] = {
-            "steps": finest.count,
-            "size": size,
-            "padded": padded,
-            "noise_steps": noise_steps,
-            "noise": arena.rows((1 + noise_steps) * padded),
-            "decay": arena.keep(finest.propagator.noise_decay(finest.tau)),
-            "solution_count": len(solutions),
-            "solutions": arena.records(layout.SOLUTION, solutions),
-            "parameter_count": len(finest.equation.distributions),
-            "parameters": self._space.parameters,
-            "limit": finest.equation.limit,
-            "whole": self._space.whole,
-            "random_start": bool(truncation.spectrum.start_std.any()),
-            "start_std": arena.keep(truncation.spectrum.start_std),
-            "controlled": finest.control is not None,
-            "scratch": 0 if is_simple else self._space.rows("response"),
-            "source": 0 if is_simple else self._space.rows("source"),
-            "sums": self.outputs.address,
-            "sum_count": self.outputs.rows,
-            "outputs": self.outputs.count,
-            "closing": self.outputs.closing(CallList(self._space, finest, 0, 0, finest.noise_std)),
-            "draw_normals": routine("draw_normals").address,
-            "run_program": 0 if is_simple else routine("run_program").address,
-        }
+        record: dict[str, float] = {"steps": finest.count, "size": size, "padded": padded}
+        record |= {"noise_steps": noise_steps, "noise": arena.rows((1 + noise_steps) * padded)}
+        record["decay"] = arena.keep(finest.propagator.noise_decay(finest.tau))
+        record["solutions"] = arena.records(layout.SOLUTION, solutions)
+        record |= {"solution_count": len(solutions), "controlled": finest.control is not None}
+        record["parameter_count"] = len(finest.equation.distributions)
+        record |= {"parameters": self._space.parameters, "whole": self._space.whole}
+        start_std, outputs = truncation.spectrum.start_std, self.outputs
+        record |= {"random_start": bool(start_std.any()), "start_std": arena.keep(start_std)}
+        record |= {"sums": outputs.address, "sum_count": outputs.rows, "outputs": outputs.count}
+        record["closing"] = outputs.closing(CallList(self._space, finest, 0, 0, finest.noise_std))
+        record |= {"limit": finest.equation.limit, "draw_normals": routine("draw_normals").address}
+        if not is_simple:
+            record["scratch"], record["source"] = map(self._space.rows, ("response", "source"))
+            record["run_program"] = routine("run_program").address
         if any(step.is_antithetic for step in steps):
             record["reflection"] = arena.keep(finest.propagator.reflection(finest.tau))
             record["antithetic"] = arena.rows(2 * padded)
@@ -131,9 +118,7 @@ class _Difference:
     def _dense_outputs(self) -> dict[str, float]:
         arena, finest = self.arena, self._finest
         dense_outputs = [each._asdict() for each in (*finest.dense_outputs(), DenseOutput(-1, 0.0))]
-        record: dict[str, float] = {
-            "dense_outputs": arena.records(layout.DENSE_OUTPUT, dense_outputs)
-        }
+        record = dict[str, float](dense_outputs=arena.records(layout.DENSE_OUTPUT, dense_outputs))
         if finest.equation.times:
             record |= self._rates()
             record["spare"] = arena.rows(_DENSE_ROWS * finest.size)
@@ -141,7 +126,7 @@ class _Difference:
         return record
 
     def _rates(self) -> dict[str, float]:
-        """The propagator's, with a mode in each lane."""
+        """The addresses of the propagator's rates, with a mode in each lane."""
         found: dict[str, float] = {}
         for name in ("rates", "noise_rates"):
             values = getattr(self._finest.propagator, name)
@@ -158,15 +143,9 @@ class _Difference:
         # The fine step's, even for a coarse solution: its z sums two fine increments.
         noise_std = self._finest.noise_std[: step.size]
         calls = CallList(self._space, step, x, y, noise_std)
-        record = {
-            "size": step.size,
-            "stride": self._finest.count // step.count,
-            "is_antithetic": step.is_antithetic,
-            "tau": step.tau,
-            "x": x,
-            "y": y,
-            "start_mean": arena.keep(step.truncation.start_mean),
-        }
+        record: dict[str, float] = {"size": step.size, "x": x, "y": y, "tau": step.tau}
+        record |= {"stride": self._finest.count // step.count, "is_antithetic": step.is_antithetic}
+        record["start_mean"] = arena.keep(step.truncation.start_mean)
         if step.start:
             calls.run(step.start.operations)
             calls.store(step.start, x, adds=True)
@@ -175,13 +154,11 @@ class _Difference:
         record["drift"], drift_weight = calls.term(step.drift, "drift") if step.drift else (0, 0.0)
         if step.weights[1:]:
             record["runge_kutta"] = self._runge_kutta(step, record, drift_weight, calls.listed())
-        record["noise_term"], amplitude = (
-            calls.term(step.noise, "noise_term") if step.noise else (0, noise_std)
-        )
+        term = calls.term(step.noise, "noise_term") if step.noise else (0, noise_std)
+        record["noise_term"], amplitude = term
         record["stepping"] = calls.take() if step.drift or step.noise else 0
-        record["table"] = arena.keep(
-            _mode_table(step, drift_weight, step.late_damping * amplitude), layout.MODE
-        )
+        table = _mode_table(step, drift_weight, step.late_damping * amplitude)
+        record["table"] = arena.keep(table, layout.MODE)
         record |= self._milstein(step, x, noise_std) if step.milstein_terms else {}
         return record | ({"shift": shift} if _has_simple_noise(step) else self._responses(step, x))
 
@@ -211,21 +188,17 @@ class _Difference:
         for shift, formula, weights in step.responses:
             program = self._response(formula.tree, x + shift * ROW_BYTES, step.size)
             records.append({"program": program, "weights": self.arena.keep(weights)})
-        return {
-            "response_count": len(records),
-            "responses": self.arena.records(layout.RESPONSE, records),
-        }
+        address = self.arena.records(layout.RESPONSE, records)
+        return {"response_count": len(records), "responses": address}
 
     def _response(self, node: tree.Node, x: int, count: int) -> int:
-        return assemble(
-            self.arena, node, ProgramInputs({U: x}), self._space.rows("response"), count
-        )
+        inputs = ProgramInputs({U: x})
+        return assemble(self.arena, node, inputs, self._space.rows("response"), count)
 
     def _milstein(self, step: Step, x: int, noise_std: Floats) -> dict[str, float]:
         arena, records = self.arena, list[dict[str, float]]()
-        squares = (
-            np.divide(step.noise_std, noise_std, out=np.zeros(step.size), where=noise_std > 0) ** 2
-        )
+        ratios = np.divide(step.noise_std, noise_std, out=np.zeros(step.size), where=noise_std > 0)
+        squares = ratios**2
         for shift, slope, weights in sorted(step.milstein_terms, key=lambda term: term.shift):
             count, means = len(weights), squares * (not shift)
             records.append({"count": count, "shift": shift, "means": arena.keep(means)})

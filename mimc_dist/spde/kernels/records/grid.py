@@ -27,14 +27,9 @@ def lay_out_grid(arena: Arena, grid: Grid) -> GridRecord:
         lines = math.prod(grid.shape[:j]) * math.prod(grid.box[j + 1 :])
         records.append({"points": axis.points, "used": axis.used, "lines": lines, **fields})
         orders.append(order)
-    record: dict[str, float] = {
-        "dimensions": len(grid.axes),
-        "modes": len(grid.places),
-        "points": math.prod(grid.shape),
-        "box": math.prod(grid.box),
-        "axes": arena.records(AXIS, records),
-        "places": arena.keep(grid.places, np.int64),
-    }
+    record: dict[str, float] = {"dimensions": len(grid.axes), "axes": arena.records(AXIS, records)}
+    record |= {"modes": len(grid.places), "places": arena.keep(grid.places, np.int64)}
+    record |= {"points": math.prod(grid.shape), "box": math.prod(grid.box)}
     return GridRecord(record, np.ravel_multi_index(np.ix_(*orders), grid.shape).ravel())
 
 

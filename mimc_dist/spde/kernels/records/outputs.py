@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mimc_dist.common.arrays import Floats, Integers
+from mimc_dist.common.arrays import Floats
 from mimc_dist.estimator.samples.quantity_request import Output
 from mimc_dist.spde.kernels.layout import LISTED, REDUCTION, Reduction
 from mimc_dist.spde.kernels.records.calls import ROW_BYTES, CallList, Workspace
@@ -28,11 +28,9 @@ class OutputRegions:
     def __init__(self, space: Workspace, steps: list[Step]) -> None:
         self._space, self._steps, self.rows = space, steps, 0
         self._outputs = steps[0].equation.outputs
-        owners = [
-            (name, step)
-            for name, quantity in self._outputs.items()
-            for step in (steps[:1] if quantity.is_summed else steps)
-        ]
+        owners: list[tuple[Output, Step]] = []
+        for name, quantity in self._outputs.items():
+            owners += [(name, step) for step in (steps[:1] if quantity.is_summed else steps)]
         self._results, self._waiting = {}, {}
         for name, step in owners:
             _, _, size, readout = step.observables[name]
@@ -40,17 +38,13 @@ class OutputRegions:
             self._results[name, step] = self._region(name, size)
         self.count = self.rows
         for name, step in owners:
-            if (observable := step.observables[name]).readout is not None or self._outputs[
-                name
-            ].time == "max":
+            observable = step.observables[name]
+            if observable.readout is not None or self._outputs[name].time == "max":
                 self._waiting[name, step] = self._region(name, observable.size)
         self.address = space.arena.rows(self.rows)
         #: For values on a grid: where the kernels keep each point.
-        self._orders: dict[tuple[Output, Step], Integers] = {
-            (name, step): np.argsort(space.grid(step.truncation.grid).order)
-            for name, step in owners
-            if self._outputs[name].is_on_grid
-        }
+        on_grid = (owner for owner in owners if self._outputs[owner[0]].is_on_grid)
+        self._orders = {o: np.argsort(space.grid(o[1].truncation.grid).order) for o in on_grid}
 
     def _region(self, name: Output, size: int) -> _Region:
         region = _Region(self.rows, max(len(self._outputs[name].request.times), 1), size)
@@ -80,22 +74,23 @@ class OutputRegions:
         return record | {"listed": arena.records(LISTED, listed), "listed_count": len(listed)}
 
     def _read(self, name: Output, step: Step, calls: CallList) -> None:
-        quantity, observable, arena = self._outputs[name], step.observables[name], self._space.arena
+        quantity, observable = self._outputs[name], step.observables[name]
         owner = name, self._steps[0] if quantity.is_summed else step
         region = self._waiting.get(owner, self._results[owner])
         is_integral = quantity.time == "integral"
         factor = (step.sign if quantity.is_summed else 1) * (step.tau if is_integral else 1)
         calls.run(observable.operations)
         for reduction, source, where, weight in observable.readings:
-            rows = zip(("source", "count", "spacing"), calls.rows_of(source, where), strict=True)
-            record = dict[str, float](rows, kind=Reduction[reduction], target=self._at(region))
-            record |= {"weight": factor * weight, "last": step.count * is_integral}
-            record["stride"] = region.size * bool(quantity.request.times)
-            calls.call("reduce_rows", arena.records(REDUCTION, [record]))
+            address, count, spacing = calls.rows_of(source, where)
+            rows = {"source": address, "count": count, "spacing": spacing}
+            rows |= {"target": self._at(region), "last": step.count * is_integral}
+            rows["stride"] = region.size * bool(quantity.request.times)
+            kind = Reduction[reduction]
+            calls.call("reduce_rows", REDUCTION, kind=kind, weight=factor * weight, **rows)
         if quantity.time == "max":
-            record = {"kind": Reduction["record"], "count": region.size, "source": self._at(region)}
-            record["target"] = self._at(self._results[owner])
-            calls.call("reduce_rows", arena.records(REDUCTION, [record]))
+            rows = {"source": self._at(region), "target": self._at(self._results[owner])}
+            rows |= {"kind": Reduction["record"], "count": region.size}
+            calls.call("reduce_rows", REDUCTION, **rows)
 
     def closing(self, calls: CallList) -> int:
         for (name, step), region in self._waiting.items():

@@ -73,18 +73,13 @@ class SobolGenerator:
         self.arena, count, parts = Arena(), len(dimensions), SCRAMBLES // WIDTH
         self._scrambled, self._lap = np.append(dimensions, SOBOL_DIMENSIONS), (0, -1)
         self._words, self._numbers = aligned_rows((count + 1) * parts), np.zeros(parts, np.int64)
-        record: dict[str, float] = {
-            "count": count,
-            "is_uniform": is_uniform,
-            "directions": self.arena.keep(direction_numbers()[:, dimensions], np.int64),
-            "points": self.arena.rows(count * parts),
-            "taken": self.arena.rows(parts),
-            "numbers": self.arena.keep(self._numbers, np.int64),
-            "words": self.arena.keep(self._words),
-            "places": self.arena.keep(places, np.int64),
-            "scratch": self.arena.rows(2 * CHUNK),
-        }
-        self.address = self.arena.records(SOBOL, [record])
+        rows = {"points": count * parts, "taken": parts, "scratch": 2 * CHUNK}
+        whole = {"directions": direction_numbers()[:, dimensions], "places": places}
+        record = {key: self.arena.rows(size) for key, size in rows.items()}
+        record |= {key: self.arena.keep(each, np.int64) for key, each in whole.items()}
+        record["numbers"] = self.arena.keep(self._numbers, np.int64)
+        record["words"] = self.arena.keep(self._words)
+        self.address = self.arena.record(SOBOL, count=count, is_uniform=is_uniform, **record)
 
     def scramble(self, key: int, samples: range) -> None:
         """Load the scrambles of a key, before those `samples` are drawn."""
