@@ -18,9 +18,9 @@ from mimc_dist.common.errors import (
 
 if TYPE_CHECKING:
     from mimc_dist.api.estimating import estimate, open_run, resume
-    from mimc_dist.api.paths import sample_paths
     from mimc_dist.api.reporting import report
     from mimc_dist.api.result import Result
+    from mimc_dist.api.sample_paths import sample_paths
     from mimc_dist.api.studies import compare, rates
     from mimc_dist.api.sweeping import sweep
     from mimc_dist.problem.problem import Problem, load

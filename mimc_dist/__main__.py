@@ -7,7 +7,7 @@ import signal
 import sys
 from typing import NoReturn
 
-from mimc_dist.execution.threads import ONE_THREAD
+from mimc_dist.execution.thread_limits import ONE_THREAD
 
 
 def main() -> NoReturn:

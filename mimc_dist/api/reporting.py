@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from mimc_dist.estimand.protocol import Data
-from mimc_dist.monitor.report import Reproduction, run_report, study_report
+from mimc_dist.monitor.report import RerunInstructions, run_report, study_report
 from mimc_dist.store.files import PathLike, export_bytes
 from mimc_dist.store.folder import HEADER, PROBLEM, RESULT, Folder
 from mimc_dist.store.header import kind_of
@@ -37,7 +37,7 @@ def report(folder: PathLike) -> Path:
             problem_file = None
         call = (shell_command if problem_file else python_call)(header, result or {})
         versions = (result or {}).get("versions") or header["versions"]
-        reproduction = Reproduction(call, problem_file, versions)
+        reproduction = RerunInstructions(call, problem_file, versions)
         if result is not None and header["kind"] != "run":
             page = study_report(result, reproduction, resume_command(place, header["problem"]))
         else:

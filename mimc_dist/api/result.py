@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mimc_dist.api import csv_files, datasets
+from mimc_dist.api import csv_files, xarray_export
 from mimc_dist.api.labelled import estimate_in, in_the_box
 from mimc_dist.common.arrays import Floats
 from mimc_dist.common.errors import InputError, Interrupted
@@ -99,11 +99,11 @@ class Result:
 
     def to_xarray(self, points: ArrayLike | None = None) -> xarray.Dataset:
         """Every quantity on labelled axes, with its errors. A field also has its coefficients."""
-        return datasets.of_a_run(self._snapshot, points)
+        return xarray_export.of_a_run(self._snapshot, points)
 
     def to_netcdf(self, path: PathLike, points: ArrayLike | None = None) -> None:
         """Write what `to_xarray` gives."""
-        datasets.write(self.to_xarray(points), path)
+        xarray_export.write(self.to_xarray(points), path)
 
     def plot(self) -> Plot:
         """The report's figures. They show in a notebook, offline; or `.save("answer.png")`."""

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mimc_dist.api import csv_files, datasets
+from mimc_dist.api import csv_files, xarray_export
 from mimc_dist.api.adapters import stored_problem
 from mimc_dist.api.result import Result
 from mimc_dist.api.studies import Study
@@ -19,7 +19,7 @@ from mimc_dist.common.errors import InputError, Interrupted
 from mimc_dist.estimand.protocol import Data, Estimand, as_sampled
 from mimc_dist.estimand.settings import CONFIDENCE, Settings, chosen_seed
 from mimc_dist.execution.placement import Placement
-from mimc_dist.formula.spelling import FormulaError
+from mimc_dist.formula.normalise import FormulaError
 from mimc_dist.problem.parameters import Parameters, check_declared
 from mimc_dist.problem.problem import Problem, as_given, load, problem_estimand, varied
 from mimc_dist.runs.resuming import changed, is_final
@@ -64,10 +64,10 @@ class Sweep(Study):
 
     def to_xarray(self, points: ArrayLike | None = None) -> xarray.Dataset:
         """Every run's estimate, with a dimension for each parameter. A failure leaves NaN."""
-        return datasets.of_a_sweep(self._data, self._snapshots, points)
+        return xarray_export.of_a_sweep(self._data, self._snapshots, points)
 
     def to_netcdf(self, path: PathLike, points: ArrayLike | None = None) -> None:
-        datasets.write(self.to_xarray(points), path)
+        xarray_export.write(self.to_xarray(points), path)
 
 
 def sweep(

@@ -26,8 +26,8 @@ def read_number(text: str, option: str) -> float:
     try:
         return float(text)
     except ValueError:
+        from mimc_dist.formula.normalise import FormulaError
         from mimc_dist.formula.parse import parse
-        from mimc_dist.formula.spelling import FormulaError
 
         try:
             return parse(text, ()).value
@@ -83,7 +83,7 @@ def _read_share(text: str, option: str) -> float:
 
 
 def _read_netcdf(text: str, option: str) -> str:
-    from mimc_dist.api.datasets import require
+    from mimc_dist.api.xarray_export import require
 
     require("xarray", "netCDF4")
     return _read_new_file(text, option)
@@ -140,7 +140,7 @@ def with_tolerances(options: dict[str, Any]) -> dict[str, Any]:
     return options | {"tol": None, "rel_tol": _read_share(text, "--tol")}
 
 
-class _Read(click.ParamType):  # type: ignore[type-arg]
+class _ParsedOption(click.ParamType):  # type: ignore[type-arg]
     """A Click parameter type that converts its text with a given function."""
 
     def __init__(self, name: str, read: Callable[[str, str], Any]) -> None:
@@ -151,10 +151,10 @@ class _Read(click.ParamType):  # type: ignore[type-arg]
         return self._read(value, option) if isinstance(value, str) else value
 
 
-NUMBER, NUMBERS = _Read("number", read_number), _Read("a,b", read_numbers)
-SECONDS, WHOLE = _Read("time", _read_seconds), _Read("n", _read_whole)
-LEVELS, NEW_FILE = _Read("l1,l2", _read_levels), _Read("file", _read_new_file)
-SHARE = _Read("share", _read_share)
+NUMBER, NUMBERS = _ParsedOption("number", read_number), _ParsedOption("a,b", read_numbers)
+SECONDS, WHOLE = _ParsedOption("time", _read_seconds), _ParsedOption("n", _read_whole)
+LEVELS, NEW_FILE = _ParsedOption("l1,l2", _read_levels), _ParsedOption("file", _read_new_file)
+SHARE = _ParsedOption("share", _read_share)
 PATH = click.Path(path_type=Path)
 
 
@@ -188,8 +188,12 @@ def _off(name: str, text: str) -> Any:
     return click.option(f"--no-{name}", keyword, is_flag=True, callback=negated, help=text)
 
 
-netcdf = click.option("--netcdf", type=_Read("file", _read_netcdf), help="Write this NetCDF file.")
-plot = click.option("--plot", type=_Read("file", _read_plot), help="Draw it: .png, .svg or .pdf.")
+netcdf = click.option(
+    "--netcdf", type=_ParsedOption("file", _read_netcdf), help="Write this NetCDF file."
+)
+plot = click.option(
+    "--plot", type=_ParsedOption("file", _read_plot), help="Draw it: .png, .svg or .pdf."
+)
 files = _group(
     plot, click.option("--csv", type=NEW_FILE, help="Write CSV. - is standard output."), netcdf
 )

@@ -17,7 +17,7 @@ from mimc_dist.monitor.formatting import printable
 from mimc_dist.monitor.studies import is_finished
 from mimc_dist.store.folder import HEADER, Folder
 from mimc_dist.store.header import kind_of
-from mimc_dist.store.quoting import as_argument
+from mimc_dist.store.shell_quoting import as_argument
 from mimc_dist.store.snapshot import is_done
 
 FAILED, STOPPED_SHORT = 1, 3

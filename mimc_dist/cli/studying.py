@@ -22,7 +22,7 @@ _LISTS = {
 }
 
 
-class _WithLists(click.Command):
+class _MultiValueCommand(click.Command):
     """A Click command whose lists may be several words, as in `--tols 0.1 0.05`."""
 
     def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
@@ -37,7 +37,7 @@ class _WithLists(click.Command):
         return super().parse_args(ctx, joined)
 
 
-@click.command(cls=_WithLists)
+@click.command(cls=_MultiValueCommand)
 @click.argument("problem", type=options.PATH)
 @options.parameters
 @click.option(
@@ -61,7 +61,7 @@ def rates(
     return conclude(lambda: md.rates(md.load(problem, parameters), **rest), folder, as_json=as_json)
 
 
-@click.command(cls=_WithLists)
+@click.command(cls=_MultiValueCommand)
 @click.argument("problem", type=options.PATH)
 @options.parameters
 @click.option(

@@ -18,7 +18,7 @@ class BudgetTooSmall(InputError):  # noqa: N818
     """The error for a work limit that does not cover the pilot samples."""
 
 
-class OutdatedScheme(InputError):  # noqa: N818
+class OutdatedDiscretisation(InputError):  # noqa: N818
     """The error for a stored run whose scheme has since been found wrong."""
 
 
@@ -67,7 +67,7 @@ class Interrupted(KeyboardInterrupt):
         self.result = result
 
 
-class SampleFailure(Exception):  # noqa: N818
+class FailedSample(Exception):  # noqa: N818
     """A fault at `row` of a block, on its way to the code that knows the index and the sample."""
 
     def __init__(

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from mimc_dist.formula.normalise import FormulaError
 from mimc_dist.formula.scope import Scope
-from mimc_dist.formula.spelling import FormulaError
 from mimc_dist.formula.tree import Node
 
 #: For each variable, the other names that a callable's parameter may have.
@@ -19,7 +19,7 @@ _SPELLINGS = {word: variable for variable, words in _OTHERS.items() for word in 
 
 
 @dataclass(frozen=True)
-class _ByKeyword:
+class _KeywordCaller:
     """A callable with keyword-only parameters, made to take them in order."""
 
     function: Callable[..., Any]
@@ -32,7 +32,7 @@ class _ByKeyword:
 
 
 @dataclass(frozen=True)
-class _WithNumbers:
+class _PartialFunction:
     """A callable that is given `numbers` in their places, and arguments where those are None."""
 
     function: Callable[..., Any]
@@ -54,10 +54,10 @@ def bind(function: Callable[..., Any], scope: Scope) -> tuple[Callable[..., Any]
             )
     required = [p for p in parameters if p.default is p.empty and p.kind != p.VAR_KEYWORD]
     if keywords := tuple(p.name for p in required if p.kind == p.KEYWORD_ONLY):
-        function = _ByKeyword(function, keywords)
+        function = _KeywordCaller(function, keywords)
     nodes = _meanings([p.name for p in required], scope)
     if not all(node.names for node in nodes):
-        function = _WithNumbers(function, tuple(None if n.names else n.value for n in nodes))
+        function = _PartialFunction(function, tuple(None if n.names else n.value for n in nodes))
     return function, [node for node in nodes if node.names]
 
 

@@ -14,15 +14,15 @@ from mimc_dist.common.arrays import Floats
 from mimc_dist.common.errors import InputError
 from mimc_dist.formula import tree
 from mimc_dist.formula.binding import bind
+from mimc_dist.formula.normalise import FormulaError
 from mimc_dist.formula.parse import parse
 from mimc_dist.formula.scope import Scope
-from mimc_dist.formula.spelling import FormulaError
 from mimc_dist.formula.trace import trace
 from mimc_dist.formula.tree import Node, U, Variable
 
 
 @dataclass(frozen=True, eq=False)
-class _Call:
+class _OpaqueCallable:
     """A user's callable that could not be traced, with its mistakes explained."""
 
     key: str
@@ -69,7 +69,7 @@ class Formula:
             is_inside = scope.fields or any(argument.is_random for argument in arguments)
             if is_inside and (node := trace(function, words)):
                 return cls(key, tree.substituted(node, dict(zip(words, arguments, strict=True))))
-            return cls(key, tree.apply("call", *arguments, detail=_Call(key, function)))
+            return cls(key, tree.apply("call", *arguments, detail=_OpaqueCallable(key, function)))
         is_of_modes = "k" in scope.variables and not scope.fields
         if is_of_modes and isinstance(given, list | tuple | np.ndarray):
             raise FormulaError(

@@ -8,8 +8,8 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from mimc_dist.formula.functions import CONSTANTS, FUNCTIONS
+from mimc_dist.formula.normalise import in_ascii
 from mimc_dist.formula.scope import Scope
-from mimc_dist.formula.spelling import in_ascii
 
 #: A longer formula is not quoted back.
 _LONGEST = 160
@@ -41,19 +41,19 @@ class _UnclearError(Exception):
 
 
 @dataclass
-class _Group:
+class _BracketGroup:
     opener: str
-    items: "list[str | _Group]" = field(default_factory=list)
+    items: "list[str | _BracketGroup]" = field(default_factory=list)
 
 
-_Items = list[str | _Group]
+_Items = list[str | _BracketGroup]
 
 
 def repair(text: str, scope: Scope) -> Repair | None:
     """A formula rewritten in our notation, which the caller must still check, or None."""
     if len(text) > _LONGEST or re.search(r"[\^/]\s*-?[\d.]+(?![eE][-+]?\d)[A-Za-z\\\u03c0]", text):
         return None
-    writer = _Writer(scope)
+    writer = _RepairWriter(scope)
     text = in_ascii(_ESCAPED.sub(lambda found: f"\\{_ESCAPES[found[0]]}", text))
     if is_latex := "\\" in text or "$" in text:
         for pattern, plain in _LATEX:
@@ -69,13 +69,13 @@ def repair(text: str, scope: Scope) -> Repair | None:
 def _grouped(text: str) -> _Items:
     """A text's tokens, nested by their brackets. Bars count unless they may join comparisons."""
     has_bars = not re.search("[<>=]", text)
-    stack = [_Group("")]
+    stack = [_BracketGroup("")]
     for token in _TOKEN.findall(text):
         inside = stack[-1]
         if token == _CLOSERS.get(inside.opener) and inside.items and _is_operand(inside.items[-1]):
             stack.pop()
         elif token in _CLOSERS and (token != "|" or has_bars):
-            stack.append(_Group(token))
+            stack.append(_BracketGroup(token))
             inside.items.append(stack[-1])
         else:
             inside.items.append(token)
@@ -84,15 +84,15 @@ def _grouped(text: str) -> _Items:
     return stack[0].items
 
 
-def _is_operand(item: str | _Group) -> bool:
-    return isinstance(item, _Group) or bool(re.match(r"\.?\w", item))
+def _is_operand(item: str | _BracketGroup) -> bool:
+    return isinstance(item, _BracketGroup) or bool(re.match(r"\.?\w", item))
 
 
-def _is_function(item: str | _Group) -> bool:
+def _is_function(item: str | _BracketGroup) -> bool:
     return isinstance(item, str) and item.lower() in FUNCTIONS
 
 
-class _Writer:
+class _RepairWriter:
     """The writer of a repair. Each method takes what it writes off the front of `items`."""
 
     def __init__(self, scope: Scope) -> None:
@@ -120,17 +120,17 @@ class _Writer:
         if not (items and _is_operand(items[0])):
             raise _UnclearError
         first = items.pop(0)
-        if isinstance(first, _Group):
+        if isinstance(first, _BracketGroup):
             return self._bracketed(first)
         if _is_function(first):
             return self._call(first, items)
         if first in ("frac", "dfrac", "tfrac"):
             return f"({self._factor(items)}/{self._factor(items)})"
-        if items and isinstance(group := items[0], _Group) and first[0].isalpha():
+        if items and isinstance(group := items[0], _BracketGroup) and first[0].isalpha():
             return self._before_brackets(first, group, items)
         return first
 
-    def _bracketed(self, group: _Group) -> str:
+    def _bracketed(self, group: _BracketGroup) -> str:
         inside = self.sequence(group.items)
         if group.opener == "|":
             self.causes.append("it has bars for an absolute value")
@@ -140,7 +140,7 @@ class _Writer:
         is_bare = group.opener == "{" and re.fullmatch(r"[\w.]+", inside)
         return inside if is_bare else f"({inside})"
 
-    def _before_brackets(self, name: str, group: _Group, items: _Items) -> str:
+    def _before_brackets(self, name: str, group: _BracketGroup, items: _Items) -> str:
         """A call, a product as in u(1 - u), or a field with its arguments as in u(x, t)."""
         scope = self._scope
         if name not in (*scope.variables, *scope.parameters, *CONSTANTS):
@@ -162,7 +162,7 @@ class _Writer:
             self.causes.append("a function's power stands after its argument")
         if power in ("^-1", "^(-1)"):  # the inverse function, and not the reciprocal
             function, power = f"a{function}", ""
-        if items and isinstance(items[0], _Group) and items[0].opener != "|":
+        if items and isinstance(items[0], _BracketGroup) and items[0].opener != "|":
             return f"{function}({_unwrapped(self._factor(items))}){power}"
         self.causes.append("a function needs its argument in brackets")
         factors = [self._factor(items) + self._power(items)]
@@ -180,7 +180,7 @@ class _Writer:
         if not (items and _is_operand(items[0])):
             raise _UnclearError
         exponent = items.pop(0)
-        written = self._bracketed(exponent) if isinstance(exponent, _Group) else exponent
+        written = self._bracketed(exponent) if isinstance(exponent, _BracketGroup) else exponent
         return f"^{sign}{_unwrapped(written) if _unwrapped(written).isdigit() else written}"
 
 

@@ -108,7 +108,7 @@ def _node(value: Any) -> Node:
 
 
 def trace(function: Callable[..., Any], arguments: Sequence[str]) -> Node | None:
-    """The tree of `function(*arguments)`, if it has one that gives the same values."""
+    """The expression tree of `function(*arguments)`; None if no tree gives the same values."""
     rng = np.random.default_rng(0)
     probes = {word: rng.standard_normal(256) * np.geomspace(1e-3, 1e3, 256) for word in arguments}
     refusals: list[object] = []

@@ -7,8 +7,8 @@ from pathlib import Path
 from typing import Any
 
 from mimc_dist.common.errors import InputError
+from mimc_dist.formula.normalise import CURLY_QUOTES, decimal_comma
 from mimc_dist.formula.parse import suggest
-from mimc_dist.formula.spelling import CURLY_QUOTES, decimal_comma
 
 MAX_FILE_BYTES = 2**18
 _MOST_KEY_PARTS = 1000

@@ -8,10 +8,10 @@ from typing import Any
 import jinja2
 
 from mimc_dist.monitor import headline
+from mimc_dist.monitor.equation_text import statement_rows
 from mimc_dist.monitor.formatting import printable
-from mimc_dist.monitor.notation import statement_rows
-from mimc_dist.monitor.overview import Overview
 from mimc_dist.monitor.studies import StudyText
+from mimc_dist.monitor.study_progress import StudyProgress
 from mimc_dist.monitor.summary import summary_rows
 from mimc_dist.store.snapshot import Snapshot
 
@@ -68,11 +68,11 @@ def result_html(snapshot: Snapshot) -> str:
     return render("result.html", run=snapshot, state=state, rows=rows)
 
 
-def overview_html(overview: Overview) -> str:
+def overview_html(overview: StudyProgress) -> str:
     return render("overview.html", overview=overview)
 
 
-def results_html(overview: Overview) -> str:
+def results_html(overview: StudyProgress) -> str:
     return render("results_so_far.html", overview=overview) if overview.rows else ""
 
 

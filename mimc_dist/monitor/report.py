@@ -21,7 +21,7 @@ from mimc_dist.store.snapshot import IndexRow, Snapshot
 
 
 @dataclass(frozen=True)
-class Reproduction:
+class RerunInstructions:
     """What it takes to repeat a run or a study."""
 
     #: A shell command if there is a `problem_file`, and otherwise Python.
@@ -101,7 +101,7 @@ def _page(template: str, label: Data, figures: Mapping[str, Figure], **values: A
     return render(template, name=label["name"], problem=problem, **values, **_embedded(figures))
 
 
-def run_report(run: Snapshot, reproduction: Reproduction) -> str:
+def run_report(run: Snapshot, reproduction: RerunInstructions) -> str:
     indices = {"Indices": run.indices, "Samples that only measured the bias": run.probes}
     indices["Plain solutions that audited the estimate"] = run.audits
     unfinished = "The run had not ended when this was saved: it was still going."
@@ -114,7 +114,7 @@ def run_report(run: Snapshot, reproduction: Reproduction) -> str:
     return _page("run_report.html", vars(run), run_figures(run), **values)
 
 
-def study_report(study: dict[str, Any], reproduction: Reproduction, resume: str) -> str:
+def study_report(study: dict[str, Any], reproduction: RerunInstructions, resume: str) -> str:
     values: Data = {"text": study_text(study), "resume": None if is_finished(study) else resume}
     values["reproduction"] = reproduction
     return _page("study_report.html", study, study_figures(study), **values)

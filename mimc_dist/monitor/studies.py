@@ -4,11 +4,11 @@ from collections import Counter
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-from mimc_dist.monitor.entries import as_cube, size_of
+from mimc_dist.monitor.array_entries import as_cube, size_of
+from mimc_dist.monitor.equation_text import statement_rows
 from mimc_dist.monitor.formatting import duration, printable, rounded
-from mimc_dist.monitor.notation import statement_rows
-from mimc_dist.monitor.overview import phase, tally
-from mimc_dist.store.quoting import as_argument
+from mimc_dist.monitor.study_progress import phase, tally
+from mimc_dist.store.shell_quoting import as_argument
 from mimc_dist.store.snapshot import UNFINISHED, Snapshot
 
 #: Rows of text, the first of which is the head.

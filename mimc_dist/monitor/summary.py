@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from mimc_dist.monitor.entries import OWN, as_cube, named_entries, size_of
+from mimc_dist.monitor.array_entries import OWN, as_cube, named_entries, size_of
+from mimc_dist.monitor.equation_text import equations, quantities, statement_rows
 from mimc_dist.monitor.formatting import counted, duration, printable, rounded
-from mimc_dist.monitor.notation import equations, quantities, statement_rows
-from mimc_dist.store.quoting import as_argument
+from mimc_dist.store.shell_quoting import as_argument
 from mimc_dist.store.snapshot import Snapshot
 
 _MOST_SHOWN = 8

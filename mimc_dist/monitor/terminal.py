@@ -13,10 +13,10 @@ from rich.progress_bar import ProgressBar
 from rich.table import Table
 from rich.text import Text
 
+from mimc_dist.monitor.equation_text import equations, quantities
 from mimc_dist.monitor.formatting import counted, duration, printable, tolerance
 from mimc_dist.monitor.headline import budget_outlook, fraction_done, is_study, method_name, state
-from mimc_dist.monitor.notation import equations, quantities
-from mimc_dist.monitor.overview import Overview
+from mimc_dist.monitor.study_progress import StudyProgress
 from mimc_dist.store.snapshot import Snapshot
 
 #: Most doubts pass with the next round, so a log gets those that last this many seconds. Two that
@@ -53,7 +53,7 @@ def progress_line(snapshot: Snapshot) -> str:
     return " | ".join(filter(None, [*parts, budget_outlook(snapshot)]))
 
 
-def _panel(snapshot: Snapshot, overview: Overview | None) -> RenderableType:
+def _panel(snapshot: Snapshot, overview: StudyProgress | None) -> RenderableType:
     done, top = fraction_done(snapshot), Table.grid(padding=(0, 1))
     bar = ProgressBar(total=1.0, completed=done or 0.0, width=60, pulse=done is None)
     top.add_row(bar, Text("" if done is None else f"{done:4.0%}"))
@@ -86,7 +86,7 @@ class _Progress(logging.Handler):
         self._run_id = self._activity = self._title = ""
         self._started = self._last_line = 0.0
         self._has_opened = False
-        self._overview: Overview | None = None
+        self._overview: StudyProgress | None = None
 
     def _say(self, line: str) -> None:
         self._console.print(Text(printable(line)), soft_wrap=True)
@@ -128,7 +128,7 @@ class _Progress(logging.Handler):
             else:
                 self._log(snapshot)
 
-    def show_overview(self, overview: Overview) -> None:
+    def show_overview(self, overview: StudyProgress) -> None:
         """Print a line for each new result, and for the beginning of a series."""
         before, self._overview = self._overview, overview
         fresh = overview.results - before.results if before else 0

@@ -23,8 +23,8 @@ from mimc_dist.spde.model.equation import Equation
 from mimc_dist.spde.model.normal_form import is_steady
 from mimc_dist.spde.tuning.choices import Tuning
 from mimc_dist.spde.tuning.data_scales import quadrature_errors
-from mimc_dist.spde.tuning.fallback import fallback, restart_notes
 from mimc_dist.spde.tuning.regularity import Regularity, regularity
+from mimc_dist.spde.tuning.restart import fallback, restart_notes
 from mimc_dist.spde.tuning.tune import tune
 
 #: The shares of a budget of work, and of time, that may go on choosing how to sample.

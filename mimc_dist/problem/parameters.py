@@ -10,9 +10,9 @@ from mimc_dist.common.errors import InputError
 from mimc_dist.formula import tree
 from mimc_dist.formula.formula import Formula
 from mimc_dist.formula.functions import CONSTANTS, FUNCTIONS
+from mimc_dist.formula.normalise import FormulaError
 from mimc_dist.formula.parse import OPERATORS, suggest
 from mimc_dist.formula.scope import Scope
-from mimc_dist.formula.spelling import FormulaError
 from mimc_dist.formula.tree import Node, RandomParameter
 from mimc_dist.spde.model.distributions import DISTRIBUTIONS, Distribution
 

@@ -7,8 +7,8 @@ from mimc_dist.common.errors import InputError, InputMistakes, noted
 from mimc_dist.estimand.quantity_options import request_of
 from mimc_dist.formula import tree
 from mimc_dist.formula.formula import Formula
+from mimc_dist.formula.normalise import FormulaError
 from mimc_dist.formula.scope import Scope, named
-from mimc_dist.formula.spelling import FormulaError
 from mimc_dist.formula.tree import FieldSymbol
 from mimc_dist.problem import schema
 from mimc_dist.problem.callables import CoefficientFunction
@@ -16,7 +16,7 @@ from mimc_dist.problem.key_hints import about_formula
 from mimc_dist.problem.parameters import Parameters
 from mimc_dist.problem.schema import FieldTable, MultiplicativeTable, ProblemTable
 from mimc_dist.spde.model.basis import COORDINATES, Basis
-from mimc_dist.spde.model.equation import Equation, NoiseTerm
+from mimc_dist.spde.model.equation import Equation, ModalNoiseTerm
 from mimc_dist.spde.model.field_values import points_in
 from mimc_dist.spde.model.normal_form import Field
 from mimc_dist.spde.model.quantity import KINDS, MAX_ENTRIES, Quantity
@@ -136,11 +136,11 @@ class _Translator:
             start_std=self._read("initial.std", statement.initial.std, of_modes),
         )
 
-    def _noise_term(self, term: MultiplicativeTable) -> NoiseTerm:
+    def _noise_term(self, term: MultiplicativeTable) -> ModalNoiseTerm:
         key = "noise.multiplicative"
         zeta = self._read(f"{key}.coefficient", term.coefficient, self._scope(*_MODE, "mu"))
         response = self._read(f"{key}.response", term.response, self._scope("u"))
-        return NoiseTerm(term.shift, zeta, response)
+        return ModalNoiseTerm(term.shift, zeta, response)
 
     def _on_coefficients(self, key: str, given: Any) -> CoefficientFunction | None:
         least = self._statement.hierarchy.modes or 4

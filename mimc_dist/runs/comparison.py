@@ -20,7 +20,7 @@ from mimc_dist.monitor.studies import is_finished
 from mimc_dist.runs.limits import latest_end
 from mimc_dist.runs.resuming import tuned
 from mimc_dist.runs.series import RunSeries
-from mimc_dist.runs.session import Session, open_session
+from mimc_dist.runs.session import ClusterSession, open_session
 from mimc_dist.store.files import PathLike
 from mimc_dist.store.folder import HEADER, Folder
 from mimc_dist.store.header import new_folder, versions
@@ -107,7 +107,7 @@ def resume_comparison(
 
 
 def _carry_out(
-    session: Session,
+    session: ClusterSession,
     estimand: Estimand,
     design: ComparisonDesign,
     contenders: dict[str, Settings],

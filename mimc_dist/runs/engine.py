@@ -13,10 +13,10 @@ from mimc_dist.estimator.schedule import RoundPlan
 from mimc_dist.execution.interrupts import uninterrupted
 from mimc_dist.execution.placement import open_pool
 from mimc_dist.execution.tasks.dispatcher import Dispatcher
-from mimc_dist.runs.limits import Limits
+from mimc_dist.runs.limits import BudgetTracker
 from mimc_dist.runs.recorder import Recorder
 from mimc_dist.runs.run import Run, make_run
-from mimc_dist.runs.session import Session, Signals
+from mimc_dist.runs.session import ClusterSession, SignalHandler
 from mimc_dist.store.folder import HEADER, Folder
 from mimc_dist.store.header import identity, replace_tuning, versions
 from mimc_dist.store.results import as_found
@@ -36,7 +36,11 @@ class RunInterrupted(KeyboardInterrupt):
 
 
 def _drive(
-    run: Run, dispatcher: Dispatcher, limits: Limits, recorder: Recorder, signals: Signals
+    run: Run,
+    dispatcher: Dispatcher,
+    limits: BudgetTracker,
+    recorder: Recorder,
+    signals: SignalHandler,
 ) -> RunCoroutine[str]:
     """Run to the end, and say why it ended."""
     store = run.store
@@ -57,7 +61,7 @@ def _drive(
     return "interrupted"
 
 
-def execute(session: Session, run: RunCoroutine[Snapshot]) -> Snapshot:
+def execute(session: ClusterSession, run: RunCoroutine[Snapshot]) -> Snapshot:
     """Give one run all of its turns."""
     with session.signals.deferred(), closing(run):
         try:
@@ -72,7 +76,7 @@ def execute(session: Session, run: RunCoroutine[Snapshot]) -> Snapshot:
 
 
 def turns(
-    run: Run, earlier: Snapshot, session: Session, folder: Folder | None
+    run: Run, earlier: Snapshot, session: ClusterSession, folder: Folder | None
 ) -> RunCoroutine[Snapshot]:
     """Go on from the run's samples and `earlier`. However it ends, it is saved to `folder`."""
     session.await_workers()
@@ -82,7 +86,7 @@ def turns(
             closing(open_pool(session.cluster, run.hierarchy)) as pool,
         ):
             dispatcher = Dispatcher(run.hierarchy, run.settings.seed, run.store, pool)
-            limits = Limits(run, dispatcher, session.started)
+            limits = BudgetTracker(run, dispatcher, session.started)
             recorder = Recorder(run, earlier, limits, session, folder)
             if lacks_code(run.estimand.label()["problem"]):  # Did it draw the stored samples?
                 dispatcher.recheck()
@@ -126,7 +130,7 @@ def _begun_again(run: Run, folder: Folder | None) -> Run | None:
 def announce(
     estimand: Estimand,
     settings: Settings,
-    session: Session,
+    session: ClusterSession,
     folder: Folder | None,
     stored: Snapshot | None = None,
     run_id: str | None = None,

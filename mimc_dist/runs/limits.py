@@ -24,7 +24,7 @@ def latest_end(started: float, max_time: float | None) -> float:
 
 
 @dataclass
-class Limits:
+class BudgetTracker:
     """A run's time and work limits, and the forecast of the time that it still needs."""
 
     run: Run

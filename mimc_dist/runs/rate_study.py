@@ -9,7 +9,7 @@ from mimc_dist.estimand.hierarchy import Hierarchy, with_solutions
 from mimc_dist.estimand.protocol import Data, Estimand, PreparedEstimand
 from mimc_dist.estimand.settings import Budget, Settings
 from mimc_dist.estimator.error.fit import fit_so_far
-from mimc_dist.estimator.error.rate_fit import TwoPlaneFit, fit_two_planes
+from mimc_dist.estimator.error.rate_fit import PiecewiseRateFit, fit_two_planes
 from mimc_dist.estimator.hierarchy_spec import DIFFERENCE, SOLUTION, HierarchySpec, box
 from mimc_dist.estimator.samples.moments import Moments, sum_of_means
 from mimc_dist.estimator.samples.quantity_request import UNNAMED
@@ -147,7 +147,7 @@ def _findings(run: Run, hierarchy: Hierarchy, corner: Index, snapshot: Snapshot)
         "max_index": list(corner),
         "samples": measured[corner].count if corner in measured else 0,
         "indices": rows,
-        "fit": planes._asdict() if planes else dict.fromkeys(TwoPlaneFit._fields),
+        "fit": planes._asdict() if planes else dict.fromkeys(PiecewiseRateFit._fields),
         "theory": theory and _predicted(theory),
         "weak_rates": fit and _clear_weak_rates(fit.model.weak_rates(), rows),
         "variance_rates": fit and fit.model.variances.rates,

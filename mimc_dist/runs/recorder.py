@@ -10,15 +10,15 @@ import numpy as np
 
 from mimc_dist.common.errors import FileInUse
 from mimc_dist.estimand.protocol import Data
-from mimc_dist.estimator.hierarchy_spec import Audit
+from mimc_dist.estimator.hierarchy_spec import AuditKey
 from mimc_dist.estimator.samples.quantity_request import UNNAMED
 from mimc_dist.estimator.samples.statistics import quantiles
 from mimc_dist.estimator.schedule import IndexEstimate, Measured
 from mimc_dist.estimator.schedules.several_quantities import QuantityEstimate
 from mimc_dist.execution.tasks.dispatcher import Dispatcher
-from mimc_dist.runs.limits import Limits
+from mimc_dist.runs.limits import BudgetTracker
 from mimc_dist.runs.run import Run
-from mimc_dist.runs.session import Session
+from mimc_dist.runs.session import ClusterSession
 from mimc_dist.store.checkpoint import save_checkpoint
 from mimc_dist.store.folder import RESULT, Folder
 from mimc_dist.store.snapshot import HistoryPoint, IndexRow, Snapshot
@@ -40,7 +40,12 @@ class Recorder:
     """The maker of one run's snapshots. `earlier` is the last before this process's part."""
 
     def __init__(
-        self, run: Run, earlier: Snapshot, limits: Limits, session: Session, folder: Folder | None
+        self,
+        run: Run,
+        earlier: Snapshot,
+        limits: BudgetTracker,
+        session: ClusterSession,
+        folder: Folder | None,
     ) -> None:
         self._run, self._limits, self._session, self._folder = run, limits, session, folder
         self._dispatcher: Dispatcher = limits.dispatcher
@@ -129,8 +134,8 @@ class Recorder:
         moment = {"seconds": snapshot.seconds, "work": snapshot.work, "estimate": value, **errors}
         self._remember(cast(HistoryPoint, moment | {"workers": snapshot.workers}))
         rows = found.rows + self._rows_of_others(answers, leading, measured)
-        audits = [row for row in rows if isinstance(row.index, Audit)]
-        probes = [row for row in rows if not (row.counted or isinstance(row.index, Audit))]
+        audits = [row for row in rows if isinstance(row.index, AuditKey)]
+        probes = [row for row in rows if not (row.counted or isinstance(row.index, AuditKey))]
         warnings = [
             f"{name}: {text}" if name else text for name in each for text in answers[name].warnings
         ]

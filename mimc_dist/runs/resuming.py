@@ -14,7 +14,7 @@ from mimc_dist.execution.placement import Placement
 from mimc_dist.runs.engine import RunCoroutine, announce, execute, turns
 from mimc_dist.runs.limits import latest_end
 from mimc_dist.runs.run import Run, check_run, lacking_a_tolerance, make_run
-from mimc_dist.runs.session import Session, open_session
+from mimc_dist.runs.session import ClusterSession, open_session
 from mimc_dist.store import header
 from mimc_dist.store.checkpoint import check_identity
 from mimc_dist.store.files import PathLike
@@ -63,7 +63,7 @@ def reopen(
 
 
 def begin_or_resume(
-    session: Session,
+    session: ClusterSession,
     estimand: Estimand,
     settings: Settings,
     folder: Folder | None,

@@ -12,11 +12,11 @@ from mimc_dist.common.errors import BudgetTooSmall, InputError
 from mimc_dist.estimand.protocol import Estimand, lacks_code
 from mimc_dist.estimand.settings import Budget, Settings
 from mimc_dist.monitor.formatting import duration
-from mimc_dist.monitor.overview import Overview, phase
 from mimc_dist.monitor.studies import estimate_cell
+from mimc_dist.monitor.study_progress import StudyProgress, phase
 from mimc_dist.runs.engine import check_same_samples, execute
 from mimc_dist.runs.resuming import begin_or_resume, is_final, reopen
-from mimc_dist.runs.session import Session
+from mimc_dist.runs.session import ClusterSession
 from mimc_dist.store.folder import HEADER, MOMENTS, Folder
 from mimc_dist.store.header import stored_settings
 from mimc_dist.store.results import resume_command
@@ -35,7 +35,7 @@ class RunSeries:
 
     def __init__(
         self,
-        session: Session,
+        session: ClusterSession,
         estimand: Estimand,
         seed: int,
         budget: Budget,
@@ -49,7 +49,7 @@ class RunSeries:
         head = ["method", "tolerance", "estimate", "time", "status"]
         title = f"Comparison of {label['name']}"
         resume = resume_command(home, label["problem"]) if home else None
-        self._overview = Overview(uuid.uuid4().hex, title, head, resume=resume)
+        self._overview = StudyProgress(uuid.uuid4().hex, title, head, resume=resume)
 
     def run(self, settings: Settings, share: float = 1.0) -> Snapshot | None:
         """Make the next run on a `share` of the budget left. None if that is too little."""
@@ -100,7 +100,7 @@ class RunSeries:
         self._session.show_overview(self._overview)
 
     def _expected_seconds(self, label: str, tol: float) -> float:
-        """A run's time, extrapolated from those with its label, or else from the latest."""
+        """A run's time, extrapolated in the tolerance from earlier runs; of its method, if any."""
         known = list(zip(self._agenda, self._ended, strict=False))
         own = {at: run.seconds for (name, at), run in known if name == label}
         times = list((own or {at: run.seconds for (_, at), run in known}).items())
@@ -111,7 +111,9 @@ class RunSeries:
             exponent = max(math.log(seconds / times[-2][1]) / math.log(times[-2][0] / last), 0.0)
         return float(seconds * (last / tol) ** min(exponent, _MOST_EXPONENT))
 
-    def _carry_out(self, session: Session, settings: Settings, part: Folder | None) -> Snapshot:
+    def _carry_out(
+        self, session: ClusterSession, settings: Settings, part: Folder | None
+    ) -> Snapshot:
         budget = {key: getattr(settings, key) for key in ("max_time", "max_work")}
         if part and part.has(MOMENTS) and replace(stored_settings(part), **budget) != settings:
             raise InputError(

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 
 from mimc_dist.execution.interrupts import handled, uninterrupted
 from mimc_dist.execution.placement import Placement
-from mimc_dist.monitor.overview import Overview, OverviewObserver
+from mimc_dist.monitor.study_progress import OverviewObserver, StudyProgress
 from mimc_dist.monitor.terminal import show_progress
 from mimc_dist.store.folder import Folder
 from mimc_dist.store.snapshot import Observer, Snapshot
@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 _MOUNT_SECONDS = 5.0
 
 
-class Signals:
+class SignalHandler:
     """The handler by which Ctrl-C, SIGTERM and a hangup raise KeyboardInterrupt."""
 
     def __init__(self) -> None:
@@ -35,7 +35,7 @@ class Signals:
             raise KeyboardInterrupt
 
     @contextmanager
-    def installed(self) -> Iterator["Signals"]:
+    def installed(self) -> Iterator["SignalHandler"]:
         numbers = [signal.SIGINT, signal.SIGTERM]
         hangup = getattr(signal, "SIGHUP", None)
         if hangup and signal.getsignal(hangup) != signal.SIG_IGN:  # which is what nohup sets
@@ -54,10 +54,10 @@ class Signals:
 
 
 @dataclass
-class Session:
+class ClusterSession:
     """The cluster, the observers and the signal handler that some runs share."""
 
-    signals: Signals
+    signals: SignalHandler
     #: When the user's call began, on the monotonic clock.
     started: float
     #: A study's folder, which its runs show in place of their own.
@@ -85,24 +85,26 @@ class Session:
                 self.cluster.await_workers()
             self.cluster.is_awaited = True
 
-    def for_one_run(self, observer: Observer) -> "Session":
+    def for_one_run(self, observer: Observer) -> "ClusterSession":
         """The session of one run in a series: with a new clock, and no observer but this one."""
         return replace(self, started=time.monotonic(), terminal=observer, page=None, hints=[])
 
-    def show_overview(self, overview: Overview) -> None:
+    def show_overview(self, overview: StudyProgress) -> None:
         for observer in self.overview_observers:
             observer(overview)
 
 
 @contextmanager
-def open_session(placement: Placement, home: Folder | None = None) -> Iterator[Session]:
+def open_session(placement: Placement, home: Folder | None = None) -> Iterator[ClusterSession]:
     if (progress := placement.progress) is None:
         progress = "ipykernel" in sys.modules or bool(sys.stderr and sys.stderr.isatty())
     if placement.workers != 0:
         with uninterrupted():
             import distributed  # noqa: F401
     with ExitStack() as stack:
-        session = Session(stack.enter_context(Signals().installed()), time.monotonic(), home)
+        session = ClusterSession(
+            stack.enter_context(SignalHandler().installed()), time.monotonic(), home
+        )
         if progress:
             session.terminal = terminal = stack.enter_context(show_progress())
             session.overview_observers.append(terminal.show_overview)

@@ -12,11 +12,11 @@ from mimc_dist.estimand.protocol import Data, Estimand, lacks_code
 from mimc_dist.estimand.settings import Settings
 from mimc_dist.execution.placement import Placement
 from mimc_dist.monitor.headline import fraction_done
-from mimc_dist.monitor.overview import Overview, phase
 from mimc_dist.monitor.studies import sweep_table
+from mimc_dist.monitor.study_progress import StudyProgress, phase
 from mimc_dist.runs.engine import PATIENCE, RunCoroutine, check_same_samples
 from mimc_dist.runs.resuming import begin_or_resume, reopen
-from mimc_dist.runs.session import Session, open_session
+from mimc_dist.runs.session import ClusterSession, open_session
 from mimc_dist.store import header, sweeps
 from mimc_dist.store.folder import MOMENTS, RESULT, RUNS, Folder
 from mimc_dist.store.results import as_found, resume_command
@@ -72,7 +72,7 @@ class SweepDriver:
             with open_session(placement) as session:
                 self._run_pending(session)
 
-    def _run_pending(self, session: Session) -> None:
+    def _run_pending(self, session: ClusterSession) -> None:
         # A run that has a time limit counts on all of the workers.
         at_once = _AT_ONCE if session.cluster and not self.settings.max_time else 1
         waiting = [number for number, point in enumerate(self.points) if point.pending][::-1]
@@ -115,18 +115,20 @@ class SweepDriver:
                 ended.append(self.points[number])
         return ended
 
-    def _first_overview(self) -> Overview:
+    def _first_overview(self) -> StudyProgress:
         head, *_ = sweep_table(sweeps.findings(self.header, [], None))
         resume = resume_command(self.folder, self.header["problem"]) if self.folder else None
-        blank = Overview(uuid.uuid4().hex, f"Sweep of {self.header['name']}", head, resume=resume)
+        blank = StudyProgress(
+            uuid.uuid4().hex, f"Sweep of {self.header['name']}", head, resume=resume
+        )
         return self._updated(blank, [point for point in self.points if not point.pending])
 
-    def _updated(self, overview: Overview, ended: list[SweepPoint]) -> Overview:
+    def _updated(self, overview: StudyProgress, ended: list[SweepPoint]) -> StudyProgress:
         _, *rows = sweep_table(sweeps.findings(self.header, ended, None))
         phases = Counter(point.pending or phase(point.outcome) for point in self.points)
         return replace(overview.with_rows(rows), phases=dict(phases))
 
-    def _run(self, number: int, session: Session) -> RunCoroutine[None]:
+    def _run(self, number: int, session: ClusterSession) -> RunCoroutine[None]:
         """Make one point's run. A fault of its own ends only this one."""
         point = self.points[number]
         point.pending = "running"
@@ -140,7 +142,7 @@ class SweepDriver:
             point.snapshot, point.error = None, str(error)
         point.pending = None
 
-    def _view(self, number: int, session: Session) -> Session:
+    def _view(self, number: int, session: ClusterSession) -> ClusterSession:
         """The session as one run sees it. The terminal has room for only the oldest."""
 
         def show(snapshot: Snapshot) -> None:
@@ -152,7 +154,7 @@ class SweepDriver:
         return session.for_one_run(show)
 
     def _sample(
-        self, number: int, session: Session, folder: Folder | None
+        self, number: int, session: ClusterSession, folder: Folder | None
     ) -> RunCoroutine[Snapshot]:
         estimand, settings = self.variant(self.points[number].parameters), self.settings
         if (ready := reopen(folder, estimand, settings)) and folder:

@@ -24,8 +24,8 @@ from mimc_dist.spde.scheme.brownian_bridge import suits_sobol
 from mimc_dist.spde.scheme.step import CoupledSolutions, Resolution
 from mimc_dist.spde.signed_sums import signed_sums
 from mimc_dist.spde.tuning.choices import Tuning
-from mimc_dist.spde.tuning.fallback import blow_up_advice
 from mimc_dist.spde.tuning.regularity import Regularity
+from mimc_dist.spde.tuning.restart import blow_up_advice
 
 #: Entries in the matrix that evaluates the modes at a quantity's points.
 MAX_READOUT = 2**24
@@ -185,7 +185,7 @@ class ResolutionLevels:
         return steps <= most_steps and size <= MAX_MODES and readout <= MAX_READOUT
 
     def blocks(self, index: Index) -> BlockSizes:
-        """The block sizes: from microseconds of work, for pilots, to milliseconds and megabytes."""
+        """The samples in a block: few at first, and later as many as time and memory allow."""
         steps, modes = self._size(index)
         is_scrambled = self.tuning.quasi_random and suits_sobol(self.equation, steps, modes)
         outputs = self.equation.outputs.values()

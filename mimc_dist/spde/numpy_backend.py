@@ -19,11 +19,11 @@ from mimc_dist.spde.kernels.entry_points import normals, parameters
 from mimc_dist.spde.kernels.records.sobol import sobol_numbers
 from mimc_dist.spde.model import quantity as quantities
 from mimc_dist.spde.model.equation import Equation
-from mimc_dist.spde.model.normal_form import Noise
+from mimc_dist.spde.model.normal_form import WienerIncrement
 from mimc_dist.spde.scheme import operations as named
 from mimc_dist.spde.scheme.blas_threads import on_one_thread
 from mimc_dist.spde.scheme.brownian_bridge import bridge
-from mimc_dist.spde.scheme.operations import Operation, WeightedPart
+from mimc_dist.spde.scheme.operations import Operation, WeightedOperand
 from mimc_dist.spde.scheme.step import CoupledSolutions, EquationTerm, Readings, Resolution, Step
 
 _REDUCTIONS: dict[str, Callable[[Floats], Floats]] = {
@@ -55,7 +55,7 @@ class SolutionState:
         state = cls(step, x, drawn)
         return cls(step, x + state.term(step.start), drawn) if step.start else state
 
-    def _sum(self, parts: list[WeightedPart]) -> Floats:
+    def _sum(self, parts: list[WeightedOperand]) -> Floats:
         nothing = np.zeros((len(self.x), self.step.modes))
         return sum((weights * self._known[source] for source, weights in parts), nothing)
 
@@ -103,7 +103,7 @@ class SolutionState:
         step, x = self.step, self.x
         if step.noise:
             self._known[named.WHOLE] = np.array(float(is_whole))
-            self._known |= {Noise(j): xi[:, j :: step.fields] for j in range(step.fields)}
+            self._known |= {WienerIncrement(j): xi[:, j :: step.fields] for j in range(step.fields)}
             return self.term(step.noise)
         factor = np.ones_like(x)
         for shift, formula, weights in step.responses:

@@ -7,7 +7,12 @@ import numpy as np
 from mimc_dist.common.arrays import Floats
 from mimc_dist.common.errors import InputError
 from mimc_dist.estimator.samples.moments import padded_sum
-from mimc_dist.estimator.samples.quantity_request import UNNAMED, Compared, Output, Tested
+from mimc_dist.estimator.samples.quantity_request import (
+    UNNAMED,
+    CdfArgument,
+    IndicatorArgument,
+    Output,
+)
 from mimc_dist.estimator.samples.statistics import STATISTICS
 from mimc_dist.spde import numpy_backend
 from mimc_dist.spde.kernels.records import difference
@@ -41,9 +46,9 @@ def signed_sums(
             continue
         values = [(solution, own + constant) for solution, own in values]
         if quantity.request.levels and not quantity.is_field:
-            found[Compared(str(name))] = _summed(values)
+            found[CdfArgument(str(name))] = _summed(values)
         found[name] = _summed([(s, _sampled(quantity, coupled, s, own)) for s, own in values])
-    for name in [name for name in found if isinstance(name, Tested)]:
+    for name in [name for name in found if isinstance(name, IndicatorArgument)]:
         # A formula may guard a comparison that is undefined in places.
         found[name] = np.nan_to_num(found[name], posinf=0, neginf=0)
     return {name: values[: len(samples)] for name, values in found.items()}

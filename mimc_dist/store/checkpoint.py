@@ -11,19 +11,24 @@ from typing import Any
 import numpy as np
 
 from mimc_dist.common.arrays import Floats, Index
-from mimc_dist.estimator.hierarchy_spec import Audit, HierarchySpec, Probe
+from mimc_dist.estimator.hierarchy_spec import AuditKey, HierarchySpec, ProbeKey
 from mimc_dist.estimator.sample_store import SampleStore
 from mimc_dist.estimator.samples.blocks import BlockSizes
 from mimc_dist.estimator.samples.merge_tree import Span
 from mimc_dist.estimator.samples.moments import Moments
-from mimc_dist.estimator.samples.quantity_request import Auxiliary, Compared, Output, Tested
+from mimc_dist.estimator.samples.quantity_request import (
+    AuxiliaryOutput,
+    CdfArgument,
+    IndicatorArgument,
+    Output,
+)
 from mimc_dist.estimator.samples.scrambles import SCRAMBLES, ScrambleSums
 from mimc_dist.estimator.schedule import RoundPlan
 from mimc_dist.store.folder import MOMENTS, Folder
 
 _COUNTS = ("needed", "ahead", "forecast")
 #: An auxiliary output is stored under its quantity's name, after so many line breaks.
-_BREAKS: dict[type[Auxiliary], int] = {Compared: 1, Tested: 2}
+_BREAKS: dict[type[AuxiliaryOutput], int] = {CdfArgument: 1, IndicatorArgument: 2}
 
 
 def save_checkpoint(folder: Folder, store: SampleStore) -> None:
@@ -85,7 +90,7 @@ def load_checkpoint(folder: Folder, spec: HierarchySpec) -> SampleStore:
     """Load a sample store. Indices in use keep their blocks, however they would now be cut."""
 
     def key(entries: list[int]) -> Index:
-        checks = {kind.STREAM: kind for kind in (Probe, Audit)}
+        checks = {kind.STREAM: kind for kind in (ProbeKey, AuditKey)}
         return (checks[entries[-1]] if entries[spec.directions :] else tuple)(entries)
 
     def keyed(pairs: list[tuple[list[int], Any]]) -> dict[Index, Any]:

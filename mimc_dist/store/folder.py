@@ -18,7 +18,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from mimc_dist.common.errors import InputError, OutdatedScheme, StorageError
+from mimc_dist.common.errors import InputError, OutdatedDiscretisation, StorageError
 from mimc_dist.estimand.protocol import Data
 from mimc_dist.store import locks
 from mimc_dist.store.files import PARTIAL, PathLike, not_created, remedy, replacing, with_retries
@@ -119,7 +119,7 @@ class Folder:
             yield self.path / name
         except Exception as error:
             names_the_folder = isinstance(error, InputError) and str(self.path) in str(error)
-            if names_the_folder or isinstance(error, OutdatedScheme):
+            if names_the_folder or isinstance(error, OutdatedDiscretisation):
                 raise
             otherwise = "start a new run in another folder"
             if name == RESULT:

@@ -3,7 +3,7 @@
 Their files are left as they are, and are brought up to date each time that they are read.
 """
 
-from mimc_dist.common.errors import InputError, OutdatedScheme
+from mimc_dist.common.errors import InputError, OutdatedDiscretisation
 from mimc_dist.estimand.protocol import Data, Estimand
 from mimc_dist.estimand.settings import REDUCTIONS
 from mimc_dist.estimator.samples.quantity_request import UNNAMED
@@ -28,7 +28,7 @@ def current_tuning(stored: Data | None, estimand: Estimand) -> Data | None:
     if not stored or estimand.label()["problem"] is None:
         return stored
     if stored.get("own_scales") is None and estimand.has_forcing_beside_cancelled_terms:
-        raise OutdatedScheme(
+        raise OutdatedDiscretisation(
             "This run was begun by a release that left out the constant part of its drift, "
             "so its samples are wrong. Start a new run."
         )

@@ -9,7 +9,7 @@ from mimc_dist.estimand.settings import REDUCTIONS
 from mimc_dist.store.folder import PROBLEM
 from mimc_dist.store.header import set_in
 from mimc_dist.store.migrations import current_settings, design_of
-from mimc_dist.store.quoting import command_line
+from mimc_dist.store.shell_quoting import command_line
 
 #: For each kind of folder: the command, and the function, that make it.
 _COMMANDS = {"run": "run", "sweep": "sweep", "rates": "rates", "comparison": "compare"}

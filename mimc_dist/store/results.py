@@ -8,7 +8,7 @@ from mimc_dist.estimand.protocol import Data, as_sampled, lacks_code
 from mimc_dist.store.folder import HEADER, RESULT, Folder
 from mimc_dist.store.header import kind_of
 from mimc_dist.store.migrations import current_result
-from mimc_dist.store.quoting import as_argument
+from mimc_dist.store.shell_quoting import as_argument
 from mimc_dist.store.snapshot import Snapshot
 
 #: A result must agree with its header in those of these that both have.

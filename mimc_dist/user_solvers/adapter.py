@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from mimc_dist.common.arrays import Floats, Index
-from mimc_dist.common.errors import InputError, SampleFailure, describe
+from mimc_dist.common.errors import FailedSample, InputError, describe
 from mimc_dist.estimand.hierarchy import Hierarchy, SignedIndex, mixed_difference
 from mimc_dist.estimand.protocol import Data, Estimand, PreparedEstimand, shaped_like
 from mimc_dist.estimand.quantity_options import check_names, own_requests
@@ -18,7 +18,7 @@ from mimc_dist.estimand.settings import Settings, positive, whole
 from mimc_dist.estimator.hierarchy_spec import HierarchySpec, moved
 from mimc_dist.estimator.samples.blocks import BlockSizes
 from mimc_dist.estimator.samples.moments import Moments
-from mimc_dist.estimator.samples.quantity_request import UNNAMED, Auxiliary, QuantityRequest
+from mimc_dist.estimator.samples.quantity_request import UNNAMED, AuxiliaryOutput, QuantityRequest
 from mimc_dist.estimator.samples.statistics import STATISTICS
 from mimc_dist.spde.kernels.records.sobol import load_sobol
 from mimc_dist.user_solvers.sampler import Sampler
@@ -125,14 +125,16 @@ class SamplerEstimand(Estimand):
     def _as_announced(self, returned: Any) -> Any:
         names = []
         if isinstance(returned, Mapping):
-            check_names(names := [name for name in returned if not isinstance(name, Auxiliary)])
+            check_names(
+                names := [name for name in returned if not isinstance(name, AuxiliaryOutput)]
+            )
         if self._requests and {*names} != self._requests.keys():
-            raise SampleFailure(
+            raise FailedSample(
                 f"it returned {names or 'no named quantities'}, but `quantities` has "
                 f"{list(self._requests)}. Return a dict with just those names."
             )
         if names and self._norm:
-            raise SampleFailure("named quantities each have the Euclidean norm. Leave out `norm`.")
+            raise FailedSample("named quantities each have the Euclidean norm. Leave out `norm`.")
         return returned
 
     def _for_each(self, key: str) -> Any:

@@ -113,7 +113,7 @@ def test_the_commands_write_netcdf(tmp_path):
 
 
 def test_a_missing_extra_is_named_before_any_work(monkeypatch, tmp_path, capsys):
-    monkeypatch.setattr("mimc_dist.api.datasets.find_spec", lambda _: None)
+    monkeypatch.setattr("mimc_dist.api.xarray_export.find_spec", lambda _: None)
     command = ["run", str(CASES / "heat-2d.toml"), "--tol=1", "--out", str(tmp_path / "run")]
     assert invoke([*command, "--netcdf", str(tmp_path / "out.nc")]) == 2
     assert "[xarray]" in capsys.readouterr().err

@@ -11,7 +11,7 @@ import pytest
 from support import CASES, MIMC, posix_only
 
 import mimc_dist as md
-from mimc_dist.api import paths
+from mimc_dist.api import sample_paths
 from mimc_dist.cli.main import invoke
 
 
@@ -93,6 +93,6 @@ def test_a_tolerance_in_percent_is_relative(mimc):
 
 
 def test_paths_run_at_exactly_their_limit(mimc, monkeypatch):
-    monkeypatch.setattr(paths, "MAX_PATH_NUMBERS", 2**10)
+    monkeypatch.setattr(sample_paths, "MAX_PATH_NUMBERS", 2**10)
     assert mimc("paths heat.toml --csv a.csv --count 2 --steps 32 --modes 16")[0] == 0
     assert mimc("paths heat.toml --csv a.csv --count 2 --steps 33 --modes 16")[0] == 2

@@ -8,7 +8,7 @@ from known_answers import known
 from support import EXPECTED, case, distance, equation_of
 
 import mimc_dist as md
-from mimc_dist.estimator.error.rate_fit import TwoPlaneFit, fit_two_planes
+from mimc_dist.estimator.error.rate_fit import PiecewiseRateFit, fit_two_planes
 from mimc_dist.estimator.hierarchy_spec import box
 from mimc_dist.estimator.schedules import a_priori
 from mimc_dist.estimator.schedules.a_priori import TheoreticalRates
@@ -109,7 +109,7 @@ def test_overrides_reach_the_schedule():
 
 
 def test_two_planes_are_recovered_from_their_own_surface():
-    planes = TwoPlaneFit(0.9, 1.5, 3.2, 1.0, -1.3)
+    planes = PiecewiseRateFit(0.9, 1.5, 3.2, 1.0, -1.3)
     assert fit_two_planes({i: planes(i) for i in box((8, 8))}) == pytest.approx(planes, abs=1e-6)
 
 

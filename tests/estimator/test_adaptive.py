@@ -69,7 +69,7 @@ def test_study_of_work(name):
 
 
 @pytest.mark.study
-@pytest.mark.xfail(reason="the optimum knows more than an estimator can: see docs/method.md")
+@pytest.mark.xfail(reason="the optimum knows more than an estimator can: see docs/validation.md")
 def test_study_of_work_on_the_linear_equation():
     problem, tol = case("linear-mean").replace(hierarchy={"steps": 2, "modes": 4}), 0.001
     exact = cache(lambda index: mixed_difference_moments(equation_of(problem), 2, 4, index))

@@ -10,8 +10,8 @@ from simulation import Model, simulate
 
 import mimc_dist as md
 from mimc_dist.estimator.error.bias import ErrorModel
-from mimc_dist.estimator.error.probes import excesses
-from mimc_dist.estimator.hierarchy_spec import Probe
+from mimc_dist.estimator.error.bias_probes import excesses
+from mimc_dist.estimator.hierarchy_spec import ProbeKey
 from mimc_dist.estimator.planning import safeguards
 from mimc_dist.estimator.samples.moments import Moments
 from mimc_dist.estimator.schedules.adaptive import AdaptiveSchedule
@@ -119,8 +119,8 @@ def test_one_crossing_in_a_probe_is_no_contradiction_but_many_are():
 
     measured = {(level,): crossings(2**12 >> level, 2**16) for level in range(6)}
     model = ErrorModel(measured, Model(1, None, None, 0.0).spec, tol=0.01)
-    assert not excesses({Probe.of((7,)): crossings(1, 8)}, model, 0.01)[(7,)]
-    assert excesses({Probe.of((7,)): crossings(4, 8)}, model, 0.01)[(7,)] > 0.01
+    assert not excesses({ProbeKey.of((7,)): crossings(1, 8)}, model, 0.01)[(7,)]
+    assert excesses({ProbeKey.of((7,)): crossings(4, 8)}, model, 0.01)[(7,)] > 0.01
 
 
 NEEDED_BY = {

@@ -10,8 +10,8 @@ from hypothesis import strategies as st
 
 from mimc_dist.formula import tree
 from mimc_dist.formula.functions import FUNCTIONS
+from mimc_dist.formula.normalise import FormulaError
 from mimc_dist.formula.parse import MAX_CHARACTERS, parse
-from mimc_dist.formula.spelling import FormulaError
 
 AT = {"u": 0.7, "x": 0.3, "lambda": 2.0, "mu": 4.0}
 seeded = settings(derandomize=True, database=None, deadline=None, max_examples=300)

@@ -14,7 +14,7 @@ import mimc_dist as md
 from mimc_dist.cli.main import invoke
 from mimc_dist.problem.adapter import ProblemEstimand
 from mimc_dist.runs import limits
-from mimc_dist.runs.session import Session
+from mimc_dist.runs.session import ClusterSession
 
 TRUTH = EXPECTED["paper-nonlinear"]["value"]
 
@@ -140,8 +140,10 @@ def test_resuming_with_a_budget_that_is_already_spent_draws_nothing(tmp_path, me
 
 
 def test_no_time_left_is_forecast_from_the_first_rounds(monkeypatch):
-    shown, show = [], Session.show
-    monkeypatch.setattr(Session, "show", lambda self, run: (shown.append(run), show(self, run)))
+    shown, show = [], ClusterSession.show
+    monkeypatch.setattr(
+        ClusterSession, "show", lambda self, run: (shown.append(run), show(self, run))
+    )
     monkeypatch.setattr(limits, "_TELLING_SECONDS", math.inf)
     md.estimate(case("paper-nonlinear"), 3e-4, seed=1, workers=0)
     going = [run for run in shown if run.status == "running" and run.rmse]

@@ -13,7 +13,7 @@ from support import CASES, MIMC, bits, posix_only
 
 import mimc_dist as md
 from mimc_dist.store import files
-from mimc_dist.store.quoting import command_line, quoted_for_cmd
+from mimc_dist.store.shell_quoting import command_line, quoted_for_cmd
 
 NO_FLOCK = """
 import errno, fcntl

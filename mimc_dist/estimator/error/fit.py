@@ -3,12 +3,12 @@
 import math
 
 from mimc_dist.common.arrays import Index
-from mimc_dist.estimator.error.audit import contradictions
 from mimc_dist.estimator.error.bias import ErrorModel
-from mimc_dist.estimator.error.probes import excesses, split_off_checks
+from mimc_dist.estimator.error.bias_audit import contradictions
+from mimc_dist.estimator.error.bias_probes import excesses, split_off_checks
 from mimc_dist.estimator.error.tails import TailDiagnostics
 from mimc_dist.estimator.error.variance_model import last_on_line
-from mimc_dist.estimator.hierarchy_spec import HierarchySpec, Probe, below, moved
+from mimc_dist.estimator.hierarchy_spec import HierarchySpec, ProbeKey, below, moved
 from mimc_dist.estimator.samples.moments import Moments, counts_of, sum_of_means
 from mimc_dist.estimator.schedule import EstimateWithError, IndexEstimate, Measured
 
@@ -58,7 +58,7 @@ class ErrorFit:
         rows = [IndexEstimate(i, m, means[i], variances.effective[i]) for i, m in inside]
         estimate = sum_of_means([row.moments for row in rows])
         for key, m in self.checks.items():
-            mean = model.mean(key.at) if isinstance(key, Probe) else size(m.mean)
+            mean = model.mean(key.at) if isinstance(key, ProbeKey) else size(m.mean)
             rows.append(IndexEstimate(key, m, mean, m.variance, counted=False))
         bias = model.tail + sum(model.hidden.values()) + sum(self.excesses.values())
         bias = max(bias, self._unexplored())

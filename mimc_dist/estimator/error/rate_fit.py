@@ -13,7 +13,7 @@ import numpy as np
 from mimc_dist.common.arrays import Index
 
 
-class TwoPlaneFit(NamedTuple):
+class PiecewiseRateFit(NamedTuple):
     """The fitted bound on the root mean square of a mixed difference."""
 
     beta1: float
@@ -28,7 +28,7 @@ class TwoPlaneFit(NamedTuple):
         return float(2 ** -max(first, self.beta3 * l2 / 2 + self.c2))
 
 
-def fit_two_planes(rms: Mapping[Index, float]) -> TwoPlaneFit | None:
+def fit_two_planes(rms: Mapping[Index, float]) -> PiecewiseRateFit | None:
     """Fit the mixed differences (l1, l2 >= 1) of a full grid. None if they are too few, or zero.
 
     The rates are asymptotic, so each is read over three levels in the corner of the grid where
@@ -50,4 +50,4 @@ def fit_two_planes(rms: Mapping[Index, float]) -> TwoPlaneFit | None:
     beta3 = slope(decay_rates[0, -3:])
     l1, l2 = np.indices(decay_rates.shape) + 1
     c1, c2 = (decay_rates - beta1 * l1 - beta2 * l2).min() / 2, (decay_rates - beta3 * l2).min() / 2
-    return TwoPlaneFit(beta1, beta2, beta3, float(c1), float(c2))
+    return PiecewiseRateFit(beta1, beta2, beta3, float(c1), float(c2))

@@ -44,7 +44,7 @@ def samples_to_show(size: float, tol: float) -> float:
 
 
 def samples_to_settle(moments: Moments) -> float:
-    """The samples that settle a variance: more, if the large ones are of many sizes."""
+    """The sample count at which enough large samples are seen to trust the variance."""
     if moments.kurtosis <= LIGHT:
         return _FEWEST_LARGE * moments.kurtosis
     alike = max(moments.skew_ratio**4, _FEWEST_LARGE / _MOST_LARGE)

@@ -60,7 +60,7 @@ def _bisect(is_enough: Callable[[Floats], np.ndarray], high: Floats) -> tuple[Fl
     return low, high
 
 
-class Allocation:
+class Allocator:
     """The work and error of each candidate set by its multiplier, with at least `floor` samples."""
 
     def __init__(self, model: ErrorModel, sets: CandidateSets, floor: Counts) -> None:
@@ -110,7 +110,7 @@ class Allocation:
         return SetAllocation(size, float(lagrange[j]), work)
 
     def goal(self, tol: float, limit: float) -> FinalAllocation:
-        """The set and the samples that the run should end with, within `limit` work."""
+        """The index set and sample counts to end with, if the whole run may take `limit` work."""
         least_bias, is_met = float(self.sets.bias[-1]), self._rmse <= tol
         is_reachable = least_bias < _IN_REACH * tol or is_met or not self.sets.exhausted
         margin = _MARGIN if is_reachable else MARGIN_OUT_OF_REACH

@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from mimc_dist.estimator.hierarchy_spec import Counts, at_least
-from mimc_dist.estimator.planning.allocation import Allocation, FinalAllocation, SetAllocation
+from mimc_dist.estimator.planning.allocation import Allocator, FinalAllocation, SetAllocation
 from mimc_dist.estimator.schedule import RoundPlan
 
 #: The shares of the goal's work at which it is checked, and those that are near enough to them.
@@ -34,7 +34,7 @@ NEARLY_ALL = 0.9
 
 
 def next_round(
-    allocation: Allocation, goal: FinalAllocation, drawn: Counts, tol: float, limit: float
+    allocation: Allocator, goal: FinalAllocation, drawn: Counts, tol: float, limit: float
 ) -> RoundPlan | None:
     """The next round, or None if no more samples are both useful and within `limit` work."""
     work, final = allocation.spec.work, goal.choice
@@ -59,7 +59,7 @@ def next_round(
     return replace(plan, affordable=goal.is_affordable)
 
 
-def _next_allocation(allocation: Allocation, final: SetAllocation, spent: float) -> SetAllocation:
+def _next_allocation(allocation: Allocator, final: SetAllocation, spent: float) -> SetAllocation:
     spec, sets = allocation.spec, allocation.sets
     a_round = _ROUND_BLOCKS * spec.blocks(spec.origin).efficient
     a_round_work = a_round * spec.cost(spec.origin)
@@ -79,7 +79,7 @@ def _next_allocation(allocation: Allocation, final: SetAllocation, spent: float)
 
 
 def _toward(
-    allocation: Allocation, final: SetAllocation, share: float, is_guess: bool
+    allocation: Allocator, final: SetAllocation, share: float, is_guess: bool
 ) -> SetAllocation:
     """The least error for a `share` of the work of `final`, on a near set within it."""
     sets, allowance = allocation.sets, share * final.work

@@ -7,9 +7,9 @@ probes and the audit, which check the bias, have been drawn.
 import math
 from dataclasses import replace
 
-from mimc_dist.estimator.error.audit import audits_for
+from mimc_dist.estimator.error.bias_audit import audits_for
+from mimc_dist.estimator.error.bias_probes import probes_for
 from mimc_dist.estimator.error.fit import ErrorFit
-from mimc_dist.estimator.error.probes import probes_for
 from mimc_dist.estimator.hierarchy_spec import Counts, HierarchySpec, at_least
 from mimc_dist.estimator.schedule import RoundPlan, Stop
 

@@ -15,22 +15,22 @@ UNNAMED = ""
 
 
 @dataclass(frozen=True)
-class Auxiliary:
+class AuxiliaryOutput:
     """An output that is sampled beside the quantity `name`, to judge its thresholds by."""
 
     name: str
 
 
-class Compared(Auxiliary):
+class CdfArgument(AuxiliaryOutput):
     """The values that a distribution function compares with its levels."""
 
 
-class Tested(Auxiliary):
+class IndicatorArgument(AuxiliaryOutput):
     """The values whose signs a quantity's formula tests."""
 
 
 #: One part of a sample: a quantity, by its name, or an auxiliary output.
-Output: TypeAlias = str | Auxiliary
+Output: TypeAlias = str | AuxiliaryOutput
 
 
 @dataclass(frozen=True)

@@ -40,7 +40,7 @@ def _at_most(values: Floats, levels: Sequence[float]) -> Floats:
 
 
 def _rising(chances: Floats) -> Floats:
-    """The nearest probabilities that rise along the last axis."""
+    """The isotonic regression of probabilities along the last axis."""
     from scipy.optimize import isotonic_regression  # It is slow to import.
 
     rows = np.array(chances).reshape(-1, chances.shape[-1])

@@ -4,10 +4,10 @@ import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
+from mimc_dist.estimator.error.bias_probes import split_off_checks
 from mimc_dist.estimator.error.fit import ErrorFit, fit_so_far
-from mimc_dist.estimator.error.probes import split_off_checks
 from mimc_dist.estimator.hierarchy_spec import Counts, HierarchySpec, Wanted, at_least
-from mimc_dist.estimator.planning.allocation import Allocation
+from mimc_dist.estimator.planning.allocation import Allocator
 from mimc_dist.estimator.planning.continuation import NEARLY_ALL, next_round
 from mimc_dist.estimator.planning.index_set import CandidateSets, pilot_round
 from mimc_dist.estimator.planning.safeguards import required_samples
@@ -16,7 +16,7 @@ from mimc_dist.estimator.samples.moments import counts_of
 from mimc_dist.estimator.schedule import EstimateWithError, Measured, RoundPlan, Stop
 
 
-class RunStatus(NamedTuple):
+class ErrorStatus(NamedTuple):
     """Where a run stands: its fit, its error, and the samples that the safeguards want."""
 
     fit: ErrorFit
@@ -63,15 +63,15 @@ class AdaptiveSchedule:
             checks = self._early_checks(decision, checks, fit, limit)
         return after_checks(decision, checks, counts_of(measured), spec, limit)
 
-    def _status(self, measured: Measured) -> RunStatus:
+    def _status(self, measured: Measured) -> ErrorStatus:
         fit = ErrorFit(measured, self.spec, self.tol)
-        return RunStatus(fit, fit.model.bias, fit.model.std_error, required_samples(fit))
+        return ErrorStatus(fit, fit.model.bias, fit.model.std_error, required_samples(fit))
 
     def _checks(self, begun: Counts, counts: Counts, fit: ErrorFit) -> Counts:
         return with_checks(begun, counts, fit)
 
     def _allocate(
-        self, status: RunStatus, measured: Measured, floor: Counts, budget: float
+        self, status: ErrorStatus, measured: Measured, floor: Counts, budget: float
     ) -> RoundPlan | Stop:
         fit = status.fit
 
@@ -79,7 +79,7 @@ class AdaptiveSchedule:
         sets = CandidateSets(fit.model, floor, self.tol)
 
         # 4. Choose the set and the samples that reach the tolerance most cheaply (allocation.py).
-        allocation = Allocation(fit.model, sets, floor)
+        allocation = Allocator(fit.model, sets, floor)
         goal = allocation.goal(self.tol, budget)
 
         # 5. Go part of the way there (continuation.py).

@@ -9,12 +9,17 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 from mimc_dist.common.arrays import Floats
+from mimc_dist.estimator.error.exceedance import resolving_indices, unseen_variances
 from mimc_dist.estimator.error.intervals import half_widths
 from mimc_dist.estimator.error.tails import RULE_OF_THREE
-from mimc_dist.estimator.error.thresholds import resolving_indices, unseen_variances
 from mimc_dist.estimator.hierarchy_spec import Counts, HierarchySpec, at_least
 from mimc_dist.estimator.samples.moments import ROUNDING, counts_of
-from mimc_dist.estimator.samples.quantity_request import UNNAMED, Compared, QuantityRequest, Tested
+from mimc_dist.estimator.samples.quantity_request import (
+    UNNAMED,
+    CdfArgument,
+    IndicatorArgument,
+    QuantityRequest,
+)
 from mimc_dist.estimator.schedule import EstimateWithError, Measured, RoundPlan, Schedule, Stop
 
 #: An estimate is lost in its error within this many of them. A relative tolerance then asks only
@@ -112,7 +117,10 @@ class JointSchedule:
 
         def of_one(name: str) -> _QuantitySchedule:
             share = plan.shares.get(name, plan.ahead)
-            keys, mine = (name, Compared(name), Tested(name)), [i for i in apart if i in share]
+            keys, mine = (
+                (name, CdfArgument(name), IndicatorArgument(name)),
+                [i for i in apart if i in share],
+            )
             own, *watched = ({i: apart[i][key] for i in mine if key in apart[i]} for key in keys)
             return _QuantitySchedule(self, name, share, own, *watched)
 

@@ -12,8 +12,8 @@ from itertools import count, takewhile
 
 from mimc_dist.common.arrays import Index
 from mimc_dist.estimator.error.bias import ErrorModel
+from mimc_dist.estimator.error.bias_probes import split_off_checks
 from mimc_dist.estimator.error.fit import ErrorFit, fit_so_far
-from mimc_dist.estimator.error.probes import split_off_checks
 from mimc_dist.estimator.error.tails import TailDiagnostics
 from mimc_dist.estimator.error.variance_model import unseen_variance
 from mimc_dist.estimator.hierarchy_spec import DIFFERENCE, SOLUTION, Counts, HierarchySpec, at_least
@@ -23,7 +23,7 @@ from mimc_dist.estimator.planning.safeguards import required_samples
 from mimc_dist.estimator.planning.stopping import with_checks
 from mimc_dist.estimator.samples.moments import Moments, counts_of
 from mimc_dist.estimator.schedule import EstimateWithError, IndexEstimate, Measured, RoundPlan, Stop
-from mimc_dist.estimator.schedules.adaptive import AdaptiveSchedule, RunStatus
+from mimc_dist.estimator.schedules.adaptive import AdaptiveSchedule, ErrorStatus
 
 #: Each difference's mean is measured to this fraction of the error that is aimed at.
 PROBE_ACCURACY = 0.25
@@ -107,7 +107,7 @@ class SingleLevelSchedule(AdaptiveSchedule):
         estimate = solutions[best].mean
         return EstimateWithError(estimate, *errors[best], rows, *rates, warnings, mlmc.edge)
 
-    def _status(self, measured: Measured) -> RunStatus:
+    def _status(self, measured: Measured) -> ErrorStatus:
         now = self.assess(measured)
         assert now is not None
         chosen = {row.index: row.moments for row in now.rows if row.counted}
@@ -117,7 +117,7 @@ class SingleLevelSchedule(AdaptiveSchedule):
         asked = required_samples(fit)
         wanted = {_as_difference(index): n for index, n in asked.items() if index not in chosen}
         wanted |= {i: n for i, n in asked.items() if i in chosen and now.rmse <= self.tol}
-        return RunStatus(fit, now.bias, now.std_error, wanted)
+        return ErrorStatus(fit, now.bias, now.std_error, wanted)
 
     def _checks(self, begun: Counts, counts: Counts, fit: ErrorFit) -> Counts:
         checks = with_checks(counts_of(fit.checks), counts, fit)
@@ -127,7 +127,7 @@ class SingleLevelSchedule(AdaptiveSchedule):
         return checks  # The level may yet change.
 
     def _allocate(
-        self, now: RunStatus, measured: Measured, floor: Counts, limit: float
+        self, now: ErrorStatus, measured: Measured, floor: Counts, limit: float
     ) -> RoundPlan | Stop:
         work, (drawn, _) = self.spec.work, split_off_checks(counts_of(measured))
         model, rmse = now.fit.model, math.hypot(now.bias, now.std_error)

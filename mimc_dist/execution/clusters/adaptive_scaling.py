@@ -12,7 +12,7 @@ from typing import Any
 from distributed import Client
 
 from mimc_dist.execution.clusters.dask_internals import changed
-from mimc_dist.execution.clusters.polling import CLOSING_SECONDS, Poll, start
+from mimc_dist.execution.clusters.polling import CLOSING_SECONDS, Poller, start
 
 #: An early forecast can be far too high, so at most this many times the workers are asked for.
 _MOST_GROWTH = 4
@@ -26,7 +26,7 @@ class ScalingRequest:
     def __init__(self, client: Client) -> None:
         self._client, self._token = client, uuid.uuid4().hex
         self._told: tuple[float, int] | None = None
-        self._telling: Poll[None] = Poll(client)
+        self._telling: Poller[None] = Poller(client)
         #: Why the scheduler cannot be told, if it cannot.
         self.excuse = ""
 

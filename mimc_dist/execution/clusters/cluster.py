@@ -15,7 +15,7 @@ from distributed import Client, Scheduler, Security, SpecCluster
 from mimc_dist.common.errors import ClusterError
 from mimc_dist.execution.clusters.dashboard_link import DashboardAddress, find_dashboard
 from mimc_dist.execution.clusters.dask_internals import release_closed_schedulers
-from mimc_dist.execution.clusters.polling import Poll
+from mimc_dist.execution.clusters.polling import Poller
 from mimc_dist.execution.clusters.worker_faults import FaultHistory, WorkerFault
 from mimc_dist.execution.clusters.worker_versions import check_versions
 from mimc_dist.execution.tasks.pool import PoolStatus
@@ -46,7 +46,7 @@ class Cluster:
         #: For each run that is going on it: the slot-seconds that it still needs, if it knows.
         self.demands: dict[str, float | None] = {}
         self._threads: dict[str, int] = {}
-        self._slot_poll: Poll[dict[str, int]] = Poll(client)
+        self._slot_poll: Poller[dict[str, int]] = Poller(client)
         self.is_awaited = False
 
     @cached_property

@@ -17,7 +17,7 @@ def start(client: Client, request: Coroutine[Any, Any, T]) -> Future[T]:
     return asyncio.run_coroutine_threadsafe(request, client.loop.asyncio_loop)  # type: ignore[union-attr]
 
 
-class Poll(Generic[T]):
+class Poller(Generic[T]):
     """A question that is asked again and again, but only once its last answer has been taken."""
 
     def __init__(self, client: Client) -> None:

@@ -26,7 +26,7 @@ def _clearing_errors(operation: Callable[..., Any]) -> Callable[..., Any]:
     return call
 
 
-class _Socket(ssl.SSLSocket):
+class _TlsSocket(ssl.SSLSocket):
     """A TLS socket that clears OpenSSL's queue of errors after each failure."""
 
     do_handshake = _clearing_errors(ssl.SSLSocket.do_handshake)
@@ -37,4 +37,4 @@ class _Socket(ssl.SSLSocket):
 def isolate_tls_errors() -> None:
     """Apply the workaround to every TLS socket that this process opens from now on."""
     if ssl.SSLContext.sslsocket_class is ssl.SSLSocket:
-        ssl.SSLContext.sslsocket_class = _Socket
+        ssl.SSLContext.sslsocket_class = _TlsSocket

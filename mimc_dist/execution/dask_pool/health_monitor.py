@@ -4,7 +4,7 @@ import math
 
 from mimc_dist.common.errors import ClusterError
 from mimc_dist.execution.clusters.cluster import Cluster
-from mimc_dist.execution.clusters.polling import Poll
+from mimc_dist.execution.clusters.polling import Poller
 from mimc_dist.execution.clusters.worker_faults import WorkerFault
 from mimc_dist.execution.dask_pool.scheduler_state import SchedulerState, examine, scheduler_state
 from mimc_dist.execution.dask_pool.stragglers import StragglerTracker
@@ -24,8 +24,8 @@ _MOST_NAMED = 20
 class HealthMonitor:
     def __init__(self, cluster: Cluster, stragglers: StragglerTracker) -> None:
         self._cluster, self._stragglers = cluster, stragglers
-        self._state: Poll[SchedulerState] = Poll(cluster.client)
-        self._examination: Poll[dict[str, WorkerFault]] = Poll(cluster.client)
+        self._state: Poller[SchedulerState] = Poller(cluster.client)
+        self._examination: Poller[dict[str, WorkerFault]] = Poller(cluster.client)
         #: The silence of each worker when it was last examined.
         self._examined: dict[str, float] = {}
         self._history = cluster.history

@@ -26,7 +26,7 @@ from mimc_dist.execution.clusters.worker_faults import WorkerFault
 from mimc_dist.execution.interrupts import uninterrupted
 from mimc_dist.execution.local.capacity import most_workers
 from mimc_dist.execution.tasks.pool import PoolStatus
-from mimc_dist.execution.threads import ONE_THREAD
+from mimc_dist.execution.thread_limits import ONE_THREAD
 
 _PROGRAM = (
     "import sys; _, scratch, *sys.path = sys.argv; "

@@ -37,7 +37,7 @@ class JobId(NamedTuple):
         return f"{self.number} on {self.site}" if self.site else self.number
 
 
-class JobState(NamedTuple):
+class QueueListing(NamedTuple):
     """A job's state, as its queue lists it."""
 
     phase: JobPhase
@@ -51,7 +51,7 @@ class JobState(NamedTuple):
         return self.phase in (JobPhase.ENDED, JobPhase.REMOVED)
 
 
-GONE = JobState(JobPhase.ENDED, "no longer in the queue")
+GONE = QueueListing(JobPhase.ENDED, "no longer in the queue")
 
 
 @dataclass(frozen=True)
@@ -89,12 +89,12 @@ class QueueCommands:
                 return JobId(**found[-1].groupdict(""))  # A banner comes first.
         return None
 
-    def states(self, jobs: Collection[JobId]) -> dict[JobId, JobState]:
+    def states(self, jobs: Collection[JobId]) -> dict[JobId, QueueListing]:
         """The state of each job. A queue that does not answer raises ClusterError."""
         listed = {site: self._listed_at(site, there) for site, there in _by_site(jobs).items()}
         return {job: listed[job.site].get(job.number, GONE) for job in jobs}
 
-    def _listed_at(self, site: str, jobs: list[JobId]) -> dict[str, JobState]:
+    def _listed_at(self, site: str, jobs: list[JobId]) -> dict[str, QueueListing]:
         """The jobs that a site lists. An alias of the default server must be shown to be one."""
         if site in self._aliases:
             return self._listed("")
@@ -110,7 +110,7 @@ class QueueCommands:
         self._aliases.add(site)
         return listed
 
-    def _listed(self, site: str) -> dict[str, JobState]:
+    def _listed(self, site: str) -> dict[str, QueueListing]:
         system, listed = self.system, {}
         words = [*system.list_command, *(system.list_at_site if site else ())]
         done = _run([word.format(user=getpass.getuser(), site=site) for word in words])
@@ -123,15 +123,15 @@ class QueueCommands:
             said += "" if reason in ("", "None", "undefined") else f": {reason}"
             is_ours = self.job_name[:_NAME_SHOWN] in row[0]
             said += "" if is_ours else f", and not named {self.job_name}"
-            listed[row["number"]] = JobState(next(phases, JobPhase.WAITING), said, is_ours)
+            listed[row["number"]] = QueueListing(next(phases, JobPhase.WAITING), said, is_ours)
         return listed
 
-    def cancel(self, jobs: Collection[JobId]) -> dict[JobId, JobState]:
+    def cancel(self, jobs: Collection[JobId]) -> dict[JobId, QueueListing]:
         """Cancel those that the queue confirms as ours. Returns what it said of them beforehand.
 
         Some queues complain of a job that has just ended, so only asking again shows success.
         """
-        found: dict[JobId, JobState] = {}
+        found: dict[JobId, QueueListing] = {}
         for there in _by_site(jobs).values():
             with suppress(ClusterError):
                 found |= (states := self.states(there))

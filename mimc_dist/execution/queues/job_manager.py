@@ -12,7 +12,7 @@ from itertools import count
 
 from mimc_dist.common.errors import ClusterError
 from mimc_dist.execution.clusters.worker_faults import WorkerFault
-from mimc_dist.execution.queues.commands import GONE, JobId, JobState, QueueCommands
+from mimc_dist.execution.queues.commands import GONE, JobId, QueueCommands, QueueListing
 from mimc_dist.execution.queues.job_folder import JobFolder
 from mimc_dist.execution.queues.profile import Profile
 from mimc_dist.execution.queues.systems import JobPhase
@@ -40,7 +40,7 @@ class Job:
     id: JobId
     #: When it last had a worker, or else changed its phase.
     since: float
-    state: JobState
+    state: QueueListing
     #: When it was first seen to run, when its first worker connected, and when one last had a task.
     started: float | None = None
     joined: float | None = None
@@ -128,7 +128,7 @@ class JobManager:
             job.joined = job.used = now
             self._has_worked = True
             self._reset_backoff()
-        job.since, job.state = now, JobState(JobPhase.RUNNING, "running")
+        job.since, job.state = now, QueueListing(JobPhase.RUNNING, "running")
         job.tasks = {task: job.tasks.get(task, now) for task in self._workers[job.name]}
         if job.tasks:
             job.used = now
@@ -224,7 +224,7 @@ class JobManager:
     def _grow(self, now: float) -> None:
         name = next(self._names)
         try:
-            state = JobState(JobPhase.WAITING, "submitted")
+            state = QueueListing(JobPhase.WAITING, "submitted")
             self._jobs.append(Job(name, self._submit(name), now, state))
         except ClusterError as error:
             self._fail(error, now)

@@ -12,7 +12,7 @@ from typing import Annotated, Self
 from pydantic import AfterValidator, BeforeValidator, Field, PrivateAttr
 
 from mimc_dist.common.errors import InputError, InputMistakes
-from mimc_dist.execution.queues.site_configuration import SiteConfiguration, site_configuration
+from mimc_dist.execution.queues.site_configuration import JobqueueYamlSettings, site_configuration
 from mimc_dist.execution.queues.systems import SYSTEMS
 from mimc_dist.inputs.toml_files import read_toml
 from mimc_dist.inputs.validation import Table, choice_of, validate
@@ -132,14 +132,14 @@ class Profile(Table):
     worker_interface: Word | None = None
     port: Annotated[int, Field(strict=True, ge=0, le=65535), BeforeValidator(_unquoted)] = 0
 
-    _site: SiteConfiguration = PrivateAttr(default_factory=SiteConfiguration)
+    _site: JobqueueYamlSettings = PrivateAttr(default_factory=JobqueueYamlSettings)
 
-    def with_site(self, site: SiteConfiguration) -> Self:
+    def with_site(self, site: JobqueueYamlSettings) -> Self:
         self._site = site
         return self
 
     @property
-    def site(self) -> SiteConfiguration:
+    def site(self) -> JobqueueYamlSettings:
         return self._site
 
     @property
@@ -188,7 +188,7 @@ def read_profile(file: str | os.PathLike[str]) -> Profile:
             "Install what mimc-dist[hpc] adds: pip install dask-jobqueue"
         )
     system = str(data.get("system")).strip().lower()
-    site = site_configuration(system, data) if system in SYSTEMS else SiteConfiguration()
+    site = site_configuration(system, data) if system in SYSTEMS else JobqueueYamlSettings()
     try:
         profile = validate(Profile, site.keys | data)
         _check_together(profile)
@@ -198,6 +198,6 @@ def read_profile(file: str | os.PathLike[str]) -> Profile:
     return profile.with_site(site)
 
 
-def _origin(message: str, site: SiteConfiguration) -> str:
+def _origin(message: str, site: JobqueueYamlSettings) -> str:
     source = site.sources.get(re.split(r"\W", message)[0])
     return f" The profile leaves it out, so it came from Dask's {source}." if source else ""

@@ -13,7 +13,7 @@ from mimc_dist.execution.queues.job_folder import JobFolder
 from mimc_dist.execution.queues.jobqueue import make_job
 from mimc_dist.execution.queues.profile import Profile
 from mimc_dist.execution.queues.systems import SYSTEMS, JobResources, quoted
-from mimc_dist.execution.threads import ONE_THREAD
+from mimc_dist.execution.thread_limits import ONE_THREAD
 
 #: The variable that tells a job's workers when to leave, in seconds since 1970.
 DEADLINE = "MIMC_JOB_DEADLINE"

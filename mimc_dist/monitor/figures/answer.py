@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from mimc_dist.common.arrays import Floats
-from mimc_dist.monitor.entries import abscissa, as_cube, joined, labels, thinned
+from mimc_dist.monitor.array_entries import abscissa, as_cube, joined, labels, thinned
 from mimc_dist.monitor.figures import canvas
 from mimc_dist.monitor.figures.canvas import BLUE, COLOURS, Chart, Figure
 from mimc_dist.store.snapshot import MOST_ENTRIES, Snapshot

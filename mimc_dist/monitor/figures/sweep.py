@@ -7,11 +7,11 @@ import numpy as np
 from bokeh import models
 
 from mimc_dist.estimand.protocol import Data
-from mimc_dist.monitor.entries import MOST_CURVES, joined, named_entries, size_of
+from mimc_dist.monitor.array_entries import MOST_CURVES, joined, named_entries, size_of
 from mimc_dist.monitor.figures import canvas
 from mimc_dist.monitor.figures.canvas import COLOURS, MARKERS, Figure
-from mimc_dist.monitor.overview import phase
 from mimc_dist.monitor.studies import snapshots_in
+from mimc_dist.monitor.study_progress import phase
 from mimc_dist.store.snapshot import Snapshot
 
 #: Positive values that span this factor get a logarithmic axis.

@@ -10,11 +10,11 @@ from urllib.parse import urlsplit
 
 from distributed import Client
 
-from mimc_dist.monitor.entries import abridged
+from mimc_dist.monitor.array_entries import abridged
 from mimc_dist.monitor.headline import run_label
 from mimc_dist.monitor.live.plugin import PAGE, lagging, mount, post, post_overview
 from mimc_dist.monitor.live.registry import MOST_RUNS, SILENCE
-from mimc_dist.monitor.overview import Overview
+from mimc_dist.monitor.study_progress import StudyProgress
 from mimc_dist.store.snapshot import Snapshot
 
 #: Seconds between posts, with a browser watching and without.
@@ -33,7 +33,7 @@ class Publisher:
         self._unsent: dict[str, Snapshot] = {}
         #: The latest of each run that is going, and of the series that they are part of.
         self._running: dict[str, Snapshot] = {}
-        self._overview: Overview | None = None
+        self._overview: StudyProgress | None = None
         self._viewers = 0
         self._prefix: str | None = ""
         #: Why there is no page, for the user to read. It is settled once `mounted` is set.
@@ -50,7 +50,7 @@ class Publisher:
             if len(self._unsent) > MOST_RUNS:
                 del self._unsent[next(iter(self._unsent))]
 
-    def show_overview(self, overview: Overview) -> None:
+    def show_overview(self, overview: StudyProgress) -> None:
         self._overview = overview
 
     def address(self, dashboard: str | None) -> str | None:
@@ -109,7 +109,7 @@ class Publisher:
         text, is_running = json.dumps(abridged(snapshot).to_dict()), snapshot.status == "running"
         self._viewers = post(self._client, **entry, is_running=is_running, text=text)
 
-    def _post_overview(self, overview: Overview) -> None:
+    def _post_overview(self, overview: StudyProgress) -> None:
         entry = {"series": overview.id, "is_running": overview.status == "running"}
         self._viewers = post_overview(self._client, **entry, text=json.dumps(vars(overview)))
 

@@ -5,7 +5,7 @@ import time
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from mimc_dist.monitor.overview import Overview
+from mimc_dist.monitor.study_progress import StudyProgress
 from mimc_dist.store.snapshot import Snapshot
 
 MOST_RUNS = 24
@@ -32,8 +32,8 @@ class RegistryEntry:
     def snapshot(self) -> Snapshot:
         return Snapshot.from_dict(json.loads(self.text))
 
-    def overview(self) -> Overview:
-        return Overview(**json.loads(self.text))
+    def overview(self) -> StudyProgress:
+        return StudyProgress(**json.loads(self.text))
 
     @property
     def age(self) -> float:

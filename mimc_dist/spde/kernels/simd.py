@@ -31,7 +31,7 @@ Numbers: TypeAlias = Any
 Record: TypeAlias = Any
 
 
-class _Native(types.Type):  # type: ignore[misc]
+class _LlvmType(types.Type):  # type: ignore[misc]
     """A Numba type that is exactly one LLVM type. Pointers name their `element`."""
 
     def __init__(self, name: str, llvm: Any, element: Any = None) -> None:
@@ -39,19 +39,19 @@ class _Native(types.Type):  # type: ignore[misc]
         self.llvm, self.element = llvm, element
 
 
-@register_model(_Native)
-class _NativeModel(models.PrimitiveModel):  # type: ignore[misc]
-    def __init__(self, manager: Any, native: _Native) -> None:
+@register_model(_LlvmType)
+class _LlvmDataModel(models.PrimitiveModel):  # type: ignore[misc]
+    def __init__(self, manager: Any, native: _LlvmType) -> None:
         super().__init__(manager, native, native.llvm)
 
 
 _DOUBLE, _INT64, _INT32 = ir.DoubleType(), ir.IntType(64), ir.IntType(32)
-_LANES = _Native("Lanes", ir.VectorType(_DOUBLE, WIDTH))
-_BITS = _Native("Bits", ir.VectorType(_INT64, WIDTH))
-_MASK = _Native("Mask", ir.VectorType(ir.IntType(1), WIDTH))
-_ROWS = _Native("Rows", _LANES.llvm.as_pointer(), _LANES)
-_NUMBERS = _Native("Numbers", _DOUBLE.as_pointer(), types.float64)
-_INTEGERS = _Native("Integers", _INT64.as_pointer(), types.int64)
+_LANES = _LlvmType("Lanes", ir.VectorType(_DOUBLE, WIDTH))
+_BITS = _LlvmType("Bits", ir.VectorType(_INT64, WIDTH))
+_MASK = _LlvmType("Mask", ir.VectorType(ir.IntType(1), WIDTH))
+_ROWS = _LlvmType("Rows", _LANES.llvm.as_pointer(), _LANES)
+_NUMBERS = _LlvmType("Numbers", _DOUBLE.as_pointer(), types.float64)
+_INTEGERS = _LlvmType("Integers", _INT64.as_pointer(), types.int64)
 
 
 def _convert(context: Any, builder: Any, value: Any, given: Any, wanted: Any) -> Any:
@@ -73,7 +73,7 @@ def _lowering(parameters: tuple[Any, ...], emit: Callable[..., Any]) -> Callable
 
 
 def _function(result: Any, parameters: tuple[Any, ...], emit: Callable[..., Any]) -> Any:
-    """A function for kernels to call, of one to three arguments, that `emit` writes in LLVM."""
+    """An intrinsic with one to three `parameters`, whose LLVM code `emit` writes."""
     lower = _lowering(parameters, emit)
     if len(parameters) == 1:
         return intrinsic(lambda _, a: (result(a), lower))
@@ -82,7 +82,7 @@ def _function(result: Any, parameters: tuple[Any, ...], emit: Callable[..., Any]
     return intrinsic(lambda _, a, b, c: (result(a, b, c), lower))
 
 
-def _operator(symbols: Any, vector: _Native, result: _Native, emit: Callable[..., Any]) -> None:
+def _operator(symbols: Any, vector: _LlvmType, result: _LlvmType, emit: Callable[..., Any]) -> None:
     """Define a binary operator between two vectors, or a vector and a scalar."""
 
     def typer(a: Any, b: Any) -> Any:
@@ -115,7 +115,7 @@ type_callable(operator.neg)(lambda _: lambda a: _LANES if a == _LANES else None)
 lower_builtin(operator.neg, _LANES)(_lowering((_LANES,), _instruction("fneg")))
 
 
-def _pointer(pointer: _Native) -> Any:
+def _pointer(pointer: _LlvmType) -> Any:
     """Define indexing and offsets, and return the function that casts an address to `pointer`."""
 
     def store(builder: Any, base: Any, offset: Any, value: Any) -> None:
@@ -156,7 +156,7 @@ def call(_: Any, address: Any, arguments: Any) -> Any:
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> None:
         typed = zip(arguments, cgutils.unpack_tuple(builder, values[1]), strict=True)
         words = [
-            builder.ptrtoint(v, _INT64) if isinstance(kind, _Native) else v for kind, v in typed
+            builder.ptrtoint(v, _INT64) if isinstance(kind, _LlvmType) else v for kind, v in typed
         ]
         function = ir.FunctionType(ir.VoidType(), [_INT64] * len(words))
         builder.call(builder.inttoptr(values[0], function.as_pointer()), words)
@@ -171,7 +171,7 @@ def _sum_of_lanes(builder: Any, value: Any) -> Any:
     return builder.extract_element(value, _INT32(0))
 
 
-def _llvm_function(word: str, vector: _Native = _LANES, element: str = "f64") -> Any:
+def _llvm_function(word: str, vector: _LlvmType = _LANES, element: str = "f64") -> Any:
     def emit(builder: Any, value: Any) -> Any:
         kind, name = ir.FunctionType(vector.llvm, [vector.llvm]), f"llvm.{word}.v{WIDTH}{element}"
         return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), [value])

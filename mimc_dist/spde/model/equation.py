@@ -12,7 +12,12 @@ import numpy as np
 
 from mimc_dist.common.arrays import Floats
 from mimc_dist.common.errors import InputError
-from mimc_dist.estimator.samples.quantity_request import UNNAMED, Compared, Output, Tested
+from mimc_dist.estimator.samples.quantity_request import (
+    UNNAMED,
+    CdfArgument,
+    IndicatorArgument,
+    Output,
+)
 from mimc_dist.formula import tree
 from mimc_dist.formula.calculus import expanded, localised
 from mimc_dist.formula.formula import Formula
@@ -21,7 +26,7 @@ from mimc_dist.spde.model.basis import COORDINATES, Basis
 from mimc_dist.spde.model.caches import Memo
 from mimc_dist.spde.model.distributions import Distribution
 from mimc_dist.spde.model.normal_form import Field, NormalForm, normal_form
-from mimc_dist.spde.model.quantity import Polynomial, Quantity
+from mimc_dist.spde.model.quantity import QuadraticIntegrand, Quantity
 from mimc_dist.spde.steppers import EULER, STEPPERS, Stepper
 
 MAX_MODES = 2**20
@@ -37,7 +42,7 @@ _ROUGH = 0.9
 _TYPICAL_TIME, _TYPICAL_NORMAL = 0.381966, 0.618034
 
 
-class NoiseTerm(NamedTuple):
+class ModalNoiseTerm(NamedTuple):
     """A term `coefficient * response(<X, e_{k+shift}>)` in the factor on mode k's noise."""
 
     shift: int
@@ -45,7 +50,7 @@ class NoiseTerm(NamedTuple):
     response: Formula
 
 
-class Spectrum(NamedTuple):
+class ModalData(NamedTuple):
     """The numbers that each mode carries: lambda, mu, each term's zeta, and the random start.
 
     As in a state, each mode's fields stand side by side, so that fewer modes are a prefix.
@@ -71,7 +76,7 @@ class Equation:
     fields: tuple[Field, ...]
     #: By name.
     quantities: Mapping[str, Quantity]
-    noise_terms: tuple[NoiseTerm, ...] = ()
+    noise_terms: tuple[ModalNoiseTerm, ...] = ()
     coefficient_drift: Callable[[Floats], Any] | None = None
     is_stratonovich: bool = False
     #: Those of the random parameters p0, p1, ...
@@ -93,7 +98,10 @@ class Equation:
         """All that is read from a solution: the quantities, and what they compare."""
         found: dict[Output, Quantity] = {**self.quantities}  # type: ignore[dict-item]
         for name, quantity in self.quantities.items():
-            watched = {Compared: quantity.compared(self.basis), Tested: quantity.tested(self.basis)}
+            watched = {
+                CdfArgument: quantity.compared(self.basis),
+                IndicatorArgument: quantity.tested(self.basis),
+            }
             found |= {kind(name): each for kind, each in watched.items() if each}
         return found
 
@@ -174,7 +182,7 @@ class Equation:
         return has_parameters or is_noisy or self.far_modes[1].is_noisy
 
     @cached_property
-    def far_modes(self) -> tuple[Floats, Spectrum]:
+    def far_modes(self) -> tuple[Floats, ModalData]:
         """Ranks beyond `SEARCHED_MODES`, in rising order, and their spectrum.
 
         They are evenly spread in ratio, with every rank that a formula compares k or w with.
@@ -195,7 +203,7 @@ class Equation:
     def is_smooth(self, quantity: Quantity) -> bool:
         """Whether the equation is linear, and the quantity a polynomial of degree 2 or less."""
         is_linear = self.is_affine and self.is_the_papers and quantity.is_quadratic
-        return is_linear and all(Polynomial.of(term.response) for term in self.noise_terms)
+        return is_linear and all(QuadraticIntegrand.of(term.response) for term in self.noise_terms)
 
     @cached_property
     def is_traced(self) -> bool:
@@ -237,11 +245,11 @@ class Equation:
         shapes = [self.shape(formula) for formula in dict.fromkeys(formulas) if formula]
         return [shape for shape in shapes if not shape.names.isdisjoint(COORDINATES)]
 
-    def spectrum(self, modes: int) -> Spectrum:
+    def spectrum(self, modes: int) -> ModalData:
         """The spectrum of the first `modes` modes."""
         return self.spectrum_at(np.arange(1.0, modes + 1), self.basis.modes(modes).w)
 
-    def spectrum_at(self, k: Floats, w: Floats) -> Spectrum:
+    def spectrum_at(self, k: Floats, w: Floats) -> ModalData:
         columns, zetas = [], []
         for field, strength in zip(self.fields, self.normal_form.strengths, strict=True):
             given = {"k": k, "w": w}
@@ -252,7 +260,7 @@ class Equation:
             zetas += [_checked(term.coefficient, given) for term in self.noise_terms]
             columns.append((given["lambda"], strength * given["mu"], mean, std))
         rates, variances, mean, std = np.stack(columns, axis=-1).reshape(4, -1)
-        return Spectrum(rates, variances, zetas, mean, std)
+        return ModalData(rates, variances, zetas, mean, std)
 
 
 def _checked(formula: Formula, given: dict[str, Floats], never_negative: str = "") -> Floats:

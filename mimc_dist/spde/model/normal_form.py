@@ -19,19 +19,19 @@ from mimc_dist.common.errors import InputError
 from mimc_dist.formula import calculus, tree
 from mimc_dist.formula.calculus import by_multiplier, expanded, plus, slope_in, times
 from mimc_dist.formula.formula import Formula
+from mimc_dist.formula.normalise import FormulaError
 from mimc_dist.formula.ranges import guarded
-from mimc_dist.formula.spelling import FormulaError
 from mimc_dist.formula.tree import ONE, ZERO, FieldSymbol, Node, Symbol
 
 #: Where a root is 0, g g' is taken at a root of this, which gives its limit.
 _NEARLY_ZERO = 1e-200
 
 
-class Noise(Symbol):
+class WienerIncrement(Symbol):
     """The increment dW_n of one Wiener process, in the modes of the field of that number."""
 
 
-class NoiseIntensity(Symbol):
+class NoiseVarianceRate(Symbol):
     """The rate q_n(x) at which the variance of a Wiener process grows at each point."""
 
 
@@ -50,7 +50,7 @@ class Field:
     start_std: Formula
     #: Whether its noise term is projected first, and damped afterwards. See `scheme/step.py`.
     has_late_damping: bool = False
-    #: Whether its start goes through `start_filter`, of `scheme/filtering.py`.
+    #: Whether its start goes through `start_filter`, of `spectral_filter.py`.
     has_filtered_start: bool = False
 
     @property
@@ -68,7 +68,7 @@ class FieldTerms(NamedTuple):
     remainder: dict[Node, Node]
     #: The remainder with no multiplier, in u and x, if at u = 0 it is the same in every step.
     steady: Formula | None
-    noises: dict[Noise, Node]
+    noises: dict[WienerIncrement, Node]
 
 
 class NormalForm(NamedTuple):
@@ -80,7 +80,7 @@ class NormalForm(NamedTuple):
 
 def normal_form(fields: Sequence[Field], *, is_stratonovich: bool) -> NormalForm:
     factors = [field.pointwise_noise for field in fields]
-    noises = [{Noise(j): g.tree if g else ONE} for j, g in enumerate(factors)]
+    noises = [{WienerIncrement(j): g.tree if g else ONE} for j, g in enumerate(factors)]
     terms = [_terms(field, own) for field, own in zip(fields, noises, strict=True)]
     for own in terms if is_stratonovich else ():
         if (correction := _ito_correction(own.noises, noises)) != ZERO:
@@ -89,7 +89,7 @@ def normal_form(fields: Sequence[Field], *, is_stratonovich: bool) -> NormalForm
     return NormalForm(terms, strengths)
 
 
-def _terms(field: Field, noises: dict[Noise, Node]) -> FieldTerms:
+def _terms(field: Field, noises: dict[WienerIncrement, Node]) -> FieldTerms:
     """Split a field's drift. Taming clips it as a whole, so all of a tamed one is remainder."""
     if field.drift is None:
         return FieldTerms({}, None, {}, None, noises)
@@ -108,7 +108,9 @@ def is_steady(node: Node) -> bool:
     return not ("t" in node.names or node.is_random or node.has("multiplier"))
 
 
-def _ito_correction(own: dict[Noise, Node], every: list[dict[Noise, Node]]) -> Node:
+def _ito_correction(
+    own: dict[WienerIncrement, Node], every: list[dict[WienerIncrement, Node]]
+) -> Node:
     total = ZERO
     for noise, g in own.items():
         for field in (each for each in sorted(g.fields) if noise in every[each.number]):
@@ -117,5 +119,5 @@ def _ito_correction(own: dict[Noise, Node], every: list[dict[Noise, Node]]) -> N
             except FormulaError as error:
                 raise InputError(f"noise.calculus: for the correction g g' / 2, {error}.") from None
             half = guarded(times(tree.number(0.5), product), _NEARLY_ZERO)
-            total = plus(total, times(half, tree.name(NoiseIntensity(noise.number))))
+            total = plus(total, times(half, tree.name(NoiseVarianceRate(noise.number))))
     return total

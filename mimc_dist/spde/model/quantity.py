@@ -25,7 +25,7 @@ _TESTS = ("less", "less_equal", "sign")
 _MOST_PARTS = 64
 
 
-class Polynomial(NamedTuple):
+class QuadraticIntegrand(NamedTuple):
     """A formula constant(x) + linear(x) u + square u^2, where None is zero."""
 
     constant: Formula | None
@@ -33,7 +33,7 @@ class Polynomial(NamedTuple):
     square: float
 
     @classmethod
-    def of(cls, formula: Formula) -> Polynomial | None:
+    def of(cls, formula: Formula) -> QuadraticIntegrand | None:
         """A formula as a polynomial in its one field, if it has nothing else but position."""
         node, field = formula.tree, min(formula.tree.fields, default=U)
         is_plain = node.names <= {field, *COORDINATES} and not node.has("call", *NONLOCAL)
@@ -71,7 +71,7 @@ class Quantity:
     request: QuantityRequest = QuantityRequest()  # noqa: RUF009
     #: Whether a jump in `phi` is placed within a cell. Only runs that began without it go without.
     sub_cells: bool = True
-    #: Whether it is read through the filter of `scheme/filtering.py`.
+    #: Whether it is read through the filter of `spectral_filter.py`.
     is_filtered: bool = False
 
     @property
@@ -116,9 +116,9 @@ class Quantity:
         return max(own, 1) * round(self.request.averaging**2)
 
     @cached_property
-    def polynomial(self) -> Polynomial | None:
+    def polynomial(self) -> QuadraticIntegrand | None:
         """The integrand as a polynomial, if its integral follows exactly from the coefficients."""
-        return Polynomial.of(self.phi) if self.phi and self.form == "integral" else None
+        return QuadraticIntegrand.of(self.phi) if self.phi and self.form == "integral" else None
 
     @property
     def jumps(self) -> bool:

@@ -16,11 +16,11 @@ from mimc_dist.spde.model.caches import shared
 from mimc_dist.spde.model.equation import Equation
 from mimc_dist.spde.model.normal_form import FieldTerms
 from mimc_dist.spde.model.quantity import Quantity
-from mimc_dist.spde.scheme.filtering import start_filter
 from mimc_dist.spde.scheme.grid import Grid
 from mimc_dist.spde.scheme.pointwise import on_grid
 from mimc_dist.spde.scheme.projection import project
 from mimc_dist.spde.scheme.propagator import Propagator
+from mimc_dist.spde.scheme.spectral_filter import start_filter
 
 #: A multiplier's limit at w = 0 is read at this share of the lowest wave, and at twice that.
 _NEAR_ZERO = 1e-5

@@ -8,9 +8,9 @@ from mimc_dist.formula import tree
 from mimc_dist.formula.calculus import expanded
 from mimc_dist.formula.tree import FieldSymbol, Symbol
 from mimc_dist.spde.model.quantity import Quantity
-from mimc_dist.spde.scheme.filtering import filtered
 from mimc_dist.spde.scheme.galerkin import Truncation
 from mimc_dist.spde.scheme.operations import CONTROLLED, STATE, Operation, OperationBuilder
+from mimc_dist.spde.scheme.spectral_filter import filtered
 
 _ALL = slice(None)
 

@@ -12,11 +12,11 @@ from mimc_dist.formula.calculus import by_multiplier, linear_parts
 from mimc_dist.formula.ranges import guarded
 from mimc_dist.formula.tree import NONLOCAL, ZERO, FieldSymbol, Node, Symbol, Variable
 from mimc_dist.spde.model.basis import COORDINATES, Basis
-from mimc_dist.spde.model.normal_form import Noise, NoiseIntensity
-from mimc_dist.spde.scheme.filtering import extrapolated_to_walls
+from mimc_dist.spde.model.normal_form import NoiseVarianceRate, WienerIncrement
 from mimc_dist.spde.scheme.galerkin import Truncation
 from mimc_dist.spde.scheme.grid import Grid
 from mimc_dist.spde.scheme.pointwise import PointwiseFormula, on_grid
+from mimc_dist.spde.scheme.spectral_filter import extrapolated_to_walls
 
 
 class Coefficients(Symbol):
@@ -31,25 +31,25 @@ class PointValues(Symbol):
     """Values at a quantity's own points."""
 
 
-class WholeState(Symbol):
+class AllCoefficients(Symbol):
     """The coefficients of all fields, side by side in each mode."""
 
 
-class StepVariance(Symbol):
+class IncrementVariance(Symbol):
     """The variance at each point of a noise's increment over one step."""
 
 
-class Switch(Symbol):
+class BooleanFlag(Symbol):
     """A number that is 1 or 0 for the whole grid."""
 
 
 #: The state x, and x less its control variate.
-STATE, CONTROLLED = WholeState(0), WholeState(1)
+STATE, CONTROLLED = AllCoefficients(0), AllCoefficients(1)
 #: It is 1 in a whole step, and 0 in the shorter one of dense output.
-WHOLE = Switch(0)
+WHOLE = BooleanFlag(0)
 
 
-class WeightedPart(NamedTuple):
+class WeightedOperand(NamedTuple):
     """The coefficients named `source`, each times its weight."""
 
     source: Symbol
@@ -60,7 +60,7 @@ class ToValues(NamedTuple):
     """The operation that takes the sum of `parts` to a `grid`, which may differentiate it."""
 
     target: Symbol
-    parts: list[WeightedPart]
+    parts: list[WeightedOperand]
     grid: Grid
 
 
@@ -85,7 +85,7 @@ class Combine(NamedTuple):
     """The operation that sums weighted coefficients."""
 
     target: Symbol
-    parts: list[WeightedPart]
+    parts: list[WeightedOperand]
 
 
 class ToPoints(NamedTuple):
@@ -123,25 +123,25 @@ class OperationBuilder:
         operations, self._operations = self._operations, []
         return operations
 
-    def coefficients(self, node: Node) -> list[WeightedPart]:
+    def coefficients(self, node: Node) -> list[WeightedOperand]:
         """The parts whose sum is the coefficients of an expanded tree."""
         parts = []
         for symbol, inner in by_multiplier(node).items():
             parts += self.multiplied(inner, self._truncation.multiplier(symbol))
         return parts
 
-    def multiplied(self, node: Node, weights: Floats) -> list[WeightedPart]:
+    def multiplied(self, node: Node, weights: Floats) -> list[WeightedOperand]:
         """The parts of a tree times `weights`. What is linear in the fields stays off the grid."""
-        if isinstance(node.variable, Noise):
-            return [WeightedPart(node.variable, weights)]
+        if isinstance(node.variable, WienerIncrement):
+            return [WeightedOperand(node.variable, weights)]
         if (linear := linear_parts(node)) and linear[1] == ZERO:
-            return [WeightedPart(field, factor * weights) for field, factor in linear[0].items()]
+            return [WeightedOperand(field, factor * weights) for field, factor in linear[0].items()]
         if node not in self._projections:
             program, values = self.program(node), self._fresh()
             self._projections[node] = self._fresh(Coefficients)
             self._operations.append(Evaluate(values, program))
             self._operations.append(Project(self._projections[node], values))
-        return [WeightedPart(self._projections[node], weights)]
+        return [WeightedOperand(self._projections[node], weights)]
 
     def program(self, node: Node) -> PointwiseFormula:
         """A tree's program on the grid. Operations are written for its inputs, but not for it."""
@@ -150,9 +150,13 @@ class OperationBuilder:
         memo, final_time = truncation.equation.memo, truncation.equation.final_time
         program = on_grid(on_values, truncation.grid, memo, final_time, self._steps)
         for noise in node.names:
-            if isinstance(noise, NoiseIntensity | StepVariance):
+            if isinstance(noise, NoiseVarianceRate | IncrementVariance):
                 linear, tau = truncation.propagator, final_time / self._steps
-                each = linear.variance(tau) if isinstance(noise, StepVariance) else linear.variances
+                each = (
+                    linear.variance(tau)
+                    if isinstance(noise, IncrementVariance)
+                    else linear.variances
+                )
                 program.tables[noise] = truncation.grid.sum_squares(each[noise.number :: fields])
         return program
 
@@ -212,7 +216,7 @@ class OperationBuilder:
 
 
 def _is_sum_of_modes(node: Node) -> bool:
-    return node.op in NONLOCAL or isinstance(node.variable, FieldSymbol | Noise)
+    return node.op in NONLOCAL or isinstance(node.variable, FieldSymbol | WienerIncrement)
 
 
 def _differentiated(node: Node) -> tuple[Node, tuple[int, ...]]:

@@ -33,11 +33,11 @@ from mimc_dist.formula.formula import Formula
 from mimc_dist.formula.tree import ONE, ZERO, FieldSymbol, Node, U
 from mimc_dist.spde.model.caches import shared
 from mimc_dist.spde.model.equation import Equation
-from mimc_dist.spde.model.normal_form import Field, Noise
+from mimc_dist.spde.model.normal_form import Field, WienerIncrement
 from mimc_dist.spde.scheme import operations
 from mimc_dist.spde.scheme.galerkin import truncate
 from mimc_dist.spde.scheme.observables import Observable, observable
-from mimc_dist.spde.scheme.operations import WHOLE, Operation, OperationBuilder, WeightedPart
+from mimc_dist.spde.scheme.operations import WHOLE, Operation, OperationBuilder, WeightedOperand
 
 
 class Resolution(NamedTuple):
@@ -59,10 +59,10 @@ class EquationTerm(NamedTuple):
     """A term of the equation: after the `operations`, each field's is the sum of its `parts`."""
 
     operations: list[Operation]
-    parts: list[list[WeightedPart]]
+    parts: list[list[WeightedOperand]]
 
 
-class NoiseResponse(NamedTuple):
+class ModalNoiseFactor(NamedTuple):
     """A term of multiplicative noise: for mode k, weights[k] formula(x[k + shift])."""
 
     shift: int
@@ -138,11 +138,13 @@ class Step:
         #: P(g xi), unless every g is a constant.
         has_g = any(g != ONE for each in equation.normal_form.fields for g in each.noises.values())
         self.noise = self._term(builder, self._noise) if has_g else None
-        self.responses: list[NoiseResponse] = []
+        self.responses: list[ModalNoiseFactor] = []
         self.milstein_terms: list[MilsteinTerm] = []
         zetas = self.truncation.spectrum.coefficients
         for term, zeta in zip(equation.noise_terms, zetas, strict=True):
-            self.responses.append(NoiseResponse(min(term.shift, self.modes), term.response, zeta))
+            self.responses.append(
+                ModalNoiseFactor(min(term.shift, self.modes), term.response, zeta)
+            )
             if milstein and (shift := term.shift) < self.modes:
                 weights = zeta[: self.modes - shift] * linear.milstein_weights(shift, self.tau)
                 slope = slope_in(U, term.response.tree)
@@ -156,12 +158,12 @@ class Step:
         return copied
 
     def _term(
-        self, builder: OperationBuilder, of: Callable[..., list[WeightedPart]]
+        self, builder: OperationBuilder, of: Callable[..., list[WeightedOperand]]
     ) -> EquationTerm | None:
         parts = [of(builder, j, field) for j, field in enumerate(self.equation.fields)]
         return EquationTerm(builder.take(), parts) if any(parts) else None
 
-    def _start(self, builder: OperationBuilder, _: int, field: Field) -> list[WeightedPart]:
+    def _start(self, builder: OperationBuilder, _: int, field: Field) -> list[WeightedOperand]:
         is_random = field.start and field.start.tree.is_random
         return builder.coefficients(field.start.tree) if field.start and is_random else []
 
@@ -172,17 +174,17 @@ class Step:
         pairs = zip(steps, times, strict=True)
         return [DenseOutput(step, max(time - step * self.tau, 0.0)) for step, time in pairs]
 
-    def _drift(self, builder: OperationBuilder, j: int, field: Field) -> list[WeightedPart]:
+    def _drift(self, builder: OperationBuilder, j: int, field: Field) -> list[WeightedOperand]:
         """A field's drift, less its forcing. Tamed, each part can at most double 1 + |u| a step."""
         terms = self.equation.normal_form.fields[j]
-        parts = [WeightedPart(u, np.full(self.modes, c)) for u, c in terms.linear.items()]
+        parts = [WeightedOperand(u, np.full(self.modes, c)) for u, c in terms.linear.items()]
         for symbol, node in terms.remainder.items():
             weights = self.truncation.multiplier(symbol)
             gain = self.tau if symbol == ONE else abs(self.phi[j :: self.fields] * weights).max()
             parts += builder.multiplied(_clipped(node, j, gain) if field.taming else node, weights)
         return parts
 
-    def _noise(self, builder: OperationBuilder, j: int, field: Field) -> list[WeightedPart]:
+    def _noise(self, builder: OperationBuilder, j: int, field: Field) -> list[WeightedOperand]:
         """A field's g xi; and Milstein's term, half of xi times the noise's change in g."""
         form, total = self.equation.normal_form.fields, ZERO
         for noise, g in form[j].noises.items():
@@ -191,7 +193,7 @@ class Step:
             for u, other in ((v, n) for v in fields for n in form[v.number].noises):
                 product = times(xi, tree.name(other))
                 if other == noise:
-                    mean = tree.name(operations.StepVariance(noise.number))
+                    mean = tree.name(operations.IncrementVariance(noise.number))
                     product = tree.apply("sub", product, mean)
                 factor = times(tree.number(0.5), times(slope_in(u, g), self._g(u.number, other)))
                 if field.taming:
@@ -200,13 +202,13 @@ class Step:
                 total = plus(total, times(factor, product) if self._deviation(other) else ZERO)
         return builder.coefficients(total)
 
-    def _g(self, j: int, noise: Noise) -> Node:
+    def _g(self, j: int, noise: WienerIncrement) -> Node:
         """A field's factor on a noise. Tamed, a deviation of g xi can at most double 1 + |u|."""
         g = self.equation.normal_form.fields[j].noises[noise]
         is_tamed = self.equation.fields[j].taming and g.fields
         return _clipped(g, j, self._deviation(noise)) if is_tamed else g
 
-    def _deviation(self, noise: Noise) -> float:
+    def _deviation(self, noise: WienerIncrement) -> float:
         """The standard deviation of a noise's xi at a point, as a root mean square over the box."""
         noise_std = (self.noise_std * self.late_damping)[noise.number :: self.fields]
         return math.sqrt((noise_std**2).sum() / self.equation.basis.volume)

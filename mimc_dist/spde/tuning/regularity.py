@@ -8,9 +8,9 @@ import numpy as np
 from mimc_dist.common.arrays import Floats
 from mimc_dist.common.errors import InputError
 from mimc_dist.formula.tree import Node, evaluate
-from mimc_dist.spde.model.equation import Equation, Spectrum
+from mimc_dist.spde.model.equation import Equation, ModalData
 from mimc_dist.spde.scheme.projection import project
-from mimc_dist.spde.tuning.smoothness import Smoothness
+from mimc_dist.spde.tuning.differentiability import FieldDifferentiability
 
 _SMOOTHEST = 1.99  # The theory needs kappa < 2.
 #: Formulas are read in windows of so many ranks, at the first rank or else at the second.
@@ -47,7 +47,7 @@ def _windows(rank: int) -> Floats:
     return np.concatenate([centre + np.arange(-_WINDOW, 0.0) for centre in (rank // 2, rank)])
 
 
-def far_spectrum(equation: Equation) -> Spectrum:
+def far_spectrum(equation: Equation) -> ModalData:
     try:
         return equation.spectrum_at(_windows(_FAR), equation.basis.weyl(_windows(_FAR)))
     except InputError:  # A formula may overflow out there and still serve every real run.
@@ -78,7 +78,7 @@ def exponents(equation: Equation) -> list[Regularity]:
     return found
 
 
-def smoothness_of(equation: Equation) -> Smoothness:
+def smoothness_of(equation: Equation) -> FieldDifferentiability:
     """The fields' smoothness, in powers of w. A power of the rank is `dimensions` of those."""
     dimensions, each = equation.basis.dimensions, exponents(equation)
     w = equation.basis.weyl(_windows(_FAR))
@@ -87,7 +87,9 @@ def smoothness_of(equation: Equation) -> Smoothness:
         return dimensions * growth(np.broadcast_to(evaluate(symbol, {"w": w}), w.shape))
 
     orders = [dimensions * field.nu for field in each]
-    return Smoothness(equation, orders, [dimensions * f.noise_rate / 2 for f in each], order)
+    return FieldDifferentiability(
+        equation, orders, [dimensions * f.noise_rate / 2 for f in each], order
+    )
 
 
 def regularity(equation: Equation) -> Regularity:

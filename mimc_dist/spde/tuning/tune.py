@@ -16,9 +16,9 @@ from mimc_dist.spde.steppers import EULER, STEPPERS
 from mimc_dist.spde.tuning.antithetic_milstein import choose_coupling, has_a_slope
 from mimc_dist.spde.tuning.choices import Tuning
 from mimc_dist.spde.tuning.data_scales import find_data_scales
-from mimc_dist.spde.tuning.gibbs import needs_filter, starts_to_filter
+from mimc_dist.spde.tuning.gibbs_phenomenon import needs_filter, starts_to_filter
 from mimc_dist.spde.tuning.pilots import Pilots
-from mimc_dist.spde.tuning.root_domains import check_domain
+from mimc_dist.spde.tuning.sqrt_domains import check_domain
 from mimc_dist.spde.tuning.stable_resolution import explore
 
 #: The most work that pilots may take.

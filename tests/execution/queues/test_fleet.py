@@ -4,7 +4,7 @@ import pytest
 
 from mimc_dist import ClusterError
 from mimc_dist.execution.clusters.worker_faults import WorkerFault
-from mimc_dist.execution.queues.commands import GONE, JobState
+from mimc_dist.execution.queues.commands import GONE, QueueListing
 from mimc_dist.execution.queues.job_folder import JobFolder
 from mimc_dist.execution.queues.job_manager import JobManager
 from mimc_dist.execution.queues.profile import Profile
@@ -27,7 +27,7 @@ class Model:
         self.submissions += 1
         if len(self.jobs) >= self.quota:
             raise ClusterError("over your quota")
-        self.jobs[name] = JobState(JobPhase.WAITING, "PENDING: Priority")
+        self.jobs[name] = QueueListing(JobPhase.WAITING, "PENDING: Priority")
         return name
 
     def states(self, jobs):
@@ -44,7 +44,7 @@ class Model:
 
     def start(self, *jobs, tasks=None):
         for job in jobs or self.jobs:
-            self.jobs[job] = JobState(JobPhase.RUNNING, "RUNNING")
+            self.jobs[job] = QueueListing(JobPhase.RUNNING, "RUNNING")
             self.workers[job] = [job] if tasks is None else tasks
 
     def end(self, job, log=""):
@@ -101,7 +101,7 @@ def test_a_waiting_job_waits_for_ever_and_the_queue_is_seldom_asked(queue):
 
 def test_a_job_cancelled_while_it_waits_is_replaced(queue):
     queue.run(1, None)
-    queue.jobs["job1"] = JobState(JobPhase.REMOVED, "CANCELLED")
+    queue.jobs["job1"] = QueueListing(JobPhase.REMOVED, "CANCELLED")
     queue.run(5, None)
     assert "job2" in queue.jobs
 
@@ -158,7 +158,10 @@ def test_jobs_that_all_fail_are_not_submitted_for_ever(tmp_path):
 
 @pytest.mark.parametrize(
     ("state", "reason"),
-    [(JobState(JobPhase.RUNNING, "R"), "ran for 300 s"), (JobState(JobPhase.STUCK, "Eqw"), "Eqw")],
+    [
+        (QueueListing(JobPhase.RUNNING, "R"), "ran for 300 s"),
+        (QueueListing(JobPhase.STUCK, "Eqw"), "Eqw"),
+    ],
 )
 def test_a_job_that_hangs_is_cancelled_and_reported(queue, state, reason):
     queue.run(1, None)
@@ -190,7 +193,7 @@ def test_a_slow_setup_shortens_the_life_that_a_batch_must_outlast(tmp_path):
     def live_lives():
         for _ in range(3):
             queue.run(3, PLENTY)
-            queue.jobs[min(queue.jobs)] = JobState(JobPhase.RUNNING, "RUNNING")
+            queue.jobs[min(queue.jobs)] = QueueListing(JobPhase.RUNNING, "RUNNING")
             queue.run(50, PLENTY)
             queue.start(tasks=["long"])
             queue.run(40, PLENTY)
@@ -231,7 +234,7 @@ def test_a_network_that_never_carried_a_result_ends_the_run(tmp_path):
 
 
 def test_a_job_that_pbs_holds_has_failed_unless_a_directive_asked_for_that(tmp_path):
-    held = JobState(JobPhase.STUCK, "H")
+    held = QueueListing(JobPhase.STUCK, "H")
     queue = Model(tmp_path, system="pbs", directives=["-W depend=afterok:7"])
     queue.run(1, None)
     queue.jobs["job1"] = held
@@ -259,7 +262,7 @@ def test_a_spooled_log_is_waited_for_and_its_absence_proves_nothing(system, tmp_
     queue.folder.log("job1").unlink()
     queue = Model(tmp_path, system=system, start_timeout="10s")
     queue.run(1, None)
-    queue.jobs["job1"] = JobState(JobPhase.RUNNING, "R")
+    queue.jobs["job1"] = QueueListing(JobPhase.RUNNING, "R")
     with pytest.raises(ClusterError, match="only some time after a job ends") as raised:
         queue.run(20, None)
     assert "must see that folder" not in str(raised.value)

@@ -16,7 +16,7 @@ from mimc_dist.spde.kernels.layout import WIDTH, aligned_rows
 from mimc_dist.spde.kernels.machine_code import routine
 from mimc_dist.spde.kernels.records import difference
 from mimc_dist.spde.kernels.records.arena import Arena
-from mimc_dist.spde.kernels.records.assembler import ProgramInputs, assemble
+from mimc_dist.spde.kernels.records.assembler import FormulaInputs, assemble
 from mimc_dist.spde.scheme.step import CoupledSolutions, Resolution
 from mimc_dist.spde.signed_sums import signed_sum
 
@@ -158,7 +158,7 @@ def run_program(node, u):
     arena, rows = Arena(), aligned_rows(len(u) // WIDTH)
     rows.flat = u
     program = assemble(
-        arena, node, ProgramInputs({U: rows.ctypes.data}), rows.ctypes.data, len(rows)
+        arena, node, FormulaInputs({U: rows.ctypes.data}), rows.ctypes.data, len(rows)
     )
     routine("run_program").call(program, 0, 0)
     return rows.ravel()

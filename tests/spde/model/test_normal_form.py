@@ -11,11 +11,11 @@ from mimc_dist.formula import tree
 from mimc_dist.formula.formula import Formula
 from mimc_dist.formula.scope import Scope, named
 from mimc_dist.formula.tree import FieldSymbol, RandomParameter, U
-from mimc_dist.spde.model.normal_form import Field, Noise, NoiseIntensity, normal_form
+from mimc_dist.spde.model.normal_form import Field, NoiseVarianceRate, WienerIncrement, normal_form
 
 V, P = FieldSymbol(1), RandomParameter(0)
 SCOPE = Scope(named("uxt") | {"v": tree.name(V), "p": tree.name(P)}, dimensions=1)
-VARIABLES = [U, V, P, "x", "t", NoiseIntensity(0)]
+VARIABLES = [U, V, P, "x", "t", NoiseVarianceRate(0)]
 VALUES = dict(zip(VARIABLES, np.random.default_rng(0).normal(0, 2, (6, 200)), strict=True))
 ZERO = Formula("", tree.ZERO)
 
@@ -70,12 +70,12 @@ def test_the_parts_of_a_drift_sum_to_the_whole(local, diffused, taming):
 def test_a_noise_keeps_its_factor_and_stratonovichs_adds_half_of_g_times_its_slope(g):
     form, step = form_of(0, g, is_stratonovich=True), 1e-6
     ((noise, factor),) = form.fields[0].noises.items()
-    assert noise == Noise(0)
+    assert noise == WienerIncrement(0)
     np.testing.assert_allclose(
         form.strengths[0] * tree.evaluate(factor, VALUES) ** 2, value(g) ** 2
     )
     slope = (value(g, du=step) - value(g, du=-step)) / (2 * step)
-    expected = value(g) * slope / 2 * VALUES[NoiseIntensity(0)]
+    expected = value(g) * slope / 2 * VALUES[NoiseVarianceRate(0)]
     rounding = 1e-7 * (1 + value(g) ** 2)
     assert (abs(drift_of(form.fields[0]) - expected) <= 1e-4 * abs(expected) + rounding).all()
 
@@ -91,4 +91,7 @@ def test_only_a_constant_factor_is_an_affine_slope(f, slope):
 
 
 def test_symbols_of_two_kinds_differ_whatever_their_numbers():
-    assert len({FieldSymbol(0), RandomParameter(0), Noise(0), NoiseIntensity(0), "u"}) == 5
+    assert (
+        len({FieldSymbol(0), RandomParameter(0), WienerIncrement(0), NoiseVarianceRate(0), "u"})
+        == 5
+    )

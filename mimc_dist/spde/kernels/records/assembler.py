@@ -11,7 +11,7 @@ from mimc_dist.spde.kernels.machine_code import routine
 from mimc_dist.spde.kernels.records.arena import Arena
 
 
-class ProgramInputs(NamedTuple):
+class FormulaInputs(NamedTuple):
     """Where a program finds each of its names."""
 
     #: The addresses of rows on the grid, and of single rows that hold for the whole grid.
@@ -22,7 +22,7 @@ class ProgramInputs(NamedTuple):
     time_tables: Mapping[Any, Floats] = {}
 
 
-def assemble(arena: Arena, node: Node, inputs: ProgramInputs, result: int, count: int) -> int:
+def assemble(arena: Arena, node: Node, inputs: FormulaInputs, result: int, count: int) -> int:
     """The address of a program that writes `count` rows of `node` at the address `result`."""
     code: list[dict[str, float]] = []
     #: Each value's address, and whether that moves on with the chunk.

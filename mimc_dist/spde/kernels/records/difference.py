@@ -13,7 +13,7 @@ from mimc_dist.spde.kernels import entry_points, layout
 from mimc_dist.spde.kernels.layout import WIDTH, aligned_rows
 from mimc_dist.spde.kernels.machine_code import routine
 from mimc_dist.spde.kernels.records.arena import Arena
-from mimc_dist.spde.kernels.records.assembler import ProgramInputs, assemble
+from mimc_dist.spde.kernels.records.assembler import FormulaInputs, assemble
 from mimc_dist.spde.kernels.records.calls import ROW_BYTES, CallList, Workspace
 from mimc_dist.spde.kernels.records.outputs import OutputRegions
 from mimc_dist.spde.kernels.records.sobol import SobolGenerator
@@ -192,7 +192,7 @@ class _Difference:
         return {"response_count": len(records), "responses": address}
 
     def _response(self, node: tree.Node, x: int, count: int) -> int:
-        inputs = ProgramInputs({U: x})
+        inputs = FormulaInputs({U: x})
         return assemble(self.arena, node, inputs, self._space.rows("response"), count)
 
     def _milstein(self, step: Step, x: int, noise_std: Floats) -> dict[str, float]:

@@ -35,7 +35,7 @@ def tally(phases: Mapping[str, int]) -> str:
 
 
 @dataclass(frozen=True)
-class Overview:
+class StudyProgress:
     """The progress of a sweep or a comparison. Text that came from the user is not escaped."""
 
     id: str
@@ -53,12 +53,12 @@ class Overview:
     #: The command that continues it.
     resume: str | None = None
 
-    def with_rows(self, rows: Iterable[list[str]]) -> "Overview":
+    def with_rows(self, rows: Iterable[list[str]]) -> "StudyProgress":
         rows = list(rows)
         latest = [*self.rows, *rows][-_MOST_ROWS:]
         return replace(self, rows=latest, results=self.results + len(rows))
 
-    def ended(self, status: str) -> "Overview":
+    def ended(self, status: str) -> "StudyProgress":
         """The overview once nothing runs any more."""
         if self.status != "running":
             return self
@@ -78,4 +78,4 @@ class Overview:
         return f"{tally(self.phases)}, about {duration(self.seconds_left)} left in all"
 
 
-OverviewObserver = Callable[[Overview], None]
+OverviewObserver = Callable[[StudyProgress], None]

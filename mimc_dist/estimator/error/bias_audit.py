@@ -15,9 +15,9 @@ from collections.abc import Iterator
 
 from mimc_dist.common.arrays import Index
 from mimc_dist.estimator.error.bias import ErrorModel
-from mimc_dist.estimator.error.probes import excess
+from mimc_dist.estimator.error.bias_probes import excess
 from mimc_dist.estimator.error.tails import event_size
-from mimc_dist.estimator.hierarchy_spec import Audit, Counts, HierarchySpec, is_within, moved
+from mimc_dist.estimator.hierarchy_spec import AuditKey, Counts, HierarchySpec, is_within, moved
 from mimc_dist.estimator.samples.moments import padded_sum, sum_of_means
 from mimc_dist.estimator.schedule import Measured
 
@@ -39,7 +39,7 @@ def audits_for(counts: Counts, begun: Counts, spec: HierarchySpec) -> Counts:
     routes = [(arm, spec.audit_index[j] > top[j]) for j, arm in enumerate(arms)]
     routes += [([far], False)] * (len(top) > 1)
     found, work = Counts(), spec.work(counts)
-    near = [key.at for key in begun if isinstance(key, Audit) and key.at not in counts]
+    near = [key.at for key in begun if isinstance(key, AuditKey) and key.at not in counts]
     for route, is_called_for in routes:
         spare = spec.spare_work * (1.0 if is_called_for else _SHARE_OF_SPARE)
         budget = max(_SHARE_OF_RUN * work, spare) / len(routes)
@@ -50,7 +50,7 @@ def audits_for(counts: Counts, begun: Counts, spec: HierarchySpec) -> Counts:
             index = onward
         # One that is nearly as far will do, unless the set has caught up with it.
         if index not in counts and not any(is_within(index, each, 1) for each in near):
-            found[Audit.of(index)] = spec.blocks(index).round_up(_SAMPLES)
+            found[AuditKey.of(index)] = spec.blocks(index).round_up(_SAMPLES)
     return found
 
 
@@ -65,7 +65,7 @@ def contradictions(checks: Measured, model: ErrorModel, tol: float) -> dict[Inde
     """The amount by which each audit outside the set differs from the estimate, beyond the bias."""
     found = {}
     for key, moments in checks.items():
-        if not isinstance(key, Audit) or (index := key.at) in model.measured:
+        if not isinstance(key, AuditKey) or (index := key.at) in model.measured:
             continue
         within = {i: m for i, m in model.measured.items() if is_within(i, index)}
         gap = padded_sum([moments.mean, -sum_of_means(list(within.values()))])

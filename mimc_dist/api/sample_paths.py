@@ -10,23 +10,23 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mimc_dist.api import datasets
+from mimc_dist.api import xarray_export
 from mimc_dist.api.csv_files import CELLS_AT_ONCE, write_csv
 from mimc_dist.api.labelled import NamedAxis, box_axes, numbered, size_of
 from mimc_dist.common.arrays import Floats
 from mimc_dist.common.errors import InputError, SamplingError
 from mimc_dist.estimand.protocol import Data
 from mimc_dist.estimand.settings import chosen_seed, whole
-from mimc_dist.monitor.entries import MOST_CURVES
+from mimc_dist.monitor.array_entries import MOST_CURVES
+from mimc_dist.monitor.equation_text import equations
 from mimc_dist.monitor.formatting import counted
-from mimc_dist.monitor.notation import equations
 from mimc_dist.problem.problem import Problem, problem_estimand
 from mimc_dist.spde import numpy_backend
 from mimc_dist.spde.model.basis import COORDINATES, Basis
 from mimc_dist.spde.model.equation import MAX_MODES, MAX_STEPS, Equation
 from mimc_dist.spde.model.field_values import evaluate, points_in, points_or_grid
 from mimc_dist.spde.tuning.choices import Tuning
-from mimc_dist.spde.tuning.fallback import blow_up_advice, fallback
+from mimc_dist.spde.tuning.restart import blow_up_advice, fallback
 from mimc_dist.spde.tuning.tune import tune
 from mimc_dist.store.files import PathLike
 
@@ -91,9 +91,9 @@ class Paths:
 
     def to_xarray(self, points: ArrayLike | None = None) -> xarray.Dataset:
         """Each field at every step, at `points` or evenly over the box, and its coefficients."""
-        (count, _, modes), builder = self.coefficients.shape, datasets.DatasetBuilder()
+        (count, _, modes), builder = self.coefficients.shape, xarray_export.XarrayBuilder()
         middle, places = box_axes(self._basis, points)
-        datasets.check_size(len(self.fields) * count * len(self.times) * len(places))
+        xarray_export.check_size(len(self.fields) * count * len(self.times) * len(places))
         axes = [numbered("path", count), NamedAxis("t", {"t": self.times}), *middle]
         axes.append(numbered("mode", modes))
         *dimensions, mode = (builder.dimension(axis, "") for axis in axes)
@@ -105,7 +105,7 @@ class Paths:
 
     def to_netcdf(self, path: PathLike, points: ArrayLike | None = None) -> None:
         """Write what `to_xarray` gives."""
-        datasets.write(self.to_xarray(points), path)
+        xarray_export.write(self.to_xarray(points), path)
 
     def plot(self) -> Plot:
         """Each field of the first path: over x and t on a line, and otherwise at the end."""

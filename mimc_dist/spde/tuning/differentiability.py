@@ -21,7 +21,7 @@ _NEAR = 0.01
 _SMOOTH = 99.0
 
 
-class Smoothness:
+class FieldDifferentiability:
     """The derivatives of each field. It raises InputError if the formulas need more.
 
     `damping` is the order of each field's A, `from_noise` the derivatives that its noise leaves

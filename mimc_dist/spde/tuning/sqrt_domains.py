@@ -29,14 +29,14 @@ _HARMLESS, _SHRINKING = 1e-3, 0.6
 _LARGE = 0.03
 
 
-class RootDomains(NamedTuple):
+class SqrtDomainCheck(NamedTuple):
     """What the pilots show of the roots in an equation's formulas."""
 
     warnings: list[str]
     converges_slowly: bool
 
 
-def check_domain(equation: Equation, pilots: Pilots, steps: int, modes: int) -> RootDomains:
+def check_domain(equation: Equation, pilots: Pilots, steps: int, modes: int) -> SqrtDomainCheck:
     """Check where the roots' arguments go, from a resolution that is meaningful."""
     steps, modes = max(steps, _STEPS), max(modes, _MODES)
     is_final = all(each.time == "final" for each in equation.quantities.values())
@@ -75,4 +75,4 @@ def check_domain(equation: Equation, pilots: Pilots, steps: int, modes: int) -> 
                     "finer levels do not mend that. The root is read as 0 there. If that is "
                     "meant, write max(..., 0) inside it."
                 )
-    return RootDomains(warnings, is_slow)
+    return SqrtDomainCheck(warnings, is_slow)

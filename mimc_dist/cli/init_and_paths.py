@@ -10,7 +10,7 @@ import mimc_dist as md
 from mimc_dist.cli import options
 from mimc_dist.cli.output import export_and_say, say
 from mimc_dist.store.files import not_created
-from mimc_dist.store.quoting import as_argument
+from mimc_dist.store.shell_quoting import as_argument
 
 
 @click.command()

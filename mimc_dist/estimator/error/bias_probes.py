@@ -14,7 +14,14 @@ from mimc_dist.common.arrays import Index
 from mimc_dist.estimator.error.bias import ErrorModel
 from mimc_dist.estimator.error.tails import event_size
 from mimc_dist.estimator.error.variance_model import last_on_line
-from mimc_dist.estimator.hierarchy_spec import Check, Counts, HierarchySpec, Probe, below, moved
+from mimc_dist.estimator.hierarchy_spec import (
+    BiasCheckKey,
+    Counts,
+    HierarchySpec,
+    ProbeKey,
+    below,
+    moved,
+)
 from mimc_dist.estimator.samples.moments import Moments
 from mimc_dist.estimator.schedule import Measured
 
@@ -41,7 +48,7 @@ _FAMILIAR = 1.5
 
 def split_off_checks(given: Mapping[Index, T]) -> tuple[dict[Index, T], dict[Index, T]]:
     """The entries of the index set, and those of the probes and audits."""
-    inside = {index: each for index, each in given.items() if not isinstance(index, Check)}
+    inside = {index: each for index, each in given.items() if not isinstance(index, BiasCheckKey)}
     return inside, {index: each for index, each in given.items() if index not in inside}
 
 
@@ -70,7 +77,7 @@ def probes_for(counts: Counts, model: ErrorModel, tol: float) -> Counts:
     budget = max(budget, _SHARE_PAST_A_ZERO * spec.spare_work)
     for j in range(spec.directions if spec.is_black_box else 0):
         chosen += within(budget, _past_a_zero(model, j, tol))
-    return {Probe.of(index): samples(index) for index in chosen if index not in counts}
+    return {ProbeKey.of(index): samples(index) for index in chosen if index not in counts}
 
 
 def _cheapest_outside(inside: Counts, spec: HierarchySpec) -> Iterator[Index]:
@@ -111,7 +118,7 @@ def excesses(checks: Measured, model: ErrorModel, tol: float) -> dict[Index, flo
     """The amount by which each probe outside the set exceeds what was predicted of it."""
     found, familiar = {}, max(map(event_size, model.edge), default=0.0)
     for key, moments in checks.items():
-        if isinstance(key, Probe) and (index := key.at) not in model.measured:
+        if isinstance(key, ProbeKey) and (index := key.at) not in model.measured:
             size = model.spec.size(moments.mean)
             expected = (model.mean(index), model.variance(index))
             found[index] = excess(moments, size, expected, familiar, tol)

@@ -49,7 +49,7 @@ def check_size(count: int) -> None:
         )
 
 
-class DatasetBuilder:
+class XarrayBuilder:
     """Variables on axes, under names that NetCDF takes and that do not collide."""
 
     def __init__(self, reserved: Sequence[str] = ()) -> None:
@@ -96,8 +96,8 @@ class DatasetBuilder:
 
 def _built(
     run: Snapshot, points: ArrayLike | None, reserved: Sequence[str] = (), *, is_shared: bool = True
-) -> DatasetBuilder:
-    builder = DatasetBuilder(reserved)
+) -> XarrayBuilder:
+    builder = XarrayBuilder(reserved)
     forms = list[tuple[str, str, Snapshot, Any, list[str]]]()
     for name, own in sorted(run.each().items(), key=lambda item: item[1].quantity != "field"):
         estimate_in(own)
@@ -133,7 +133,7 @@ def of_a_run(run: Snapshot, points: ArrayLike | None) -> xarray.Dataset:
 def of_a_sweep(
     findings: Mapping[str, Any], runs: Sequence[Snapshot | None], points: ArrayLike | None
 ) -> xarray.Dataset:
-    vary, whole = findings["vary"], DatasetBuilder()
+    vary, whole = findings["vary"], XarrayBuilder()
     outer = [whole.dimension(NamedAxis(key, {key: np.array(at)}), "") for key, at in vary.items()]
     grid = [len(values) for values in vary.values()]
     whole.add("status", outer, np.reshape([run["status"] for run in findings["runs"]], grid))
