@@ -10,17 +10,11 @@ import tempfile
 from pathlib import Path
 from statistics import geometric_mean, mean
 
+from benchmarks.options import TIGHT
 from benchmarks.timing import ROOT, verdict
 
 RELEASE, SEEDS = "977fd86", range(3)
 CASES = ROOT / "tests" / "cases"
-TIGHT = {
-    "paper-nonlinear": 1.6e-4,
-    "linear-energy": 6e-3,
-    "white-noise-heat": 4e-5,
-    "heat-2d": 3e-5,
-    "allen-cahn": 8e-4,
-}
 #: Two loose runs come first, so that both of the versions have their kernels and imports.
 _TIMED = """
 import sys, time

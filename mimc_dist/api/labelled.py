@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from mimc_dist.common.arrays import Floats
 from mimc_dist.common.errors import InputError
-from mimc_dist.estimator.samples.quantity_request import QuantityRequest
+from mimc_dist.estimator.samples.request import QuantityRequest
 from mimc_dist.spde.model import field_values
 from mimc_dist.spde.model.basis import COORDINATES, Basis
 from mimc_dist.store.snapshot import Snapshot

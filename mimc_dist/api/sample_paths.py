@@ -25,8 +25,8 @@ from mimc_dist.spde import numpy_backend
 from mimc_dist.spde.model.basis import COORDINATES, Basis
 from mimc_dist.spde.model.equation import MAX_MODES, MAX_STEPS, Equation
 from mimc_dist.spde.model.field_values import evaluate, points_in, points_or_grid
+from mimc_dist.spde.tuning.blow_up_restart import blow_up_advice, fallback
 from mimc_dist.spde.tuning.choices import Tuning
-from mimc_dist.spde.tuning.restart import blow_up_advice, fallback
 from mimc_dist.spde.tuning.tune import tune
 from mimc_dist.store.files import PathLike
 

@@ -16,7 +16,7 @@ from mimc_dist.common.errors import InputError
 from mimc_dist.estimand.protocol import Estimand, shaped_like
 from mimc_dist.estimand.quantity_options import check_unnamed
 from mimc_dist.estimand.settings import Budget, chosen_seed, positive, whole
-from mimc_dist.estimator.samples.quantity_request import UNNAMED
+from mimc_dist.estimator.samples.request import UNNAMED
 from mimc_dist.execution.placement import Placement
 from mimc_dist.monitor.equation_text import equations
 from mimc_dist.monitor.studies import is_finished, study_text

@@ -19,7 +19,7 @@ from mimc_dist.common.errors import InputError, Interrupted
 from mimc_dist.estimand.protocol import Data, Estimand, as_sampled
 from mimc_dist.estimand.settings import CONFIDENCE, Settings, chosen_seed
 from mimc_dist.execution.placement import Placement
-from mimc_dist.formula.normalise import FormulaError
+from mimc_dist.formula.clean_text import FormulaError
 from mimc_dist.problem.parameters import Parameters, check_declared
 from mimc_dist.problem.problem import Problem, as_given, load, problem_estimand, varied
 from mimc_dist.runs.resuming import changed, is_final

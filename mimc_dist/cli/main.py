@@ -20,15 +20,9 @@ def mimc() -> None:
     """
 
 
-for _command in (
-    init_and_paths.init,
-    init_and_paths.paths,
-    running.run,
-    running.resume,
-    running.report,
-):
+for _command in (init_and_paths.init, init_and_paths.paths, running.run, running.resume):
     mimc.add_command(_command)
-for _command in (running.sweep, studying.rates, studying.compare, cluster.cluster):
+for _command in (running.report, running.sweep, studying.rates, studying.compare, cluster.cluster):
     mimc.add_command(_command)
 
 

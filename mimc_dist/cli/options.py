@@ -26,7 +26,7 @@ def read_number(text: str, option: str) -> float:
     try:
         return float(text)
     except ValueError:
-        from mimc_dist.formula.normalise import FormulaError
+        from mimc_dist.formula.clean_text import FormulaError
         from mimc_dist.formula.parse import parse
 
         try:
@@ -140,7 +140,7 @@ def with_tolerances(options: dict[str, Any]) -> dict[str, Any]:
     return options | {"tol": None, "rel_tol": _read_share(text, "--tol")}
 
 
-class _ParsedOption(click.ParamType):  # type: ignore[type-arg]
+class _Parsed(click.ParamType):  # type: ignore[type-arg]
     """A Click parameter type that converts its text with a given function."""
 
     def __init__(self, name: str, read: Callable[[str, str], Any]) -> None:
@@ -151,10 +151,10 @@ class _ParsedOption(click.ParamType):  # type: ignore[type-arg]
         return self._read(value, option) if isinstance(value, str) else value
 
 
-NUMBER, NUMBERS = _ParsedOption("number", read_number), _ParsedOption("a,b", read_numbers)
-SECONDS, WHOLE = _ParsedOption("time", _read_seconds), _ParsedOption("n", _read_whole)
-LEVELS, NEW_FILE = _ParsedOption("l1,l2", _read_levels), _ParsedOption("file", _read_new_file)
-SHARE = _ParsedOption("share", _read_share)
+NUMBER, NUMBERS = _Parsed("number", read_number), _Parsed("a,b", read_numbers)
+SECONDS, WHOLE = _Parsed("time", _read_seconds), _Parsed("n", _read_whole)
+LEVELS, NEW_FILE = _Parsed("l1,l2", _read_levels), _Parsed("file", _read_new_file)
+SHARE = _Parsed("share", _read_share)
 PATH = click.Path(path_type=Path)
 
 
@@ -189,11 +189,9 @@ def _off(name: str, text: str) -> Any:
 
 
 netcdf = click.option(
-    "--netcdf", type=_ParsedOption("file", _read_netcdf), help="Write this NetCDF file."
+    "--netcdf", type=_Parsed("file", _read_netcdf), help="Write this NetCDF file."
 )
-plot = click.option(
-    "--plot", type=_ParsedOption("file", _read_plot), help="Draw it: .png, .svg or .pdf."
-)
+plot = click.option("--plot", type=_Parsed("file", _read_plot), help="Draw it: .png, .svg or .pdf.")
 files = _group(
     plot, click.option("--csv", type=NEW_FILE, help="Write CSV. - is standard output."), netcdf
 )

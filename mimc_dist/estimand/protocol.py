@@ -9,7 +9,7 @@ from mimc_dist.common.arrays import Floats, Index
 from mimc_dist.common.errors import InputError
 from mimc_dist.estimand.hierarchy import Hierarchy
 from mimc_dist.estimand.settings import Settings
-from mimc_dist.estimator.samples.quantity_request import QuantityRequest
+from mimc_dist.estimator.samples.request import QuantityRequest
 from mimc_dist.estimator.schedules.a_priori import TheoreticalRates
 
 #: Stands for a callable wherever a problem is stored or shown.

@@ -10,7 +10,7 @@ import numpy as np
 
 from mimc_dist.common.errors import InputError
 from mimc_dist.estimand.settings import one_of, positive, share
-from mimc_dist.estimator.samples.quantity_request import QuantityRequest
+from mimc_dist.estimator.samples.request import QuantityRequest
 from mimc_dist.estimator.samples.statistics import STATISTICS
 from mimc_dist.formula.parse import suggest
 

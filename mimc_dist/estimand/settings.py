@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from mimc_dist.common.errors import InputError
-from mimc_dist.estimator.samples.quantity_request import QuantityRequest
+from mimc_dist.estimator.samples.request import QuantityRequest
 from mimc_dist.formula.parse import suggest
 
 METHODS = ("mimc", "mlmc", "mc")

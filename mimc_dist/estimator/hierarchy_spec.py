@@ -21,7 +21,7 @@ DIFFERENCE, SOLUTION = 0, 1
 _SPARE_SAMPLES = 2**14
 
 
-class BiasCheckKey(tuple[int, ...]):
+class CheckKey(tuple[int, ...]):
     """The key of samples that check the bias at an index, and are no part of the estimate."""
 
     #: The entry that follows the index, and so gives these samples randomness of their own.
@@ -36,13 +36,13 @@ class BiasCheckKey(tuple[int, ...]):
         return self[:-1]
 
 
-class ProbeKey(BiasCheckKey):
+class ProbeKey(CheckKey):
     """A difference outside the index set."""
 
     STREAM = 1
 
 
-class AuditKey(BiasCheckKey):
+class AuditKey(CheckKey):
     """A plain solution far outside the index set."""
 
     STREAM = 2

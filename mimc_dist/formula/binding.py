@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from mimc_dist.formula.normalise import FormulaError
+from mimc_dist.formula.clean_text import FormulaError
 from mimc_dist.formula.scope import Scope
 from mimc_dist.formula.tree import Node
 

@@ -8,7 +8,7 @@ import math
 from collections.abc import Callable
 
 from mimc_dist.formula import tree
-from mimc_dist.formula.normalise import FormulaError
+from mimc_dist.formula.clean_text import FormulaError
 from mimc_dist.formula.tree import NONLOCAL, ONE, ZERO, FieldSymbol, Node, apply, number
 
 AXES = "xyz"

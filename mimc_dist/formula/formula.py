@@ -14,7 +14,7 @@ from mimc_dist.common.arrays import Floats
 from mimc_dist.common.errors import InputError
 from mimc_dist.formula import tree
 from mimc_dist.formula.binding import bind
-from mimc_dist.formula.normalise import FormulaError
+from mimc_dist.formula.clean_text import FormulaError
 from mimc_dist.formula.parse import parse
 from mimc_dist.formula.scope import Scope
 from mimc_dist.formula.trace import trace

@@ -9,9 +9,9 @@ from collections.abc import Collection, Iterable
 from dataclasses import dataclass, replace
 from functools import partial, reduce
 
-from mimc_dist.formula import calculus, normalise, tree
+from mimc_dist.formula import calculus, clean_text, tree
+from mimc_dist.formula.clean_text import COMPLEX, DERIVATIVES, LAMBDA, FormulaError, decimal_comma
 from mimc_dist.formula.functions import CONSTANTS, FUNCTIONS
-from mimc_dist.formula.normalise import COMPLEX, DERIVATIVES, LAMBDA, FormulaError, decimal_comma
 from mimc_dist.formula.repairs import repair
 from mimc_dist.formula.scope import Scope
 from mimc_dist.formula.tree import MAX_DEPTH, MAX_NODES, Node, apply
@@ -66,7 +66,7 @@ def _is_readable(text: str, scope: Scope) -> bool:
 def _parse(text: str, scope: Scope) -> Node:
     if len(text) > MAX_CHARACTERS:
         raise FormulaError(f"it is longer than {MAX_CHARACTERS} characters. Shorten it")
-    source = normalise.normalise(text)
+    source = clean_text.normalise(text)
     if not source:
         raise FormulaError("it is empty. Give a formula, or leave the key out")
     try:
@@ -79,7 +79,7 @@ def _parse(text: str, scope: Scope) -> Node:
         if "too many nested" in reason:
             raise FormulaError(_TOO_DEEP) from None
         raise FormulaError(
-            normalise.diagnose(source)
+            clean_text.diagnose(source)
             or f"it is not arithmetic ({reason}). Write it like 2 * sin(pi * x)^2"
         ) from None
     node = _Reader(source, scope).read(syntax.body, 0)

@@ -7,8 +7,8 @@ import re
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+from mimc_dist.formula.clean_text import in_ascii
 from mimc_dist.formula.functions import CONSTANTS, FUNCTIONS
-from mimc_dist.formula.normalise import in_ascii
 from mimc_dist.formula.scope import Scope
 
 #: A longer formula is not quoted back.

@@ -7,7 +7,7 @@ from functools import reduce
 
 from mimc_dist.formula import tree
 from mimc_dist.formula.calculus import AXES, derivative
-from mimc_dist.formula.normalise import WAVES, FormulaError
+from mimc_dist.formula.clean_text import WAVES, FormulaError
 from mimc_dist.formula.tree import Node, U
 
 _SHORT_FORM = re.compile(r"(\w+)_([xyzt]+)")

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from mimc_dist.common.errors import InputError
-from mimc_dist.formula.normalise import CURLY_QUOTES, decimal_comma
+from mimc_dist.formula.clean_text import CURLY_QUOTES, decimal_comma
 from mimc_dist.formula.parse import suggest
 
 MAX_FILE_BYTES = 2**18

@@ -38,10 +38,7 @@ class Plot:
         export_bytes(path, contents)
 
     def _image(self, suffix: str) -> bytes:
-        from mimc_dist.monitor.matplotlib_export import (
-            can_draw,
-            image_of,
-        )  # Matplotlib is slow to import
+        from mimc_dist.monitor.matplotlib_export import can_draw, image_of  # slow to import
 
         answers = [self.figures[name] for name in self._answers if name in self.figures]
         figures = [*filter(can_draw, answers or self.figures.values())]

@@ -11,7 +11,7 @@ from mimc_dist.common.errors import InputError
 from mimc_dist.estimand.protocol import SEVERAL, Data, Estimand, PreparedEstimand, shaped_like
 from mimc_dist.estimand.settings import REDUCTIONS, Settings
 from mimc_dist.estimator.samples.moments import padded_sum
-from mimc_dist.estimator.samples.quantity_request import UNNAMED, QuantityRequest
+from mimc_dist.estimator.samples.request import UNNAMED, QuantityRequest
 from mimc_dist.estimator.schedules.a_priori import TheoreticalRates
 from mimc_dist.formula.calculus import by_multiplier, expanded
 from mimc_dist.formula.tree import ONE
@@ -21,10 +21,10 @@ from mimc_dist.spde.levels import ResolutionLevels
 from mimc_dist.spde.model import field_values
 from mimc_dist.spde.model.equation import Equation
 from mimc_dist.spde.model.normal_form import is_steady
+from mimc_dist.spde.tuning.blow_up_restart import fallback, restart_notes
 from mimc_dist.spde.tuning.choices import Tuning
 from mimc_dist.spde.tuning.data_scales import quadrature_errors
 from mimc_dist.spde.tuning.regularity import Regularity, regularity
-from mimc_dist.spde.tuning.restart import fallback, restart_notes
 from mimc_dist.spde.tuning.tune import tune
 
 #: The shares of a budget of work, and of time, that may go on choosing how to sample.

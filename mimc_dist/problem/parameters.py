@@ -8,9 +8,9 @@ from typing import Any
 
 from mimc_dist.common.errors import InputError
 from mimc_dist.formula import tree
+from mimc_dist.formula.clean_text import FormulaError
 from mimc_dist.formula.formula import Formula
 from mimc_dist.formula.functions import CONSTANTS, FUNCTIONS
-from mimc_dist.formula.normalise import FormulaError
 from mimc_dist.formula.parse import OPERATORS, suggest
 from mimc_dist.formula.scope import Scope
 from mimc_dist.formula.tree import Node, RandomParameter

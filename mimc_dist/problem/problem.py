@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from mimc_dist.common.errors import InputError, InputMistakes
-from mimc_dist.formula.normalise import decimal_comma
+from mimc_dist.formula.clean_text import decimal_comma
 from mimc_dist.inputs.toml_files import read_toml
 from mimc_dist.problem.adapter import ProblemEstimand
 from mimc_dist.problem.callables import check_unchanged, try_callables

@@ -14,7 +14,7 @@ from mimc_dist.common.bases import BASES
 from mimc_dist.common.errors import InputError, InputMistakes, noted
 from mimc_dist.estimand.protocol import CALLABLE
 from mimc_dist.estimand.quantity_options import MAX_LEVELS, MAX_TIMES, check_names
-from mimc_dist.estimator.samples.quantity_request import UNNAMED
+from mimc_dist.estimator.samples.request import UNNAMED
 from mimc_dist.estimator.samples.statistics import STATISTICS
 from mimc_dist.formula.parse import suggest
 from mimc_dist.inputs.validation import Table, choice_of, valid_part, validate

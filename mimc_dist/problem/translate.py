@@ -6,8 +6,8 @@ from typing import Any
 from mimc_dist.common.errors import InputError, InputMistakes, noted
 from mimc_dist.estimand.quantity_options import request_of
 from mimc_dist.formula import tree
+from mimc_dist.formula.clean_text import FormulaError
 from mimc_dist.formula.formula import Formula
-from mimc_dist.formula.normalise import FormulaError
 from mimc_dist.formula.scope import Scope, named
 from mimc_dist.formula.tree import FieldSymbol
 from mimc_dist.problem import schema

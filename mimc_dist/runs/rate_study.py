@@ -12,7 +12,7 @@ from mimc_dist.estimator.error.fit import fit_so_far
 from mimc_dist.estimator.error.rate_fit import PiecewiseRateFit, fit_two_planes
 from mimc_dist.estimator.hierarchy_spec import DIFFERENCE, SOLUTION, HierarchySpec, box
 from mimc_dist.estimator.samples.moments import Moments, sum_of_means
-from mimc_dist.estimator.samples.quantity_request import UNNAMED
+from mimc_dist.estimator.samples.request import UNNAMED
 from mimc_dist.estimator.schedule import Measured
 from mimc_dist.estimator.schedules.a_priori import TheoreticalRates
 from mimc_dist.execution.interrupts import on_a_thread

@@ -11,7 +11,7 @@ import numpy as np
 from mimc_dist.common.errors import FileInUse
 from mimc_dist.estimand.protocol import Data
 from mimc_dist.estimator.hierarchy_spec import AuditKey
-from mimc_dist.estimator.samples.quantity_request import UNNAMED
+from mimc_dist.estimator.samples.request import UNNAMED
 from mimc_dist.estimator.samples.statistics import quantiles
 from mimc_dist.estimator.schedule import IndexEstimate, Measured
 from mimc_dist.estimator.schedules.several_quantities import QuantityEstimate

@@ -11,7 +11,7 @@ from mimc_dist.estimand.protocol import Estimand, PreparedEstimand
 from mimc_dist.estimand.settings import Settings
 from mimc_dist.estimator.hierarchy_spec import HierarchySpec
 from mimc_dist.estimator.sample_store import SampleStore
-from mimc_dist.estimator.samples.quantity_request import UNNAMED, QuantityRequest
+from mimc_dist.estimator.samples.request import UNNAMED, QuantityRequest
 from mimc_dist.estimator.schedule import Schedule
 from mimc_dist.estimator.schedules import a_priori
 from mimc_dist.estimator.schedules.adaptive import AdaptiveSchedule

@@ -102,9 +102,8 @@ def open_session(placement: Placement, home: Folder | None = None) -> Iterator[C
         with uninterrupted():
             import distributed  # noqa: F401
     with ExitStack() as stack:
-        session = ClusterSession(
-            stack.enter_context(SignalHandler().installed()), time.monotonic(), home
-        )
+        signals = stack.enter_context(SignalHandler().installed())
+        session = ClusterSession(signals, time.monotonic(), home)
         if progress:
             session.terminal = terminal = stack.enter_context(show_progress())
             session.overview_observers.append(terminal.show_overview)

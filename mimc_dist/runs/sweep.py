@@ -118,9 +118,8 @@ class SweepDriver:
     def _first_overview(self) -> StudyProgress:
         head, *_ = sweep_table(sweeps.findings(self.header, [], None))
         resume = resume_command(self.folder, self.header["problem"]) if self.folder else None
-        blank = StudyProgress(
-            uuid.uuid4().hex, f"Sweep of {self.header['name']}", head, resume=resume
-        )
+        title = f"Sweep of {self.header['name']}"
+        blank = StudyProgress(uuid.uuid4().hex, title, head, resume=resume)
         return self._updated(blank, [point for point in self.points if not point.pending])
 
     def _updated(self, overview: StudyProgress, ended: list[SweepPoint]) -> StudyProgress:

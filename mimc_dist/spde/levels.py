@@ -13,7 +13,7 @@ from mimc_dist.estimand.hierarchy import Hierarchy, Samples, SignedIndex, differ
 from mimc_dist.estimator.hierarchy_spec import HierarchySpec
 from mimc_dist.estimator.samples.blocks import BlockSizes
 from mimc_dist.estimator.samples.moments import Moments
-from mimc_dist.estimator.samples.quantity_request import UNNAMED
+from mimc_dist.estimator.samples.request import UNNAMED
 from mimc_dist.spde.kernels.entry_points import central_sums
 from mimc_dist.spde.kernels.layout import WIDTH
 from mimc_dist.spde.kernels.records.difference import load_routines
@@ -23,9 +23,9 @@ from mimc_dist.spde.scheme.blas_threads import on_one_thread
 from mimc_dist.spde.scheme.brownian_bridge import suits_sobol
 from mimc_dist.spde.scheme.step import CoupledSolutions, Resolution
 from mimc_dist.spde.signed_sums import signed_sums
+from mimc_dist.spde.tuning.blow_up_restart import blow_up_advice
 from mimc_dist.spde.tuning.choices import Tuning
 from mimc_dist.spde.tuning.regularity import Regularity
-from mimc_dist.spde.tuning.restart import blow_up_advice
 
 #: Entries in the matrix that evaluates the modes at a quantity's points.
 MAX_READOUT = 2**24

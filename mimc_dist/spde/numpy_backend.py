@@ -12,7 +12,7 @@ from functools import cached_property
 import numpy as np
 
 from mimc_dist.common.arrays import Floats
-from mimc_dist.estimator.samples.quantity_request import Output
+from mimc_dist.estimator.samples.request import Output
 from mimc_dist.formula import tree
 from mimc_dist.formula.tree import FieldSymbol, RandomParameter, Symbol, U
 from mimc_dist.spde.kernels.entry_points import normals, parameters
@@ -23,7 +23,7 @@ from mimc_dist.spde.model.normal_form import WienerIncrement
 from mimc_dist.spde.scheme import operations as named
 from mimc_dist.spde.scheme.blas_threads import on_one_thread
 from mimc_dist.spde.scheme.brownian_bridge import bridge
-from mimc_dist.spde.scheme.operations import Operation, WeightedOperand
+from mimc_dist.spde.scheme.operations import Operation, Summand
 from mimc_dist.spde.scheme.step import CoupledSolutions, EquationTerm, Readings, Resolution, Step
 
 _REDUCTIONS: dict[str, Callable[[Floats], Floats]] = {
@@ -55,7 +55,7 @@ class SolutionState:
         state = cls(step, x, drawn)
         return cls(step, x + state.term(step.start), drawn) if step.start else state
 
-    def _sum(self, parts: list[WeightedOperand]) -> Floats:
+    def _sum(self, parts: list[Summand]) -> Floats:
         nothing = np.zeros((len(self.x), self.step.modes))
         return sum((weights * self._known[source] for source, weights in parts), nothing)
 

@@ -7,12 +7,7 @@ import numpy as np
 from mimc_dist.common.arrays import Floats
 from mimc_dist.common.errors import InputError
 from mimc_dist.estimator.samples.moments import padded_sum
-from mimc_dist.estimator.samples.quantity_request import (
-    UNNAMED,
-    CdfArgument,
-    IndicatorArgument,
-    Output,
-)
+from mimc_dist.estimator.samples.request import UNNAMED, CdfVariable, Output, ThresholdGap
 from mimc_dist.estimator.samples.statistics import STATISTICS
 from mimc_dist.spde import numpy_backend
 from mimc_dist.spde.kernels.records import difference
@@ -46,9 +41,9 @@ def signed_sums(
             continue
         values = [(solution, own + constant) for solution, own in values]
         if quantity.request.levels and not quantity.is_field:
-            found[CdfArgument(str(name))] = _summed(values)
+            found[CdfVariable(str(name))] = _summed(values)
         found[name] = _summed([(s, _sampled(quantity, coupled, s, own)) for s, own in values])
-    for name in [name for name in found if isinstance(name, IndicatorArgument)]:
+    for name in [name for name in found if isinstance(name, ThresholdGap)]:
         # A formula may guard a comparison that is undefined in places.
         found[name] = np.nan_to_num(found[name], posinf=0, neginf=0)
     return {name: values[: len(samples)] for name, values in found.items()}

@@ -16,19 +16,14 @@ from mimc_dist.estimator.sample_store import SampleStore
 from mimc_dist.estimator.samples.blocks import BlockSizes
 from mimc_dist.estimator.samples.merge_tree import Span
 from mimc_dist.estimator.samples.moments import Moments
-from mimc_dist.estimator.samples.quantity_request import (
-    AuxiliaryOutput,
-    CdfArgument,
-    IndicatorArgument,
-    Output,
-)
+from mimc_dist.estimator.samples.request import AuxiliaryOutput, CdfVariable, Output, ThresholdGap
 from mimc_dist.estimator.samples.scrambles import SCRAMBLES, ScrambleSums
 from mimc_dist.estimator.schedule import RoundPlan
 from mimc_dist.store.folder import MOMENTS, Folder
 
 _COUNTS = ("needed", "ahead", "forecast")
 #: An auxiliary output is stored under its quantity's name, after so many line breaks.
-_BREAKS: dict[type[AuxiliaryOutput], int] = {CdfArgument: 1, IndicatorArgument: 2}
+_BREAKS: dict[type[AuxiliaryOutput], int] = {CdfVariable: 1, ThresholdGap: 2}
 
 
 def save_checkpoint(folder: Folder, store: SampleStore) -> None:

@@ -6,7 +6,7 @@ Their files are left as they are, and are brought up to date each time that they
 from mimc_dist.common.errors import InputError, OutdatedDiscretisation
 from mimc_dist.estimand.protocol import Data, Estimand
 from mimc_dist.estimand.settings import REDUCTIONS
-from mimc_dist.estimator.samples.quantity_request import UNNAMED
+from mimc_dist.estimator.samples.request import UNNAMED
 from mimc_dist.store.folder import HEADER, Folder
 
 #: By kind of folder: the keys that a study's design, and its findings, did not always have.

@@ -18,7 +18,7 @@ from mimc_dist.estimand.settings import Settings, positive, whole
 from mimc_dist.estimator.hierarchy_spec import HierarchySpec, moved
 from mimc_dist.estimator.samples.blocks import BlockSizes
 from mimc_dist.estimator.samples.moments import Moments
-from mimc_dist.estimator.samples.quantity_request import UNNAMED, AuxiliaryOutput, QuantityRequest
+from mimc_dist.estimator.samples.request import UNNAMED, AuxiliaryOutput, QuantityRequest
 from mimc_dist.estimator.samples.statistics import STATISTICS
 from mimc_dist.spde.kernels.records.sobol import load_sobol
 from mimc_dist.user_solvers.sampler import Sampler
@@ -125,9 +125,8 @@ class SamplerEstimand(Estimand):
     def _as_announced(self, returned: Any) -> Any:
         names = []
         if isinstance(returned, Mapping):
-            check_names(
-                names := [name for name in returned if not isinstance(name, AuxiliaryOutput)]
-            )
+            names = [name for name in returned if not isinstance(name, AuxiliaryOutput)]
+            check_names(names)
         if self._requests and {*names} != self._requests.keys():
             raise FailedSample(
                 f"it returned {names or 'no named quantities'}, but `quantities` has "

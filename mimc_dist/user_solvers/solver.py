@@ -13,12 +13,7 @@ from mimc_dist.common.arrays import Floats, Index
 from mimc_dist.common.errors import FailedSample, InputError, describe
 from mimc_dist.estimand.hierarchy import Samples, SignedIndex, mixed_difference
 from mimc_dist.estimand.quantity_options import check_names, own_requests
-from mimc_dist.estimator.samples.quantity_request import (
-    UNNAMED,
-    CdfArgument,
-    Output,
-    QuantityRequest,
-)
+from mimc_dist.estimator.samples.request import UNNAMED, CdfVariable, Output, QuantityRequest
 from mimc_dist.user_solvers.randomness import RandomInputs, Randomness
 from mimc_dist.user_solvers.sampler import Sampler
 
@@ -102,7 +97,7 @@ class Solver(Sampler):
                     request = self._requests.get(name, QuantityRequest())
                     parts: dict[Output, Floats] = {}
                     parts[name] = request.sampled(values, is_scrambled=scramble is not None)
-                    parts |= {CdfArgument(name): values} if request.levels else {}
+                    parts |= {CdfVariable(name): values} if request.levels else {}
                     for key, part in parts.items():
                         totals[key] = totals.get(key, 0.0) + sign * part
         return totals.get(UNNAMED, totals)

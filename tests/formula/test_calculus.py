@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 from mimc_dist.formula import tree
 from mimc_dist.formula.calculus import by_multiplier, expanded, slope_in
-from mimc_dist.formula.normalise import FormulaError
+from mimc_dist.formula.clean_text import FormulaError
 from mimc_dist.formula.parse import OPERATORS, parse
 from mimc_dist.formula.scope import Scope, named
 from mimc_dist.formula.tree import FieldSymbol, U

@@ -9,8 +9,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from mimc_dist.formula import tree
+from mimc_dist.formula.clean_text import FormulaError
 from mimc_dist.formula.functions import FUNCTIONS
-from mimc_dist.formula.normalise import FormulaError
 from mimc_dist.formula.parse import MAX_CHARACTERS, parse
 
 AT = {"u": 0.7, "x": 0.3, "lambda": 2.0, "mu": 4.0}

@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 from scipy import special
 
+from mimc_dist.formula.clean_text import FormulaError
 from mimc_dist.formula.formula import Formula
-from mimc_dist.formula.normalise import FormulaError
 
 POINTWISE, MODE = ("u", "x"), ("k", "w", "lambda")
 #: 5.00001 lies in a window so narrow that no check on random values would find it.

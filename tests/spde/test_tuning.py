@@ -8,12 +8,12 @@ import pytest
 from support import equation_of
 
 import mimc_dist as md
+from mimc_dist.spde.tuning.blow_up_restart import fallback
 from mimc_dist.spde.tuning.choices import Tuning
 from mimc_dist.spde.tuning.data_scales import find_data_scales
 from mimc_dist.spde.tuning.drift_slopes import DriftSlopes, measure_slopes, stable_steps
 from mimc_dist.spde.tuning.pilots import Pilots, Trajectories
 from mimc_dist.spde.tuning.regularity import regularity
-from mimc_dist.spde.tuning.restart import fallback
 from mimc_dist.spde.tuning.tune import tune
 
 ALL = dict.fromkeys(("control_variate", "antithetic", "milstein", "quasi_random"), True)

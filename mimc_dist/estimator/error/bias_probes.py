@@ -15,7 +15,7 @@ from mimc_dist.estimator.error.bias import ErrorModel
 from mimc_dist.estimator.error.tails import event_size
 from mimc_dist.estimator.error.variance_model import last_on_line
 from mimc_dist.estimator.hierarchy_spec import (
-    BiasCheckKey,
+    CheckKey,
     Counts,
     HierarchySpec,
     ProbeKey,
@@ -48,7 +48,7 @@ _FAMILIAR = 1.5
 
 def split_off_checks(given: Mapping[Index, T]) -> tuple[dict[Index, T], dict[Index, T]]:
     """The entries of the index set, and those of the probes and audits."""
-    inside = {index: each for index, each in given.items() if not isinstance(index, BiasCheckKey)}
+    inside = {index: each for index, each in given.items() if not isinstance(index, CheckKey)}
     return inside, {index: each for index, each in given.items() if index not in inside}
 
 

@@ -10,7 +10,7 @@ from functools import cached_property
 import numpy as np
 
 from mimc_dist.common.arrays import Floats, Index
-from mimc_dist.estimator.samples.quantity_request import UNNAMED, Output
+from mimc_dist.estimator.samples.request import UNNAMED, Output
 from mimc_dist.estimator.samples.scrambles import ScrambleSums
 
 #: Differences below this share of the quantity are rounding errors.

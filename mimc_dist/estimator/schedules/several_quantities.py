@@ -14,12 +14,7 @@ from mimc_dist.estimator.error.intervals import half_widths
 from mimc_dist.estimator.error.tails import RULE_OF_THREE
 from mimc_dist.estimator.hierarchy_spec import Counts, HierarchySpec, at_least
 from mimc_dist.estimator.samples.moments import ROUNDING, counts_of
-from mimc_dist.estimator.samples.quantity_request import (
-    UNNAMED,
-    CdfArgument,
-    IndicatorArgument,
-    QuantityRequest,
-)
+from mimc_dist.estimator.samples.request import UNNAMED, CdfVariable, QuantityRequest, ThresholdGap
 from mimc_dist.estimator.schedule import EstimateWithError, Measured, RoundPlan, Schedule, Stop
 
 #: An estimate is lost in its error within this many of them. A relative tolerance then asks only
@@ -117,10 +112,8 @@ class JointSchedule:
 
         def of_one(name: str) -> _QuantitySchedule:
             share = plan.shares.get(name, plan.ahead)
-            keys, mine = (
-                (name, CdfArgument(name), IndicatorArgument(name)),
-                [i for i in apart if i in share],
-            )
+            keys = name, CdfVariable(name), ThresholdGap(name)
+            mine = [i for i in apart if i in share]
             own, *watched = ({i: apart[i][key] for i in mine if key in apart[i]} for key in keys)
             return _QuantitySchedule(self, name, share, own, *watched)
 

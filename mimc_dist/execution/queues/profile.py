@@ -12,7 +12,7 @@ from typing import Annotated, Self
 from pydantic import AfterValidator, BeforeValidator, Field, PrivateAttr
 
 from mimc_dist.common.errors import InputError, InputMistakes
-from mimc_dist.execution.queues.site_configuration import JobqueueYamlSettings, site_configuration
+from mimc_dist.execution.queues.site_configuration import JobqueueYaml, site_configuration
 from mimc_dist.execution.queues.systems import SYSTEMS
 from mimc_dist.inputs.toml_files import read_toml
 from mimc_dist.inputs.validation import Table, choice_of, validate
@@ -132,14 +132,14 @@ class Profile(Table):
     worker_interface: Word | None = None
     port: Annotated[int, Field(strict=True, ge=0, le=65535), BeforeValidator(_unquoted)] = 0
 
-    _site: JobqueueYamlSettings = PrivateAttr(default_factory=JobqueueYamlSettings)
+    _site: JobqueueYaml = PrivateAttr(default_factory=JobqueueYaml)
 
-    def with_site(self, site: JobqueueYamlSettings) -> Self:
+    def with_site(self, site: JobqueueYaml) -> Self:
         self._site = site
         return self
 
     @property
-    def site(self) -> JobqueueYamlSettings:
+    def site(self) -> JobqueueYaml:
         return self._site
 
     @property
@@ -188,7 +188,7 @@ def read_profile(file: str | os.PathLike[str]) -> Profile:
             "Install what mimc-dist[hpc] adds: pip install dask-jobqueue"
         )
     system = str(data.get("system")).strip().lower()
-    site = site_configuration(system, data) if system in SYSTEMS else JobqueueYamlSettings()
+    site = site_configuration(system, data) if system in SYSTEMS else JobqueueYaml()
     try:
         profile = validate(Profile, site.keys | data)
         _check_together(profile)
@@ -198,6 +198,6 @@ def read_profile(file: str | os.PathLike[str]) -> Profile:
     return profile.with_site(site)
 
 
-def _origin(message: str, site: JobqueueYamlSettings) -> str:
+def _origin(message: str, site: JobqueueYaml) -> str:
     source = site.sources.get(re.split(r"\W", message)[0])
     return f" The profile leaves it out, so it came from Dask's {source}." if source else ""

@@ -36,7 +36,7 @@ _OPTIONS = {
 
 
 @dataclass
-class JobqueueYamlSettings:
+class JobqueueYaml:
     #: Values for the profile, and further arguments of the job class.
     keys: dict[str, Any] = field(default_factory=dict)
     options: dict[str, Any] = field(default_factory=dict)
@@ -46,7 +46,7 @@ class JobqueueYamlSettings:
     report: list[str] = field(default_factory=list)
 
 
-def site_configuration(system: str, given: Mapping[str, Any]) -> JobqueueYamlSettings:
+def site_configuration(system: str, given: Mapping[str, Any]) -> JobqueueYaml:
     """The site's settings for a profile that holds the keys `given`."""
     from mimc_dist.execution.queues import jobqueue  # needs the extra
 
@@ -60,7 +60,7 @@ def site_configuration(system: str, given: Mapping[str, Any]) -> JobqueueYamlSet
     if "scheduler-options.host" in settings:
         closed.add("interface")
 
-    found, taken = JobqueueYamlSettings(), {}
+    found, taken = JobqueueYaml(), {}
     for key, names in _KEYS.items():
         if key not in closed and (name := next((n for n in names if n in settings), None)):
             found.keys[key] = _converted(key, settings[name], system)
@@ -81,9 +81,7 @@ def site_configuration(system: str, given: Mapping[str, Any]) -> JobqueueYamlSet
     return found
 
 
-def _yield_to_profile(
-    found: JobqueueYamlSettings, given: Mapping[str, Any], system: str
-) -> list[str]:
+def _yield_to_profile(found: JobqueueYaml, given: Mapping[str, Any], system: str) -> list[str]:
     """Take out of the inherited lists whatever would overrule the profile, and return it."""
     dropped = []
     if isinstance(directives := found.keys.get("directives"), list):

@@ -15,7 +15,7 @@ from mimc_dist.estimator.hierarchy_spec import AuditKey
 from mimc_dist.estimator.samples.blocks import BlockSizes
 from mimc_dist.estimator.samples.merge_tree import MergeTree, Span
 from mimc_dist.estimator.samples.moments import Moments
-from mimc_dist.estimator.samples.quantity_request import UNNAMED
+from mimc_dist.estimator.samples.request import UNNAMED
 from mimc_dist.estimator.samples.scrambles import MOST_SCRAMBLED, ScrambleSums
 
 #: Beyond this the fourth moment overflows, and nothing but a blow-up gets there.

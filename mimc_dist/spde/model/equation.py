@@ -12,12 +12,7 @@ import numpy as np
 
 from mimc_dist.common.arrays import Floats
 from mimc_dist.common.errors import InputError
-from mimc_dist.estimator.samples.quantity_request import (
-    UNNAMED,
-    CdfArgument,
-    IndicatorArgument,
-    Output,
-)
+from mimc_dist.estimator.samples.request import UNNAMED, CdfVariable, Output, ThresholdGap
 from mimc_dist.formula import tree
 from mimc_dist.formula.calculus import expanded, localised
 from mimc_dist.formula.formula import Formula
@@ -50,7 +45,7 @@ class ModalNoiseTerm(NamedTuple):
     response: Formula
 
 
-class ModalData(NamedTuple):
+class ModeParameters(NamedTuple):
     """The numbers that each mode carries: lambda, mu, each term's zeta, and the random start.
 
     As in a state, each mode's fields stand side by side, so that fewer modes are a prefix.
@@ -98,10 +93,8 @@ class Equation:
         """All that is read from a solution: the quantities, and what they compare."""
         found: dict[Output, Quantity] = {**self.quantities}  # type: ignore[dict-item]
         for name, quantity in self.quantities.items():
-            watched = {
-                CdfArgument: quantity.compared(self.basis),
-                IndicatorArgument: quantity.tested(self.basis),
-            }
+            compared, tested = quantity.compared(self.basis), quantity.tested(self.basis)
+            watched = {CdfVariable: compared, ThresholdGap: tested}
             found |= {kind(name): each for kind, each in watched.items() if each}
         return found
 
@@ -182,7 +175,7 @@ class Equation:
         return has_parameters or is_noisy or self.far_modes[1].is_noisy
 
     @cached_property
-    def far_modes(self) -> tuple[Floats, ModalData]:
+    def far_modes(self) -> tuple[Floats, ModeParameters]:
         """Ranks beyond `SEARCHED_MODES`, in rising order, and their spectrum.
 
         They are evenly spread in ratio, with every rank that a formula compares k or w with.
@@ -245,11 +238,11 @@ class Equation:
         shapes = [self.shape(formula) for formula in dict.fromkeys(formulas) if formula]
         return [shape for shape in shapes if not shape.names.isdisjoint(COORDINATES)]
 
-    def spectrum(self, modes: int) -> ModalData:
+    def spectrum(self, modes: int) -> ModeParameters:
         """The spectrum of the first `modes` modes."""
         return self.spectrum_at(np.arange(1.0, modes + 1), self.basis.modes(modes).w)
 
-    def spectrum_at(self, k: Floats, w: Floats) -> ModalData:
+    def spectrum_at(self, k: Floats, w: Floats) -> ModeParameters:
         columns, zetas = [], []
         for field, strength in zip(self.fields, self.normal_form.strengths, strict=True):
             given = {"k": k, "w": w}
@@ -260,7 +253,7 @@ class Equation:
             zetas += [_checked(term.coefficient, given) for term in self.noise_terms]
             columns.append((given["lambda"], strength * given["mu"], mean, std))
         rates, variances, mean, std = np.stack(columns, axis=-1).reshape(4, -1)
-        return ModalData(rates, variances, zetas, mean, std)
+        return ModeParameters(rates, variances, zetas, mean, std)
 
 
 def _checked(formula: Formula, given: dict[str, Floats], never_negative: str = "") -> Floats:

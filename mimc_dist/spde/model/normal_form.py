@@ -18,8 +18,8 @@ from typing import NamedTuple
 from mimc_dist.common.errors import InputError
 from mimc_dist.formula import calculus, tree
 from mimc_dist.formula.calculus import by_multiplier, expanded, plus, slope_in, times
+from mimc_dist.formula.clean_text import FormulaError
 from mimc_dist.formula.formula import Formula
-from mimc_dist.formula.normalise import FormulaError
 from mimc_dist.formula.ranges import guarded
 from mimc_dist.formula.tree import ONE, ZERO, FieldSymbol, Node, Symbol
 

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mimc_dist.common.arrays import Floats
-from mimc_dist.estimator.samples.quantity_request import QuantityRequest
+from mimc_dist.estimator.samples.request import QuantityRequest
 from mimc_dist.formula.formula import Formula
 from mimc_dist.formula.ranges import UNBOUNDED, is_indicator, value_range
 from mimc_dist.formula.tree import NONLOCAL, ZERO, U, apply, quadratic_in

@@ -39,17 +39,17 @@ class IncrementVariance(Symbol):
     """The variance at each point of a noise's increment over one step."""
 
 
-class BooleanFlag(Symbol):
+class WholeStepFlag(Symbol):
     """A number that is 1 or 0 for the whole grid."""
 
 
 #: The state x, and x less its control variate.
 STATE, CONTROLLED = AllCoefficients(0), AllCoefficients(1)
 #: It is 1 in a whole step, and 0 in the shorter one of dense output.
-WHOLE = BooleanFlag(0)
+WHOLE = WholeStepFlag(0)
 
 
-class WeightedOperand(NamedTuple):
+class Summand(NamedTuple):
     """The coefficients named `source`, each times its weight."""
 
     source: Symbol
@@ -60,7 +60,7 @@ class ToValues(NamedTuple):
     """The operation that takes the sum of `parts` to a `grid`, which may differentiate it."""
 
     target: Symbol
-    parts: list[WeightedOperand]
+    parts: list[Summand]
     grid: Grid
 
 
@@ -85,7 +85,7 @@ class Combine(NamedTuple):
     """The operation that sums weighted coefficients."""
 
     target: Symbol
-    parts: list[WeightedOperand]
+    parts: list[Summand]
 
 
 class ToPoints(NamedTuple):
@@ -123,25 +123,25 @@ class OperationBuilder:
         operations, self._operations = self._operations, []
         return operations
 
-    def coefficients(self, node: Node) -> list[WeightedOperand]:
+    def coefficients(self, node: Node) -> list[Summand]:
         """The parts whose sum is the coefficients of an expanded tree."""
         parts = []
         for symbol, inner in by_multiplier(node).items():
             parts += self.multiplied(inner, self._truncation.multiplier(symbol))
         return parts
 
-    def multiplied(self, node: Node, weights: Floats) -> list[WeightedOperand]:
+    def multiplied(self, node: Node, weights: Floats) -> list[Summand]:
         """The parts of a tree times `weights`. What is linear in the fields stays off the grid."""
         if isinstance(node.variable, WienerIncrement):
-            return [WeightedOperand(node.variable, weights)]
+            return [Summand(node.variable, weights)]
         if (linear := linear_parts(node)) and linear[1] == ZERO:
-            return [WeightedOperand(field, factor * weights) for field, factor in linear[0].items()]
+            return [Summand(field, factor * weights) for field, factor in linear[0].items()]
         if node not in self._projections:
             program, values = self.program(node), self._fresh()
             self._projections[node] = self._fresh(Coefficients)
             self._operations.append(Evaluate(values, program))
             self._operations.append(Project(self._projections[node], values))
-        return [WeightedOperand(self._projections[node], weights)]
+        return [Summand(self._projections[node], weights)]
 
     def program(self, node: Node) -> PointwiseFormula:
         """A tree's program on the grid. Operations are written for its inputs, but not for it."""
@@ -152,11 +152,8 @@ class OperationBuilder:
         for noise in node.names:
             if isinstance(noise, NoiseVarianceRate | IncrementVariance):
                 linear, tau = truncation.propagator, final_time / self._steps
-                each = (
-                    linear.variance(tau)
-                    if isinstance(noise, IncrementVariance)
-                    else linear.variances
-                )
+                is_rate = isinstance(noise, NoiseVarianceRate)
+                each = linear.variances if is_rate else linear.variance(tau)
                 program.tables[noise] = truncation.grid.sum_squares(each[noise.number :: fields])
         return program
 

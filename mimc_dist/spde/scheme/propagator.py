@@ -18,7 +18,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mimc_dist.common.arrays import Floats
-from mimc_dist.spde.model.equation import ModalData
+from mimc_dist.spde.model.equation import ModeParameters
 from mimc_dist.spde.steppers import Stepper
 
 #: For |z| < 1 the recurrence of phi would cancel, and so many terms of its series stand in.
@@ -50,7 +50,9 @@ class Propagator(NamedTuple):
     noise_rates: Floats
 
     @classmethod
-    def of(cls, spectrum: ModalData, slope: float = 0.0, least: float = -math.inf) -> "Propagator":
+    def of(
+        cls, spectrum: ModeParameters, slope: float = 0.0, least: float = -math.inf
+    ) -> "Propagator":
         """The propagator with a drift `slope` x taken into it, and no rate below `least`."""
         rates = np.maximum(spectrum.eigenvalues - slope, least)
         return cls(rates, spectrum.variances, rates)

@@ -26,7 +26,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mimc_dist.common.arrays import Floats
-from mimc_dist.estimator.samples.quantity_request import Output
+from mimc_dist.estimator.samples.request import Output
 from mimc_dist.formula import tree
 from mimc_dist.formula.calculus import plus, slope_in, times
 from mimc_dist.formula.formula import Formula
@@ -37,7 +37,7 @@ from mimc_dist.spde.model.normal_form import Field, WienerIncrement
 from mimc_dist.spde.scheme import operations
 from mimc_dist.spde.scheme.galerkin import truncate
 from mimc_dist.spde.scheme.observables import Observable, observable
-from mimc_dist.spde.scheme.operations import WHOLE, Operation, OperationBuilder, WeightedOperand
+from mimc_dist.spde.scheme.operations import WHOLE, Operation, OperationBuilder, Summand
 
 
 class Resolution(NamedTuple):
@@ -59,7 +59,7 @@ class EquationTerm(NamedTuple):
     """A term of the equation: after the `operations`, each field's is the sum of its `parts`."""
 
     operations: list[Operation]
-    parts: list[list[WeightedOperand]]
+    parts: list[list[Summand]]
 
 
 class ModalNoiseFactor(NamedTuple):
@@ -142,10 +142,9 @@ class Step:
         self.milstein_terms: list[MilsteinTerm] = []
         zetas = self.truncation.spectrum.coefficients
         for term, zeta in zip(equation.noise_terms, zetas, strict=True):
-            self.responses.append(
-                ModalNoiseFactor(min(term.shift, self.modes), term.response, zeta)
-            )
-            if milstein and (shift := term.shift) < self.modes:
+            shift = min(term.shift, self.modes)
+            self.responses.append(ModalNoiseFactor(shift, term.response, zeta))
+            if milstein and shift < self.modes:
                 weights = zeta[: self.modes - shift] * linear.milstein_weights(shift, self.tau)
                 slope = slope_in(U, term.response.tree)
                 self.milstein_terms.append(MilsteinTerm(shift, slope, weights))
@@ -158,12 +157,12 @@ class Step:
         return copied
 
     def _term(
-        self, builder: OperationBuilder, of: Callable[..., list[WeightedOperand]]
+        self, builder: OperationBuilder, of: Callable[..., list[Summand]]
     ) -> EquationTerm | None:
         parts = [of(builder, j, field) for j, field in enumerate(self.equation.fields)]
         return EquationTerm(builder.take(), parts) if any(parts) else None
 
-    def _start(self, builder: OperationBuilder, _: int, field: Field) -> list[WeightedOperand]:
+    def _start(self, builder: OperationBuilder, _: int, field: Field) -> list[Summand]:
         is_random = field.start and field.start.tree.is_random
         return builder.coefficients(field.start.tree) if field.start and is_random else []
 
@@ -174,17 +173,17 @@ class Step:
         pairs = zip(steps, times, strict=True)
         return [DenseOutput(step, max(time - step * self.tau, 0.0)) for step, time in pairs]
 
-    def _drift(self, builder: OperationBuilder, j: int, field: Field) -> list[WeightedOperand]:
+    def _drift(self, builder: OperationBuilder, j: int, field: Field) -> list[Summand]:
         """A field's drift, less its forcing. Tamed, each part can at most double 1 + |u| a step."""
         terms = self.equation.normal_form.fields[j]
-        parts = [WeightedOperand(u, np.full(self.modes, c)) for u, c in terms.linear.items()]
+        parts = [Summand(u, np.full(self.modes, c)) for u, c in terms.linear.items()]
         for symbol, node in terms.remainder.items():
             weights = self.truncation.multiplier(symbol)
             gain = self.tau if symbol == ONE else abs(self.phi[j :: self.fields] * weights).max()
             parts += builder.multiplied(_clipped(node, j, gain) if field.taming else node, weights)
         return parts
 
-    def _noise(self, builder: OperationBuilder, j: int, field: Field) -> list[WeightedOperand]:
+    def _noise(self, builder: OperationBuilder, j: int, field: Field) -> list[Summand]:
         """A field's g xi; and Milstein's term, half of xi times the noise's change in g."""
         form, total = self.equation.normal_form.fields, ZERO
         for noise, g in form[j].noises.items():

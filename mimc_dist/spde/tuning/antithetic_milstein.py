@@ -10,7 +10,7 @@ import numpy as np
 
 from mimc_dist.estimand.hierarchy import mixed_difference
 from mimc_dist.formula.calculus import slope_in
-from mimc_dist.formula.normalise import FormulaError
+from mimc_dist.formula.clean_text import FormulaError
 from mimc_dist.formula.tree import Node
 from mimc_dist.spde.model.equation import Equation
 from mimc_dist.spde.scheme.step import CoupledSolutions, Resolution

@@ -19,7 +19,7 @@ from mimc_dist.formula.calculus import expanded
 from mimc_dist.formula.formula import Formula
 from mimc_dist.formula.tree import U
 from mimc_dist.spde.model.basis import COORDINATES
-from mimc_dist.spde.model.equation import MAX_MODES, SEARCHED_MODES, Equation, ModalData
+from mimc_dist.spde.model.equation import MAX_MODES, SEARCHED_MODES, Equation, ModeParameters
 from mimc_dist.spde.scheme.galerkin import truncate
 from mimc_dist.spde.scheme.projection import TYPICAL_U, Projection, project
 from mimc_dist.spde.scheme.propagator import Propagator
@@ -123,7 +123,7 @@ def find_data_scales(equation: Equation, slope: float) -> DataScales:
 def _spectra_beyond(equation: Equation, modes: int) -> Iterator[str]:
     """The keys of the formulas in k and w that give later modes more than the last of these."""
 
-    def energies(spectrum: ModalData) -> Floats:
+    def energies(spectrum: ModeParameters) -> Floats:
         noise = Propagator.of(spectrum).variance(equation.final_time)
         each = noise, spectrum.start_mean**2, spectrum.start_std**2
         return np.stack(each, axis=1).reshape(-1, len(equation.fields), len(each))

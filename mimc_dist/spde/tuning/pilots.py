@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mimc_dist.common.arrays import Floats
-from mimc_dist.estimator.samples.quantity_request import UNNAMED, QuantityRequest
+from mimc_dist.estimator.samples.request import UNNAMED, QuantityRequest
 from mimc_dist.estimator.samples.scrambles import SCRAMBLES
 from mimc_dist.spde.kernels.entry_points import parameter_normals
 from mimc_dist.spde.model.equation import Equation

@@ -8,7 +8,7 @@ import numpy as np
 from mimc_dist.common.arrays import Floats
 from mimc_dist.common.errors import InputError
 from mimc_dist.formula.tree import Node, evaluate
-from mimc_dist.spde.model.equation import Equation, ModalData
+from mimc_dist.spde.model.equation import Equation, ModeParameters
 from mimc_dist.spde.scheme.projection import project
 from mimc_dist.spde.tuning.differentiability import FieldDifferentiability
 
@@ -47,7 +47,7 @@ def _windows(rank: int) -> Floats:
     return np.concatenate([centre + np.arange(-_WINDOW, 0.0) for centre in (rank // 2, rank)])
 
 
-def far_spectrum(equation: Equation) -> ModalData:
+def far_spectrum(equation: Equation) -> ModeParameters:
     try:
         return equation.spectrum_at(_windows(_FAR), equation.basis.weyl(_windows(_FAR)))
     except InputError:  # A formula may overflow out there and still serve every real run.
@@ -87,9 +87,8 @@ def smoothness_of(equation: Equation) -> FieldDifferentiability:
         return dimensions * growth(np.broadcast_to(evaluate(symbol, {"w": w}), w.shape))
 
     orders = [dimensions * field.nu for field in each]
-    return FieldDifferentiability(
-        equation, orders, [dimensions * f.noise_rate / 2 for f in each], order
-    )
+    rates = [dimensions * f.noise_rate / 2 for f in each]
+    return FieldDifferentiability(equation, orders, rates, order)
 
 
 def regularity(equation: Equation) -> Regularity:

@@ -15,7 +15,7 @@ from mimc_dist.spde.kernels.records.grid import GridRecord, lay_out_grid
 from mimc_dist.spde.model.normal_form import WienerIncrement
 from mimc_dist.spde.scheme import operations as named
 from mimc_dist.spde.scheme.grid import Grid
-from mimc_dist.spde.scheme.operations import GridValues, Operation, PointValues, WeightedOperand
+from mimc_dist.spde.scheme.operations import GridValues, Operation, PointValues, Summand
 from mimc_dist.spde.scheme.pointwise import PointwiseFormula
 from mimc_dist.spde.scheme.step import EquationTerm, Step
 
@@ -52,7 +52,7 @@ class Workspace:
         return self._grids[key]
 
 
-class _OperandAddress(NamedTuple):
+class _Operand(NamedTuple):
     """Coefficients in memory: `factor` times the rows at `address`, which are `stride` apart."""
 
     address: int
@@ -67,13 +67,13 @@ class CallList:
     def __init__(self, space: Workspace, step: Step, x: int, y: int, noise_std: Floats) -> None:
         self._space, self._step, self._arena = space, step, space.arena
         self._calls: list[dict[str, float]] = []
-        self._sources: dict[Symbol, _OperandAddress] = {}
+        self._sources: dict[Symbol, _Operand] = {}
         #: The address and the count of the rows that a reading may name.
         self._readable: dict[Symbol, tuple[int, int]] = {named.STATE: (x, step.size)}
         self._readable[named.CONTROLLED] = y, step.size
         for j, fields in ((j, step.fields) for j in range(step.fields)):
-            self._sources[FieldSymbol(j)] = _OperandAddress(x + j * ROW_BYTES, fields, 1.0)
-            self._sources[WienerIncrement(j)] = _OperandAddress(
+            self._sources[FieldSymbol(j)] = _Operand(x + j * ROW_BYTES, fields, 1.0)
+            self._sources[WienerIncrement(j)] = _Operand(
                 j * ROW_BYTES, fields, noise_std[j::fields], True
             )
 
@@ -99,7 +99,7 @@ class CallList:
                 case named.Project(target, source):
                     grid, rows = self._step.truncation.grid, self._space.rows(target)
                     self._transform("to_coefficients", grid, rows, source)
-                    self._sources[target] = _OperandAddress(rows, 1, grid.cell * grid.weights)
+                    self._sources[target] = _Operand(rows, 1, grid.cell * grid.weights)
                 case named.Combine(target, parts):
                     self._readable[target] = self._gathered(parts, target), self._step.modes
                 case named.ToPoints(target, source, where, matrix):
@@ -171,19 +171,15 @@ class CallList:
         rows = {"front": self._space.rows(values), "back": self._space.rows(_SPARE)}
         self.call(name, GRID, coefficients=coefficients, **rows, **self._space.grid(grid).fields)
 
-    def _gathered(self, parts: list[WeightedOperand], name: Symbol | str = "gathered") -> int:
+    def _gathered(self, parts: list[Summand], name: Symbol | str = "gathered") -> int:
         """The address of the parts' sum, in rows that follow one another."""
         is_lone = len(parts) == self._step.fields == 1 and parts[0].source == U
         if is_lone and (parts[0].weights == 1).all():
             return self._sources[U].address
-        self._sum(
-            parts or [WeightedOperand(U, np.zeros(self._step.modes))], self._space.rows(name), 1
-        )
+        self._sum(parts or [Summand(U, np.zeros(self._step.modes))], self._space.rows(name), 1)
         return self._space.rows(name)
 
-    def _sum(
-        self, parts: list[WeightedOperand], target: int, stride: int, adds: bool = False
-    ) -> None:
+    def _sum(self, parts: list[Summand], target: int, stride: int, adds: bool = False) -> None:
         into = {"target": target, "target_stride": stride, "count": self._step.modes}
         for position, (name, weights) in enumerate(parts):
             address, source_stride, factor, is_noise = self._sources[name]

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mimc_dist.common.arrays import Floats
-from mimc_dist.estimator.samples.quantity_request import Output
+from mimc_dist.estimator.samples.request import Output
 from mimc_dist.spde.kernels.layout import LISTED, REDUCTION, Reduction
 from mimc_dist.spde.kernels.records.calls import ROW_BYTES, CallList, Workspace
 from mimc_dist.spde.scheme.step import Readings, Resolution, Step

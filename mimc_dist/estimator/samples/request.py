@@ -21,11 +21,11 @@ class AuxiliaryOutput:
     name: str
 
 
-class CdfArgument(AuxiliaryOutput):
+class CdfVariable(AuxiliaryOutput):
     """The values that a distribution function compares with its levels."""
 
 
-class IndicatorArgument(AuxiliaryOutput):
+class ThresholdGap(AuxiliaryOutput):
     """The values whose signs a quantity's formula tests."""
 
 
