@@ -1,4 +1,4 @@
-"""The process around the command: its environment, its signals and a quick exit."""
+"""The entry point of the `mimc` command: it sets the environment and signals, and exits fast."""
 
 import gc
 import io

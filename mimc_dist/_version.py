@@ -1,4 +1,4 @@
-"""The package's version, and a digest that tells apart the copies that share one."""
+"""The package's version, and a source digest that tells apart copies of the same version."""
 
 import hashlib
 from functools import cache
@@ -12,7 +12,7 @@ _DRIVER_ONLY = ("cli", "monitor", "runs")
 
 @cache
 def source_digest() -> str:
-    """A digest of the source that draws samples, whatever its line endings."""
+    """A hash of the package's source that workers run, ignoring differences in line endings."""
     root, digest = Path(__file__).parent, hashlib.sha256()
     for parts in sorted(path.relative_to(root).parts for path in root.rglob("[!.]*.py")):
         if parts[0] not in _DRIVER_ONLY and not any(part.startswith(".") for part in parts):

@@ -1,4 +1,4 @@
-"""The adapters from what a user gives to an `Estimand`. Nothing else asks what kind it is."""
+"""The adapters from a user's problem or sampler to an `Estimand`, which hides which it was."""
 
 from mimc_dist.common.errors import InputError
 from mimc_dist.estimand.protocol import Data, Estimand, as_sampled, lacks_code
@@ -22,7 +22,7 @@ def estimand_of(given: object) -> Estimand:
 
 
 def estimand_in(folder: Folder, given: Estimand | None) -> Estimand:
-    """The estimand of a stored run: the one that is `given` again, or else the stored problem."""
+    """The estimand of a stored run: `given`, checked against `folder`, or the stored problem."""
     header = folder.header()
     if given:
         check_same_problem(folder, given)
@@ -43,7 +43,7 @@ def estimand_in(folder: Folder, given: Estimand | None) -> Estimand:
 
 
 def stored_problem(folder: Folder, keys: Data | None) -> Problem:
-    """The problem with these stored `keys`, which must hold no Python code."""
+    """The `Problem` rebuilt from a run folder's `keys`. One that had Python code is refused."""
     if keys is None or lacks_code(keys):
         raise InputError(
             f"{folder.path} was run on Python code, which a run folder never stores. Resume it "

@@ -38,7 +38,7 @@ def _pieces(run: Snapshot, points: ArrayLike | None) -> Iterator[LabelledEstimat
 
 
 def _rows(piece: LabelledEstimate, columns: Sequence[str]) -> Iterator[tuple[Any, ...]]:
-    """The CSV rows of one piece. A column that it does not have is empty."""
+    """The CSV rows of one labelled estimate, with empty cells in the `columns` that it lacks."""
     shape, size = piece.arrays["estimate"].shape, piece.arrays["estimate"].size
     for first in range(0, size, CELLS_AT_ONCE // 8):
         flat = np.arange(first, min(first + CELLS_AT_ONCE // 8, size))
@@ -51,7 +51,7 @@ def _rows(piece: LabelledEstimate, columns: Sequence[str]) -> Iterator[tuple[Any
 
 
 def write_plainly(path: PathLike, run: Snapshot, points: ArrayLike | None) -> None:
-    """One mean at one time: the coordinates, if it has any, and the estimate."""
+    """Write one mean at one time as CSV, with columns for any coordinates and the estimate."""
     estimate_in(run)
     piece = in_the_box(run, points) if points is not None else next(_pieces(run, None))
     columns = [*(key for axis in piece.axes for key in axis.labels if key in "xyz"), "estimate"]
@@ -64,7 +64,7 @@ def write_estimates(
     runs: Sequence[tuple[list[Any], Snapshot | None]],
     points: ArrayLike | None,
 ) -> None:
-    """A row for each entry of every quantity. Each run's begin with its cells under `lead`."""
+    """Write a CSV row for each entry of each run's quantities, after the run's `lead` cells."""
     found = [each for _, run in runs if run and run.rmse is not None for each in run.each().items()]
     first = dict(reversed(found))
     if points is not None and all(run.quantity != "field" for run in first.values()):

@@ -53,10 +53,10 @@ def estimate(
 
     A run that stops short still returns its best estimate: check `result.converged`.
 
-    tol, rel_tol: they serve each quantity that has neither of its own. `rel_tol` is a share of the
-        estimate's norm, and with both the looser holds. With a budget, none is needed.
-    confidence: that of the result's `interval`.
-    seed: the same one gives the same bits on any workers. By default it is random, and reported.
+    tol, rel_tol: the defaults for quantities that set neither. `rel_tol` is a fraction of the
+        estimate's norm, and with both the looser applies. With a budget, none is needed.
+    confidence: the confidence level of the result's `interval`.
+    seed: one seed gives identical results on any workers. By default it is random, and reported.
     method: "mimc", "mlmc" or "mc".
     schedule: "adaptive", or the paper's "a-priori" or "reduced", which promise O(tol) only and
         take `kappa`, `nu` and `weak_rates` (time, space) in place of the inferred ones.
@@ -98,9 +98,9 @@ def resume(
     """Continue a stored run on any workers, or take it to a tighter `tol`, reusing every sample.
 
     `problem` is needed only if the run had Python code in it, which is not stored. `max_time`
-    counts from now. `max_work` counts the whole run; the stored one holds until it is reached.
+    counts from now. `max_work` counts the whole run; the stored limit applies until it is reached.
 
-    The folder of `sweep`, `rates` or `compare` is continued likewise, and gives what they give.
+    A folder of `sweep`, `rates` or `compare` is continued too, and gives that function's result.
     """
     place = Folder(folder)
     kind = kind_of(place)

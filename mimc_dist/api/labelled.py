@@ -55,7 +55,7 @@ def places(points: Floats) -> NamedAxis:
 
 
 def box_axes(basis: Basis, given: ArrayLike | None) -> tuple[list[NamedAxis], Floats]:
-    """The axes of some points, and those points: the `given` ones, or else an even grid."""
+    """The labelled axes and coordinates of points in the domain: `given`, or a uniform grid."""
     points = field_values.points_or_grid(basis, given)
     even = [NamedAxis(x, {x: np.unique(at)}) for x, at in places(points).labels.items()]
     return even if given is None else [places(points)], points
@@ -68,7 +68,7 @@ def _around(run: Snapshot, middle: list[NamedAxis]) -> list[NamedAxis]:
 
 
 def as_estimated(run: Snapshot) -> LabelledEstimate:
-    """A quantity's estimate on its own axes. That of a field is its coefficients."""
+    """A quantity's estimate on labelled axes. A field is given by its spectral coefficients."""
     estimate = estimate_in(run)
     shape = estimate.shape[bool(run.times) : estimate.ndim - bool(run.levels)]
     if run.points:
@@ -84,7 +84,7 @@ def as_estimated(run: Snapshot) -> LabelledEstimate:
 def in_the_box(
     run: Snapshot, given: ArrayLike | None, times: slice = slice(None)
 ) -> LabelledEstimate:
-    """A field's values, at some of its `times`. Its error in L2 gives them no interval."""
+    """A field estimate's values at points, at some `times`. An L2 error gives no interval."""
     estimate = estimate_in(run)
     if run.quantity != "field" or not run.problem:
         raise InputError('Only a field has values at points. Run with quantity.kind = "field".')

@@ -48,7 +48,7 @@ def report(folder: PathLike) -> Path:
 
 
 def _latest(folder: Folder, header: dict[str, Any]) -> Snapshot:
-    """A snapshot for a folder with no result: a study's run in progress, or the settings."""
+    """A snapshot for a folder with no result, from a study's latest run or else the header."""
     if stored := next(filter(None, map(stored_snapshot, reversed(folder.parts()))), None):
         return replace(stored, status="running") if stored.status == "converged" else stored
     unknown = {"run_id": "", "status": "running", "directions": [], "activity": "preparing"}

@@ -1,4 +1,4 @@
-"""The answer of a run."""
+"""The public `Result`: a run's estimate and its error, with exports and plots."""
 
 from __future__ import annotations
 
@@ -67,12 +67,12 @@ class Result:
         """A field's values at `points`: (count, dimensions), or in 1D a flat list.
 
         The result is (times, points, levels), without the axes that the quantity lacks. The run's
-        error is in L2 over the box, and does not bound the error at one point.
+        error is in L2 over the domain, and does not bound the error at one point.
         """
         return in_the_box(self._snapshot, points).arrays["estimate"]
 
     def quantile(self, probability: ArrayLike, points: ArrayLike | None = None) -> Any:
-        """Quantiles of a distribution function: linear between its levels, and NaN beyond.
+        """Quantiles of an estimated CDF: interpolated between its levels, and NaN beyond them.
 
         The probabilities take the place of the levels' axis. A field needs `points`.
         """
@@ -89,7 +89,7 @@ class Result:
         return found.reshape(found.shape[:-1] + wanted.shape)[()]
 
     def to_csv(self, path: PathLike, points: ArrayLike | None = None) -> None:
-        """Write the estimate. A field is written at `points`, by default evenly over the box."""
+        """Write the estimate as CSV. A field is evaluated at `points`, or on a uniform grid."""
         run = self._snapshot
         is_plain = run.statistic == "mean" and run.quantity != "spectrum"
         if run.rmse is None or (is_plain and not (run.times or run.leading)):
@@ -98,11 +98,11 @@ class Result:
             csv_files.write_estimates(path, [], [([], run)], points)
 
     def to_xarray(self, points: ArrayLike | None = None) -> xarray.Dataset:
-        """Every quantity on labelled axes, with its errors. A field also has its coefficients."""
+        """A dataset of every quantity and its errors. A field also has its coefficients."""
         return xarray_export.of_a_run(self._snapshot, points)
 
     def to_netcdf(self, path: PathLike, points: ArrayLike | None = None) -> None:
-        """Write what `to_xarray` gives."""
+        """Write the dataset of `to_xarray` as a NetCDF file."""
         xarray_export.write(self.to_xarray(points), path)
 
     def plot(self) -> Plot:

@@ -44,7 +44,7 @@ _PIXELS = (257, 97)
 
 @dataclass(frozen=True, eq=False)
 class Paths:
-    """Sample paths. `coefficients` is (paths, times, modes), of a system's observed field."""
+    """Sample paths. `coefficients` is (paths, times, modes); in a system, the observed field's."""
 
     times: Floats
     coefficients: Floats
@@ -59,16 +59,16 @@ class Paths:
         return f"{count} path(s) of {times - 1} steps and {modes} modes, seed {self.seed}"
 
     def evaluate(self, points: ArrayLike, field: str | None = None) -> Floats:
-        """The solutions at `points`: (paths, times, points). `field` names one of a system's."""
+        """The paths' values at `points`: (paths, times, points). In a system, `field` picks one."""
         if field is not None and field not in self.fields:
             raise InputError(f"field: {field!r:.60} is not one of {', '.join(self.fields)}.")
         coefficients = self.coefficients if field is None else self.fields[field]
         return evaluate(self._basis, coefficients, points_in(self._basis, points, "points"))
 
     def to_csv(self, path: PathLike, points: ArrayLike | None = None) -> None:
-        """A row for each point at about 32 times, first and last included, and a column a path.
+        """Write CSV: a row per point at about 32 times, ends included, and a column per path.
 
-        A system has one for each field and path, named as in v_1.
+        A system has a column for each field and path, named as in v_1.
         """
         basis, count = self._basis, len(self.coefficients)
         places = points_or_grid(basis, points)
@@ -90,7 +90,7 @@ class Paths:
         write_csv(path, ["t", *COORDINATES[: basis.dimensions], *columns], rows())
 
     def to_xarray(self, points: ArrayLike | None = None) -> xarray.Dataset:
-        """Each field at every step, at `points` or evenly over the box, and its coefficients."""
+        """A dataset of each field's coefficients, and values at `points` or on a uniform grid."""
         (count, _, modes), builder = self.coefficients.shape, xarray_export.XarrayBuilder()
         middle, places = box_axes(self._basis, points)
         xarray_export.check_size(len(self.fields) * count * len(self.times) * len(places))
@@ -104,11 +104,11 @@ class Paths:
         return builder.dataset(self._label | {"seed": self.seed})
 
     def to_netcdf(self, path: PathLike, points: ArrayLike | None = None) -> None:
-        """Write what `to_xarray` gives."""
+        """Write the dataset of `to_xarray` as a NetCDF file."""
         xarray_export.write(self.to_xarray(points), path)
 
     def plot(self) -> Plot:
-        """Each field of the first path: over x and t on a line, and otherwise at the end."""
+        """Figures of each field of the first path: over x and t in 1D, else at the final time."""
         from mimc_dist.monitor.figures.answer import colour_map, profiles  # Bokeh is slow to import
         from mimc_dist.monitor.plot import Plot
 
@@ -135,7 +135,7 @@ class Paths:
 def _resolution(
     equation: Equation, tuning: Tuning, steps: int | None, modes: int | None
 ) -> tuple[int, int]:
-    """The steps and modes that were given, or else enough to look at."""
+    """The numbers of time steps and modes: as given, or by default fine enough for a plot."""
     if steps is None:
         steps = max(256, 4 * tuning.steps)
     if modes is None:
@@ -152,7 +152,7 @@ def sample_paths(
     modes: int | None = None,
     seed: int | None = None,
 ) -> Paths:
-    """Draw `count` solutions in this process. The default resolution is fine enough to look at."""
+    """Draw `count` sample paths in this process, by default at a resolution fit for a plot."""
     if not isinstance(problem, Problem):
         raise InputError("Sample paths need a problem. Give load(path) or Problem(...).")
     equation, seed = problem_estimand(problem).equation, chosen_seed(seed)

@@ -62,7 +62,7 @@ class Study:
 
 
 class Rates(Study):
-    """A convergence study. `indices`, `fit`, `theory` and `telescoping` are as in its JSON."""
+    """A convergence study. `indices`, `fit`, `theory`, `telescoping`: see `mimc rates --json`."""
 
     def __init__(self, data: dict[str, Any]) -> None:
         super().__init__(data)

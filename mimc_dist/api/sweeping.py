@@ -57,13 +57,13 @@ class Sweep(Study):
         return zip((run["parameters"] for run in self.runs), self.results, strict=True)
 
     def to_csv(self, path: PathLike, points: ArrayLike | None = None) -> None:
-        """Write every run's estimate, after a column for each parameter and for its status."""
+        """Write every run's estimate as CSV, after columns for its parameters and its status."""
         leads = [[*run["parameters"].values(), run["status"]] for run in self.runs]
         runs = list(zip(leads, self._snapshots, strict=True))
         csv_files.write_estimates(path, [*self.vary, "status"], runs, points)
 
     def to_xarray(self, points: ArrayLike | None = None) -> xarray.Dataset:
-        """Every run's estimate, with a dimension for each parameter. A failure leaves NaN."""
+        """A dataset of every run's estimate, with a dimension per parameter. NaN if it failed."""
         return xarray_export.of_a_sweep(self._data, self._snapshots, points)
 
     def to_netcdf(self, path: PathLike, points: ArrayLike | None = None) -> None:
@@ -157,7 +157,7 @@ def resume_sweep(folder: Folder, given: object, placement: Placement, changes: D
 
 
 def _problem_in(folder: Folder, given: object) -> Problem:
-    """The problem of a stored sweep: the one that is `given` again, or else the stored one."""
+    """The problem of a stored sweep: `given`, checked against `folder`, or the stored problem."""
     stored = folder.header()
     with folder.reading(HEADER):
         keys, overrides = dict(stored["study"]["keys"]), header.set_in(stored)
@@ -176,7 +176,7 @@ def _problem_in(folder: Folder, given: object) -> Problem:
 
 
 def open_sweep(folder: Folder) -> Sweep:
-    """A stored sweep as it stands, which may still be going."""
+    """Read a sweep's results so far from its folder. The sweep may still be running."""
     points = sweeps.stored_points(folder, is_locked=folder.is_locked())
     with folder.reading(HEADER):
         return Sweep(sweeps.findings(folder.header(), points, folder), points)

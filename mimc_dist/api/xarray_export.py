@@ -1,4 +1,4 @@
-"""Results as xarray datasets, and those as NetCDF files."""
+"""The export of results as xarray datasets and as NetCDF files."""
 
 from __future__ import annotations
 
@@ -50,7 +50,7 @@ def check_size(count: int) -> None:
 
 
 class XarrayBuilder:
-    """Variables on axes, under names that NetCDF takes and that do not collide."""
+    """A builder of an xarray dataset, which gives variables and axes unique NetCDF-safe names."""
 
     def __init__(self, reserved: Sequence[str] = ()) -> None:
         self.variables: dict[str, DatasetVariable] = {}
@@ -66,7 +66,7 @@ class XarrayBuilder:
         return name
 
     def dimension(self, axis: NamedAxis, owner: str, *, is_shared: bool = True) -> str:
-        """An axis that differs from an earlier one of its name has its `owner`'s name added."""
+        """Add `axis` and return its name, with `owner` appended if another axis has that name."""
         for other, name in self._axes if is_shared else ():
             pairs = zip(axis.labels.values(), other.labels.values(), strict=False)
             is_alike = (other.name, *other.labels) == (axis.name, *axis.labels)

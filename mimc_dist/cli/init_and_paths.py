@@ -1,4 +1,4 @@
-"""The commands `mimc init` and `mimc paths`, for getting to know an equation."""
+"""The commands `mimc init`, which writes a problem file, and `mimc paths`, which draws paths."""
 
 from importlib import resources
 from pathlib import Path

@@ -1,4 +1,4 @@
-"""The commands together, and their exit statuses."""
+"""The `mimc` command group, and the mapping from errors to exit statuses."""
 
 import click
 

@@ -22,7 +22,7 @@ _SECONDS_IN = {"s": 1, "sec": 1, "m": 60, "min": 60, "h": 3600, "d": 86400}
 
 
 def read_number(text: str, option: str) -> float:
-    """A number, or arithmetic such as 2^-10."""
+    """Parse an option's text as a number, or as arithmetic such as 2^-10."""
     try:
         return float(text)
     except ValueError:
@@ -36,7 +36,7 @@ def read_number(text: str, option: str) -> float:
 
 
 def read_numbers(text: str, option: str) -> list[float]:
-    """Numbers between commas or spaces, with or without brackets round them all."""
+    """Parse a list of numbers separated by commas or spaces, optionally in brackets."""
     text = re.sub(r"^[(\[](.*)[)\]]$", r"\1", text.strip())
     words = [word for word in re.split(r"[,\s]+", text) if word]
     if found := re.search(r"(?:^|\s)(0,\d++)(?![.,])", text):
@@ -52,7 +52,7 @@ def _read_levels(text: str, option: str) -> list[float]:
 
 
 def _read_new_file(text: str, option: str) -> str:
-    """The name of a file to write. It is checked before the work whose result it is to hold."""
+    """Check an output file's name while parsing options, so that a bad one wastes no run."""
     folder = os.path.dirname(os.path.realpath(text))
     if os.path.isdir(text or ".") or not (os.path.exists(text) or os.path.isdir(folder)):
         raise click.UsageError(
@@ -77,7 +77,7 @@ def _read_whole(text: str, option: str) -> float:
 
 
 def _read_share(text: str, option: str) -> float:
-    """A number, or a percentage."""
+    """Parse a fraction, written as a number (0.01) or as a percentage (1%)."""
     number, percent, _ = text.strip().rpartition("%")
     return read_number(number, option) / 100 if percent and not _ else read_number(text, option)
 
@@ -97,7 +97,7 @@ def _read_plot(text: str, option: str) -> str:
 
 
 def _read_named(given: tuple[str, ...], option: str, example: str) -> dict[str, str]:
-    """Options of the form NAME=VALUE. A value stays text, since it may be a formula."""
+    """Parse NAME=VALUE options into a dict. Values stay text, since they may be formulas."""
     found = {}
     for name, equals, value in (text.partition("=") for text in given):
         if not (equals and name.strip()):
@@ -111,7 +111,7 @@ def _read_named(given: tuple[str, ...], option: str, example: str) -> dict[str, 
 
 
 def _between_commas(text: str) -> Iterator[str]:
-    """The parts of a list. A comma inside brackets belongs to a formula."""
+    """Split `text` at its commas, except those inside a formula's parentheses."""
     start = depth = 0
     for mark in re.finditer(r"[(),]", text):
         depth += {"(": 1, ")": -1, ",": 0}[mark[0]]
@@ -183,7 +183,7 @@ parameters = click.option(
 
 
 def _off(name: str, text: str) -> Any:
-    """The flag --no-NAME, for a keyword that is True without it."""
+    """A Click flag --no-NAME, which sets the keyword NAME to False. The default is True."""
     keyword, negated = name.replace("-", "_"), lambda _, __, is_given: not is_given
     return click.option(f"--no-{name}", keyword, is_flag=True, callback=negated, help=text)
 
@@ -240,14 +240,14 @@ schedule = _group(
 
 
 def new_folder(problem: Path, purpose: str = "") -> Path:
-    """A name that needs no quoting in a shell."""
+    """A default path for a new run folder, named after `problem` and needing no shell quoting."""
     stem = re.sub(r"[^\w.]+", "-", problem.stem)[:40].strip("-.") or "run"
     parts = [stem, purpose, time.strftime("%Y%m%d-%H%M%S"), secrets.token_hex(2)]
     return RUNS_FOLDER / "-".join(filter(None, parts))
 
 
 def take_files(given: dict[str, Any], *, as_json: bool = False) -> dict[str, str]:
-    """Take the export options out of `given`, and return those that name a file."""
+    """Pop --csv, --netcdf and --plot from `given`, and return the paths given, by option."""
     files = {kind: path for kind in FILES if (path := given.pop(kind))}
     rivals = [f"--{kind}" for kind, path in files.items() if is_standard_output(path)]
     if len(rivals := rivals + ["--json"] * as_json) > 1:

@@ -1,4 +1,4 @@
-"""What a command writes: files, and standard output, which may itself be on a full disk."""
+"""A command's output to files and to standard output, either of which may be on a full disk."""
 
 import json
 import os
@@ -24,7 +24,7 @@ def show(outcome: Any, files: Mapping[str, str], *, as_json: bool) -> None:
 
 
 def export(outcome: Any, kind: str, path: str) -> None:
-    """Write a result to one file. `kind` is the option that named it."""
+    """Write a result to one file, in the format `kind`: "csv", "netcdf" or "plot"."""
     size = _size()
     try:
         if kind == "plot":
@@ -38,7 +38,7 @@ def export(outcome: Any, kind: str, path: str) -> None:
 
 
 def in_turn(writers: Iterable[Callable[[], None]]) -> None:
-    """Call them all, so that a closed pipe or a full disk costs only its own output."""
+    """Call every writer before raising, so a closed pipe or a full disk loses only one output."""
     failures: list[Exception] = []
     for write in writers:
         try:
@@ -50,7 +50,7 @@ def in_turn(writers: Iterable[Callable[[], None]]) -> None:
 
 
 def export_and_say(outcome: Any, files: Mapping[str, str], remark: str = "") -> None:
-    """Write each of the `files`, and say so."""
+    """Export `outcome` to each of the `files`, and print "Wrote PATH" for each."""
 
     def write(kind: str, path: str) -> None:
         export(outcome, kind, path)
@@ -68,7 +68,7 @@ def say_off_the_data(files: Mapping[str, str], text: str) -> None:
 
 
 def say(text: str) -> None:
-    """Print `text` on standard output. A file gets all of it or none of it."""
+    """Print `text` on standard output. If that is a file, a failed write is rolled back."""
     size = _size()
     try:
         click.echo(printable(text))
@@ -90,7 +90,7 @@ def _size() -> int:
 
 
 def _abandon(size: int) -> None:
-    """Cut the file back to `size`, and keep Python from trying its buffer again as it exits."""
+    """Truncate standard output to `size`, and keep Python from flushing to it again at exit."""
     with suppress(OSError):
         os.ftruncate(sys.stdout.fileno(), size)
     with suppress(OSError), open(os.devnull, "wb") as nowhere:

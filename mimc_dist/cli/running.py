@@ -125,7 +125,7 @@ def report(folder: Path, **given: str | None) -> None:
 
 
 def conclude(sample: Callable[[], Any], folder: Path, *, as_json: bool, **files: str) -> int:
-    """Make a run or a study, show it, write the `files` by their kind, and give the exit status."""
+    """Call `sample` for a run or study, print and export its result, and return the exit status."""
     try:
         with handled(signal.default_int_handler, signal.SIGTERM):
             with uninterrupted():

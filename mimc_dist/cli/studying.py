@@ -23,7 +23,7 @@ _LISTS = {
 
 
 class _MultiValueCommand(click.Command):
-    """A Click command whose lists may be several words, as in `--tols 0.1 0.05`."""
+    """A Click command whose list options take several words, as in `--tols 0.1 0.05`."""
 
     def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
         joined: list[str] = []

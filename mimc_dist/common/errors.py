@@ -32,7 +32,7 @@ class InputMistakes(InputError):  # noqa: N818
 
 @contextmanager
 def noted(mistakes: list[str]) -> Iterator[None]:
-    """Add a refusal inside the block to `mistakes`, so that checking can go on."""
+    """Catch an InputError in the block and add it to `mistakes`, so that checking can go on."""
     try:
         yield
     except InputError as error:
@@ -68,7 +68,7 @@ class Interrupted(KeyboardInterrupt):
 
 
 class FailedSample(Exception):  # noqa: N818
-    """A fault at `row` of a block, on its way to the code that knows the index and the sample."""
+    """An internal error for the sample at `row` of a block. A caller adds the index and sample."""
 
     def __init__(
         self, reason: str, row: int | None = None, kind: type[SamplingError] = SamplingError
@@ -78,7 +78,7 @@ class FailedSample(Exception):  # noqa: N818
 
 
 def describe(error: BaseException) -> str:
-    """What went wrong in a user's code, and where."""
+    """A message for an exception in a user's sampler: its type, its text and where it arose."""
     if isinstance(error, MimcError):
         return str(error)
     frame = traceback.extract_tb(error.__traceback__)[-1]

@@ -1,1 +1,1 @@
-"""Execution: plans become tasks, and their results become moments, on any kind of workers."""
+"""Execution: a round's planned samples are drawn as tasks on workers, and merged into moments."""

@@ -1,4 +1,4 @@
-"""Signal handling, which keeps Ctrl-C and SIGTERM out of code that cannot take them.
+"""Signal handling, which keeps Ctrl-C and SIGTERM out of code that is unsafe to interrupt.
 
 A KeyboardInterrupt inside an import, a compiler or the start of a cluster may be swallowed, turn
 into another error, or leave processes behind.
@@ -29,7 +29,7 @@ def handled(handler: Callable[[int, Any], object], *numbers: int) -> Iterator[No
 
 @contextmanager
 def uninterrupted() -> Iterator[None]:
-    """Deliver a signal when this block ends, which must be soon."""
+    """Defer SIGINT and SIGTERM until the end of the block, which must therefore be short."""
     arrived: list[int] = []
     try:
         with handled(lambda number, _: arrived.append(number), signal.SIGINT, signal.SIGTERM):
@@ -40,7 +40,7 @@ def uninterrupted() -> Iterator[None]:
 
 
 def in_background(function: Callable[[], T]) -> Future[T]:
-    """Call `function` on a thread that does not keep the process alive."""
+    """Call `function` on a daemon thread, and return a future of its result."""
     outcome: Future[T] = Future()
 
     def call() -> None:
@@ -56,9 +56,9 @@ def in_background(function: Callable[[], T]) -> Future[T]:
 
 
 def on_a_thread(function: Callable[[], T], deadline: float = math.inf) -> T | None:
-    """Call a slow `function` on another thread. A signal then ends only the wait for it.
+    """Call a slow `function` on another thread and wait, so a signal interrupts only the wait.
 
-    So does the `deadline`, on the monotonic clock, after which the result is None.
+    The wait also ends at `deadline`, on the monotonic clock, and the result is then None.
     """
     outcome = in_background(function)
     while not outcome.done():  # A wait without end is deaf to signals on some systems.

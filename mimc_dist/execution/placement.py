@@ -25,7 +25,7 @@ MAX_LOCAL_WORKERS = 1024
 
 @dataclass(frozen=True)
 class Placement:
-    """The six options that every public function takes, on where to sample and how to watch.
+    """The public functions' six shared options: where to sample, and how to show progress.
 
     They are checked before anything starts. Dask is imported only if it is used.
     """
@@ -81,7 +81,7 @@ class Placement:
             object.__setattr__(self, "_profile", profile)
 
     def open(self) -> AbstractContextManager[Cluster | None]:
-        """Start or connect to the cluster. None stands for this process."""
+        """Start or connect to the cluster, as a context. It yields None to sample in-process."""
         if self.workers == 0:
             return nullcontext()
         from mimc_dist.execution.clusters.tls import isolate_tls_errors
@@ -117,7 +117,7 @@ def _check_client(client: object) -> None:
 
 
 def _usable_profile(file: str | os.PathLike[str]) -> Profile:
-    """The profile in `file`, if jobs can be submitted with it from this machine."""
+    """Read the job-queue profile in `file`, and check that this machine can submit its jobs."""
     from mimc_dist.execution.queues.profile import read_profile
     from mimc_dist.execution.queues.systems import SYSTEMS
 

@@ -1,4 +1,4 @@
-"""Which variable each parameter of a user's callable stands for, going by its name."""
+"""The binding of a user's callable's parameters to a formula's variables, by their names."""
 
 import inspect
 from collections.abc import Callable
@@ -20,7 +20,7 @@ _SPELLINGS = {word: variable for variable, words in _OTHERS.items() for word in 
 
 @dataclass(frozen=True)
 class _KeywordCaller:
-    """A callable with keyword-only parameters, made to take them in order."""
+    """A wrapper that lets a callable's keyword-only parameters be passed by position."""
 
     function: Callable[..., Any]
     keywords: tuple[str, ...]
@@ -33,7 +33,7 @@ class _KeywordCaller:
 
 @dataclass(frozen=True)
 class _PartialFunction:
-    """A callable that is given `numbers` in their places, and arguments where those are None."""
+    """A callable with some positional arguments fixed to `numbers`. None marks a free argument."""
 
     function: Callable[..., Any]
     numbers: tuple[float | None, ...]
@@ -44,7 +44,7 @@ class _PartialFunction:
 
 
 def bind(function: Callable[..., Any], scope: Scope) -> tuple[Callable[..., Any], list[Node]]:
-    """A function of positional arguments, and what each is. Nothing ambiguous is guessed."""
+    """Wrap `function` to take positional arguments, and list their variables. Ambiguity raises."""
     parameters = _parameters(function)
     for parameter in parameters:
         if parameter.default is not parameter.empty and _is_taken(parameter.name, scope):
@@ -62,12 +62,12 @@ def bind(function: Callable[..., Any], scope: Scope) -> tuple[Callable[..., Any]
 
 
 def _is_taken(word: str, scope: Scope) -> bool:
-    """Whether a word names a variable. A callable that gives `t` a default has its own constant."""
+    """Whether `word` names a variable or parameter. `t` is exempt: a callable may default it."""
     return word != "t" and (word in scope.variables or word in scope.parameters)
 
 
 def _parameters(function: Callable[..., Any]) -> list[inspect.Parameter]:
-    """A callable's parameters. One that names none, such as `np.sin`, is taken to have one."""
+    """A callable's parameters, or unnamed ones if it has no usable signature, as with `np.sin`."""
     unnamed = [inspect.Parameter("_", inspect.Parameter.POSITIONAL_ONLY)]
     if isinstance(function, np.ufunc):
         return unnamed * function.nin

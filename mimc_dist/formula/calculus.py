@@ -1,4 +1,4 @@
-"""Derivatives of trees, and the parts of a tree that act on coefficients.
+"""Symbolic derivatives of expression trees, and their split by spectral multiplier.
 
 A derivative in space is the ordinary one. The chain rule takes it down to the fields and to the
 multipliers, which are sums of modes, and so can be differentiated term by term.
@@ -101,7 +101,7 @@ def _chain_rule(node: Node, of_leaf: Callable[[Node], Node]) -> Node:
 
 
 def slope_in(field: tree.Variable, node: Node) -> Node:
-    """The partial derivative of a pointwise tree."""
+    """The partial derivative of a pointwise expression tree with respect to `field`."""
     variable = tree.name(field)
     if not node.has("call"):
         return _chain_rule(node, lambda leaf: ONE if leaf == variable else ZERO)
@@ -111,7 +111,7 @@ def slope_in(field: tree.Variable, node: Node) -> Node:
 
 
 def derivative(node: Node, axis: int) -> Node:
-    """The derivative of a tree along an axis, as it was written. See `expanded`."""
+    """A node for the spatial derivative of `node` along `axis`, unexpanded. See `expanded`."""
     return _nested(apply("derivative", node, detail=tuple(int(j == axis) for j in range(3))))
 
 
@@ -129,7 +129,7 @@ def _nested(node: Node) -> Node:
 
 
 def expanded(node: Node) -> Node:
-    """A tree whose derivatives each act on a field or a multiplier, and hold their whole order."""
+    """The tree after the chain rule: derivatives, merged, act only on fields and multipliers."""
 
     def expand(part: Node) -> Node | None:
         if part.op != "derivative":
@@ -154,7 +154,7 @@ def expanded(node: Node) -> Node:
 
 
 def localised(whole: Node) -> Node:
-    """A tree with u in place of each field and derivative, and with no multipliers."""
+    """The tree with each derivative or multiplier replaced by its operand, and each field by u."""
 
     def rule(node: Node) -> Node | None:
         if node.op in NONLOCAL:
@@ -165,7 +165,7 @@ def localised(whole: Node) -> Node:
 
 
 def by_multiplier(node: Node) -> dict[Node, Node]:
-    """A tree as a sum of multiplier(symbol, part), by symbol. What has none is under ONE."""
+    """Split a tree into a sum of multiplier(symbol, part), as {symbol: part}. ONE keys the rest."""
 
     def scaled(factor: Node, parts: dict[Node, Node]) -> dict[Node, Node]:
         return {symbol: times(factor, part) for symbol, part in parts.items()}
@@ -186,12 +186,12 @@ def by_multiplier(node: Node) -> dict[Node, Node]:
 
 
 def _is_uniform(node: Node) -> bool:
-    """Whether it is the same all over the box."""
+    """Whether an expression is constant in space: it depends on no field and no coordinate."""
     return not node.fields and node.names.isdisjoint(AXES)
 
 
 def linear_parts(node: Node) -> tuple[dict[FieldSymbol, float], Node] | None:
-    """Each field's factor and the rest, if the factors are constant and the rest is of position."""
+    """Split a tree as sum(c * field) + r(x), c constant, into ({field: c}, r); else None."""
     factors = {}
     for field in sorted(node.fields):
         terms = tree.quadratic_in(field, node) or []

@@ -5,7 +5,7 @@ import unicodedata
 
 
 class FormulaError(ValueError):
-    """Why a formula cannot be read, and what to write instead."""
+    """The error for a formula that cannot be read. Its message says what to write instead."""
 
 
 WAVES = (
@@ -42,7 +42,7 @@ _JUXTAPOSED = re.compile(rf"({_NUMBER}|\))\s*(?!(?:if|else|and|or|for|in)\b)([A-
 
 
 def in_ascii(text: str) -> str:
-    """The text with each symbol that has one meaning spelt as on a keyboard."""
+    """The text with unambiguous Unicode maths symbols, such as superscripts, spelt in ASCII."""
     text = _SUPERSCRIPTS.sub(lambda found: f"^({found[0]})", text)
     text = _FRACTIONS.sub(lambda found: f"({found[0]})", text)
     text = " ".join(unicodedata.normalize("NFKC", text).translate(_SYMBOLS).split())
@@ -81,7 +81,7 @@ def _about(symbol: str) -> str:
 
 
 def decimal_comma(text: str) -> str | None:
-    """A remedy, if `text` looks as if it has a decimal comma."""
+    """Advice to write a decimal point, if `text` seems to have a decimal comma; else None."""
     found = re.search(r"(?<![\w.])(\d{1,20}),(\d{1,20})(?![\d.])", text)
     return found and f"{found[0]} has a decimal comma. Write {found[1]}.{found[2]}, with a point"
 

@@ -1,4 +1,4 @@
-"""One type for a number, a string of arithmetic or a callable."""
+"""`Formula`: one type for a function given as a number, a string of arithmetic or a callable."""
 
 from __future__ import annotations
 
@@ -23,7 +23,7 @@ from mimc_dist.formula.tree import Node, U, Variable
 
 @dataclass(frozen=True, eq=False)
 class _OpaqueCallable:
-    """A user's callable that could not be traced, with its mistakes explained."""
+    """A wrapper of a user's untraceable callable, which turns its failures into clear errors."""
 
     key: str
     function: Callable[..., Any]
@@ -44,14 +44,14 @@ class _OpaqueCallable:
 
 @dataclass(frozen=True, eq=False)
 class Formula:
-    """A function of named arrays. `key` is where the user wrote it."""
+    """A function of named arrays. `key` is its key in the problem, such as "drift.f"."""
 
     key: str
     tree: Node
 
     @classmethod
     def read(cls, key: str, given: object, variables: Sequence[str] | Scope) -> Formula:
-        """The formula that a user has given. One that cannot be read raises FormulaError."""
+        """Make a formula from a number, a string or a callable, or raise FormulaError."""
         scope = Scope.of(variables)
         if isinstance(given, np.ndarray) and given.ndim == 0:
             given = given.item()
@@ -90,6 +90,6 @@ class Formula:
         return not self.tree.has("call")
 
     def __call__(self, **values: ArrayLike) -> Floats:
-        """The values, broadcast to the shape of all the inputs together."""
+        """Evaluate the formula, and broadcast the result to the common shape of the inputs."""
         shape = np.broadcast_shapes(*(np.shape(value) for value in values.values()))
         return np.broadcast_to(tree.evaluate(self.tree, {U: values.get("u", 0), **values}), shape)

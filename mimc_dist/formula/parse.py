@@ -1,4 +1,4 @@
-"""The parser of formulas. Python reads the syntax, and only what is listed here gets through."""
+"""The parser of formulas: Python's `ast` reads the text, and only listed syntax is accepted."""
 
 import ast
 import difflib
@@ -40,12 +40,12 @@ def nearest(word: str, choices: Iterable[str]) -> str | None:
 
 
 def suggest(word: str, choices: Iterable[str]) -> str:
-    """A sentence that names the nearest of `choices`, with a leading space; or nothing."""
+    """The hint " Did you mean ...?" with the nearest of `choices` to `word`; empty if none is."""
     return f" Did you mean {near!r}?" if (near := nearest(word, choices)) else ""
 
 
 def parse(text: str, variables: Collection[str] | Scope) -> Node:
-    """Read arithmetic in `variables`. A refusal offers another form only if that can be read."""
+    """Parse a formula in `variables` into a tree. An error suggests a rewrite only if it parses."""
     scope = Scope.of(variables)
     try:
         return _parse(text, scope)
@@ -215,7 +215,7 @@ class _Reader:
 
 
 def _terms(syntax: ast.expr) -> list[tuple[str, ast.expr]]:
-    """The terms of a sum, each with the "add" or "sub" that joins it on."""
+    """The terms of a sum, each paired with its sign as "add" or "sub"."""
     terms = []
     while isinstance(syntax, ast.BinOp) and isinstance(syntax.op, ast.Add | ast.Sub):
         terms.append(("add" if isinstance(syntax.op, ast.Add) else "sub", syntax.right))
@@ -235,6 +235,6 @@ def _sum(terms: list[tuple[str, Node]]) -> Node:
 
 
 def _is_condition(syntax: ast.BinOp) -> bool:
-    """Whether & or | joins bracketed comparisons, as in NumPy. Each side is checked in its turn."""
+    """Whether the operands of & or | are comparisons, or further & or |, as in NumPy masks."""
     joins = (side for side in (syntax.left, syntax.right) if not isinstance(side, ast.Compare))
     return all(isinstance(getattr(side, "op", None), ast.BitAnd | ast.BitOr) for side in joins)

@@ -1,4 +1,4 @@
-"""The range of a formula, by interval arithmetic, and the domain of its roots."""
+"""The range of a formula by interval arithmetic, and guards against roots of negative values."""
 
 import math
 from collections.abc import Iterator
@@ -18,7 +18,7 @@ _FIXED: dict[str, Range] = {
 
 
 def value_range(node: Node) -> Range:
-    """Bounds that hold for any values of the variables. They need not be attained."""
+    """Bounds on an expression for any values of its variables. They need not be attained."""
     if node.op == "number":
         return node.value, node.value
     if node.op in _FIXED or node.op in ("name", "call", *NONLOCAL):
@@ -51,12 +51,12 @@ def _product(a: Range, b: Range) -> Range:
 
 
 def is_indicator(node: Node) -> bool:
-    """Whether it jumps, and lies in [0, 1], so that its mean is a probability."""
+    """Whether an expression has a comparison and range [0, 1], so its mean is a probability."""
     return value_range(node) == (0, 1) and node.has(*tree.COMPARISONS)
 
 
 def _radicand(node: Node, floor: float) -> Node | None:
-    """What a root or a fractional power is taken of, if the solution can take it below `floor`."""
+    """The base of a sqrt or fractional power, if it depends on a field and can be below `floor`."""
     is_fractional = node.op == "pow" and not node.arguments[1].value.is_integer()
     if (node.op == "sqrt" or is_fractional) and (base := node.arguments[0]).fields:
         return base if value_range(base)[0] < floor else None
@@ -64,7 +64,7 @@ def _radicand(node: Node, floor: float) -> Node | None:
 
 
 def radicands(whole: Node) -> Iterator[tuple[Node, bool]]:
-    """What each root is taken of, and whether abs or max(..., 0) stood around that."""
+    """Each field-dependent radicand that can be negative, and whether abs or max guards it."""
     for base in filter(None, (_radicand(node, math.inf) for node in whole.walk())):
         match base.op, base.arguments:
             case ("abs", (inner,)) | ("max", (inner, tree.ZERO) | (tree.ZERO, inner)):
@@ -74,9 +74,9 @@ def radicands(whole: Node) -> Iterator[tuple[Node, bool]]:
 
 
 def guarded(whole: Node, floor: float = 0.0) -> Node:
-    """A tree with each root taken of at least `floor`.
+    """The tree with the radicand of each root of the solution clamped to at least `floor`.
 
-    A solution that is never negative has discretisations that sometimes are, by less and less.
+    A non-negative solution can have discretisations that go negative, by less as they are refined.
     """
 
     def rule(node: Node) -> Node | None:

@@ -1,4 +1,4 @@
-"""What a formula in a mathematician's notation would be in ours. It is only ever offered as advice.
+"""Rewrites of LaTeX or textbook notation into formula syntax, only ever offered as advice.
 
 Notation that can be read in two ways, such as 1/2u or sin x/2, gets no repair.
 """
@@ -30,14 +30,14 @@ _LATEX = (
 
 
 class Repair(NamedTuple):
-    """A formula in our notation, and the reasons that the original was not."""
+    """A formula rewritten in valid syntax, and the reasons why the original was invalid."""
 
     causes: list[str]
     text: str
 
 
 class _UnclearError(Exception):
-    """The error for text that has no one reading."""
+    """The error for a formula whose notation is ambiguous or incomplete, and so gets no repair."""
 
 
 @dataclass
@@ -50,7 +50,7 @@ _Items = list[str | _BracketGroup]
 
 
 def repair(text: str, scope: Scope) -> Repair | None:
-    """A formula rewritten in our notation, which the caller must still check, or None."""
+    """A suggested rewrite of `text` in formula syntax, which may still not parse; or None."""
     if len(text) > _LONGEST or re.search(r"[\^/]\s*-?[\d.]+(?![eE][-+]?\d)[A-Za-z\\\u03c0]", text):
         return None
     writer = _RepairWriter(scope)
@@ -67,7 +67,7 @@ def repair(text: str, scope: Scope) -> Repair | None:
 
 
 def _grouped(text: str) -> _Items:
-    """A text's tokens, nested by their brackets. Bars count unless they may join comparisons."""
+    """The tokens of `text`, nested by brackets. |...| is a bracket unless there is a comparison."""
     has_bars = not re.search("[<>=]", text)
     stack = [_BracketGroup("")]
     for token in _TOKEN.findall(text):
@@ -93,7 +93,7 @@ def _is_function(item: str | _BracketGroup) -> bool:
 
 
 class _RepairWriter:
-    """The writer of a repair. Each method takes what it writes off the front of `items`."""
+    """The rewriter of tokens into formula syntax. Each method consumes the front of `items`."""
 
     def __init__(self, scope: Scope) -> None:
         self._scope = scope
@@ -141,7 +141,7 @@ class _RepairWriter:
         return inside if is_bare else f"({inside})"
 
     def _before_brackets(self, name: str, group: _BracketGroup, items: _Items) -> str:
-        """A call, a product as in u(1 - u), or a field with its arguments as in u(x, t)."""
+        """Rewrite a name before a bracket: a call, a product u(1 - u), or a field u(x, t)."""
         scope = self._scope
         if name not in (*scope.variables, *scope.parameters, *CONSTANTS):
             return name + self._factor(items)

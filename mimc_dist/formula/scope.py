@@ -14,7 +14,7 @@ _SHORT_FORM = re.compile(r"(\w+)_([xyzt]+)")
 
 
 def named(words: Iterable[str]) -> dict[str, Node]:
-    """Independent variables as trees, by name. The word u stands for the first field."""
+    """An expression tree for each variable in `words`, by name. "u" stands for the first field."""
     return {word: tree.name(U if word == "u" else word) for word in words}
 
 

@@ -38,7 +38,7 @@ _LOGIC: _Builders = {
 
 @cache
 def _arithmetic() -> _Builders:
-    """The builder of each NumPy function's node, by the function itself and not its name."""
+    """The tree-node builder for each traceable NumPy function, keyed by the function object."""
     from scipy.special import erf
 
     words = FUNCTIONS.keys() - {"min", "max"}  # NumPy's are reductions.
@@ -57,7 +57,7 @@ def _arithmetic() -> _Builders:
 
 
 class _Symbol(NDArrayOperatorsMixin):
-    """A stand-in for an array, which records operations. `example` has NumPy's type for it."""
+    """A stand-in for an array, which records operations as a tree. `example` tracks the dtype."""
 
     def __init__(self, node: Node, example: Any, refusals: list[object]) -> None:
         self._node, self._example, self._refusals = node, example, refusals
@@ -71,7 +71,7 @@ class _Symbol(NDArrayOperatorsMixin):
 
     @property  # type: ignore[misc]
     def __class__(self) -> type:
-        """The class, which only `isinstance` asks for. That refuses the trace."""
+        """The class. Reading it, as `isinstance` does, marks the callable as untraceable."""
         self._refusals.append(self)
         return _Symbol
 

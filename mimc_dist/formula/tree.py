@@ -42,7 +42,7 @@ NONLOCAL = ("derivative", "multiplier")
 
 @dataclass(frozen=True, order=True)
 class Symbol:
-    """A numbered variable, whose type says what it stands for."""
+    """A numbered variable in an expression tree. Its subclass says what kind of variable it is."""
 
     number: int
 
@@ -97,7 +97,7 @@ class Node:
         return any(node.op in ops for node in self.walk())
 
     def jumps_in(self, names: Collection[Variable]) -> bool:
-        """Whether it can be discontinuous in any of these."""
+        """Whether the expression can be discontinuous in any of the variables `names`."""
         return any(n.op in _STEPS and not n.names.isdisjoint(names) for n in self.walk())
 
 
@@ -113,7 +113,7 @@ ZERO, ONE = number(0), number(1)
 
 
 def apply(op: str, *arguments: Node, detail: Any = None) -> Node:
-    """Build `op(*arguments)`. Constants are folded in floating point, so none can grow large."""
+    """Build the node `op(*arguments)`. Constants are folded as floats, never as huge integers."""
     names = frozenset[Variable]().union(*(argument.names for argument in arguments))
     names |= {"x"} if op == "multiplier" else set()  # It can bend even a constant.
     size = 1 + sum(argument.size for argument in arguments)
@@ -125,7 +125,7 @@ def apply(op: str, *arguments: Node, detail: Any = None) -> Node:
 
 
 def rewritten(node: Node, rule: Callable[[Node], Node | None]) -> Node:
-    """A tree with each outermost part for which `rule` gives a node replaced by that node."""
+    """The tree with `rule` applied from the root down. Any node it returns replaces a subtree."""
     if (found := rule(node)) is not None or not node.arguments:
         return found or node
     arguments = (rewritten(argument, rule) for argument in node.arguments)
@@ -137,7 +137,7 @@ def substituted(node: Node, values: Mapping[Any, Node]) -> Node:
 
 
 def evaluate(node: Node, values: Mapping[Any, ArrayLike]) -> Floats:
-    """Evaluate elementwise. Overflow and undefined values come back as inf and NaN."""
+    """Evaluate a tree elementwise on `values`. Overflow and undefined values give inf and NaN."""
     if node.op == "number":
         return np.asarray(node.value)
     if node.op == "name":
@@ -146,14 +146,14 @@ def evaluate(node: Node, values: Mapping[Any, ArrayLike]) -> Floats:
 
 
 def operated(node: Node, arguments: list[Floats]) -> Floats:
-    """A node's own operation, on given values of its arguments."""
+    """Apply the operation of `node` to the already evaluated `arguments`."""
     with np.errstate(all="ignore"):
         function = node.detail if node.op == "call" else OPERATIONS[node.op][1]
         return np.asarray(function(*arguments), dtype=float)
 
 
 def quadratic_in(variable: Variable, node: Node) -> list[Node] | None:
-    """The coefficients, lowest first, if `node` is a polynomial of degree 2 or less."""
+    """The coefficients of `node` in `variable`, constant first, if its degree is 2 or less."""
     if variable not in node.names:
         return [node]
     if node.op == "name":

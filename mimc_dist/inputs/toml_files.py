@@ -1,4 +1,4 @@
-"""The reader of TOML files, as people save them."""
+"""The reader of TOML files, which tolerates other encodings and pasted Unicode characters."""
 
 import codecs
 import re
@@ -31,7 +31,7 @@ _PASTED = str.maketrans(
 
 
 def read_toml(path: Path) -> tuple[str, dict[str, Any]]:
-    """The file's text and its contents."""
+    """Read a TOML file, and return both its text and its parsed tables."""
     try:
         with path.open("rb") as file:
             data = file.read(MAX_FILE_BYTES + 1)
@@ -87,7 +87,7 @@ def _decode(data: bytes, path: Path) -> str:
 
 
 def _tidy(text: str) -> str:
-    """Replace pasted spaces and minus signs outside strings, and empty the comments."""
+    """Replace Unicode spaces and minus signs outside strings with ASCII, and remove comments."""
     pieces, done = [], 0
     for part in _STRING_OR_COMMENT.finditer(text):
         pieces.append(text[done : part.start()].translate(_PASTED))

@@ -14,7 +14,7 @@ from mimc_dist.formula.parse import nearest, suggest
 
 
 def choice_of(words: Collection[str], **synonyms: str) -> BeforeValidator:
-    """The validator of a choice of words, which may be typed in any case, as `Fourier`."""
+    """A Pydantic validator that accepts one of `words` or their `synonyms`, ignoring case."""
 
     def chosen(given: object) -> str:
         is_text = isinstance(given, str)
@@ -41,9 +41,9 @@ Schema = TypeVar("Schema", bound=Table)
 def validate(
     schema: type[Schema], data: object, context: object = None, lacking: Collection[str] = ()
 ) -> Schema:
-    """Check `data`. Each mistake becomes a message with the key, the reason and the remedy.
+    """Validate `data` against `schema`. Each mistake is raised with its key, reason and remedy.
 
-    `lacking` has keys that are not always required, but are here, and are missing.
+    `lacking` lists further keys to report as missing, which the schema alone does not require.
     """
     try:
         valid, errors = schema.model_validate(data, context=context), []
@@ -95,7 +95,7 @@ class _Fault:
 
     @property
     def meant(self) -> str | None:
-        """The key that an unknown one seems to stand for."""
+        """The valid key that the user probably meant by an unknown key; else None."""
         return self._unknown()[0] if self.error["type"] == "extra_forbidden" else None
 
     @property
@@ -153,7 +153,7 @@ def _place(key: str) -> str:
 
 
 def _keys(schema: type[BaseModel], named: str, prefix: str = "") -> Iterator[str]:
-    """A schema's dotted keys. `named` stands for a table that users name themselves."""
+    """All of a schema's keys, as dotted paths. `named` is the name to use for user-named tables."""
     for name, field in schema.model_fields.items():
         yield prefix + name
         yield from _inner_keys(field.annotation, f"{prefix}{name}.", named)

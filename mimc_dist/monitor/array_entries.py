@@ -1,4 +1,4 @@
-"""An array estimate's entries by name, and the few of them that there is room to show."""
+"""Labels for the entries of an array estimate, and its thinning to what a figure can show."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -16,17 +16,17 @@ TIME, OWN, LEVEL = range(3)
 
 
 def as_cube(run: Snapshot, values: Any) -> Floats:
-    """The estimate, or an end of its interval, with all three axes: (times, its own, levels)."""
+    """An estimate, or an end of its interval, reshaped to three axes: (times, entries, levels)."""
     return np.reshape(values, (len(run.times) or 1, -1, len(run.levels) or 1))
 
 
 def size_of(run: Snapshot) -> float:
-    """The estimate's size, in the norm of its error."""
+    """The norm of a run's estimate: Euclidean over entries, and RMS over times and levels."""
     return float(np.sqrt((as_cube(run, run.estimate) ** 2).sum(axis=OWN).mean()))
 
 
 def labels(run: Snapshot) -> list[list[str]]:
-    """The labels along each axis of the cube. One that the quantity lacks has an empty label."""
+    """The labels of an estimate's times, entries and levels. A missing axis has one empty label."""
     count = as_cube(run, run.estimate).shape[OWN]
     own = [f"entry {j}" for j in range(count)] if count > 1 else [""]
     if run.points:
@@ -47,14 +47,14 @@ def named_entries(run: Snapshot) -> Iterator[tuple[str, float]]:
 
 
 def abscissa(run: Snapshot) -> int:
-    """The axis of the cube that a figure runs along."""
+    """Which axis of an estimate (times, entries or levels) is the x-axis of its figure."""
     if len(run.levels) > 1:
         return LEVEL
     return TIME if len(run.times) > 1 and run.quantity != "spectrum" else OWN
 
 
 def thinned(run: Snapshot) -> Snapshot:
-    """A snapshot with only the bounded part of its one estimate that is drawn."""
+    """A one-quantity snapshot with its estimate cut down to the entries that a figure draws."""
     if run.picture:
         return replace(run, estimate=None, interval=None)
     if not isinstance(run.estimate, list):
@@ -79,7 +79,7 @@ def thinned(run: Snapshot) -> Snapshot:
 
 
 def abridged(run: Snapshot) -> Snapshot:
-    """A snapshot with every quantity `thinned`."""
+    """A snapshot with each quantity's estimate cut down to the entries that a figure draws."""
     if not run.quantities:
         return thinned(run)
     each = {name: vars(thinned(own)) for name, own in run.each().items()}

@@ -15,7 +15,7 @@ _TIMES_LAPLACIAN = re.compile(r"(?:(.+?)\s*\*\s*)?w\s*(?:\^|\*\*)\s*([24])")
 
 
 def statement_rows(problem: Keys | None) -> list[tuple[str, str]]:
-    """A problem as rows of (label, text). A user's own sampler has none."""
+    """A problem's equation, conditions and quantities as (label, text) rows; none for a sampler."""
     if not problem:
         return []
     rows = {
@@ -32,7 +32,7 @@ def equations(problem: Keys | None) -> list[str]:
 
 
 def quantities(problem: Keys | None) -> dict[str, str]:
-    """Each quantity in symbols, by name. A run's view of one quantity has that alone, unnamed."""
+    """Each quantity of interest in symbols, by name. A lone [quantity] has the empty name."""
     if not problem:
         return {}
     tables = {"": problem["quantity"]} if "quantity" in problem else problem["quantities"]
@@ -68,7 +68,7 @@ def _is_comparison(text: str) -> bool:
 
 
 def _is_sum(text: str) -> bool:
-    """Whether it is a sum, or anything else that needs brackets as a factor."""
+    """Whether a formula's text is a sum, or anything else that needs brackets as a factor."""
     signs = re.sub(r"(?<=\d[eE])[-+]|(?<=\^)-", "", _outside_brackets(text))
     return bool(re.search("[-+<>=&|%…]", signs))
 
@@ -143,7 +143,7 @@ def _value(parameter: Any) -> str:
 
 
 def _observed(table: Keys, fields: list[str], when: str) -> str:
-    """The formula phi, with each field and derivative taken at the time `when`."""
+    """The text of a quantity's phi, with each field or derivative written at a time, as in u(t)."""
     main = "u" if "u" in fields else fields[0]
     phi = _text(table.get("phi", main), f"phi({', '.join(fields)})")
     return re.sub(rf"\b(?:{'|'.join(fields)})(?:_[xyz]+)?(?![A-Za-z0-9_])", rf"\g<0>({when})", phi)

@@ -35,5 +35,5 @@ def tolerance(tol: float | None, style: str = ".2e") -> str:
 
 
 def printable(text: str) -> str:
-    """Text with its control characters spelt out, so that it cannot steer a terminal."""
+    """The text with its control characters escaped, so that it is safe to print on a terminal."""
     return "".join(c if c.isprintable() or c == "\n" else ascii(c)[1:-1] for c in text)

@@ -1,4 +1,4 @@
-"""The few things about a run that should be read at a glance."""
+"""A run's headline: its state, progress and key numbers, for the terminal and for HTML pages."""
 
 from typing import NamedTuple
 
@@ -9,7 +9,7 @@ from mimc_dist.store.snapshot import Snapshot
 
 
 class Tile(NamedTuple):
-    """One labelled figure at the top of a page."""
+    """One labelled value, such as the estimate or the time left, at the top of a page."""
 
     label: str
     value: str
@@ -17,7 +17,7 @@ class Tile(NamedTuple):
 
 
 def is_study(snapshot: Snapshot) -> bool:
-    """Whether it is of a rates study, which has neither tolerance nor estimate."""
+    """Whether `snapshot` is of a rates study, which has neither tolerance nor estimate."""
     return snapshot.schedule == "fixed"
 
 
@@ -28,7 +28,7 @@ def method_name(snapshot: Snapshot) -> str:
 
 
 def fraction_done(snapshot: Snapshot) -> float | None:
-    """The share that is done: of the budget if that is to end the run, and else of the work.
+    """The fraction of a run that is done: of its budget if that will end it, else of its work.
 
     It is None while the projection covers only the pilot samples.
     """
@@ -40,7 +40,7 @@ def fraction_done(snapshot: Snapshot) -> float | None:
 
 
 def budget_outlook(snapshot: Snapshot) -> str:
-    """What the bar measures and what to expect, if a budget is to end the run."""
+    """A line on how much budget is spent, if a budget is expected to end the run; else empty."""
     if not snapshot.budget:
         return ""
     which = {"max_time": "time", "max_work": "work"}[snapshot.budget["limit"]]
@@ -50,7 +50,7 @@ def budget_outlook(snapshot: Snapshot) -> str:
 
 
 def run_label(snapshot: Snapshot) -> str:
-    """One line that tells a run from the others on its scheduler."""
+    """A one-line label that distinguishes a run from the others on its scheduler."""
     goal = "" if snapshot.rmse is None else f", {tolerance(snapshot.tol, '.3g')}"
     what = f"{method_name(snapshot)}{goal}, seed {snapshot.seed}"
     return printable(f"{snapshot.name:.60}: {what} ({snapshot.verdict})")
@@ -66,7 +66,7 @@ def state(snapshot: Snapshot) -> str:
 
 
 def _estimate(label: str, snapshot: Snapshot) -> Tile:
-    """The tile of one quantity. A named one also gives its own tolerance."""
+    """The headline tile of one quantity's estimate. A named quantity also shows its tolerance."""
     error = f"± {snapshot.rmse:.2g} (RMS)"
     if snapshot.leading and snapshot.tol and snapshot.rmse is not None:
         ratio = float(f"{snapshot.rmse / snapshot.tol:.2g}")

@@ -17,7 +17,7 @@ from mimc_dist.store.snapshot import Snapshot
 
 
 def _shown(value: object) -> object:
-    """A value that can be written as UTF-8, which a file name's lone surrogates cannot."""
+    """A template value with unprintable characters escaped: lone surrogates would break UTF-8."""
     return printable(value.expandtabs()) if type(value) is str else value
 
 
@@ -45,7 +45,7 @@ def render(template: str, **values: Any) -> str:
 def headline_html(
     snapshot: Snapshot, warnings: Sequence[str] = (), *, is_alone: bool = True, state: str = ""
 ) -> str:
-    """A run's headline. One that is not alone leaves its series to say how to continue."""
+    """A run's headline as HTML. The resume command is left out unless the run `is_alone`."""
     return render(
         "headline.html",
         run=snapshot,
@@ -62,7 +62,7 @@ def headline_html(
 
 
 def result_html(snapshot: Snapshot) -> str:
-    """A result for a notebook. It has no script, so it also shows in one that is not trusted."""
+    """A result as HTML for a notebook. It has no script, so untrusted notebooks show it too."""
     state = headline.state(snapshot)
     rows = statement_rows(snapshot.problem) + summary_rows(snapshot)
     return render("result.html", run=snapshot, state=state, rows=rows)

@@ -57,7 +57,7 @@ def can_draw(figure: Figure) -> bool:
 
 
 def _plain(text: str) -> str:
-    """Text that Matplotlib will not take for TeX."""
+    """The text with dollars and control characters escaped, so Matplotlib reads no TeX in it."""
     return printable(text.replace("\u200b", "")).replace("$", r"\$")
 
 
@@ -100,7 +100,7 @@ def sheet_of(heading: Sequence[str], figures: Sequence[Figure]) -> Sheet:
 
 
 def image_of(heading: Sequence[str], figures: Sequence[Figure], suffix: str) -> bytes:
-    """The contents of a file with that `suffix`."""
+    """The bytes of an image of `figures` under `heading`, in the format that `suffix` names."""
     contents = io.BytesIO()
     with warnings.catch_warnings(action="ignore"):  # of letters that the font lacks, or empty axes
         sheet_of(heading, figures).savefig(contents, format=suffix.lstrip("."))

@@ -1,4 +1,4 @@
-"""What `plot()` returns."""
+"""`Plot`, the set of figures that the public `plot()` methods return."""
 
 import html
 import os
@@ -12,7 +12,7 @@ from mimc_dist.store.files import STANDARD_OUTPUT, export_bytes
 
 
 class Plot:
-    """Figures that show in a notebook, and can be saved. `figures` has Bokeh's, to restyle."""
+    """Figures that show in a notebook and can be saved. `figures` has the Bokeh ones, by name."""
 
     def __init__(
         self,
@@ -21,7 +21,7 @@ class Plot:
         heading: Sequence[str] = (),
         answers: Sequence[str] = (),
     ) -> None:
-        """Gather figures. An image has the `heading`, and those in `answers` or else all."""
+        """Keep `figures`. A saved image shows `heading` and those named in `answers`, or all."""
         self._name, self.figures = name, dict(figures)
         self._heading, self._answers = heading or [name], answers
 

@@ -22,7 +22,7 @@ from mimc_dist.store.snapshot import IndexRow, Snapshot
 
 @dataclass(frozen=True)
 class RerunInstructions:
-    """What it takes to repeat a run or a study."""
+    """The call, the problem file and the package versions needed to repeat a run or a study."""
 
     #: A shell command if there is a `problem_file`, and otherwise Python.
     call: str
@@ -50,7 +50,7 @@ def figures_page(name: str, figures: Mapping[str, Figure]) -> str:
 
 
 def _flattened(value: Any, key: str = "") -> Iterator[tuple[str, str]]:
-    """A problem's keys, dotted as in its documentation."""
+    """A problem's nested tables as (dotted key, text) pairs, with keys such as "drift.f"."""
     if isinstance(value, dict):
         for name, item in value.items():
             yield from _flattened(item, f"{key}.{name}".lstrip("."))

@@ -48,7 +48,7 @@ def number(value: float | None, style: str = ".2f") -> str:
 
 
 def _mean(row: dict[str, Any]) -> str:
-    """A mean as text, or its bound if it is lost in its noise."""
+    """An index's mean as text, or "< bound" if it is within two standard errors of zero."""
     if row["weak"] >= _CLEAR * row["std_error"]:
         return f"{row['weak']:.3e}"
     return f"< {row['mean_norm'] + _CLEAR * row['std_error']:.1e}"
@@ -145,7 +145,7 @@ def _sweep_text(study: dict[str, Any]) -> StudyText:
 
 
 def snapshots_in(sweep: dict[str, Any], row: dict[str, Any]) -> dict[str, Snapshot]:
-    """One run of a sweep, as a snapshot for each quantity. It is empty if there is no estimate."""
+    """A snapshot for each quantity of one run of a sweep, by name; empty without an estimate."""
     return {} if row.get("rmse") is None else Snapshot.from_dict({**sweep, **row}).each()
 
 
@@ -157,7 +157,7 @@ def estimate_cell(run: Snapshot) -> str:
 
 
 def is_finished(study: dict[str, Any]) -> bool:
-    """Whether resuming it would add nothing."""
+    """Whether a sweep, a rates study or a comparison has no work left to resume."""
     if study["kind"] == "sweep":
         return not any(row["status"] in ("waiting", *UNFINISHED) for row in study["runs"])
     if study["kind"] == "rates":

@@ -13,7 +13,7 @@ _MOST_ROWS = 100
 
 
 def phase(run: Mapping[str, Any]) -> str:
-    """Which of done, short (of its tolerance), failed, running and waiting a run counts as."""
+    """A run's phase in a tally: done, short (of its tolerance), failed, running or waiting."""
     if run["status"] in ("running", "failed"):
         return str(run["status"])
     if run["status"] in ("waiting", "interrupted", "stopped"):
@@ -59,7 +59,7 @@ class StudyProgress:
         return replace(self, rows=latest, results=self.results + len(rows))
 
     def ended(self, status: str) -> "StudyProgress":
-        """The overview once nothing runs any more."""
+        """A copy of the progress with a final `status`, in which running runs count as waiting."""
         if self.status != "running":
             return self
         phases = Counter(self.phases)

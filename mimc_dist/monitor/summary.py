@@ -87,7 +87,7 @@ def _next(run: Snapshot) -> list[tuple[str, str]]:
 
 
 def heading(run: Snapshot) -> list[str]:
-    """The lines above an image of its answer. A single number is best read here."""
+    """The title lines of a run's plot: its equations, and its quantities with any scalar values."""
     lines = equations(run.problem) or [run.name]
     for name, own in run.each().items():
         what = ": ".join(filter(None, (name, *quantities(own.problem).values()))) or "estimate"

@@ -71,7 +71,7 @@ def _panel(snapshot: Snapshot, overview: StudyProgress | None) -> RenderableType
 
 class _Console(Console):
     def on_broken_pipe(self) -> None:
-        """Fall quiet, where Rich would exit. A run should outlive whoever reads its progress."""
+        """Stop printing, where Rich would exit, so that a closed pipe does not end the run."""
         self.quiet = True
 
 
@@ -129,7 +129,7 @@ class _Progress(logging.Handler):
                 self._log(snapshot)
 
     def show_overview(self, overview: StudyProgress) -> None:
-        """Print a line for each new result, and for the beginning of a series."""
+        """Print a line when a sweep or a comparison begins, and one for each new result."""
         before, self._overview = self._overview, overview
         fresh = overview.results - before.results if before else 0
         with suppress(OSError):

@@ -30,7 +30,7 @@ _ROWWISE = (
 
 
 def try_callables(equation: Equation) -> Behaviour:
-    """Refuse one that mixes samples. Return what each does, for `check_unchanged`."""
+    """Probe the callables, refuse any that mixes samples, and return a record of their values."""
     rng = np.random.default_rng(0)
     k = np.arange(1.0, _ROWS + 1)
     probes = {"u": rng.uniform(-1, 1, _ROWS), "k": k, "w": 3 * k, "lambda": k**2, "mu": 1 / k}
@@ -54,7 +54,7 @@ def try_callables(equation: Equation) -> Behaviour:
 
 
 def check_unchanged(before: Behaviour, now: Behaviour) -> None:
-    """Refuse a callable that has changed. A traced one was fixed when the problem was made."""
+    """Refuse a callable whose probe values differ from those when its problem was made."""
     for (key, earlier), (_, later) in zip(before, now, strict=True):
         if not _same(earlier, later):
             raise InputError(
@@ -102,10 +102,10 @@ def _at_states(function: Callable[[Floats], Floats], states: Floats, rows: slice
 
 @dataclass(frozen=True)
 class CoefficientFunction:
-    """A user's function of an array (samples, modes), with its mistakes explained.
+    """A wrapper of a user's function of coefficients (samples, modes), which explains failures.
 
-    It never sees fewer than `least_modes`: pilots and sample paths that have fewer are padded with
-    the zeros that their higher coefficients are.
+    The function never sees fewer than `least_modes`: pilots and sample paths that have fewer are
+    padded with zero coefficients.
     """
 
     key: str

@@ -1,4 +1,4 @@
-"""Hints on keys: what newcomers type in place of ours, and what to tell them."""
+"""Hints for mistakes in a problem's keys: the names that newcomers try, and advice for each."""
 
 import re
 from typing import Any
@@ -60,7 +60,7 @@ KEYS = {
 
 
 def about_formula(key: str, given: object) -> str:
-    """What a formula that could not be read seems to be an attempt at, if anything."""
+    """Advice on what the unreadable formula `given` at `key` was probably meant as; or empty."""
     if not isinstance(given, str):
         has_formulas = isinstance(given, list) and any(isinstance(each, str) for each in given)
         is_several = has_formulas or isinstance(given, dict)
@@ -79,7 +79,7 @@ def about_formula(key: str, given: object) -> str:
 
 
 def refuse_intervals(given: list[Any]) -> list[Any]:
-    """Refuse lengths such as [0, 1] and [[0, 1], [0, 2]], which are meant as each side's ends."""
+    """Refuse `space.lengths` written as intervals, such as [0, 1] or [[0, 1], [0, 2]]."""
     sides = given if given and all(isinstance(each, list | tuple) for each in given) else [given]
     if not all(len(side) == 2 and type(side[0]) in (int, float) for side in sides):
         return given

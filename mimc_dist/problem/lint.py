@@ -10,7 +10,7 @@ _OF_POSITION = re.compile(r"(?i:\b(?:pi|exp|step|where|abs|sech)\b)|\b[tyz]\b|[<
 
 
 def lint_notes(statement: ProblemTable) -> Iterator[str]:
-    """A note for each suspect formula."""
+    """A note for each formula that is valid but probably a slip, such as x written for u."""
     fields = list(statement.fields or ["u"])
     for key, text in _of_the_solution(statement):
         words = set(re.findall(r"[A-Za-z][A-Za-z0-9]*", text)) | set(re.findall(r"\w+", text))

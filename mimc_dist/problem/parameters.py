@@ -50,7 +50,7 @@ class Parameters:
 
     @classmethod
     def read(cls, given: object, fields: tuple[str, ...], mistakes: list[str]) -> "Parameters":
-        """Read the table. Each may be a formula in the fixed ones before it; a mistake gives 1."""
+        """Read [parameters]. Values may use earlier fixed ones; a bad one is noted and set to 1."""
         if not isinstance(given, Mapping | None):
             raise InputError(
                 "parameters: it must be a table. Write [parameters], and name = value."
@@ -92,7 +92,7 @@ class Parameters:
         return Distribution(kind, first, second)
 
     def scope(self, variables: Mapping[str, Node], *, random: bool = False, box: int = 0) -> Scope:
-        """The scope of a formula that may have `random` parameters, and derivatives in a `box`."""
+        """A formula's scope: with random parameters if `random`, and derivatives in `box` axes."""
         drawn = {name: tree.name(RandomParameter(j)) for j, name in enumerate(self.distributions)}
         if random:
             return Scope({**variables, **drawn}, self.fixed, self.used, {}, box)
@@ -105,7 +105,7 @@ class Parameters:
         return self.fixed | drawn
 
     def check_used(self, names: Mapping[str, Any]) -> None:
-        """Refuse a new value that would change nothing, and so pass for a result."""
+        """Refuse to override a parameter that no formula uses, which would silently do nothing."""
         for name in names:
             if name not in self.used:
                 hint = suggest(name, self.used & self.as_data().keys())

@@ -67,7 +67,7 @@ class Problem:
 
 
 def _copied(value: Any) -> Any:
-    """A copy of the tables and lists, so that their owner cannot change a problem that is made."""
+    """A deep copy of nested dicts and lists, so that later edits cannot change a `Problem`."""
     if isinstance(value, Mapping):
         return {key: _copied(item) for key, item in value.items()}
     value = value.tolist() if isinstance(value, np.ndarray) else value
@@ -84,7 +84,7 @@ def _merged(old: Any, new: Any, depth: int) -> Any:
 
 
 def problem_estimand(problem: Problem) -> ProblemEstimand:
-    """What the rest of the package knows of `problem`, once its callables are seen to be intact."""
+    """The `Estimand` of `problem`, after a check that its callables still give the same values."""
     inside, behaviour = problem._estimand, problem._behaviour  # noqa: SLF001
     parameters = Parameters.read(inside.statement.parameters, (), [])
     check_unchanged(behaviour, try_callables(translate(inside.statement, parameters)))
@@ -92,12 +92,12 @@ def problem_estimand(problem: Problem) -> ProblemEstimand:
 
 
 def as_given(problem: Problem) -> dict[str, Any]:
-    """A problem's keys, fit for JSON. Unlike its label's, they still name their parameters."""
+    """A problem's keys as the user gave them, fit for JSON, with parameter names unsubstituted."""
     return dict(plain(problem._keys))  # noqa: SLF001
 
 
 def varied(problem: Problem, values: Mapping[str, Any]) -> Problem:
-    """A problem with new values for some parameters. It keeps its text, and notes what was set."""
+    """A copy of `problem` with new parameter `values`, recorded as overrides of its file."""
     before = problem._estimand  # noqa: SLF001
     check_declared(values, before.statement.parameters or {})
     changed = problem.replace(parameters=values)
@@ -109,7 +109,7 @@ def varied(problem: Problem, values: Mapping[str, Any]) -> Problem:
 
 
 def _check_on_box(equation: Equation) -> None:
-    """Evaluate the functions of position once, so that their mistakes show before any run."""
+    """Evaluate the functions of position on a small grid, so that errors show before any run."""
     truncation = Step(equation, Resolution(1, 1, 8), None).truncation
     _ = truncation.forcing, truncation.typical_start
     for quantity in equation.quantities.values():
@@ -121,7 +121,7 @@ def _check_on_box(equation: Equation) -> None:
 
 
 def _comma_hint(text: str, message: str) -> str:
-    """A hint about a decimal comma in a list, which is valid TOML and shows as another mistake."""
+    """A hint to add to `message` if a list has a decimal comma, which TOML reads as two numbers."""
     for key in ("space.lengths", "quantity.at"):
         line = re.search(rf"\b{key.partition('.')[2]} *=[^#\n]*", text)
         if message.startswith(key) and line and (remedy := decimal_comma(line[0])):
@@ -132,7 +132,7 @@ def _comma_hint(text: str, message: str) -> str:
 
 
 def load(path: str | os.PathLike[str], parameters: Mapping[str, Any] | None = None) -> Problem:
-    """Read a problem file. `parameters` gives new values to some of those that it has."""
+    """Read a problem file. `parameters` overrides values in its [parameters] table."""
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"load: {path!r:.60} is not a path. For a dict, write Problem(**keys).")
     path = Path(path)

@@ -34,7 +34,7 @@ MAX_COARSEST_MODES, MAX_COARSEST_STEPS = MAX_MODES // 8, MAX_STEPS // 256
 
 
 def _constant(given: object, info: ValidationInfo) -> float:
-    """A number, which may be a formula in the `Parameters` that are the validation's context."""
+    """Evaluate a numeric key: a number, or a formula in the fixed parameters of `info.context`."""
     return float(info.context.number(given))  # type: ignore[union-attr]
 
 
@@ -46,7 +46,7 @@ def _whole(given: object, info: ValidationInfo) -> int:
 
 
 def _listed(given: object) -> list[Any]:
-    """A value as a list. A lone one stands for a list of one."""
+    """A list, tuple or array as a list; any other value as a list of one item."""
     if isinstance(given, np.ndarray):
         given = given.tolist()
     return list(given) if isinstance(given, list | tuple) else [given]
@@ -125,7 +125,7 @@ class FieldTable(Table):
 
 
 def _when(given: object, info: ValidationInfo) -> str | list[float]:
-    """The key `time`: one of its words, or a list of times."""
+    """Validate a quantity's `time`: "final", "integral", "max", or a list of times."""
     if isinstance(given, str) and given.strip().lower() in _TIME_WORDS:
         return given.strip().lower()
     if not 0 < len(times := _listed(given)) <= MAX_TIMES:
@@ -195,7 +195,7 @@ class ProblemTable(Table):
 
 
 def _bracketed(table: Any) -> Any:
-    """A quantity's table, in which a flat list of numbers has become one point of the box."""
+    """A quantity's table with a flat `at = [x, y]` wrapped as the single point `[[x, y]]`."""
     at = _listed(table.get("at")) if isinstance(table, dict) else []
     is_flat = at and not any(isinstance(each, list | tuple | np.ndarray | None) for each in at)
     return {**table, "at": [at]} if is_flat else table
@@ -225,7 +225,7 @@ def _read_parameters(keys: dict[str, Any], mistakes: list[str]) -> Parameters:
 
 
 def read_statement(keys: dict[str, Any], mistakes: list[str]) -> tuple[ProblemTable, Parameters]:
-    """Check a problem's keys. After any `mistakes`, the statement is what is left to check."""
+    """Validate a problem's keys. Errors go to `mistakes`, and the valid keys are still returned."""
     _check_quantities(keys)
     parameters = _read_parameters(keys, mistakes)
     keys = keys | {"parameters": parameters.as_data()} if "parameters" in keys else keys
@@ -243,14 +243,14 @@ def read_statement(keys: dict[str, Any], mistakes: list[str]) -> tuple[ProblemTa
 
 
 def as_data(statement: ProblemTable, *, defaults: bool = False) -> dict[str, Any]:
-    """A statement as plain data, fit for JSON."""
+    """A validated problem as plain data, fit for JSON. Defaults are included only if `defaults`."""
     keys = _given(statement, defaults=defaults)
     unused = "quantity" if statement.quantities else None
     return dict(plain({key: keys[key] for key in keys if key != unused}))
 
 
 def _given(value: Any, *, defaults: bool = False) -> Any:
-    """A value with its tables as dicts. Pydantic's dump would also take apart a callable."""
+    """A value with its Pydantic tables as dicts. Unlike `model_dump`, callables stay intact."""
     if isinstance(value, list):
         return [_given(item, defaults=defaults) for item in value]
     if isinstance(value, dict):
@@ -263,7 +263,7 @@ def _given(value: Any, *, defaults: bool = False) -> Any:
 
 
 def plain(value: Any) -> Any:
-    """A value as plain data, fit for JSON."""
+    """A value as plain data, fit for JSON, with a placeholder for each callable."""
     if isinstance(value, dict):
         return {key: plain(item) for key, item in value.items()}
     if isinstance(value, list):

@@ -32,9 +32,9 @@ _KEYS_OF_ONE |= {"initial": "initial.function"}
 def translate(
     statement: ProblemTable, parameters: Parameters, earlier: Sequence[str] = ()
 ) -> Equation:
-    """The equation of a statement. It raises every mistake at once, those found `earlier` too.
+    """Build a validated problem's `Equation`, or raise all its mistakes, the `earlier` ones too.
 
-    After those the statement is incomplete, so that only its formulas can still be judged.
+    After `earlier` mistakes `statement` is incomplete, so conflicts between keys are not reported.
     """
     translator = _Translator(statement, parameters)
     parts = translator.parts()
@@ -44,7 +44,7 @@ def translate(
 
 
 class _Translator:
-    """The reader of a statement's formulas, which gathers their mistakes."""
+    """The reader of a validated problem's formulas, which collects their mistakes as it goes."""
 
     def __init__(self, statement: ProblemTable, parameters: Parameters) -> None:
         self._statement, self._parameters = statement, parameters
@@ -56,7 +56,7 @@ class _Translator:
         self.conflicts: list[str] = []
 
     def parts(self) -> dict[str, Any]:
-        """The arguments of the `Equation`."""
+        """The keyword arguments that construct the problem's `Equation`."""
         statement, noise, drift = self._statement, self._statement.noise, self._statement.drift
         with noted(self.conflicts):
             self._check_together()

@@ -30,7 +30,7 @@ _TOL = 1e-3
 def check_queue(
     file: Path, estimand: Estimand, max_time: float | None, say: Callable[[str], None]
 ) -> None:
-    """Make the same run through the queue and in this process. Returns if all is well."""
+    """Make one short run on a queue job and in this process, and raise if they disagree."""
     placement = Placement(cluster=file, dashboard_address="127.0.0.1:0", progress=False, jobs=1)
     settings = Settings(_TOL, 0, antithetic=True, milstein=True, quasi_random=True)
     with open_session(placement) as session:
@@ -61,7 +61,7 @@ def check_queue(
 
 
 def _reporter(cluster: "Cluster", deadline: float, say: Callable[[str], None]) -> Observer:
-    """An observer that says what is new, and ends the run where a long one would wait."""
+    """An observer that prints status changes, and raises on an unusable worker or at `deadline`."""
     news = ""
 
     def report(snapshot: Snapshot) -> None:

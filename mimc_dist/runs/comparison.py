@@ -73,7 +73,7 @@ def start_comparison(
     placement: Placement,
     out: PathLike | None,
 ) -> Data:
-    """Run a new comparison. `theory` holds the `kappa`, `nu` and `weak_rates` that were given."""
+    """Run a new comparison. `theory` has the user's `kappa`, `nu` and `weak_rates`, or None."""
     contenders = design.contenders(**theory)
     for settings in contenders.values():  # An impossible index set is refused now.
         estimand.check(settings)
@@ -98,7 +98,7 @@ def start_comparison(
 def resume_comparison(
     folder: Folder, estimand: Estimand, budget: Budget, placement: Placement
 ) -> Data:
-    """Go on with a comparison. Finished runs are read back, so it ends as an unbroken one would."""
+    """Resume a comparison. Finished runs are read back, so it ends as if never interrupted."""
     with folder.reading(HEADER):
         design = ComparisonDesign(**current_design(folder))
         contenders = design.contenders(**folder.header()["settings"])
@@ -113,7 +113,7 @@ def _carry_out(
     contenders: dict[str, Settings],
     budget: Budget,
 ) -> Data:
-    """Make a comparison's runs. The first that the budget cuts short ends it early."""
+    """Make a comparison's runs and return its findings, stopping if the budget cuts a run short."""
     folder = session.home
     truth, error = design.reference, design.reference_rmse
     ways: Data = dict.fromkeys(REDUCTIONS, design.reduces_reference)

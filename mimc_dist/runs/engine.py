@@ -29,7 +29,7 @@ PATIENCE = 0.1
 
 
 class RunInterrupted(KeyboardInterrupt):
-    """The end of a run by a signal, with its last snapshot."""
+    """The KeyboardInterrupt raised when a signal ends a run. It carries the run's last snapshot."""
 
     def __init__(self, snapshot: Snapshot) -> None:
         self.snapshot = snapshot
@@ -42,7 +42,7 @@ def _drive(
     recorder: Recorder,
     signals: SignalHandler,
 ) -> RunCoroutine[str]:
-    """Run to the end, and say why it ended."""
+    """Draw rounds of samples until the schedule, a limit or a signal ends the run; return why."""
     store = run.store
     while not signals.received:
         if store.is_complete() and not dispatcher.is_rechecking:
@@ -62,7 +62,7 @@ def _drive(
 
 
 def execute(session: ClusterSession, run: RunCoroutine[Snapshot]) -> Snapshot:
-    """Give one run all of its turns."""
+    """Drive one run's coroutine to its end, and return the final snapshot."""
     with session.signals.deferred(), closing(run):
         try:
             next(run)
@@ -78,7 +78,7 @@ def execute(session: ClusterSession, run: RunCoroutine[Snapshot]) -> Snapshot:
 def turns(
     run: Run, earlier: Snapshot, session: ClusterSession, folder: Folder | None
 ) -> RunCoroutine[Snapshot]:
-    """Go on from the run's samples and `earlier`. However it ends, it is saved to `folder`."""
+    """The coroutine that continues `run` from the snapshot `earlier`, saving it however it ends."""
     session.await_workers()
     while True:
         with (
@@ -105,7 +105,7 @@ def turns(
 
 
 def check_same_samples(run: Run) -> None:
-    """Refuse a sampler that does not draw a few of the run's stored blocks as they were."""
+    """Redraw a few of the run's stored blocks, and refuse the sampler if the results differ."""
     with run.hierarchy.during_a_run(), closing(open_pool(None, run.hierarchy)) as pool:
         dispatcher = Dispatcher(run.hierarchy, run.settings.seed, run.store, pool)
         dispatcher.recheck()
@@ -114,7 +114,7 @@ def check_same_samples(run: Run) -> None:
 
 
 def _begun_again(run: Run, folder: Folder | None) -> Run | None:
-    """The run on its fallback scheme, with none of its samples; None if that cannot be had."""
+    """A fresh run on the fallback scheme after a blow-up; None if there is no usable fallback."""
     if (tuning := run.prepared.fallback) is None:
         return None
     try:

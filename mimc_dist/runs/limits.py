@@ -1,4 +1,4 @@
-"""The limits that the clock sets. They can shrink a budget or end the run, and nothing else."""
+"""A run's time and work limits. The clock can only shrink the work budget or end the run."""
 
 import math
 import time
@@ -19,7 +19,7 @@ _TELLING_SHARE, _TELLING_SECONDS = 0.05, 30.0
 
 
 def latest_end(started: float, max_time: float | None) -> float:
-    """When a run ends even if it has no answer, on the monotonic clock."""
+    """The monotonic time at which a run ends even with no estimate: `max_time` plus a grace."""
     return started + (max_time or math.inf) + _GRACE
 
 
@@ -47,7 +47,7 @@ class BudgetTracker:
         return min(self.run.work_limit, self._work_in_time())
 
     def is_early(self) -> bool:
-        """Whether time limits the work, with most of it left. The speed may be all overhead."""
+        """Whether `max_time` binds but over half is left, so the speed may be mostly overhead."""
         is_half_left = 2 * self._time_left() > (self.run.settings.max_time or math.inf)
         return is_half_left and self.binding() == "max_time"
 
@@ -55,7 +55,7 @@ class BudgetTracker:
         return "max_work" if self.run.work_limit <= self._work_in_time() else "max_time"
 
     def seconds_for(self, work: float) -> float | None:
-        """The time to bring the work done up to `work`, on all the workers that may come."""
+        """The seconds until the total work done reaches `work`, with the pool at full capacity."""
         throughput = self.dispatcher.throughput.unit_time
         pool_status = self.dispatcher.pool_status
         if not (throughput and pool_status.capacity):
@@ -63,7 +63,7 @@ class BudgetTracker:
         return max(work - self.run.store.work(), 0) * throughput / pool_status.capacity
 
     def projected_work(self) -> float:
-        """The work that the run will end with. Only a budget excuses a plan that stops short."""
+        """The run's projected total work. Without a budget, at least the plan's certain work."""
         plan, settings = self.run.store.plan, self.run.settings
         return max(plan.projected_work, 0 if settings.has_budget else plan.certain_work)
 
@@ -76,19 +76,19 @@ class BudgetTracker:
         return seconds and min(seconds, max(self._time_left(), 0))
 
     def forecast(self) -> float | None:
-        """The time left, once it can be trusted."""
+        """The seconds left to show the user; None until the measured speed is reliable."""
         if (budget := self.budget()) and budget["limit"] == "max_time":
             return max(self._time_left(), 0.0)
         return self.seconds_left() if self._is_forecast_reliable() else None
 
     def _is_forecast_reliable(self) -> bool:
-        """Whether the speed so far will hold. The first rounds are mostly overhead."""
+        """Whether enough has run to trust the measured speed. Early rounds are mostly overhead."""
         is_begun = self.run.store.work() >= _TELLING_SHARE * self.projected_work()
         is_old = time.monotonic() - self.started >= _TELLING_SECONDS
         return (is_begun or is_old) and self.seconds_left() is not None
 
     def budget(self) -> dict[str, Any] | None:
-        """A snapshot's `budget`: the limit that is expected to end the run, if one is."""
+        """The limit that is expected to end the run and the fraction of it spent; else None."""
         settings, plan = self.run.settings, self.run.store.plan
         if not settings.has_budget:
             return None
@@ -117,7 +117,7 @@ class BudgetTracker:
         return warnings
 
     def _has_pilots(self) -> bool:
-        """Whether the run has an error estimate. A plan of fixed counts has no pilot round."""
+        """Whether the pilot round is done or, for fixed sample counts, every index has samples."""
         store = self.run.store
         is_begun = all(store.trees[index].nodes for index in store.plan.needed)
         return bool(store.round or (store.plan.certain_work and is_begun))

@@ -88,7 +88,7 @@ def resume_rates(folder: Folder, estimand: Estimand, budget: Budget, placement: 
 
 
 def _on_grid(design: RateDesign, given: PreparedEstimand) -> PreparedEstimand:
-    """The hierarchy, with a fixed number of samples at every index of the study's grid."""
+    """The prepared estimand with a fixed sample count at every index up to `design.max_index`."""
     hierarchy, indices = given.hierarchy, list(box(tuple(design.max_index)))
     if hierarchy.signed_sum:  # The finest solution too, to check that the sum telescopes.
         hierarchy = with_solutions(hierarchy)
@@ -177,14 +177,14 @@ def _row(index: Index, moments: Moments, hierarchy: Hierarchy) -> Data:
 
 
 def _clear_weak_rates(fitted: list[float], rows: list[Data]) -> list[float | None]:
-    """The weak rates, where two means along their axis stand out from their noise."""
+    """The `fitted` weak rates; None on an axis with under two means clear of sampling noise."""
     clear = [row["index"] for row in rows if row["weak"] > 3 * row["std_error"]]
     along = [sum(0 < index[j] == sum(index) for index in clear) for j in range(len(fitted))]
     return [r if along[j] >= 2 and math.isfinite(r) else None for j, r in enumerate(fitted)]
 
 
 def _telescoping(measured: Measured, solution: Moments, spec: HierarchySpec) -> Data | None:
-    """The sum of all the differences, against independent samples of the finest solution."""
+    """The telescoping check: the differences' summed means against the finest solution's mean."""
     if solution.count < _TELESCOPING_SAMPLES:
         return None
     parts = list(measured.values())

@@ -1,4 +1,4 @@
-"""The recorder, which takes snapshots of a run for those who watch, and saves it as it goes."""
+"""The recorder, which takes snapshots of a run for its observers, and saves it periodically."""
 
 import math
 import time
@@ -37,7 +37,7 @@ _Answers = dict[str, QuantityEstimate]
 
 
 class Recorder:
-    """The maker of one run's snapshots. `earlier` is the last before this process's part."""
+    """The maker of one run's snapshots. `earlier` is the snapshot that the run continues from."""
 
     def __init__(
         self,
@@ -151,7 +151,7 @@ class Recorder:
         }
 
     def _unseen_errors(self, answers: _Answers) -> list[str]:
-        """Warnings of the errors that no sample shows, if they come near a tolerance."""
+        """Warnings of errors that samples cannot show, like quadrature, if near a tolerance."""
         unseen, found = self._run.prepared.unseen_errors, []
         for name, answer in answers.items():
             size = np.linalg.norm(answer.estimate) / self._run.schedule.request_for(name).averaging
@@ -160,7 +160,7 @@ class Recorder:
         return list(dict.fromkeys(found))
 
     def _stated(self, name: str, answer: QuantityEstimate) -> Data:
-        """The fields of a snapshot that are `OF_A_QUANTITY`."""
+        """The snapshot fields of one quantity: its estimate, errors, interval and axes."""
         request, found = self._run.schedule.request_for(name), None
         if request.levels and name not in self._pictures:
             values = np.moveaxis(quantiles(answer.estimate, request.levels, _CHANCES), -1, 0)
@@ -182,7 +182,7 @@ class Recorder:
     def _rows_of_others(
         self, answers: _Answers, leading: str, measured: Measured
     ) -> list[IndexEstimate]:
-        """The leading quantity as it was measured on the indices that only others use."""
+        """The `leading` quantity's statistics at the indices that only other quantities use."""
         used = {row.index: row.counted for each in answers.values() for row in each.assessment.rows}
         rows = []
         for index in sorted(used.keys() - {row.index for row in answers[leading].assessment.rows}):
@@ -218,7 +218,7 @@ class Recorder:
 
 
 def _standing_facts(run: Run) -> Data:
-    """The fields of a snapshot that are known once the run is made."""
+    """The snapshot fields that are fixed before sampling, such as the hierarchy and the theory."""
     facts = {"directions": list(run.hierarchy.direction_names), **run.prepared.facts}
     if run.settings.schedule != "adaptive" and (theory := run.estimand.theory(run.settings)):
         stated = {"kappa": theory.kappa, "nu": theory.nu, "weak_rates": list(theory.alpha)}
@@ -227,5 +227,5 @@ def _standing_facts(run: Run) -> Data:
 
 
 def _tidy(work: float) -> float:
-    """A whole amount as an integer, and never a NumPy type."""
+    """An amount of work as a Python int if it is whole, else as a float; never a NumPy type."""
     return int(work) if float(work).is_integer() else float(work)

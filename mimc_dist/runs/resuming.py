@@ -38,7 +38,7 @@ class PreparedRun(NamedTuple):
 
 
 def is_final(stored: Snapshot, changes: Data | None) -> bool:
-    """Whether a run has met its goal, and gets no new budget. With None, whether it has ended."""
+    """Whether a run is done and `changes` give it no more to spend; for None, whether it ended."""
     if changes is None:
         return stored.status not in UNFINISHED
     has_more_to_spend = stored.tol is None and changes.keys() & {"max_time", "max_work"}
@@ -51,7 +51,7 @@ def reopen(
     settings: Settings,
     study: tuple[Folder, PreparedEstimand] | None = None,
 ) -> PreparedRun | None:
-    """The run that has begun in `folder`, if one has. A `study` holds its header and tuning."""
+    """The run stored in `folder`, or None. For a study's run, `study` gives header and tuning."""
     if not (folder and (folder.has(MOMENTS) or folder.has(RESULT))):
         return None
     home, prepared = study or (folder, None)
@@ -70,7 +70,7 @@ def begin_or_resume(
     ready: PreparedRun | None = None,
     run_id: str | None = None,
 ) -> RunCoroutine[Snapshot]:
-    """Carry a run to its end. One that is not `ready` is tuned first, on another thread."""
+    """The coroutine of a whole run. Unless `ready` is given, it first tunes on another thread."""
     earlier = announce(estimand, settings, session, folder, ready and ready.stored, run_id)
     if ready is None:
         future = in_background(partial(tuned, estimand, settings))
@@ -126,8 +126,8 @@ def resume_run(folder: Folder, estimand: Estimand, placement: Placement, changes
 def changed(before: Settings, estimand: Estimand, changes: Data, *, is_spent: bool) -> Settings:
     """The settings of a resumed run. `is_spent` says that the work limit was reached.
 
-    A new tolerance replaces both of the old, and any budget. Without a tolerance, the old budget
-    holds until a new one is given.
+    A new tolerance replaces the old `tol`, `rel_tol` and budget. A run that has no tolerance keeps
+    its old budget until a new one is given.
     """
     is_open_ended = bool(lacking_a_tolerance(estimand, before))
     if changes.keys() & {"tol", "rel_tol"} or (is_open_ended and changes.keys() - {"confidence"}):

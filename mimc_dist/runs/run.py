@@ -1,4 +1,4 @@
-"""A prepared estimand and its settings, made into the schedule and the samples of a run."""
+"""`Run`, and the building of its schedule and sample store from an estimand and its settings."""
 
 import math
 from collections.abc import Callable
@@ -49,7 +49,7 @@ def lacking_a_tolerance(estimand: Estimand, settings: Settings) -> list[str]:
 
 
 def check_run(estimand: Estimand, settings: Settings) -> None:
-    """Refuse a run that nothing would end, or that its schedule cannot make."""
+    """Refuse settings with neither a tolerance nor a budget, or that the schedule cannot serve."""
     estimand.check(settings)
     served = [settings.serving(request) for request in estimand.requests().values()]
     is_absolute = all(each.tol and not each.rel_tol for each in served)
@@ -67,7 +67,7 @@ def check_run(estimand: Estimand, settings: Settings) -> None:
 
 
 def goal_of(estimand: Estimand, settings: Settings) -> dict[str, Any]:
-    """All that a plan is made for."""
+    """The tolerances and the work limit that a run's sampling plan is made for."""
     own = {name: [r.tol, r.rel_tol] for name, r in estimand.requests().items() if r.has_tolerance}
     more = {key: value for key, value in (("rel_tol", settings.rel_tol), ("own", own)) if value}
     return {"tol": settings.tol, "max_work": settings.max_work, **more}

@@ -1,4 +1,4 @@
-"""A series of runs on one cluster, which a second attempt picks up where the first stopped."""
+"""A series of runs made in turn on one cluster, which can be resumed where it stopped."""
 
 import math
 import time
@@ -28,7 +28,7 @@ _COST_EXPONENT, _MOST_EXPONENT = 2, 4
 
 
 class RunSeries:
-    """The runs of a comparison, each with a seed, a clock and a part of the folder of its own.
+    """The runs of a comparison, each with its own seed, clock and subfolder.
 
     The `agenda` has the label and the tolerance of each run, in the order in which they will come.
     """
@@ -52,7 +52,7 @@ class RunSeries:
         self._overview = StudyProgress(uuid.uuid4().hex, title, head, resume=resume)
 
     def run(self, settings: Settings, share: float = 1.0) -> Snapshot | None:
-        """Make the next run on a `share` of the budget left. None if that is too little."""
+        """Make the next run with a `share` of the remaining budget; None if that is too little."""
         number = len(self._ended)
         if (left := self._budget.left(self._work, share)) is None:
             return None
@@ -100,7 +100,7 @@ class RunSeries:
         self._session.show_overview(self._overview)
 
     def _expected_seconds(self, label: str, tol: float) -> float:
-        """A run's time, extrapolated in the tolerance from earlier runs; of its method, if any."""
+        """A run's seconds, extrapolated in `tol` from earlier runs (of its method, if any)."""
         known = list(zip(self._agenda, self._ended, strict=False))
         own = {at: run.seconds for (name, at), run in known if name == label}
         times = list((own or {at: run.seconds for (_, at), run in known}).items())

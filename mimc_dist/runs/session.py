@@ -1,4 +1,4 @@
-"""What surrounds one or more runs: the workers, those who watch, and the signals that stop them."""
+"""The session that one or more runs share: their cluster, observers and signal handler."""
 
 import signal
 import sys
@@ -79,14 +79,14 @@ class ClusterSession:
             observer(snapshot)
 
     def await_workers(self) -> None:
-        """Return when sampling may begin. Only the first run waits, and a signal ends the wait."""
+        """Block until the workers are ready. Only the first run waits; a signal ends the wait."""
         if self.cluster and not (self.cluster.is_awaited or self.signals.received):
             with self.signals.deferred(False):
                 self.cluster.await_workers()
             self.cluster.is_awaited = True
 
     def for_one_run(self, observer: Observer) -> "ClusterSession":
-        """The session of one run in a series: with a new clock, and no observer but this one."""
+        """A copy of the session for one run of a series, with a new clock and only `observer`."""
         return replace(self, started=time.monotonic(), terminal=observer, page=None, hints=[])
 
     def show_overview(self, overview: StudyProgress) -> None:

@@ -56,7 +56,7 @@ class SweepDriver:
             self.folder.write_json(RESULT, self.findings())
 
     def check_same_code(self) -> None:
-        """Refuse callables other than those of the first and the last run that have samples."""
+        """Refuse changed callables, by redrawing samples of the first and last sampled runs."""
         if not (self.folder and lacks_code(self.header["problem"])):
             return
         folders = {j: sweeps.point_folder(self.folder, j) for j in range(len(self.points))}
@@ -105,7 +105,7 @@ class SweepDriver:
         session.show_overview(overview.ended("ended"))
 
     def _take_turns(self, patience: float) -> list[SweepPoint]:
-        """Give each run a turn, and return the points of those that have ended."""
+        """Advance each active run's coroutine once, and return the points whose runs ended."""
         ended = []
         for number, run in list(self._going.items()):
             try:
@@ -128,7 +128,7 @@ class SweepDriver:
         return replace(overview.with_rows(rows), phases=dict(phases))
 
     def _run(self, number: int, session: ClusterSession) -> RunCoroutine[None]:
-        """Make one point's run. A fault of its own ends only this one."""
+        """The coroutine of one point's run. An input or sampling error fails only that point."""
         point = self.points[number]
         point.pending = "running"
         yield
@@ -142,7 +142,7 @@ class SweepDriver:
         point.pending = None
 
     def _view(self, number: int, session: ClusterSession) -> ClusterSession:
-        """The session as one run sees it. The terminal has room for only the oldest."""
+        """The session for one point's run. Only the oldest active run is shown in the terminal."""
 
         def show(snapshot: Snapshot) -> None:
             self._shares[number] = fraction_done(snapshot) or 0.0

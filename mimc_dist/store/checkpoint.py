@@ -75,14 +75,14 @@ def _opened(folder: Folder) -> Iterator[tuple[dict[str, Any], Floats]]:
 
 
 def check_identity(folder: Folder, identity: dict[str, Any]) -> None:
-    """Refuse moments that were drawn for anything but `identity`."""
+    """Refuse a checkpoint whose stored problem, tuning and settings differ from `identity`."""
     with _opened(folder) as (state, _):
         other = f"{MOMENTS} is from another run"
         folder.check_agrees(identity, state["identity"], other, " to resume, or start a new run")
 
 
 def load_checkpoint(folder: Folder, spec: HierarchySpec) -> SampleStore:
-    """Load a sample store. Indices in use keep their blocks, however they would now be cut."""
+    """Load a checkpoint's sample store. Stored indices keep their block sizes over `spec`'s."""
 
     def key(entries: list[int]) -> Index:
         checks = {kind.STREAM: kind for kind in (ProbeKey, AuditKey)}

@@ -1,4 +1,4 @@
-"""The writing of files: whole or not at all where that can be done, and through what is no file."""
+"""File writing: atomic replacement where possible, and direct writes to pipes and devices."""
 
 import errno
 import os
@@ -28,7 +28,7 @@ _FULL = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 
 def with_retries(action: Callable[[], T]) -> T:
-    """Call `action` again while another process is in its way, for a few seconds."""
+    """Call `action`, retrying for a few seconds on Windows while another process has the file."""
     for pause in _PAUSES:
         with suppress(PermissionError):
             return action()
@@ -38,9 +38,9 @@ def with_retries(action: Callable[[], T]) -> T:
 
 @contextmanager
 def replacing(path: Path) -> Iterator[Path]:
-    """A file to write. Whatever happens, `path` holds all of the old data or all of the new.
+    """Yield a temporary file to write, which then atomically replaces `path`.
 
-    It is private while it is written, and then gets the owner and the mode of the old one.
+    If `path` exists, the new file is private while written, then takes its owner and mode.
     """
     partial = path.with_name(f".{path.name}{PARTIAL}")
     try:
@@ -84,7 +84,7 @@ def _rename(partial: Path, path: Path) -> None:
 
 
 def is_standard_output(path: PathLike) -> bool:
-    """Whether it is `-`, or another name for that stream, such as /dev/stdout."""
+    """Whether `path` means standard output: `-`, or an alias such as /dev/stdout."""
     with suppress(OSError, ValueError, AttributeError):
         if isinstance(path, str) and path == STANDARD_OUTPUT:
             return True
@@ -96,9 +96,9 @@ def is_standard_output(path: PathLike) -> bool:
 
 @contextmanager
 def exporting(path: PathLike) -> Iterator[Path]:
-    """A file to write, whose contents then go to `path`, as a shell's redirection would send them.
+    """Yield a temporary file to write, then send its contents to `path`, as a shell's `>` would.
 
-    Links are followed. Only a plain file of our own is replaced; anything else is written through.
+    Links are followed. The user's own regular file is replaced; anything else is written in place.
     """
     is_stream, target = is_standard_output(path), Path(os.path.realpath(path))
     if not is_stream and _is_replaceable(Path(path), target):
@@ -128,7 +128,7 @@ def exporting(path: PathLike) -> Iterator[Path]:
 
 
 def _is_replaceable(path: Path, target: Path) -> bool:
-    """Whether a new file at `target` would differ from `path` in nothing but its contents."""
+    """Whether a new file renamed to `target` would differ from `path` only in its contents."""
     try:
         found = path.stat()
     except OSError as error:

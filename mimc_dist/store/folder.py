@@ -35,7 +35,7 @@ class Folder:
 
     @contextmanager
     def creating(self) -> Iterator[Folder]:
-        """Make the folder and hold it. One that has anything in it is refused."""
+        """Create the folder and lock it for the block. A folder that is not empty is refused."""
         try:
             self._refuse_if_used()
             self.path.mkdir(parents=True, exist_ok=True)
@@ -74,12 +74,12 @@ class Folder:
         return part
 
     def parts(self) -> list[Folder]:
-        """The runs of a study that have saved any samples, in order."""
+        """The subfolders of a study's runs that have saved any samples, in order."""
         found = [file.parent for file in self.path.glob(f"{_PARTS}/*/{MOMENTS}")]
         return [Folder(path) for path in sorted(found, key=lambda p: (len(p.name), p.name))]
 
     def set_aside(self) -> None:
-        """Move the samples and the result to a folder of their own. What is left starts afresh."""
+        """Move the run's samples and result into `abandoned/`, so that it can start afresh."""
         if not self.has(MOMENTS):
             return
         aside = self.part(len(list(self.path.glob(f"{_ABANDONED}/*"))), _ABANDONED)
@@ -102,7 +102,7 @@ class Folder:
         self.write(name, text.encode())
 
     def discard(self) -> None:
-        """Undo `creating`, for a run that was refused before it drew anything."""
+        """Remove a newly created folder, for a run that was refused before it drew anything."""
         self.drop_parts()
         with suppress(OSError):
             for name in (HEADER, PROBLEM, RESULT, *_LOCKS):
@@ -114,7 +114,7 @@ class Folder:
 
     @contextmanager
     def reading(self, name: str) -> Iterator[Path]:
-        """Give a file's path, and report any failure to make sense of it as damage."""
+        """Yield the path of the file `name`, and report an error in the block as a damaged file."""
         try:
             yield self.path / name
         except Exception as error:
@@ -132,7 +132,7 @@ class Folder:
             ) from error
 
     def check_agrees(self, wanted: Data, found: Data, other: str, remedy: str) -> None:
-        """Refuse what was `found` in some `other` file, unless it has what the header implies."""
+        """Refuse `found`, read from another file, if it differs from the header's `wanted` keys."""
         for key, value in wanted.items():
             if found.get(key) != value:
                 raise InputError(

@@ -24,7 +24,7 @@ _KINDS = ("run", "rates", "comparison", "sweep")
 
 @cache
 def versions() -> dict[str, str]:
-    """What the bits of a result depend on."""
+    """The package versions and the processor type on which bitwise reproducibility depends."""
     found = {"mimc-dist": VERSION, "python": platform.python_version()}
     for package in ("numpy", "numba", "llvmlite", "distributed"):
         with suppress(metadata.PackageNotFoundError):
@@ -36,7 +36,7 @@ def versions() -> dict[str, str]:
 def new_folder(
     out: PathLike | None, kind: str, estimand: Estimand, **more: Any
 ) -> Iterator[Folder | None]:
-    """Make a folder that can be resumed from the start, and remove it if the run is refused."""
+    """Create and lock a run folder with its header. A refusal before any sampling removes it."""
     if out is None:
         yield None
         return
@@ -69,7 +69,7 @@ def write_header(folder: Folder, kind: str, estimand: Estimand, **more: Any) -> 
 
 
 def amended(header: Data, settings: Settings, problem: Data | None) -> Data:
-    """The header of a resumed run, whose `problem` may have new tolerances. The rest stays."""
+    """A copy of `header` for a resumed run, with its new tolerances, confidence and budget."""
     changes = {key: getattr(settings, key) for key in CHANGEABLE}
     return header | {"problem": problem, "settings": header["settings"] | changes}
 
@@ -79,13 +79,13 @@ def amend_header(folder: Folder, settings: Settings, problem: Data | None) -> No
 
 
 def replace_tuning(folder: Folder, tuning: Data) -> None:
-    """Store the tuning of a run that begins again, and set its old samples aside."""
+    """Store the new tuning of a run that restarts after a blow-up, and archive its old samples."""
     folder.set_aside()
     folder.write_json(HEADER, folder.header() | {"tuning": tuning})
 
 
 def set_in(header: Data) -> Data:
-    """The parameters that were given new values. A sweep's may be formulas in those that vary."""
+    """A header's parameter overrides (--set). In a sweep they may be formulas in varied ones."""
     names, keys = header.get("set", {}), header.get("study", {}).get("keys")
     return {name: keys["parameters"][name] for name in names} if keys else dict(names)
 
@@ -109,7 +109,7 @@ def prepare_as_stored(folder: Folder, estimand: Estimand, settings: Settings) ->
 
 
 def identity(folder: Folder) -> Data:
-    """All in the header that the samples depend on."""
+    """The entries of a folder's header that its samples depend on: problem, tuning and settings."""
     with folder.reading(HEADER):
         header = folder.header()
         fixed = header["settings"] if header["kind"] == "run" else {"study": header["study"]}

@@ -1,8 +1,8 @@
-"""A folder's one writer.
+"""The lock that lets only one process at a time write to a run folder.
 
 The system drops a `flock` when its holder dies, however that happens. Some shared file systems,
 such as Lustre without that mount option, have none. There a marker file names the holder instead.
-It outlives a kill, and only the holder's own machine can tell that it has.
+The marker outlives a killed holder, and only the holder's own machine can tell that it is stale.
 """
 
 import errno
@@ -25,7 +25,7 @@ _UNSUPPORTED = (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP)
 
 
 def can_lock(file: Path) -> bool:
-    """Whether its file system has locks. It is created if need be."""
+    """Whether the file system of `file` supports `flock`. The file is created if it is missing."""
     if sys.platform == "win32":
         return True
     import fcntl
@@ -72,7 +72,7 @@ def locked(folder: Path) -> Iterator[None]:
 
 
 def is_locked(folder: Path) -> bool:
-    """Whether some process is writing there. If that cannot be told, one may be."""
+    """Whether some process has locked `folder` for writing; True if that cannot be determined."""
     file = folder / LOCK
     try:
         with FileLock(file, timeout=0) if file.exists() and can_lock(file) else nullcontext():
@@ -82,7 +82,7 @@ def is_locked(folder: Path) -> bool:
 
 
 def _holder(marker: Path) -> str | None:
-    """The process that `marker` names, unless it is known to have ended."""
+    """The lock holder that the file `marker` names; None if there is none, or it is known dead."""
     try:
         host, pid, start = json.loads(marker.read_bytes())
         has_ended = host == socket.gethostname() and _start_of(pid) != start
@@ -94,7 +94,7 @@ def _holder(marker: Path) -> str | None:
 
 
 def _start_of(pid: int) -> int | None:
-    """The second since booting at which a live process started, which tells it from a later one."""
+    """A live process's start time in seconds since boot, which detects a reused pid; else None."""
     import psutil
 
     with suppress(psutil.NoSuchProcess):

@@ -1,4 +1,4 @@
-"""What the folders of earlier releases lack, or hold otherwise. Only this file knows of them.
+"""Migrations of the run folders of earlier releases. No other module knows the old formats.
 
 Their files are left as they are, and are brought up to date each time that they are read.
 """
@@ -19,12 +19,12 @@ _FINDINGS: dict[str, Data] = {"rates": {"finished": True, "reductions": [], "not
 
 
 def current_settings(stored: Data) -> Data:
-    """A run's settings. One that names no variance reduction was begun without it."""
+    """Stored settings in the current format. A variance reduction that they do not name is off."""
     return _NO_REDUCTIONS | stored
 
 
 def current_tuning(stored: Data | None, estimand: Estimand) -> Data | None:
-    """A run's tuning. One whose scheme has since been found wrong is refused."""
+    """A stored tuning in the current format. A scheme since found to be wrong is refused."""
     if not stored or estimand.label()["problem"] is None:
         return stored
     if stored.get("own_scales") is None and estimand.has_forcing_beside_cancelled_terms:
@@ -37,7 +37,7 @@ def current_tuning(stored: Data | None, estimand: Estimand) -> Data | None:
 
 
 def current_design(folder: Folder) -> Data:
-    """The arguments that a rates study or a comparison was given."""
+    """The stored arguments of a rates study or a comparison, in the current format."""
     if "study" not in (header := folder.header()) and header["kind"] == "comparison":
         raise InputError(
             f"{folder.path} is from a release that did not save a comparison's samples. "
@@ -48,7 +48,7 @@ def current_design(folder: Folder) -> Data:
 
 
 def design_of(header: Data, findings: Data) -> Data:
-    """A study's arguments. The first comparisons did not store theirs, but their findings tell."""
+    """A study's arguments from its header, or from `findings` for an old comparison."""
     stored: Data = {}
     if "study" not in header and "slopes" in findings:
         slopes = {r["control_variate"] for r in findings["runs"] if r["schedule"] == "adaptive"}

@@ -1,4 +1,4 @@
-"""The command, or the Python, that repeats what a run folder holds."""
+"""The shell command, or the Python call, that repeats the run or study stored in a folder."""
 
 from pprint import pformat
 
@@ -17,7 +17,7 @@ _FUNCTIONS = _COMMANDS | {"run": "estimate"}
 
 
 def _arguments(header: Data, result: Data) -> Data:
-    """The arguments that differ from their defaults."""
+    """The arguments of a stored run or study that differ from their defaults."""
     kind, usual = header["kind"], dict.fromkeys(REDUCTIONS, header["kind"] != "rates")
     if kind in ("run", "sweep"):
         given = {"vary": header.get("study", {}).get("vary")} | current_settings(header["settings"])

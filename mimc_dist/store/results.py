@@ -22,7 +22,7 @@ def resume_command(folder: Folder, problem: dict[str, Any] | None) -> str:
 
 
 def stored_result(folder: Folder) -> Data | None:
-    """The contents of `result.json`, once they are seen to be of what `run.json` describes."""
+    """The contents of `result.json`, checked to belong to the run in `run.json`; None if absent."""
     if not folder.has(RESULT):
         return None
     result = current_result(folder.read_json(RESULT))
@@ -51,14 +51,14 @@ def stored_snapshot(folder: Folder) -> Snapshot | None:
 
 
 def as_found(snapshot: Snapshot, folder: Folder, *, is_locked: bool) -> Snapshot:
-    """A snapshot for a folder that may have been moved, and whose process may have died."""
+    """The snapshot with the folder's current path, marked stopped if running but not locked."""
     command = resume_command(folder, snapshot.problem)
     snapshot = replace(snapshot, folder=str(folder.path), resume=command)
     return snapshot if is_locked else snapshot.abandoned()
 
 
 def latest_snapshot(folder: Folder) -> Snapshot:
-    """A run's latest snapshot, for a reader who does not hold the folder."""
+    """A run's latest saved snapshot, read without taking the folder's lock."""
     if (kind := kind_of(folder)) != "run":
         raise InputError(f"{folder.path} holds a {kind} study, not a run. Ask for its report.")
     is_locked = folder.is_locked()  # first, or a run that ends just now would seem to have died
@@ -68,7 +68,7 @@ def latest_snapshot(folder: Folder) -> Snapshot:
 
 
 def save_findings(folder: Folder | None, findings: Data, *, is_finished: bool) -> None:
-    """Save the findings of a rates study or a comparison. Once it is finished, its samples go."""
+    """Save the findings of a rates study or a comparison, and delete its samples if finished."""
     if folder:
         folder.write_json(RESULT, findings | {"run_id": folder.header().get("run_id")})
         if is_finished:

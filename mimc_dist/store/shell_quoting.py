@@ -1,4 +1,4 @@
-"""Commands as this platform's shell must be given them: a POSIX one, or Windows' cmd.exe."""
+"""The quoting of commands for this platform's shell: a POSIX shell, or Windows' cmd.exe."""
 
 import os
 import re
@@ -19,7 +19,7 @@ _quoted = quoted_for_cmd if os.name == "nt" else shlex.quote
 
 
 def as_argument(path: object) -> str:
-    """A path, quoted, and so that no command takes it for an option."""
+    """A path quoted for the shell, with ./ in front if it would otherwise look like an option."""
     return _quoted(f"./{path}" if str(path).startswith("-") and path != "-" else str(path))
 
 

@@ -57,7 +57,7 @@ class IndexRow(TypedDict):
 
 
 class HistoryPoint(TypedDict):
-    """One point of the history. `estimate` is None unless it is a single number."""
+    """One point of a run's error history. `estimate` is None unless it is a single number."""
 
     seconds: float
     work: float
@@ -158,12 +158,12 @@ class Snapshot:
 
     @property
     def is_in_doubt(self) -> bool:
-        """Whether the run claims its tolerance, and yet has a reason not to be believed."""
+        """Whether the run converged, but has warnings that cast doubt on its error estimate."""
         return self.status == "converged" and bool(self.warnings)
 
     @property
     def verdict(self) -> str:
-        """The status as a person should read it."""
+        """The status to show the user, which marks a converged run with warnings as in doubt."""
         return "converged, but in doubt" if self.is_in_doubt else self.status
 
     @property
@@ -175,7 +175,7 @@ class Snapshot:
         return STATUSES.get(self.status, "unknown")
 
     def each(self) -> dict[str, Snapshot]:
-        """The run as if it had only one quantity, for each of them by name."""
+        """A single-quantity snapshot for each of the run's quantities, by name."""
         found = {}
         for name, own in self.quantities.items():
             table = self.problem and self.problem["quantities"][name]
@@ -191,23 +191,23 @@ class Snapshot:
 
     @property
     def is_cut_short(self) -> bool:
-        """Whether resuming it as it is would get further."""
+        """Whether a limit, a signal or a failure stopped the run, so that resuming would help."""
         return self.status in ("stopped", "interrupted", "failed", "max_time", "max_work")
 
     def without_findings(self) -> Snapshot:
-        """The snapshot of a run that has begun again, and has no samples."""
+        """A copy with its estimate, samples and history cleared, for a run that restarts."""
         found = "estimate rmse bias std_error interval picture quantiles leading"
         unknown: dict[str, Any] = dict.fromkeys(found.split())
         return replace(self, **unknown, quantities={}, indices=[], probes=[], audits=[], history=[])
 
     @property
     def value_range(self) -> tuple[float, float]:
-        """The `bounds`, with infinities where there are none."""
+        """The quantity's `bounds` as (low, high), with infinities where it is unbounded."""
         low, high = self.bounds or (None, None)
         return -math.inf if low is None else low, math.inf if high is None else high
 
     def abandoned(self) -> Snapshot:
-        """The snapshot once its process is known to be gone."""
+        """A copy for a run whose process has gone: the status "running" becomes "stopped"."""
         if self.status != "running":
             return self
         return replace(self, status="stopped", activity="", seconds_left=None, budget=None)
@@ -222,7 +222,7 @@ class Snapshot:
 
 
 def is_done(run: Mapping[str, Any]) -> bool:
-    """Whether a run did what was asked. With no tolerance, that is to spend its budget."""
+    """Whether a run converged, completed its schedule or, with no tolerance, spent its budget."""
     is_spent = run["status"] in ("max_time", "max_work") and run["rmse"] is not None
     return run["status"] in ("converged", "completed") or (is_spent and run["tol"] is None)
 

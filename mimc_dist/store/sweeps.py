@@ -1,4 +1,4 @@
-"""A sweep's points, and reading them back.
+"""The points of a sweep's parameter grid, and the reading of their results from its folder.
 
 Each point's own folder has its latest result. The sweep's `result.json` is a digest of those, a
 few seconds old at most, and alone knows why a point failed, or that it awaits a new tolerance.
@@ -63,7 +63,7 @@ def grid_points(vary: dict[str, list[float]]) -> list[SweepPoint]:
 
 
 def point_id(header: Data, number: int) -> str | None:
-    """The `run_id` of a point, which ties its folder to its place in a sweep that has one."""
+    """The `run_id` of a sweep's point, derived from the sweep's own; None if the sweep has none."""
     sweep_id = header.get("run_id")
     return uuid.uuid5(uuid.NAMESPACE_OID, f"{sweep_id}/{number}").hex if sweep_id else None
 
@@ -73,7 +73,7 @@ def point_folder(sweep: Folder, number: int) -> Folder:
 
 
 def findings(header: Data, points: list[SweepPoint], folder: Folder | None) -> Data:
-    """What `mimc sweep --json` prints."""
+    """A sweep's results as plain data, as `mimc sweep --json` prints them."""
     return {
         **{key: header[key] for key in ("kind", "name", "quantity", "problem")},
         "run_id": header.get("run_id"),
@@ -86,7 +86,7 @@ def findings(header: Data, points: list[SweepPoint], folder: Folder | None) -> D
 
 
 def stored_points(folder: Folder, *, is_locked: bool) -> list[SweepPoint]:
-    """Every point as it stands. Nothing is prepared, so a thousand take about a second."""
+    """Read the current state of every point of a stored sweep. A thousand take about a second."""
     header = folder.header()
     with folder.reading(HEADER):
         vary, declared = header["study"]["vary"], header["problem"]["parameters"]
@@ -117,7 +117,7 @@ def stored_points(folder: Folder, *, is_locked: bool) -> list[SweepPoint]:
 
 
 def _check_belongs(own: Folder, number: int, point: SweepPoint, sweep: Folder, whole: Data) -> bool:
-    """Refuse a run that is not this point's. Returns whether its tolerance is not the sweep's."""
+    """Refuse a run folder that is not this point's. Return whether its accuracy settings differ."""
     header = own.header()
     with sweep.reading(HEADER):
         settings = dict(whole["settings"])

@@ -72,7 +72,7 @@ class SamplerEstimand(Estimand):
         return self._requests or {UNNAMED: QuantityRequest()}
 
     def tune(self, settings: Settings) -> Data | None:
-        """The statistics that the samples depend on. Nothing is chosen."""
+        """The statistic and levels of each named quantity, as the tuning. No pilot is run."""
         return {name: [r.statistic, list(r.levels)] for name, r in self._requests.items()} or None
 
     def check(self, settings: Settings) -> None:
@@ -146,7 +146,7 @@ class SamplerEstimand(Estimand):
         return values
 
     def _optional(self, method: str, index: Index) -> Any:
-        """Call a method that the sampler may lack. Looked up late, it need not be pickled."""
+        """Call the sampler's `method`, or `Sampler`'s default. A late lookup avoids pickling it."""
         return getattr(self._given, method, partial(getattr(Sampler, method), self._given))(index)
 
     def _cost(self, index: Index) -> float:
@@ -168,7 +168,7 @@ class SamplerEstimand(Estimand):
         return BlockSizes(fewest, efficient, largest, is_scrambled=is_scrambled)
 
     def _size(self, value: Floats) -> float:
-        """A value's size in the user's norm, which is checked: `np.max` would understate it."""
+        """The user's norm of `value`, checked for homogeneity to catch a non-norm like `np.max`."""
         try:
             size, doubled = float(self._norm(value)), float(self._norm(-2 * value))
         except Exception as error:

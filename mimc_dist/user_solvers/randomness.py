@@ -1,4 +1,4 @@
-"""Randomness that means the same thing at every resolution, for users' own solvers."""
+"""Random numbers that are coupled across resolutions, for users' own solvers."""
 
 import math
 from collections.abc import Callable
@@ -18,9 +18,9 @@ _FADING, _REACH = (2.0, 1.5, 1.0), (16, 48, 256)
 
 @cache
 def _dimensions() -> Integers:
-    """The Sobol dimension of each (call, motion, place), or -1.
+    """The Sobol dimension of each (call, Brownian motion, position); -1 if it is pseudo-random.
 
-    It is fixed in advance. Were it to follow the draws, one sample could bias the next.
+    The table is fixed in advance. If it followed the draws, one sample could bias the next.
     """
     ranks = zip(np.indices(_REACH, sparse=True), _FADING, strict=True)
     weights = np.asarray(math.prod((rank + 1.0) ** power for rank, power in ranks))
@@ -31,7 +31,7 @@ def _dimensions() -> Integers:
 
 
 class RandomInputs:
-    """The numbers of one block of samples. In every array the sample is the last axis.
+    """The random numbers of one block of samples. In every array the sample is the last axis.
 
     A longer draw from a stream then begins with the shorter one, sample by sample.
     """
@@ -51,7 +51,7 @@ class RandomInputs:
         return self._kept[name]
 
     def numbers(self, name: tuple[int, ...], width: int, places: range) -> Floats:
-        """The numbers (width, places, samples) of a stream, whose `name` begins (call, kind)."""
+        """Draw an array (width, places, samples) from the stream `name`, (call, kind, ...)."""
         (call, kind, *_), dimensions = name, np.full((width, len(places)), -1)
         if self._scramble is not None and call <= _REACH[0]:
             known = _dimensions()[call - 1, :width, places.start : places.stop]
@@ -73,7 +73,7 @@ class RandomInputs:
         return found
 
     def increments(self, call: int, steps: int, width: int) -> Floats:
-        """Brownian increments (width, steps, samples) over unit time, halved by bridges."""
+        """Brownian increments (width, steps, samples) on [0, 1], refined by Brownian bridges."""
 
         def draw() -> Floats:
             name = call, _BROWNIAN, steps
@@ -90,7 +90,7 @@ class RandomInputs:
 
 
 class Randomness:
-    """What a `Solver`'s function draws from. Every resolution of one sample gets the same.
+    """The random source of a `Solver`'s function, with the same draws at every resolution.
 
     Each call is independent of the others, and is matched across resolutions by its order: the
     first call with the first, and so on. In a vectorised solver every result has one more axis
@@ -121,11 +121,11 @@ class Randomness:
         return self._mine(draws.keep((call, kind, shape), draw))
 
     def normal(self, size: int | tuple[int, ...] | None = None) -> Floats:
-        """Standard normal numbers. More of them along the first axis begin with the same ones."""
+        """Standard normal numbers. A draw with a longer first axis extends a shorter one."""
         return self._plain(_NORMAL, size)
 
     def uniform(self, size: int | tuple[int, ...] | None = None) -> Floats:
-        """Uniform numbers on [0, 1). More of them along the first axis begin with the same."""
+        """Uniform numbers on [0, 1). A draw with a longer first axis extends a shorter one."""
         return self._plain(_UNIFORM, size)
 
     def increments(self, steps: int, time: float = 1.0, size: int | None = None) -> Floats:
@@ -139,5 +139,5 @@ class Randomness:
         return math.sqrt(time) * self._mine(unit[0] if size is None else unit.swapaxes(0, 1))
 
     def generator(self) -> np.random.Generator:
-        """A NumPy generator for anything else. It starts in the same state at every resolution."""
+        """A NumPy generator for other distributions, in the same state at every resolution."""
         return self._draws.stream(self._next(), _GENERATOR, self._row or 0)

@@ -1,4 +1,4 @@
-"""The easy way to a sampler: one function that solves at one resolution."""
+"""The public `Solver`, which makes a sampler from a function that solves at one resolution."""
 
 import inspect
 from collections.abc import Callable, Mapping, Sequence
@@ -21,7 +21,7 @@ _Shapes = dict[str, tuple[int, ...]]
 
 
 def _for_each(key: str, given: ArrayLike | None, directions: int) -> tuple[Any, ...] | None:
-    """One number for each direction. With a single direction it needs no brackets."""
+    """Read an option as a tuple with a number per direction. One direction allows a scalar."""
     if given is None:
         return None
     values = np.atleast_1d(given)
@@ -82,7 +82,7 @@ class Solver(Sampler):
     def _signed_sum(
         self, terms: Sequence[SignedIndex], samples: range, rng: Generator, scramble: int | None
     ) -> Samples:
-        """The sum of the terms' results, all on the same randomness."""
+        """The signed sum of the solutions at the indices in `terms`, on shared random numbers."""
         draws, totals, shapes = RandomInputs(rng, samples, scramble), dict[Output, Floats](), None
         for sign, index in terms:
             results = []

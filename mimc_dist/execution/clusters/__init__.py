@@ -1,1 +1,1 @@
-"""What every kind of Dask cluster shares, and the kind that someone else has started."""
+"""The code that all kinds of Dask cluster share, and the connection to an external cluster."""

@@ -1,7 +1,7 @@
 """Adaptive scaling: telling a cluster that has called `adapt()` how much work a run has left.
 
-Dask scales on the tasks that its scheduler holds, and a run hands over only enough for the workers
-that there are. So the scheduler's target is raised to what it would be if it held them all.
+Dask scales on the tasks that its scheduler has, and a run submits only enough for the current
+workers. So the scheduler's adaptive target is raised to what all the remaining tasks would give.
 """
 
 import time
@@ -21,7 +21,7 @@ _WORTH_TELLING, _SOONEST = 1.25, 1.0
 
 
 class ScalingRequest:
-    """A run's request for workers. It lapses when it is closed, or when its client goes."""
+    """A run's request for workers, which ends when it is closed or its client disconnects."""
 
     def __init__(self, client: Client) -> None:
         self._client, self._token = client, uuid.uuid4().hex
@@ -31,7 +31,7 @@ class ScalingRequest:
         self.excuse = ""
 
     def update(self, seconds_left: float, spare: int = 0) -> None:
-        """Tell the scheduler the slot-seconds left, and the `spare` workers for faulty ones."""
+        """Tell the scheduler the thread-seconds of work left, and how many workers to replace."""
         self._telling.answer()
         if self._told:
             low, high = sorted((self._told[0] + 1, seconds_left + 1))
@@ -57,7 +57,7 @@ class ScalingRequest:
 
 
 def _recorder() -> Any:
-    """The function that records a request on the scheduler. Being nested, it travels by value."""
+    """The function that stores a scaling request on the scheduler, nested to pickle by value."""
     most_growth = _MOST_GROWTH
 
     def record(token: str, demand: tuple[str, float, int] | None, dask_scheduler: Any) -> None:

@@ -1,4 +1,4 @@
-"""A Dask cluster as a run sees it."""
+"""The base class through which a run uses any Dask cluster, and the start of a scheduler."""
 
 import logging
 import os
@@ -55,7 +55,7 @@ class Cluster:
 
     @property
     def dashboard(self) -> str | None:
-        """The dashboard's address, without a page."""
+        """The dashboard's base URL, without a page such as /status; None if there is none."""
         return self._dashboard.link
 
     @property
@@ -64,11 +64,11 @@ class Cluster:
         return self._dashboard.hints(is_far="SSH_CONNECTION" in os.environ)
 
     def await_workers(self) -> None:
-        """Return when sampling may begin."""
+        """Block until the workers are ready for sampling."""
         check_versions(self.client)
 
     def threads(self) -> dict[str, int]:
-        """The slots of each worker, by its address, as the scheduler last told them."""
+        """The thread count of each worker, by address, as the scheduler last reported it."""
 
         async def ask() -> dict[str, int]:
             return dict(await self.client.nthreads())
@@ -84,7 +84,7 @@ class Cluster:
         return self._threads
 
     def pool_status(self, seconds_left: float | None) -> PoolStatus:
-        """The pool's status now. It is asked often, and told the slot-seconds of work left."""
+        """The workers' status now, given the thread-seconds of work left. It is called often."""
         threads = self.threads()
         slots = sum(threads.values())
         note = "" if slots else "waiting for workers"
@@ -93,13 +93,13 @@ class Cluster:
         return PoolStatus(len(threads), slots, slots, note)
 
     def cause_of_silence(self, name: str) -> WorkerFault | None:
-        """Why the worker `name` is silent, if that can be seen from here."""
+        """Why the worker `name` sends no heartbeats, if this process can tell; else None."""
         return None
 
 
 @contextmanager
 def quiet_dask() -> Iterator[None]:
-    """Silence Dask's log, so that a failure is reported once, and in our words."""
+    """Silence Dask's log, so that a failure is reported only once, by this package."""
     loggers = [logging.getLogger(name) for name in ("distributed", "distributed.client")]
 
     def set_levels(levels: list[int]) -> None:

@@ -1,4 +1,4 @@
-"""A key for one run, so that its scheduler and its workers admit nobody else."""
+"""TLS credentials for one run, so that its scheduler and its workers admit nobody else."""
 
 import datetime
 from typing import NamedTuple
@@ -17,7 +17,7 @@ class Credentials(NamedTuple):
 
     @classmethod
     def new(cls) -> "Credentials":
-        """A fresh elliptic key, which takes a millisecond where Dask's RSA key takes a second."""
+        """Generate credentials with an elliptic-curve key: 1 ms, where Dask's RSA takes 1 s."""
         from cryptography import x509  # A worker needs none of this.
         from cryptography.hazmat.primitives import hashes, serialization
         from cryptography.hazmat.primitives.asymmetric import ec

@@ -25,7 +25,7 @@ class DashboardAddress(NamedTuple):
     excuse: str = ""
 
     def hints(self, *, is_far: bool) -> list[str]:
-        """Advice on reaching it. `is_far` says that the browser is likely on another machine."""
+        """Lines on how to reach the dashboard. `is_far`: the browser is likely on another host."""
         tunnel = tunnel_hints(self.link, self.host) if is_far or self.host else []
         return [*tunnel, *filter(None, [self.excuse])]
 
@@ -62,7 +62,7 @@ def find_dashboard(client: Client) -> DashboardAddress:
 
 
 def tunnel_hints(dashboard: str | None, host: str | None = None) -> list[str]:
-    """How to reach a dashboard that listens on the loopback of `host`, or else of this machine."""
+    """A hint with the SSH tunnel to a dashboard on the loopback of `host` (default: this host)."""
     link = urlsplit(dashboard or "")
     if link.hostname not in ("127.0.0.1", "localhost") or not link.port:
         return []

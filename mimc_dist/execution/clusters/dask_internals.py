@@ -1,4 +1,4 @@
-"""The guard on names that Dask and dask-jobqueue use but do not promise to keep."""
+"""Guarded access to private attributes of Dask and dask-jobqueue, which a release may change."""
 
 import inspect
 import sys
@@ -20,7 +20,7 @@ def changed(package: str, what: str) -> ClusterError:
 
 
 def release_closed_schedulers() -> None:
-    """Take them out of two caches in which Dask would keep each, of about 1 MB, for ever."""
+    """Remove closed schedulers from two Dask caches, which would leak about 1 MB for each."""
     with suppress(KeyError, AttributeError):
         vars(sys.modules["distributed.core"])["_expects_comm"].cache_clear()
     with suppress(KeyError, AttributeError, TypeError):

@@ -28,7 +28,7 @@ _CONNECT_TIMEOUT = "distributed.comm.timeouts.connect"
 
 
 def scheduler_address(given: str | os.PathLike[str]) -> str:
-    """The address that `given` is or holds, once it is clear that we could connect to it."""
+    """The scheduler's address, from an address or a scheduler file. Form and TLS are checked."""
     text = os.fspath(given)
     is_address = "://" in text or (_ADDRESS.fullmatch(text) and not os.path.exists(text))
     address = text if is_address else _read_scheduler_file(Path(text))
@@ -115,7 +115,7 @@ def _refusal(address: str) -> OSError | None:
 
 
 class _ExternalCluster(Cluster):
-    """A cluster whose workers are its owner's to start and stop, perhaps by `adapt()`."""
+    """A cluster whose workers are started and stopped by its owner, perhaps through `adapt()`."""
 
     def __init__(self, client: Client, demand: ScalingRequest) -> None:
         super().__init__(client)
@@ -137,6 +137,6 @@ def borrowed_cluster(client: Client) -> Iterator[Cluster]:
 
 @contextmanager
 def external_cluster(address: str) -> Iterator[Cluster]:
-    """Connect to a scheduler. It forgets a run's tasks when the client closes, for any reason."""
+    """Connect to a running scheduler, which drops the run's tasks however the client closes."""
     with quiet_dask(), closing(_connect(address)) as client, borrowed_cluster(client) as cluster:
         yield cluster

@@ -18,7 +18,7 @@ def start(client: Client, request: Coroutine[Any, Any, T]) -> Future[T]:
 
 
 class Poller(Generic[T]):
-    """A question that is asked again and again, but only once its last answer has been taken."""
+    """A repeated non-blocking request to the scheduler, with at most one outstanding at a time."""
 
     def __init__(self, client: Client) -> None:
         self._client, self.asked = client, 0.0
@@ -28,7 +28,7 @@ class Poller(Generic[T]):
         return self._future is None and now > self.asked + pause
 
     def waited(self, now: float) -> float:
-        """The seconds for which it has gone unanswered."""
+        """The seconds since the outstanding request was sent; 0 if there is none."""
         return now - self.asked if self._future else 0.0
 
     def ask(self, question: Coroutine[Any, Any, T], now: float) -> None:

@@ -35,6 +35,6 @@ class _TlsSocket(ssl.SSLSocket):
 
 
 def isolate_tls_errors() -> None:
-    """Apply the workaround to every TLS socket that this process opens from now on."""
+    """Keep errors from leaking between the TLS sockets that this process opens from now on."""
     if ssl.SSLContext.sslsocket_class is ssl.SSLSocket:
         ssl.SSLContext.sslsocket_class = _TlsSocket

@@ -5,7 +5,7 @@ from enum import Enum
 
 
 class WorkerFault(Enum):
-    """A worker's fault. Each value goes on from "Worker NAME ..."."""
+    """A worker's fault. Each value completes the sentence "Worker NAME ..." in a message."""
 
     STOPPED = "is frozen: its process was stopped, as by SIGSTOP or a debugger"
     HUNG = "is frozen: its node or its whole job has stopped answering"
@@ -24,13 +24,13 @@ class WorkerFault(Enum):
 
     @property
     def is_hopeless(self) -> bool:
-        """Whether the worker is known not to be working. No other is ever ended."""
+        """Whether the worker is known to be frozen or unreachable. Only such workers are killed."""
         return self in (WorkerFault.STOPPED, WorkerFault.HUNG, WorkerFault.UNREACHABLE)
 
 
 @dataclass
 class FaultHistory:
-    """The faults that one run on a cluster hands to the next, so that a series learns them once."""
+    """The worker faults seen on a cluster, kept so that later runs need not find them again."""
 
     #: Why each silent one is, and since when each has been known to be of no use.
     causes: dict[str, WorkerFault] = field(default_factory=dict)

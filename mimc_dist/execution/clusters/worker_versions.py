@@ -1,6 +1,6 @@
 """The check that every worker has the driver's Python and mimc-dist.
 
-Functions travel as bytecode, which needs the same minor version of Python. Samplers travel as
+Functions are sent as bytecode, which needs the same minor version of Python. Samplers are sent as
 pickles of this package's classes, and samples of two schemes must never be mixed, so its source
 must be the same too.
 """
@@ -26,9 +26,9 @@ def advice() -> str:
 
 
 def mismatch_finder() -> Callable[[], str]:
-    """A function that says how a worker's mimc-dist differs from this one, if it does.
+    """A function that says how a worker's mimc-dist differs from the driver's, if it does.
 
-    Being nested, it travels by value, and so runs where the package is old or missing.
+    It is nested so that it is pickled by value, and runs where the package is old or missing.
     """
     version, digest = VERSION, source_digest()
 
@@ -59,7 +59,7 @@ async def _mismatches(client: Client) -> dict[str, object]:
 
 
 def check_versions(client: Client) -> None:
-    """Refuse workers of another version. A silent or late one is checked by its first task."""
+    """Refuse workers with another Python or mimc-dist. Any missed are checked by their tasks."""
     try:
         replies = client.sync(_mismatches, client, callback_timeout=_TIMEOUT)
     except OSError:

@@ -1,4 +1,4 @@
-"""Fetching finished results from their workers, in a way that no one worker can hold up.
+"""Fetching finished results from their workers, so that no one worker can block the rest.
 
 `Client.gather` will not do: it pools its requests and retries without end, so a worker that never
 answers stops every result, and the client's other users too.
@@ -17,7 +17,7 @@ _POOLED_SECONDS = 2.0
 
 
 class ResultFetcher:
-    """A fetcher of results on the client's thread, with one pooled request under way at a time."""
+    """A fetcher of task results on the client's thread, with one combined request at a time."""
 
     def __init__(self, client: Client) -> None:
         self._client = client
@@ -25,7 +25,7 @@ class ResultFetcher:
         self._pooling: asyncio.Task[None] | None = None
 
     async def fetch(self, key: str) -> Any:
-        """The result of a finished task, or None if its worker no longer gives it."""
+        """The result of a finished task, or None if it can no longer be had from its worker."""
         self._waiting[key] = pooled = asyncio.get_running_loop().create_future()
         if not self._pooling or self._pooling.done():
             self._pooling = asyncio.create_task(self._pool())

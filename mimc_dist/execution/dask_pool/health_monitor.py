@@ -1,4 +1,4 @@
-"""The health monitor, which polls the scheduler while batches are overdue, and names the faults."""
+"""The health monitor, which polls the scheduler while batches are overdue, to diagnose workers."""
 
 import math
 
@@ -44,7 +44,7 @@ class HealthMonitor:
         return tuple(self._notes.values())[:_MOST_NAMED]
 
     def look(self, now: float, slots: int) -> SchedulerState | None:
-        """Poll if that is due. Each new state is returned once, after `stragglers` has seen it."""
+        """Poll the scheduler if due. Pass a new state to `stragglers`, and return it once."""
         try:
             self._history.causes |= self._examination.answer() or {}
             found = self._state.answer()

@@ -44,7 +44,7 @@ class _Reply(NamedTuple):
 
 
 class DaskPool:
-    """A pool that sends batches to Dask workers, and sends overdue ones again."""
+    """A pool that submits batches of tasks to Dask workers, and resubmits overdue batches."""
 
     def __init__(self, cluster: Cluster, hierarchy: Hierarchy) -> None:
         self._cluster, self._client = cluster, cluster.client
@@ -144,13 +144,13 @@ class DaskPool:
                 self._throughput.note(task, drawn.seconds)
 
     def _trusted(self) -> dict[str, int]:
-        """The workers that may have new batches, with their slots. It is empty if all may."""
+        """The thread counts of the workers that may get new batches; empty if none is excluded."""
         excluded = self._stragglers.excluded
         threads = self._cluster.threads() if excluded else {}
         return {worker: slots for worker, slots in threads.items() if worker not in excluded}
 
     def _shared(self, worker: str | None = None) -> bytes | Future[Any]:
-        """The sampler, as a task takes it."""
+        """The pickled sampler as a task's argument: bytes if small, else a shared Dask future."""
         if len(self._sampler) <= _INLINE_BYTES:
             return self._sampler
         where = {"workers": [worker], "allow_other_workers": True} if worker else {}
@@ -160,7 +160,7 @@ class DaskPool:
         return f"{name}-{self._token}-{next(self._serial)}"
 
     def _chase(self, state: SchedulerState) -> None:
-        """Send again what no worker may take any more, and copy what is overdue."""
+        """Resubmit batches whose allowed workers have all gone, and duplicate overdue batches."""
         for batch, attempt in list(self._stragglers.attempts()):
             if attempt.key in state.stranded and batch in self._stragglers.batches:
                 batch.strandings += 1
@@ -216,7 +216,7 @@ class DaskPool:
         self._replies.put(_Reply(batch, attempt, outcomes))
 
     async def _fetch(self, attempt: Attempt, future: Future[Any]) -> tuple[str, bytes | str]:
-        """Take a result at once, since it would be lost with its worker."""
+        """Fetch a task's result as soon as it is ready, since it would be lost with its worker."""
         while True:
             await future.exception(asynchronous=True)
             if future.status != "finished":
@@ -230,9 +230,9 @@ class DaskPool:
 
 
 def _task_function() -> Callable[[bytes, bytes], tuple[str, bytes | str]]:
-    """The function that Dask runs. It returns its worker, and a reply or why it cannot serve.
+    """The Dask task function, which returns its worker's address, and results or a mismatch.
 
-    Being nested, it travels by value, and it takes and returns plain bytes. The scheduler thus
+    It is nested to pickle by value, and it takes and returns plain bytes. The scheduler thus
     needs nothing installed, and a worker with the wrong version is found before it is trusted.
     """
     mismatch = mismatch_finder()
@@ -252,6 +252,6 @@ def _task_function() -> Callable[[bytes, bytes], tuple[str, bytes | str]]:
 
 
 def _name(bundle: list[Task]) -> str:
-    """The dashboard groups tasks by what comes before the first hyphen of their keys."""
+    """The prefix of a batch's Dask key, naming its index. The dashboard groups tasks by prefix."""
     indices = {task.index for task in bundle}
     return "indices" if len(indices) > 1 else f"index({','.join(map(str, indices.pop()))})"

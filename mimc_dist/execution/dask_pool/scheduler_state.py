@@ -1,6 +1,6 @@
 """The scheduler's state, and pings of its workers, asked for only when a batch is overdue.
 
-The functions that run there are nested, so they travel by value and it needs nothing installed.
+The functions sent to the scheduler are nested to pickle by value, so it needs nothing installed.
 """
 
 import asyncio
@@ -76,7 +76,7 @@ async def scheduler_state(client: Client, keys: Collection[str]) -> SchedulerSta
 
 
 async def examine(client: Client, silent: Collection[str]) -> dict[str, WorkerFault]:
-    """Why each of these workers is silent.
+    """Diagnose why each `silent` worker sends no heartbeats, by pinging its node and its nanny.
 
     A node accepts connections whatever its worker does, and a nanny is a process of its own. So
     both still answer while a sampler holds the interpreter lock.

@@ -1,8 +1,8 @@
-"""Which batches to draw again, and which workers to keep new ones from.
+"""Straggler handling: which batches to duplicate, and which workers get no new batches.
 
 A batch gives the same bits anywhere, so an overdue one is copied to an idle worker, and the first
-answer is taken. A worker that is overtaken gets nothing new until it delivers. That one rule
-serves for workers that are slow, frozen or out of reach, and it never ends honest work.
+answer is taken. A worker beaten by a copy gets nothing new until it delivers. That one rule
+serves for workers that are slow, frozen or out of reach, and it never kills one that is working.
 
 Nothing here reads a clock or knows Dask.
 """
@@ -48,7 +48,7 @@ class Attempt:
 
 @dataclass(eq=False)
 class PendingBatch:
-    """A bundle of tasks that is not yet answered."""
+    """A batch of tasks that has no result yet, with its submissions to Dask so far."""
 
     bundle: list[Task]
     attempts: list[Attempt] = field(default_factory=list)
@@ -83,7 +83,7 @@ class StragglerTracker:
         yield from self.outstanding.values()
 
     def lateness(self, batch: PendingBatch, now: float) -> float:
-        """The seconds by which its latest attempt is overdue."""
+        """The seconds by which the latest submission of `batch` is overdue; negative if not yet."""
         return now - batch.attempts[-1].sent - self._allowed(batch)
 
     def _slow_after(self, batch: PendingBatch) -> float:
@@ -93,7 +93,7 @@ class StragglerTracker:
         return _OVERDUE_FACTOR * self._expected(batch.bundle) + _OVERDUE_SECONDS
 
     def answered(self, batch: PendingBatch, winner: Attempt) -> list[Attempt]:
-        """Book an answer, and return the attempts that are now worth stopping.
+        """Record that the attempt `winner` returned `batch`, and return the attempts to cancel.
 
         A copy that lost is already running, and is left to end, so that its slot counts as taken.
         """
@@ -112,7 +112,7 @@ class StragglerTracker:
         return needless
 
     def see(self, state: SchedulerState, now: float) -> None:
-        """Take in where each attempt was at the time `now`, and the fault of each worker."""
+        """Update each attempt's worker and lateness, and workers' faults, from a poll at `now`."""
         self.outstanding = {w: owed for w, owed in self.outstanding.items() if w in state.workers}
         limit = _SILENCE + len(state.workers) / _WORKERS_A_SECOND
         found: dict[str, WorkerFault] = {}

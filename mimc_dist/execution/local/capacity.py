@@ -14,14 +14,14 @@ _MEMBERSHIP, _CGROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 
 
 def most_workers() -> int:
-    """One for each core that affinity and the cgroups' quotas allow, as far as memory goes."""
+    """The most local workers: one per core that affinity and cgroups allow, if memory suffices."""
     cores = [CPU_COUNT, *(math.ceil(quota) for quota in _quotas())]
     memory = [psutil.virtual_memory().available, *_memory_limits()]
     return max(min(*cores, min(memory) // _BYTES_A_PROCESS - 1), 1)
 
 
 def _cgroups(controller: str) -> Iterator[Path]:
-    """This process's cgroups of version 1 or 2, and their parents, whose limits also hold."""
+    """The folders of this process's cgroups (v1 or v2) and their parents, whose limits apply."""
     with suppress(OSError, ValueError):
         for line in _MEMBERSHIP.read_text().splitlines():
             _, controllers, name = line.split(":", 2)
@@ -31,7 +31,7 @@ def _cgroups(controller: str) -> Iterator[Path]:
 
 
 def _numbers(folder: Path, *names: str) -> list[int]:
-    """The numbers in the files `names`. It is empty if one is missing, or sets no limit."""
+    """The integers in a cgroup's files `names`; empty if a file is missing or sets no limit."""
     try:
         found = [int(word) for name in names for word in (folder / name).read_text().split()]
     except (OSError, ValueError):

@@ -83,7 +83,7 @@ class _WorkerProcesses:
         return next((each for each in self._processes if name == f"process {each.pid}"), None)
 
     def end(self, process: "subprocess.Popen[bytes]") -> None:
-        """End a worker, and any programs that it started. On Windows its watchdog ends those."""
+        """Kill a worker and its child processes. On Windows its watchdog kills the children."""
         self._processes.remove(process)
         with process, suppress(OSError):
             if sys.platform != "win32":

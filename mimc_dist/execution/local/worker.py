@@ -26,7 +26,7 @@ _CONFIG = {
 
 
 def _connection(scratch: str) -> list[str]:
-    """The scheduler's address, the key and the certificate."""
+    """Read the scheduler's address and TLS credentials from stdin, and start the watchdog."""
     if not (line := sys.stdin.buffer.readline()):
         shutil.rmtree(scratch, ignore_errors=True)
         sys.exit()

@@ -1,7 +1,7 @@
 """A small process that outlives the driver, to cancel its jobs and remove its keys.
 
 It waits on a pipe, which the operating system closes however the driver ends. A run that ends
-well takes the same path, so there is one way of cleaning up, and a second Ctrl-C cannot cut it.
+well takes the same path, so there is one way of cleaning up, and a second Ctrl-C cannot stop it.
 """
 
 import os
@@ -37,7 +37,7 @@ class CleanupProcess:
         os.close(reader)
 
     def begin(self) -> None:
-        """Start cleaning up now, even if a forked process still holds the lifeline."""
+        """Start the cleanup now, without waiting for forked processes to close the pipe."""
         with suppress(OSError):
             os.write(self.lifeline, b".")
 

@@ -27,7 +27,7 @@ _TICK = 0.25
 
 
 class _QueueCluster(Cluster):
-    """A cluster of jobs. They are managed on a thread, since a queue can take minutes to answer."""
+    """A cluster of queue jobs, managed on a thread since a queue can take minutes to answer."""
 
     def __init__(
         self,
@@ -75,7 +75,7 @@ class _QueueCluster(Cluster):
         return self._queue.submit(folder.script(name), folder.receipt(name), self._cleanup.lifeline)
 
     async def _workers(self) -> tuple[Workers, dict[str, WorkerFault]]:
-        """Each job's tasks, and the jobs whose every worker is past hope.
+        """The task keys on each job's workers, and the fault of each job with no usable worker.
 
         Runs on the scheduler's thread.
         """
@@ -108,7 +108,7 @@ class _QueueCluster(Cluster):
 def _start_scheduler(
     profile: Profile, security: Security, dashboard: str | None
 ) -> tuple[SpecCluster, list[str]]:
-    """The scheduler, and what the user should know of its address."""
+    """Start the scheduler, and return it with notes for the user on the choice of its address."""
     try:
         host, remarks = listening_host(profile)
         return own_scheduler(security, dashboard, host=host, port=profile.port), remarks

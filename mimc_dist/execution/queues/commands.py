@@ -28,7 +28,7 @@ _NO_SUCH_SERVER = re.compile(r"unknown (?:host|server)|resolve", re.IGNORECASE)
 
 
 class JobId(NamedTuple):
-    """A job's number, and the `site` in which that is unique: a Slurm cluster or a PBS server."""
+    """A job's number, and the `site` (Slurm cluster or PBS server) where that number is unique."""
 
     number: str
     site: str = ""
@@ -56,7 +56,7 @@ GONE = QueueListing(JobPhase.ENDED, "no longer in the queue")
 
 @dataclass(frozen=True)
 class QueueCommands:
-    """A job queue. A job is this run's only if its site lists it, for this user, as `job_name`."""
+    """A queue's commands for one run, whose jobs are those listed for this user as `job_name`."""
 
     system: QueueSystem
     job_name: str
@@ -66,8 +66,8 @@ class QueueCommands:
     def submit(self, script: Path, receipt: Path, keep_open: int) -> JobId:
         """Submit `script` from its folder.
 
-        The command itself writes `receipt` and holds the descriptor `keep_open`, so the cleanup
-        learns of the job even if this process is killed meanwhile.
+        The submit command itself writes `receipt` and inherits the descriptor `keep_open`, so the
+        cleanup process learns of the job even if this process is killed meanwhile.
         """
         system = self.system
         command = [system.submit_command, *([] if system.reads_stdin else [script.name])]
@@ -95,7 +95,7 @@ class QueueCommands:
         return {job: listed[job.site].get(job.number, GONE) for job in jobs}
 
     def _listed_at(self, site: str, jobs: list[JobId]) -> dict[str, QueueListing]:
-        """The jobs that a site lists. An alias of the default server must be shown to be one."""
+        """The jobs listed at `site`, or at the default server if `site` proves to be its alias."""
         if site in self._aliases:
             return self._listed("")
         try:
@@ -127,7 +127,7 @@ class QueueCommands:
         return listed
 
     def cancel(self, jobs: Collection[JobId]) -> dict[JobId, QueueListing]:
-        """Cancel those that the queue confirms as ours. Returns what it said of them beforehand.
+        """Cancel the `jobs` that the queue lists as this run's, and return their prior states.
 
         Some queues complain of a job that has just ended, so only asking again shows success.
         """

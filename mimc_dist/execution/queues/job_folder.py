@@ -1,7 +1,7 @@
-"""The private folder, on a file system that the nodes share, in which a run's jobs live.
+"""The private folder of a run's job scripts, logs and keys, on a file system that nodes share.
 
 NAME.sh, NAME.log   each job's script and output, which are kept
-NAME.receipt        what the queue said on taking a job that may still be in it
+NAME.receipt        the submit command's output, for a job that may still be in the queue
 key.pem, cert.pem   this run's TLS credentials, which are removed when it ends
 """
 
@@ -78,12 +78,12 @@ class JobFolder:
             os.utime(self.receipt(name), (0, 0))
 
     def may_yet_appear(self, name: str) -> bool:
-        """Whether a job that the queue does not list may be only too new for that."""
+        """Whether a job that the queue does not list may be too recently submitted to show."""
         is_new = time.time() - self.receipt(name).stat().st_mtime < _LISTING_DELAY
         return is_new and not self.log(name).exists()
 
     def write(self, file: Path, text: str) -> None:
-        """Write a file that only its owner can read, from the first byte."""
+        """Create a file that only its owner can read, from the moment that it exists."""
         try:
             descriptor = os.open(file, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600)
             with open(descriptor, "wb") as target:

@@ -34,7 +34,7 @@ Workers = Mapping[str, Collection[Hashable]]
 
 @dataclass
 class Job:
-    """One submitted job, and what has been seen of it."""
+    """One submitted job, with its last known state, its timings and its workers' tasks."""
 
     name: str
     id: JobId
@@ -75,7 +75,7 @@ class JobManager:
         self._ceiling = profile.max_jobs
 
     def step(self, now: float, workers: Workers, seconds_left: float | None) -> bool:
-        """Act once, and return whether there is more to do right away."""
+        """Review, cancel and submit jobs once. Return whether to call again without a pause."""
         self._workers = workers
         if seconds_left != self._seconds_left:
             self._seconds_left, self._ceiling = seconds_left, self._profile.max_jobs
@@ -95,7 +95,7 @@ class JobManager:
         return True
 
     def give_up(self, name: str, fault: WorkerFault) -> None:
-        """Cancel a job whose workers are connected but past hope. The next step replaces it."""
+        """Cancel a job whose workers are all frozen or unreachable. The next step replaces it."""
         for job in [job for job in self._jobs if job.name == name]:
             self._drop([job])
             self._given_up += 1
@@ -109,7 +109,7 @@ class JobManager:
 
     @property
     def note(self) -> str:
-        """What is awaited, for the progress line."""
+        """Text for the progress line: jobs that are queued or starting, and any queue errors."""
         absent = [job for job in self._jobs if job.name not in self._workers]
         waiting = [job for job in absent if job.state.phase in (JobPhase.WAITING, JobPhase.STUCK)]
         starting = [job for job in absent if job.state.phase is JobPhase.RUNNING and not job.joined]
@@ -184,7 +184,7 @@ class JobManager:
         return True
 
     def _reap(self, job: Job, now: float) -> ClusterError | None:
-        """Drop a job that is over, and return why if it failed."""
+        """Drop a job that is over, and return an error if it failed before a worker connected."""
         self._drop([job])
         if job.joined is None:
             return None if job.state.phase is JobPhase.REMOVED else self._diagnose(job)
@@ -211,7 +211,7 @@ class JobManager:
         )
 
     def _fail(self, error: ClusterError, now: float) -> None:
-        """Back off after a failure. It ends the run only once no other job may still work."""
+        """Back off after a job's failure. Raise it only once no other job may still work."""
         self._failures += 1
         if not self._jobs and (self._failures >= _MOST_FAILURES or not self._has_worked):
             raise error
@@ -230,9 +230,9 @@ class JobManager:
             self._fail(error, now)
 
     def _shrink(self, now: float) -> None:
-        """Cancel a lasting surplus of jobs. Forecasts are noisy, and a queue is slow to rejoin.
+        """Cancel surplus jobs after a delay, since forecasts are noisy and requeueing is slow.
 
-        A job with workers goes only when they have had nothing to do, whatever the forecast.
+        A job with workers is cancelled only when they have been idle, whatever the forecast.
         """
         patience, spare = self._profile.idle_timeout, len(self._jobs) - self._profile.min_jobs
         idle = [job for job in self._jobs if job.name in self._workers]
@@ -247,7 +247,7 @@ class JobManager:
             self._drop(waiting[-surplus:])
 
     def _drop(self, jobs: list[Job]) -> None:
-        """Cancel and forget jobs. One not seen to end keeps its receipt, for the cleanup."""
+        """Cancel and forget `jobs`. Receipts stay for the cleanup unless a job was seen to end."""
         for job in jobs:
             self._jobs.remove(job)
         ended = [job for job in jobs if job.state.is_over]

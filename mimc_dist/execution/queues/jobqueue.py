@@ -1,4 +1,4 @@
-"""dask-jobqueue's job classes, and its configuration, which they are kept from reading.
+"""dask-jobqueue's job classes, isolated from the user's configuration, and that configuration.
 
 Left alone, a job class fills each option that it is not given from the user's `jobqueue.yaml`,
 whatever the other options say. `site_configuration.py` decides what is taken from there instead.
@@ -18,7 +18,7 @@ with patch("signal.signal"):
 
 
 def defaults(system: str) -> dict[str, Any]:
-    """The settings that dask-jobqueue itself ships."""
+    """The default settings that dask-jobqueue ships for the queue `system`."""
     for layer in internal(dask.config, "defaults", "distributed"):
         if system in layer.get("jobqueue", {}):
             return dict(layer["jobqueue"][system])
@@ -26,7 +26,7 @@ def defaults(system: str) -> dict[str, Any]:
 
 
 def configured(system: str) -> dict[str, Any]:
-    """The settings that a user or a site has changed."""
+    """The dask-jobqueue settings for `system` that a user or a site has changed."""
     usual, found = defaults(system), dask.config.get(f"jobqueue.{system}", None) or {}
     settings = {str(key).replace("_", "-"): value for key, value in found.items()}
     return {key: value for key, value in settings.items() if value and value != usual.get(key)}

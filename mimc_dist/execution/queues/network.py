@@ -14,7 +14,7 @@ _ROUTES = Path("/proc/net/route")
 
 
 def listening_host(profile: Profile) -> tuple[str, list[str]]:
-    """The address, and what the user should know of how it was chosen."""
+    """The IP address for the scheduler to listen on, and notes for the user on its choice."""
     if profile.interface:
         return str(get_ip_interface(profile.interface)), []
     name = profile.host or socket.gethostname()
@@ -36,7 +36,7 @@ def listening_host(profile: Profile) -> tuple[str, list[str]]:
 
 
 def _networks() -> dict[str, str]:
-    """The address on each interface that is up and leads off this machine."""
+    """The IPv4 address of each network interface that is up, other than loopback, by name."""
     up = {name for name, state in psutil.net_if_stats().items() if state.isup}
     every = [(n, e) for n, entries in psutil.net_if_addrs().items() for e in reversed(entries)]
     usable = [(name, e.address) for name, e in every if name in up and e.family == socket.AF_INET]

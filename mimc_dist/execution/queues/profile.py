@@ -32,7 +32,7 @@ _AMOUNT = r"(\d{1,9}(?:\.\d+)?)\s*"
 
 
 def _seconds(given: object) -> float:
-    """A duration in seconds. A bare number and "10:00" are refused, as queues disagree on them."""
+    """Parse a duration into seconds. A bare number and "10:00" are refused: queues differ there."""
     text = str(given).strip() if isinstance(given, str | datetime.time) else ""
     seconds = 0.0
     if clock := re.fullmatch(r"(?:(\d{1,4})-)?(\d{1,5}):([0-5]\d):([0-5]\d)", text):
@@ -48,7 +48,7 @@ def _seconds(given: object) -> float:
 
 
 def _bytes(given: object) -> int:
-    """A size in bytes. A gigabyte is 2^30 of them however it is spelt, as it is to the queues."""
+    """Parse a size into bytes. GB and GiB both mean 2^30, as they do to the queues."""
     amount = re.fullmatch(_AMOUNT + "([MGT])(?:I?B)?", str(given).strip().upper())
     if not amount or float(amount[1]) == 0:
         raise ValueError(f'{given!r} is not a size with a unit. Write it like "500MB" or "16GB"')
@@ -62,7 +62,7 @@ def _line(text: str) -> str:
 
 
 def _name(text: str) -> str:
-    """A name that every queue can quote. Each has its own rules for these characters, or none."""
+    """Check that a queue or account name has no character that some queue cannot quote."""
     if not text.strip() or text.startswith("-") or re.search(r"""["'`$\\#]""", text):
         raise ValueError(
             f"{text!r} cannot be quoted in a directive. Give a name that does not start with - "
@@ -144,7 +144,7 @@ class Profile(Table):
 
     @property
     def lifetime(self) -> float:
-        """The seconds until a job's workers leave, so that Dask blames no task for their end."""
+        """The seconds after which workers retire: before the walltime, so Dask blames no task."""
         return self.walltime - min(0.1 * self.walltime, 120.0)
 
 

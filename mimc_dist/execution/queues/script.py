@@ -1,4 +1,4 @@
-"""The job script of a profile, written through dask-jobqueue, which itself quotes nothing."""
+"""The job script of a profile, written by dask-jobqueue from values that are shell-quoted here."""
 
 import math
 import re
@@ -26,7 +26,7 @@ _LOGIN_SHELL = 'export HOME=${HOME:-~} USER=${USER:-$(id -un)}; exec /bin/bash -
 
 
 def job_name(profile: Profile, folder: JobFolder) -> str:
-    """What the queue calls all of a run's jobs: a name of the run's own, or a directive's."""
+    """The queue's name for all of a run's jobs: as a directive sets it, or else mimc-TOKEN."""
     pattern = rf"""(?:^|\s){SYSTEMS[profile.system].naming_pattern}("[^"]+"|'[^']+'|\S+)"""
     named = [name for directive in profile.directives for name in re.findall(pattern, directive)]
     return named[-1].strip("\"'") if named else f"mimc-{folder.token}"
@@ -70,7 +70,7 @@ def job_script(profile: Profile, folder: JobFolder, scheduler: str, name: str) -
 
 
 def _ranked(usual: list[str], extra: list[str], profile: Profile) -> list[str]:
-    """The directives in order. Of two for one option the later holds, so that is the profile's."""
+    """The job's directives in order. The later of two wins, so the profile's own come last."""
     return extra + usual if "directives" in profile.site.keys else usual + extra
 
 
@@ -89,7 +89,7 @@ def _prologue(profile: Profile, python: str) -> list[str]:
 
 
 def _python_check(python: str) -> str:
-    """A line that ends a job whose Python could not run the driver's bytecode."""
+    """A shell line that ends the job if its Python's minor version is not the driver's."""
     refusal = f'"The workers have Python %s, but need {PYTHON}, as the driver has." % v'
     code = f'import sys; v = "%d.%d" % sys.version_info[:2]; v == "{PYTHON}" or sys.exit({refusal})'
     return f"{python} -c {shlex.quote(code)} >/dev/null || exit"
@@ -137,7 +137,7 @@ def worker_plugin() -> Any:
     """The plugin that makes a worker leave before its walltime, and applies the TLS workaround.
 
     Dask's own `--lifetime` counts from a worker's start, which a slow `setup`, a slow import or a
-    restart puts off. The job script therefore names the moment itself.
+    restart delays. The job script therefore sets an absolute deadline.
     """
     from distributed import WorkerPlugin
 

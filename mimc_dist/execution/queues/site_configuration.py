@@ -47,7 +47,7 @@ class JobqueueYaml:
 
 
 def site_configuration(system: str, given: Mapping[str, Any]) -> JobqueueYaml:
-    """The site's settings for a profile that holds the keys `given`."""
+    """The settings from Dask's `jobqueue.SYSTEM` that fill in what the profile `given` omits."""
     from mimc_dist.execution.queues import jobqueue  # needs the extra
 
     usual, settings = jobqueue.defaults(system), jobqueue.configured(system)
@@ -82,7 +82,7 @@ def site_configuration(system: str, given: Mapping[str, Any]) -> JobqueueYaml:
 
 
 def _yield_to_profile(found: JobqueueYaml, given: Mapping[str, Any], system: str) -> list[str]:
-    """Take out of the inherited lists whatever would overrule the profile, and return it."""
+    """Remove and return the site's directives and worker options that override the profile."""
     dropped = []
     if isinstance(directives := found.keys.get("directives"), list):
         bookings = dict(SYSTEMS[system].bookings)
@@ -102,7 +102,7 @@ def _yield_to_profile(found: JobqueueYaml, given: Mapping[str, Any], system: str
 
 
 def _converted(key: str, value: Any, system: str) -> Any:
-    """A setting in the form of a profile. What has none is left for the profile to refuse."""
+    """A Dask setting in a profile's format, or unchanged for profile validation to judge."""
     if key == "walltime":
         return _walltime(str(value), system)
     if key in ("memory", "disk") and isinstance(value, int | float):
@@ -115,7 +115,7 @@ def _converted(key: str, value: Any, system: str) -> Any:
 
 
 def _walltime(text: str, system: str) -> str:
-    """A site's walltime in seconds. Each queue reads a short form in its own way."""
+    """A site's walltime as seconds, like "600s". Queues differ on short forms such as "10:00"."""
     days, _, clock = text.rpartition("-")
     parts = clock.split(":")
     if not all(part.isdecimal() for part in (days or "0", *parts)) or len(parts) > 3:

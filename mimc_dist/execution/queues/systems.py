@@ -1,4 +1,4 @@
-"""Each kind of queue: how it is asked for a job, its commands, and how to read what they print."""
+"""The supported queue systems: their resource options, their commands and their output formats."""
 
 import math
 import re
@@ -40,7 +40,7 @@ JobOptions = tuple[dict[str, Any], list[str]]
 
 
 def quoted(value: str | None) -> str | None:
-    """A value quoted for a directive. The profile has refused what double quotes cannot hold."""
+    """A value quoted for a job directive. Profile validation has refused unquotable characters."""
     return value if value is None or re.fullmatch(r"[\w.,:@/+=\-]+", value) else f'"{value}"'
 
 
@@ -60,7 +60,7 @@ def _sge(job: JobResources) -> JobOptions:
 
 
 def _lsf(job: JobResources) -> JobOptions:
-    """LSF's options. It counts whole minutes, and dask-jobqueue does quote its project."""
+    """LSF's job options. The walltime is in whole minutes; dask-jobqueue quotes the project."""
     hours, minutes = divmod(math.ceil(job.seconds / 60), 60)
     return {"walltime": f"{hours:02}:{minutes:02}", "project": job.account}, [f"-o {job.log}"]
 

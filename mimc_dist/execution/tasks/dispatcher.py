@@ -42,7 +42,7 @@ class Dispatcher:
         self._dice = random.Random(0)
 
     def recheck(self) -> None:
-        """Draw a few stored blocks again, and accept nothing new until they come out the same."""
+        """Redraw a few stored blocks to verify the sampler. New tasks wait until they match."""
         spec = self.store.spec
         cheapest = sorted(self.store.signatures, key=spec.cost)[: 2 * spec.directions + 1]
         self._rechecks = {Task(self.seed, index, spec.blocks(index), 0, 1) for index in cheapest}
@@ -53,7 +53,7 @@ class Dispatcher:
         return bool(self._rechecks)
 
     def top_up(self) -> None:
-        """Keep a task in every slot, and a few more waiting."""
+        """Submit enough tasks to keep every worker thread busy, with a few more waiting."""
         left = self.store.plan.projected_work - self.store.work()
         unit = self.throughput.unit_time
         self.pool_status = self.pool.pool_status(unit and unit * max(left, 0))
@@ -67,7 +67,7 @@ class Dispatcher:
             self._submit_new(self._next_tasks(room))
 
     def take_results(self, timeout: float = 0.1) -> None:
-        """Wait a moment for tasks to end. If one failed, the others are booked before it raises."""
+        """Wait briefly for tasks and merge their results. A failure is raised after the rest."""
         failure: BaseException | None = None
         for task, outcome in self.pool.collect(timeout):
             losses = self.in_flight.pop(task)
@@ -106,7 +106,7 @@ class Dispatcher:
             self.pool.submit(alone, bundles)
 
     def _list_unsent(self) -> None:
-        """List the blocks that are neither drawn nor sent. No range straddles the round's cut."""
+        """List block ranges not yet drawn or sent, split where the round's needed blocks end."""
         store, self._round = self.store, self.store.round
         flying: dict[Index, list[int]] = defaultdict(list)
         for task in sorted([*self.in_flight, *self._suspects], key=lambda task: task.first):
@@ -127,9 +127,9 @@ class Dispatcher:
         return self.throughput.seconds_for(index, blocks.start(stop) - blocks.start(first))
 
     def _task_seconds(self) -> float:
-        """The length of a task. It shrinks as the work runs out, so that workers end together.
+        """The target duration of a task. It shrinks as work runs out, so workers end together.
 
-        They stay long enough for the scheduler to keep up. In a round too small for that, sending
+        Tasks stay long enough for the scheduler to keep up. In a round too small for that, sending
         its tasks takes as long as running one, which is the fastest way through it.
         """
         store, slots = self.store, self.pool_status.slots
@@ -169,7 +169,7 @@ class Dispatcher:
         return tasks
 
     def _urgency(self, index: Index, target: float) -> tuple[bool, float, float]:
-        """An index's priority: what the round needs, then slow blocks, then the furthest behind.
+        """An index's priority: blocks the round needs, then slow blocks, then the least done.
 
         A run begins with its cheapest blocks, though, which show a failure or the speed soonest.
         """
@@ -207,9 +207,9 @@ class Dispatcher:
         self.throughput.note(task, drawn.seconds)
 
     def _retry(self, task: Task, losses: int, lost: LostTask) -> SamplingError | None:
-        """Send a lost task again in short pieces, which get past chance and expose a culprit.
+        """Resubmit a task whose workers died, in short pieces to isolate any block that crashes.
 
-        Dask blames every task that a dead worker held, so only one that ran alone is convicted.
+        Dask blames all of a dead worker's tasks, so only a task that ran alone gives an error.
         """
         if losses > _LOSSES_IN_COMPANY:
             last = f"{lost.last_worker}, {self.pool_status.last_death}".removesuffix(", ")

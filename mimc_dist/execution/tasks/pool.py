@@ -13,7 +13,7 @@ T = TypeVar("T")
 
 
 class LostTask(NamedTuple):
-    """A task that was given up because workers kept dying while they held it."""
+    """The outcome of a task that was given up because the workers running it kept dying."""
 
     last_worker: str
 
@@ -22,7 +22,7 @@ Outcome = tuple[Task, TaskResult | LostTask | BaseException]
 
 
 class PoolStatus(NamedTuple):
-    """A pool's workers: `slots` tasks can run now, and `capacity` ever. It awaits `note`."""
+    """A pool's status: `slots` tasks can run now, `capacity` at most; `note` explains any wait."""
 
     workers: int
     slots: int
@@ -35,19 +35,19 @@ class PoolStatus(NamedTuple):
 
 
 class Pool(Protocol):
-    """A place where one sampler's tasks run."""
+    """The protocol of an executor that runs one sampler's tasks."""
 
     def submit(self, tasks: list[Task], bundles: Sequence[list[Task]] = ()) -> None:
-        """Send tasks. Each bundle holds some that are too short to be worth sending apart."""
+        """Submit `tasks` singly, and each of `bundles`, a list of very short tasks, as one unit."""
 
     def collect(self, timeout: float) -> list[Outcome]:
         """The tasks that have ended, waiting up to `timeout` seconds for the first."""
 
     def pool_status(self, seconds_left: float | None) -> PoolStatus:
-        """The pool's status. It is asked often, and told the slot-seconds left, if known."""
+        """The pool's status, given the thread-seconds of work left if known. It is called often."""
 
     def close(self) -> None:
-        """Drop all tasks, and leave nothing behind."""
+        """Drop all pending tasks, and release the pool's resources."""
 
 
 def drain(outcomes: "queue.SimpleQueue[T]", timeout: float) -> list[T]:
@@ -59,7 +59,7 @@ def drain(outcomes: "queue.SimpleQueue[T]", timeout: float) -> list[T]:
 
 
 class InProcessPool:
-    """A pool of one thread, which leaves the main one to report progress and take Ctrl-C."""
+    """A pool of one thread, which leaves the main thread free for progress and Ctrl-C."""
 
     def __init__(self, hierarchy: Hierarchy) -> None:
         self._tasks: queue.SimpleQueue[Task | None] = queue.SimpleQueue()

@@ -32,7 +32,7 @@ def _is_local(module: ModuleType) -> bool:
 
 
 class _LocalModulePickler(cloudpickle.Pickler):  # type: ignore[misc]
-    """A pickler that takes the user's own modules by value, as it meets them."""
+    """A pickler that serialises the user's own modules by value, registering each as it is met."""
 
     def __init__(self, file: io.BytesIO, undo: ExitStack) -> None:
         super().__init__(file)
@@ -71,7 +71,7 @@ def _unpack(package: bytes) -> Hierarchy:
 
 
 def serve(package: bytes, request: bytes) -> bytes:
-    """Run a pickled list of tasks on a worker. Their outcomes, good or bad, are pickled too."""
+    """Run a pickled list of tasks on a worker, and return their results or errors, pickled."""
     return pickle.dumps([_outcome(package, task) for task in pickle.loads(request)])
 
 

@@ -48,7 +48,7 @@ class TaskResult(NamedTuple):
 
 
 def locate(hierarchy: Hierarchy, index: Index, samples: range) -> str:
-    """The words that name an index and some of its samples in a message."""
+    """The text that names an index, its resolution and a range of samples in an error message."""
     index = index[: hierarchy.spec.directions]
     resolution = ", ".join(f"{size} {name}" for name, size in hierarchy.resolution(index).items())
     which = f"samples {samples[0]} to {samples[-1]}" if len(samples) > 1 else f"sample {samples[0]}"
@@ -120,7 +120,7 @@ def _drawn(hierarchy: Hierarchy, task: Task, block: int) -> Moments:
 
 @lru_cache(maxsize=256)
 def _scramble_key(seed: int, index: Index) -> int:
-    """The key of an index's scrambles, which its blocks share. No block has its number."""
+    """The seed of the Sobol scrambles that an index's blocks share, from a stream of its own."""
     stream = np.random.SeedSequence(seed, spawn_key=(*index, 2**128))
     return int(stream.generate_state(1, np.uint64).view(np.int64)[0])
 

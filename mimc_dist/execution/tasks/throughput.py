@@ -17,7 +17,7 @@ _DISPENSABLE, COOLDOWN_SECONDS = 0.05, 120.0
 
 
 class Throughput:
-    """The measured slot-seconds for a unit of work, in all and at each index."""
+    """The measured thread-seconds per unit of work, overall and at each index."""
 
     def __init__(self, cost: Callable[[Index], float]) -> None:
         self._cost = cost
@@ -36,12 +36,12 @@ class Throughput:
         return self.seconds / self._work if self._work else None
 
     def seconds_for(self, index: Index, samples: int) -> float:
-        """The expected time of some samples. Until a task has ended it is only in proportion."""
+        """The expected seconds for `samples` at `index`; just their work until a task ends."""
         return samples * self._cost(index) * (self._at.get(index) or self.unit_time or 1.0)
 
 
 class WorkerSpeeds:
-    """How each worker's tasks compare with what was expected of them."""
+    """The record of each worker's task durations, relative to the expected durations."""
 
     def __init__(self) -> None:
         self._ratios: dict[str, deque[float]] = defaultdict(lambda: deque(maxlen=_WITNESSES))
@@ -57,7 +57,7 @@ class WorkerSpeeds:
             self._lags[worker] = min(ratios), now
 
     def laggards(self, threads: Callable[[], Mapping[str, int]], now: float) -> dict[str, float]:
-        """The workers that a round had better not wait for, each with its factor."""
+        """The workers so slow that a round is better off without them, with their slowdowns."""
         self._lags = {w: lag for w, lag in self._lags.items() if now - lag[1] < COOLDOWN_SECONDS}
         slots = threads() if self._lags else {}
         factors = {worker: lag[0] for worker, lag in self._lags.items() if worker in slots}

@@ -24,7 +24,7 @@ _BELOW = 3.0
 
 
 def answer_chart(snapshot: Snapshot) -> Chart | None:
-    """The chart of one quantity's estimate. A named number needs none beside its tile."""
+    """The chart of one quantity's estimate; None for a named scalar, which the headline shows."""
     title = canvas.as_written(snapshot.leading or "Estimate")
     ordinate = _ORDINATES.get(snapshot.statistic, snapshot.statistic)
     if snapshot.picture:
@@ -44,7 +44,7 @@ def _held(picture: dict[str, Any]) -> str:
 
 
 def _banded(title: str, x: str, y: str, band: str) -> tuple[Figure, Callable[..., None]]:
-    """A curve with a band, and the function that fills it in from the arguments of `_band`."""
+    """An empty figure of a curve with an error band, and the function that sets its data."""
     figure, data = canvas.blank(title, x, y), canvas.source("x", "y", "error", "low", "high")
     area = figure.varea("x", "low", "high", source=data, color=BLUE, alpha=0.2)
     line = figure.line("x", "y", source=data, color=BLUE, line_width=2)
@@ -60,7 +60,7 @@ def _banded(title: str, x: str, y: str, band: str) -> tuple[Figure, Callable[...
 
 
 def _band(x: object, y: object, error: object, run: Snapshot) -> dict[str, np.ndarray]:
-    """The columns of a curve and its band, whose ends stay in the quantity's range."""
+    """The data columns of a curve and its error band, which is clipped to the quantity's range."""
     x, y, error = np.broadcast_arrays(*(np.array(each, dtype=float) for each in (x, y, error)))
     low, high = (end.clip(*run.value_range) for end in (y - error, y + error))
     return {"x": x, "y": y, "error": error.copy(), "low": low, "high": high}
@@ -113,7 +113,7 @@ def _image(title: str, ordinate: str, first: Snapshot) -> Chart:
 
 
 def _curves(title: str, ordinate: str, first: Snapshot) -> Chart:
-    """A distribution over its levels, a spectrum over its modes, or else a curve over t."""
+    """The chart of an estimate as curves: a CDF over levels, a spectrum over modes, or over t."""
     along, is_spectrum = abscissa(first), first.quantity == "spectrum" and not first.levels
     x_label = ["t", "mode" if is_spectrum else "point" if first.points else "entry", "level"][along]
     figure = canvas.blank(title, x_label, ordinate, log="xy" * is_spectrum)
@@ -186,7 +186,7 @@ def _entries(title: str, ordinate: str, first: Snapshot) -> Chart:
 
 
 def colour_map(title: str, field: str, axes: dict[str, Floats], values: Floats) -> Figure:
-    """An image of `values` (up, across), on the even coordinates in `axes`."""
+    """A heat map of `values`, shaped (vertical, horizontal), on the uniform grid in `axes`."""
     across, up = axes
     figure, image, fill = canvas.image(title, across, up, field)
     fill(values.astype(np.float32), *axes.values())
@@ -195,7 +195,7 @@ def colour_map(title: str, field: str, axes: dict[str, Floats], values: Floats) 
 
 
 def profiles(title: str, field: str, x: Floats, values: Floats) -> Figure:
-    """A curve for each row of `values`."""
+    """A figure with one curve over `x` for each row of `values`."""
     figure = canvas.blank(title, "x", field)
     for row, colour in zip(values, COLOURS, strict=False):
         figure.line(x, row, color=colour, line_width=1.5)

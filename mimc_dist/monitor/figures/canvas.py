@@ -54,7 +54,7 @@ class Chart(NamedTuple):
 
 
 def as_written(text: str) -> str:
-    """Text that Bokeh will not take for TeX: a zero-width space follows each dollar."""
+    """The text with a zero-width space after each $ and backslash, so Bokeh reads no TeX in it."""
     return re.sub(r"(?<=[$\\])", "\u200b", text)
 
 
@@ -88,7 +88,7 @@ def columns(rows: Iterable[Mapping[str, Any]], *keys: str) -> dict[str, Any]:
 
 
 def positive(values: Iterable[float | None]) -> Floats:
-    """The values, with gaps where a log axis has no place for them."""
+    """The values as an array, with NaN for any that is not positive and so off a log axis."""
     array = np.array(list(values), dtype=float)
     return np.where(array > 0, array, np.nan)
 
@@ -106,9 +106,9 @@ def hover_estimates(
     estimates: Mapping[str, str],
     **options: Any,
 ) -> Callable[[float | None], None]:
-    """Add a hover with `estimates`, and return the function that is told their error.
+    """Add a hover tool that shows `estimates`, and return a function that sets their error.
 
-    They are shown to its second digit, where Bokeh's own three decimals might hide it all.
+    Values are shown to the error's second digit, which Bokeh's default three decimals may hide.
     """
     formatters = dict.fromkeys(estimates.values(), models.CustomJSHover(code=_TO_A_DIGIT))
     hover(figure, renderers, values, formatters=formatters, **options)
@@ -133,7 +133,7 @@ def legend(figure: Figure, entries: Mapping[str, list[Any]], per_row: int = 4) -
 
 
 def swatch(draw: Callable[..., Any], **style: Any) -> list[Any]:
-    """A glyph for a legend alone. Bokeh leaves out one that has no data at all."""
+    """An invisible glyph for a legend entry. It has a NaN point, since Bokeh omits empty glyphs."""
     return [draw([np.nan], [np.nan], **style)]
 
 
@@ -142,7 +142,7 @@ def whole_ticks(axis: Any) -> None:
 
 
 def image(title: str, x: str, y: str, label: str) -> tuple[Figure, Any, Callable[..., None]]:
-    """An image with a colour bar, its renderer, and the function that fills it in."""
+    """An empty image figure with a colour bar, its renderer, and a function to set its data."""
     figure, data = blank(title, x, y), source("image", "x", "y", "dw", "dh")
     figure.x_range.range_padding = figure.y_range.range_padding = 0
     mapper = models.LinearColorMapper(palette=palettes.Viridis256)
@@ -150,7 +150,7 @@ def image(title: str, x: str, y: str, label: str) -> tuple[Figure, Any, Callable
     colour_bar(figure, mapper, label)
 
     def fill(values: Floats, *axes: Floats) -> None:
-        """Show `values` (up, across) at evenly spaced coordinates, each the centre of a pixel."""
+        """Show `values`, shaped (y, x), with pixels centred on the uniform coordinates `axes`."""
         (x, dw), (y, dh) = ((1.5 * at[0] - at[1] / 2, len(at) * (at[1] - at[0])) for at in axes)
         data.data = {"image": [values], "x": [x], "y": [y], "dw": [dw], "dh": [dh]}
         low, high = float(values.min()), float(values.max())

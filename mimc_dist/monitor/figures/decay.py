@@ -1,4 +1,4 @@
-"""How the differences' variances and means fall with the level, and the fitted rates."""
+"""The figures of how the differences' variances and means decay with level, with fitted rates."""
 
 from collections.abc import Callable, Mapping, Sequence
 from itertools import cycle
@@ -27,7 +27,7 @@ def _points(rows: Rows, key: str) -> dict[str, Any]:
 
 
 def _slope(points: Mapping[str, Any], rate: float | None) -> dict[str, Any]:
-    """A line that falls at `rate` through the finest differences, if there are two to judge by."""
+    """The ends of a line with decay `rate` through the finest points; empty with fewer than two."""
     levels, values = np.array(points["level"]), points["value"]
     usable = (levels > 0) & np.isfinite(values)
     if rate is None or usable.sum() < 2:
@@ -39,14 +39,14 @@ def _slope(points: Mapping[str, Any], rate: float | None) -> dict[str, Any]:
 
 
 def _is_along(index: list[int], direction: int) -> bool:
-    """Whether an index lies on one direction's axis. Of several, the origin is on none."""
+    """Whether `index` is on the axis of `direction`. The origin counts only with one direction."""
     return 0 < index[direction] == sum(index) or len(index) == 1
 
 
 def decay_figure(
     title: str, label: str, key: str, directions: Sequence[str]
 ) -> tuple[Figure, Callable[[Rows, Rates], None]]:
-    """The rows' `key` along each axis of the index set, and the function that fills it in."""
+    """An empty figure of the statistic `key` against level, and the function that sets its data."""
     is_mixed = len(directions) > 1
     figure = canvas.blank(title, "sum of the levels" if is_mixed else "level", label, log="y")
     canvas.whole_ticks(figure.xaxis)
@@ -87,7 +87,7 @@ def _differences(snapshot: Snapshot) -> Rows:
 
 
 def _seen(snapshot: Snapshot, key: str, measured: str) -> Rows:
-    """The rows, with 0 where that was measured. The estimator allows for more, which is no data."""
+    """The index rows, with the fitted `key` zeroed where the `measured` value is exactly zero."""
     return [row if row[measured] else {**row, key: 0.0} for row in _differences(snapshot)]
 
 

@@ -1,4 +1,4 @@
-"""Where the samples go: a heat map of the index set, or bars if it has one direction."""
+"""The figure of the samples at each index: a heat map, or a bar chart with only one direction."""
 
 from collections import defaultdict
 from collections.abc import Sequence
@@ -46,7 +46,7 @@ def index_plane(title: str, directions: Sequence[str], colours: str) -> tuple[Fi
 
 
 def _cells(rows: list[IndexRow], upcoming: list[tuple[list[int], int]], work: float) -> Data:
-    """The columns of a heat map. Indices that differ only beyond two directions share a cell."""
+    """The data columns of the index set's heat map, summed over directions beyond the second."""
     totals: dict[tuple[int, ...], list[float]] = defaultdict(lambda: [0, 0, 0.0])
     parts = [(row["index"], row["samples"], row["planned"], row["cost"]) for row in rows]
     parts += [(index, 0, count, 0.0) for index, count in upcoming if count]

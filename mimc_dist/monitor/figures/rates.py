@@ -48,7 +48,7 @@ def _heat_map(rows: list[dict[str, Any]], directions: list[str]) -> Figure:
 
 
 def _sections(rows: list[dict[str, Any]], directions: list[str], along: int) -> Figure:
-    """One line for each level of the other direction."""
+    """A figure of RMS differences along one direction, with a line per level of the other."""
     name, other = directions[along], directions[1 - along]
     title = f"Decay in {name}, at each level in {other}"
     figure = canvas.blank(title, level_name(name), _RMS, log="y")

@@ -1,4 +1,4 @@
-"""The figures of one run, among which its error and its throughput over time are drawn here."""
+"""The set of figures of one run, and the charts of its error and its throughput over time."""
 
 import numpy as np
 from bokeh import models
@@ -15,7 +15,7 @@ _WINDOW = 3.0
 
 
 def error_chart(first: Snapshot) -> Chart:
-    """The chart of the error over time: in tolerances, if several quantities all have one."""
+    """The chart of error over time, or of error / tolerance if several quantities have one each."""
     is_relative = len(first.quantities) > 1 and all(own["tol"] for own in first.quantities.values())
     ordinate = "largest error / tolerance" if is_relative else "estimated error"
     figure = canvas.blank("Error against the tolerance", "seconds of the run", ordinate, log="y")
@@ -81,7 +81,7 @@ def throughput_chart() -> Chart:
 
 
 def run_charts(snapshot: Snapshot) -> dict[str, Chart]:
-    """Empty charts that suit this snapshot and the run's later ones. None before an estimate."""
+    """Empty charts for a run, by name, laid out from `snapshot`; none before its first estimate."""
     if snapshot.rmse is None:
         return {}
     charts = {}

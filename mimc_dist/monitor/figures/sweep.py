@@ -26,7 +26,7 @@ def sweep_figures(study: Data) -> dict[str, Figure]:
 
 
 def _bars(run: Snapshot, room: int) -> list[tuple[str, float, float, float]]:
-    """The label, value, low and high of each entry, or of their norm if they lack room."""
+    """Error bars (label, value, low, high): one per entry, or one for the norm if over `room`."""
     assert run.interval
     assert run.rmse is not None
     if run.quantity == "field" or np.size(run.estimate) > room:

@@ -1,4 +1,4 @@
-"""One browser's view of the run registry."""
+"""The live dashboard page of runs and their figures, with one instance for each browser tab."""
 
 from functools import partial
 from typing import Any

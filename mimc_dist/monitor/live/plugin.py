@@ -63,7 +63,7 @@ def _call(client: Client, handler: str, **arguments: object) -> Any:
 
 
 def mount(client: Client) -> str | None:
-    """Add the page, and return the dashboard's path prefix; or None if there is no dashboard."""
+    """Add the live page, and return the dashboard's path prefix; None if there is no dashboard."""
     client.register_plugin(_DashboardPlugin())
     prefix: str | None = _call(client, "mimc_prefix")
     if prefix is not None:

@@ -54,7 +54,7 @@ class Publisher:
         self._overview = overview
 
     def address(self, dashboard: str | None) -> str | None:
-        """The best page to look at, as far as is known yet, given Dask's link without a page."""
+        """The live page's URL under `dashboard`, or Dask's status page if mounting has failed."""
         if dashboard is None or self._prefix is None:
             return None
         # Dask's link leaves out --dashboard-prefix, unless the user has configured the link.
@@ -62,7 +62,7 @@ class Publisher:
         return f"{dashboard}{prefix}/{'status' if self.excuse else PAGE}"
 
     def close(self, status: str) -> None:
-        """Post the last snapshots. `status` is for whatever ended without saying how."""
+        """Post the final snapshots, giving `status` to any run or series still marked running."""
         for snapshot in list(self._running.values()):
             self(replace(snapshot.abandoned(), status=status))
         self._overview = self._overview and self._overview.ended(status)

@@ -1,4 +1,4 @@
-"""The run registry: the latest state of a scheduler's latest runs and series, and nothing more."""
+"""The run registry on the scheduler: the latest state of its recent runs and studies."""
 
 import json
 import time
@@ -15,7 +15,7 @@ SILENCE = 30.0
 
 @dataclass(frozen=True)
 class RegistryEntry:
-    """A snapshot or an overview as JSON, which costs nothing until somebody looks."""
+    """A run's snapshot or a study's progress, kept as JSON and parsed only when a page shows it."""
 
     label: str
     is_running: bool
@@ -75,13 +75,13 @@ class RunRegistry:
         return len(self.viewers)
 
     def lagging(self) -> int:
-        """The number of browsers that have yet to show the latest ending."""
+        """The number of browsers that have not yet shown the end of the latest finished run."""
         return sum((shown := ask()) is not None and shown < self.endings for ask in self.viewers)
 
     def newest(self) -> str | None:
-        """The last run to start among those that are going, or else the last to be heard from.
+        """The id of the live run that started last, or else of the run that posted last.
 
-        Of a series it is the first, which is the furthest on.
+        In a sweep or a comparison it is the earliest live run, which is the furthest on.
         """
         live = {run: entry.series or run for run, entry in self.entries.items() if entry.is_live}
         if not live:
