@@ -1,1 +1,1 @@
-"""What a run is asked to estimate, and how, in terms that fit both an SPDE and a user's solver."""
+"""The estimand (an SPDE's quantities or a user's sampler) and the settings of a run."""

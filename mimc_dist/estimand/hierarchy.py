@@ -1,4 +1,4 @@
-"""What a run samples from; and MIMC, MLMC and plain Monte Carlo as three views of it."""
+"""The hierarchy of discretisations that a run samples, and its MLMC and plain Monte Carlo views."""
 
 from __future__ import annotations
 
@@ -18,7 +18,7 @@ from mimc_dist.estimator.samples.moments import Moments
 
 
 class SignedIndex(NamedTuple):
-    """One solution in a difference: its sign and its index. The finest comes first."""
+    """One term of a difference: a solution's sign and index. The finest term is listed first."""
 
     sign: int
     at: Index
@@ -34,7 +34,7 @@ SignedSum = Callable[[Sequence[SignedIndex], range, np.random.Generator, int | N
 
 @dataclass(frozen=True)
 class Hierarchy:
-    """An equation's levels or a user's sampler, as the rest knows them. Workers get it pickled."""
+    """The common interface to an SPDE's levels or a user's sampler. Workers get it pickled."""
 
     spec: HierarchySpec
     direction_names: tuple[str, ...]
@@ -58,7 +58,7 @@ class Hierarchy:
 
 
 def mixed_difference(index: Index) -> list[SignedIndex]:
-    """The corners of the cell below `index`, with alternating signs."""
+    """The terms of the mixed difference at `index`: it and its coarser corners, with signs."""
     moves = product(*((0, 1) if level else (0,) for level in index))
     return [SignedIndex((-1) ** sum(back), tuple(map(operator.sub, index, back))) for back in moves]
 
@@ -84,13 +84,13 @@ def diagonal(hierarchy: Hierarchy) -> Hierarchy:
 
 
 def _along_the_diagonal(traits: Mapping[str, Any]) -> dict[str, Any]:
-    """The traits that go by direction, reduced to their worst."""
+    """The per-direction `traits`, each reduced to its worst value for MLMC's one direction."""
     worst: dict[str, Any] = {"weak_rates": min, "resolved_at": max, "audit_index": max}
     return {key: (pick(traits[key]),) for key, pick in worst.items() if traits.get(key)}
 
 
 def with_solutions(hierarchy: Hierarchy) -> Hierarchy:
-    """The view in which an index has one more entry, which is DIFFERENCE or SOLUTION.
+    """Plain Monte Carlo's view of a hierarchy: each index ends in DIFFERENCE or SOLUTION.
 
     Plain Monte Carlo averages a solution, and needs differences only to measure its bias.
     """
@@ -105,7 +105,7 @@ def with_solutions(hierarchy: Hierarchy) -> Hierarchy:
 
 
 def _reindexed(whole: Hierarchy, directions: int, inner: Callable[[Index], Index]) -> Hierarchy:
-    """The same solutions, where an index now stands for `inner(index)`."""
+    """A view of the hierarchy `whole`, in which an index stands for `inner(index)`."""
 
     def signed_sum(terms: Sequence[SignedIndex], *draws: Any) -> Samples:
         assert whole.signed_sum

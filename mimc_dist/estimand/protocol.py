@@ -1,4 +1,4 @@
-"""The protocol of a thing whose expectation is estimated. See `api/adapters.py`."""
+"""The protocol of an estimand: what a run estimates. `api/adapters.py` implements it."""
 
 import json
 from collections.abc import Callable, Mapping, Sequence
@@ -40,7 +40,7 @@ class PreparedEstimand:
 
 
 class Estimand(Protocol):
-    """An SPDE problem or a user's sampler, as a run sees it."""
+    """The interface by which a run checks, tunes and samples an SPDE or a user's sampler."""
 
     name: str
     #: The file that it was read from, if any, and the parameters that were then set otherwise.
@@ -52,20 +52,20 @@ class Estimand(Protocol):
 
     @property
     def has_forcing_beside_cancelled_terms(self) -> bool:
-        """Whether its drift is affine only because terms in t or a parameter have a factor 0."""
+        """Whether the drift is affine only because terms in t or a parameter have a factor 0."""
         return False
 
     def label(self) -> Data:
-        """The `name`, kind of `quantity` and `problem` that snapshots and run folders hold."""
+        """The estimand's `name`, `quantity` kind and `problem`, for snapshots and run folders."""
 
     def requests(self) -> Mapping[str, QuantityRequest]:
-        """What is asked of each quantity, by name. A sampler may return others too."""
+        """Each quantity's statistic and tolerances, by name. A sampler may return others too."""
 
     def check(self, settings: Settings) -> None:
-        """Refuse settings that make no sense for it."""
+        """Refuse settings that make no sense for this estimand."""
 
     def theory(self, settings: Settings) -> TheoreticalRates | None:
-        """The paper's exponents, where they apply."""
+        """The convergence rates from the paper's theorems, or None where they do not apply."""
         return None
 
     def tune(self, settings: Settings) -> Data | None:
@@ -73,19 +73,19 @@ class Estimand(Protocol):
         return None
 
     def prepare(self, settings: Settings, tuning: Data | None) -> PreparedEstimand:
-        """Make it ready to sample, from a new tuning or a stored one."""
+        """Make the estimand ready to sample, from a new tuning or a stored one."""
 
     def distance(self, estimate: Floats, truth: Floats) -> float:
         """The distance of an estimate from the truth, in the norm of the tolerance."""
 
 
 def lacks_code(problem: Data | None) -> bool:
-    """Whether the `problem` of a label tells less than all of its estimand."""
+    """Whether a stored `problem` is missing or omits Python callables, so cannot be rebuilt."""
     return problem is None or CALLABLE in json.dumps(problem)
 
 
 def as_sampled(problem: Data | None) -> Data | None:
-    """The `problem` of a label without its tolerances, on which no sample depends."""
+    """A stored `problem` without its tolerances, on which no sample depends."""
     if problem is None:
         return None
 

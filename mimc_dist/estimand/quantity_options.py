@@ -39,7 +39,7 @@ def check_unnamed(names: Any, study: str) -> None:
 
 
 def own_requests(given: object) -> dict[str, QuantityRequest]:
-    """The checked options in the `quantities` of a user's own solver, by name."""
+    """Validate the `quantities` options of a user's own solver, and return requests by name."""
     if given is None:
         return {}
     if not (isinstance(given, Mapping) and all(isinstance(t, Mapping) for t in given.values())):
@@ -67,7 +67,7 @@ def _levels(key: str, given: Any) -> list[float]:
 
 
 def request_of(key: str, table: Any, kind: str, times: Sequence[float] = ()) -> QuantityRequest:
-    """A request from a `table` of `statistic`, `levels`, `tol` and `rel_tol`, typed or None."""
+    """Validate a `table` of `statistic`, `levels`, `tol` and `rel_tol`, and build its request."""
     statistic = table.statistic or "mean"
     if STATISTICS[statistic].has_levels and not table.levels:
         raise InputError(

@@ -70,7 +70,7 @@ class Budget:
         self.max_time, self.max_work = checked.max_time, checked.max_work
 
     def left(self, work_done: float, share: float = 1.0) -> dict[str, Any] | None:
-        """A `share` of what remains, as a run's `max_time` and `max_work`; None if nothing does."""
+        """A `share` of the remaining budget, as `max_time` and `max_work`; None if used up."""
         spent = {"max_time": time.monotonic() - self.started, "max_work": work_done}
         given = {key: limit for key in spent if (limit := getattr(self, key))}
         left = {key: share * (limit - spent[key]) for key, limit in given.items()}
@@ -103,7 +103,7 @@ class Settings:
 
     @property
     def may_reduce(self) -> bool:
-        """Whether the `REDUCTIONS` apply: not to plain Monte Carlo or the paper's schedules."""
+        """Whether variance `REDUCTIONS` apply: only to adaptive MIMC and adaptive MLMC."""
         return self.schedule == "adaptive" and self.method != "mc"
 
     def serving(self, request: QuantityRequest) -> QuantityRequest:

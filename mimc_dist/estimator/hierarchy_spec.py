@@ -37,13 +37,13 @@ class CheckKey(tuple[int, ...]):
 
 
 class ProbeKey(CheckKey):
-    """A difference outside the index set."""
+    """The key of a bias probe: samples of a difference outside the index set."""
 
     STREAM = 1
 
 
 class AuditKey(CheckKey):
-    """A plain solution far outside the index set."""
+    """The key of a bias audit: samples of a plain solution far outside the index set."""
 
     STREAM = 2
 
@@ -53,17 +53,17 @@ def moved(index: Index, direction: int, levels: int = 1) -> Index:
 
 
 def below(index: Index) -> Iterator[Index]:
-    """The neighbours one level coarser."""
+    """The backward neighbours of `index`: one level coarser in one direction each."""
     return (moved(index, j, -1) for j, level in enumerate(index) if level)
 
 
 def box(corner: Index) -> Iterator[Index]:
-    """Every index up to `corner`."""
+    """Every index that is componentwise at most `corner`."""
     return product(*(range(level + 1) for level in corner))
 
 
 def is_within(index: Index, corner: Index, levels: int = 0) -> bool:
-    """Whether `index` is in the box up to `corner`, or at most so many `levels` outside it."""
+    """Whether `index` is componentwise at most `corner` plus `levels`."""
     return all(own <= last + levels for own, last in zip(index, corner, strict=False))
 
 
@@ -119,17 +119,17 @@ class HierarchySpec:
     least_variance: Mapping[Index, float] = field(default_factory=dict)
 
     def of(self, name: str) -> "HierarchySpec":
-        """The description with the traits of one quantity."""
+        """A copy of the spec with the `traits` of the quantity `name` applied."""
         return replace(self, **self.traits.get(name, {}))
 
     def reindexed(self, directions: int, inner: Callable[[Index], Index]) -> "HierarchySpec":
-        """The description in which an index stands for `inner(index)`."""
+        """A copy of the spec in which an index stands for `inner(index)`."""
         spec = replace(self, directions=directions, cost=lambda index: self.cost(inner(index)))
         spec = replace(spec, allows=lambda index: self.allows(inner(index)))
         return replace(spec, blocks=lambda index: self.blocks(inner(index)))
 
     def memoised(self) -> "HierarchySpec":
-        """A copy that caches its functions for a run, and also takes the key of a check."""
+        """A copy whose functions are cached, and whose cost and blocks accept a `CheckKey`."""
         spec = self.reindexed(self.directions, lambda key: key[: self.directions])
         spec = replace(spec, cost=cache(spec.cost), blocks=cache(spec.blocks))
         return replace(spec, allows=cache(self.allows), hidden=self.hidden and cache(self.hidden))
@@ -140,7 +140,7 @@ class HierarchySpec:
 
     @property
     def spare_work(self) -> float:
-        """The work that is too little to be worth saving, if it removes a doubt."""
+        """An amount of work small enough to spend freely on checks of the error estimate."""
         return self.spare or _SPARE_SAMPLES * self.cost(self.origin)
 
     @cached_property
@@ -149,7 +149,7 @@ class HierarchySpec:
         return tuple(level + 1 for level in self.resolved_at or self.origin)
 
     def face(self, index: Index) -> Index:
-        """The index from which `index` is reached by decay alone.
+        """The index from which `index` is extrapolated: its componentwise minimum with `base`.
 
         A solution, a first difference and a mixed difference have unrelated sizes, so nothing is
         ever extrapolated from one face to another.
@@ -157,7 +157,7 @@ class HierarchySpec:
         return tuple(map(min, index, self.base))
 
     def depth(self, index: Index) -> Index:
-        """How far `index` is from its face."""
+        """The number of levels by which `index` exceeds `base` in each direction, or 0."""
         return tuple(max(level - base, 0) for level, base in zip(index, self.base, strict=True))
 
     def work(self, counts: Mapping[Index, float]) -> float:

@@ -26,7 +26,7 @@ class SampleStore:
     goal: dict[str, Any] = field(default_factory=dict)
 
     def cut(self, index: Index) -> int:
-        """The number of blocks that this round needs."""
+        """The number of sample blocks that the current round needs at `index`."""
         return self.spec.blocks(index).holding(self.plan.needed.get(index, 0))
 
     def begin(self, plan: RoundPlan) -> None:

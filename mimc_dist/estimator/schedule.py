@@ -1,4 +1,4 @@
-"""The protocol of a schedule, which decides on samples, with its plans and estimates."""
+"""The protocol of a schedule, which plans each round's samples, and its plan and result types."""
 
 import math
 from collections.abc import Mapping
@@ -17,7 +17,7 @@ Stop = Literal["converged", "completed", "budget", "unreachable", "heavy_tails",
 
 @dataclass(frozen=True)
 class RoundPlan:
-    """The samples of one round. The next decision sees exactly those that are `needed`.
+    """The cumulative sample counts of one round. The next decision sees exactly those `needed`.
 
     The next round will need at least those `ahead`, so workers can draw them while the last
     needed ones finish: nobody idles, nothing is wasted, and no decision depends on timing.
@@ -40,7 +40,7 @@ class RoundPlan:
 
 @dataclass(frozen=True)
 class IndexEstimate:
-    """One index's samples, with the model's mean and variance. A check is not `counted`."""
+    """One index's moments and modelled mean and variance; `counted` if part of the estimate."""
 
     index: Index
     moments: Moments
@@ -72,10 +72,10 @@ class Schedule(Protocol):
     """A rule for the samples of each round: adaptive, or with counts that are fixed in advance."""
 
     def first(self, limit: float) -> RoundPlan:
-        """The pilot round. It exceeds the work `limit` only if nothing smaller would do."""
+        """Plan the pilot round, which exceeds the work `limit` only if no smaller one would do."""
 
     def next(self, measured: Measured, committed: Counts, limit: float) -> RoundPlan | Stop:
         """The next round, or why to stop. The `committed` samples will be drawn in any case."""
 
     def assess(self, measured: Measured) -> EstimateWithError | None:
-        """The best estimate from any samples at all, or None if they cannot bound its error."""
+        """The best estimate from the samples so far, or None if they cannot bound its error."""

@@ -43,7 +43,7 @@ _MOST_NORMALS = 2**22
 
 @dataclass(frozen=True)
 class ResolutionLevels:
-    """An equation's levels of resolution. The modes double `modes_rate` times a level."""
+    """An equation's grid of resolutions. A level in space multiplies modes by 2^`modes_rate`."""
 
     equation: Equation
     tuning: Tuning
@@ -106,7 +106,7 @@ class ResolutionLevels:
         }
 
     def _probability_norm(self, quantity: Quantity) -> float:
-        """The norm of a result that is 1 in every entry, if those are probabilities; else 0."""
+        """The norm of an all-ones result, if the quantity is a random probability; else 0."""
         request = quantity.request
         if not (request.is_probability and self.equation.is_random):
             return 0.0
@@ -114,9 +114,9 @@ class ResolutionLevels:
         return own * math.sqrt(quantity.entries(1))
 
     def _weak_rates(self, quantity: Quantity) -> tuple[float, float]:
-        """The weak rates in time and space. A mean feels the variance of the missing modes.
+        """The expected weak rates in time and space. A mean's bias follows the omitted variance.
 
-        A maximum feels their standard deviation, and that of the path between two steps.
+        A maximum's bias follows the standard deviation: of omitted modes, and of a step's path.
         """
         equation, (kappa, _, noise_rate) = self.equation, self.regularity
         is_additive = not (equation.has_multiplicative_g or equation.noise_terms)
@@ -137,7 +137,7 @@ class ResolutionLevels:
         return self._index_with(self.tuning.resolved_steps, self.tuning.resolved_modes)
 
     def _index_with(self, steps: int, modes: int) -> Index:
-        """The first index that has at least so many steps and modes."""
+        """The coarsest index with at least `steps` time steps and `modes` modes."""
         levels = math.log2(steps / self.tuning.steps), math.log2(max(modes, 1) / self.tuning.modes)
         return max(0, math.ceil(levels[0])), max(0, math.ceil(levels[1] / self.modes_rate))
 
@@ -185,7 +185,7 @@ class ResolutionLevels:
         return steps <= most_steps and size <= MAX_MODES and readout <= MAX_READOUT
 
     def blocks(self, index: Index) -> BlockSizes:
-        """The samples in a block: few at first, and later as many as time and memory allow."""
+        """The sample block sizes at `index`: small at first, then as time and memory allow."""
         steps, modes = self._size(index)
         is_scrambled = self.tuning.quasi_random and suits_sobol(self.equation, steps, modes)
         outputs = self.equation.outputs.values()
@@ -202,7 +202,7 @@ class ResolutionLevels:
         return BlockSizes(taking(2**11), taking(2**20), taking(2**23), is_scrambled=is_scrambled)
 
     def _hidden(self, index: Index) -> tuple[Index, float] | None:
-        """The index at which a stiff mode's error in time first shows, and its share of the mean.
+        """The index where stiff modes' time error first shows, and its size over `index`'s mean.
 
         A mode that relaxes many times in a step misses a share coupling / lambda of itself, and of
         what it stirs up under pointwise noise. Halving the step does nothing until lambda tau ~ 1.

@@ -1,6 +1,6 @@
 """The NumPy back end: time steps on whole arrays, on the same noise as in the kernels.
 
-It serves what the kernels cannot: callables that could not be traced, functions of the
+This back end serves what the kernels cannot: callables that could not be traced, functions of the
 coefficients, and whole sample paths.
 """
 
@@ -38,7 +38,7 @@ _AT_ONCE = 2**18
 
 
 class SolutionState:
-    """Some samples of one solution after `taken` steps, with the random parameters `drawn`."""
+    """A batch of samples of one solution after `taken` steps, with random parameters `drawn`."""
 
     def __init__(
         self, step: Step, x: Floats, drawn: Floats, taken: int = 0, y: Floats | None = None
@@ -156,7 +156,7 @@ class SolutionState:
 
 
 def _normals(coupled: CoupledSolutions, finest: Step, samples: range, key: int) -> Iterator[Floats]:
-    """The normals (samples, size) of the start, and then of each step."""
+    """Yield the normals (samples, size) of the initial condition, then of each time step."""
     size, padded = finest.size, finest.size + finest.size % 2
     if not coupled.is_quasi_random:
         return (normals(samples, key, j * padded, size) for j in range(1 + finest.count))
@@ -171,7 +171,7 @@ def _normals(coupled: CoupledSolutions, finest: Step, samples: range, key: int) 
 
 
 def _with_antithetic(finest: Step, each: Iterator[Floats]) -> Iterator[tuple[Floats, Floats]]:
-    """Each step's normals, and those of the antithetic path."""
+    """Yield each time step's normals, paired with the antithetic path's normals."""
     p, q = finest.propagator.reflection(finest.tau).T
     dense_pairs = {dense.step // 2 for dense in finest.dense_outputs()}
     for pair, (first, second) in enumerate(zip(each, each, strict=True)):
@@ -182,7 +182,7 @@ def _with_antithetic(finest: Step, each: Iterator[Floats]) -> Iterator[tuple[Flo
 def _evolve(
     coupled: CoupledSolutions, steps: list[Step], samples: range, key: int
 ) -> Iterator[tuple[int, SolutionState, float | None]]:
-    """Each solution's position, and its state: after every step, or at the time that is given."""
+    """Yield (solution number, state, time) after each step (time None) and at output times."""
     finest, equation = steps[0], steps[0].equation
     linear, each = finest.propagator, _normals(coupled, finest, samples, key)
     earlier, drawn = next(each), parameters(equation, samples, key, coupled.is_quasi_random)

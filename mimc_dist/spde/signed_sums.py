@@ -1,4 +1,4 @@
-"""The signed sum of coupled solutions' quantities, by whichever back end can take their steps."""
+"""The signed sum of coupled solutions' quantities, by the compiled or the NumPy back end."""
 
 from collections.abc import Callable
 
@@ -21,7 +21,7 @@ Backend = Callable[[CoupledSolutions, range, int], Readings]
 def signed_sums(
     coupled: CoupledSolutions, samples: range, key: int, backend: Backend | None = None
 ) -> dict[Output, Floats]:
-    """What is averaged for each quantity: (samples, times, the kind's own axes, levels)."""
+    """Each output's signed sum over the solutions: (samples, times, its own axes, levels)."""
     equation, found = coupled.equation, dict[Output, Floats]()
     backend = backend or (difference.read if equation.is_traced else numpy_backend.read)
     fewest = max(STATISTICS[each.request.statistic].fewest for each in equation.outputs.values())
@@ -52,12 +52,12 @@ def signed_sums(
 def signed_sum(
     coupled: CoupledSolutions, samples: range, key: int, backend: Backend | None = None
 ) -> Floats:
-    """The samples of an equation with one quantity, which has no name."""
+    """The signed sum over coupled solutions, for an equation with one unnamed quantity."""
     return signed_sums(coupled, samples, key, backend)[UNNAMED]
 
 
 def _shaped(quantity: Quantity, values: Floats) -> Floats:
-    """A quantity's values, with only the axes that it has."""
+    """A quantity's values, without the time or entry axis where the quantity has none."""
     values = values[..., 0] if quantity.form in ("integral", "max") else values
     return values if quantity.request.times else values[:, 0]
 

@@ -1,1 +1,1 @@
-"""The error of an estimate: models of the means and variances, the bias, and the checks of it."""
+"""The error of an estimate: models of the means and variances, the bias, and checks of the bias."""

@@ -41,10 +41,10 @@ BEARABLE = 0.35
 
 
 class ErrorModel:
-    """The mean and variance at any index, from a downward-closed set that has every face.
+    """The model of mean and variance at any index, fitted on a downward-closed index set.
 
-    An index outside it descends from one inside, on the same `face`, by geometric decay.
-    Which one depends on the order in which directions are walked back; both orders are averaged.
+    The set must contain every `face`. An outside index is extrapolated geometrically from an inside
+    one on its face, along two paths, whose means are averaged and whose lesser variance is used.
     The bias sums the sizes of the whole infinite tail, with no credit for signs that cancel.
     """
 
@@ -64,12 +64,12 @@ class ErrorModel:
         return [j for j, base in enumerate(self.spec.base) if index[j] >= base]
 
     def _behind(self, index: Index, j: int) -> list[Index]:
-        """The two coarser indices on the same face, nearest first, if there are so many."""
+        """Up to two coarser neighbours along direction j, nearest first, down to `spec.base`."""
         depth = index[j] - self.spec.base[j]
         return [moved(index, j, -back) for back in (1, 2) if back <= depth]
 
     def _rate(self, index: Index, j: int) -> float:
-        """The rate at which means fall beyond `index` in direction j, erring slow."""
+        """A conservative (slow) decay rate of the mean beyond `index` in direction j."""
         rate, spread = self._means.decay_rates[index, j]
         behind = self._behind(index, j)
         earlier = [self._means.decay_rates[coarser, j] for coarser in behind]
@@ -94,9 +94,9 @@ class ErrorModel:
         return max(rate, SLOWEST_RATE)
 
     def _event_mean(self, index: Index, j: int) -> float:
-        """What rare events add to the mean at `index`, if those up to it lean to one sign.
+        """The part of the mean at `index` due to rare events, if they are mostly of one sign.
 
-        That is their variance over their size, so it falls only as fast as the variance does. A
+        That part is their variance over their size, so falls only as fast as the variance does. A
         few samples read it too low, and a smooth part may cancel it on the first levels.
         """
         if not self.spec.is_black_box or self.variances.kurtoses[index] <= LIGHT:
@@ -113,7 +113,7 @@ class ErrorModel:
         return self._means.unexplained.get(index, self._means.sizes[index])
 
     def _source(self, index: Index) -> float:
-        """The size to extrapolate from. One index can be small by chance, but hardly three."""
+        """The mean's size to extrapolate from, raised by coarser ones if small by chance."""
         if self.spec.spectral and index[-1] and len(index) == 2:
             return self._size(index)  # A norm over an octave of modes is never small by chance.
         inherited = []
@@ -126,7 +126,7 @@ class ErrorModel:
         return max(self._size(index), min(inherited, default=0.0), min(of_events, default=0.0))
 
     def _descent(self, index: Index, order: int) -> tuple[Index, float, float]:
-        """The ancestor of `index`, and the mean and variance that come down from it."""
+        """The measured ancestor of `index`, and the mean and variance extrapolated from there."""
         if index in self.measured:
             return index, self._sources.get(index, 0.0), self.variances.values[index]
         if (index, order) not in self._descents:
@@ -147,7 +147,7 @@ class ErrorModel:
         return min(self._descent(index, 0)[2], self._descent(index, 1)[2])
 
     def sampling(self, index: Index) -> tuple[float, float, float]:
-        """The numbers (v, n, g), such that N >= n samples have the variance v / N x (n / N)^g."""
+        """The (v, n, g) for which the mean of N >= n samples has variance v / N x (n / N)^g."""
         if index in self.measured:
             count = self.measured[index].count
             return self.variances.effective[index], count, self.variances.gains[index]
@@ -156,7 +156,7 @@ class ErrorModel:
 
     @cached_property
     def hidden(self) -> dict[Index, float]:
-        """The bias that the sampler says is hidden, by the next index that would show more of it.
+        """The bias that the sampler says coarse levels hide, by the next index that would show it.
 
         From the index where it begins to show, each level halves what is left.
         """
@@ -176,7 +176,7 @@ class ErrorModel:
 
     @cached_property
     def tail(self) -> float:
-        """The sum of `mean` over every index outside, as geometric series."""
+        """The sum of `mean` over every index outside the index set, as geometric series."""
         total = 0.0
         for order in self._orders:
             for index, source in self._sources.items():
@@ -201,7 +201,7 @@ class ErrorModel:
         return math.hypot(self.bias, self.std_error)
 
     def weak_rates(self) -> list[float]:
-        """The fitted alpha of each direction, with no caution added."""
+        """The fitted weak rate alpha of each direction, with no safety margin."""
         rates = []
         for j in range(self.spec.directions):
             line = last_on_line(self.measured, self.spec, j)[:-1]
@@ -211,7 +211,7 @@ class ErrorModel:
 
     @cached_property
     def edge(self) -> list[Moments]:
-        """The measured differences that have none beyond them."""
+        """The moments at the index set's outer edge: the indices with no finer neighbour in it."""
         inner = {self.spec.origin}.union(*map(below, self.measured))
         return [moments for index, moments in self.measured.items() if index not in inner]
 
@@ -222,13 +222,13 @@ class ErrorModel:
         return {i: math.hypot(size(m.mean), math.sqrt(values[i])) for i, m in self.measured.items()}
 
     def is_zero(self, index: Index) -> bool:
-        """Whether every difference that was drawn there is zero, up to rounding."""
+        """Whether every difference that was drawn at `index` is zero, up to rounding."""
         moments = self.measured[index]
         size = math.hypot(self.spec.size(moments.mean), math.sqrt(moments.variance))
         return size <= ROUNDING * max(self.rms.values())
 
     @property
     def least_work(self) -> float:
-        """The work that the variances call for, at a standard error of 1."""
+        """The optimal work for a standard error of 1: (sum of sqrt(variance x cost))^2."""
         values, cost = self.variances.effective, self.spec.cost
         return sum(math.sqrt(values[index] * cost(index)) for index in self.measured) ** 2

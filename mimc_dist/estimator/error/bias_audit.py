@@ -1,11 +1,11 @@
-"""The audit: a few plain solutions, far beyond the index set, set beside the estimate.
+"""The bias audit: a few plain solutions far beyond the index set, compared with the estimate.
 
 Probes look a few levels ahead, one difference at a time. A solution at index a sums every
 difference up to a, so one number checks them all:
 
     E solution(a) = the measured means at indices <= a  +  a part of the bias
 
-There is one far along each direction, and one far in all at once. They go as far as the problem's
+One audit lies far along each direction, and one far in all at once. They go as far as the problem's
 own scales, or a fixed number of levels past the set if that is further, and within a share of the
 run's work. Where one contradicts the estimate, the set takes in every index up to it.
 """
@@ -29,7 +29,7 @@ _SHARE_OF_RUN, _SHARE_OF_SPARE = 0.05, 1 / 16
 
 
 def audits_for(counts: Counts, begun: Counts, spec: HierarchySpec) -> Counts:
-    """The solutions that a run must draw before it ends with `counts`, beyond those `begun`."""
+    """The audit samples, beyond those `begun`, that a run needs before it ends with `counts`."""
     if spec.audit_index is None:
         return {}
     start, top = spec.resolved_at or spec.origin, tuple(map(max, zip(*counts, strict=True)))
@@ -55,7 +55,7 @@ def audits_for(counts: Counts, begun: Counts, spec: HierarchySpec) -> Counts:
 
 
 def _walk(index: Index, stops: list[Index]) -> Iterator[Index]:
-    """The indices on a way through `stops`, always in the direction that has furthest to go."""
+    """Yield a path from `index` through `stops`, stepping in the direction with most to go."""
     for stop in stops:
         while (left := [end - level for level, end in zip(index, stop, strict=True)]) and any(left):
             yield (index := moved(index, left.index(max(left))))

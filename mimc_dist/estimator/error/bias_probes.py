@@ -1,4 +1,4 @@
-"""The check of the bias by samples.
+"""Bias probes: samples outside the index set that check the extrapolated bias.
 
 The bias is an extrapolation. Before it is believed, a few differences are drawn at indices
 outside the set: in the hollow between its arms, and beyond their tips. These probes are never
@@ -47,13 +47,13 @@ _FAMILIAR = 1.5
 
 
 def split_off_checks(given: Mapping[Index, T]) -> tuple[dict[Index, T], dict[Index, T]]:
-    """The entries of the index set, and those of the probes and audits."""
+    """Split a mapping by key into the index set's entries, and the bias probes' and audits'."""
     inside = {index: each for index, each in given.items() if not isinstance(index, CheckKey)}
     return inside, {index: each for index, each in given.items() if index not in inside}
 
 
 def probes_for(counts: Counts, model: ErrorModel, tol: float) -> Counts:
-    """The probes that a run must draw before it ends with `counts`."""
+    """The sample counts of the bias probes that a run needs before it ends with `counts`."""
     spec = model.spec
 
     def samples(index: Index) -> int:
@@ -81,7 +81,7 @@ def probes_for(counts: Counts, model: ErrorModel, tol: float) -> Counts:
 
 
 def _cheapest_outside(inside: Counts, spec: HierarchySpec) -> Iterator[Index]:
-    """The indices within reach, by rising cost."""
+    """Yield the indices outside the set, up to `_REACH` levels beyond it, cheapest first."""
     farthest = [max(levels) + _REACH for levels in zip(*inside, strict=True)]
     heap, seen = [(0.0, spec.origin)], set()
     while heap:
@@ -100,7 +100,7 @@ def _past_a_zero(model: ErrorModel, j: int, tol: float) -> Iterator[Index]:
     """The indices to probe along direction j, if its last difference is zero, perhaps by chance.
 
     A black-box sampler has no known scales for the audit to aim at. So such an axis is followed
-    until the largest change that was seen on it, at its weak rate, would have faded.
+    until the mean at the origin, decaying at the weak rate, would be below the tolerance.
     """
     spec, measured = model.spec, model.measured
     line = last_on_line(measured, spec, j, len(measured))
@@ -115,7 +115,7 @@ def _past_a_zero(model: ErrorModel, j: int, tol: float) -> Iterator[Index]:
 
 
 def excesses(checks: Measured, model: ErrorModel, tol: float) -> dict[Index, float]:
-    """The amount by which each probe outside the set exceeds what was predicted of it."""
+    """The amount by which each probe's mean exceeds the error model's prediction, by index."""
     found, familiar = {}, max(map(event_size, model.edge), default=0.0)
     for key, moments in checks.items():
         if isinstance(key, ProbeKey) and (index := key.at) not in model.measured:
@@ -128,9 +128,9 @@ def excesses(checks: Measured, model: ErrorModel, tol: float) -> dict[Index, flo
 def excess(
     moments: Moments, size: float, expected: tuple[float, float], familiar: float, tol: float
 ) -> float:
-    """How far a few samples, whose mean has this `size`, are beyond an expected size and variance.
+    """The amount by which a check's mean, of norm `size`, exceeds the `expected` (mean, variance).
 
-    It is 0 if they agree with those. The run has often seen single samples of the `familiar` size.
+    The result is 0 if they agree. A lone outlier of about the `familiar` size is taken for chance.
     """
     mean, variance = expected
     noise = math.sqrt(max(moments.variance, variance) / moments.count)

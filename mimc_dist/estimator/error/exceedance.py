@@ -1,4 +1,4 @@
-"""Probabilities of passing a threshold: the levels and variances that the compared values imply.
+"""Exceedance probabilities: the levels and variances implied by the thresholded values.
 
 Under weak noise such a chance is 0 on every coarse level, or 1, and all of its differences vanish.
 On finer levels they are 0 but for the few paths that cross. The compared values converge as any
@@ -37,9 +37,9 @@ def resolving_indices(
     directions: int,
     tol: float,
 ) -> list[Index]:
-    """The indices that fall on the right side of every threshold, and resolve it to `tol`.
+    """The indices fine enough to put values on the right side of each threshold, and meet `tol`.
 
-    The `differences` are those of the compared values. Only so many `directions` refine.
+    `differences` are of the thresholded values. Only an index's first `directions` entries refine.
     """
     values, spread = sum_of_means(list(differences.values())), _spread(differences[spec.origin])
     distance = abs(values[..., None] - thresholds).min(axis=-1)
@@ -65,7 +65,7 @@ def _density(distance: Floats, spread: Floats) -> Floats:
 def unseen_variances(
     differences: Measured, thresholds: Sequence[float], spec: HierarchySpec
 ) -> dict[Index, float]:
-    """The variance of the crossings that each index has had too few samples to show."""
+    """Each index's variance from threshold crossings that its samples are too few to show."""
     spread, found = _spread(differences[spec.origin])[..., None] + 1e-100, {}
     distance = abs(sum_of_means(list(differences.values()))[..., None] - thresholds)
     for index, moments in differences.items():
@@ -86,7 +86,7 @@ def _clear_size(moments: Moments) -> Floats:
 
 
 def _first_within(line: list[Floats], margin: Floats) -> int:
-    """The first level whose error is within `margin`, if differences halve beyond the `line`."""
+    """The first level with error within `margin`, if the differences in `line` go on halving."""
     if not line:
         return 0
     beyond = [line[-1] / 2**more for more in range(1, _REACH + 1)]

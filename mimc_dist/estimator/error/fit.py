@@ -1,4 +1,4 @@
-"""The error fit: the error model of the samples so far, the checks of it, and their tails."""
+"""The error fit: the error model of the samples so far, with bias checks and tail diagnostics."""
 
 import math
 
@@ -20,7 +20,7 @@ _NEGLIGIBLE = 0.1
 
 
 class ErrorFit:
-    """The error model of a downward-closed index set, as the probes and audits correct it.
+    """The error model of a downward-closed index set, corrected by the bias probes and audits.
 
     Plain Monte Carlo also gives the `solutions` that it averages, and its own `safeguard_budget`.
     """
@@ -68,7 +68,7 @@ class ErrorFit:
         return EstimateWithError(estimate, *errors, rows, *rates, warnings, model.edge)
 
     def _unexplored(self) -> float:
-        """The largest mean that is above the error, and lacks a finer neighbour that may undo it.
+        """The largest mean above the error that an unsampled finer neighbour may cancel, or 0.
 
         A safeguard draws those neighbours, so only a run that is cut short ends with one.
         """
@@ -80,7 +80,7 @@ class ErrorFit:
         return max(found) * (max(found) > self.error)
 
     def obstacles(self, rmse: float) -> list[str]:
-        """Why the tolerance is still out of reach, if differences do not shrink."""
+        """A warning, if the tolerance is unmet and the differences have not begun to shrink."""
         rms, spread = self.model.rms, math.sqrt(self.model.measured[self.spec.origin].variance)
         for j in range(self.spec.directions if rmse > self.tol else 0):
             line = last_on_line(rms, self.spec, j)
@@ -96,7 +96,7 @@ class ErrorFit:
 
 
 def fit_so_far(measured: Measured, spec: HierarchySpec, tol: float) -> ErrorFit | None:
-    """The fit of the largest downward-closed part of a round, if that can bound the bias."""
+    """Fit the largest downward-closed part of `measured`; None if too small to bound the bias."""
     inside, checks = split_off_checks(measured)
     usable: dict[Index, Moments] = {}
     for index in sorted(inside):

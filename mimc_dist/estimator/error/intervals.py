@@ -16,7 +16,7 @@ _BIASES = np.linspace(0, 3, 31)
 
 
 def half_widths(found: EstimateWithError, spec: HierarchySpec, confidence: float) -> Floats:
-    """The half widths that hold a normal error about any bias up to the estimated one."""
+    """Each entry's confidence half width, for a normal error and any bias up to the estimate."""
     bias = _biases(found, spec)
     parts = [_variances(r, spec) / r.moments.count for r in found.rows if r.counted]
     noise = np.sqrt(padded_sum(parts))
@@ -26,7 +26,7 @@ def half_widths(found: EstimateWithError, spec: HierarchySpec, confidence: float
 
 @cache
 def _beyond_the_bias(confidence: float) -> list[float]:
-    """The standard errors to add to each of `_BIASES`, which tend to a one-sided quantile."""
+    """For each of `_BIASES`, the standard errors to add to it to reach the `confidence`."""
     normal, found = NormalDist(), []
     for bias in _BIASES:
         low, high = 0.0, 10.0
@@ -39,7 +39,7 @@ def _beyond_the_bias(confidence: float) -> list[float]:
 
 
 def _variances(row: IndexEstimate, spec: HierarchySpec) -> Floats:
-    """The variance of each entry, raised or lowered together to the model's total."""
+    """The variance of each entry at one index, rescaled to sum to the model's variance."""
     moments, measured = row.moments, effective_variance(row.moments, spec)
     if not (measured and moments.variance):
         return np.full(moments.mean.shape, row.variance / moments.mean.size)
@@ -47,7 +47,7 @@ def _variances(row: IndexEstimate, spec: HierarchySpec) -> Floats:
 
 
 def _biases(found: EstimateWithError, spec: HierarchySpec) -> Floats:
-    """The bias of each entry: an even share of the norm, or its share at the edge if larger."""
+    """Each entry's bias: the larger of a uniform share and its share in the finest differences."""
     even = np.ones(found.estimate.shape)
     squares = [m.mean**2 + m.noise / m.count for m in found.edge]
     at_edge = np.sqrt(padded_sum([0 * even, *squares])[tuple(map(slice, even.shape))])

@@ -73,7 +73,7 @@ class _PriorCovariance:
 def _reading(
     moments: Moments, variance: float, spec: HierarchySpec, floor: float
 ) -> tuple[float, float]:
-    """The size r of a sample mean and its standard error s, as the likelihood takes them.
+    """The norm r of a sample mean and its standard error s, as inputs to the likelihood.
 
     |sample mean|^2 overstates |mean|^2 by variance / count. Where many coefficients share the
     variance, most of that excess can be taken off. That must be these samples' own excess, which
@@ -89,15 +89,15 @@ def _reading(
 class MeanModel:
     """The posterior of |E Delta| at the measured indices and one level beyond them.
 
-    `sizes` is its mean, erring high if vague. `decay_rates[index, j]` is the mean and standard
-    deviation of its fall, in powers of two, from `index` to the next in direction j. The `clear`
-    indices stand well out of their noise, and `unexplained` are readings that it cannot explain.
+    `sizes` is the posterior mean, raised where uncertain. `decay_rates[index, j]` is the mean and
+    standard deviation of the log2 decay from `index` along direction j. `clear` indices have means
+    well above their noise, and `unexplained` are sample means far above the posterior.
     """
 
     def __init__(
         self, measured: Measured, variances: VarianceModel, spec: HierarchySpec, floor: float
     ) -> None:
-        """Fit the model. Sizes below `floor` are not told apart."""
+        """Fit the Gaussian process. Means smaller than `floor` are treated as noise."""
         known = sorted((index for index in measured if any(index)), key=lambda i: (sum(i), i))
         steps = [(index, j) for index in known for j in range(spec.directions)]
         indices = list(dict.fromkeys([*known, *(moved(*step) for step in steps)]))
@@ -137,7 +137,7 @@ class MeanModel:
 
 
 def _sites(prior: Floats, covariance: Floats, read: Floats, error: Floats) -> tuple[Floats, Floats]:
-    """The value and variance of the Gaussian site that stands for each likelihood."""
+    """The mean and variance of each likelihood's Gaussian site, by expectation propagation."""
     is_clear = read > _CLEAR * error
     level = np.maximum(read, error)
     precision = np.where(is_clear, np.minimum(math.log(2) * level / error, 1e3) ** 2, 0.1)

@@ -1,4 +1,4 @@
-"""The paper's fit to e_F: the lower of two planes, lying above every point.
+"""The paper's fit to the RMS mixed difference e_F: the lower of two planes above every point.
 
     log2 p(l1, l2) = -max(beta1 l1 / 2 + beta2 l2 / 2 + c1, beta3 l2 / 2 + c2)
 

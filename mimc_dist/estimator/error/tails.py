@@ -1,7 +1,7 @@
 """Rare events and heavy tails: what a sample variance can miss.
 
 Two numbers describe an index's largest samples. Their size is sqrt(kurtosis x variance), and
-samples / kurtosis is about how many of them there are. An index is `settled` once it has seen
+samples / kurtosis is about how many of them there are. An index is called settled once it has seen
 enough of them to know its variance.
 """
 
@@ -34,12 +34,12 @@ _WIDESPREAD = 1 / 3
 
 
 def event_size(moments: Moments) -> float:
-    """How far the largest samples lie from the mean."""
+    """The distance of the largest samples from the mean, as sqrt(kurtosis x variance)."""
     return math.sqrt(moments.kurtosis * moments.variance)
 
 
 def samples_to_show(size: float, tol: float) -> float:
-    """The samples without which an event of this size could go unseen, and yet move the mean."""
+    """The sample count that reveals any event of this `size` that moves the mean by `tol`."""
     return RULE_OF_THREE * size / tol
 
 
@@ -56,9 +56,9 @@ def is_settled(moments: Moments) -> bool:
 
 
 def familiar_size(moments: Moments) -> float:
-    """The size up to which a settled index's events say how large others' may be.
+    """The size of large samples that a well-sampled index makes unsurprising at other indices.
 
-    Large samples of all sizes show only how far into a tail the run has looked, so then it is
+    If they vary in size they show only how far into a tail the run has looked, so the result is
     the size of the bulk. A finer index can have a far heavier tail.
     """
     kurtosis = moments.kurtosis if moments.skew_ratio >= _ALIKE else min(moments.kurtosis, LIGHT)
@@ -80,7 +80,7 @@ class TailDiagnostics:
 
     @cached_property
     def outliers(self) -> list[Index]:
-        """Where a few samples dwarf all that is well known, so that the tail has no end in sight.
+        """The indices where a few samples dwarf all well-sampled ones: a sign of a heavy tail.
 
         Rare events of a size that some index has seen often are no such sign.
         """
@@ -94,7 +94,7 @@ class TailDiagnostics:
 
     @property
     def is_hopeless(self) -> bool:
-        """Whether each longer look has only brought larger samples, and no better estimate."""
+        """Whether, after much work, outliers are still widespread and sway the estimate."""
         work = sum(m.count * self._spec.cost(index) for index, m in self._measured.items())
         swing = sum(map(self._swing, self.outliers))
         heavy = sum(moments.kurtosis > LIGHT for moments in self.moments.values())
@@ -103,11 +103,11 @@ class TailDiagnostics:
         return is_long and is_widespread and swing > _HOPELESS_SHARE * self._estimate
 
     def _swing(self, index: Index) -> float:
-        """How far one of the largest samples moves the mean."""
+        """The shift in the sample mean at `index` that one of its largest samples causes."""
         return event_size(self.moments[index]) / self.moments[index].count
 
     def doubts(self) -> list[str]:
-        """Warnings, where the standard error may be far too low."""
+        """Warnings that the standard error may be far too low: outliers, or constant samples."""
         spec, origin = self._spec, self._measured[self._spec.origin]
         index = max(self.outliers, key=self._swing, default=None)
         if index is not None and self._swing(index) > _HARMLESS * self._tol:

@@ -2,7 +2,7 @@
 
     V(l) = (1 - w) S(l) + w V(l - e_j) 2^-beta_j,    w = K / (K + N - 1)
 
-Here S is the variance of N samples with kurtosis K, and several directions j count in ratio.
+Here S is the variance of N samples with kurtosis K. Several directions j give a geometric mean.
 """
 
 import math
@@ -35,10 +35,10 @@ _BOUNDED = 4.0
 
 
 class VarianceModel(NamedTuple):
-    """The fitted variance of each index, and the `rates` beta at which it falls by 2^beta a level.
+    """The fitted variance of each index, and its decay `rates` beta: a factor 2^-beta per level.
 
-    `values` are those of one sample, and `effective` is the samples x the variance of their mean.
-    That is less if they are quasi-random, and falls on as the samples to the power of -`gains`.
+    `values` are variances of one sample, and `effective` is N x the variance of a mean of N.
+    For quasi-random samples `effective` is smaller, and goes on falling as N^-`gains`.
     """
 
     values: dict[Index, float]
@@ -49,7 +49,7 @@ class VarianceModel(NamedTuple):
 
 
 def effective_variance(moments: Moments, spec: HierarchySpec) -> float:
-    """The samples x the variance of their mean, as measured."""
+    """The sample count times the measured variance of the mean, across scrambles for QMC."""
     if not moments.scrambles:
         return moments.variance
     if spec.norm:
@@ -60,7 +60,7 @@ def effective_variance(moments: Moments, spec: HierarchySpec) -> float:
 def unseen_variance(solutions: Moments, spec: HierarchySpec) -> float:
     """The variance at which a probability's standard error is 3 / samples: the rule of three.
 
-    A black-box sampler's result is taken for one if it has been exactly 0, or 1, in every sample.
+    A black-box result is taken for a probability if it has been exactly 0, or 1, in every sample.
     """
     size = spec.probability_norm
     if spec.is_black_box:
@@ -70,7 +70,7 @@ def unseen_variance(solutions: Moments, spec: HierarchySpec) -> float:
 
 
 def _share_left(moments: Moments, spec: HierarchySpec) -> float:
-    """The variance of the mean, over that of as many independent samples."""
+    """The ratio of a QMC mean's variance to that of as many independent samples, erring high."""
     if not (moments.scrambles and moments.count > SCRAMBLES):
         return 1.0
     share = effective_variance(moments, spec) / moments.variance
@@ -86,7 +86,7 @@ def _gain(share: float, count: int) -> float:
 def last_on_line(
     indices: Mapping[Index, object], spec: HierarchySpec, j: int, most: int = 3
 ) -> list[Index]:
-    """The finest differences along direction j, with the other directions just resolved."""
+    """The `most` finest of `indices` on the line from `spec.resolved_at` along direction j."""
     line = [moved(spec.resolved_at or spec.origin, j)]
     while line[-1] in indices:
         line.append(moved(line[-1], j))
@@ -99,7 +99,7 @@ def _is_of_rare_events(kurtosis: float, variance: float, origin: Moments) -> boo
 
 
 def _decay_rate(measured: Measured, spec: HierarchySpec, j: int) -> float:
-    """The variance's rate along direction j, on the finest levels that show one; else 1."""
+    """The variance's decay rate along direction j, fitted on the finest usable levels; else 1."""
     seen = {index: moments for index, moments in measured.items() if moments.count >= 8}
     line = [seen[index] for index in last_on_line(seen, spec, j, len(seen))]
     for level, (last, moments) in enumerate(pairwise(line[1:]), 2):
@@ -117,9 +117,9 @@ def _decay_rate(measured: Measured, spec: HierarchySpec, j: int) -> float:
 
 
 def _with_unseen_events(raw: dict[Index, float], measured: Measured) -> dict[Index, float]:
-    """The variances, allowing for a finer index's rare event at a coarser one that has none.
+    """The `raw` variances, with each zero raised if a finer index has seen a rare event.
 
-    That one is given the variance of a single such event, so that its mean is not taken as exact.
+    Such an index gets the variance of a single such event, so that its mean is not taken as exact.
     """
     found, sizes = dict(raw), dict.fromkeys(raw, 0.0)
     for index in sorted(raw, reverse=True):
@@ -133,11 +133,11 @@ def _with_unseen_events(raw: dict[Index, float], measured: Measured) -> dict[Ind
 
 
 def fit_variances(measured: Measured, spec: HierarchySpec, tol: float) -> VarianceModel:
-    """Fit the variances. A few samples from heavy tails usually show too little, and often none.
+    """Fit each index's variance. A few samples from a heavy tail usually underestimate it.
 
     So the prediction from the next coarser index counts as if it were as many samples as the
     kurtosis, which is about how many it takes to learn anything about a variance. Where rare
-    events carry it, too few samples show a sudden fall, and so the prediction counts for more.
+    events carry the variance, too few samples show a sudden fall, so the prediction counts more.
     """
     rounding = (1e-14 * max(tol, spec.size(measured[spec.origin].mean))) ** 2
     raw = {index: m.variance * (m.variance > rounding) for index, m in measured.items()}

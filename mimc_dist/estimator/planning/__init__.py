@@ -1,1 +1,1 @@
-"""The steps of an adaptive round: the stopping test, the index set and the samples on it."""
+"""The steps of an adaptive round: the stopping test, the index set and the sample allocation."""

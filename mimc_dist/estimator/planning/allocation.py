@@ -34,7 +34,7 @@ _MOST_GAINED = 100.0
 
 
 class SetAllocation(NamedTuple):
-    """One allocation: the candidate set of `size` indices, its multiplier and its work."""
+    """One sample allocation: the index set's `size`, the Lagrange multiplier and the work."""
 
     size: int
     lagrange: float
@@ -42,7 +42,7 @@ class SetAllocation(NamedTuple):
 
 
 class FinalAllocation(NamedTuple):
-    """The allocation to end with. It reaches `aim` if it `is_affordable`, and else goes nearest."""
+    """The allocation to end with: it reaches the RMSE `aim` if affordable, else comes nearest."""
 
     aim: float
     choice: SetAllocation
@@ -51,7 +51,7 @@ class FinalAllocation(NamedTuple):
 
 
 def _bisect(is_enough: Callable[[Floats], np.ndarray], high: Floats) -> tuple[Floats, Floats]:
-    """The bracket in which `is_enough` turns true, found by bisection in ratio."""
+    """The bracket in which `is_enough` turns true, by bisection on a logarithmic scale."""
     low = _LOWEST * high
     for _ in range(_HALVINGS):
         middle = np.sqrt(low) * np.sqrt(high)
@@ -61,7 +61,7 @@ def _bisect(is_enough: Callable[[Floats], np.ndarray], high: Floats) -> tuple[Fl
 
 
 class Allocator:
-    """The work and error of each candidate set by its multiplier, with at least `floor` samples."""
+    """Each candidate index set's work and error as functions of the Lagrange multiplier."""
 
     def __init__(self, model: ErrorModel, sets: CandidateSets, floor: Counts) -> None:
         self.spec = spec = model.spec
@@ -104,7 +104,7 @@ class Allocator:
         return np.asarray((trust * self.sets.bias) ** 2 + variance)
 
     def best(self, lagrange: Floats, score: Floats) -> SetAllocation:
-        """The set with the least `score`."""
+        """The allocation on the candidate index set with the least `score`."""
         j = int(np.argmin(score))
         size, work = int(self.sets.sizes[j]), float(self.work(lagrange)[j])
         return SetAllocation(size, float(lagrange[j]), work)
@@ -123,7 +123,7 @@ class Allocator:
         return FinalAllocation(aim, choice, is_affordable, is_reachable)
 
     def _cheapest(self, aim: float) -> SetAllocation:
-        """The least work to reach `aim`, which must exceed the bias of the largest set."""
+        """The cheapest allocation with RMSE `aim`, which must exceed the largest set's bias."""
         high = self.total_root / np.maximum(aim**2 - self.sets.bias**2, 1e-9 * aim**2)
         _, lagrange = _bisect(lambda lagrange: self.mse(lagrange) <= aim**2, high)
         work = np.where(self.sets.bias < aim, self.work(lagrange), np.inf)
@@ -132,13 +132,13 @@ class Allocator:
         return self.best(lagrange, work + np.minimum(_IDLE_CORES * longest, _MOST_CHARGED * work))
 
     def affordable(self, allowance: float, most: Floats | float = np.inf) -> Floats:
-        """The multiplier, up to `most`, at which each set takes `allowance` work in all."""
+        """The Lagrange multiplier, up to `most`, at which each set takes `allowance` work."""
         high = np.minimum(max(allowance, 0) / np.maximum(self.total_root, 1e-150), most) + 1e-300
         high = np.minimum(high * _MOST_GAINED, most) + 1e-300 if self._gain.any() else high
         return _bisect(lambda lagrange: self.work(lagrange) > allowance, high)[0]
 
     def certain_work(self, tol: float) -> float:
-        """What the variances of the indices in hand call for, whatever the bias turns out to be."""
+        """The work for a standard error of `tol` on the current index set, ignoring the bias."""
         size, root = self.sets.sizes[0], self.total_root[:1]
         if not self._gain.any():
             return float(root[0] / tol) ** 2
@@ -156,7 +156,7 @@ class Allocator:
         return self.spec.rounded(dict(zip(self.sets.indices, counts.tolist(), strict=False)))
 
     def trimmed(self, choice: SetAllocation, aim: float, limit: float) -> Counts:
-        """The counts of `choice`, eased until whole blocks overshoot neither aim nor limit."""
+        """The counts of `choice` in whole blocks, cut as far as `aim` allows or `limit` needs."""
         room = aim**2 - float(self.sets.bias[self.sets.sizes == choice.size][0]) ** 2
 
         def overshoots(lagrange: float) -> tuple[bool, bool]:

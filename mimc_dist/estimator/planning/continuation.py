@@ -1,6 +1,6 @@
 """Continuation: how far one round goes toward the final allocation.
 
-Work cannot be taken back, and an early goal rests on few samples. So it is worked out again at a
+Work cannot be taken back, and an early allocation rests on few samples. So it is recomputed at a
 quarter of the way, and at three quarters, unless so little work is left that a round costs more.
 """
 
@@ -81,7 +81,7 @@ def _next_allocation(allocation: Allocator, final: SetAllocation, spent: float) 
 def _toward(
     allocation: Allocator, final: SetAllocation, share: float, is_guess: bool
 ) -> SetAllocation:
-    """The least error for a `share` of the work of `final`, on a near set within it."""
+    """The best interim allocation for a `share` of `final`'s work, on a subset of its indices."""
     sets, allowance = allocation.sets, share * final.work
     most = np.full(len(sets.sizes), max(share, _EARLY) * final.lagrange)
     if is_guess:

@@ -30,14 +30,14 @@ _LONGEST, _LONGER = 400, 3
 
 
 def starting_set(spec: HierarchySpec) -> list[Index]:
-    """Every face, and a few differences along each direction to read a rate from."""
+    """The initial index set: all up to `spec.base`, and an arm per direction to fit rates on."""
     resolved = spec.resolved_at or spec.origin
     arms = (moved(resolved, j, spec.pilot_levels) for j in range(spec.directions))
     return sorted({i for corner in (spec.base, *arms) for i in box(corner) if spec.allows(i)})
 
 
 def pilot_samples(index: Index, spec: HierarchySpec) -> int:
-    """An index's first samples. They can be fewer where coarser indices say what to expect."""
+    """The number of pilot samples at `index`: fewer where coarser indices predict it."""
     if spec.deterministic:
         return 2
     return max(_FIRST_PILOTS >> sum(spec.depth(index)), 2) if any(index) else _ORIGIN_PILOTS
@@ -53,8 +53,8 @@ def pilot_round(spec: HierarchySpec, limit: float) -> RoundPlan:
 class CandidateSets:
     """The nested index sets among which the allocation chooses.
 
-    Set j is the first `sizes[j]` of `indices`, and leaves `bias[j]`. Set 0 is that of `floor`. A
-    set `is_near` if its prediction can be acted on. They are `exhausted` if no more would help.
+    Set j is the first `sizes[j]` of `indices`, with bias `bias[j]`; set 0 has `floor`'s indices. A
+    set `is_near` if close enough to measured ones to trust. `exhausted`: no more indices help.
     """
 
     def __init__(self, model: ErrorModel, floor: Counts, tol: float) -> None:
@@ -72,7 +72,7 @@ class CandidateSets:
 
 
 def _by_profit(model: ErrorModel, floor: Counts, tol: float) -> tuple[list[Index], list[int], bool]:
-    """The queue; the lengths at which it is downward closed; and whether it ran out of indices."""
+    """The indices by profit; the downward-closed prefixes' lengths; and whether none are left."""
     spec, indices = model.spec, sorted(floor)
     chosen, seen, closed = set(indices), set(indices), [len(indices)]
     aim = max(tol, model.rmse / _HORIZON)

@@ -1,4 +1,4 @@
-"""The samples without which an error estimate is not to be believed.
+"""Safeguards: rules that demand more samples before an error estimate is trusted.
 
 A safeguard is a function from the fit to the samples that it wants at each index, in all. It is
 listed in `SAFEGUARDS`, and has as its test a problem that goes wrong without it.
@@ -33,16 +33,16 @@ _WORTH_A_ROUND = 1.5
 
 
 def large_mean_at_an_edge(fit: ErrorFit) -> Wanted:
-    """Pilots beyond a large mean at the edge, where the other directions' errors may begin.
+    """Request pilots beyond a large mean at the index set's edge, in every direction.
 
-    A front that coarse grids pin has no error in time, until a grid lets it move.
+    Errors may begin there: a front that coarse grids pin has no time error until it can move.
     """
     large = [i for i in fit.model.clear if fit.model.mean(i) > _LARGEST_EDGE * fit.error]
     return _pilots_up_to(fit, (moved(index, j) for index in large for j in range(len(index))))
 
 
 def growing_differences(fit: ErrorFit) -> Wanted:
-    """Pilots beyond differences that still grow, since those cannot be extrapolated."""
+    """Request pilots beyond differences that still grow, which cannot be extrapolated."""
     model, onward = fit.model, []
     for j in range(fit.spec.directions):
         line = last_on_line(model.measured, fit.spec, j)
@@ -53,7 +53,7 @@ def growing_differences(fit: ErrorFit) -> Wanted:
 
 
 def hidden_bias(fit: ErrorFit) -> Wanted:
-    """Pilots where the sampler expects an error that coarse levels hide, as of stiff modes."""
+    """Request pilots where the sampler expects bias that coarse levels hide (stiff modes)."""
     hidden, finer = fit.model.hidden, []
     for index in filter(any, fit.counts):
         hint = fit.spec.hidden and fit.spec.hidden(index)
@@ -65,18 +65,18 @@ def hidden_bias(fit: ErrorFit) -> Wanted:
 
 
 def a_threshold_in_doubt(fit: ErrorFit) -> Wanted:
-    """Pilots past a threshold that coarse solutions may all be on the wrong side of."""
+    """Request pilots on levels fine enough to tell which side of a threshold a value is on."""
     return _pilots_up_to(fit, fit.spec.past_threshold)
 
 
 def contradicting_probes(fit: ErrorFit) -> Wanted:
-    """Pilots up to the probes that found more than their share of what the model missed."""
+    """Request pilots up to the probes and audits that most exceed the model's predicted bias."""
     found, total = fit.excesses, sum(fit.excesses.values())
     return _pilots_up_to(fit, (index for index in found if 2 * found[index] * len(found) >= total))
 
 
 def unseen_rare_events(fit: ErrorFit) -> Wanted:
-    """Samples enough to show every event that matters. Until then a variance proves little."""
+    """Request enough samples to reveal any rare event that could move the mean by `tol`."""
     spec, measured, tails, wanted = fit.spec, fit.model.measured, fit.tails, {}
     may_stray = not (spec.smooth or spec.deterministic)
     resolved = spec.cost(spec.resolved_at or spec.origin)
@@ -108,9 +108,9 @@ def unseen_rare_events(fit: ErrorFit) -> Wanted:
 
 
 def unsettled_outliers(fit: ErrorFit) -> Wanted:
-    """More samples where a few huge ones leave the variance unknown.
+    """Request more samples where a few huge ones leave the variance unknown.
 
-    They are drawn where that is cheapest, and last, since any samples may explain the rest.
+    Only the cheapest such index is asked, and last, since any samples may explain the outliers.
     """
     outliers = {index: fit.tails.moments[index] for index in fit.tails.outliers}
     if not outliers or unseen_rare_events(fit):
@@ -133,14 +133,14 @@ SAFEGUARDS = [
 
 
 def required_samples(fit: ErrorFit) -> Wanted:
-    """Every index's pilots, which a budget may have cut short, and all that the safeguards want."""
+    """The samples required at each index: its full pilots, or the most a safeguard requests."""
     wanted = [safeguard(fit) for safeguard in SAFEGUARDS]
     wanted.append({index: pilot_samples(index, fit.spec) for index in fit.counts})
     return {index: max(each.get(index, 0) for each in wanted) for index in set().union(*wanted)}
 
 
 def _pilots_up_to(fit: ErrorFit, corners: Iterable[Index]) -> Wanted:
-    """Pilots at these indices and all below them, so that the set stays downward closed."""
+    """Pilot counts at the `corners` and all coarser indices, keeping the set downward closed."""
     indices = set[Index]().union(*map(box, filter(fit.spec.allows, corners)))
     return {index: pilot_samples(index, fit.spec) for index in indices}
 
@@ -150,7 +150,7 @@ def _cost(fit: ErrorFit, index: Index) -> float:
 
 
 def _within(fit: ErrorFit, wanted: Wanted, work: float) -> Wanted:
-    """The `wanted` samples, with the costliest cut to equal shares of so much `work`."""
+    """The `wanted` sample counts, with the costliest capped at equal shares of `work`."""
     counts, by_work = {}, sorted(wanted, key=lambda index: wanted[index] * _cost(fit, index))
     for done, index in enumerate(by_work):
         count = min(wanted[index], work / (len(by_work) - done) / _cost(fit, index))

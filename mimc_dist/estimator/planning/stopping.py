@@ -30,7 +30,7 @@ def stopping_test(fit: ErrorFit, rmse: float, limit: float, *, needs_no_more: bo
 
 
 def with_checks(begun: Counts, counts: Counts, fit: ErrorFit) -> Counts:
-    """The probes and audits that are `begun`, and those that a run needs to end with `counts`."""
+    """The probe and audit counts: those `begun`, plus those needed to end with `counts`."""
     probes = probes_for(counts, fit.model, fit.tol)
     return at_least(begun, probes, audits_for(counts, begun, fit.spec))
 
@@ -38,7 +38,7 @@ def with_checks(begun: Counts, counts: Counts, fit: ErrorFit) -> Counts:
 def after_checks(
     decision: RoundPlan | Stop, probes: Counts, drawn: Counts, spec: HierarchySpec, limit: float
 ) -> RoundPlan | Stop:
-    """Add the `probes`. Until they are drawn, "converged" becomes one more round, or "budget"."""
+    """Add `probes` to a decision. While undrawn, they turn "converged" to a round or "budget"."""
     if decision == "converged" and at_least(drawn, probes) != drawn:
         decision = RoundPlan(drawn, drawn, drawn, spec.work(drawn))
         if spec.work(at_least(drawn, probes)) > limit:

@@ -16,7 +16,7 @@ _TINY = 16
 class BlockSizes:
     """The sizes of one index's blocks of samples.
 
-    They start `smallest`, so that pilots are cheap, and double every few blocks. Once `efficient`
+    Blocks start `smallest`, so that pilots are cheap, and double every few blocks. Once `efficient`
     they grow as the root of the samples so far, which leaves ever more to share among workers,
     until they are `largest`. No sample depends on anything else. The last is cut short at `most`.
     """
@@ -42,7 +42,7 @@ class BlockSizes:
         return blocks, samples, sizes
 
     def _end_of_run(self, start: int, size: int) -> int:
-        """The power of two at which blocks next double: at once, if they are all overhead."""
+        """The sample count, a power of 2, at which QMC blocks next double; soon if tiny."""
         fewest = 2 if _TINY * size < self.efficient else 8
         return max((4 if size >= self.efficient else 2) * start, fewest * size)
 

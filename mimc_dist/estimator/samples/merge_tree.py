@@ -30,7 +30,7 @@ class MergeTree:
         self.nodes[first, size] = moments
 
     def recut(self, cut: int) -> None:
-        """Merge what an earlier cut kept apart."""
+        """Move the boundary that merges may not straddle to block `cut`, and merge again."""
         nodes, self.nodes = self.nodes, {}
         for span in sorted(nodes):
             self.add(span, nodes[span], cut)

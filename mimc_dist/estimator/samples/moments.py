@@ -23,7 +23,7 @@ Norm = Callable[[Floats], float]
 class Moments:
     """The first four moments of some samples: `sums` has the mean, then central sums of powers 2-4.
 
-    Its shape is (4, *shape). Under a user's norm the variance is `normed / contrasts` instead.
+    `sums` has shape (4, *shape). Under a user's norm the variance is `normed / contrasts` instead.
     """
 
     count: int
@@ -49,7 +49,7 @@ class Moments:
 
     @classmethod
     def joined(cls, each: Mapping[Output, Moments]) -> Moments:
-        """The moments of several outputs of the same samples, as one."""
+        """Concatenate the moments of several outputs of the same samples. `apart` undoes it."""
         sums = np.hstack([part.sums.reshape(4, -1) for part in each.values()])
         parts = tuple((name, part.mean.shape) for name, part in each.items())
         first, scrambles = next(iter(each.values())), [part.scrambles for part in each.values()]
@@ -65,7 +65,7 @@ class Moments:
         return found or {UNNAMED: self}
 
     def merge(self, other: Moments) -> Moments:
-        """The moments of both sets, by Chan, Golub and LeVeque's update as Pebay extends it."""
+        """The moments of both sample sets, by the Chan-Golub-LeVeque update, after Pebay."""
         count = self.count + other.count
         p, q = self.count / count, other.count / count
         (mean, a2, a3, a4), (other_mean, b2, b3, b4) = self.sums, other.sums
@@ -107,7 +107,7 @@ class Moments:
 
     @property
     def skew_ratio(self) -> float:
-        """Skewness squared over kurtosis: 1 if the samples that carry the variance are alike."""
+        """Skewness squared over kurtosis: 1 if the large samples all have one size and sign."""
         _, second, third, fourth = self.sums
         carried = third * (third / np.maximum(fourth, 1e-300))
         return float(carried.sum() / second.sum()) if second.any() else 1.0

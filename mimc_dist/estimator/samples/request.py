@@ -16,17 +16,17 @@ UNNAMED = ""
 
 @dataclass(frozen=True)
 class AuxiliaryOutput:
-    """An output that is sampled beside the quantity `name`, to judge its thresholds by."""
+    """An extra output, sampled with the quantity `name` to judge its distance to thresholds."""
 
     name: str
 
 
 class CdfVariable(AuxiliaryOutput):
-    """The values that a distribution function compares with its levels."""
+    """The auxiliary output with the random variable whose CDF a quantity estimates."""
 
 
 class ThresholdGap(AuxiliaryOutput):
-    """The values whose signs a quantity's formula tests."""
+    """The auxiliary output with the gap a - b of each comparison a < b in a quantity's formula."""
 
 
 #: One part of a sample: a quantity, by its name, or an auxiliary output.
@@ -52,16 +52,16 @@ class QuantityRequest:
         return bool(self.tol or self.rel_tol)
 
     def tolerance(self, size: float) -> float | None:
-        """The absolute tolerance for an estimate of this size. Of two, the looser holds."""
+        """The absolute tolerance at an estimate's norm `size`: the looser of tol and rel_tol."""
         return max(self.tol or 0.0, (self.rel_tol or 0.0) * size) if self.has_tolerance else None
 
     @property
     def averaging(self) -> float:
-        """The Euclidean norm over the error's, a root mean square over times and levels."""
+        """The ratio of the Euclidean norm to the error norm, an RMS over times and levels."""
         return math.sqrt(max(len(self.times), 1) * max(len(self.levels), 1))
 
     def sampled(self, values: Floats, *, is_scrambled: bool = False) -> Floats:
-        """The values to average. A statistic that compares samples gets independent ones."""
+        """The values whose mean is the statistic. A variance pools only independent samples."""
         statistic = STATISTICS[self.statistic]
         if not (is_scrambled and statistic.fewest > 1 and len(values) > SCRAMBLES):
             return statistic.sampled(values, self.levels)
@@ -79,5 +79,5 @@ class QuantityRequest:
         return STATISTICS[self.statistic].bounds(*self.values_in)
 
     def possible(self, estimate: Floats) -> Floats:
-        """The nearest result that could be true, which is never further from the truth."""
+        """Project an estimate onto the feasible results, which never increases its error."""
         return np.asarray(STATISTICS[self.statistic].possible(estimate).clip(*self.bounds))

@@ -1,6 +1,6 @@
 """The error of a mean of quasi-random samples, from independent scrambles of one sequence.
 
-Sample i is point i // SCRAMBLES of scramble i % SCRAMBLES. So any run of that many samples is
+Sample i is point i // SCRAMBLES of scramble i % SCRAMBLES. So SCRAMBLES consecutive samples are
 independent, and a block of any size can be drawn alone, on any worker.
 """
 
@@ -20,14 +20,14 @@ MOST_SCRAMBLED = 2**11
 
 @dataclass(frozen=True, eq=False)
 class ScrambleSums:
-    """Each scramble's number of samples, and the sum of their distances from the mean of all."""
+    """Each QMC scramble's sample count, and its summed deviations from the overall mean."""
 
     counts: Floats
     gaps: Floats
 
     @classmethod
     def of(cls, values: Floats, mean: Floats, first: int) -> ScrambleSums:
-        """The sums of samples (count, *shape), of which the first has the number `first`."""
+        """The per-scramble sums of samples (count, *shape), numbered from `first`."""
         count = len(values)
         if count % SCRAMBLES or first % SCRAMBLES:
             owners = np.arange(first, first + count) % SCRAMBLES
@@ -46,13 +46,13 @@ class ScrambleSums:
         return ScrambleSums(self.counts, self.gaps[:, columns].reshape(SCRAMBLES, *shape))
 
     def merge(self, other: ScrambleSums, gap: Floats) -> ScrambleSums:
-        """The sums of both sets. `gap` is the other's mean less this one's."""
+        """The sums of both sample sets. `gap` is the mean of `other` minus the mean of `self`."""
         counts = self.counts + other.counts
         moves = other.counts - counts * (other.counts.sum() / counts.sum())
         return ScrambleSums(counts, self.gaps + other.gaps + np.multiply.outer(moves, gap))
 
     @property
     def errors(self) -> Floats:
-        """A row for each scramble. Their squares sum to the samples x the variance of the mean."""
+        """Each scramble's deviation, scaled so the squares sum to count x the mean's variance."""
         count = self.counts.sum()
         return np.asarray(self.gaps / np.sqrt(count - (self.counts**2).sum() / count))

@@ -1,4 +1,4 @@
-"""The statistics of a quantity. Each is the mean of something, so its differences telescope."""
+"""The statistics of a quantity. Each is written as an expectation, so its differences telescope."""
 
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
@@ -9,7 +9,7 @@ from mimc_dist.common.arrays import Floats
 
 
 class Statistic(NamedTuple):
-    """A statistic, as the mean of what `sampled` makes of one solution's values and the levels."""
+    """A statistic, written as the expectation of `sampled(values, levels)` for one solution."""
 
     sampled: Callable[[Floats, Sequence[float]], Floats]
     #: From an estimate to the nearest that could be true, which is never further from the truth.
@@ -23,9 +23,9 @@ class Statistic(NamedTuple):
 
 
 def _pseudo_values(values: Floats, _: Sequence[float]) -> Floats:
-    """The jackknife pseudo-values, whose mean is the sample variance and whose spread its error.
+    """The jackknife pseudo-values of the sample variance; their spread gives its standard error.
 
-    That error includes the error of the mean inside it, which needs no estimate of its own.
+    That error includes the error of the sample mean, which needs no estimate of its own.
     """
     if not np.isfinite(values).all():  # Let the sample that is at fault be found.
         return values
@@ -35,7 +35,7 @@ def _pseudo_values(values: Floats, _: Sequence[float]) -> Floats:
 
 
 def _at_most(values: Floats, levels: Sequence[float]) -> Floats:
-    """The indicators of lying at or below each level. A value that is not finite stays so."""
+    """The indicators of value <= level, for each level; NaN where a value is not finite."""
     return np.asarray((values[..., None] <= levels) + 0 * values[..., None])
 
 
@@ -57,9 +57,9 @@ STATISTICS = {
 
 
 def quantiles(chances: Floats, levels: Sequence[float], wanted: Sequence[float]) -> Floats:
-    """Where `chances` (..., levels) reach each of `wanted`, on straight lines between the levels.
+    """The quantiles at probabilities `wanted`, by linear interpolation of a CDF (..., levels).
 
-    The result is (..., wanted), and NaN where that is before the first level or after the last.
+    The result is (..., wanted), and NaN where a quantile lies outside the range of the `levels`.
     """
     found, at = [], np.asarray(levels)
     for chance in wanted:

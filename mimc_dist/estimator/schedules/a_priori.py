@@ -1,6 +1,6 @@
 """The paper's index sets and sample counts, and the cost that its theorems predict for them.
 
-In its notation variances are bounded by 2^(-beta . l) and means by 2^(-alpha . l), and for
+In the paper's notation variances are bounded by 2^(-beta . l) and means by 2^(-alpha . l), and for
 kappa < 1 both fall faster, by the rate theta, where l1 > nu l2. Their constants are taken as 1.
 """
 
@@ -45,7 +45,7 @@ class TheoreticalRates:
 
     @property
     def level_rate(self) -> float:
-        """MLMC's weak rate for each of its levels, in which the variance halves: alpha bar."""
+        """MLMC's weak rate per halving of the variance, the paper's alpha bar."""
         return min(a / b for a, b in zip(self.alpha, self.beta, strict=True))
 
     def cost_exponent(self, method: str) -> float:
@@ -110,7 +110,7 @@ def mimc_counts(
 
 
 def finest_level(theory: TheoreticalRates, tol: float) -> int:
-    """MLMC's finest level, in doublings of the steps; the paper's makes 1 / min(1, kappa)."""
+    """MLMC's finest level, in step doublings, of which a paper's level has 1 / min(1, kappa)."""
     levels = max(math.ceil(math.log2(1 / tol) / theory.level_rate - 1e-9), 1)
     return math.ceil(levels / theory.beta[0] - 1e-9)
 
@@ -122,7 +122,7 @@ def mlmc_counts(theory: TheoreticalRates, tol: float, fewest_levels: int) -> Wan
 
 
 def mc_counts(theory: TheoreticalRates, tol: float, fewest_levels: int) -> Wanted:
-    """The solution on MLMC's finest level, and a few differences to measure its bias."""
+    """Plain Monte Carlo's counts: solutions on MLMC's finest level, and differences for bias."""
     top = max(finest_level(theory, tol), fewest_levels)
     wanted: Wanted = {(0, DIFFERENCE): 1, (top, SOLUTION): tol**-2}
     for level in range(1, top + 1):

@@ -17,7 +17,7 @@ from mimc_dist.estimator.schedule import EstimateWithError, Measured, RoundPlan,
 
 
 class ErrorStatus(NamedTuple):
-    """Where a run stands: its fit, its error, and the samples that the safeguards want."""
+    """A run's current error fit, bias and standard error, and the samples safeguards request."""
 
     fit: ErrorFit
     bias: float
@@ -27,7 +27,7 @@ class ErrorStatus(NamedTuple):
 
 @dataclass(frozen=True)
 class AdaptiveSchedule:
-    """The adaptive schedule. Plain Monte Carlo replaces only its estimate and its allocation."""
+    """The adaptive MIMC and MLMC schedule, which plain Monte Carlo's schedule subclasses."""
 
     spec: HierarchySpec
     tol: float
@@ -40,7 +40,7 @@ class AdaptiveSchedule:
         return fit.assessment() if fit else None
 
     def next(self, measured: Measured, committed: Counts, limit: float) -> RoundPlan | Stop:
-        """Take one turn of the loop. The engine draws the plan's samples, and calls this again."""
+        """Plan the next round, or say why to stop. The engine calls this after every round."""
         spec, (drawn, _) = self.spec, split_off_checks(counts_of(measured))
         committed, checks = split_off_checks(committed)
         budget = limit - spec.work(checks)
@@ -87,7 +87,7 @@ class AdaptiveSchedule:
         return plan or ("unreachable" if goal.is_affordable else "budget")
 
     def _early_checks(self, plan: RoundPlan, checks: Counts, fit: ErrorFit, limit: float) -> Counts:
-        """The checks to draw in a round that is expected to end the run, which saves another."""
+        """The bias checks to draw; brought forward into a likely last round, to save a round."""
         work = self.spec.work
         if work(plan.needed) <= NEARLY_ALL * plan.projected_work:
             return checks

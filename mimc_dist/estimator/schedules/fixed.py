@@ -1,4 +1,4 @@
-"""The schedule whose sample counts are settled in advance."""
+"""The schedule whose sample counts are fixed in advance."""
 
 import math
 from collections.abc import Callable

@@ -102,7 +102,7 @@ class JointSchedule:
         return RoundPlan(needed, ahead, forecast, projected, certain, reachable, shares, affordable)
 
     def assess(self, measured: Measured, plan: RoundPlan) -> dict[str, QuantityEstimate]:
-        """Each quantity's estimate, by name. It is empty until they all have one."""
+        """Each quantity's estimate, by name; empty until every quantity has an estimate."""
         found = {each.name: each.answer() for each in self._quantity_schedules(measured, plan)}
         return {name: each for name, each in found.items() if each and all(found.values())}
 
@@ -155,7 +155,7 @@ class _QuantitySchedule:
             self._spec = replace(self._spec, least_variance=least)
 
     def _aim(self) -> float:
-        """The tolerance that the schedule works to. Without one, a budget ends the run."""
+        """The absolute tolerance for this round. If none was given, a share of the error."""
         request, spec = self._request, self._spec
         least = ROUNDING * (self._typical or 1.0)
         fixed = (request.tol or 0.0) * request.averaging

@@ -43,7 +43,7 @@ _TRIED = 6
 
 
 def _bias_of(level: int, model: ErrorModel) -> float:
-    """The bias of a level. Differences add their standard error, or low readings would win."""
+    """A level's bias, plus the finer differences' standard error so noise cannot favour it."""
     top, variances = len(model.measured) - 1, model.variances.effective
     between = sum(model.mean((j + 1,)) for j in range(min(level, top), max(level, top)))
     noise = sum(variances[(j + 1,)] / model.measured[(j + 1,)].count for j in range(level, top))
@@ -51,21 +51,21 @@ def _bias_of(level: int, model: ErrorModel) -> float:
 
 
 def _as_difference(index: Index) -> Index:
-    """The key here of one of MLMC's differences or checks."""
+    """Convert the MLMC key of a difference or bias check to plain Monte Carlo's key."""
     return type(index)((index[0], DIFFERENCE, *index[1:]))
 
 
 def _parts(measured: Measured) -> tuple[Measured, Measured]:
-    """The differences and checks, under MLMC's keys; and the solutions."""
+    """Split `measured` into differences and bias checks (under MLMC's keys), and solutions."""
     solutions = {index: moments for index, moments in measured.items() if index[1] == SOLUTION}
     rest = (index for index in measured if index not in solutions)
     return {type(i)((i[0], *i[2:])): measured[i] for i in rest}, solutions
 
 
 def _variance(solution: Moments, model: ErrorModel) -> float:
-    """The sample variance, raised toward what the far more numerous differences show.
+    """A solution's sample variance, raised toward the sum of the MLMC differences' variances.
 
-    As for a difference, that counts as if it were as many samples as the kurtosis.
+    That sum rests on far more samples, and is weighted as if it were `kurtosis` samples.
     """
     kurtosis = max(solution.kurtosis, model.variances.kurtoses[(0,)])
     shortfall = max(sum(model.variances.values.values()) - solution.variance, 0.0)
@@ -76,7 +76,7 @@ def _variance(solution: Moments, model: ErrorModel) -> float:
 class SingleLevelSchedule(AdaptiveSchedule):
     @cached_property
     def levels(self) -> HierarchySpec:
-        """The differences alone, as MLMC sees them."""
+        """The one-direction hierarchy spec of the MLMC differences that measure the bias."""
         return self.spec.reindexed(1, _as_difference)
 
     def first(self, limit: float) -> RoundPlan:

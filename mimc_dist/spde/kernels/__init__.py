@@ -1,1 +1,1 @@
-"""Numba kernels. Every value in them is a vector of eight samples, one in each SIMD lane."""
+"""Numba kernels, in which every value is a vector of eight samples, one in each SIMD lane."""

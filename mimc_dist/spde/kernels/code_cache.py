@@ -1,7 +1,7 @@
 """The folders in which compiled kernels are kept.
 
-They are named after the kernels' sources, the constants that those take from elsewhere, the
-compiler and the processor. So neither an upgrade nor a home that different nodes share can run the
+A folder's name hashes the kernels' sources, the constants that they import, the compiler and the
+processor. So neither an upgrade nor a home directory that different nodes share can run the
 wrong code.
 """
 
@@ -27,9 +27,9 @@ _ROOM = 2**18
 
 
 class CodeCache:
-    """The first of NUMBA_CACHE_DIR, the user's cache and a temporary folder that can be written.
+    """The disk cache of kernels: the first writable of NUMBA_CACHE_DIR, user cache and temp.
 
-    Those before it are still read. `target` is whatever tells one processor from another.
+    Earlier, unwritable folders are still read. `target` identifies the processor.
     """
 
     def __init__(self, target: object) -> None:

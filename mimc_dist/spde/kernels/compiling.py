@@ -18,17 +18,17 @@ _UNWRAPPED = {**_OPTIONS, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
 
 
 def inlined(function: Function) -> Function:
-    """A small function, compiled once and then inlined by LLVM."""
+    """Decorate a small kernel function, which is compiled once and then inlined by LLVM."""
     return cast(Function, numba.njit(function, forceinline=True, **_UNWRAPPED))
 
 
 def merged(function: Function) -> Function:
-    """A large function, or one with many callees, pasted into its caller by Numba."""
+    """Decorate a kernel function that is large or has many callees, for Numba to inline."""
     return cast(Function, numba.njit(function, inline="always", **_UNWRAPPED))
 
 
 def compile_routine(function: Callable[..., None]) -> tuple[str, str]:
-    """A C function of integers that returns nothing: its symbol, and optimised LLVM code."""
+    """Compile a void C function of integers, and return its symbol and optimised LLVM IR."""
     signature = numba.void(*[numba.int64] * function.__code__.co_argcount)
     # The loops are vector code already. Looking for more only takes time.
     vectorise, numba.config.LOOP_VECTORIZE = numba.config.LOOP_VECTORIZE, 0

@@ -1,6 +1,6 @@
-"""Dense output: the shorter step to a listed time, which `spde/scheme/step.py` describes.
+"""Dense output: the shorter step to an output time, which `spde/scheme/step.py` describes.
 
-Its coefficients are worked out here, so that no memory grows with the times and the modes at once.
+That step's coefficients are computed on the fly, so that no memory grows as times x modes.
 """
 
 from mimc_dist.spde.kernels import layout, simd
@@ -27,7 +27,7 @@ def _losses(rates: Rows, size: int, length: float, out: Rows) -> None:
 def _shorten(
     diff: Record, solution: Record, table: int, part: Rows, whole: Rows, of_a_step: float
 ) -> None:
-    """Fill in the table of a shorter step. All that the drift adds is in proportion to phi."""
+    """Fill in a shorter step's per-mode coefficients, scaling the drift's terms with phi_1."""
     for k in range(solution.size):
         full, short = _mode(solution.table, k), _mode(table, k)
         decay, full_decay = 1 + each_lane(part)[k], 1 + each_lane(whole)[k]
@@ -43,7 +43,7 @@ def _shorten(
 
 
 def take_dense_output(address: int, number: int, normals: int) -> None:
-    """Read the quantities that list time `number`, and leave the solutions as they were."""
+    """Step to output time `number`, read the quantities due then, and restore the solutions."""
     diff = _difference(address, 0)
     dense, size, rates = _dense_output(diff.dense_outputs, number), diff.size, rows(diff.rates)
     z = rows(normals)

@@ -1,4 +1,4 @@
-"""Elementary functions on lanes. A call into libm would handle one sample at a time.
+"""Elementary functions on SIMD vectors. A call into libm would handle one sample at a time.
 
 Each reduces its argument to a short interval and evaluates a polynomial there. They agree with
 libm to a few units in the last place (sin and cos absolutely), and keep its NaNs and infinities.
@@ -17,7 +17,7 @@ from mimc_dist.spde.kernels.simd import Lanes, absolute, as_bits, broadcast, fro
 def series(
     taylor: Callable[[int], float], low: float, high: float, terms: int
 ) -> tuple[float, ...]:
-    """The coefficients, highest first, of `terms` that stand in for a Taylor series on an interval.
+    """The `terms` coefficients, highest first, of a Taylor series economised on [low, high].
 
     The rest of the series is not dropped but replaced by its Chebyshev truncation, which is
     nearly the best polynomial of that degree.
@@ -29,7 +29,7 @@ def series(
 
 @inlined
 def horner(coefficients: tuple[float, ...], x: Lanes) -> Lanes:
-    """A polynomial's value, by Horner's rule on its even and odd terms: half as long a chain."""
+    """Evaluate a polynomial by second-order Horner's rule, which halves the dependency chain."""
     square, one, other = x * x, broadcast(coefficients[0]), broadcast(coefficients[1])
     for coefficient in coefficients[2:]:
         one, other = other, one * square + coefficient
@@ -87,7 +87,7 @@ def _power_of_two(rounded: Lanes) -> Lanes:
 
 @inlined
 def _exp_parts(x: Lanes) -> tuple[Lanes, Lanes, Lanes]:
-    """The parts of exp x = (1 + p) a b. Two factors reach both overflow and underflow."""
+    """The parts of exp x = (1 + p) a b. Two powers of 2, a and b, cover over- and underflow."""
     x = where(x > 710.0, 710.0, where(x < -746.0, -746.0, x))
     n = (x * (1 / math.log(2)) + _ROUNDER) - _ROUNDER
     r = x - n * _LOG2_HIGH - n * _LOG2_LOW

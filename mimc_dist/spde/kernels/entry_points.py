@@ -1,4 +1,4 @@
-"""The kernels as Python calls them."""
+"""The Python wrappers of the compiled kernels."""
 
 import numpy as np
 
@@ -16,7 +16,7 @@ _PARAMETERS_AT = 2**62
 def differences(
     address: int, outputs: int, coupled: CoupledSolutions, samples: range, key: int
 ) -> Floats:
-    """Draw the DIFFERENCE at `address`. The result has shape (samples, outputs)."""
+    """Sample the difference whose DIFFERENCE record is at `address`: (samples, outputs)."""
     groups, distributions = -(-len(samples) // WIDTH), coupled.equation.distributions
     out = drawn = aligned_rows(outputs * groups, np.empty)
     if distributions:
@@ -39,12 +39,12 @@ def parameters(equation: Equation, samples: range, key: int, is_quasi_random: bo
 
 
 def parameter_normals(count: int, samples: range, key: int) -> Floats:
-    """The normal numbers behind independent samples' parameters: (samples, count)."""
+    """The pseudo-random normals that give each sample's random parameters: (samples, count)."""
     return normals(samples, key, _PARAMETERS_AT, count) if count else np.zeros((len(samples), 0))
 
 
 def central_sums(values: Floats) -> Floats:
-    """The `Moments.sums` of samples (count,) or (count, outputs), whose count WIDTH divides."""
+    """The `Moments.sums` of samples (count,) or (count, outputs). WIDTH must divide count."""
     rows = values.T
     if not rows.flags.c_contiguous or rows.ctypes.data % (8 * WIDTH):
         rows = aligned_rows(values.size // WIDTH, np.empty).reshape(rows.shape)

@@ -19,7 +19,7 @@ def _turn(re: Lanes, im: Lanes, cosine: float, sine: float) -> tuple[Lanes, Lane
 
 @inlined
 def _inverse_pass(z: Rows, length: int, size: int, twiddles: Numbers) -> None:
-    """Radix-4 butterflies that split each transform of `size` among `length` into four."""
+    """Apply one radix-4 pass to `length` values, splitting each transform of `size` into four."""
     quarter = size >> 1  # in rows
     start = 0
     while start < 2 * length:  # A range with a variable step would cost a division.

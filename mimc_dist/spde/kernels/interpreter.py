@@ -27,7 +27,7 @@ def _map(function: Callable[[Lanes], Lanes], out: Rows, a: Rows, count: int) -> 
 
 
 def run_rare_operation(op: int, out: int, a: int, b: int, c: int, count: int) -> None:
-    """The longer and rarer operations, kept apart so that the common ones decode quickly."""
+    """Run one of the slower, rarer opcodes, kept apart so that the common ones decode quickly."""
     if op < Op.pow:
         _logical(op, rows(out), rows(a), rows(b), rows(c), count)
     else:

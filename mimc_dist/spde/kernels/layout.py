@@ -1,4 +1,4 @@
-"""What Python and the kernels agree on: the records of a difference, and formula opcodes.
+"""The memory layout that Python and the kernels share: a difference's records, and opcodes.
 
 A difference is a tree of records that refer to each other, and to arrays, by address. One compiled
 entry point thus serves every problem, and nothing is marshalled inside the time loop.

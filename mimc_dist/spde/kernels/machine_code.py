@@ -46,7 +46,7 @@ class Routine(NamedTuple):
 
 @cache
 def _processor() -> tuple[str, str]:
-    """The processor's name and features. Numba's variables may name a lesser one."""
+    """The target CPU's name and features: the host's, unless NUMBA_CPU_* variables are set."""
     llvm.initialize_native_target()
     llvm.initialize_native_asmprinter()
     name, features = os.environ.get("NUMBA_CPU_NAME"), os.environ.get("NUMBA_CPU_FEATURES")
@@ -73,7 +73,7 @@ def _cache() -> CodeCache:
 
 
 def build(name: str) -> Any:
-    """The routine's LLVM module, with nothing in it but the routine and what that calls."""
+    """Compile the routine `name` to an LLVM module with only that routine and its callees."""
     from mimc_dist.spde.kernels.compiling import compile_routine
 
     source = import_module(f"{__package__}.{ROUTINES[name]}")
@@ -92,7 +92,7 @@ def build(name: str) -> Any:
 
 
 def stands_alone(module: Any) -> bool:
-    """Whether it calls nothing of Numba's. If it does, only this process can run it."""
+    """Whether an LLVM module needs nothing from Numba's runtime, so other processes can run it."""
     needed = {function.name for function in module.functions if function.is_declaration}
     return all(name.startswith("llvm.") or name == "erf" for name in needed)
 

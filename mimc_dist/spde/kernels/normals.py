@@ -46,7 +46,7 @@ def _store(out: Rows, words: Words) -> None:
 
 @inlined
 def philox_singly(out: Rows, pairs: int, counter: int, samples: Bits, key: int) -> None:
-    """Encrypt (counter + i, sample) into the bits of rows 2i and 2i + 1, low words first."""
+    """Fill rows 2i and 2i + 1 with the Philox bits of (counter + i, sample), low words first."""
     for i in range(pairs):
         words = _words(counter + i, samples)
         for turn in range(10):
@@ -56,7 +56,7 @@ def philox_singly(out: Rows, pairs: int, counter: int, samples: Bits, key: int) 
 
 @inlined
 def philox_by_fours(out: Rows, pairs: int, counter: int, samples: Bits, key: int) -> None:
-    """Encrypt likewise, four blocks side by side, since each is one chain of operations."""
+    """Fill rows as `philox_singly` does, but four counters at a time, to hide latency."""
     for i in range(0, pairs, 4):
         j, k, m = min(i + 1, pairs - 1), min(i + 2, pairs - 1), min(i + 3, pairs - 1)
         a, b = _words(counter + i, samples), _words(counter + j, samples)
@@ -95,9 +95,9 @@ def _box_muller(out: Rows, pairs: int) -> None:
 def draw_normals(
     address: int, count: int, position: int, sample: int, groups: int, key: int
 ) -> None:
-    """Draw `count` normals from `position`, both even, of the streams from `sample` on.
+    """Draw `count` normals from `position` (both even) in each sample's stream, from `sample` on.
 
-    They fill `count` rows for each of `groups` groups of samples.
+    The normals fill `count` rows for each of `groups` groups of samples.
     """
     for group in range(groups):
         out, samples = rows(address) + group * count, simd.counting_from(sample + group * WIDTH)

@@ -1,4 +1,4 @@
-"""The routines that read observables from a solution, and reduce a block of them to moments."""
+"""The kernels that read observables from a solution, and reduce blocks of samples to moments."""
 
 from mimc_dist.spde.kernels import simd
 from mimc_dist.spde.kernels.compiling import inlined, merged

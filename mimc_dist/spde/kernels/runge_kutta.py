@@ -1,7 +1,7 @@
-"""A step of several stages, as `spde/steppers.py` defines it. One stage takes the fused loop.
+"""The kernel for a multi-stage exponential Runge-Kutta step, as `spde/steppers.py` defines it.
 
-The weights of a whole step come from the propagator. Those of dense output are worked out here, so
-that no memory grows with the listed times and the modes at once.
+One-stage methods use `stepping.advance` instead. A whole step's weights come from the propagator.
+A dense-output step's are computed on the fly, so that no memory grows as output times x modes.
 """
 
 import math
@@ -28,7 +28,7 @@ def _phis(z: Lanes) -> tuple[Lanes, Lanes, Lanes]:
 
 @merged
 def _tabulate(rk: Record) -> None:
-    """Fill in the weights of a shorter step, with a mode in each lane."""
+    """Fill in the stage weights of a dense-output step, with a mode in each SIMD lane."""
     groups, tableau = rk.padded // WIDTH, numbers(rk.tableau)
     for i in range(rk.count):
         node, out = tableau[0], rows(rk.short_weights) + i * (2 + rk.count) * groups
@@ -46,7 +46,7 @@ def _tabulate(rk: Record) -> None:
 
 
 def take_stages(address: int, is_whole: int, step: int) -> None:
-    """Advance x and y, given the drift at x and the step's noise term."""
+    """Take a Runge-Kutta step of state x and controlled state y, given x's drift and the noise."""
     rk = _runge_kutta(address, 0)
     x, y, drift, noise = rows(rk.x), rows(rk.y), rows(rk.drift), rows(rk.noise)
     factor, forcing, slope, control = numbers(rk.factors), numbers(rk.forcing), rk.slope, rk.control

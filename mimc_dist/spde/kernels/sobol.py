@@ -1,4 +1,4 @@
-"""Scrambled Sobol points, with a scramble in each lane.
+"""Scrambled Sobol points, with an independent scramble in each SIMD lane.
 
 Digits are kept in reverse, the leading one lowest. Adding to a word and multiplying it then change
 each digit as a function of those that lead it, which is Owen's nested scrambling in the manner of
@@ -41,7 +41,7 @@ _EVEN, _ODD = tuple(_POWERS[0::2][::-1]), tuple(_POWERS[1::2][::-1])
 
 @inlined
 def _scrambled(digits: Bits, word: Bits) -> Bits:
-    """The digits, scrambled by a random `word`. Only the low 32 bits count."""
+    """The Owen scramble of bit-reversed `digits` by a random `word`, in the low 32 bits."""
     x = ((word + digits) & _LOW) * ((word >> 32) | 1)
     x = x ^ ((x & _LOW) * 0x9E3779BA)
     return (x ^ ((x & _LOW) * 0x6A09E666)) & _LOW
@@ -49,16 +49,16 @@ def _scrambled(digits: Bits, word: Bits) -> Bits:
 
 @inlined
 def _uniform(digits: Bits, word: Bits) -> Lanes:
-    """A uniform number on (-1, 1). The `word` also gives the digits beyond the 32nd."""
+    """A scrambled Sobol coordinate on (-1, 1). `word` also gives the digits beyond the 32nd."""
     fraction = simd.reversed_bits(_scrambled(digits, word) | (word & ~_LOW)) >> 12
     return 2.0 * (from_bits(fraction | _ONE) - 1.5) + 2.0**-52
 
 
 @merged
 def _move_to(sobol: Record, part: int, number: int, shuffle: Bits) -> Rows:
-    """Bring one `part` of the scrambles to their points of this `number`.
+    """Advance one SIMD group (`part`) of the scrambles to Sobol point `number`, and return it.
 
-    Each takes them in an order of its own, a scramble of the numbers that keeps every net whole.
+    Each scramble takes the points in its own shuffled order, which keeps every digital net whole.
     In one order they would all cross a digit together, and a variance taken across them would not
     converge.
     """
@@ -78,7 +78,7 @@ def _move_to(sobol: Record, part: int, number: int, shuffle: Bits) -> Rows:
 
 
 def draw_sobol(address: int, sample: int, groups: int, out: int) -> None:
-    """Draw number j of the samples from `sample`, which WIDTH divides, to rows at `places[j]`."""
+    """Write Sobol dimension j to rows `places[j]`, for samples from `sample` (WIDTH-aligned)."""
     sobol = _sobol(address, 0)
     x, s = rows(sobol.scratch), rows(sobol.scratch) + CHUNK
     for group in range(groups):

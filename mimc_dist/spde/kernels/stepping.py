@@ -64,7 +64,7 @@ def _sum_responses(diff: Record, solution: Record) -> Rows:
 
 @inlined
 def _sum_milstein_terms(diff: Record, solution: Record, source: Rows, z: Rows) -> None:
-    """Sum the Milstein terms, of which the first reaches the most modes."""
+    """Sum the Milstein terms into `solution.terms`. The first must cover the most modes."""
     terms, slopes = rows(solution.terms), rows(diff.scratch)
     for position in range(solution.milstein_count):
         term = _milstein(solution.milstein, position)
@@ -110,7 +110,7 @@ def advance(diff: Record, solution: Record, table: int, normals: Rows, step: int
 
 @merged
 def _reflect(diff: Record, z: Rows, is_dense: bool) -> None:
-    """Make the antithetic normals of two steps, or a copy if dense output sees a part of them."""
+    """Write the antithetic normals of two steps; a plain copy if an output time lies in them."""
     out, table, padded = rows(diff.antithetic), numbers(diff.reflection), diff.padded
     for k in range(diff.size):
         first, second, p, q = z[k], z[k + padded], table[2 * k], table[2 * k + 1]
@@ -172,9 +172,9 @@ def _finish(diff: Record) -> Rows:
 def sample_differences(
     address: int, first: int, groups: int, key: int, drawn: int, out: int
 ) -> None:
-    """Write what is read of the quantities, from sample `first` on, as rows (outputs, groups).
+    """Sample a difference's outputs, from sample number `first` on, into rows (outputs, groups).
 
-    Their random parameters are `drawn` already, as rows (groups, parameters).
+    The samples' random parameters are `drawn` already, as rows (groups, parameters).
     """
     diff = _difference(address, 0)
     for group in range(groups):

@@ -46,7 +46,7 @@ def _partner(group: int, half: int) -> int:
 
 @merged
 def _line_to_values(axis: Record, x: Rows, z: Rows) -> None:
-    """A real transform as a complex one of half the length: four coefficients feed two inputs."""
+    """Transform one grid line to values, by a matrix or by a complex FFT of half the length."""
     stride, used, half = axis.lines, axis.used, axis.points >> 1
     if axis.dense:
         multiply(numbers(axis.to_values), x, stride, used, z, 1, axis.points)
@@ -82,7 +82,7 @@ def _line_to_coefficients(axis: Record, z: Rows, x: Rows) -> None:
 
 
 def scale(address: int, noise: int, _: int) -> None:
-    """Carry out a SCALING."""
+    """Write, or add, per-mode weights times source rows to a target, as a SCALING record says."""
     record = _scaling(address, 0)
     source, target = rows(record.source + record.is_noise * noise), rows(record.target)
     weights, gap, stride = numbers(record.weights), record.source_stride, record.target_stride

@@ -1,1 +1,1 @@
-"""What the equation is, and what is asked of it."""
+"""The model of an SPDE problem: its equation, basis and quantities of interest."""

@@ -1,4 +1,4 @@
-"""Orthonormal eigenfunctions on a box: products of one sine or cosine for each axis."""
+"""Orthonormal eigenfunctions on a rectangular domain: products of a sine or cosine per axis."""
 
 import math
 from dataclasses import dataclass
@@ -15,7 +15,7 @@ COORDINATES = ("x", "y", "z")
 
 
 class AxisFunctions(NamedTuple):
-    """Functions of one axis: `height * (sin or cos)(pi * halves * x / length)`."""
+    """The basis functions of one axis: `height * (sin or cos)(pi * halves * x / length)`."""
 
     halves: NDArray[Any]
     is_sine: NDArray[np.bool_]
@@ -23,7 +23,7 @@ class AxisFunctions(NamedTuple):
 
 
 class RankedModes(NamedTuple):
-    """Modes in rank order: which function of each axis (modes, dimensions), and w (modes,)."""
+    """Modes in order: their function index per axis (modes, dimensions), and wavenumbers w."""
 
     factors: Integers
     w: Floats
@@ -31,7 +31,7 @@ class RankedModes(NamedTuple):
 
 @dataclass(frozen=True)
 class Basis:
-    """An orthonormal basis on a box: its kind of boundary condition, and the box's sides."""
+    """An orthonormal basis on a rectangular domain: its boundary condition and side lengths."""
 
     kind: str
     lengths: tuple[float, ...]
@@ -49,7 +49,7 @@ class Basis:
         return math.prod(self.lengths)
 
     def waves(self, axis: int, count: int) -> AxisFunctions:
-        """The first `count` functions of one axis."""
+        """The first `count` one-dimensional basis functions along `axis`."""
         halves, is_sine = BASES[self.kind].waves(np.arange(count))
         assert halves[-1] <= count, "a grid of as many points as functions could not hold these"
         return AxisFunctions(halves, is_sine, np.sqrt(np.where(halves, 2, 1) / self.lengths[axis]))
@@ -62,12 +62,12 @@ class Basis:
         return np.asarray(height * np.where(is_sine, np.sin(angle), np.cos(angle)))
 
     def modes(self, count: int) -> RankedModes:
-        """The first `count` modes: by w, then by wave vector, then cosine before sine."""
+        """The first `count` modes, sorted by wavenumber, wave vector, and cosine before sine."""
         ranked = _rank(self, max(16, 1 << (count - 1).bit_length()))
         return RankedModes(ranked.factors[:count], ranked.w[:count])
 
     def varies(self, count: int, fields: int = 1) -> NDArray[np.bool_]:
-        """Whether each entry of a state of `count` modes is of a mode that is not constant."""
+        """The mask of a state's entries that belong to non-constant modes: (count x fields,)."""
         return np.repeat(self.modes(count).w > 0, fields)
 
     def values(self, count: int, points: Floats, orders: tuple[int, ...] = (0, 0, 0)) -> Floats:

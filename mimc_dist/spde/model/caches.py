@@ -1,4 +1,4 @@
-"""Two caches with no fixed size, which would thrash on a large problem and outlive a small one."""
+"""Two caches with no size limit: a fixed one would thrash on large problems and outlive small."""
 
 from collections.abc import Callable, Hashable
 from typing import Any, TypeVar
@@ -23,7 +23,7 @@ class Memo:
 
 
 def shared(make: Callable[..., T]) -> Callable[..., T]:
-    """A cache that takes no memory: it gives what `make` gave before, while anyone still has it."""
+    """Memoise `make` by weak reference: a result is reused for as long as it is in use."""
     alive: WeakValueDictionary[Hashable, T] = WeakValueDictionary()
 
     def made(*arguments: Hashable) -> T:

@@ -46,9 +46,9 @@ class ModalNoiseTerm(NamedTuple):
 
 
 class ModeParameters(NamedTuple):
-    """The numbers that each mode carries: lambda, mu, each term's zeta, and the random start.
+    """Each mode's eigenvalue lambda, noise variance mu, noise coefficients zeta and initial law.
 
-    As in a state, each mode's fields stand side by side, so that fewer modes are a prefix.
+    As in a state, the fields are interleaved in each mode, so that fewer modes are a prefix.
     """
 
     eigenvalues: Floats
@@ -90,7 +90,7 @@ class Equation:
 
     @cached_property
     def outputs(self) -> dict[Output, Quantity]:
-        """All that is read from a solution: the quantities, and what they compare."""
+        """Every output of a solution: the quantities, and the values they test on thresholds."""
         found: dict[Output, Quantity] = {**self.quantities}  # type: ignore[dict-item]
         for name, quantity in self.quantities.items():
             compared, tested = quantity.compared(self.basis), quantity.tested(self.basis)
@@ -100,7 +100,7 @@ class Equation:
 
     @cached_property
     def times(self) -> list[float]:
-        """Every time that a quantity lists, in order."""
+        """The output times of all the quantities, sorted and without repeats."""
         return sorted({time for each in self.quantities.values() for time in each.request.times})
 
     @property
@@ -108,7 +108,7 @@ class Equation:
         return [each.phi for each in self.quantities.values() if each.phi]
 
     def of_the_solution(self) -> Iterator[Formula]:
-        """The formulas that a grid evaluates for each sample."""
+        """The formulas evaluated on the grid per sample: f, g, random initial data and phi."""
         for field in self.fields:
             yield from filter(None, (field.drift, field.pointwise_noise))
             if field.start and field.start.tree.is_random:
@@ -146,7 +146,7 @@ class Equation:
 
     @cached_property
     def is_dealiased(self) -> bool:
-        """Whether its grid has half as many points again, which makes a product of two exact.
+        """Whether the grid is dealiased by the 3/2 rule, which makes quadratic terms exact.
 
         For g dW that pays only if the noise is rough, and so has much to alias.
         """
@@ -161,7 +161,7 @@ class Equation:
 
     @cached_property
     def is_the_papers(self) -> bool:
-        """Whether it has the form that the paper's theorems are about."""
+        """Whether the equation has the form that the source paper's theorems cover."""
         field, *others = self.fields
         trees = [formula.tree for formula in self.of_the_solution()]
         is_wider = others or field.pointwise_noise or self.depends_on_time
@@ -176,9 +176,9 @@ class Equation:
 
     @cached_property
     def far_modes(self) -> tuple[Floats, ModeParameters]:
-        """Ranks beyond `SEARCHED_MODES`, in rising order, and their spectrum.
+        """A sample of mode numbers k beyond `SEARCHED_MODES`, sorted, and their parameters.
 
-        They are evenly spread in ratio, with every rank that a formula compares k or w with.
+        The k are spaced geometrically, plus every one that a formula compares k or w with.
         """
         per_mode = [(field.variances, field.start_mean, field.start_std) for field in self.fields]
         nodes = (node for each in per_mode for formula in each for node in formula.tree.walk())
@@ -210,7 +210,7 @@ class Equation:
         return {}
 
     def shape(self, formula: Formula) -> Formula:
-        """A formula in u and position alone, to see how it varies over the box."""
+        """A formula reduced to u and position, at a typical time and typical parameters."""
         if formula not in self._shapes:
             node = self.at_a_typical_time(self.at_a_point(expanded(formula.tree)))
             self._shapes[formula] = formula if node == formula.tree else Formula(formula.key, node)
@@ -225,7 +225,7 @@ class Equation:
         return np.reshape(values, normals.shape[::-1]).T
 
     def at_a_point(self, whole: Node) -> Node:
-        """A tree with u for each field and derivative, no multipliers, and typical parameters."""
+        """A formula with u for each field or derivative, no multiplier, typical parameters."""
         z = np.array(_TYPICAL_NORMAL)
         values = map(tree.number, (d.at(z).item() for d in self.distributions))
         typical = {RandomParameter(j): value for j, value in enumerate(values)}
@@ -239,7 +239,7 @@ class Equation:
         return [shape for shape in shapes if not shape.names.isdisjoint(COORDINATES)]
 
     def spectrum(self, modes: int) -> ModeParameters:
-        """The spectrum of the first `modes` modes."""
+        """The eigenvalues, noise variances and initial law of the first `modes` modes."""
         return self.spectrum_at(np.arange(1.0, modes + 1), self.basis.modes(modes).w)
 
     def spectrum_at(self, k: Floats, w: Floats) -> ModeParameters:

@@ -16,7 +16,7 @@ _CURVE, _SIDE, _MOST_ROWS, _MOST_DRAWN = 257, 65, 65, 4096
 
 
 def points_in(basis: Basis, given: ArrayLike, key: str) -> Floats:
-    """The `given` points as an array (points, dimensions), checked to lie in the box."""
+    """The `given` points as an array (points, dimensions), checked to lie in the domain."""
     dimensions = basis.dimensions
     wrong_shape = InputError(
         f"{key}: the box has {dimensions} dimension(s), so each point needs that many "
@@ -48,7 +48,7 @@ def evaluate(basis: Basis, coefficients: Floats, points: Floats) -> Floats:
 
 
 def points_or_grid(basis: Basis, given: ArrayLike | None) -> Floats:
-    """The `given` points, or else evenly spaced ones over the whole box, walls included."""
+    """The `given` points, or else a uniform grid over the domain, boundary included."""
     if given is not None:
         return points_in(basis, given, "points")
     side = (201, 51, 21)[basis.dimensions - 1]

@@ -1,4 +1,4 @@
-"""The normal form of an equation: the one place where its terms are told apart.
+"""The normal form of an equation: its split into linear part, forcing, remainder and noise.
 
 Field j of the solution obeys the Ito equation
 
@@ -6,7 +6,7 @@ Field j of the solution obeys the Ito equation
            + sum_n noises[n] dW_n
 
 The linear part and the forcing act on coefficients, exactly. The remainder is evaluated on a grid,
-under Fourier multipliers s(w). Stratonovich noise adds this correction to it:
+under Fourier multipliers s(w). Stratonovich noise adds this Ito correction to the remainder:
 
     1/2 sum_n q_n(x) sum_i g_in d(g_jn)/du_i,    q_n(x) = sum_k mu_nk e_k(x)^2
 """
@@ -28,7 +28,7 @@ _NEARLY_ZERO = 1e-200
 
 
 class WienerIncrement(Symbol):
-    """The increment dW_n of one Wiener process, in the modes of the field of that number."""
+    """The symbol for dW_n, the increment of the Wiener process that belongs to field n."""
 
 
 class NoiseVarianceRate(Symbol):
@@ -72,7 +72,7 @@ class FieldTerms(NamedTuple):
 
 
 class NormalForm(NamedTuple):
-    """Each field's terms, and the factor on each noise's variances that a constant g makes."""
+    """Each field's terms, and its noise variance factor: g^2 for a constant g, else 1."""
 
     fields: list[FieldTerms]
     strengths: list[float]
@@ -90,7 +90,7 @@ def normal_form(fields: Sequence[Field], *, is_stratonovich: bool) -> NormalForm
 
 
 def _terms(field: Field, noises: dict[WienerIncrement, Node]) -> FieldTerms:
-    """Split a field's drift. Taming clips it as a whole, so all of a tamed one is remainder."""
+    """Split a field's drift into linear part, forcing and remainder; if tamed, all remainder."""
     if field.drift is None:
         return FieldTerms({}, None, {}, None, noises)
     key, remainder = field.drift.key, by_multiplier(expanded(field.drift.tree))
@@ -104,7 +104,7 @@ def _terms(field: Field, noises: dict[WienerIncrement, Node]) -> FieldTerms:
 
 
 def is_steady(node: Node) -> bool:
-    """Whether a tree has no time, no random parameter and no multiplier."""
+    """Whether a formula is free of time, random parameters and Fourier multipliers."""
     return not ("t" in node.names or node.is_random or node.has("multiplier"))
 
 

@@ -34,7 +34,7 @@ class QuadraticIntegrand(NamedTuple):
 
     @classmethod
     def of(cls, formula: Formula) -> QuadraticIntegrand | None:
-        """A formula as a polynomial in its one field, if it has nothing else but position."""
+        """The formula as constant(x) + linear(x) u + square u^2; None if not of that form."""
         node, field = formula.tree, min(formula.tree.fields, default=U)
         is_plain = node.names <= {field, *COORDINATES} and not node.has("call", *NONLOCAL)
         terms = quadratic_in(field, node) if is_plain else None
@@ -52,9 +52,9 @@ class Quantity:
     """A quantity of interest, the paper's Psi. At each time it is, by its `form`:
 
     field         the coefficients of `phi`
-    integral      the integral of `phi` over the box
+    integral      the integral of `phi` over the domain
     points        `phi` at the `points`
-    max           the largest value of `phi` in the box
+    max           the largest value of `phi` in the domain
     spectrum      the squares of the first `modes` coefficients of `phi`
     coefficients  `psi` of the solution's coefficients
     """
@@ -84,16 +84,16 @@ class Quantity:
 
     @property
     def is_summed(self) -> bool:
-        """Whether the values of several solutions can be summed as they are read."""
+        """Whether the quantity is a mean that can be summed over coupled solutions as read."""
         return self.request.statistic == "mean" and self.time != "max"
 
     @property
     def is_on_grid(self) -> bool:
-        """Whether it is a field whose statistic, or maximum in time, is taken at each point."""
+        """Whether the quantity is a field whose statistic or time maximum is taken pointwise."""
         return self.is_field and not self.is_summed
 
     def with_its_range(self, volume: float, final_time: float) -> Quantity:
-        """A copy whose request knows the range of its values, so that no estimate leaves it."""
+        """A copy whose request records the range of possible values, to clip estimates to."""
         low, high = value_range(self.phi.tree) if self.phi else UNBOUNDED
         low, high = (0.0, np.inf) if self.form == "spectrum" else (low, high)
         measure = volume if self.form == "integral" else 1.0
@@ -105,12 +105,12 @@ class Quantity:
         return replace(self, request=request)
 
     def observed(self, fields: int) -> slice:
-        """Where in a state the coefficients are that it is read from, if it needs no grid."""
+        """The slice of a state with the coefficients that the quantity reads without a grid."""
         field = min(self.phi.tree.fields, default=U).number if self.phi else self.field
         return slice(0, None, 1) if field is None else slice(field, None, fields)
 
     def entries(self, modes: int) -> int:
-        """The numbers in a result, for a solution with so many modes. `psi` counts as one."""
+        """The number of entries in a result on `modes` modes. `psi` counts as one entry."""
         points = 0 if self.points is None else len(self.points)
         own = modes if self.is_field else self.modes or points
         return max(own, 1) * round(self.request.averaging**2)
@@ -126,19 +126,19 @@ class Quantity:
         return bool(self.phi and self.phi.tree.jumps_in(self.phi.tree.fields))
 
     def offsets(self, modes: int) -> Floats:
-        """Where `phi` is read in each cell of the grid for so many modes, in cells from its middle.
+        """The sub-cell quadrature points for `phi`, in cell widths from the cell's centre.
 
-        Read once, a jump would move in whole cells, and several grids would count the same ones.
+        With one point, a jump would move in whole cells, and several grids would agree falsely.
         """
         parts = min(modes, _MOST_PARTS) if self.jumps and self.sub_cells else 1
         return (np.arange(parts) + 0.5) / parts - 0.5
 
     def compared(self, basis: Basis) -> Quantity | None:
-        """A field's values at a few points, if it has levels. Other kinds compare their own."""
+        """For a field's CDF, an auxiliary quantity of its values at a few points; else None."""
         return self._watched(self.phi, basis) if self.is_field and self.request.levels else None
 
     def tested(self, basis: Basis) -> Quantity | None:
-        """A quantity that changes sign where `phi` jumps, unless an integral's mean smooths it."""
+        """An auxiliary quantity that changes sign where `phi` jumps; None for a mean integral."""
         is_smoothed = "integral" in (self.form, self.time) and self.request.statistic == "mean"
         if not self.phi or is_smoothed:
             return None
@@ -159,7 +159,7 @@ class Quantity:
 
     @property
     def is_quadratic(self) -> bool:
-        """Whether each of its values is a polynomial in X, of degree 2 or less."""
+        """Whether the quantity is a polynomial of degree 2 or less in the solution."""
         is_plain = not (self.psi or self.request.levels or "max" in (self.form, self.time))
         return is_plain and bool(self.polynomial or not self.phi)
 
@@ -170,7 +170,7 @@ class Quantity:
 
     @property
     def is_the_papers(self) -> bool:
-        """Whether it is a mean of the kind that the paper's theorems are about."""
+        """Whether the quantity is a mean of the kind that the source paper's theorems cover."""
         return self.is_summed and self.form != "max" and self.time != "listed"
 
 
@@ -179,7 +179,7 @@ STATE = Quantity(field=None)
 
 
 class QuantityKind(NamedTuple):
-    """A kind of quantity: the keys that it `needs`, and the `parts` of a `Quantity` they give."""
+    """A kind of quantity: its required keys, and the map from them to `Quantity` arguments."""
 
     needs: tuple[str, ...]
     parts: Callable[..., dict[str, Any]]

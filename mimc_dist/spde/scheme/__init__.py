@@ -1,1 +1,1 @@
-"""The equation cut to N modes and M steps, as both back ends read it."""
+"""The discretisation in N modes and M time steps, shared by the NumPy and compiled back ends."""

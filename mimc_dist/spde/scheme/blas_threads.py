@@ -1,4 +1,4 @@
-"""One thread for BLAS. A matrix product rounds by how it is shared, and workers must agree."""
+"""Single-threaded BLAS: rounding depends on the thread count, and workers must agree exactly."""
 
 import threading
 from collections.abc import Iterator
@@ -14,7 +14,7 @@ _holders: set[object] = set()
 
 @contextmanager
 def on_one_thread() -> Iterator[None]:
-    """Limit BLAS to one thread. That is for the whole process, until its last user is done."""
+    """Limit BLAS to one thread, process-wide, until the last such context has exited."""
     with _lock:
         if not _holders:
             _undo.enter_context(_controller().limit(limits=1, user_api="blas"))

@@ -1,8 +1,8 @@
 """The Brownian bridge construction: a path's noise, built from coarse to fine.
 
-One normal number gives a mode's increment over the whole time, and each further one bisects a
-stretch, by the rotation of `propagator.py`. A few numbers thus settle most of the path, and Sobol
-points take the places of those that matter most.
+One normal number gives a mode's increment over the whole time, and each further one bisects an
+interval, by the rotation of `propagator.py`. A few numbers thus determine most of the path, and
+Sobol points replace the numbers that matter most.
 """
 
 from typing import NamedTuple
@@ -24,14 +24,14 @@ _MOST_GROWTH = 1.0
 
 
 def suits_sobol(equation: Equation, steps: int, modes: int) -> bool:
-    """Whether Sobol points pay: they must reach every mode, and the path must fit the cache."""
+    """Whether Sobol points pay: they must cover every mode, and the path must fit the CPU cache."""
     size = modes * len(equation.fields)
     entries = sum(each.entries(modes) for each in equation.outputs.values())
     return size <= LEADING and steps * size <= _LONGEST_PATH and entries <= MOST_SCRAMBLED
 
 
 class Bisection(NamedTuple):
-    """The bisection of stretches of one length, with c in the first row and b in the middle."""
+    """One bridge stage: the first and middle rows of equal intervals, and their rotation."""
 
     firsts: Integers
     middles: Integers
@@ -39,10 +39,10 @@ class Bisection(NamedTuple):
 
 
 class BrownianBridge(NamedTuple):
-    """The plan of a Brownian bridge, for normals (1 + steps, size) whose first row is the start's.
+    """The plan of a Brownian bridge on normals (1 + steps, size); row 0 is the initial value's.
 
-    Sobol's leading dimensions are the random parameters', and those after them go to `rows` and
-    `columns`. Then the `splits`, in order, turn the first columns into those of the steps.
+    Sobol's leading dimensions go to the random parameters, and the next to `rows` and `columns`.
+    The `splits`, in order, then turn the leading columns into the normals of each time step.
     """
 
     rows: Integers
@@ -53,9 +53,9 @@ class BrownianBridge(NamedTuple):
 
 
 def bridge(step: Step, slope: float) -> BrownianBridge:
-    """The bridge of a linear drift with that `slope`. Any other rotations would be exact too.
+    """Plan the Brownian bridge for a linear drift of this `slope`. Any slope gives the exact law.
 
-    A number matters by about what it adds to the variance of that path, summed over time.
+    Normals are ranked by about what each adds to the variance of that path, summed over time.
     """
     spectrum, tau, time = step.truncation.spectrum, step.tau, step.equation.final_time
     linear = Propagator.of(spectrum, slope, -_MOST_GROWTH / time)

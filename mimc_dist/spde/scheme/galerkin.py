@@ -27,7 +27,7 @@ _NEAR_ZERO = 1e-5
 
 
 class Truncation:
-    """An equation in N modes. Its state has each mode's fields side by side.
+    """An equation's Galerkin truncation to N modes. A state interleaves the fields in each mode.
 
     Everything here depends on N alone. Otherwise the differences would not telescope.
     """
@@ -65,10 +65,10 @@ class Truncation:
 
     @cached_property
     def forcing(self) -> Floats:
-        """What is added to the drift's coefficients.
+        """The coefficients of the state-independent forcing, which is added to the drift.
 
-        Where the drift has a remainder, this swaps the grid's view of its value at u = 0 for the
-        true one, so that a fine forcing is not aliased onto coarse modes.
+        If part of the drift is evaluated on the grid, this replaces the grid's projection of f(0)
+        with the accurate one, so that a fine forcing is not aliased onto coarse modes.
         """
         return _state(map(self._forcing, self.equation.normal_form.fields))
 
@@ -93,7 +93,7 @@ class Truncation:
 
 
 def symbol_values(symbol: Node, w: Floats, length: float) -> Floats:
-    """A multiplier at rising `w`. At 0 it takes its limit, or else 0, as 1 / w^2 does."""
+    """A Fourier multiplier at sorted wavenumbers `w`. At 0: its limit, or 0 if it has none."""
     values = np.array(np.broadcast_to(tree.evaluate(symbol, {"w": w}), w.shape))
     if w[0] == 0 and not np.isfinite(values[0]):
         nearest, next_ = tree.evaluate(symbol, {"w": _NEAR_ZERO / length * np.array([1, 2])})
@@ -110,7 +110,7 @@ def _state(fields: Iterable[Floats]) -> Floats:
 
 @lru_cache(maxsize=64)
 def constant_part(equation: Equation, quantity: Quantity) -> float:
-    """The part of a polynomial `phi`'s quantity that does not depend on X."""
+    """The constant term of a quantity with a polynomial integrand; 0 for other quantities."""
     polynomial = quantity.polynomial
     if polynomial is None or polynomial.constant is None:
         return 0.0

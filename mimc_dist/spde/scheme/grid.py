@@ -1,8 +1,8 @@
-"""The grid on which a solution with N modes meets pointwise formulas, with NumPy transforms.
+"""The collocation grid for pointwise formulas of an N-mode solution, with NumPy transforms.
 
-It depends on N alone. Each axis has as many points as it has functions, or the next power of two
+The grid depends on N alone. Each axis has as many points as functions, or the next power of two
 where an FFT is then cheaper, so a field goes to the grid and back unchanged. A dealiased grid has
-half as many again.
+3/2 as many points.
 """
 
 from __future__ import annotations
@@ -26,9 +26,9 @@ _DENSE_POINTS = 128
 
 @dataclass(frozen=True)
 class GridAxis:
-    """One axis of a grid: equally spaced `points` from `offset` cells, and the `used` functions.
+    """One grid axis: `points` uniform points, shifted by `offset` cells, and `used` functions.
 
-    With an `order`, the functions are those derivatives of the basis's own.
+    With a nonzero `order`, the functions are the basis functions' derivatives of that order.
     """
 
     basis: Basis
@@ -48,7 +48,7 @@ class GridAxis:
 
     @cached_property
     def matrix(self) -> Floats:
-        """The functions at the points: (points, used)."""
+        """The basis functions evaluated at the axis's points: (points, used)."""
         if not self.order:
             return self.basis.axis_values(self.direction, self.used, self.positions)
         halves, phasors = self.phasors
@@ -65,14 +65,14 @@ class GridAxis:
 
     @cached_property
     def bins(self) -> tuple[Integers, int]:
-        """Where each function is in a real FFT, and that FFT's length: a whole period of all."""
+        """Each basis function's real-FFT bin, and the FFT length, a common period of them all."""
         halves = self.phasors[0]
         stretch = 2 if (halves % 1).any() else 1
         return (stretch * halves).astype(int), 2 * stretch * self.points
 
     @on_one_thread()
     def to_values(self, coefficients: Floats) -> Floats:
-        """The values of some coefficients, along the last axis of the array."""
+        """Transform coefficients to grid values, along the last axis of the array."""
         if self.points <= _DENSE_POINTS:
             return coefficients @ self.matrix.T
         (halves, phasors), (bins, length) = self.phasors, self.bins
@@ -116,7 +116,7 @@ def integrate(axes: list[GridAxis], values: Floats) -> Floats:
 
 
 def _points_for(used: int, dimensions: int) -> int:
-    """The points that are cheapest, by measured cycles for a matrix product and a padded FFT."""
+    """The cheaper grid size for `used` functions: dense product or padded FFT, as measured."""
     padded = 1 << (used - 1).bit_length()
     fft = (padded / used) ** dimensions * (16 + 1.2 * math.log2(padded))
     return padded if fft < 10 + 1.4 * used else used
@@ -142,14 +142,14 @@ class Grid:
         self.weights: Floats = reduce(np.multiply.outer, halved).ravel()[self.places]
 
     def differentiated(self, orders: tuple[int, ...]) -> Grid:
-        """The same points, to which `to_values` takes that derivative of a field."""
+        """A copy of the grid whose `to_values` gives the derivative of these `orders` by axis."""
         grid = copy.copy(self)
         grid.axes = [replace(axis, order=orders[axis.direction]) for axis in self.axes]
         return grid if any(orders) else self
 
     @cached_property
     def neighbours(self) -> Integers:
-        """The flat places before and after each point, or its own at a wall: (points, axes, 2)."""
+        """Each point's neighbours' flat indices (its own at a boundary): (points, axes, 2)."""
         at = np.indices(self.shape).reshape(len(self.shape), -1, 1, 1)
         moves = np.eye(len(self.shape), dtype=int)[:, None, :, None] * [-1, 1]
         edge: Any = "wrap" if self.axes[0].basis.is_periodic else "clip"

@@ -16,7 +16,7 @@ _ALL = slice(None)
 
 
 class ObservableTerm(NamedTuple):
-    """One term of an observable: `weight` times a `reduction` of the `source`'s numbers `where`."""
+    """One term of an observable: `weight` times a `reduction` of the slice `source[where]`."""
 
     reduction: Literal["entries", "squares", "sum", "sum_of_squares", "largest"]
     source: Symbol
@@ -25,9 +25,9 @@ class ObservableTerm(NamedTuple):
 
 
 class Observable(NamedTuple):
-    """How a quantity is read: after the `operations`, `size` values that sum the `readings`.
+    """How to read a quantity: run `operations`, then sum the `readings` into `size` values.
 
-    A `readout` then multiplies them. Being linear, it can wait until they are summed over time.
+    The `readout` matrix is applied last. Being linear, it can wait until after the sum over time.
     """
 
     operations: list[Operation]
@@ -37,7 +37,7 @@ class Observable(NamedTuple):
 
 
 def observable(quantity: Quantity, builder: OperationBuilder, truncation: Truncation) -> Observable:
-    """The observable of a quantity. A function of the coefficients is left to the back end."""
+    """Build a quantity's observable. A callable `psi` is left for the back end to apply."""
     equation, modes, points = truncation.equation, truncation.modes, quantity.points
     state: Symbol = CONTROLLED if quantity.is_linear else STATE
     where = quantity.observed(len(equation.fields))

@@ -20,7 +20,7 @@ from mimc_dist.spde.scheme.spectral_filter import extrapolated_to_walls
 
 
 class Coefficients(Symbol):
-    """The coefficients of a projection, or of a sum of others."""
+    """The symbol for spectral coefficients: a projection from the grid, or a weighted sum."""
 
 
 class GridValues(Symbol):
@@ -28,11 +28,11 @@ class GridValues(Symbol):
 
 
 class PointValues(Symbol):
-    """Values at a quantity's own points."""
+    """The symbol for values at the points where a quantity of interest is evaluated."""
 
 
 class AllCoefficients(Symbol):
-    """The coefficients of all fields, side by side in each mode."""
+    """The symbol for a whole state: the coefficients of all fields, interleaved in each mode."""
 
 
 class IncrementVariance(Symbol):
@@ -40,7 +40,7 @@ class IncrementVariance(Symbol):
 
 
 class WholeStepFlag(Symbol):
-    """A number that is 1 or 0 for the whole grid."""
+    """The symbol for a flag that is 1 in a whole time step, and 0 in a dense-output step."""
 
 
 #: The state x, and x less its control variate.
@@ -50,14 +50,14 @@ WHOLE = WholeStepFlag(0)
 
 
 class Summand(NamedTuple):
-    """The coefficients named `source`, each times its weight."""
+    """One term of a weighted sum: the coefficients named `source`, times per-mode `weights`."""
 
     source: Symbol
     weights: Floats
 
 
 class ToValues(NamedTuple):
-    """The operation that takes the sum of `parts` to a `grid`, which may differentiate it."""
+    """The operation that transforms the sum of `parts` to values, or derivatives, on `grid`."""
 
     target: Symbol
     parts: list[Summand]
@@ -73,7 +73,7 @@ class Evaluate(NamedTuple):
 
 
 class AverageInCells(NamedTuple):
-    """The operation that averages a formula at `offsets` in each cell, as `moved` varies."""
+    """The operation that averages a formula over each cell, with input `moved` linear in it."""
 
     target: Symbol
     program: PointwiseFormula
@@ -89,7 +89,7 @@ class Combine(NamedTuple):
 
 
 class ToPoints(NamedTuple):
-    """The operation that multiplies the `source`'s coefficients `where` by a `matrix`."""
+    """The operation that multiplies the coefficients `source[where]` by a `matrix`."""
 
     target: Symbol
     source: Symbol
@@ -108,7 +108,7 @@ Operation = ToValues | Evaluate | AverageInCells | Project | Combine | ToPoints
 
 
 class OperationBuilder:
-    """The builder of one state's operations, in which nothing is computed twice."""
+    """The builder of the pseudo-spectral operations on one state, which reuses shared results."""
 
     def __init__(self, truncation: Truncation, steps: int) -> None:
         self._truncation, self._steps = truncation, steps
@@ -119,19 +119,19 @@ class OperationBuilder:
         self._count = 0
 
     def take(self) -> list[Operation]:
-        """The operations written since the last call, which later ones may rest on."""
+        """Remove and return the pending operations. Later ones may use their results."""
         operations, self._operations = self._operations, []
         return operations
 
     def coefficients(self, node: Node) -> list[Summand]:
-        """The parts whose sum is the coefficients of an expanded tree."""
+        """The summands of a formula's coefficients. Its derivatives must be `expanded`."""
         parts = []
         for symbol, inner in by_multiplier(node).items():
             parts += self.multiplied(inner, self._truncation.multiplier(symbol))
         return parts
 
     def multiplied(self, node: Node, weights: Floats) -> list[Summand]:
-        """The parts of a tree times `weights`. What is linear in the fields stays off the grid."""
+        """The summands of a formula's coefficients times `weights`. Linear ones skip the grid."""
         if isinstance(node.variable, WienerIncrement):
             return [Summand(node.variable, weights)]
         if (linear := linear_parts(node)) and linear[1] == ZERO:
@@ -144,7 +144,7 @@ class OperationBuilder:
         return [Summand(self._projections[node], weights)]
 
     def program(self, node: Node) -> PointwiseFormula:
-        """A tree's program on the grid. Operations are written for its inputs, but not for it."""
+        """Prepare a formula for the grid, adding the operations that compute its inputs only."""
         truncation, fields = self._truncation, len(self._truncation.equation.fields)
         on_values = tree.rewritten(guarded(node), self._on_grid)
         memo, final_time = truncation.equation.memo, truncation.equation.final_time
@@ -158,7 +158,7 @@ class OperationBuilder:
         return program
 
     def values(self, node: Node, offsets: Floats | None = None) -> Symbol:
-        """The symbol of a tree's values on the grid. One input is read at `offsets` in a cell."""
+        """The symbol of a formula's grid values; with one input, cell means over `offsets`."""
         program = self.program(node)
         inputs = [name for name in program.node.names if isinstance(name, GridValues)]
         if program.node.op == "name" and inputs:
@@ -168,7 +168,7 @@ class OperationBuilder:
         return self._added(Evaluate(self._fresh(), program))
 
     def combined(self, node: Node) -> Symbol:
-        """The symbol of a tree's coefficients."""
+        """Add the operations that compute a formula's coefficients, and return their symbol."""
         parts = self.coefficients(node)
         return self._added(Combine(self._fresh(Coefficients), parts))
 
@@ -176,7 +176,7 @@ class OperationBuilder:
         return self._added(ToPoints(self._fresh(PointValues), source, where, matrix))
 
     def at_points(self, node: Node, points: Floats, *, is_filtered: bool = False) -> Symbol:
-        """The symbol of a tree's values at some points, which are exact sums of the modes."""
+        """The symbol of a formula's values at `points`, where the modes are summed directly."""
         basis, modes = self._truncation.equation.basis, self._truncation.modes
 
         @cache
@@ -197,7 +197,7 @@ class OperationBuilder:
         return operation.target
 
     def _on_grid(self, node: Node) -> Node | None:
-        """The symbol of a node's values, if it is a sum of modes."""
+        """The symbol of a node's grid values, if the node is a spectral expansion; else None."""
         if not _is_sum_of_modes(node):
             return None
         if node not in self._values:
@@ -217,5 +217,5 @@ def _is_sum_of_modes(node: Node) -> bool:
 
 
 def _differentiated(node: Node) -> tuple[Node, tuple[int, ...]]:
-    """What it is a derivative of, and the order along each axis."""
+    """A derivative node's operand and order along each axis; any other node, with orders 0."""
     return (node.arguments[0], node.detail) if node.op == "derivative" else (node, (0, 0, 0))

@@ -1,4 +1,4 @@
-"""A pointwise formula as one grid, and one length of step, see it.
+"""Pointwise formulas, discretised for one grid and one time step.
 
 Parts that depend on position alone are averaged over each cell, and those that depend on time
 alone over each step. Read at single points instead, a narrow bump would be missed, and a jump be

@@ -1,4 +1,4 @@
-"""The coefficients of a given function of position, far more accurately than a solver's grid."""
+"""The spectral projection of a function of position, by quadrature far finer than a solver's."""
 
 from dataclasses import dataclass
 from functools import lru_cache
@@ -23,7 +23,7 @@ _kept_axis = lru_cache(maxsize=6)(GridAxis)
 
 @dataclass(frozen=True)
 class Projection:
-    """One table serves every N, so that coarse and fine solutions start from the same numbers."""
+    """A function's table of spectral coefficients, shared by every N so that levels agree."""
 
     basis: Basis
     table: Floats
@@ -60,7 +60,7 @@ def _project(formula: Formula, basis: Basis, u: float) -> Projection:
 
 
 def _midpoint(formula: Formula, basis: Basis, u: float, side: int) -> tuple[Floats, float]:
-    """The coefficients, and the integral of the square."""
+    """A formula's coefficients and squared L2 norm, by the midpoint rule on `side` points."""
     stretch = np.clip(np.array(basis.lengths) / basis.volume ** (1 / basis.dimensions), 1 / 4, 16)
     stretch /= stretch.prod() ** (1 / basis.dimensions)
     counts = side * 2.0 ** np.round(np.log2(stretch))

@@ -6,8 +6,8 @@ Each mode of dx = (-lambda x + F) dt + sqrt(mu) dB has, for a constant F,
     phi_0(z) = exp(z),    phi_{k+1}(z) = (phi_k(z) - 1 / k!) / z
 
 where the stochastic convolution xi(t) is normal, with variance mu t phi_1(-2 lambda t). Over two
-parts of a step it is d xi_1 + xi_2, where d is the decay over the second. So its normal number c,
-and an independent one b, give those of the parts by a rotation, which is the bridge:
+parts of a step xi is d xi_1 + xi_2, where d is the decay over the second. So the step's normal c,
+and an independent normal b, give the parts' normals by a rotation, which is the Brownian bridge:
 
     z_1 = earlier c + later b,    z_2 = later c - earlier b
 """
@@ -35,7 +35,7 @@ def decay_integral(rate: Floats, time: float) -> Floats:
 
 
 class StageWeights(NamedTuple):
-    """What a Runge-Kutta stage multiplies x, the step's noise term and each earlier drift by."""
+    """A Runge-Kutta stage's per-mode weights on the state, the noise and each earlier drift."""
 
     state: Floats
     noise: Floats
@@ -43,7 +43,7 @@ class StageWeights(NamedTuple):
 
 
 class Propagator(NamedTuple):
-    """Each mode's lambda and mu, and the rate at which its xi decays: lambda, or 0 for a dW."""
+    """The exact linear flow: each mode's lambda, mu and noise decay rate (0 for a plain dW)."""
 
     rates: Floats
     variances: Floats
@@ -53,7 +53,7 @@ class Propagator(NamedTuple):
     def of(
         cls, spectrum: ModeParameters, slope: float = 0.0, least: float = -math.inf
     ) -> "Propagator":
-        """The propagator with a drift `slope` x taken into it, and no rate below `least`."""
+        """The propagator with rates lambda - `slope`, clipped from below at `least`."""
         rates = np.maximum(spectrum.eigenvalues - slope, least)
         return cls(rates, spectrum.variances, rates)
 
@@ -61,7 +61,7 @@ class Propagator(NamedTuple):
         return np.exp(-self.rates * time)
 
     def phi(self, time: float, k: int = 1) -> Floats:
-        """The function time phi_k(-lambda time)."""
+        """Each mode's exponential-integrator weight, time * phi_k(-lambda * time)."""
         if k == 1:
             return decay_integral(self.rates, time)
         z = -self.rates * time
@@ -84,25 +84,25 @@ class Propagator(NamedTuple):
         return np.exp(-self.noise_rates * time)
 
     def unit_variance(self, time: float) -> Floats:
-        """The variance of xi for mu = 1."""
+        """The variance of each mode's stochastic convolution over `time`, for mu = 1."""
         return decay_integral(2 * self.noise_rates, time)
 
     def variance(self, time: float) -> Floats:
         return self.variances * self.unit_variance(time)
 
     def late_damping(self, time: float) -> Floats:
-        """The factor on a noise term that makes up for the decay which its xi leaves out."""
+        """The damping applied after projection to noise that was drawn as a plain dW, by mode."""
         rates = self.rates - self.noise_rates
         return np.sqrt(decay_integral(2 * rates, time) / time) if time else 1 + 0 * rates
 
     def rotation(self, first: float, second: float) -> Floats:
-        """The bridge's `earlier` and `later` for parts of these lengths: (modes, 2)."""
+        """The Brownian bridge weights (earlier, later) that split a step in two: (modes, 2)."""
         earlier = self.noise_decay(second) * np.sqrt(self.unit_variance(first))
         later = np.sqrt(self.unit_variance(second))
         return np.asarray(np.stack([earlier, later], axis=1) / np.hypot(earlier, later)[:, None])
 
     def reflection(self, time: float) -> Floats:
-        """The antithetic map of two steps' normals, which takes b to -b: (modes, 2).
+        """The antithetic map of two steps' normals, which negates the bridge's: (modes, 2).
 
         With its columns p and q, the pair becomes (p z_1 + q z_2, q z_1 - p z_2). That keeps the
         increment over both steps exactly, in stiff modes too.
@@ -111,7 +111,7 @@ class Propagator(NamedTuple):
         return np.stack([earlier**2 - later**2, 2 * earlier * later], axis=1)
 
     def milstein_weights(self, shift: int, time: float) -> Floats:
-        """The best multiple of xi_k xi_j to stand for their iterated integral; j = k + shift."""
+        """The regression weight of the iterated integral on xi_k xi_j, where j = k + shift."""
         own, other = self.rates[: len(self.rates) - shift], self.rates[shift:]
         outer, inner = 2 * own + other, 2 * other
         inner = np.where(abs(inner * time) < _LEAST, _LEAST / time, inner)

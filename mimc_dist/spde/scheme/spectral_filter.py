@@ -1,4 +1,4 @@
-"""Spectral filters, for point values and maxima of a function that may jump, and for such a start.
+"""Spectral filters for functions that may jump: for point values, maxima and initial data.
 
 The partial sums of such a function overshoot by 9% of the jump at every N (Gibbs's phenomenon), so
 their maxima converge to the wrong limit. Mode k is therefore weighted by
@@ -8,13 +8,13 @@ their maxima converge to the wrong limit. Mode k is therefore weighted by
 which is a convolution with a Gaussian of width s = sqrt(2 c) / w_N. That kernel is positive, up to
 a part of size exp(-c) that the truncation cuts off, and changes a smooth function by O(s^2).
 
-The basis may also force a value on a wall that the equation does not, as for u_xx or a field that
-does not diffuse in the sine basis. That is a jump at the wall. Within a few s of a wall, values
+The basis may also force a boundary value that the equation does not, as for u_xx or a field that
+does not diffuse in the sine basis. That is a jump at the boundary. Within a few s of it, values
 are therefore extrapolated along a straight line from further in, which is again right to O(s^2).
 
-The ripples of a truncated start reach all over the box, where a nonlinear drift rectifies them, and
-an unstable state amplifies that. Its filter, exp(-36 (w_k / w_N)^8), keeps them near the jump, and
-leaves the low modes nearly as they are.
+The ripples of truncated initial data fill the domain, where a nonlinear drift rectifies them, and
+an unstable state amplifies that. Their filter, exp(-36 (w_k / w_N)^8), keeps them near the jump,
+and leaves the low modes nearly as they are.
 """
 
 import math
@@ -37,12 +37,12 @@ _START_ORDER, _START_EXPONENT = 8, 36.0
 
 
 def _highest(basis: Basis, modes: int) -> float:
-    """The highest wavenumber w_N, or the lowest wave's if there is only the constant mode."""
+    """The highest wavenumber w_N, but at least pi over the domain's longest side."""
     return max(float(basis.modes(modes).w[-1]), math.pi / max(basis.lengths))
 
 
 def start_filter(basis: Basis, modes: int) -> Floats:
-    """The weight of each mode of a start that jumps."""
+    """The exponential filter's weight on each mode of a discontinuous initial condition."""
     w = basis.modes(modes).w
     shares = (w - w[0]) / _highest(basis, modes)
     return np.asarray(np.exp(-_START_EXPONENT * shares**_START_ORDER))
@@ -53,7 +53,7 @@ def _width(basis: Basis, modes: int) -> float:
 
 
 def filtered(whole: Node, basis: Basis, modes: int) -> Node:
-    """An expanded tree, with the filter acting on each sum of modes in it."""
+    """A formula with the Gaussian filter applied to each field and nonlocal term in it."""
     exponent = apply("mul", tree.number(-(_width(basis, modes) ** 2) / 2), tree.name("w"))
     symbol = apply("exp", apply("mul", exponent, tree.name("w")))
 
@@ -69,7 +69,7 @@ def filtered(whole: Node, basis: Basis, modes: int) -> Node:
 def extrapolated_to_walls(
     basis: Basis, modes: int, points: Floats, orders: tuple[int, ...]
 ) -> Floats:
-    """The modes at some points, extrapolated near walls for filtered coefficients."""
+    """The basis functions at `points`, extrapolated linearly near the boundary, for filtering."""
     if basis.is_periodic:
         return basis.values(modes, points, orders)
     stencil = _stencil(basis, modes, points)
@@ -77,7 +77,7 @@ def extrapolated_to_walls(
 
 
 def _stencil(basis: Basis, modes: int, points: Floats) -> Iterator[tuple[Floats, Floats]]:
-    """The places that stand for each point, and their weights: two along each axis."""
+    """The nodes and weights of linear extrapolation to each point: two nodes along each axis."""
     lengths = np.array(basis.lengths)
     margin = np.minimum(_CLEARANCE * _width(basis, modes), lengths / 3)
     inner = np.clip(points, margin, lengths - margin)

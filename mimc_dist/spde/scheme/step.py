@@ -1,6 +1,6 @@
 """One time step of the exponential integrator, described once for both back ends.
 
-With exponential Euler, as in the paper, and with the propagator's decay and phi, it is
+With exponential Euler, as in the paper, and with the propagator's decay and phi, the step is
 
     x <- decay x + phi F(x) + (1 + the sum of the responses) xi,  or + P(g xi);  + Milstein terms
     y <- decay y + phi (F(x) + control (y - x))
@@ -41,7 +41,7 @@ from mimc_dist.spde.scheme.operations import WHOLE, Operation, OperationBuilder,
 
 
 class Resolution(NamedTuple):
-    """The M `steps` and N `modes` of one solution in a difference, and its `sign` there."""
+    """The M `steps` and N `modes` of one solution, and its `sign` in a difference."""
 
     sign: float
     steps: int
@@ -56,7 +56,7 @@ Readings = dict[Output, list[tuple[Resolution, Floats]]]
 
 
 class EquationTerm(NamedTuple):
-    """A term of the equation: after the `operations`, each field's is the sum of its `parts`."""
+    """A term of the equation: run the `operations`, then sum `parts[j]` for each field j."""
 
     operations: list[Operation]
     parts: list[list[Summand]]
@@ -71,7 +71,7 @@ class ModalNoiseFactor(NamedTuple):
 
 
 class MilsteinTerm(NamedTuple):
-    """A response's Milstein term. With j = k + shift, and n the noise term without it, mode k gets
+    """A modal noise term's Milstein correction. With j = k + shift and n the noise, mode k gets
 
     weights[k] slope(x[j]) (xi[k] n[j] - the mean of that product)
     """
@@ -82,9 +82,9 @@ class MilsteinTerm(NamedTuple):
 
 
 class DenseOutput(NamedTuple):
-    """The dense output at a listed time, which lies `length` into the finest solution's `step`.
+    """An output time, which lies `length` into time step number `step` of the finest solution.
 
-    A copy of each solution takes a shorter step to it, on that step's own normals. The copy has
+    A copy of each solution takes a shorter step to that time, on the same normals. The copy has
     the scheme's law at that time, as no interpolation between two steps of a rough path would.
     That one step has no Milstein terms, and the antithetic path leaves its pair of steps alone.
     """
@@ -96,8 +96,8 @@ class DenseOutput(NamedTuple):
 class Step:
     """One solution's time step. `control` is the control variate's slope, or None for none.
 
-    The operations of the observables that are read at every step may rest on one another, in order.
-    So may the drift's, if it is taken once a step and at no listed time; and the noise's on those.
+    The operations of observables read at every step may reuse earlier ones' results, as may the
+    drift's (with one stage and no output times). The noise's operations may reuse the drift's.
     """
 
     def __init__(
@@ -150,7 +150,7 @@ class Step:
                 self.milstein_terms.append(MilsteinTerm(shift, slope, weights))
 
     def of(self, solution: Resolution) -> "Step":
-        """A copy of the step with this solution's sign and path."""
+        """A copy of the step with the `solution`'s sign and antithetic flag."""
         copied = copy.copy(self)
         copied.sign, copied.is_antithetic = solution.sign, solution.is_antithetic
         copied.original = self
@@ -167,14 +167,14 @@ class Step:
         return builder.coefficients(field.start.tree) if field.start and is_random else []
 
     def dense_outputs(self) -> list[DenseOutput]:
-        """The dense output of each of the equation's times, if this solution is the finest."""
+        """The step number and offset of each output time, taking this solution as the finest."""
         times = self.equation.times
         steps = (min(max(math.ceil(time / self.tau) - 1, 0), self.count - 1) for time in times)
         pairs = zip(steps, times, strict=True)
         return [DenseOutput(step, max(time - step * self.tau, 0.0)) for step, time in pairs]
 
     def _drift(self, builder: OperationBuilder, j: int, field: Field) -> list[Summand]:
-        """A field's drift, less its forcing. Tamed, each part can at most double 1 + |u| a step."""
+        """Field j's drift without forcing. A tamed part can at most double 1 + |u| in a step."""
         terms = self.equation.normal_form.fields[j]
         parts = [Summand(u, np.full(self.modes, c)) for u, c in terms.linear.items()]
         for symbol, node in terms.remainder.items():
@@ -184,7 +184,7 @@ class Step:
         return parts
 
     def _noise(self, builder: OperationBuilder, j: int, field: Field) -> list[Summand]:
-        """A field's g xi; and Milstein's term, half of xi times the noise's change in g."""
+        """Field j's noise term g xi, with the Milstein correction g g' (xi^2 - E xi^2) / 2."""
         form, total = self.equation.normal_form.fields, ZERO
         for noise, g in form[j].noises.items():
             xi, fields = tree.name(noise), sorted(g.fields) if self._milstein else []
@@ -202,13 +202,13 @@ class Step:
         return builder.coefficients(total)
 
     def _g(self, j: int, noise: WienerIncrement) -> Node:
-        """A field's factor on a noise. Tamed, a deviation of g xi can at most double 1 + |u|."""
+        """Field j's diffusion coefficient g; if tamed, clipped so |g| std(xi) <= 1 + |u|."""
         g = self.equation.normal_form.fields[j].noises[noise]
         is_tamed = self.equation.fields[j].taming and g.fields
         return _clipped(g, j, self._deviation(noise)) if is_tamed else g
 
     def _deviation(self, noise: WienerIncrement) -> float:
-        """The standard deviation of a noise's xi at a point, as a root mean square over the box."""
+        """The pointwise standard deviation of a noise increment, as an RMS over the domain."""
         noise_std = (self.noise_std * self.late_damping)[noise.number :: self.fields]
         return math.sqrt((noise_std**2).sum() / self.equation.basis.volume)
 
@@ -228,7 +228,7 @@ def _tamed(function: Callable[[Floats], Floats], tau: float, x: Floats) -> Float
 
 
 class CoupledSolutions(NamedTuple):
-    """Solutions that are coupled by one noise, which is that of the first and finest."""
+    """The solutions of one difference, driven by the noise of the first, which is the finest."""
 
     equation: Equation
     solutions: tuple[Resolution, ...]

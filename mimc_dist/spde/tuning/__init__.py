@@ -1,1 +1,1 @@
-"""What is learnt of an equation before a run."""
+"""Tuning: the analysis and pilot samples that choose an equation's scheme before a run."""

@@ -1,6 +1,6 @@
-"""The choice of the antithetic path and the Milstein terms, by pilots on the same noise.
+"""The choice of antithetic coupling and Milstein terms, by pilot samples on the same noise.
 
-The terms have mean zero, so they keep the scheme's limit and its weak order. They have no Levy
+The Milstein terms have mean zero, so keep the scheme's limit and its weak order. They have no Levy
 areas, since the antithetic path averages away what those would add.
 """
 
@@ -36,13 +36,13 @@ def choose_coupling(
     may_pair: bool,
     may_add_terms: bool,
 ) -> tuple[tuple[bool, bool], bool]:
-    """Choose the antithetic path and the Milstein terms. Those change means, so are all or none."""
+    """Choose antithetic coupling, and Milstein terms (all levels or none: they change means)."""
     may_add_terms &= has_milstein_terms(equation)
     if not (equation.is_random and (may_pair or may_add_terms)):
         return (False, False), False
 
     def root_work(index: tuple[int, int], milstein: bool, *, is_antithetic: bool = False) -> float:
-        """The root of variance x cost; infinite if a sample is not finite, or not affordable."""
+        """A pilot's sqrt(variance x cost) at `index`; infinite if not finite or too costly."""
         corners = mixed_difference(index)
         solutions = tuple(Resolution(s, size[0] << a, size[1] << b) for s, (a, b) in corners)
         coupled = CoupledSolutions(equation, solutions, slope, milstein)
@@ -67,7 +67,7 @@ def choose_coupling(
 
 
 def has_milstein_terms(equation: Equation) -> bool:
-    """Whether its noise depends on the solution, and only in ways that have a slope.
+    """Whether Milstein terms apply: the noise is multiplicative, and differentiable in u.
 
     The square of a rough dW that is not yet damped has no limit as the modes grow.
     """
@@ -80,7 +80,7 @@ def has_milstein_terms(equation: Equation) -> bool:
 
 
 def has_a_slope(whole: Node) -> bool:
-    """Whether a tree's slope in each field is known, and bounded where the fields are."""
+    """Whether a formula's derivative in each field is known, and bounded for bounded fields."""
     for node in (node for node in whole.walk() if node.fields):
         if node.op in _STEEP:
             return False

@@ -30,7 +30,7 @@ _COLLAPSED, _GROWN = 1e-6, 3.0
 
 
 def blow_up_time(equation: Equation, pilots: Pilots, modes: int) -> float | None:
-    """When the first of a few paths with so many modes blows up; None if none is seen to."""
+    """The earliest blow-up time of a few paths on `modes` modes; None if none blows up."""
     untamed, end = replace(equation.tamed(False), stepper=STEPPERS[EULER]), equation.final_time
     step = Step(untamed.observing(STATE), Resolution(1, _FEWEST_STEPS, modes), None)
     rng, linear = np.random.default_rng(0), step.propagator
@@ -38,7 +38,7 @@ def blow_up_time(equation: Equation, pilots: Pilots, modes: int) -> float | None
     drawn = equation.parameters_at(rng.standard_normal((paths, len(equation.distributions))))
 
     def normals(number: int) -> Floats:
-        """A step's normals. The leading modes get the same, however many there are."""
+        """The normals of step `number`. The leading modes' do not depend on the mode count."""
         return np.random.default_rng([0, number]).standard_normal((step.size, paths)).T
 
     # Long steps of a noise that depends on the solution can throw it where it could never go.

@@ -1,6 +1,6 @@
-"""The scheme that a run goes on from when a sample is not finite, and the advice if none is left.
+"""The scheme that a run restarts with after a non-finite sample, and the advice if that fails.
 
-It depends on the tuning alone, and not on which sample failed first, so it is the same on any
+The new scheme depends on the tuning alone, not on which sample failed first, so is the same on any
 workers.
 """
 
@@ -18,7 +18,7 @@ _MOST_RESTARTS, _TAMED_FROM = 3, 2
 
 
 def fallback(equation: Equation, tuning: Tuning) -> Tuning | None:
-    """A finer coarsest level, perhaps tamed; None once that has been tried enough."""
+    """The tuning to restart with after a blow-up: finer, maybe tamed; None after the last try."""
     if (restarts := tuning.restarts + 1) > _MOST_RESTARTS:
         return None
     steps, modes = map(max, (_MORE_STEPS * tuning.steps, _MORE_MODES * tuning.modes), tuning.stable)
@@ -28,7 +28,7 @@ def fallback(equation: Equation, tuning: Tuning) -> Tuning | None:
 
 
 def _can_be_tamed(equation: Equation) -> bool:
-    """Whether taming would be new, allowed, and of any use, which against transport it is not."""
+    """Whether taming is still off, is allowed, and could help (it cannot against transport)."""
     drifts = [field.drift.tree for field in equation.fields if field.drift]
     if all(field.taming for field in equation.fields) or any(f.has("derivative") for f in drifts):
         return False
@@ -40,7 +40,7 @@ def _can_be_tamed(equation: Equation) -> bool:
 
 
 def restart_notes(tuning: Tuning) -> list[str]:
-    """What the user is told of a run that began again."""
+    """The note that tells the user of a restart after a blow-up; empty if there was none."""
     note = (
         f"A solution blew up on coarser levels, so the run began again from {tuning.steps:,} steps "
         f"and {tuning.modes:,} modes{', with taming' * tuning.taming}."
@@ -49,7 +49,7 @@ def restart_notes(tuning: Tuning) -> list[str]:
 
 
 def blow_up_advice(equation: Equation, tuning: Tuning) -> str:
-    """What to do about a sample that is not finite."""
+    """The advice for the error message about a sample that is not finite."""
     cause = "The solution blew up, or left the range where a formula is defined."
     if tuning.restarts:
         return (

@@ -14,7 +14,7 @@ _STORED_AS = {"isolated_mode": "tone", "late_damped": "damped_on_arrival"}
 
 @dataclass(frozen=True)
 class Tuning:
-    """What is settled before a run, and stored with it.
+    """The coarsest level, scheme and variance reductions chosen before a run, and stored with it.
 
     A new field needs a default that keeps the scheme of the runs which were stored without it.
     """
@@ -67,7 +67,7 @@ class Tuning:
     stepper: str = EULER
 
     def applied_to(self, equation: Equation) -> Equation:
-        """The equation with the details of the scheme that were chosen."""
+        """A copy of `equation` with this tuning's stepper, taming, damping, filters and limit."""
         fields = []
         for j, each in enumerate(equation.fields):
             changed = replace(each, taming=each.taming or self.taming)

@@ -1,6 +1,6 @@
-"""The scales of a problem's data: where in the spectrum its start, forcing and noise live.
+"""The scales of a problem's data: which modes carry its initial condition, forcing and noise.
 
-A start, a forcing or a noise in high modes is invisible to coarse solutions, whose differences
+Initial data, forcing or noise in high modes is invisible to coarse solutions, whose differences
 are then zero without having converged. The same holds for steps too long to see the modes that
 matter relax. Such levels must be crossed before any decay is believed.
 """
@@ -43,7 +43,7 @@ _DECAY_TIMES = 4
 class DataScales(NamedTuple):
     """The modes and steps that resolve a problem's data.
 
-    `isolated_mode` is the last after a gap in the spectrum, and `eigenvalue` the fastest main one.
+    `isolated_mode` is the last mode after a spectral gap; `eigenvalue` the fastest dominant mode's.
     """
 
     modes: int
@@ -58,7 +58,7 @@ class DataScales(NamedTuple):
 
 
 def find_data_scales(equation: Equation, slope: float) -> DataScales:
-    """Find the scales of the data. `slope` is the drift's typical one, which offsets A."""
+    """Find the modes and steps that resolve the data. The drift's typical `slope` offsets A."""
     fields, basis = equation.fields, equation.basis
     shapes = [(j, *shape) for j in range(len(fields)) for shape in _shapes(equation, j)]
     starts = [equation.shape(field.start) for field in fields if field.start]
@@ -121,7 +121,7 @@ def find_data_scales(equation: Equation, slope: float) -> DataScales:
 
 
 def _spectra_beyond(equation: Equation, modes: int) -> Iterator[str]:
-    """The keys of the formulas in k and w that give later modes more than the last of these."""
+    """The keys of the noise and initial spectra that rise again beyond the first `modes`."""
 
     def energies(spectrum: ModeParameters) -> Floats:
         noise = Propagator.of(spectrum).variance(equation.final_time)
@@ -136,7 +136,7 @@ def _spectra_beyond(equation: Equation, modes: int) -> Iterator[str]:
 
 
 def _steps_to_follow(equation: Equation) -> int:
-    """The steps that follow a forcing in time. Longer ones average its swings away alike."""
+    """The number of steps that resolves the formulas' variation in t, which fewer average out."""
     rng, steps = np.random.default_rng(0), 1
     places = rng.random((equation.basis.dimensions, _WATCHED_PLACES, 1))
     given = dict(zip(COORDINATES, (places.T * equation.basis.lengths).T, strict=False))
@@ -152,9 +152,9 @@ def _steps_to_follow(equation: Equation) -> int:
 
 
 def quadrature_errors(equation: Equation) -> Iterator[tuple[float, str]]:
-    """Each given function's error in quadrature, as a share of its norm, and a warning of it.
+    """Yield each inexactly projected formula's relative quadrature error, with a warning text.
 
-    A jump leaves such an error, which no refinement sees.
+    A jump leaves such an error. It is the same on every level, so no difference shows it.
     """
     for formula in equation.projected_formulas:
         with suppress(InputError):
@@ -170,7 +170,7 @@ def quadrature_errors(equation: Equation) -> Iterator[tuple[float, str]]:
 
 
 def _shapes(equation: Equation, j: int) -> Iterator[tuple[Formula, Projection]]:
-    """A field's f and g, and the integrand, as functions of position, at a few values of u."""
+    """Project field j's f and g, and each phi, as functions of position at two fixed u."""
     field = equation.fields[j]
     for given in filter(None, (field.drift, field.g, *equation.phis)):
         if (formula := equation.shape(given)).names - {U}:
@@ -183,13 +183,13 @@ def _shapes(equation: Equation, j: int) -> Iterator[tuple[Formula, Projection]]:
 
 
 def _goes_beyond(shape: Projection, modes: int) -> bool:
-    """Whether Parseval's identity leaves more for later modes than a decaying tail would hold."""
+    """Whether a function has more energy beyond `modes` than a decaying tail would (Parseval)."""
     energy = shape.leading(modes) ** 2
     return bool(shape.energy - energy.sum() > 10 * energy[modes // 2 :].sum() + 1e-3 * shape.energy)
 
 
 def _last_rise(energy: Floats, memory: int) -> int:
-    """The end of the last octave of ranks with more energy than each of the `memory` before."""
+    """The last mode of the last octave with more energy than each of `memory` octaves before."""
     edges = [0, *(2**octave for octave in range(int(math.log2(len(energy)))))]
     octaves = np.add.reduceat(energy, edges)
     least, ranks = _FAINTEST * octaves.sum(), range(1, len(octaves))
@@ -198,7 +198,7 @@ def _last_rise(energy: Floats, memory: int) -> int:
 
 
 def _last_isolated(energy: Floats) -> int:
-    """The last rank with energy after half an octave of nearly none."""
+    """The last mode with energy after half an octave of nearly none; 1 if there is no gap."""
     later = np.append(np.cumsum(energy[::-1])[::-1], 0)  # summed from the small end
     before = later[(np.arange(len(energy)) / 1.4).astype(int)] - later[:-1]
     ranks = np.flatnonzero((energy > _FAINTEST * later[0]) & (before < 1e-4 * energy))
@@ -206,12 +206,12 @@ def _last_isolated(energy: Floats) -> int:
 
 
 def _variation(shape: Projection, modes: int) -> Floats:
-    """The energy in each mode but the constant one."""
+    """A projection's squared coefficients, with the constant mode and rounding errors zeroed."""
     energy = shape.leading(modes) ** 2
     return np.asarray(energy * shape.basis.varies(modes) * (energy > _ROUNDED * energy.sum()))
 
 
 def _bulk(energy: Floats) -> int:
-    """The modes that hold nearly all of the energy, which a grid of that size cannot miss."""
+    """The number of leading modes that contain the share `_BULK` of the `energy`."""
     total = np.cumsum(energy)
     return int(np.searchsorted(total, _BULK * total[-1])) + 1

@@ -1,6 +1,6 @@
 """How many derivatives each field has, and whether the formulas make sense with so few.
 
-A function has a positive number of them, and a distribution, such as the slope of a rough
+A function has a positive number of derivatives, and a distribution, such as the slope of a rough
 function, has none or fewer. A distribution may be multiplied by a function that is at least as
 smooth as it is rough. Anything else that is not linear in it has no limit as the modes grow.
 """
@@ -22,10 +22,10 @@ _SMOOTH = 99.0
 
 
 class FieldDifferentiability:
-    """The derivatives of each field. It raises InputError if the formulas need more.
+    """The order of differentiability of each field. Raises InputError if the formulas need more.
 
-    `damping` is the order of each field's A, `from_noise` the derivatives that its noise leaves
-    it, and `order_of` gives a multiplier's order.
+    `damping` is the order of each field's A, `from_noise` the differentiability that its noise
+    allows, and `order_of` gives a Fourier multiplier's order.
     """
 
     def __init__(
@@ -72,11 +72,11 @@ class FieldDifferentiability:
         return round(max(self._growth(symbol), -_SMOOTH), 2)
 
     def is_smoothed(self, node: Node, field: FieldSymbol) -> bool:
-        """Whether the field's A is of higher order than the tree is in that field."""
+        """Whether the field's operator A is of higher order than `node` is in that field."""
         return self.order(node, field) < self._damping[field.number] - _NEAR
 
     def order(self, node: Node, field: FieldSymbol) -> float:
-        """The most derivatives that a tree takes of a field."""
+        """The differential order of the formula `node` in `field`; -inf if the field is absent."""
         if field not in node.names:
             return -math.inf
         inner = max((self.order(argument, field) for argument in node.arguments), default=0.0)
@@ -85,7 +85,7 @@ class FieldDifferentiability:
         return inner + (node.op == "derivative")
 
     def _check_orders(self) -> None:
-        """Refuse a loop of fields round which f loses more derivatives than A gains."""
+        """Refuse a cycle of coupled fields in which f takes more derivatives than A restores."""
         fields = self._equation.fields
         numbers, gain = range(len(fields)), {}
         for i, j in product(numbers, numbers):

@@ -5,7 +5,7 @@ About such a state the linearised equation is one small matrix for each wavenumb
     J(w) - diag(lambda(w)),    J[i, j] = the change in field i's drift for a wave in field j
 
 and the growth rate sigma(w) is the largest real part of its eigenvalues. If sigma peaks at some
-w > 0, as in a Turing or a spinodal instability, a pattern forms there. On a wide box that is far
+w > 0, as in a Turing or a spinodal instability, a pattern forms there. On a wide domain that is far
 beyond the first levels, which all agree that nothing happens.
 """
 
@@ -37,14 +37,14 @@ _MOST_GROWTH = 300.0
 
 
 class UnstableBand(NamedTuple):
-    """The rank that is amplified most, and the last that grows. Both are 0 if there is no peak."""
+    """The most amplified mode number, and the last that grows; both 0 if growth has no peak."""
 
     peak: int = 0
     last_growing: int = 0
 
 
 def amplified_band(equation: Equation, paths: Trajectories) -> UnstableBand:
-    """The finest band that is amplified about any of the values that the `paths` take."""
+    """The finest linearly unstable band of modes, about uniform states taken from the `paths`."""
     sigma, time = growth_rates(equation, paths.thinned(_STATES)), equation.final_time
     gain = decay_integral(-2 * np.minimum(sigma, _MOST_GROWTH / time), time)
     is_peaked = gain.max(axis=1) > _PEAK * gain[:, [0, -1]].max(axis=1)
@@ -57,7 +57,7 @@ def amplified_band(equation: Equation, paths: Trajectories) -> UnstableBand:
 
 
 def growth_rates(equation: Equation, paths: Trajectories) -> Floats:
-    """The growth rate sigma (states, ranks), about each state's value at some point."""
+    """The linear growth rates (states, modes), about each state's value at a random point."""
     basis, count, states = equation.basis, len(equation.fields), len(paths.states)
     w, modes = basis.weyl(_RANKS), paths.states.shape[1] // count
     points = np.random.default_rng(0).random((states, basis.dimensions)) * basis.lengths
@@ -90,7 +90,7 @@ def _response(
     w: Floats,
     symbol: Callable[[Node], Floats],
 ) -> tuple[Floats, Floats]:
-    """A tree's value at the uniform state, and its change for a small `wave` at each w.
+    """A formula's value at a uniform state, and its response to a small `wave` at each w.
 
     An odd derivative only moves a wave along, and is left out. An even one acts along its axis.
     """

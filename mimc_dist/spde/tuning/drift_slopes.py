@@ -1,4 +1,4 @@
-"""How steep f and g are where the solution goes, and the steps that are stable there."""
+"""The derivatives of f and g along pilot paths, and the number of time steps that is stable."""
 
 import math
 from typing import NamedTuple
@@ -33,10 +33,10 @@ _MOST_NUMBERS, _FEWEST_STATES = 2**16, 9
 
 
 class DriftSlopes(NamedTuple):
-    """The drift's slope on average, and as large as stability feels; and the mean square of g'.
+    """The drift's mean derivative, its largest as stability sees it, and the mean square of g'.
 
-    A derivative is steepest in the finest modes, where A also damps it most. `undamped` is the
-    slope before that is allowed for.
+    A term with spatial derivatives is steepest in the finest modes, which A also damps most.
+    `steepest` allows for that damping, and `undamped` does not.
     """
 
     typical: float
@@ -46,7 +46,7 @@ class DriftSlopes(NamedTuple):
 
 
 def measure_slopes(equation: Equation, paths: Trajectories, steps: int) -> DriftSlopes:
-    """Measure the slopes along the pilots' paths. They are infinite if a path is not finite."""
+    """Measure the derivatives of f and g along pilot paths; infinite if a path is not finite."""
     if not np.isfinite(paths.states).all():
         return DriftSlopes(0.0, math.inf, math.inf)
     untamed, size = equation.tamed(False).observing(STATE), paths.states.shape[1]
@@ -59,7 +59,7 @@ def measure_slopes(equation: Equation, paths: Trajectories, steps: int) -> Drift
 
 
 def _defined(values: Floats) -> Floats:
-    """The values, less those from outside a formula's domain, which say nothing of its slope."""
+    """The `values` without NaNs, which come from outside a formula's domain; [0] if all are."""
     return values[~np.isnan(values)] if not np.isnan(values).all() else np.zeros(1)
 
 

@@ -1,4 +1,4 @@
-"""Which quantities and starts may jump, and so need a spectral filter."""
+"""The detection of quantities and initial conditions that jump, and so need a spectral filter."""
 
 import numpy as np
 
@@ -18,7 +18,7 @@ _ON_A_WALL = 1e-9
 
 
 def needs_filter(equation: Equation, quantity: Quantity) -> bool:
-    """Whether its plain values would converge to the wrong limit, or with Gibbs's ripples."""
+    """Whether a point value or maximum, unfiltered, would suffer from Gibbs's phenomenon."""
     if quantity.form not in ("points", "max"):
         return False
     node = quantity.phi.tree if quantity.phi else tree.name(FieldSymbol(quantity.field or 0))
@@ -36,7 +36,7 @@ def needs_filter(equation: Equation, quantity: Quantity) -> bool:
 
 
 def starts_to_filter(equation: Equation) -> list[int]:
-    """The fields that start with a jump, if anything is evaluated of them on a grid."""
+    """The numbers of the fields with discontinuous initial data, if a step uses the grid."""
     fields = equation.normal_form.fields
     if not (equation.has_multiplicative_g or any(terms.remainder for terms in fields)):
         return []
@@ -51,7 +51,7 @@ def _is_on_a_wall(equation: Equation, quantity: Quantity) -> bool:
 
 
 def _start_jumps(equation: Equation, field: FieldSymbol, order: float) -> bool:
-    """Whether that derivative of the field's start jumps, inside the box or at a wall."""
+    """Whether the initial data's derivative of this `order` jumps, inside or at the boundary."""
     start = truncate(equation, SEARCHED_MODES).typical_start
     squares = start[field.number :: len(equation.fields)] ** 2
     w = equation.basis.modes(SEARCHED_MODES).w

@@ -46,7 +46,7 @@ class Trajectories(NamedTuple):
         return cls(states, np.zeros(count), normals, states)
 
     def variation(self, equation: Equation) -> float:
-        """The states' mean energy, less that of any constant that they all share."""
+        """The states' mean squared L2 norm, without the spatial constant that they share."""
         fields = len(equation.fields)
         is_constant = ~equation.basis.varies(self.states.shape[1] // fields, fields)
         varying = self.states - is_constant * self.states.mean(axis=0)
@@ -54,7 +54,7 @@ class Trajectories(NamedTuple):
         return max(own, _LEAST_VARIATION * whole)
 
     def thinned(self, most: int) -> "Trajectories":
-        """The rows at even intervals, with the first and the last."""
+        """At most `most` of the states, evenly spaced, including the first and the last."""
         kept = np.unique(np.linspace(0, len(self.states) - 1, most).round().astype(int))
         return Trajectories(*(each[kept] for each in self))
 
@@ -62,8 +62,8 @@ class Trajectories(NamedTuple):
 class Pilots:
     """A source of pilot samples, for equations that are `observing` one quantity.
 
-    None is drawn beyond the `budget` of work, or so many `seconds` after the first, which may have
-    had to wait for the compiler.
+    No sample is drawn beyond the `budget` of work, or later than `seconds` after the first draw,
+    which may have had to wait for the compiler.
     """
 
     def __init__(self, budget: float, seconds: float = math.inf) -> None:
@@ -74,7 +74,7 @@ class Pilots:
         return time.monotonic() > self._deadline
 
     def trajectories(self, equation: Equation, steps: int, modes: int) -> Trajectories | None:
-        """A state of each path, half at the end and the rest along the way; and the start."""
+        """One state per pilot path (half at the final time), plus the initial state; or None."""
         times = equation.final_time * np.arange(1, _TIMES + 1) / _TIMES
         request = QuantityRequest(times=tuple(times.tolist()))
         listed = Quantity(field=None, time="listed", request=request)
@@ -94,7 +94,7 @@ class Pilots:
     def draw(
         self, equation: Equation, slope: float | None, most: int, *solutions: Resolution
     ) -> Floats | None:
-        """Samples (count, outputs), or None if they cannot be afforded."""
+        """Pilot samples (count, outputs) of the `solutions`' signed sum; None if over budget."""
         return self.of(CoupledSolutions(equation, solutions, slope), most)
 
     def of(self, coupled: CoupledSolutions, most: int, work: int = 2**18) -> Floats | None:
@@ -110,7 +110,7 @@ class Pilots:
         return values.reshape(count, -1)
 
     def means(self, coupled: CoupledSolutions) -> Floats:
-        """Independent samples, or else each scramble's mean, scaled to the same effect."""
+        """Independent pilot samples or, for QMC, each scramble's mean times sqrt(its points)."""
         finest = coupled.solutions[0]
         if not (coupled.is_quasi_random and suits_sobol(coupled.equation, *finest[1:3])):
             values = self.of(coupled._replace(is_quasi_random=False), _SAMPLES)

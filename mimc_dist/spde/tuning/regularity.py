@@ -1,4 +1,4 @@
-"""The regularity of an equation, from its formulas at high rank; and whether it is well posed."""
+"""The regularity and well-posedness of an equation, from its formulas at high mode numbers."""
 
 import math
 from typing import NamedTuple
@@ -33,12 +33,12 @@ class Regularity(NamedTuple):
 
     @property
     def balance(self) -> float:
-        """MLMC's doublings of the modes for each of the steps: M^min(1, kappa) = N^(kappa nu)."""
+        """MLMC's mode doublings for each step doubling, from M^min(1, kappa) = N^(kappa nu)."""
         return min(max(1 / max(max(self.kappa, 1) * self.nu, 1e-9), 0.25), 2.0)
 
 
 def growth(values: Floats) -> float:
-    """The power of k, from two windows of ranks a factor 2 apart."""
+    """The exponent p in |values| ~ k^p, from two windows of mode numbers a factor 2 apart."""
     low, high = (float(half.mean()) for half in np.split(np.abs(values), 2))
     return math.log2(high / low) if low > 0 and high > 0 else -math.inf
 
@@ -55,7 +55,7 @@ def far_spectrum(equation: Equation) -> ModeParameters:
 
 
 def exponents(equation: Equation) -> list[Regularity]:
-    """The exponents of each field, as its own A, noise and start alone would leave it."""
+    """Each field's regularity exponents, from its own A, noise and initial condition alone."""
     found, fields, whole = [], len(equation.fields), far_spectrum(equation)
     for j, field in enumerate(equation.fields):
         rates, variances = whole.eigenvalues[j::fields], whole.variances[j::fields]
@@ -79,7 +79,7 @@ def exponents(equation: Equation) -> list[Regularity]:
 
 
 def smoothness_of(equation: Equation) -> FieldDifferentiability:
-    """The fields' smoothness, in powers of w. A power of the rank is `dimensions` of those."""
+    """The fields' differentiability, as orders in w: `dimensions` times the exponents in k."""
     dimensions, each = equation.basis.dimensions, exponents(equation)
     w = equation.basis.weyl(_windows(_FAR))
 
@@ -92,7 +92,7 @@ def smoothness_of(equation: Equation) -> FieldDifferentiability:
 
 
 def regularity(equation: Equation) -> Regularity:
-    """The exponents. Outside the theorems they balance the weak errors in time and space."""
+    """An equation's kappa and nu. Outside the theorems they balance time and space weak errors."""
     each = exponents(equation)
     if equation.is_the_papers:
         return each[0]

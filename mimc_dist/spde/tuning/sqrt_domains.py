@@ -1,10 +1,10 @@
-"""Whether the solution stays where its roots are defined.
+"""The check that the solution keeps the arguments of square roots in its formulas non-negative.
 
 The scheme reads the root of a negative number as 0. That is harmless if only the discretisation
 goes below 0, by less on each finer level. If the solution itself does, the answer is that of
 another equation than the one that was typed.
 
-Under rough noise with a root in g, the true solution is exactly 0 over much of the box. Its
+Under rough noise with a root in g, the true solution is exactly 0 over much of the domain. Its
 discretisations are negative there, by an amount that falls too slowly to be extrapolated.
 """
 
@@ -30,14 +30,14 @@ _LARGE = 0.03
 
 
 class SqrtDomainCheck(NamedTuple):
-    """What the pilots show of the roots in an equation's formulas."""
+    """The warnings about negative arguments of roots, and whether they slow convergence."""
 
     warnings: list[str]
     converges_slowly: bool
 
 
 def check_domain(equation: Equation, pilots: Pilots, steps: int, modes: int) -> SqrtDomainCheck:
-    """Check where the roots' arguments go, from a resolution that is meaningful."""
+    """Check by pilots, from `steps` and `modes` up, whether roots get negative arguments."""
     steps, modes = max(steps, _STEPS), max(modes, _MODES)
     is_final = all(each.time == "final" for each in equation.quantities.values())
 

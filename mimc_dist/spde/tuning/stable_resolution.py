@@ -1,4 +1,4 @@
-"""The stable resolution: the steps and modes below which the drift makes a solution meaningless."""
+"""The search for the fewest time steps and modes at which the scheme is stable for the drift."""
 
 from functools import cache, partial
 from typing import NamedTuple
@@ -36,7 +36,7 @@ _MOST_UNTRUSTED_STEPS = 4096
 
 
 class StableResolution(NamedTuple):
-    """What pilot solutions show of the drift."""
+    """The drift's derivatives and the coarsest stable resolution, as found by pilot solutions."""
 
     slopes: DriftSlopes
     #: The fewest steps that are stable, and the fewest modes at which the solution stays in range.
@@ -51,7 +51,7 @@ class StableResolution(NamedTuple):
 def _solve(
     equation: Equation, pilots: Pilots, steps: int, modes: int
 ) -> tuple[Trajectories, DriftSlopes] | None:
-    """Tamed paths, and the drift's slopes along them. None if they cannot be afforded."""
+    """Tamed pilot paths, and the drift's derivatives along them; None if over budget."""
     paths = pilots.trajectories(equation.tamed(True), steps, modes)
     return paths and (paths, measure_slopes(equation, paths, steps))
 
@@ -61,14 +61,14 @@ def _is_steeper(slopes: DriftSlopes, factor: float, than: DriftSlopes, equation:
 
 
 def _is_amplified(equation: Equation, paths: Trajectories, finer: Trajectories) -> bool:
-    """Whether the steps feed an oscillation, as Euler's do to any that is not damped enough."""
+    """Whether `paths` have far more energy than `finer` ones, as when Euler feeds oscillations."""
     with np.errstate(all="ignore"):
         coarse, fine = (each.variation(equation) for each in (paths, finer))
     return coarse > _AMPLIFIED * fine
 
 
 def _is_unresolved(equation: Equation, states: Floats, steepest: float) -> bool:
-    """Whether the drift overpowers the damping of the finest modes, and is putting them to use."""
+    """Whether more modes are needed: the finest carry energy, and the drift outweighs A there."""
     modes, finest = states.shape[1] // len(equation.fields), slice(states.shape[1] // 2, None)
     varies = equation.basis.varies(modes, len(equation.fields))
     energy, damping = (states**2).sum(axis=0), equation.spectrum(modes).eigenvalues[finest].max()
@@ -89,7 +89,7 @@ def _refuse_a_blow_up(equation: Equation, times: dict[int, float | None], modes:
 
 
 def explore(equation: Equation, pilots: Pilots) -> StableResolution:
-    """Refine until the steps are stable for the slopes that they meet, and the modes suffice.
+    """Refine pilots until the time step is stable for the drift, and the modes resolve the paths.
 
     A truncated solution can leave the range where the drift is stable, as it does below zero in
     Fisher's equation. Shorter steps then only make its slopes steeper: it needs more modes.

@@ -40,7 +40,7 @@ _AUDIT_MARGIN = 4.0
 
 
 def _root_work(values: Floats, size: tuple[int, int]) -> float:
-    """The root of variance x cost, to which a level's share of the root of the work is due."""
+    """The sqrt(variance x cost) of samples at resolution `size`; 0 if they vary by rounding."""
     with np.errstate(all="ignore"):
         variance = (values - values[0]).var(axis=0).sum()
         is_rounding = variance < ROUNDING**2 * (values[0] ** 2).sum()
@@ -50,7 +50,7 @@ def _root_work(values: Floats, size: tuple[int, int]) -> float:
 def _costliest(
     equation: Equation, pilots: Pilots, size: tuple[int, int], quantities: list[Quantity]
 ) -> Equation:
-    """The equation, observing the quantity that seems to need the most samples to meet its aim."""
+    """The equation with only the quantity that seems to need most samples for its tolerance."""
 
     def need(quantity: Quantity) -> float:
         values = pilots.quantities(equation.observing(quantity), None, size)
@@ -107,14 +107,14 @@ def _drop_levels(
 
 
 def _may_be_narrow(field: Field) -> bool:
-    """Whether g can vary over far less than the solution does, and so mix distant modes."""
+    """Whether g can vary on a far finer scale than the solution, and so couple distant modes."""
     if (g := field.pointwise_noise) is None:
         return False
     return not g.names.isdisjoint(COORDINATES) or (g.is_traced and not has_a_slope(g.tree))
 
 
 def _undamped_modes(equation: Equation, rate: float) -> int:
-    """The rank beyond which A damps faster than `rate`, in every field where it ever does."""
+    """The mode number beyond which A's eigenvalues exceed `rate`, in fields where they grow."""
     k = np.geomspace(1, MAX_MODES, MAX_MODES.bit_length())
     each = (field.eigenvalues(k=k, w=equation.basis.weyl(k)) for field in equation.fields)
     ranks = (k[rates < rate].max(initial=1) for rates in each if rates[-1] > rates[0])
@@ -134,7 +134,7 @@ def tune(
     budget: float = math.inf,
     seconds: float = math.inf,
 ) -> Tuning:
-    """Fill in `steps` and `modes` where they are None. Pilots keep to `budget` and `seconds`."""
+    """Choose the scheme, and any `steps` or `modes` not given, within `budget` and `seconds`."""
     pilots = Pilots(min(budget, _MOST_WORK), seconds)
     scheme = Tuning(
         0,

@@ -1,4 +1,4 @@
-"""Memory that kernels refer to by address, kept alive for as long as its records."""
+"""Memory that kernels refer to by address, kept alive as long as the records that point to it."""
 
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
@@ -24,7 +24,7 @@ class Arena:
         return self.keep(rows)
 
     def records(self, dtype: np.dtype[np.void], entries: list[dict[str, float]]) -> int:
-        """An array of records. Fields that are left out are 0."""
+        """Store an array of records, and return its address. Omitted fields are 0."""
         array = np.zeros(len(entries), dtype)
         for position, fields in enumerate(entries):
             for name, value in fields.items():
@@ -35,6 +35,6 @@ class Arena:
         return self.records(dtype, [fields])
 
     def matrix(self, values: np.ndarray) -> int:
-        """A matrix in the order that `transforms.multiply` reads."""
+        """Store a matrix in the order that `transforms.multiply` reads, and return its address."""
         padded = np.pad(values, ((0, -len(values) % 4), (0, 0)))
         return self.keep(padded.reshape(-1, 4, values.shape[1]).transpose(0, 2, 1))

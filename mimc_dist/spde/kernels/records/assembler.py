@@ -1,4 +1,4 @@
-"""A formula's tree as a program for the kernels' register machine."""
+"""The assembler, which turns a formula's tree into a program for the kernels' interpreter."""
 
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -12,7 +12,7 @@ from mimc_dist.spde.kernels.records.arena import Arena
 
 
 class FormulaInputs(NamedTuple):
-    """Where a program finds each of its names."""
+    """The addresses and tables from which an assembled formula reads its variables."""
 
     #: The addresses of rows on the grid, and of single rows that hold for the whole grid.
     rows: Mapping[Any, int]
@@ -66,7 +66,7 @@ def _is_worth_multiplying(power: float) -> bool:
 
 
 def _cheaper(node: Node) -> Node:
-    """A node with whole and half powers as products, and no division by a constant."""
+    """A node after strength reduction: powers become products or roots, x / c a product."""
     match node:
         case Node("pow", (base, Node("number", value=power))) if _is_worth_multiplying(power):
             if power <= 0:

@@ -1,4 +1,4 @@
-"""A step's operations as calls for the kernels to make, on rows that its solutions share."""
+"""The translation of a time step's operations into lists of kernel calls on shared memory."""
 
 import math
 from typing import NamedTuple
@@ -25,7 +25,7 @@ _MOVED, _SLOPES, _SPARE = map(GridValues, (0, -1, -2))
 
 
 class Workspace:
-    """The rows and the grids that all the solutions of a difference use, one after another."""
+    """The scratch memory and grid records that the solutions of a difference use in turn."""
 
     def __init__(self, arena: Arena, steps: list[Step]) -> None:
         self.arena, self._steps = arena, steps
@@ -35,7 +35,7 @@ class Workspace:
         self._grids: dict[tuple[int, ...], GridRecord] = {}
 
     def rows(self, name: Symbol | str) -> int:
-        """The address of rows that fit any solution: its grid, its points or its state."""
+        """The address of the scratch buffer `name`, which is large enough for every solution."""
         if name not in self._rows:
             count, quantities = self._steps[0].size, self._steps[0].equation.outputs.values()
             if isinstance(name, GridValues):
@@ -62,7 +62,7 @@ class _Operand(NamedTuple):
 
 
 class CallList:
-    """The calls of one solution, at `x` and `y`. `noise_std` scales the normals to its noise."""
+    """One solution's list of kernel calls. `x` and `y` address its state and controlled state."""
 
     def __init__(self, space: Workspace, step: Step, x: int, y: int, noise_std: Floats) -> None:
         self._space, self._step, self._arena = space, step, space.arena
@@ -108,7 +108,7 @@ class CallList:
                     self._readable[target] = rows, len(matrix)
 
     def rows_of(self, name: Symbol, where: slice) -> tuple[int, int, int]:
-        """The first address, the count and the spacing of some rows."""
+        """The first address, the count and the stride of the slice `where` of buffer `name`."""
         points = math.prod(self._step.truncation.grid.shape)
         address, count = self._readable.get(name) or (self._space.rows(name), points)
         chosen = range(count)[where]
@@ -120,7 +120,7 @@ class CallList:
         self.call("to_points", PRODUCT, matrix=table, outputs=outputs, inputs=inputs, **rows)
 
     def term(self, term: EquationTerm, name: str) -> tuple[int, Floats | float]:
-        """The address of a term's rows, and the factor on them."""
+        """Add the calls that compute a term; return its address and the factor yet to apply."""
         self.run(term.operations)
         if len(term.parts) == len(term.parts[0]) == 1:  # The step itself can then scale it.
             (source, weights), *_ = term.parts[0]
@@ -135,7 +135,7 @@ class CallList:
     def _program(
         self, program: PointwiseFormula, target: Symbol, moved: object = None, points: int = 0
     ) -> int:
-        """Assemble a program. The values named `moved` are read from the target's own rows."""
+        """Assemble a formula and return its address. Input `moved` is read from `target`."""
         space, grid, columns = self._space, self._step.truncation.grid, program.tables
         inputs = (name for name in program.node.names if isinstance(name, GridValues | PointValues))
         rows = {name: space.rows(target if name == moved else name) for name in inputs}
@@ -172,7 +172,7 @@ class CallList:
         self.call(name, GRID, coefficients=coefficients, **rows, **self._space.grid(grid).fields)
 
     def _gathered(self, parts: list[Summand], name: Symbol | str = "gathered") -> int:
-        """The address of the parts' sum, in rows that follow one another."""
+        """Add any calls needed to sum `parts` into contiguous rows, and return their address."""
         is_lone = len(parts) == self._step.fields == 1 and parts[0].source == U
         if is_lone and (parts[0].weights == 1).all():
             return self._sources[U].address

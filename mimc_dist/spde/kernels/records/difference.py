@@ -30,13 +30,13 @@ _thread = threading.local()
 
 
 def _has_simple_noise(step: Step) -> bool:
-    """Whether there is at most one response, linear in x, which the fused loop then applies."""
+    """Whether the noise has at most one modal term, linear in x, so the fused loop applies it."""
     return [response.formula.tree for response in step.responses] in ([], [tree.name(U)])
 
 
 @lru_cache(maxsize=8)
 def load_routines(coupled: CoupledSolutions) -> None:
-    """Load the routines that such solutions call. No others are compiled."""
+    """Load, or compile, only the kernel routines that the `coupled` solutions call."""
     for name in ("sample_differences", "central_sums"):  # called from Python, not by address
         routine(name)
     _Difference(coupled)
@@ -126,7 +126,7 @@ class _Difference:
         return record
 
     def _rates(self) -> dict[str, float]:
-        """The addresses of the propagator's rates, with a mode in each lane."""
+        """The addresses of the propagator's decay rates, stored with a mode in each SIMD lane."""
         found: dict[str, float] = {}
         for name in ("rates", "noise_rates"):
             values = getattr(self._finest.propagator, name)
@@ -210,7 +210,7 @@ class _Difference:
 
 
 def _mode_table(step: Step, drift_weight: Floats | float, amplitude: Floats | float) -> np.ndarray:
-    """All that is linear in an Euler step, folded into a few numbers for each mode."""
+    """The per-mode coefficients of an exponential Euler step, as `layout.MODE` records."""
     decay, phi, control = step.weights[-1].state, step.phi, step.control or 0.0
     table = np.zeros(step.size, layout.MODE)
     table["gain"], table["y_gain"] = decay + step.slope * phi, decay + control * phi

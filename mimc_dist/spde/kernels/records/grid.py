@@ -14,7 +14,7 @@ from mimc_dist.spde.scheme.grid import Grid, GridAxis
 
 
 class GridRecord(NamedTuple):
-    """A GRID without its rows, and where each row of its values is in the flattened grid."""
+    """A GRID record's fields except its buffers, and each kernel row's flat index in the grid."""
 
     fields: dict[str, float]
     order: Integers
@@ -46,7 +46,7 @@ def _fast(arena: Arena, axis: GridAxis) -> tuple[dict[str, float], Integers]:
     """The FFT tables of an axis: u[m] = sum_j c[j] Re(g[j] exp(2 pi i f[j] m / n)).
 
     For sines and cosines, m steps over every other point and comes back along the mirror image
-    of the box. Packing u[2p] + i u[2p + 1] then gives a complex transform of length n / 2, in
+    of the domain. Packing u[2p] + i u[2p + 1] then gives a complex transform of length n / 2, in
     which coefficient j feeds the inputs f[j] and -f[j] alone.
     """
     n, half = axis.points, axis.points // 2

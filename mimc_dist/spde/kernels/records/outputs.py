@@ -1,4 +1,4 @@
-"""Where the solutions of a difference put what they read, and the calls that put it there."""
+"""The memory for the outputs of a difference's solutions, and the kernel calls that fill it."""
 
 from typing import NamedTuple
 
@@ -20,9 +20,9 @@ class _Region(NamedTuple):
 
 
 class OutputRegions:
-    """The memory of a difference's outputs: a region for each solution, or one if it `is_summed`.
+    """The memory of a difference's outputs: a region per solution, or one for a summed quantity.
 
-    After those come the regions that wait for a readout, and the values of the step in hand.
+    Then come scratch regions: for sums that await a readout matrix, and for maxima over time.
     """
 
     def __init__(self, space: Workspace, steps: list[Step]) -> None:
@@ -55,7 +55,7 @@ class OutputRegions:
         return self.address + region.first * ROW_BYTES
 
     def lists(self, step: Step, calls: CallList) -> dict[str, float]:
-        """The fields of one solution's record."""
+        """The SOLUTION record's call lists that read outputs: each step, last, at set times."""
 
         def reading(*times: str) -> bool:
             names = [name for name, quantity in self._outputs.items() if quantity.time in times]

@@ -58,9 +58,9 @@ def load_sobol() -> None:
 
 @lru_cache(maxsize=16)
 def _words(key: int, lap: int) -> Integers:
-    """Random bits for each dimension and then the order, in each scramble.
+    """The random words that seed each scramble: one per Sobol dimension, one for point order.
 
-    A sequence that runs out starts a new `lap`.
+    `lap` counts how often the sequence has run out of points, and gives fresh words each time.
     """
     generator = np.random.PCG64([key % 2**64, lap])
     return generator.random_raw((SOBOL_DIMENSIONS + 1, SCRAMBLES)).view(np.int64)
@@ -82,7 +82,7 @@ class SobolGenerator:
         self.address = self.arena.record(SOBOL, count=count, is_uniform=is_uniform, **record)
 
     def scramble(self, key: int, samples: range) -> None:
-        """Load the scrambles of a key, before those `samples` are drawn."""
+        """Load the scrambling words for `key`, which must be done before `samples` are drawn."""
         if (lap := (key, samples.start // SCRAMBLES >> _DIGITS)) != self._lap:
             words = _words(*lap)[self._scrambled].reshape(len(self._scrambled), -1, WIDTH)
             self._words.view(np.int64)[:] = words.swapaxes(0, 1).reshape(-1, WIDTH)
@@ -98,7 +98,7 @@ def _in_rows(dimensions: bytes, groups: int, is_uniform: bool, _thread: int) -> 
 def sobol_numbers(
     samples: range, key: int, dimensions: Sequence[int] | Integers, *, is_uniform: bool = False
 ) -> Floats:
-    """Normal numbers, or uniform ones on (0, 1): (dimensions, samples)."""
+    """Scrambled Sobol points, as normals or as uniforms on (0, 1): (dimensions, samples)."""
     skip, count = samples.start % WIDTH, len(dimensions)
     groups = -(-(skip + len(samples)) // WIDTH)
     out = aligned_rows(count * groups, np.empty)
