@@ -6,7 +6,7 @@ from pathlib import Path
 
 VERSION = "0.2.0"
 
-#: No worker runs anything in these.
+#: The subpackages that no worker runs, which the source digest therefore leaves out.
 _DRIVER_ONLY = ("cli", "monitor", "runs")
 
 

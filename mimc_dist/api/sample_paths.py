@@ -36,9 +36,9 @@ if TYPE_CHECKING:
     from mimc_dist.monitor.plot import Plot
 
 MAX_PATH_NUMBERS = 2**27
-#: By default a CSV file has about this many times.
+#: A CSV file of paths has about this many output times.
 _TIMES_WRITTEN = 32
-#: Along each axis of a figure: on a line, and in a larger box.
+#: A figure's pixels along each axis: in one dimension, and in two or three.
 _PIXELS = (257, 97)
 
 
@@ -51,7 +51,7 @@ class Paths:
     seed: int
     _basis: Basis
     fields: dict[str, Floats]
-    #: Its name and its keys.
+    #: The problem's name and keys, for figures and exported attributes.
     _label: Data
 
     def __repr__(self) -> str:

@@ -23,13 +23,13 @@ from mimc_dist.store.snapshot import Snapshot
 if TYPE_CHECKING:
     import xarray
 
-#: The numbers that a field's values may come to in a dataset, which is 1 GiB.
+#: The most field values in a dataset, which take 1 GiB.
 MAX_VALUES = 2**27
-#: After the NetCDF library has failed, so many bytes are written to learn the system's reason.
+#: The size of a trial write that finds the operating system's reason for a NetCDF failure.
 _TRIAL_BYTES = 2**20
 _ERRORS = ("rmse", "bias", "std_error", "tol")
 
-#: Its dimensions, values and attributes.
+#: An xarray variable, as (dimensions, values, attributes).
 DatasetVariable = tuple[tuple[str, ...], Any, dict[str, Any]]
 
 

@@ -13,7 +13,7 @@ from mimc_dist.cli import options
 from mimc_dist.cli.running import conclude
 
 _NUMBER = r"[-+(]?\.?\d[\d.,eE^*/()+-]*"
-#: Options that take a list, and the words that can go on with it.
+#: The options that take a list, each with a pattern for the words that continue the list.
 _LISTS = {
     "--tols": _NUMBER,
     "--max-index": _NUMBER,

@@ -12,13 +12,13 @@ from mimc_dist.common.arrays import Integers
 class BasisFamily(NamedTuple):
     """The sines and cosines that make up a basis along one axis."""
 
-    #: For functions 0, 1, ...: their numbers of half waves, and which are sines. The first are
-    #: whole or end in .5, and do not fall. Function j has at most j + 1 half waves.
+    #: For eigenfunctions j = 0, 1, ...: each one's number of half waves, and whether it is a
+    #: sine. The numbers are multiples of 1/2, never decrease, and are at most j + 1.
     waves: Callable[[Integers], tuple[NDArray[Any], NDArray[np.bool_]]]
     #: The boundary condition, as summaries and reports print it.
     boundary: str
     is_periodic: bool = False
-    #: The sign of the functions' reflection at a wall, if the kernels' FFT knows them.
+    #: The sign of the basis's reflection at a wall; None if the kernels have no FFT for it.
     mirror: float | None = None
 
 

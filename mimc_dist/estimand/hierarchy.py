@@ -24,10 +24,10 @@ class SignedIndex(NamedTuple):
     at: Index
 
 
-#: An array with a row for each sample, or one for each of several quantities.
+#: An array with a row for each sample, or a mapping of several quantities to such arrays.
 Samples = ArrayLike | Mapping[Any, ArrayLike]
-#: After the block's own generator comes the key of the index's scrambles, or None for independent
-#: samples. Only an index whose blocks say that it `is_scrambled` is given one.
+#: Draws differences from (index, sample numbers, the block's generator, the QMC scramble key).
+#: The key is None for independent samples, so always unless `BlockSizes.is_scrambled`.
 Sample = Callable[[Index, range, np.random.Generator, int | None], Samples]
 SignedSum = Callable[[Sequence[SignedIndex], range, np.random.Generator, int | None], Samples]
 
@@ -38,22 +38,22 @@ class Hierarchy:
 
     spec: HierarchySpec
     direction_names: tuple[str, ...]
-    #: As `Sampler.sample`.
+    #: Draws an index's mixed differences, as `Sampler.sample` does.
     sample: Sample
-    #: The sum of any terms on the same randomness. Without it, only MIMC can be had.
+    #: Draws any signed sum of solutions on the same randomness. If None, only MIMC can run.
     signed_sum: SignedSum | None
     moments: Callable[[Floats], Moments]
-    #: What to do about a sample that is not finite.
+    #: The remedy that an error message gives for a sample that is not finite.
     advice: str
-    #: What an index means, for tables and messages.
+    #: An index's resolution, such as its steps and modes, for tables and messages.
     resolution: Callable[[Index], dict[str, int]] = lambda _: {}
     #: Slow set-up, which is called before anything is timed, and is quick the second time.
     prepare: Callable[[], object] | None = None
-    #: What the process that decides holds for as long as a run lasts.
+    #: A context that the driver stays in for as long as a run lasts.
     during_a_run: Callable[[], AbstractContextManager[object]] = nullcontext
-    #: The hierarchy whose diagonal refines every direction in balance, if not this one.
+    #: Builds the hierarchy whose diagonal gives MLMC balanced levels; None to use this one.
     balanced: Callable[[], Hierarchy] | None = None
-    #: The indices whose results this process has found too large for scrambles.
+    #: The indices whose results this process has found too large for QMC (`MOST_SCRAMBLED`).
     too_large: set[Index] = field(default_factory=set, compare=False)
 
 

@@ -14,7 +14,7 @@ from mimc_dist.estimator.schedules.a_priori import TheoreticalRates
 
 #: Stands for a callable wherever a problem is stored or shown.
 CALLABLE = "<Python callable>"
-#: The `quantity` of a label, where there are named ones.
+#: The kind that a label or `Snapshot.quantity` gives for a run with named quantities.
 SEVERAL = "quantities"
 
 Data = dict[str, Any]
@@ -27,15 +27,15 @@ class PreparedEstimand:
     hierarchy: Hierarchy
     #: The work that tuning took.
     pilot_work: int = 0
-    #: Those fields of a `Snapshot` that the tuning settles.
+    #: The `Snapshot` fields that the tuning settles, by name.
     facts: Mapping[str, Any] = field(default_factory=dict)
-    #: For each field, by name: from its estimate to `Finding.picture`.
+    #: For each field quantity, by name: the function from its estimate to `Finding.picture`.
     pictures: Mapping[str, Callable[[Floats], Data]] = field(default_factory=dict)
     #: The tuning to begin again with, if a sample is not finite.
     fallback: Data | None = None
-    #: Errors that no sample shows, as shares of the estimate, each with its warning.
+    #: Errors that samples cannot show, such as quadrature: (fraction of the estimate, warning).
     unseen_errors: Sequence[tuple[float, str]] = ()
-    #: The samples of a study that draws just so many, whatever their error.
+    #: The fixed sample counts of a study that draws them whatever the error; else None.
     counts: Mapping[Index, int] | None = None
 
 
@@ -43,10 +43,10 @@ class Estimand(Protocol):
     """The interface by which a run checks, tunes and samples an SPDE or a user's sampler."""
 
     name: str
-    #: The file that it was read from, if any, and the parameters that were then set otherwise.
+    #: The text of the problem file, if any, and the parameter values that override the file's.
     text: str = ""
     overrides: Data | None = None
-    #: The length of an index; and the numbers in a result, if they are known in advance.
+    #: The length of an index; and the number of entries in a result, if known in advance.
     directions: int
     outputs: int | None = None
 

@@ -11,20 +11,20 @@ import numpy as np
 from mimc_dist.common.arrays import Floats, Index
 from mimc_dist.estimator.samples.blocks import BlockSizes
 
-#: Samples for each index, in whole blocks; and before they are rounded to those.
+#: Sample counts by index: `Counts` are rounded to whole blocks, and `Wanted` are not yet.
 Counts = dict[Index, int]
 Wanted = dict[Index, float]
 
-#: Where plain solutions are sampled too, an index has one more entry, which says which it is.
+#: In plain Monte Carlo, an index's last entry says whether a difference or a solution is drawn.
 DIFFERENCE, SOLUTION = 0, 1
-#: The spare work of a sampler whose speed is unknown, in samples at the origin.
+#: The `spare_work` of a sampler whose speed is unknown, in samples at the origin.
 _SPARE_SAMPLES = 2**14
 
 
 class CheckKey(tuple[int, ...]):
     """The key of samples that check the bias at an index, and are no part of the estimate."""
 
-    #: The entry that follows the index, and so gives these samples randomness of their own.
+    #: The entry appended to the index, which gives these samples their own random stream.
     STREAM: ClassVar[int]
 
     @classmethod
@@ -79,7 +79,7 @@ class HierarchySpec:
     directions: int
     cost: Callable[[Index], float]
     allows: Callable[[Index], bool]
-    #: How an index's samples are cut into the units that are drawn.
+    #: The sizes of the blocks in which an index's samples are drawn.
     blocks: Callable[[Index], BlockSizes]
     norm: Callable[[Floats], float] | None = None
     weak_rates: tuple[float, ...] | None = None
@@ -87,7 +87,7 @@ class HierarchySpec:
     #: The index that resolves all of the problem's own scales, which the audit tries to reach.
     #: None if there are no plain solutions to audit with.
     audit_index: Index | None = None
-    #: Whether nothing is known of the sampler but what its samples show, as of a user's own.
+    #: Whether the sampler is known only by its samples, as a user's own solver is.
     is_black_box: bool = True
     #: For probabilities, the norm of a result that is 1 in every entry; else 0.
     probability_norm: float = 0.0
@@ -99,23 +99,23 @@ class HierarchySpec:
     deterministic: bool = False
     #: Whether the levels are known to converge too slowly for any but a loose tolerance.
     converges_slowly: bool = False
-    #: A finer index, if this share of the mean at an index may come again there unannounced.
+    #: For an index: the finer index where hidden bias first shows, and that bias / its own mean.
     hidden: Callable[[Index], tuple[Index, float] | None] | None = None
-    #: The levels of pilots along each direction, beyond `resolved_at`.
+    #: The number of pilot levels along each direction, beyond `resolved_at`.
     pilot_levels: int = 3
     #: Whether the quantity moves by whole cells or steps, so that its differences are erratic.
     jumps: bool = False
     #: The size of one solution's quantity, if its samples do not show it.
     scale: float = 0.0
-    #: Work that takes too little time to be worth saving, if the sampler's speed is known.
+    #: `spare_work`, which takes negligible time; None if the sampler's speed is unknown.
     spare: float | None = None
-    #: By name, the fields in which each quantity differs from the rest.
+    #: For each quantity, by name: the fields of this spec that it overrides.
     traits: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
     #: Indices that must be sampled, because coarser ones misjudge where a threshold lies.
     past_threshold: tuple[Index, ...] = ()
-    #: The variance that one watched value adds, if it crosses a threshold in every sample.
+    #: The weight of one thresholded value's crossing probability in the quantity's variance.
     crossing: float = 1.0
-    #: The variance that an index has at least, for all that its samples may not have shown it.
+    #: By index, a floor on the variance, from threshold crossings too rare to have been sampled.
     least_variance: Mapping[Index, float] = field(default_factory=dict)
 
     def of(self, name: str) -> "HierarchySpec":

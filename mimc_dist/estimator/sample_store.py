@@ -19,9 +19,9 @@ class SampleStore:
     plan: RoundPlan
     round: int = 0
     trees: dict[Index, MergeTree] = field(default_factory=lambda: defaultdict(MergeTree))
-    #: Of each index's block 0, to recognise the sampler by when the run is resumed.
+    #: The mean and variance of each index's block 0, to check that a resumed sampler is the same.
     signatures: dict[Index, tuple[float, float]] = field(default_factory=dict)
-    #: What the samples are samples of, and the tolerance and budget that `plan` was made for.
+    #: `identity` says what is sampled; `goal` is the tolerance and budget that `plan` is for.
     identity: dict[str, Any] = field(default_factory=dict)
     goal: dict[str, Any] = field(default_factory=dict)
 

@@ -11,7 +11,7 @@ from mimc_dist.estimator.samples.moments import Moments
 
 Measured = Mapping[Index, Moments]
 
-#: Why a schedule asks for nothing more. "completed": an a-priori one ended above the tolerance.
+#: Why a schedule stops. "completed" means that an a-priori schedule ended above the tolerance.
 Stop = Literal["converged", "completed", "budget", "unreachable", "heavy_tails", "near_zero"]
 
 
@@ -32,7 +32,7 @@ class RoundPlan:
     certain_work: float = 0.0
     #: False if the finest indices that the sampler allows seem to leave too much bias.
     reachable: bool = True
-    #: Where there are several quantities: each one's own index set, and its part of `ahead`.
+    #: With several quantities: by name, each one's index set and its own part of `ahead`.
     shares: dict[str, Counts] = field(default_factory=dict)
     #: False if the forecast stops short of the tolerance, at the limit of work.
     affordable: bool = True
@@ -60,7 +60,7 @@ class EstimateWithError:
     weak_rates: list[float]
     variance_rates: list[float]
     warnings: list[str] = field(default_factory=list)
-    #: The finest differences, which show how the bias is spread over the entries.
+    #: The moments of the finest differences, which apportion the bias among the result's entries.
     edge: list[Moments] = field(default_factory=list)
 
     @property

@@ -39,7 +39,7 @@ class Placement:
     progress: bool | None = None
     #: For a job queue: the number of jobs, in place of the profile's limits.
     jobs: int | None = None
-    #: What `scheduler` and `cluster` were found to say.
+    #: The address that `scheduler` resolves to, and the profile read from `cluster`.
     _address: str | None = field(init=False, default=None)
     _profile: Profile | None = field(init=False, default=None)
 

@@ -14,7 +14,7 @@ from mimc_dist.formula.tree import NONLOCAL, ONE, ZERO, FieldSymbol, Node, apply
 AXES = "xyz"
 #: How many derivatives and multipliers may act on one another.
 MAX_NESTING = 4
-#: A callable that was not traced is differentiated over this share of 1 + |u|, either way.
+#: The step of the central difference for a callable that was not traced, relative to 1 + |u|.
 _NUDGE = 1e-5
 
 _HALF, _TWO = number(0.5), number(2)

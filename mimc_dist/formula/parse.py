@@ -18,7 +18,7 @@ from mimc_dist.formula.tree import MAX_DEPTH, MAX_NODES, Node, apply
 
 MAX_CHARACTERS = 2000
 
-#: What acts on a whole function, and so is no entry of `FUNCTIONS`.
+#: The operators that act on a whole function rather than pointwise, and so are not in `FUNCTIONS`.
 OPERATORS = ("dx", "dy", "dz", "dt", "laplace", "multiplier")
 
 _TOO_DEEP = f"it is nested more than {MAX_DEPTH} deep. Simplify it"
@@ -26,7 +26,7 @@ _NAMES: dict[type, str] = {ast.Mod: "mod", ast.Pow: "pow", ast.Eq: "equal", ast.
 _NAMES |= {ast.Lt: "less", ast.LtE: "less_equal", ast.Gt: "greater", ast.GtE: "greater_equal"}
 _ARITHMETIC = {sign: FUNCTIONS[name][1] for sign, name in _NAMES.items()}
 _ARITHMETIC |= {ast.Mult: partial(apply, "mul"), ast.Div: partial(apply, "div")}
-#: What people mean by names that look right and are not.
+#: The hint to add to the error for each name that is often used where it is not defined.
 _MISTAKEN = {
     "t": " Only f and g may depend on time.",
     "X": " The solution is u, and the position x.",

@@ -11,7 +11,7 @@ from mimc_dist.formula.clean_text import in_ascii
 from mimc_dist.formula.functions import CONSTANTS, FUNCTIONS
 from mimc_dist.formula.scope import Scope
 
-#: A longer formula is not quoted back.
+#: The most characters in a formula for which a rewrite is suggested.
 _LONGEST = 160
 _TOKEN = re.compile(r"(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?|[A-Za-z]\w*|\*\*|[<>=!]=|\S")
 _CLOSERS = {"(": ")", "[": "]", "{": "}", "|": "|"}

@@ -21,12 +21,12 @@ def named(words: Iterable[str]) -> dict[str, Node]:
 @dataclass(frozen=True)
 class Scope:
     variables: Mapping[str, Node] = field(default_factory=dict)
-    #: Those that are fixed, and the names of all that some formula has used.
+    #: The fixed parameters' values, and every name that some formula has used so far.
     parameters: Mapping[str, float] = field(default_factory=dict)
     used: set[str] = field(default_factory=set)
     #: Names that mean something elsewhere, each with the reason that it may not stand here.
     barred: Mapping[str, str] = field(default_factory=dict)
-    #: The dimensions of the box where derivatives are allowed, and 0 elsewhere.
+    #: The box's dimensions, in a formula that may have derivatives; 0 in any other formula.
     dimensions: int = 0
 
     @classmethod

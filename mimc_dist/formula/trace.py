@@ -28,7 +28,7 @@ def _either(a: Node, b: Node) -> Node:
     return apply("max", a, b)
 
 
-#: What these mean when every argument is a truth value.
+#: The tree builders for NumPy's functions when every argument is boolean.
 _LOGIC: _Builders = {
     **dict.fromkeys((np.logical_and, np.bitwise_and, np.multiply), _both),
     **dict.fromkeys((np.logical_or, np.bitwise_or, np.add), _either),

@@ -15,7 +15,7 @@ from mimc_dist.common.arrays import Floats
 MAX_DEPTH = 64
 MAX_NODES = 4000
 COMPARISONS = ("less", "less_equal", "equal", "not_equal")
-#: NumPy's names for some operations. We know the second kind by their first three letters.
+#: NumPy's names for some operations. A tree names each of `_SHORTENED` by its first three letters.
 _UNARY = "abs sign floor ceil sqrt exp expm1 log log1p sin cos tan asin acos atan sinh cosh tanh"
 _SHORTENED = "subtract multiply divide minimum maximum"
 
@@ -36,7 +36,7 @@ OPERATIONS: dict[str, tuple[int, Callable[..., Any]]] = {
     "erf": (1, np.vectorize(math.erf, otypes=[float])),
 }
 _STEPS = (*COMPARISONS, "sign", "floor", "ceil")
-#: These look beyond one point, so only a grid can evaluate them. See `calculus.py`.
+#: The operations that are not pointwise, so only a grid can evaluate them. See `calculus.py`.
 NONLOCAL = ("derivative", "multiplier")
 
 
@@ -55,7 +55,7 @@ class RandomParameter(Symbol):
     """A parameter that is drawn once for each sample."""
 
 
-#: The independent variables, such as "x", "t" and "k", go by name. Users' own names never do.
+#: A string names an independent variable, such as "x" or "k"; fields and parameters are symbols.
 Variable: TypeAlias = str | Symbol
 #: The first field, which is the only one unless the equation is a system.
 U = FieldSymbol(0)
@@ -68,7 +68,7 @@ class Node:
     op: str
     arguments: tuple[Node, ...] = ()
     value: float = 0.0
-    #: The variables that it depends on, its number of nodes, and its longest chain of them.
+    #: The subtree's variables, its number of nodes, and its depth.
     names: frozenset[Variable] = frozenset()
     size: int = field(default=1, compare=False)
     depth: int = field(default=0, compare=False)

@@ -31,7 +31,7 @@ class Table(BaseModel):
     """A TOML table in which an unknown key is an error."""
 
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False, defer_build=True)
-    #: In a file's outermost table: a key, what people call it, and anything more to say of it.
+    #: On a file's root table: for each key, the names that people try instead, and any advice.
     KEY_HINTS: ClassVar[Mapping[str, tuple[str, str]]] = {}
 
 

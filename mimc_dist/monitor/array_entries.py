@@ -10,7 +10,7 @@ import numpy as np
 from mimc_dist.common.arrays import Floats
 from mimc_dist.store.snapshot import MOST_ENTRIES, Snapshot
 
-#: The curves in one figure.
+#: The most curves in one figure.
 MOST_CURVES = 8
 TIME, OWN, LEVEL = range(3)
 

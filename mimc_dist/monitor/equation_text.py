@@ -9,7 +9,7 @@ from mimc_dist.estimand.protocol import CALLABLE
 
 Keys = Mapping[str, Any]
 
-#: Longer formulas and lists are cut. The report gives them whole.
+#: The most characters of a formula, and items of a list, to print. The report gives them whole.
 _LONGEST, _MOST_LISTED = 72, 6
 _TIMES_LAPLACIAN = re.compile(r"(?:(.+?)\s*\*\s*)?w\s*(?:\^|\*\*)\s*([24])")
 

@@ -12,12 +12,12 @@ from matplotlib.ticker import MaxNLocator
 from mimc_dist.monitor.figures.canvas import Figure
 from mimc_dist.monitor.formatting import printable
 
-#: One figure's width and height, and the dots to each of those inches.
+#: One figure's width and height in inches, and its dots per inch.
 _INCHES, _DOTS = (5.4, 3.5), 130
 _MARKERS = {"square": "s", "triangle": "^", "diamond": "D", "inverted_triangle": "v"}
 _MARKERS |= {"hex": "h", "star": "*", "plus": "P", "dash": "_", "x": "x"}
 
-#: From the name of a glyph's property to its values.
+#: A function from the name of a Bokeh glyph's property to its values.
 Read = Callable[[str], Any]
 
 

@@ -11,7 +11,7 @@ from mimc_dist.monitor.study_progress import phase, tally
 from mimc_dist.store.shell_quoting import as_argument
 from mimc_dist.store.snapshot import UNFINISHED, Snapshot
 
-#: Rows of text, the first of which is the head.
+#: Rows of text cells, the first of which is the header.
 Table = list[list[str]]
 #: A mean stands out from its noise at this many standard errors.
 _CLEAR = 2

@@ -8,7 +8,7 @@ from typing import Any
 from mimc_dist.monitor.formatting import counted, duration
 from mimc_dist.store.snapshot import is_done
 
-#: The latest results that are kept to be shown.
+#: The most rows of results that are kept for display, which are the latest.
 _MOST_ROWS = 100
 
 
@@ -41,16 +41,16 @@ class StudyProgress:
     id: str
     #: Such as "Sweep of heat".
     title: str
-    #: The columns of a table of results, and its latest rows, in the order in which they came.
+    #: The results table's column headings, and its latest rows, in order of arrival.
     head: list[str]
     rows: list[list[str]] = field(default_factory=list)
-    #: The rows that there have been in all, and the runs at each `phase`.
+    #: The total number of result rows so far, and the number of runs in each `phase`.
     results: int = 0
     phases: dict[str, int] = field(default_factory=dict)
     seconds_left: float | None = None
-    #: "running", "ended", "interrupted", "failed", or "stopped" if its driver is gone.
+    #: "running", "ended", "interrupted", "failed", or "stopped" if the study's driver is gone.
     status: str = "running"
-    #: The command that continues it.
+    #: The command that resumes the study.
     resume: str | None = None
 
     def with_rows(self, rows: Iterable[list[str]]) -> "StudyProgress":

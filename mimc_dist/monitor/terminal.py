@@ -19,8 +19,8 @@ from mimc_dist.monitor.headline import budget_outlook, fraction_done, is_study, 
 from mimc_dist.monitor.study_progress import StudyProgress
 from mimc_dist.store.snapshot import Snapshot
 
-#: Most doubts pass with the next round, so a log gets those that last this many seconds. Two that
-#: begin with so many of the same characters are one doubt.
+#: Most warnings pass with the next round, so only those that last `_LASTING` seconds are logged.
+#: Warnings that share their first `_TOPIC` characters count as the same one.
 _LASTING, _TOPIC = 5.0, 20
 
 

@@ -27,11 +27,11 @@ from mimc_dist.spde.tuning.data_scales import quadrature_errors
 from mimc_dist.spde.tuning.regularity import Regularity, regularity
 from mimc_dist.spde.tuning.tune import tune
 
-#: The shares of a budget of work, and of time, that may go on choosing how to sample.
+#: The fractions of the work budget, and of the time budget, that tuning may take.
 _TUNING_SHARE, _TUNING_SHARE_OF_TIME = 0.1, 0.5
-#: That may take so many seconds in any case, which is enough to see that an equation blows up.
+#: The seconds that tuning gets on any budget, which are enough to see that an equation blows up.
 _LEAST_TUNING_SECONDS = 3.0
-#: A smaller kappa or nu is zero, as far as it can be read from a finite rank.
+#: A smaller kappa or nu counts as zero, since they are only estimated from finitely many modes.
 _LEAST_EXPONENT = 0.01
 
 

@@ -15,7 +15,7 @@ from mimc_dist.formula.tree import Node
 from mimc_dist.spde.model.basis import COORDINATES
 from mimc_dist.spde.model.equation import Equation
 
-#: Each key's tree, or its values at some fixed arguments, or None if it failed there.
+#: For each formula's key: its tree or, if untraced, its values at fixed arguments; None on failure.
 Behaviour = list[tuple[str, Node | Floats | None]]
 
 _ROWS = 7

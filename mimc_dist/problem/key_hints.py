@@ -27,7 +27,7 @@ _ONE_MOTION = (
     "box's volume. That needs Neumann or periodic walls"
 )
 
-#: For each key: the words that people use for it, and anything more to say.
+#: For each key: the names that people try instead, and any advice to add to the error.
 KEYS = {
     "final_time": ("T t_end t_final t_max tend tfinal tmax end_time horizon", ""),
     "space.basis": (

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 from mimc_dist.problem.schema import ProblemTable
 
-#: A formula with any of these is plainly about position.
+#: Matches what suggests that a formula's x really means the position, and is no slip for u.
 _OF_POSITION = re.compile(r"(?i:\b(?:pi|exp|step|where|abs|sech)\b)|\b[tyz]\b|[<>\u03c0]")
 
 

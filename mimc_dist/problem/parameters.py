@@ -18,7 +18,7 @@ from mimc_dist.spde.model.distributions import DISTRIBUTIONS, Distribution
 
 MAX_PARAMETERS = 64
 MAX_NAME = 32
-#: A field may be called u, k, w or mu, since no formula has both fields and modes.
+#: Names barred to fields and parameters. A field may be u, k, w or mu, as spectra use no fields.
 _OF_EVERY_FORMULA = ("x", "y", "z", "t", "lambda", "lambda_", "dW", "nan", "inf", "infinity")
 _VARIABLES = ("u", "k", "w", "mu")
 

@@ -29,7 +29,7 @@ MAX_NOISE_TERMS = 32
 MAX_FIELDS = 8
 MAX_SPECTRUM = 2**14
 _TIME_WORDS = ("final", "integral", "max")
-#: The coarsest level must leave room for the three refinements that every run makes.
+#: The coarsest level leaves room for at least the three refinements that every run makes.
 MAX_COARSEST_MODES, MAX_COARSEST_STEPS = MAX_MODES // 8, MAX_STEPS // 256
 
 
@@ -174,7 +174,7 @@ class ProblemTable(Table):
     initial: InitialTable = Field(default_factory=InitialTable)
     quantity: QuantityTable = Field(default_factory=QuantityTable)
     hierarchy: HierarchyTable = Field(default_factory=HierarchyTable)
-    #: As `Parameters` has read them.
+    #: The [parameters] table, after `Parameters` has evaluated it.
     parameters: dict[str, Any] | None = None
     fields: Annotated[dict[str, FieldTable], _one_to(MAX_FIELDS)] | None = None
     quantities: dict[str, QuantityTable] | None = None

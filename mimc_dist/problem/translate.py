@@ -24,7 +24,7 @@ from mimc_dist.spde.model.quantity import KINDS, MAX_ENTRIES, Quantity
 #: Every run has solutions with this many times the modes of its coarsest.
 _REFINED = 8
 _MODE = ("k", "w", "lambda")
-#: Where an equation of one field keeps what a system has under [fields.NAME].
+#: For each key of a system's [fields.NAME]: the corresponding key in an equation of one field.
 _KEYS_OF_ONE = {"f": "drift.f", "variances": "noise.variances", "g": "noise.g"}
 _KEYS_OF_ONE |= {"initial": "initial.function"}
 
@@ -51,7 +51,7 @@ class _Translator:
         self._basis = Basis(statement.space.basis, tuple(statement.space.lengths))
         self._position = COORDINATES[: self._basis.dimensions]
         self._names = list(statement.fields or ["u"])
-        #: The mistakes in single formulas, and those between keys.
+        #: The messages for formulas that cannot be read, and for keys that conflict.
         self.unreadable: list[str] = []
         self.conflicts: list[str] = []
 

@@ -23,7 +23,7 @@ from mimc_dist.store.snapshot import Observer, Snapshot
 if TYPE_CHECKING:
     from mimc_dist.execution.clusters.cluster import Cluster
 
-#: It gives the starter problem several rounds of a few dozen tasks, in about a second.
+#: At this tolerance the starter problem takes several rounds of a few dozen tasks, in about 1 s.
 _TOL = 1e-3
 
 

@@ -30,7 +30,7 @@ from mimc_dist.store.snapshot import Snapshot
 
 #: A computed reference is this many times more accurate than the tightest tolerance.
 _REFERENCE_FACTOR = 4
-#: It may take this share of a budget, so that some is left to compare with it.
+#: The fraction of a budget that the reference may take, so that some is left for the other runs.
 _REFERENCE_SHARE = 0.5
 
 
@@ -39,7 +39,7 @@ class ComparisonDesign:
     """The arguments of `compare`, as its folder stores them."""
 
     tols: list[float]
-    #: Each as "method:schedule".
+    #: The methods to compare, each as "method:schedule".
     methods: list[str]
     repeats: int
     seed: int

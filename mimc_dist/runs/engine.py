@@ -23,7 +23,7 @@ from mimc_dist.store.results import as_found
 from mimc_dist.store.snapshot import Snapshot
 
 T = TypeVar("T")
-#: A run in progress. For each turn it is sent the seconds that it may wait for a result.
+#: A run in progress, as a generator. Each `send` gives the seconds that it may wait for a result.
 RunCoroutine = Generator[None, float, T]
 PATIENCE = 0.1
 

@@ -9,8 +9,8 @@ from mimc_dist.execution.tasks.dispatcher import Dispatcher
 from mimc_dist.monitor.formatting import YEAR, duration
 from mimc_dist.runs.run import Run
 
-#: Past its time limit, a run waits this many seconds to be prepared and for its pilot samples, so
-#: as to have any answer at all.
+#: The seconds past its time limit that a run may spend on tuning and pilot samples, so that it
+#: has any estimate at all.
 _GRACE = 3.0
 #: A forecast that rests on extrapolated bias ends a run only after this many rounds and seconds.
 _PATIENCE_ROUNDS, _PATIENCE_SECONDS = 3, 10.0

@@ -32,11 +32,11 @@ from mimc_dist.store.snapshot import Snapshot
 
 #: The telescoping check fails at this many standard errors.
 _TELESCOPING_LIMIT = 4.0
-#: With fewer samples the standard error is itself too uncertain for that check.
+#: The fewest samples for the telescoping check; with fewer, the standard error is too uncertain.
 _TELESCOPING_SAMPLES = 16
-#: Samples x steps x modes at the finest index that would take one core about ten years.
+#: The most samples x steps x modes at the finest index, which is about ten years on one core.
 _MOST_WORK = 1e17
-#: A study draws all of its samples, whatever their error and however long they take.
+#: A tolerance and a time limit that are never reached, so that a study draws all of its samples.
 _NO_TOLERANCE, _NO_HURRY = 1e-40, 1e40
 
 

@@ -23,12 +23,12 @@ from mimc_dist.store.checkpoint import save_checkpoint
 from mimc_dist.store.folder import RESULT, Folder
 from mimc_dist.store.snapshot import HistoryPoint, IndexRow, Snapshot
 
-#: Seconds between snapshots and between saves, unless they take more than a small share of that.
+#: The least seconds between snapshots and saves; pauses grow to hold the overhead near `_SHARE`.
 _SHOW_EVERY, _SAVE_EVERY, _SHARE = 0.5, 2.0, 0.01
 _PICTURE_EVERY, _MOST_HISTORY, _MOST_NOTES = 2.0, 400, 20
-#: The quantiles that are given of a distribution function.
+#: The probabilities at which a distribution function's quantiles are reported.
 _CHANCES = (0.05, 0.25, 0.5, 0.75, 0.95)
-#: An error that no sample shows gets a warning from this share of the tolerance on.
+#: An error that samples cannot show gets a warning above this fraction of the tolerance.
 _NOTICEABLE = 0.3
 _ERRORS = ("rmse", "bias", "std_error", "tol")
 

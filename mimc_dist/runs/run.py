@@ -29,13 +29,13 @@ class Run:
     estimand: Estimand
     settings: Settings
     prepared: PreparedEstimand
-    #: As the method sees it.
+    #: The method's view of the prepared hierarchy, from `for_method`.
     hierarchy: Hierarchy
     schedule: JointSchedule
     store: SampleStore
     #: What is left of `max_work` for the estimator.
     work_limit: float
-    #: The goal that its stored samples were planned for, if it has any.
+    #: The tolerances and work limit that the stored samples were planned for; empty if new.
     earlier_goal: dict[str, Any]
 
     @property

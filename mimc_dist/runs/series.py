@@ -22,8 +22,8 @@ from mimc_dist.store.header import stored_settings
 from mimc_dist.store.results import resume_command
 from mimc_dist.store.snapshot import Snapshot
 
-#: Until a method has two results, its time is taken to grow as the tolerance to minus this power.
-#: No measured power is believed above the second.
+#: A run's time is extrapolated as tol^-p: p is `_COST_EXPONENT` until its method has two results,
+#: and is then measured, up to `_MOST_EXPONENT`.
 _COST_EXPONENT, _MOST_EXPONENT = 2, 4
 
 
@@ -44,7 +44,7 @@ class RunSeries:
         self._session, self._estimand, self._seed = session, estimand, seed
         self._budget, self._agenda, self._ended = budget, agenda, list[Snapshot]()
         label, home = estimand.label(), session.home
-        #: Whether the estimand may be other than the one that drew the stored samples.
+        #: Whether the user's code has yet to be checked against the stored samples.
         self._is_unproven = lacks_code(label["problem"])
         head = ["method", "tolerance", "estimate", "time", "status"]
         title = f"Comparison of {label['name']}"

@@ -62,7 +62,7 @@ class ClusterSession:
     started: float
     #: A study's folder, which its runs show in place of their own.
     home: Folder | None
-    #: None samples in this process.
+    #: The cluster to sample on, or None to sample in this process.
     cluster: "Cluster | None" = None
     terminal: Observer | None = None
     page: Observer | None = None

@@ -23,11 +23,11 @@ from mimc_dist.store.results import as_found, resume_command
 from mimc_dist.store.snapshot import Snapshot
 from mimc_dist.store.sweeps import SweepPoint
 
-#: While one run is tuned, or waits for the last batches of a round, the others fill the cluster.
+#: The concurrent runs: while one is tuned, or waits for a round to end, others fill the cluster.
 _AT_ONCE = 4
 #: The seconds that each of several runs waits for a result in its turn.
 _SHARED_PATIENCE = 0.01
-#: Seconds between overviews and between saves, unless saving takes more than a share of that.
+#: The least seconds between overviews and saves, and the most of the time that saving may take.
 _SHOW_EVERY, _SAVE_EVERY, _SHARE = 0.5, 2.0, 0.05
 
 
@@ -35,16 +35,16 @@ _SHOW_EVERY, _SAVE_EVERY, _SHARE = 0.5, 2.0, 0.05
 class SweepDriver:
     """The driver of a sweep, which makes the runs of the pending `points`, all on one seed."""
 
-    #: As its folder has it, or would.
+    #: The sweep's `run.json` header, which exists here even if the sweep has no folder.
     header: Data
-    #: The estimand at a point's parameters.
+    #: Builds the estimand for a point's parameters.
     variant: Callable[[Data], Estimand]
     settings: Settings
     points: list[SweepPoint]
     folder: Folder | None
-    #: What was given on resuming. None goes on as before, and leaves every run that has ended.
+    #: The settings changed on resuming. If None, runs that have ended are left as they are.
     changes: Data | None = None
-    #: The runs that are going, and the share of its work that each has done.
+    #: By point number: each active run's coroutine, and the fraction of its work that is done.
     _going: dict[int, RunCoroutine[None]] = field(init=False, default_factory=dict)
     _shares: dict[int, float] = field(init=False, default_factory=dict)
 

@@ -27,17 +27,17 @@ from mimc_dist.spde.tuning.blow_up_restart import blow_up_advice
 from mimc_dist.spde.tuning.choices import Tuning
 from mimc_dist.spde.tuning.regularity import Regularity
 
-#: Entries in the matrix that evaluates the modes at a quantity's points.
+#: The most entries in the matrices that evaluate the modes at the quantities' points.
 MAX_READOUT = 2**24
-#: A quantity whose solutions are kept apart takes about this many times the memory.
+#: The memory factor of a quantity that is stored for each coupled solution, rather than summed.
 _APART = 4
 #: No weak rate is taken to be slower than this before it is measured.
 _SLOWEST = 0.25
-#: A formula in t keeps a number for each step, and a dealiased grid this many times the memory.
+#: The most steps if a formula in t must be tabulated at each; a dealiased grid's memory factor.
 _MOST_TIMED_STEPS, _DEALIASING = 2**22, 4
 #: Samples x steps x modes that take a core about a tenth of a second: in the kernels, and in NumPy.
 _SPARE_WORK, _SPARE_IN_NUMPY = 2**24, 2**21
-#: The most normals that NumPy holds of a block of quasi-random paths.
+#: The most normals in one block of QMC paths, which the NumPy back end holds all at once.
 _MOST_NORMALS = 2**22
 
 

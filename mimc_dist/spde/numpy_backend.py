@@ -33,7 +33,7 @@ _REDUCTIONS: dict[str, Callable[[Floats], Floats]] = {
     "sum_of_squares": lambda values: (values**2).sum(axis=1, keepdims=True),
     "largest": lambda values: values.max(axis=1, keepdims=True),
 }
-#: Sample paths are drawn so many coefficients at a time.
+#: Sample paths are drawn in batches of about this many coefficients (paths x state size).
 _AT_ONCE = 2**18
 
 

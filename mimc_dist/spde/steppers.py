@@ -27,13 +27,13 @@ class Stepper(NamedTuple):
     """A time stepper: its tableau, its orders of convergence and its stability."""
 
     stages: tuple[RungeKuttaStage, ...]
-    #: Without noise, and in the weak sense under additive noise. Other noise leaves weak order 1.
+    #: The deterministic order, and the weak order under additive noise (other noise gives 1).
     order: int
     weak_order: int
-    #: It is stable for F(x) = -s x while h s is below this.
+    #: The stability limit: the stepper is stable for F(x) = -s x while h s is below this.
     stability: float
 
 
-#: The paper's stepper, which its schedules always take. Others take that of the highest order.
+#: The paper's stepper, used by the a-priori schedules. Adaptive runs take the highest-order one.
 EULER = "exponential Euler"
 STEPPERS = {EULER: Stepper((RungeKuttaStage(1, ((1,),)),), order=1, weak_order=1, stability=2)}

@@ -22,7 +22,7 @@ from mimc_dist.estimator.schedule import RoundPlan
 from mimc_dist.store.folder import MOMENTS, Folder
 
 _COUNTS = ("needed", "ahead", "forecast")
-#: An auxiliary output is stored under its quantity's name, after so many line breaks.
+#: An auxiliary output's stored name is its quantity's name, prefixed by this many newlines.
 _BREAKS: dict[type[AuxiliaryOutput], int] = {CdfVariable: 1, ThresholdGap: 2}
 
 

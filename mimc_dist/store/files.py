@@ -19,10 +19,10 @@ T = TypeVar("T")
 
 #: The name of an export that goes to standard output, and the suffix of a file being written.
 STANDARD_OUTPUT, PARTIAL = "-", ".partial"
-#: Windows lets nobody replace a file that is open, or open one that is being replaced. These are
-#: the seconds between attempts.
+#: The seconds between retries on Windows, which lets nobody replace a file that is open, or open
+#: one that is being replaced.
 _PAUSES = (0.01, 0.02, 0.05, 0.1, 0.2, 0.5, 1.0, 2.0) if os.name == "nt" else ()
-#: These hold names for files that a process has open, which it would not see replaced.
+#: Paths that alias open file descriptors. They are written in place, or the holder would miss it.
 _DESCRIPTORS = ("/dev/fd", "/dev/stderr", "/proc")
 _FULL = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 

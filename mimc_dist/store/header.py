@@ -16,7 +16,7 @@ from mimc_dist.store.files import PathLike
 from mimc_dist.store.folder import HEADER, MOMENTS, PROBLEM, RUNS, Folder
 from mimc_dist.store.migrations import current_settings, current_tuning
 
-#: The settings that say how accurate a result is to be, and all that a resumed run may change.
+#: The settings for a result's accuracy; then all the settings that a resumed run may change.
 ACCURACY = ("tol", "rel_tol", "confidence")
 CHANGEABLE = (*ACCURACY, "max_time", "max_work")
 _KINDS = ("run", "rates", "comparison", "sweep")

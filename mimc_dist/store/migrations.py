@@ -9,7 +9,7 @@ from mimc_dist.estimand.settings import REDUCTIONS
 from mimc_dist.estimator.samples.request import UNNAMED
 from mimc_dist.store.folder import HEADER, Folder
 
-#: By kind of folder: the keys that a study's design, and its findings, did not always have.
+#: Defaults for keys that older folders lack: in settings, and by kind in designs and findings.
 _NO_REDUCTIONS = dict.fromkeys(REDUCTIONS, False)
 _DESIGNS = {
     "rates": {"antithetic": False, "milstein": False},

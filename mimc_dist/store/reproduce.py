@@ -11,7 +11,7 @@ from mimc_dist.store.header import set_in
 from mimc_dist.store.migrations import current_settings, design_of
 from mimc_dist.store.shell_quoting import command_line
 
-#: For each kind of folder: the command, and the function, that make it.
+#: For each kind of folder: the `mimc` subcommand, and the Python function, that create it.
 _COMMANDS = {"run": "run", "sweep": "sweep", "rates": "rates", "comparison": "compare"}
 _FUNCTIONS = _COMMANDS | {"run": "estimate"}
 

@@ -11,7 +11,7 @@ from mimc_dist.store.migrations import current_result
 from mimc_dist.store.shell_quoting import as_argument
 from mimc_dist.store.snapshot import Snapshot
 
-#: A result must agree with its header in those of these that both have.
+#: The keys on which `result.json` must agree with `run.json`, wherever both have them.
 _IDENTITY = ("kind", "problem", "seed", "method", "schedule", "vary", "tols", "max_index", "run_id")
 
 

@@ -7,7 +7,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, fields, replace
 from typing import Any, NotRequired, TypedDict
 
-#: Why a run is not running. Only "converged" says that the tolerance is met.
+#: Each status of a run, and its meaning. Only "converged" says that the tolerance is met.
 STATUSES = {
     "running": "still running",
     "converged": "the estimated error is within the tolerance",
@@ -23,7 +23,7 @@ STATUSES = {
     "failed": "ended by an error, short of the tolerance",
 }
 
-#: Those from which a run goes on with no new tolerance or budget.
+#: The statuses from which a run can be resumed with no new tolerance or budget.
 UNFINISHED = ("running", "interrupted", "stopped", "failed")
 
 OF_A_QUANTITY = (
@@ -31,7 +31,7 @@ OF_A_QUANTITY = (
     *("interval", "bounds", "quantiles", "picture"),
 )
 
-#: The entries of an array estimate that are drawn.
+#: The most entries of an array estimate that a figure draws.
 MOST_ENTRIES = 1000
 
 
@@ -39,7 +39,7 @@ class IndexRow(TypedDict):
     """One index's samples and statistics, as a result lists them."""
 
     index: list[int]
-    #: None for a sampler that is not an SPDE.
+    #: The index's time steps and modes; None for a sampler that is not an SPDE.
     steps: int | None
     modes: int | None
     samples: int
@@ -49,8 +49,8 @@ class IndexRow(TypedDict):
     #: The norm of the sample mean, and the fitted norm of the true mean, with the noise taken out.
     mean_norm: float
     mean_fitted: float
-    #: As used in the error, after shrinking toward the fitted rates and with what quasi-random
-    #: points gain; and that of one sample, as measured.
+    #: `variance` is the one in the error estimate: shrunk toward the fitted rates, and reduced by
+    #: the QMC gain. `sample_variance` is the measured variance of one sample.
     variance: float
     sample_variance: float
     kurtosis: float
@@ -66,7 +66,7 @@ class HistoryPoint(TypedDict):
     bias: float
     std_error: float
     workers: int
-    #: The tolerance that those errors are for.
+    #: The tolerance that applied at this point of the run.
     tol: NotRequired[float | None]
 
 
@@ -79,33 +79,33 @@ class Snapshot:
     status: str
     method: str
     schedule: str
-    #: That of the estimate as it stands, if it is relative. None if only a budget ends the run.
+    #: The absolute tolerance; a relative one is applied to the estimate. None for a budget alone.
     tol: float | None
     seed: int
-    #: Its kind; "sampler" for a user's own, and "quantities" if a problem names them.
+    #: The quantity's kind; "sampler" for a user's own, and "quantities" if a problem names them.
     quantity: str
     #: The keys of the problem, with defaults filled in; None for a user's own sampler.
     problem: dict[str, Any] | None
     #: What each entry of an index refines.
     directions: list[str]
-    #: These four are None until the pilot samples are in.
+    #: The estimate and its three errors are None until the pilot samples are in.
     estimate: Any = None
     rmse: float | None = None
     bias: float | None = None
     std_error: float | None = None
-    #: [low, high], each of the estimate's shape, at this confidence.
+    #: The confidence interval [low, high], each end of the estimate's shape, and its level.
     interval: list[Any] | None = None
     confidence: float = 0.95
     #: [least, most] for each entry of the true result, or of a field's values. None is no bound.
     bounds: list[float | None] | None = None
-    #: What the estimate is, and its first and last axes.
+    #: The statistic estimated, and the coordinates of the estimate's first and last axes.
     statistic: str = "mean"
     times: list[float] = field(default_factory=list)
     levels: list[float] = field(default_factory=list)
-    #: Of a distribution function, by probability. One beyond its levels is None.
+    #: A distribution function's quantiles, by probability; None for any that lies beyond `levels`.
     quantiles: dict[str, Any] | None = None
-    #: Named quantities each have their own `OF_A_QUANTITY`. There is then no one estimate, and the
-    #: run's errors and rates are those of the `leading` one, which is furthest from its tolerance.
+    #: Each named quantity's `OF_A_QUANTITY` fields. With these, `estimate` is None, and the run's
+    #: errors and rates are those of the `leading` quantity, which is furthest from its tolerance.
     quantities: dict[str, dict[str, Any]] = field(default_factory=dict)
     leading: str | None = None
     #: `work` counts every sample drawn, including the `pilot_work` that chose the hierarchy.
@@ -117,7 +117,7 @@ class Snapshot:
     #: While a budget, and not the tolerance, is expected to end the run: which `limit` that is,
     #: "max_time" or "max_work", and the share of it that is `spent`.
     budget: dict[str, Any] | None = None
-    #: Work a second, and the Dask workers that do it (0 in process).
+    #: The work per second, and the number of Dask workers (0 when sampling in this process).
     throughput: float | None = None
     workers: int = 0
     #: What the run is doing or waiting for, when that is not sampling.
@@ -137,12 +137,12 @@ class Snapshot:
     control_variate: float | None = None
     #: The name of the time stepper.
     stepper: str | None = None
-    #: Those of "antithetic", "milstein" and "quasi_random" that some indices use.
+    #: Which of "antithetic", "milstein" and "quasi_random" are used at some index.
     reductions: list[str] = field(default_factory=list)
     #: For an a-priori schedule: `kappa`, `nu`, `weak_rates` and the predicted `cost_exponent`.
     theory: dict[str, Any] | None = None
     #: For a field: `x` and `values`; in 2D also `y`, with `values[j][i]`; in 3D, the slice at `z`.
-    #: In 1D, `y` may be the times or levels, as `y_label` says. `held` has those that are fixed.
+    #: In 1D, `y` may be the times or levels, as `y_label` says. `held` has any fixed time or level.
     picture: dict[str, Any] | None = None
     history: list[HistoryPoint] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)

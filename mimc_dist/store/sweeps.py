@@ -17,7 +17,7 @@ from mimc_dist.store.results import as_found, stored_result, stored_snapshot
 from mimc_dist.store.snapshot import UNFINISHED, Snapshot
 
 MAX_POINTS = 1024
-#: What a sweep's findings leave to each run's own folder.
+#: The snapshot fields that are left out of a sweep's findings, and kept in each run's own folder.
 _DETAILS: tuple[str, ...] = ("history", "indices", "probes", "audits", "upcoming", "problem")
 _DETAILS += ("versions", "picture", "budget")
 
@@ -28,9 +28,9 @@ class SweepPoint:
 
     parameters: dict[str, float]
     snapshot: Snapshot | None = None
-    #: Why it has no result, if it failed.
+    #: The error message, if the point's run failed.
     error: str | None = None
-    #: "waiting" or "running", while its `snapshot`, if it has one, is from before.
+    #: "waiting" or "running", in which case any `snapshot` is out of date; None once the run ends.
     pending: str | None = "waiting"
 
     @property

@@ -25,7 +25,7 @@ from mimc_dist.user_solvers.sampler import Sampler
 from mimc_dist.user_solvers.solver import Solver
 
 MAX_DIRECTIONS = 8
-#: Unless told, a block has the work of this many samples at the origin, and at least so many.
+#: By default the largest block has the work of 2^14 samples at the origin, and at least 16 samples.
 _LARGEST_BLOCK, _LEAST_BLOCK = 2**14, 16
 #: Blocks of this many samples hide the cost of a call.
 _EFFICIENT_BLOCK = 64

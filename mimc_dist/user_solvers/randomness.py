@@ -11,8 +11,8 @@ from mimc_dist.spde.kernels.layout import SOBOL_DIMENSIONS
 from mimc_dist.spde.kernels.records.sobol import sobol_numbers
 
 _NORMAL, _UNIFORM, _BROWNIAN, _GENERATOR = range(4)
-#: A number is taken to matter as these negative powers of its call's number, of its Brownian
-#: motion's, and of its own place; and the Sobol dimensions reach no further than so many of each.
+#: Sobol dimensions go to the most important random numbers. Importance decays as the ranks of the
+#: (call, Brownian motion, position) to the powers -`_FADING`, and is zero beyond ranks `_REACH`.
 _FADING, _REACH = (2.0, 1.5, 1.0), (16, 48, 256)
 
 

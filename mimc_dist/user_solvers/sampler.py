@@ -20,7 +20,7 @@ class Sampler(ABC):
     #: The number of things that can be refined: the length of an index.
     directions: int
 
-    #: The size of an array result, in which the tolerance is meant. None is the Euclidean norm.
+    #: The norm of an array result, in which the tolerance is meant. None is the Euclidean norm.
     norm: Callable[[Floats], float] | None = None
 
     #: The known weak order in each direction: means fall no faster than 2^(-order) a level.

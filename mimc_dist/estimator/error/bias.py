@@ -20,23 +20,23 @@ from mimc_dist.estimator.samples.moments import ROUNDING, Moments
 from mimc_dist.estimator.samples.scrambles import SCRAMBLES
 from mimc_dist.estimator.schedule import Measured
 
-#: Means that fall more slowly than this, or rise, are extrapolated at this rate.
+#: The least decay rate, in log2 per level. Slower or growing means are extrapolated at this rate.
 SLOWEST_RATE = 0.1
 _FASTEST_RATE = 3.0
-#: A rate is taken this many of its standard deviations below its fitted value, shared
-#: among the directions whose tails multiply.
+#: A fitted decay rate is lowered by this many posterior standard deviations, divided by the
+#: number of directions whose geometric tails multiply.
 _CAUTION = 0.5
-#: Each level further back, a slope must be this much slower to overrule the one ahead.
+#: A coarser level's decay rate caps the extrapolated one, with this slack for each level back.
 _FORGETTING = 0.3
-#: A mean that is lost in its noise falls at least as fast as that noise, up to this rate.
+#: A mean within its sampling error decays at least at half the variance's rate, capped at this.
 _NOISE_RATE = 0.4
-#: A coarser mean stands in for one that may be small by chance, falling at least at this rate.
+#: The least decay rate of a coarser mean that stands in for a mean that may be small by chance.
 _INHERITED_RATE = 0.5
-#: Rare events lean to one sign from this `Moments.skew_ratio` on.
+#: Rare events count as mostly of one sign if `Moments.skew_ratio` is at least this.
 _ONE_SIDED = 0.15
-#: Means below this share of the tolerance are not told apart.
+#: The mean model treats means below this fraction of the tolerance as noise.
 _RESOLUTION = 1e-3
-#: Hidden bias is borne up to this share of the tolerance. A safeguard brings the rest to light.
+#: The fraction of the tolerance that `ErrorModel.hidden` may add; a safeguard refines beyond it.
 BEARABLE = 0.35
 
 
@@ -54,7 +54,7 @@ class ErrorModel:
         directions = list(range(spec.directions))
         self._orders = directions, directions[::-1]
         self._means = MeanModel(measured, self.variances, spec, _RESOLUTION * tol)
-        #: The indices whose means stand well out of their noise.
+        #: The indices whose sample means are several standard errors from zero.
         self.clear = self._means.clear
         self._rates = {i: {j: self._rate(i, j) for j in self._decaying(i)} for i in measured}
         self._sources = {index: self._source(index) for index in measured if any(index)}

@@ -21,10 +21,10 @@ from mimc_dist.estimator.hierarchy_spec import AuditKey, Counts, HierarchySpec, 
 from mimc_dist.estimator.samples.moments import padded_sum, sum_of_means
 from mimc_dist.estimator.schedule import Measured
 
-#: The solutions at each audited index, and the levels that it lies beyond the set at least.
+#: The samples at each audited index, and the fewest levels beyond the set that an audit aims for.
 _SAMPLES, _REACH = 8, 4
-#: The audit may take this share of the run's work, or this share of the spare work. Along a
-#: direction in which the problem's own scales lie beyond the set, it may take all of that.
+#: The audit's budget is the larger of these fractions of the run's work and of `spare_work`. Along
+#: a direction in which `audit_index` lies beyond the set, the second fraction is 1.
 _SHARE_OF_RUN, _SHARE_OF_SPARE = 0.05, 1 / 16
 
 

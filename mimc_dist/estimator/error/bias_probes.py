@@ -27,22 +27,22 @@ from mimc_dist.estimator.schedule import Measured
 
 T = TypeVar("T")
 
-#: The samples of one probe. Two do, if their noise should be below this share of the tolerance.
+#: The samples of a probe; only 2 if their predicted standard deviation is below `_QUIET` x tol.
 _SAMPLES, _QUIET = 8, 0.01
 #: Probes go this many levels beyond the set's finest in each direction.
 _REACH = 3
-#: They may take this share of the run's work, or this share of the spare work.
+#: The probes' budget is at least these fractions of the run's work and of `spare_work`.
 _SHARE_OF_RUN, _SHARE_OF_SPARE = 0.04, 1 / 32
-#: They may also take as much as its pilots, up to so many spare works, and this share beyond that.
+#: Probes may also match the pilots' work, up to max(this x `spare_work`, this x the pilots' work).
 _MOST_SPARES, _SHARE_OF_PILOTS = 16, 1 / 8
-#: Those along an axis that has fallen to zero may take this share of the spare work.
+#: Probes along an axis whose last difference is zero may take this fraction of `spare_work`.
 _SHARE_PAST_A_ZERO = 1 / 4
-#: A probe's mean is clear of its noise beyond this many standard errors.
+#: A probe's mean is significantly above its prediction beyond this many standard errors.
 _CLEAR = 3.5
 #: A probe whose samples are this many times as large as predicted contradicts the prediction.
 _SURPRISE = 6.0
-#: That is no contradiction if one sample makes it so, which is within this many times the largest
-#: at the edge of the set. A path that crosses a threshold is as large on any level.
+#: `_SURPRISE` excuses a lone outlier within this many times the largest samples at the edge of
+#: the set, since a path that crosses a threshold gives as large a difference on any level.
 _FAMILIAR = 1.5
 
 

@@ -15,18 +15,18 @@ from mimc_dist.estimator.hierarchy_spec import HierarchySpec, moved
 from mimc_dist.estimator.samples.moments import ROUNDING, Moments, sum_of_means
 from mimc_dist.estimator.schedule import Measured
 
-#: A solution's error may be this share of the value's spread, or of its distance to a threshold;
-#: and may move a chance by this share of the tolerance.
+#: A thresholded value's bias may be this fraction of its standard deviation or, if larger, of its
+#: distance to a threshold; and may move a probability by this fraction of the tolerance.
 _MARGIN = 0.5
-#: A mean is taken this many standard errors nearer to zero.
+#: A mean difference is shrunk toward zero by this many standard errors, to discount noise.
 _NOISE = 2.0
-#: The levels that are added at a time, beyond those that are measured.
+#: The levels beyond the measured ones over which the mean differences are extrapolated.
 _REACH = 3
-#: The samples at an index are believed once this many of them should have crossed.
+#: An index's sample variance is trusted once this many threshold crossings are expected in it.
 _CROSSINGS = 10
 #: A difference is taken to reach this many times its root mean square.
 _FURTHEST = 2.0
-#: So many standard deviations are as good as any more.
+#: Distances are capped at this many standard deviations, where the normal density is negligible.
 _FAR = 30.0
 
 

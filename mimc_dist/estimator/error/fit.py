@@ -12,10 +12,10 @@ from mimc_dist.estimator.hierarchy_spec import HierarchySpec, ProbeKey, below, m
 from mimc_dist.estimator.samples.moments import Moments, counts_of, sum_of_means
 from mimc_dist.estimator.schedule import EstimateWithError, IndexEstimate, Measured
 
-#: Differences have not begun to shrink if two levels leave this share of their size, and of the
-#: spread of the quantity itself.
+#: Differences have not begun to shrink if, for two more levels, their RMS stays above this
+#: fraction of both its earlier value and the quantity's standard deviation.
 _LEVEL = 0.75
-#: Contradictions below this share of the tolerance, in all, are let be.
+#: Excess bias from probes and audits is ignored if it sums to at most this fraction of tol.
 _NEGLIGIBLE = 0.1
 
 
@@ -44,9 +44,9 @@ class ErrorFit:
         #: By index, the bias that the probes and audits found beyond the model's.
         self.excesses = {index: size for index, size in found.items() if size and is_much}
         self.tails = TailDiagnostics(inside, spec, tol, solutions)
-        #: The error that the run is at, or will stop at.
+        #: The larger of the current RMSE and the tolerance.
         self.error = max(tol, self.model.rmse)
-        #: The least work that this error takes, and what a safeguard may spend about as much as.
+        #: The least work that attains `error`, which is also the default budget of a safeguard.
         self.least_work = self.model.least_work / self.error**2
         self.safeguard_budget = self.least_work if safeguard_budget is None else safeguard_budget
 

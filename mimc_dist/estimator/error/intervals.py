@@ -11,7 +11,7 @@ from mimc_dist.estimator.hierarchy_spec import HierarchySpec
 from mimc_dist.estimator.samples.moments import padded_sum
 from mimc_dist.estimator.schedule import EstimateWithError, IndexEstimate
 
-#: The biases, in standard errors, at which the width is worked out.
+#: The biases, in standard errors, at which an interval's half width is tabulated.
 _BIASES = np.linspace(0, 3, 31)
 
 

@@ -33,10 +33,10 @@ _SCATTER = 0.1  # one index's departure from all of this
 
 #: A mean this many standard errors from zero is as good as a direct reading of its logarithm.
 _CLEAR = 4.0
-#: Only this many of the coarsest other readings are used; finer ones say next to nothing.
+#: The most noise-dominated means in the fit, coarsest first; finer ones add next to nothing.
 _MOST_VAGUE = 160
 _NODES = np.linspace(-6, 6, 121)
-#: Smaller weights count for nothing, and their exponentials are slow.
+#: The floor on log quadrature weights. Smaller ones are negligible, and slow to exponentiate.
 _LEAST_LOG = -100.0
 
 

@@ -15,21 +15,21 @@ from mimc_dist.estimator.schedule import Measured
 
 #: An event of probability p shows within 3 / p samples, 19 times in 20.
 RULE_OF_THREE = 3.0
-#: The large samples that settle a tail, if they are all alike, and if they are of all sizes.
+#: The large samples needed to trust a variance: if they are of one size, and if of many sizes.
 _FEWEST_LARGE, _MOST_LARGE = 10.0, 50.0
-#: Up to this kurtosis, the largest samples are part of the bulk.
+#: A distribution counts as light-tailed up to this kurtosis.
 LIGHT = 10.0
-#: From this skew ratio on, the large samples are of one size.
+#: The large samples count as being of one size if `Moments.skew_ratio` is at least this.
 _ALIKE = 0.85
-#: An outlier is this many times larger than the familiar size at every settled index.
+#: An outlier is this many times larger than the `familiar_size` of every settled index.
 _OUTLYING = 3.0
-#: The unseen rest of a heavy tail is taken to hold up to this many times what was seen of it.
+#: The unseen part of a heavy tail may move a mean up to this many times as far as the seen part.
 _UNSEEN = 30.0
 #: Outliers that move the mean by less than this share of the tolerance get no warning.
 _HARMLESS = 1e-4
-#: A run gives up if outliers are still this share of its estimate, after this many spare works.
+#: A run gives up if outliers sway this fraction of its estimate after this many x `spare_work`.
 _HOPELESS_SHARE, _HOPELESS_WORK = 0.1, 16
-#: They must also be at this share of the indices with a high kurtosis, or they are a local matter.
+#: A run gives up only if at least this fraction of its high-kurtosis indices have outliers.
 _WIDESPREAD = 1 / 3
 
 
@@ -75,7 +75,7 @@ class TailDiagnostics:
         self.moments = {**measured, **(solutions or {})}
         origin = measured[spec.origin]
         self._estimate = sum(spec.size(m.mean) for m in measured.values())
-        #: The size of the quantity itself, which is how far a stray path can be expected to go.
+        #: The quantity's typical size, and so how far a path that strays may change it.
         self.scale = max(spec.scale, self._estimate + math.sqrt(origin.variance))
 
     @cached_property

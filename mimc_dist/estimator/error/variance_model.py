@@ -20,16 +20,16 @@ from mimc_dist.estimator.samples.scrambles import SCRAMBLES
 from mimc_dist.estimator.schedule import Measured
 
 _FASTEST_RATE = 4.0
-#: Scrambles know a variance only to a quarter, and a run tends to stop where they err low. So their
-#: share of the plain variance is raised by this factor, and by more the nearer it is to 1. A share
-#: above 1 is taken for chance, up to this.
+#: The scrambles give the QMC variance only to 25%, and a run tends to stop when it errs low. So
+#: its ratio r to the Monte Carlo variance is raised to min(r (`_CAUTION` + r), 1). A measured r
+#: above 1 is put down to chance, unless it exceeds `_BY_CHANCE`.
 _CAUTION, _BY_CHANCE = 1.15, 1.8
-#: What quasi-random points have gained so far is expected to go on, at this share of its rate.
+#: The QMC variance ratio is extrapolated in N at this fraction of its measured decay rate.
 _LASTING = 0.8
-#: Where rare events carry the variance, a fall below its prediction is half believed once so many
-#: of them should have been seen. A level says something of the rate once so many should have.
+#: Where rare events carry the variance: the expected events at which a sample variance below its
+#: prediction gets half the weight, and at which a level enters the fit of the decay rate.
 _EVENTS_FOR_A_FALL, _EVENTS_FOR_A_RATE = 10.0, 4.0
-#: That holds for events up to this many times a solution's own spread. Larger ones are a heavy
+#: Rare events are at most this many times the origin's `familiar_size`. Larger ones are a heavy
 #: tail, which no number of samples settles, and which `tails.py` judges.
 _BOUNDED = 4.0
 

@@ -17,19 +17,19 @@ from mimc_dist.estimator.error.bias import ErrorModel
 from mimc_dist.estimator.hierarchy_spec import Counts
 from mimc_dist.estimator.planning.index_set import CandidateSets, pilot_samples
 
-#: The last round aims just inside the tolerance, or half of all runs would need one more.
+#: The last round aims at this fraction of the tolerance; at 1, half of all runs would need another.
 AIM = 0.98
-#: The tolerance is in reach if a set leaves less bias than this share of it, or larger sets exist.
+#: The tolerance is reachable if a set's bias is below this fraction of it, or larger sets exist.
 _IN_REACH = 0.95
-#: Near the least bias the work grows without bound, so the aim stays above it by this factor;
-#: and by the second, if the tolerance is out of reach anyway.
+#: The target RMSE stays above the least attainable bias, where the work diverges, by the first
+#: factor; or by the second, if the tolerance is unreachable anyway.
 _MARGIN, MARGIN_OUT_OF_REACH = 1.02, 1.1
 #: One sample runs on one core, and a cluster waits for it. So a set is charged for its longest
 #: block as if this many cores stood idle meanwhile, up to this share of its work.
 _IDLE_CORES, _MOST_CHARGED = 256, 0.25
-#: A multiplier is sought down to this share of its bound, in so many halvings, then trimmed.
+#: The Lagrange multiplier's search: lower / upper bound, bisections, and bisections after rounding.
 _LOWEST, _HALVINGS, _TRIMMINGS = 1e-6, 18, 8
-#: Quasi-random samples may afford up to this many times the multiplier of independent ones.
+#: With QMC, a budget may afford up to this many times the Lagrange multiplier of plain sampling.
 _MOST_GAINED = 100.0
 
 
@@ -69,7 +69,7 @@ class Allocator:
         pilots = spec.rounded({index: pilot_samples(index, spec) for index in sets.indices})
         self._fewest = np.array([float(floor.get(i) or pilots[i]) for i in sets.indices])
         self._variance, known, gain = np.array([*map(model.sampling, sets.indices)]).T
-        #: The indices that gain from quasi-random points, and each one's n and g.
+        #: The indices that gain from QMC; then their n and g, as in the module's docstring.
         self._gaining = np.flatnonzero(gain)
         self._known, self._gain = known[self._gaining], gain[self._gaining]
         self._cost = np.array([float(spec.cost(index)) for index in sets.indices])

@@ -12,24 +12,24 @@ from mimc_dist.estimator.hierarchy_spec import Counts, at_least
 from mimc_dist.estimator.planning.allocation import Allocator, FinalAllocation, SetAllocation
 from mimc_dist.estimator.schedule import RoundPlan
 
-#: The shares of the goal's work at which it is checked, and those that are near enough to them.
+#: The fractions of the final work at which to replan, and those at which each counts as reached.
 _EARLY, _LATE, _NEARLY_EARLY, _NEARLY_LATE = 0.25, 0.75, 0.15, 0.55
-#: An early round may multiply the work done by this much, and must by this much.
+#: The most and the least by which an early round multiplies the work done so far.
 _GROWTH, _LEAST_GROWTH = 6.0, 1.1
-#: A round costs about as much as this many blocks at the origin. The late check needs so many.
+#: A round's overhead in blocks at the origin; the final work, in overheads, that `_LATE` needs.
 _ROUND_BLOCKS, _ROUNDS_LEFT = 8, 4
-#: Early on, new indices must leave this share of the multiplier that the old would have, and the
-#: bias counts for this share of its estimate.
+#: In early rounds, a larger index set must afford `_KEPT` times the current set's Lagrange
+#: multiplier, and the estimated bias is discounted by the factor `_TRUST`.
 _KEPT, _TRUST = 0.5, 0.2
-#: A goal on far indices is a guess. Sample only to see the bias to one part in so many, and with
-#: at most this share of the goal's multiplier.
+#: While the final set rests on far extrapolation, a round aims only at a standard error of
+#: bias / `_TO_SEE_BIAS`, with at most `_MOST_ON_A_GUESS` times the final Lagrange multiplier.
 _TO_SEE_BIAS, _MOST_ON_A_GUESS = 8, 0.4
 #: What is left of a budget is not worth a round unless it multiplies the work by this much.
 _WORTH_SPENDING = 1.02
-#: The next round is sure to need this times this one's multiplier, up to a share of the goal's:
-#: the first if this round has the goal's index set, and else the second.
+#: `RoundPlan.ahead` uses `_AHEAD` times this round's Lagrange multiplier, capped at a fraction of
+#: the final one: `_AHEAD_IF_SETTLED` if the index set is final, and else `_AHEAD_IF_GROWING`.
 _AHEAD, _AHEAD_IF_SETTLED, _AHEAD_IF_GROWING = 1.6, 0.85, 0.6
-#: A round that brings the work to this share of the goal's is taken to be the last.
+#: A round that brings the work to this fraction of the final work is taken to be the last.
 NEARLY_ALL = 0.9
 
 

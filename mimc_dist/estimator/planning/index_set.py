@@ -14,18 +14,18 @@ from mimc_dist.estimator.error.bias import ErrorModel
 from mimc_dist.estimator.hierarchy_spec import Counts, HierarchySpec, below, box, moved
 from mimc_dist.estimator.schedule import RoundPlan
 
-#: The pilot samples at the origin; at the first differences; and where a budget allows no more.
+#: The pilot samples at the origin; at the first differences; and anywhere, on a tight budget.
 _ORIGIN_PILOTS, _FIRST_PILOTS, _FEWEST_PILOTS = 64, 32, 8
 #: How many levels beyond the measured indices a prediction is trusted enough to act on.
 _REACH = 3
-#: This many of the smallest sets are tried, and about as many of the rest, to project a cost.
+#: The candidates are this many of the smallest sets, and about as many spread over the larger.
 _TRIED = 24
-#: Profits are those of an error this many times smaller, with this share of its square left for
-#: the variance. At a far tolerance, pilots would seem to be free.
+#: Profits assume an RMSE at most `_HORIZON` times below the current one, with `_VARIANCE_SHARE`
+#: of the MSE left for the variance. At a distant tolerance, pilots would seem to be free.
 _HORIZON, _VARIANCE_SHARE = 8, 0.8
-#: The queue ends at this share of the tolerance, and skips means below this share of the bias.
+#: The queue ends once the bias is `_ENOUGH` x tol, and skips means below `_NEGLIGIBLE` x the bias.
 _ENOUGH, _NEGLIGIBLE = 0.1, 1e-7
-#: So that a decision stays quick, it holds this many indices, and so many for each in hand.
+#: To keep planning quick, the queue's length is at most `_LONGEST` + `_LONGER` x the set's size.
 _LONGEST, _LONGER = 400, 3
 
 

@@ -16,19 +16,19 @@ from mimc_dist.estimator.planning.index_set import pilot_samples
 
 #: No edge of the index set may have a mean above this share of the error.
 _LARGEST_EDGE = 0.5
-#: What the sampler says may lie hidden is only counted, below this share of the error.
+#: Bias that `HierarchySpec.hidden` predicts below this fraction of the error needs no refinement.
 _NEGLIGIBLE = 0.07
-#: Differences still grow if each is this many times the last, as measured by this many samples.
+#: Differences still grow if their RMS rises by this factor a level, on at least this many samples.
 _GROWING, _TO_MEASURE_GROWTH = 1.25, 8
 #: A path that strays is taken to change the quantity by up to this many times its size.
 _STRAY = 4.0
-#: Beyond the level that resolves a problem, paths part this power of the cost more seldom.
+#: Beyond `resolved_at`, fine and coarse paths are taken to diverge with a chance ~ cost^-this.
 _PARTING_RATE = 1.5
-#: While every sample is zero, each round multiplies them by this much.
+#: While every sample is zero, each round multiplies the origin's sample count by this factor.
 _SEARCH = 16
-#: While no difference of a black-box sampler has varied, the search may take so many budgets.
+#: The factor on the rare-event budget while no difference of a black-box sampler has varied.
 _NO_VARIANCE_BUDGETS = 8
-#: More samples are asked for only if they would be this many times those at hand.
+#: A safeguard asks for samples only if they would multiply an index's count by more than this.
 _WORTH_A_ROUND = 1.5
 
 

@@ -13,7 +13,7 @@ from mimc_dist.estimator.error.fit import ErrorFit
 from mimc_dist.estimator.hierarchy_spec import Counts, HierarchySpec, at_least
 from mimc_dist.estimator.schedule import RoundPlan, Stop
 
-#: Where levels converge slowly, a run with no budget gives up after so many spare works.
+#: Where levels converge slowly, a run with no budget gives up after this many x `spare_work`.
 _SLOW_PATIENCE = 16
 
 

@@ -5,8 +5,8 @@ from bisect import bisect_right
 from dataclasses import dataclass
 from functools import cached_property
 
-#: A count of Sobol points has at most so many binary digits before its zeros. Each digit that is 1
-#: is one more net, with an error of its own.
+#: A QMC sample count is rounded up to this many significant bits, because each bit that is 1 adds
+#: one more Sobol net, with an error of its own.
 _DIGITS = 3
 #: Blocks this many times smaller than efficient ones take less time to draw than to ask for.
 _TINY = 16

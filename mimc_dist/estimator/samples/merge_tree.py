@@ -10,7 +10,7 @@ from functools import reduce
 
 from mimc_dist.estimator.samples.moments import Moments
 
-#: (first block, number of blocks): a power of two, which divides the first.
+#: A tree node's (first block, number of blocks). The second is a power of 2 dividing the first.
 Span = tuple[int, int]
 
 

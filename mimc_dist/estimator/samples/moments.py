@@ -30,9 +30,9 @@ class Moments:
     sums: Floats
     normed: float = 0.0
     contrasts: int = 0
-    #: The names and shapes of several quantities, if their sums lie flat, one after another.
+    #: The names and shapes of several outputs, if `sums` holds them flattened and concatenated.
     parts: tuple[tuple[Output, tuple[int, ...]], ...] = ()
-    #: Of quasi-random samples, whose mean is better than their variance says.
+    #: For QMC samples, the sums by scramble, which give the mean's error; else None.
     scrambles: ScrambleSums | None = None
 
     @classmethod

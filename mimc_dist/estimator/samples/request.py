@@ -43,7 +43,7 @@ class QuantityRequest:
     levels: tuple[float, ...] = ()
     tol: float | None = None
     rel_tol: float | None = None
-    #: The range of one solution's values, and whether they are 1 or 0 as something holds or not.
+    #: The range of one solution's values, and whether they are the 0/1 indicator of an event.
     values_in: tuple[float, float] = (-math.inf, math.inf)
     is_indicator: bool = False
 

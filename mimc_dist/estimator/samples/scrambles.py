@@ -12,9 +12,9 @@ import numpy as np
 
 from mimc_dist.common.arrays import Floats
 
-#: Fewer would be more efficient, but would know a variance to no better than a quarter.
+#: The number of scrambles. Fewer would be more efficient, but miss the variance by over 25%.
 SCRAMBLES = 32
-#: A result with more numbers has independent samples, since each scramble keeps a sum of each.
+#: The most entries in a QMC result, as each scramble sums each. Larger results get plain samples.
 MOST_SCRAMBLED = 2**11
 
 

@@ -12,13 +12,13 @@ class Statistic(NamedTuple):
     """A statistic, written as the expectation of `sampled(values, levels)` for one solution."""
 
     sampled: Callable[[Floats, Sequence[float]], Floats]
-    #: From an estimate to the nearest that could be true, which is never further from the truth.
+    #: Projects an estimate onto the feasible values, which never takes it further from the truth.
     possible: Callable[[Floats], Floats] = lambda estimate: estimate
-    #: Whether it compares the quantity with `levels`, and so adds their axis.
+    #: Whether the statistic compares the quantity with `levels`, and so has an axis for them.
     has_levels: bool = False
     #: The fewest samples that `sampled` must be given together.
     fewest: int = 1
-    #: From the range of the values, that of the statistic.
+    #: Maps the range (low, high) of the quantity's values to the range of the statistic.
     bounds: Callable[[float, float], tuple[float, float]] = lambda *_: (-np.inf, np.inf)
 
 

@@ -16,9 +16,9 @@ from mimc_dist.estimator.hierarchy_spec import DIFFERENCE, SOLUTION, Counts, Hie
 from mimc_dist.estimator.planning.index_set import starting_set
 from mimc_dist.estimator.schedules.single_level import PROBE_ACCURACY
 
-#: The paper leaves it open. With this, its linear equation has an error near the tolerance.
+#: The sample counts' constant, which the paper omits. At 6 its linear example's error is near tol.
 _EXPERIMENTS_CONSTANT = 6
-#: A set that would be deeper than this is refused without being listed.
+#: An index set with more levels than this is refused before it is enumerated.
 _MOST_LEVELS = 64
 
 
@@ -28,7 +28,7 @@ class TheoreticalRates:
 
     kappa: float
     nu: float
-    #: (alpha_1, alpha_2). None is beta / 2, which always holds.
+    #: The weak rates (alpha_1, alpha_2). None means beta / 2, which always holds.
     weak_rates: tuple[float, float] | None = None
 
     @property

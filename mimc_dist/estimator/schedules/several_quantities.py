@@ -17,15 +17,15 @@ from mimc_dist.estimator.samples.moments import ROUNDING, counts_of
 from mimc_dist.estimator.samples.request import UNNAMED, CdfVariable, QuantityRequest, ThresholdGap
 from mimc_dist.estimator.schedule import EstimateWithError, Measured, RoundPlan, Schedule, Stop
 
-#: An estimate is lost in its error within this many of them. A relative tolerance then asks only
-#: for an error so many times smaller.
+#: An estimate within this many RMSEs of zero cannot set a relative tolerance, so a round then aims
+#: only to divide the RMSE by this factor.
 _LOST = 3.0
-#: With no tolerance, a run always aims at an error this many times below the one that it has.
+#: With no tolerance, each round aims to divide the current RMSE by this factor.
 _AHEAD = 4.0
-#: A lost estimate is taken for zero once its error is this share of one sample's size; or the
-#: second share, after so many spare works.
+#: An estimate within `_LOST` RMSEs of zero is taken for zero once its RMSE is `_ZERO` times one
+#: sample's size; or `_ZERO_IF_COSTLY` times, after `_COSTLY` x `spare_work` of work.
 _ZERO, _ZERO_IF_COSTLY, _COSTLY = 1 / 300, 1 / 30, 64
-#: One sample that settles the side of a threshold may take so many spare works, or all so far.
+#: A sample that resolves a threshold may cost this many x `spare_work`, or all the work so far.
 _MOST_FOR_A_THRESHOLD = 4
 #: Of the reasons for which the quantities stop, the run gives the first in this list.
 _STOPS: list[Stop] = ["budget", "heavy_tails", "unreachable", "near_zero", "completed", "converged"]
@@ -53,10 +53,10 @@ class JointSchedule:
     """The schedule of a whole run, which merges the plans of all its quantities."""
 
     spec: HierarchySpec
-    #: From a quantity's hierarchy and its tolerance in the Euclidean norm.
+    #: Builds a quantity's schedule from its hierarchy and its tolerance in the Euclidean norm.
     schedule_for: Callable[[HierarchySpec, float], Schedule]
     request_for: Callable[[str], QuantityRequest]
-    #: How many of an index's entries are levels.
+    #: The number of leading entries of an index that are refinement levels.
     directions: int
     confidence: float
 

@@ -27,18 +27,18 @@ from mimc_dist.estimator.schedules.adaptive import AdaptiveSchedule, ErrorStatus
 
 #: Each difference's mean is measured to this fraction of the error that is aimed at.
 PROBE_ACCURACY = 0.25
-#: The fewest solutions that vary; and the fewest differences, or solutions that do not.
+#: The fewest samples: of a solution with variance; and of a difference or a constant solution.
 _FEWEST_SOLUTIONS, _FEWEST = 64, 8
 #: The tolerance is in reach if the finest level leaves less bias than this share of it.
 _IN_REACH = 0.9
-#: Solutions on a level that is later outgrown are wasted. So a round divides the error by this
-#: much, or goes all the way from this many times the goal, and at most so many levels further.
+#: Solutions on a level later outgrown are wasted, so a round divides the RMSE by `_STRIDE`, or
+#: finishes if within `_LAST_STRIDE` x the final RMSE, and adds at most `_REACH` levels.
 _STRIDE, _LAST_STRIDE, _REACH = 4, 6, 2
-#: An aim stays this factor above its bias, and is loosened by it until it can be afforded.
+#: A round's target RMSE is at least this times its bias, and grows by this until affordable.
 _EASING = 1.05
-#: Differences that must grow by this factor are drawn first, to be sure of the level.
+#: Differences whose counts must grow by this factor are drawn first, to confirm the level.
 _UNSURE = 1.5
-#: The levels that are compared, from the coarsest that would do.
+#: The number of levels compared for cost, from the coarsest whose bias is small enough.
 _TRIED = 6
 
 

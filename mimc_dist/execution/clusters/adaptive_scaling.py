@@ -14,9 +14,9 @@ from distributed import Client
 from mimc_dist.execution.clusters.dask_internals import changed
 from mimc_dist.execution.clusters.polling import CLOSING_SECONDS, Poller, start
 
-#: An early forecast can be far too high, so at most this many times the workers are asked for.
+#: An early forecast can be far too high, so a request is at most this many x the current workers.
 _MOST_GROWTH = 4
-#: The scheduler is told again when the work left has changed by this factor, but not sooner.
+#: A request is renewed when the work left changes by this factor, at least these seconds apart.
 _WORTH_TELLING, _SOONEST = 1.25, 1.0
 
 
@@ -27,7 +27,7 @@ class ScalingRequest:
         self._client, self._token = client, uuid.uuid4().hex
         self._told: tuple[float, int] | None = None
         self._telling: Poller[None] = Poller(client)
-        #: Why the scheduler cannot be told, if it cannot.
+        #: The message for the user if the scheduler cannot take scaling requests; else empty.
         self.excuse = ""
 
     def update(self, seconds_left: float, spare: int = 0) -> None:

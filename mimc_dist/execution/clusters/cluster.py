@@ -21,13 +21,13 @@ from mimc_dist.execution.clusters.worker_versions import check_versions
 from mimc_dist.execution.tasks.pool import PoolStatus
 
 _DEFAULT_DASHBOARD = "127.0.0.1:8787"
-#: For a scheduler of our own. Dask would end a worker whose sampler holds the GIL for 5 minutes,
-#: and its sampling profiler costs time.
+#: Dask's settings for a scheduler that a run starts. By default Dask would end a worker whose
+#: sampler holds the GIL for 5 minutes, and its sampling profiler costs time.
 _OWN_SCHEDULER = {
     "distributed.scheduler.worker-ttl": None,
     "distributed.worker.profile.enabled": False,
 }
-#: The seconds that a run waits to hear of its first workers, and before it says that it has not.
+#: Seconds to wait for the scheduler's first list of workers, and before reporting it unresponsive.
 _FIRST_ANSWER, _UNANSWERED = 1.0, 10.0
 
 
@@ -36,14 +36,14 @@ class Cluster:
 
     def __init__(self, client: Client) -> None:
         self.client = client
-        #: By name: the workers that have a fault now, and those among them that are past hope.
+        #: By worker name: the current faults, and the lasting ones whose workers were given up.
         self.faulty: Mapping[str, WorkerFault] = {}
         self.given_up: Mapping[str, WorkerFault] = {}
         self.history = FaultHistory()
-        #: What the user should know of how it was set up, and how each worker that died did so.
+        #: Notes for the user on the cluster's set-up, and the cause of each worker's death.
         self.remarks: list[str] = []
         self.deaths: list[str] = []
-        #: For each run that is going on it: the slot-seconds that it still needs, if it knows.
+        #: For each run on this cluster: the thread-seconds of work left, or None if unknown.
         self.demands: dict[str, float | None] = {}
         self._threads: dict[str, int] = {}
         self._slot_poll: Poller[dict[str, int]] = Poller(client)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from distributed import Security
 
-#: A certificate is valid from this long ago, for nodes whose clocks lag, and for this long.
+#: How far a certificate is backdated, for nodes whose clocks lag, and how long it stays valid.
 _BACKDATED, _VALID = datetime.timedelta(days=1), datetime.timedelta(days=730)
 
 

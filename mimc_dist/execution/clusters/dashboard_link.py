@@ -18,9 +18,9 @@ _TEMPLATE, _TIMEOUT = "distributed.dashboard.link", 30
 
 
 class DashboardAddress(NamedTuple):
-    #: Without a page. It is None if the scheduler serves no HTTP.
+    #: The dashboard's base URL, or None if the scheduler serves no HTTP.
     link: str | None
-    #: The machine whose loopback `link` means, if that is not this one.
+    #: The scheduler's host name, if `link` is a loopback address on another machine.
     host: str | None = None
     excuse: str = ""
 

@@ -8,7 +8,7 @@ from typing import Any
 
 from mimc_dist.common.errors import ClusterError
 
-#: The latest release of each in which all of those names are known to exist.
+#: Each package's latest release that is known to have all the private attributes used here.
 _KNOWN = {"distributed": "2026.11.0", "dask-jobqueue": "0.9.0"}
 
 

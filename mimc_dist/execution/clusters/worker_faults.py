@@ -32,8 +32,8 @@ class WorkerFault(Enum):
 class FaultHistory:
     """The worker faults seen on a cluster, kept so that later runs need not find them again."""
 
-    #: Why each silent one is, and since when each has been known to be of no use.
+    #: By address: why each silent worker sends no heartbeats; when each fault became hopeless.
     causes: dict[str, WorkerFault] = field(default_factory=dict)
     hopeless_since: dict[str, float] = field(default_factory=dict)
-    #: Until when to do without those that still had a fault when a run ended.
+    #: For each worker still faulty when a run ended: the time until which it gets no batches.
     cooldowns: dict[str, float] = field(default_factory=dict)

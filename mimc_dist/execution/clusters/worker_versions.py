@@ -15,7 +15,7 @@ from mimc_dist._version import VERSION, source_digest
 from mimc_dist.common.errors import ClusterError
 
 PYTHON = "{}.{}".format(*sys.version_info)
-#: One frozen worker holds up the start for this many seconds.
+#: The version check's timeout in seconds, and so the longest that a frozen worker delays a run.
 _TIMEOUT = 10
 _MOST_NAMED = 10
 

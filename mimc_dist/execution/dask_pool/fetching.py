@@ -12,7 +12,7 @@ from distributed import Client
 
 from mimc_dist.execution.clusters.dask_internals import changed
 
-#: Results are asked for together, and each by itself if that takes more than these seconds.
+#: The seconds after which a combined request for results gives way to one request for each.
 _POOLED_SECONDS = 2.0
 
 

@@ -9,11 +9,11 @@ from mimc_dist.execution.clusters.worker_faults import WorkerFault
 from mimc_dist.execution.dask_pool.scheduler_state import SchedulerState, examine, scheduler_state
 from mimc_dist.execution.dask_pool.stragglers import StragglerTracker
 
-#: Polls come at this share of the time since trouble began, between these many seconds apart.
+#: The pause between polls, as a fraction of a batch's lateness, and its bounds in seconds.
 _SHARE, _SOONEST, _LATEST = 0.1, 0.2, 5.0
-#: While every slot has a batch, one may be this many seconds late only from waiting its turn.
+#: The seconds of lateness that are put down to queueing while every worker thread has a batch.
 _WAITING_ITS_TURN = 3.0
-#: A worker that stays hopeless for this long is given up.
+#: A worker is given up once its fault has been `WorkerFault.is_hopeless` for this many seconds.
 _PATIENCE = 20.0
 #: A silent worker is examined again when its silence has grown by this factor. One that holds the
 #: GIL accepts no connection, so many pings would fill its queue, and it would seem to be hung.
@@ -26,11 +26,11 @@ class HealthMonitor:
         self._cluster, self._stragglers = cluster, stragglers
         self._state: Poller[SchedulerState] = Poller(cluster.client)
         self._examination: Poller[dict[str, WorkerFault]] = Poller(cluster.client)
-        #: The silence of each worker when it was last examined.
+        #: Each silent worker's seconds without a heartbeat when it was last examined.
         self._examined: dict[str, float] = {}
         self._history = cluster.history
         self._next_look = 0.0
-        #: What is wrong now, and what is worth remembering, by worker.
+        #: By worker: the current fault, for the progress line; and a note for the run's result.
         self._news: dict[str, str] = {}
         self._notes: dict[str, str] = {}
 

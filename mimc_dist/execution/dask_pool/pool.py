@@ -55,7 +55,7 @@ class DaskPool:
         self._stragglers = StragglerTracker(self._expected)
         self._speeds, self._laggards = WorkerSpeeds(), dict[str, str]()
         self._monitor = HealthMonitor(cluster, self._stragglers)
-        #: Each attempt's task, and the request that waits for it.
+        #: Each attempt's Dask future, and the coroutine that waits for its result.
         self._sent: dict[Attempt, tuple[Future[Any], concurrent.futures.Future[None]]] = {}
         self._replies: queue.SimpleQueue[_Reply] = queue.SimpleQueue()
         self._fetcher = ResultFetcher(self._client)

@@ -20,7 +20,7 @@ class WorkerState(NamedTuple):
     """One worker, as the scheduler sees it."""
 
     name: str
-    #: Its slots less its tasks, and the seconds since its last heartbeat.
+    #: The worker's threads minus its tasks, and the seconds since its last heartbeat.
     free: int
     silence: float
 
@@ -29,14 +29,14 @@ class SchedulerState(NamedTuple):
     """The scheduler's record of its workers, and of one run's tasks."""
 
     workers: dict[str, WorkerState]
-    #: The worker that has each task, to run or to hand over.
+    #: By task key: the worker that is processing the task or holds its result.
     holders: dict[str, str]
-    #: How long each task has run, of those that a heartbeat has reported.
+    #: By task key: the seconds that a task has run, if a heartbeat has reported it running.
     running: dict[str, float]
-    #: Tasks that no worker may take, and those that are still waiting for their sampler.
+    #: The tasks whose allowed workers have all gone, and the tasks still waiting for the sampler.
     stranded: list[str]
     starved: list[str]
-    #: The silence after which this scheduler ends a worker, if it ever does.
+    #: The scheduler's `worker-ttl`: the seconds of silence after which it ends a worker, or None.
     time_to_live: float | None
 
 

@@ -16,16 +16,16 @@ from mimc_dist.execution.tasks.task import Task
 
 #: A batch is overdue after this many times its expected length, and this many seconds more.
 _OVERDUE_FACTOR, _OVERDUE_SECONDS = 1.5, 0.3
-#: One that is not yet seen to run is given these seconds more, as it may have just begun.
+#: The extra seconds allowed to a batch not yet reported running, as it may have just begun.
 _UNSEEN_SECONDS = 5.0
-#: One that has finished is late if it has not been fetched within these seconds.
+#: A finished batch is late if its result has not been fetched within these seconds.
 _UNFETCHED_SECONDS = 2.5
-#: A worker is called slow once it has held a batch this many times too long, and so much more.
+#: A worker is slow once it has held a batch for this many x the expected time, plus these seconds.
 _SLOW_FACTOR, _SLOW_SECONDS = 10.0, 30.0
-#: This many attempts at one batch may be in hands that could well deliver. Another is made only
-#: when the last is slow, and each further one waits this many times longer.
+#: The most attempts at one batch on workers that may still deliver. A further copy waits until the
+#: last attempt counts as slow, and each copy after it waits `_BACKING_OFF` times longer.
 _MOST_HOPEFUL, _BACKING_OFF = 2, 4.0
-#: A worker is silent after these seconds, and one more for so many workers: heartbeats thin out.
+#: Silence is `_SILENCE` s with no heartbeat, plus 1 s per this many workers: heartbeats thin out.
 _SILENCE, _WORKERS_A_SECOND = 3.0, 30
 
 
@@ -35,13 +35,13 @@ class Attempt:
 
     key: str
     sent: float
-    #: As last polled: where it is, and whether it was still waiting for its sampler.
+    #: At the last poll: the attempt's worker, and whether it was still waiting for the sampler.
     worker: str | None = None
     is_starved: bool = False
-    #: Whether its worker has had it for too long, and whether it only waits its turn there.
+    #: Whether the attempt is overdue on its worker, and whether it is only queued there.
     is_late: bool = False
     is_queued: bool = False
-    #: When the scheduler said that it had finished.
+    #: The time at which the scheduler reported the attempt finished.
     finished: float | None = None
     is_answered: bool = False
 
@@ -52,7 +52,7 @@ class PendingBatch:
 
     bundle: list[Task]
     attempts: list[Attempt] = field(default_factory=list)
-    #: How often all the workers that might take it have gone.
+    #: How many times an attempt was stranded, because all its allowed workers had gone.
     strandings: int = 0
 
     @property
@@ -66,10 +66,10 @@ class StragglerTracker:
     def __init__(self, expected: Callable[[list[Task]], float]) -> None:
         self._expected = expected
         self.batches: set[PendingBatch] = set()
-        #: For each worker that was overtaken, the attempt that it has still to deliver.
+        #: For each worker that was beaten by a copy: the attempt that it has still to deliver.
         self.outstanding: dict[str, tuple[PendingBatch, Attempt]] = {}
         self.faults: dict[str, WorkerFault] = {}
-        #: Workers that are done without for other reasons, and those that have just delivered.
+        #: Workers left idle for lagging or an earlier fault; workers that answered since a poll.
         self.cooldowns: set[str] = set()
         self._heard: set[str | None] = set()
 

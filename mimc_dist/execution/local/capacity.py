@@ -8,7 +8,7 @@ from pathlib import Path, PurePosixPath
 import psutil
 from dask.system import CPU_COUNT
 
-#: The memory that is allowed for each worker, and for the driver. An idle one takes about half.
+#: The memory allowed for each worker, and for the driver. An idle worker takes about half.
 _BYTES_A_PROCESS = 400 * 2**20
 _MEMBERSHIP, _CGROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 

@@ -32,10 +32,10 @@ _PROGRAM = (
     "import sys; _, scratch, *sys.path = sys.argv; "
     "from mimc_dist.execution.local.worker import main; main(scratch)"
 )
-#: Seconds that a run waits for all of its workers, before it begins with those that it has.
+#: The seconds that a run waits for all its workers, before it begins with the ones connected.
 _START_SECONDS = 10.0
-#: Unless their number is given, so many start at first. More do while each would have so many
-#: seconds of work, up to this multiple of those that are there.
+#: By default `_FIRST_WORKERS` start. More are added while each would have `_LEAST_WORK` seconds
+#: of work, up to `_MOST_GROWTH` times the number connected.
 _FIRST_WORKERS, _LEAST_WORK, _MOST_GROWTH = 2, 2.0, 4
 #: The longest that a watchdog is given to end its worker.
 _WATCHDOG_SECONDS = 0.5
@@ -49,7 +49,7 @@ class _WorkerProcesses:
         self.count, self._scratch = count, scratch
         self._processes: list[subprocess.Popen[bytes]] = []
         self._connection = b""
-        #: How each that died by itself did so, and how many of those were not killed.
+        #: The cause of each unplanned death, and how many were not by SIGKILL or SIGTERM.
         self.deaths: list[str] = []
         self.crashes = 0
 

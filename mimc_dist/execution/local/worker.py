@@ -16,7 +16,7 @@ from typing import NoReturn
 
 from mimc_dist.execution.local import watchdog
 
-#: Each of these would wake the event loop, and take time from the sampler.
+#: Dask settings that slow or stop a worker's background jobs, which take time from the sampler.
 _CONFIG = {
     "distributed.admin.tick.interval": "1s",
     "distributed.admin.system-monitor.interval": "1s",

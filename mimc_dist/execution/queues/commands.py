@@ -20,10 +20,10 @@ from mimc_dist.execution.queues.systems import JobPhase, QueueSystem
 _COMMAND_TIMEOUT = 120
 #: The characters of a job's name that every queue lists.
 _NAME_SHOWN = 9
-#: A user's standing filters would hide our jobs, and a standing name would disown them. The last
-#: two would move or suppress LSF's receipt.
+#: Environment variables withheld from queue commands. A user's filters would hide this run's jobs,
+#: a default job name would rename them, and the last two would move or suppress LSF's receipt.
 _UNWANTED_VARIABLES = ("SQUEUE_", "SCANCEL_", "SBATCH_JOB_NAME", "BSUB_STDERR", "BSUB_QUIET")
-#: How PBS and Torque say that a name is not that of a server.
+#: Matches the error of PBS and Torque for an unknown server name.
 _NO_SUCH_SERVER = re.compile(r"unknown (?:host|server)|resolve", re.IGNORECASE)
 
 
@@ -41,9 +41,9 @@ class QueueListing(NamedTuple):
     """A job's state, as its queue lists it."""
 
     phase: JobPhase
-    #: In the queue's own words.
+    #: The state in the queue's own words, for messages.
     words: str
-    #: A job that is listed under another name is followed, but never cancelled.
+    #: False for a job listed under another name, which is tracked but never cancelled.
     is_ours: bool = True
 
     @property

@@ -16,13 +16,13 @@ from pathlib import Path
 
 from mimc_dist.common.errors import ClusterError
 
-#: The folder's name ends in so many random letters, which also name its jobs.
+#: The alphabet and length of the random token that ends the folder's name and names its jobs.
 _LETTERS, _TOKEN_LENGTH = string.ascii_lowercase + string.digits, 5
 #: A queue may list a new job this many seconds late, and only a job that is listed is cancelled.
 _LISTING_DELAY = 60.0
 _TAIL_BYTES, _TAIL_LINES = 2**15, 12
 _ROUTINE = re.compile(" - INFO - |^The above exception|^During handling of")
-#: The report that LSF puts before or after a job's output, and its lines that say how that ended.
+#: Matches LSF's report before or after a job's output; and its lines on how the job ended.
 _LSF_REPORT = re.compile(
     r"^(?:-+\n)?(?:Sender: LSF System|Your job looked like:|TERM_[A-Z_]+: |Resource usage summary:)"
     r"(?s:.*?)(?:^The output \(if any\).*|\Z)",

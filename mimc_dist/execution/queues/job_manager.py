@@ -17,18 +17,18 @@ from mimc_dist.execution.queues.job_folder import JobFolder
 from mimc_dist.execution.queues.profile import Profile
 from mimc_dist.execution.queues.systems import JobPhase
 
-#: With no job left, this many failures in a row end a run. The pauses between them double.
+#: The failures in a row that end a run with no job left; the cap in seconds on the doubling pause.
 _MOST_FAILURES, _LONGEST_PAUSE = 5, 300.0
-#: A run ends when one task has outlasted most of the life of this many jobs.
+#: A run ends once this many jobs have each held one task for this fraction of their lifetime.
 _MOST_OUTLASTED, _MOST_OF_A_LIFE = 3, 0.8
 #: The least share of its lifetime that a job is taken to have left after its setup.
 _SHORTEST_LIFE = 0.1
-#: No more are submitted once this many in a row were given up, with no batch finished between.
+#: Submission stops once this many jobs in a row were given up, with no batch finished between.
 _MOST_GIVEN_UP = 3
-#: A queue may list a new job late, and deliver an ended job's log late: later if it spools that.
+#: Seconds to wait for a job to be listed or its log to appear; longer if the queue spools logs.
 _LISTING_DELAY, _SPOOLING_DELAY = 5.0, 30.0
 
-#: The names of the jobs that have workers, and the tasks that those hold.
+#: For each job that has workers, by name: the tasks that its workers hold.
 Workers = Mapping[str, Collection[Hashable]]
 
 
@@ -38,14 +38,14 @@ class Job:
 
     name: str
     id: JobId
-    #: When it last had a worker, or else changed its phase.
+    #: When the job last had a worker, or last changed its phase.
     since: float
     state: QueueListing
-    #: When it was first seen to run, when its first worker connected, and when one last had a task.
+    #: When the job was first seen running, first had a worker, and last had a task.
     started: float | None = None
     joined: float | None = None
     used: float = -math.inf
-    #: Its tasks, and since when it has held each.
+    #: The tasks on the job's workers, each with the time at which it was first seen there.
     tasks: dict[Hashable, float] = field(default_factory=dict)
 
 
@@ -66,7 +66,7 @@ class JobManager:
         self._has_worked = False
         self._asked = self._paused_until = -math.inf
         self._failures = self._given_up = 0
-        #: Why no more jobs are submitted, unless one of those that are left delivers.
+        #: The error that stops submissions, and ends the run unless a remaining job delivers.
         self._verdict: ClusterError | None = None
         self._outlasted: dict[Hashable, set[str]] = defaultdict(set)
         self._trouble = self._silence = ""

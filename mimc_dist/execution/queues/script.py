@@ -18,10 +18,10 @@ from mimc_dist.execution.thread_limits import ONE_THREAD
 #: The variable that tells a job's workers when to leave, in seconds since 1970.
 DEADLINE = "MIMC_JOB_DEADLINE"
 
-#: Dask's profiler slows tasks.
+#: A job's environment: one thread for numerical libraries, and no Dask profiler, which slows tasks.
 _ENVIRONMENT = ONE_THREAD | {"DASK_DISTRIBUTED__WORKER__PROFILE__ENABLED": "False"}
 #: HTCondor starts a job with no HOME or USER, and not in a login shell, where `module` is defined.
-#: This takes the job's own script as its $0. Double quotes are doubled, as HTCondor needs them.
+#: This command sets both and runs $0, the job's script, in one. HTCondor needs the doubled quotes.
 _LOGIN_SHELL = 'export HOME=${HOME:-~} USER=${USER:-$(id -un)}; exec /bin/bash -l -c ""$0""'
 
 

@@ -7,7 +7,7 @@ from typing import Any
 
 from mimc_dist.execution.queues.systems import SYSTEMS
 
-#: For each key of a profile, the settings that stand in for it, best first.
+#: For each key of a profile: the Dask settings that supply its default, in order of preference.
 _KEYS = {
     **{key: [key] for key in ("cores", "memory", "walltime", "queue", "disk")},
     "account": ["account", "project"],
@@ -20,10 +20,10 @@ _KEYS = {
     "worker_interface": ["interface"],
     "port": ["scheduler-options.port"],
 }
-#: The scheduler and its workers must be on one network, so that is chosen in one place.
+#: Keys all taken from one source, profile or site, as scheduler and workers must share a network.
 _NETWORK = {"host", "interface", "worker_interface"}
-#: Settings that go to dask-jobqueue as they are, unless the profile has one of these keys.
-#: Those that name a path or a program are shell text there, so `$TMPDIR` keeps its meaning.
+#: Settings passed unchanged to dask-jobqueue, each with the profile keys that override it. Paths
+#: and programs are shell text to dask-jobqueue, so `$TMPDIR` keeps its meaning.
 _OPTIONS = {
     **{name: ["cores"] for name in ("job-cpu", "ncpus")},
     **{name: ["memory"] for name in ("job-mem", "mem")},
@@ -42,7 +42,7 @@ class JobqueueYaml:
     options: dict[str, Any] = field(default_factory=dict)
     #: The full name of the setting behind each of `keys`.
     sources: dict[str, str] = field(default_factory=dict)
-    #: For the user: what was taken, and what was not.
+    #: Lines that tell the user which of Dask's settings were used, and which were not.
     report: list[str] = field(default_factory=list)
 
 

@@ -13,11 +13,11 @@ class JobPhase(Enum):
 
     WAITING = auto()
     RUNNING = auto()
-    #: In an error state, in which it would stay for ever.
+    #: Held in an error state, which the job would never leave by itself.
     STUCK = auto()
     ENDING = auto()
     ENDED = auto()
-    #: Ended by a person or by the queue, through no fault of its own.
+    #: Ended by a person or by the queue, through no fault of the job's.
     REMOVED = auto()
 
 
@@ -71,36 +71,36 @@ class QueueSystem:
 
     name: str
     submit_command: str
-    #: Each finds a job's `number`, and perhaps its `site`, in what `submit_command` prints. The
+    #: Patterns that find a job's `number`, and perhaps `site`, in `submit_command`'s output. The
     #: plainest comes last, since a site's banner may hold a bare number too.
     receipt_patterns: tuple[str, ...]
     cancel_command: str
-    #: Its lines must hold the start of each job's name.
+    #: The command that lists the user's jobs. Each line must hold the start of the job's name.
     list_command: tuple[str, ...]
     #: Finds `number`, `state` and perhaps `reason` in a line that `list_command` prints.
     row_pattern: str
     #: A pattern for the states of each phase. Any other state counts as waiting.
     phases: Mapping[JobPhase, str]
-    #: How a directive begins, and a pattern that finds the name in one that names the job.
+    #: The prefix of a directive, and a pattern for the option that gives the job's name.
     prefix: str
     naming_pattern: str
-    #: Its class in dask-jobqueue's module of the same name as its key. `resources` is None if it
-    #: takes no script, but a submit description.
+    #: The class in the module `dask_jobqueue.<key in SYSTEMS>`. `resources` is None for a system
+    #: that takes a submit description, not a script.
     job_class: str
     resources: Callable[[JobResources], JobOptions] | None
     naming_option: str = "-N"
     #: For `cores` and `memory`, patterns for the directives that book them.
     bookings: Mapping[str, str] = field(default_factory=dict)
-    #: A walltime of up to this many parts ends in minutes, and a longer one in seconds.
+    #: A walltime of up to this many colon-separated parts ends in minutes; a longer, in seconds.
     parts_to_minutes: int = 0
-    #: For a job at a site: what makes `list_command` ask there, and what `cancel_command` takes.
+    #: For a job at a `site`: extra arguments to list it and to cancel it, and the form of its id.
     list_at_site: tuple[str, ...] = ()
     cancel_at_site: tuple[str, ...] = ()
     job_at_site: str = "{number}"
     reads_stdin: bool = False
-    #: What the states mean, where their codes say nothing.
+    #: Readable names for the queue's cryptic state codes.
     state_names: Mapping[str, str] = field(default_factory=dict)
-    #: A pattern for the directives that ask for a job to be held, so that it is not stuck.
+    #: A pattern for directives that hold a job on purpose, so that a held job is not `STUCK`.
     hold_pattern: str = "(?!)"
     #: Whether a job's log stays on its node until the job has ended.
     spools_log: bool = False

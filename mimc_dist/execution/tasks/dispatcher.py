@@ -19,11 +19,11 @@ from mimc_dist.execution.tasks.pool import LostTask, Pool, PoolStatus
 from mimc_dist.execution.tasks.task import Task, TaskResult, changed_shape, locate
 from mimc_dist.execution.tasks.throughput import Throughput
 
-#: Seconds of the scheduler's time that a task may take; tasks last at least slots times this.
+#: The scheduler's seconds for each task. Tasks last slots x this, unless the round is too small.
 _TASK_OVERHEAD = 0.005
-#: Tasks this short take less time than sending them, so they go in bundles, and more may wait.
+#: Shorter tasks cost more to send than to run, so are bundled; `_MOST_TINY` extra ones may wait.
 _TINY_SECONDS, _MOST_TINY = 0.02, 32
-#: Dask gives a task up at its fourth dead worker. Blocks that were lost so often then run alone.
+#: Blocks run alone after this many losses. A loss is Dask giving up a task, at its 4th dead worker.
 _LOSSES_IN_COMPANY = 2
 
 

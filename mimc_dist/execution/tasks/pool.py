@@ -28,9 +28,9 @@ class PoolStatus(NamedTuple):
     slots: int
     capacity: int
     note: str = ""
-    #: How the latest worker to die did so, if that is known: "exited with status 1".
+    #: The cause of the latest worker death, if known, such as "exited with status 1".
     last_death: str = ""
-    #: What has gone wrong with workers, for the user to keep.
+    #: Notes on worker faults and deaths, which are kept in the run's result.
     troubles: tuple[str, ...] = ()
 
 

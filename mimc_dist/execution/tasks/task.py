@@ -18,9 +18,9 @@ from mimc_dist.estimator.samples.moments import Moments
 from mimc_dist.estimator.samples.request import UNNAMED
 from mimc_dist.estimator.samples.scrambles import MOST_SCRAMBLED, ScrambleSums
 
-#: Beyond this the fourth moment overflows, and nothing but a blow-up gets there.
+#: The largest sample allowed. Much beyond it the fourth moment overflows; only a blow-up gets here.
 _LARGEST = 1e60
-#: The numbers in one sample. A run keeps four sums of each, several times over, at every index.
+#: The most entries in a sample. A run keeps four sums of each, several times over, at every index.
 MAX_RESULT = 2**22
 
 

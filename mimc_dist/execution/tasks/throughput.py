@@ -7,12 +7,12 @@ from statistics import median_low
 from mimc_dist.common.arrays import Index
 from mimc_dist.execution.tasks.task import Task
 
-#: An index's speed is that of its last task, or the median of this many if that is faster: one slow
-#: worker must not set it, and nor must the first, small blocks.
+#: An index's speed is its last task's, or the median of this many tasks' if that is faster, so
+#: that neither one slow worker nor the first, small blocks set the speed.
 _RECENT = 5
-#: A worker lags if its last tasks, of at least these seconds, all took this many times too long.
+#: A worker lags if its last `_WITNESSES` tasks above these seconds each ran `_LAGGING` x too long.
 _WITNESSES, _TELLING_SECONDS, _LAGGING = 3, 0.02, 3.0
-#: Those that lag are done without, up to this share of the cluster's speed, for so many seconds.
+#: Lagging workers are left idle, up to this fraction of the cluster's speed, for these seconds.
 _DISPENSABLE, COOLDOWN_SECONDS = 0.05, 120.0
 
 
@@ -45,7 +45,7 @@ class WorkerSpeeds:
 
     def __init__(self) -> None:
         self._ratios: dict[str, deque[float]] = defaultdict(lambda: deque(maxlen=_WITNESSES))
-        #: For each worker that lags: by what factor, and when that was last seen.
+        #: For each lagging worker: its slowdown factor, and when that was last measured.
         self._lags: dict[str, tuple[float, float]] = {}
 
     def note(self, worker: str, seconds: float, expected: float, now: float) -> None:

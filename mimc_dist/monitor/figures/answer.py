@@ -17,7 +17,7 @@ from mimc_dist.store.snapshot import MOST_ENTRIES, Snapshot
 _ORDINATES = {"mean": "expected value", "cdf": "chance of at most the level"}
 #: The rows of pixels that unevenly spaced times or levels are drawn on.
 _PIXELS = 256
-#: A curve of up to this many values shows each of them.
+#: A curve of up to this many values gets a marker and an error bar at each.
 _MOST_DOTS = 33
 #: A logarithmic axis starts this many times below the least value on it.
 _BELOW = 3.0

@@ -16,7 +16,7 @@ COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#0
 BLUE, RED, GREEN = COLOURS[:3]
 GREY = "#777777"
 MARKERS = ("circle", "square", "triangle", "diamond", "inverted_triangle", "hex", "star", "plus")
-#: The columns that a hover shows of an estimate with an interval.
+#: The hover tool's labels and data columns for an estimate with a confidence interval.
 INTERVAL = {"estimate": "@y", "from": "@low", "to": "@high"}
 
 # Over less than two decades, Bokeh's own ticks crowd at the top of a log axis.
@@ -35,7 +35,7 @@ _POWERS = """
     const raised = [...`${power}`].map((digit) => "⁰¹²³⁴⁵⁶⁷⁸⁹"[digit] ?? "⁻").join("")
     return `${factor == 1 ? "" : factor + "·"}10${raised}`
 """
-#: Its `format` is the power of ten of the last digit to show.
+#: A JavaScript hover formatter, whose `format` is the power of ten of the last digit to show.
 _TO_A_DIGIT = """
     if (!isFinite(value) || value == 0) return `${value}`
     const digits = Math.floor(Math.log10(Math.abs(value))) - Number(format) + 1

@@ -25,8 +25,8 @@ _CUT_OFF_ADVICE = (
     "The run may have been killed, or have ended since; mimc report on its folder tells which. If "
     "only a tunnel or the network was cut, it goes on: reload the page."
 )
-#: A local or job-queue scheduler goes with its run, so the browser must know what to say then.
-#: The menu goes too, since nothing is left to fetch another run from.
+#: JavaScript that shows the last texts once the scheduler is lost, as a local or job-queue one is
+#: when its run ends. It also hides the menu, since no other run can then be fetched.
 _ON_LOSS = """
     for (const [part, text] of pairs) if (text.value) part.setv({text: text.value}, {sync: false})
     menu.setv({visible: false}, {sync: false})
@@ -49,9 +49,9 @@ class Page:
         self._series, self._results = _text(), _text()
         self._headline = _text("No run has reported to this scheduler yet.")
         hidden = [models.TextInput(value="", visible=False) for _ in range(4)]
-        #: What stands in place of the headline and the overview if the connection is lost.
+        #: The texts that replace the headline and the overview if the connection is lost.
         self._last_headline, self._last_series = hidden[:2]
-        #: The registry's `endings` as this page has drawn them, and as its browser has seen them.
+        #: `RunRegistry.endings` as last sent to the browser, and as the browser echoed it back.
         self._drawn, self._received = hidden[2:]
         pairs = [[self._headline, self._last_headline], [self._series, self._last_series]]
         on_loss = models.CustomJS(args={"pairs": pairs, "menu": self._choice}, code=_ON_LOSS)

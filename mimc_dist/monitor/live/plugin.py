@@ -11,7 +11,7 @@ from distributed import Client, Scheduler, SchedulerPlugin
 from mimc_dist.monitor.live.registry import RunRegistry
 
 PAGE = "mimc"
-#: Dask's page, but for its bar, which covers whatever is below if it wraps to a second line.
+#: Dask's page template, restyled so that its navigation bar covers nothing if it wraps.
 _TEMPLATE = """{% extends "simple.html" %}{% block extra_resources %}<style>
     body { display: flex; flex-direction: column; padding-top: 0; }
     .navbar { margin: 0 -10px 4px; position: static; }

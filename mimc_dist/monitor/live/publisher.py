@@ -19,8 +19,8 @@ from mimc_dist.store.snapshot import Snapshot
 
 #: Seconds between posts, with a browser watching and without.
 _WATCHED, _UNWATCHED = 0.5, 1.0
-#: The longest that the end of a session waits for the last post, and then for browsers to show it,
-#: which they are asked about at the last interval.
+#: At the end of a session, in seconds: the longest wait for the last post; the longest wait for
+#: browsers to show it; and the interval at which they are polled.
 _LAST_POST, _LAST_LOOK, _ASK_EVERY = 2.0, 10.0, 0.05
 
 
@@ -31,12 +31,12 @@ class Publisher:
         self._client = client
         self._lock = threading.Lock()
         self._unsent: dict[str, Snapshot] = {}
-        #: The latest of each run that is going, and of the series that they are part of.
+        #: The latest snapshot of each active run, and the progress of their sweep or comparison.
         self._running: dict[str, Snapshot] = {}
         self._overview: StudyProgress | None = None
         self._viewers = 0
         self._prefix: str | None = ""
-        #: Why there is no page, for the user to read. It is settled once `mounted` is set.
+        #: The message for the user if there is no live page; final once `mounted` is set.
         self.excuse: str | None = None
         self.mounted, self._closing = threading.Event(), threading.Event()
         self._thread = threading.Thread(target=self._serve, name="mimc-feed", daemon=True)

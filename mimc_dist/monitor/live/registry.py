@@ -20,7 +20,7 @@ class RegistryEntry:
     label: str
     is_running: bool
     text: str
-    #: On the scheduler's monotonic clock.
+    #: When the entry arrived, on the scheduler's monotonic clock.
     received: float
     #: The sweep or comparison that a run is part of, if any.
     series: str = ""
@@ -50,12 +50,12 @@ class RegistryEntry:
 
 class RunRegistry:
     def __init__(self) -> None:
-        #: By run and by series, in the order in which they started.
+        #: The latest entry of each run, and of each study, by id, in order of starting.
         self.entries: dict[str, RegistryEntry] = {}
         self.overviews: dict[str, RegistryEntry] = {}
-        #: For each open page: the `endings` that its browser has shown, or None if that has left.
+        #: For each open page, a function: the `endings` that its browser shows, or None if gone.
         self.viewers: set[Callable[[], int | None]] = set()
-        #: The entries so far that said that something had ended.
+        #: The number of posts so far that reported the end of a run or a study.
         self.endings = 0
 
     def post(self, run_id: str, label: str, is_running: bool, text: str, series: str = "") -> int:

@@ -19,10 +19,10 @@ import platformdirs
 
 from mimc_dist.estimator.samples.scrambles import SCRAMBLES
 
-#: All that the kernels compile in from outside their own folder.
+#: The constants that the kernels import from outside their package, and so must be hashed too.
 COMPILED_IN = {"SCRAMBLES": SCRAMBLES}
 _DIGEST_BYTES = 32
-#: A folder is taken to have room if it takes so many bytes, which is more than any routine has.
+#: The bytes of a trial write that shows a folder has room, which is more than any routine needs.
 _ROOM = 2**18
 
 

@@ -9,7 +9,7 @@ from mimc_dist.spde.kernels.records.sobol import sobol_numbers
 from mimc_dist.spde.model.equation import Equation
 from mimc_dist.spde.scheme.step import CoupledSolutions
 
-#: Where in each sample's stream its random parameters come from: beyond the reach of any path.
+#: The position of the random parameters in each sample's random stream, beyond any path's normals.
 _PARAMETERS_AT = 2**62
 
 

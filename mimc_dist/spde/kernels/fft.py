@@ -8,7 +8,7 @@ the lanes the butterflies need no shuffles, and each twiddle is loaded once for 
 from mimc_dist.spde.kernels.compiling import inlined, merged
 from mimc_dist.spde.kernels.simd import Lanes, Numbers, Rows
 
-#: Complex rows that fit the first cache. Larger transforms are finished a block at a time.
+#: The complex rows that fit the L1 cache. Larger transforms are finished a block at a time.
 _BLOCK = 128
 
 

@@ -11,10 +11,10 @@ import numpy as np
 
 from mimc_dist.common.arrays import Floats
 
-#: Samples that a kernel advances together.
+#: The SIMD width: the samples that a kernel advances together. A row is one number for each.
 WIDTH = 8
 
-#: Rows that a formula is evaluated on at a time; its registers then stay in the first cache.
+#: The rows that a formula is evaluated on at a time, so that its registers stay in the L1 cache.
 CHUNK = 32
 
 #: The dimensions of the Sobol sequence that can be drawn.
@@ -26,10 +26,10 @@ def _record(integers: str = "", addresses: str = "", reals: str = "") -> np.dtyp
     return np.dtype(fields + [(name, "f8") for name in reals.split()], align=True)
 
 
-#: A formula on `count` rows. `run_rare_operation` is that routine's address, if the code needs it.
+#: A formula's `code`, run on `count` rows. `run_rare_operation` is that routine's address, or 0.
 PROGRAM = _record("length count", "code run_rare_operation")
-#: Each operand is an address: of a register, or of rows on the grid, which move with the chunk.
-#: `table` reads a number for each row at `a`, `time_table` one for each step, and `fill` one row.
+#: An instruction. Each operand is the address of a register, or of grid rows that advance with the
+#: chunk (`_moves`). At `a`, `table` reads a number a row, `time_table` one a step, `fill` one row.
 INSTRUCTION = _record("op target_moves a_moves b_moves c_moves", "target a b c")
 
 Op = IntEnum(
@@ -38,36 +38,36 @@ Op = IntEnum(
     "min max less less_equal equal not_equal where sign floor ceil "
     "pow exp expm1 log log1p tan asin acos atan sinh cosh tanh asinh erf",
 )
-#: From here on, operations are in a routine of their own, compiled when one is first used.
+#: Opcodes from this one on are in `run_rare_operation`, which is compiled only when first needed.
 FIRST_RARE = int(Op["min"])
 
 #: One direction of a grid: `used` coefficients give `points` values, on each of `lines` lines.
-#: A dense axis has two matrices. A fast one has the `sources` and `weights` that turn
-#: coefficients into the input of a complex FFT, and `mirror`, the sign of its second half.
+#: A dense axis transforms by two matrices. An FFT axis has the `sources` and `weights` that turn
+#: coefficients into a complex FFT's input, and `mirror`, the sign of the output's second half.
 AXIS = _record(
     "dense points used lines", "to_values to_coefficients sources weights twiddles", "mirror"
 )
 
-#: Mode k of `coefficients` sits at `places[k]` in a box of `box`. The values are in the rows of
-#: `front`, and `back` is scratch.
+#: A grid transform. Mode k of `coefficients` is entry `places[k]` of a tensor of `box` entries.
+#: The grid values are in the rows of `front`, and `back` is scratch.
 GRID = _record("dimensions modes points box", "axes places coefficients front back")
 
-#: target[k target_stride] = weights[k] source[k source_stride], added to it if it `adds`. The
-#: source's address counts from the step's normals if it `is_noise`.
+#: A scaled copy, target[k target_stride] = weights[k] source[k source_stride], or += if `adds`.
+#: If `is_noise`, `source` is an offset from the step's normals.
 SCALING = _record("count source_stride target_stride adds is_noise", "source target weights")
 
 #: target = `matrix` times the `inputs` rows of `source`, which are `spacing` apart.
 PRODUCT = _record("inputs spacing outputs", "matrix source target")
 
 #: Adds `weight` times a `Reduction` of `count` rows of `source`, `spacing` apart, to `target`. The
-#: target moves on by `stride` rows with each step. If there is a `last` step, that and the first
-#: have half the weight. `record` instead keeps the larger of the two rows, and clears the source.
+#: target advances `stride` rows a step. With a `last` step, the first and last have half weight
+#: (the trapezoidal rule). The kind `record` instead keeps a running maximum, and clears `source`.
 REDUCTION = _record("kind count spacing stride last", "source target", "weight")
 Reduction = IntEnum("Reduction", "entries squares sum sum_of_squares largest record")
 
-#: `program` reads and writes `points` rows of `values`, and `target` gets its mean over `parts`
-#: `offsets` in each cell: at `u` plus that share of its change across the cell. That change is put
-#: in `slopes`, from its `neighbours`: the rows before and after it in each of `dimensions`.
+#: A cell average: `target` gets the mean of `program`, run in place on `points` rows of `values`,
+#: at `u` + offset x `slopes` for each of `parts` `offsets`. `slopes` gets u's change across each
+#: cell, from its `neighbours`: the rows before and after the cell in each of `dimensions`.
 CELLS = _record(
     "points parts dimensions", "program run_program u values slopes target offsets neighbours"
 )
@@ -83,29 +83,29 @@ MODE = _record(reals="gain drift_weight forcing amplitude coupling y_gain y_leak
 #: A term of multiplicative noise: `weights[k]` times what `program` leaves in `scratch`.
 RESPONSE = _record("", "program weights")
 
-#: Its Milstein term, for `count` modes: with j = k + `shift`, and what `program` leaves, if any,
+#: A noise term's Milstein term on `count` modes, with j = k + `shift`, times any `program` result:
 #:     weights[k] (amplitude + coupling source)[j] (z[k] z[j] - means[k])
 MILSTEIN = _record("count shift", "program weights means")
 
-#: `count` dimensions of the Sobol sequence, whose `directions` go digit by digit. Each WIDTH of the
-#: scrambles has its `points`: the sums of the directions that a row of `taken` picks, for one of
-#: `numbers`. It also has a row of `words` to scramble each dimension, and one for the order.
+#: A Sobol generator of `count` dimensions, with `directions` stored digit by digit. Each SIMD group
+#: of scrambles has its current index in `numbers`, that index shuffled in `taken`, and its `points`
+#: (the XOR of those bits' directions); and scrambling `words`: a row a dimension, one to shuffle.
 SOBOL = _record("count is_uniform", "directions points taken numbers words places scratch")
 
-#: A path whose `count` rows from `first` on are pseudo-random, and some of whose rows `sobol` then
-#: overwrites. Each of the `splits` is two rows, and the address of their `width` rotations.
+#: A Brownian bridge. `count` rows from `first` on are pseudo-random, and `sobol` then overwrites
+#: some rows. Each of the `splits` is two row numbers and the address of their `width` rotations.
 BRIDGE = _record("first count split_count width", "splits sobol draw_normals draw_sobol")
 
-#: A quantity that is read at listed times: its `calls`, and for each of the difference's times
-#: its own number for that time, or -1.
+#: A quantity read at listed times: the `calls` that read it, and `slots`, which gives each of the
+#: difference's output times its position among the quantity's own times, or -1.
 LISTED = _record("", "calls slots")
 
 #: A listed time, which lies `length` into the fine step number `step`.
 DENSE_OUTPUT = _record("step", "", "length")
 
-#: A stepper of `count` stages, which it keeps in `xs` and `ys`. The drift is `slope` x + `forcing`
-#: + `factors` times the rows of `drift`, which the calls of `drifting` renew. Each stage has its
-#: `StageWeights` as `count` + 2 lines of `padded` `weights`. A shorter step of `length` makes its
+#: A Runge-Kutta stepper of `count` stages, kept in `xs` and `ys`. The drift is `slope` x +
+#: `forcing` + `factors` times the rows of `drift`, which the calls of `drifting` renew. A stage's
+#: `StageWeights` are `count` + 2 lines of `padded` `weights`. A dense-output step of `length` makes
 #: `short_weights` from the `tableau`: each stage's node, and three weights for each drift.
 RUNGE_KUTTA = _record(
     "count size padded",
@@ -116,8 +116,8 @@ RUNGE_KUTTA = _record(
 #: One of the coupled solutions, whose state has `size` rows. It takes a step of length `tau` every
 #: `stride` fine steps, on the antithetic path if it `is_antithetic`. Its `milstein` terms go
 #: in `terms`. `y` is x less its control variate. Its lists of calls each end in a 0:
-#: `starting` adds to x, and `stepping` gives `drift`, and `noise_term` for the normals; either
-#: of those is 0 where there is none. `watching` reads quantities at every step, and `ending` last.
+#: `starting` adds to x; `stepping` fills `drift`, and `noise_term`, which replaces the normals (an
+#: absent one's address is 0); `watching` reads quantities at every step, and `ending` at the end.
 SOLUTION = _record(
     "size stride is_antithetic shift response_count milstein_count listed_count",
     "x y start_mean table responses milstein terms starting stepping watching ending listed "
@@ -125,12 +125,12 @@ SOLUTION = _record(
     "tau",
 )
 
-#: `noise` holds the start's `padded` rows and those of `noise_steps` steps: of all, if there is a
-#: `bridge`. `reflection` takes two of them to their partners in `antithetic`. `parameters` has
-#: a row for each random one, and `whole` one that is 1 except in dense output.
+#: A difference. `noise` has `padded` rows for the initial value and each of `noise_steps` steps
+#: (all steps, with a `bridge`). `reflection` maps two steps' normals to `antithetic`. `parameters`
+#: has a row for each random parameter, and the row `whole` is 1 except in dense output.
 #: The solutions add to `sum_count` rows of `sums`, and after the calls of `closing` the first
-#: `outputs` of those are the result. The last of the `dense_outputs` is never reached. They need
-#: the eigenvalues as `rates`, the `noise_rates`, and `spare` rows. The last four are routines.
+#: `outputs` rows are the result. `dense_outputs` ends in a sentinel. Dense output needs the
+#: eigenvalues as `rates`, the `noise_rates`, and `spare` rows. The last 4 addresses are routines.
 #: A solution that ends with a coefficient above the `limit` has blown up.
 DIFFERENCE = _record(
     "steps size padded noise_steps solution_count parameter_count random_start controlled "

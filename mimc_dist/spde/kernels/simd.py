@@ -190,5 +190,5 @@ from_bits = _function(_LANES, (_BITS,), lambda builder, a: builder.bitcast(a, _L
 #: `counting_from(n)` is n, n + 1, ... across the lanes.
 _COUNTING = _BITS.llvm(list(range(WIDTH)))
 counting_from = _function(_BITS, (_BITS,), lambda builder, a: builder.add(a, _COUNTING))
-#: The same memory as single numbers: lane j of row k is element `k * WIDTH + j`.
+#: Views rows as single numbers: lane j of row k is element `k * WIDTH + j`.
 each_lane = _function(_NUMBERS, (_ROWS,), lambda builder, a: builder.bitcast(a, _NUMBERS.llvm))

@@ -35,7 +35,7 @@ def _scaled_quantile(t: np.ndarray) -> np.ndarray:
 
 _FITTED = Chebyshev.interpolate(_scaled_quantile, _DEGREE, _ENDS)
 _POWERS = list(map(float, _FITTED.convert(_ENDS, Polynomial).coef))
-#: Each half is short enough for LLVM to unroll.
+#: The even and odd coefficients of the polynomial p, each few enough for LLVM to unroll.
 _EVEN, _ODD = tuple(_POWERS[0::2][::-1]), tuple(_POWERS[1::2][::-1])
 
 

@@ -26,14 +26,14 @@ from mimc_dist.spde.steppers import EULER, STEPPERS, Stepper
 
 MAX_MODES = 2**20
 MAX_STEPS = 2**32
-#: A problem's data are looked at in this many modes, and further only if more is seen to be left.
+#: The modes searched for features of a problem's data; more are searched only if some remain.
 SEARCHED_MODES = 2**14
-#: Beyond those, formulas in k and w are read at about so many ranks, up to this one.
+#: Beyond `SEARCHED_MODES`, spectra are sampled at about this many k, and at none above the second.
 _FAR_RANKS, _FURTHEST = 2**11, 2**40
-#: Noise is rough if each octave of modes has this share of the variance of the one before.
+#: Noise is rough if its last searched octave has over this fraction of the previous one's variance.
 _ROUGH = 0.9
-#: Where one value must stand for all: a share of the time, and a parameter's normal number. They
-#: are not round, so that no formula is likely to vanish there.
+#: Representative values of t / T, and of the standard normal behind a random parameter. They are
+#: not round, so that no formula is likely to vanish there.
 _TYPICAL_TIME, _TYPICAL_NORMAL = 0.381966, 0.618034
 
 
@@ -69,17 +69,17 @@ class Equation:
     final_time: float
     basis: Basis
     fields: tuple[Field, ...]
-    #: By name.
+    #: The quantities of interest, by name.
     quantities: Mapping[str, Quantity]
     noise_terms: tuple[ModalNoiseTerm, ...] = ()
     coefficient_drift: Callable[[Floats], Any] | None = None
     is_stratonovich: bool = False
-    #: Those of the random parameters p0, p1, ...
+    #: The distributions of the random parameters, in the order of their `RandomParameter` numbers.
     distributions: tuple[Distribution, ...] = ()
-    #: A solution counts as blown up if it ends with a larger coefficient.
+    #: A solution counts as blown up if any of its final coefficients exceeds this in size.
     limit: float = np.inf
     stepper: Stepper = STEPPERS[EULER]
-    #: Integrals of its formulas, which all of its copies share.
+    #: A cache of the formulas' integrals, shared by all copies of the equation.
     memo: Memo = dataclasses.field(default_factory=Memo)
 
     def tamed(self, taming: bool) -> Equation:

@@ -11,7 +11,7 @@ from mimc_dist.common.errors import InputError
 from mimc_dist.estimator.samples.request import QuantityRequest
 from mimc_dist.spde.model.basis import COORDINATES, Basis
 
-#: A picture's points along a curve and along an image's side; its most times or levels; its modes.
+#: A picture's points on a curve and on an image's side; its most times or levels; its most modes.
 _CURVE, _SIDE, _MOST_ROWS, _MOST_DRAWN = 257, 65, 65, 4096
 
 

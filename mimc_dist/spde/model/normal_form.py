@@ -23,7 +23,7 @@ from mimc_dist.formula.formula import Formula
 from mimc_dist.formula.ranges import guarded
 from mimc_dist.formula.tree import ONE, ZERO, FieldSymbol, Node, Symbol
 
-#: Where a root is 0, g g' is taken at a root of this, which gives its limit.
+#: The floor on radicands in the Ito correction, so that g g' takes its limit where a root is 0.
 _NEARLY_ZERO = 1e-200
 
 
@@ -48,9 +48,9 @@ class Field:
     start: Formula | None
     start_mean: Formula
     start_std: Formula
-    #: Whether its noise term is projected first, and damped afterwards. See `scheme/step.py`.
+    #: Whether the noise term is projected first, and damped afterwards. See `scheme/step.py`.
     has_late_damping: bool = False
-    #: Whether its start goes through `start_filter`, of `spectral_filter.py`.
+    #: Whether the initial condition is filtered, by `spectral_filter.start_filter`.
     has_filtered_start: bool = False
 
     @property
@@ -64,9 +64,9 @@ class FieldTerms(NamedTuple):
 
     linear: dict[FieldSymbol, float]
     forcing: Formula | None
-    #: By the multiplier that acts on it, which is ONE for none.
+    #: The drift's terms on the grid, keyed by their Fourier multiplier, which is ONE for none.
     remainder: dict[Node, Node]
-    #: The remainder with no multiplier, in u and x, if at u = 0 it is the same in every step.
+    #: The multiplier-free remainder if `is_steady`, so its value at u = 0 can be projected once.
     steady: Formula | None
     noises: dict[WienerIncrement, Node]
 

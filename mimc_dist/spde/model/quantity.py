@@ -16,12 +16,12 @@ from mimc_dist.formula.ranges import UNBOUNDED, is_indicator, value_range
 from mimc_dist.formula.tree import NONLOCAL, ZERO, U, apply, quadratic_in
 from mimc_dist.spde.model.basis import COORDINATES, Basis
 
-#: The numbers in the results of all quantities together.
+#: The most entries in the results of all quantities together.
 MAX_ENTRIES = 2**21
-#: What meets a threshold all over the box is watched at so many points, spread by these ratios.
+#: The points at which a field is compared with a threshold, and their Kronecker sequence's steps.
 WATCHED_POINTS, _IRRATIONAL = 16, (0.618034, 0.414214, 0.732051)
 _TESTS = ("less", "less_equal", "sign")
-#: The most values at which a `phi` that jumps is read in one cell.
+#: The most quadrature points in one grid cell for a discontinuous `phi`.
 _MOST_PARTS = 64
 
 
@@ -60,7 +60,7 @@ class Quantity:
     """
 
     form: str = "field"
-    #: None is the `field` itself; and if that is None too, all fields, side by side in each mode.
+    #: The formula to observe. None means the field number `field`, or all fields if that is None.
     phi: Formula | None = None
     field: int | None = 0
     points: Floats | None = None
@@ -69,9 +69,9 @@ class Quantity:
     #: "final", "integral", "max", or "listed" for the times of the `request`.
     time: str = "final"
     request: QuantityRequest = QuantityRequest()  # noqa: RUF009
-    #: Whether a jump in `phi` is placed within a cell. Only runs that began without it go without.
+    #: Whether a discontinuous `phi` gets sub-cell quadrature. False only for older stored runs.
     sub_cells: bool = True
-    #: Whether it is read through the filter of `spectral_filter.py`.
+    #: Whether the quantity is read through the Gaussian filter of `spectral_filter.py`.
     is_filtered: bool = False
 
     @property
@@ -174,7 +174,7 @@ class Quantity:
         return self.is_summed and self.form != "max" and self.time != "listed"
 
 
-#: Every field of a solution, at the end.
+#: The quantity that is the whole state at the final time: every field's coefficients.
 STATE = Quantity(field=None)
 
 

@@ -15,11 +15,11 @@ from mimc_dist.spde.model.equation import Equation
 from mimc_dist.spde.scheme.propagator import Propagator
 from mimc_dist.spde.scheme.step import Step
 
-#: The normal numbers of a path that come from Sobol points.
+#: How many of a path's normals come from Sobol points.
 LEADING = 256
-#: The most steps x modes of a path that is built whole.
+#: The most steps x modes x fields of a QMC path, which is held in memory whole.
 _LONGEST_PATH = 2**13
-#: A path is taken to grow by no more than the exponential of this.
+#: The cap on a mode's growth rate x final time, when ranking the normals by importance.
 _MOST_GROWTH = 1.0
 
 
@@ -48,7 +48,7 @@ class BrownianBridge(NamedTuple):
     rows: Integers
     columns: Integers
     splits: list[Bisection]
-    #: Whether every other number is multiplied by zero.
+    #: Whether the Sobol points cover every normal that has any effect on the path.
     is_whole: bool
 
 

@@ -22,7 +22,7 @@ from mimc_dist.spde.scheme.projection import project
 from mimc_dist.spde.scheme.propagator import Propagator
 from mimc_dist.spde.scheme.spectral_filter import start_filter
 
-#: A multiplier's limit at w = 0 is read at this share of the lowest wave, and at twice that.
+#: A multiplier's limit at w = 0 is estimated at w = this / the box's length, and at twice that.
 _NEAR_ZERO = 1e-5
 
 
@@ -37,7 +37,7 @@ class Truncation:
         self.spectrum = equation.spectrum(modes)
         starts = (field.start for field in equation.fields)
         fixed = [None if start and start.tree.is_random else start for start in starts]
-        #: Without a function that has a random parameter, which the grid projects for each sample.
+        #: The initial mean, less any function with a random parameter, projected for each sample.
         self.start_mean = self.spectrum.start_mean + _state(map(self.projected, fixed))
         for j, field in enumerate(equation.fields):
             if field.has_filtered_start:

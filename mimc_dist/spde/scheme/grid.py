@@ -135,7 +135,7 @@ class Grid:
         self.shape = tuple(axis.points for axis in self.axes)
         self.cell = math.prod(axis.cell for axis in self.axes)
         self.positions = mesh(self.axes)
-        #: Where each mode sits in the flattened box.
+        #: Each mode's position in the flattened tensor of coefficients, of shape `box`.
         self.places = np.ravel_multi_index(tuple(factors.T), self.box)
         # A wave of two points a period is all crests on the grid, and so counts double.
         halved = [np.where(axis.phasors[0] == axis.points, 0.5, 1.0) for axis in self.axes]

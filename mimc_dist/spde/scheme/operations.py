@@ -45,7 +45,7 @@ class WholeStepFlag(Symbol):
 
 #: The state x, and x less its control variate.
 STATE, CONTROLLED = AllCoefficients(0), AllCoefficients(1)
-#: It is 1 in a whole step, and 0 in the shorter one of dense output.
+#: The flag that is 1 in a whole step, and 0 in the shorter step of dense output.
 WHOLE = WholeStepFlag(0)
 
 

@@ -19,11 +19,11 @@ from mimc_dist.spde.model.basis import COORDINATES
 from mimc_dist.spde.model.caches import Memo
 from mimc_dist.spde.scheme.grid import Grid
 
-#: Points along each axis that an average is taken over, by the number of axes that it involves.
+#: The quadrature points along each axis for cell averages, by the number of axes involved.
 _SIDES = {1: 2**17, 2: 1024, 3: 128}
-#: A larger table of averages is made again when it is needed, which costs less than using it.
+#: The most entries in a cached table of averages. A larger one costs less to remake than to use.
 _MOST_KEPT = 2**14
-#: An average of a part may stand inside these, for that of the whole.
+#: The operations for which averaging the arguments stands in for averaging the result.
 _LINEAR = ("add", "sub", "neg", "mul", "div", "where")
 
 

@@ -12,12 +12,12 @@ from mimc_dist.spde.model.basis import Basis
 from mimc_dist.spde.model.caches import Memo
 from mimc_dist.spde.scheme.grid import GridAxis, integrate, mesh
 
-#: Points along each side of a cube, by dimension: the first grid tried, and the last.
+#: The quadrature points on a cube's side, by dimension: for the first grid tried, and the last.
 _SIDES = {1: (2**17, 2**21), 2: (512, 2048), 3: (80, 160)}
 _GOOD_ENOUGH = 1e-7
 #: A value of the solution at which to look at how a formula depends on position.
 TYPICAL_U = 0.7
-#: An axis takes longer to set up than to use, so those of the first grids are kept for two bases.
+#: A cache of the first grids' axes, enough for two bases: an axis is slower to build than to use.
 _kept_axis = lru_cache(maxsize=6)(GridAxis)
 
 

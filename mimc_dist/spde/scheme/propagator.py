@@ -21,9 +21,9 @@ from mimc_dist.common.arrays import Floats
 from mimc_dist.spde.model.equation import ModeParameters
 from mimc_dist.spde.steppers import Stepper
 
-#: For |z| < 1 the recurrence of phi would cancel, and so many terms of its series stand in.
+#: The terms of phi's Taylor series, used for |z| < 1, where the recurrence suffers cancellation.
 _TERMS = 18
-#: The least 2 lambda tau that a Milstein weight divides by. Any near the best one is as good.
+#: The floor on the divisor |2 lambda tau| in a Milstein weight; a near-optimal weight is as good.
 _LEAST = 1e-5
 
 

@@ -28,11 +28,11 @@ from mimc_dist.formula import tree
 from mimc_dist.formula.tree import NONLOCAL, Node, apply
 from mimc_dist.spde.model.basis import Basis
 
-#: The exponent c is this much above log N.
+#: The constant in the filter's exponent, c = `_EXPONENT` + log N.
 _EXPONENT = 4.0
-#: A jump is no longer felt this many widths away from it.
+#: The distance from a jump, in filter widths s, beyond which the jump has no effect.
 _CLEARANCE = 5.0
-#: The start's filter has this order, and falls to the exponential of minus this: to rounding error.
+#: The order p and exponent a of the initial filter exp(-a (w / w_N)^p); exp(-a) is rounding error.
 _START_ORDER, _START_EXPONENT = 8, 36.0
 
 

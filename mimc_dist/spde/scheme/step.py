@@ -46,12 +46,12 @@ class Resolution(NamedTuple):
     sign: float
     steps: int
     modes: int
-    #: Whether it follows the antithetic path of `brownian_bridge.py`, which needs the finest steps.
+    #: Whether the noise is antithetic, by `Propagator.reflection`; only with the finest steps.
     is_antithetic: bool = False
 
 
-#: What a back end reads, by name: each solution's values (samples, times, ...). It may sum those
-#: of a quantity that `is_summed` with their signs, and give them as the first's, with the sign 1.
+#: A back end's result: by output, each solution's values (samples, times, ...). If a quantity
+#: `is_summed`, the back end may instead give their signed sum as the first solution's, with sign 1.
 Readings = dict[Output, list[tuple[Resolution, Floats]]]
 
 
@@ -109,7 +109,7 @@ class Step:
     ) -> None:
         self.sign, self.count, self.modes, self.is_antithetic = solution
         self._milstein = milstein
-        #: What a copy was made from, which others can share for as long as it is kept.
+        #: The step that this one was copied from, kept alive so that others can share it.
         self.original: Step | None = None
         self.control, self.tau = control, equation.final_time / solution.steps
         self.equation, self.truncation = equation, truncate(equation, self.modes)
@@ -118,11 +118,11 @@ class Step:
         with np.errstate(over="ignore", invalid="ignore"):
             self.weights = linear.stage_weights(equation.stepper, self.tau)
             self.phi = linear.phi(self.tau)
-            #: The standard deviation of xi, and the factor on the noise term.
+            #: The standard deviation of xi, and the late-damping factor on the noise term.
             self.noise_std = np.sqrt(linear.variance(self.tau))
             self.late_damping = linear.late_damping(self.tau)
         fresh = partial(OperationBuilder, self.truncation, self.count)
-        #: What the start has beyond the truncation's own.
+        #: The initial functions with random parameters, which `Truncation.start_mean` omits.
         self.start = self._term(fresh(), self._start)
         builder = fresh()
         self.observables = dict[Output, Observable]()
@@ -135,7 +135,7 @@ class Step:
         self.drift = None if equation.is_affine else self._term(builder, self._drift)
         whole, is_tamed = equation.coefficient_drift, equation.fields[0].taming
         self.on_coefficients = partial(_tamed, whole, self.tau) if whole and is_tamed else whole
-        #: P(g xi), unless every g is a constant.
+        #: The noise term P(g xi), which is None if every g is a constant.
         has_g = any(g != ONE for each in equation.normal_form.fields for g in each.noises.values())
         self.noise = self._term(builder, self._noise) if has_g else None
         self.responses: list[ModalNoiseFactor] = []
@@ -236,7 +236,7 @@ class CoupledSolutions(NamedTuple):
     milstein: bool = False
     #: Whether the leading normals are Sobol points, as in `brownian_bridge.py`.
     is_quasi_random: bool = False
-    #: The drift's typical slope, by which those are put in order. No law depends on it.
+    #: The drift's typical slope, which ranks the normals for Sobol. It changes no distribution.
     slope: float = 0.0
 
     def steps(self) -> list[Step]:

@@ -16,15 +16,15 @@ from mimc_dist.spde.model.equation import Equation
 from mimc_dist.spde.scheme.step import CoupledSolutions, Resolution
 from mimc_dist.spde.tuning.pilots import Pilots
 
-#: One level in time stands for all: the first from this on that has so many steps, where the rates
-#: have set in. It counts for so many levels.
+#: Pilots use one time level: the first from `_LEVEL` on with `_STEPS` steps, where the asymptotic
+#: rates have set in. That level is weighted as `_WEIGHT` levels.
 _LEVEL, _STEPS, _WEIGHT = 2, 64, 8
 #: The most samples, and work, of one pilot.
 _SAMPLES, _WORK = 256, 2**16
-#: What each multiplies the cost of a sample by. The antithetic path's is nearer 1.5 on a grid, but
-#: it also leaves a smoother difference, on which Sobol points then gain more.
+#: The factors on a sample's cost. The antithetic one is nearer 1.5 on a grid, but is set lower
+#: because antithetic coupling leaves a smoother difference, on which Sobol points gain more.
 _ANTITHETIC_COST, _MILSTEIN_COST = 1.3, 1.25
-#: These have slopes without bound, as sqrt(u) has at 0, or are not known to have none.
+#: The operations whose derivative is unbounded, as sqrt's is at 0, or is not known to be bounded.
 _STEEP = ("sqrt", "log", "log1p", "asin", "acos", "call")
 
 

@@ -18,14 +18,14 @@ from mimc_dist.spde.tuning.pilots import Pilots
 
 #: The paths; the fewest steps that they take; and the most steps, and steps x modes, to be tried.
 _PATHS, _FEWEST_STEPS, _MOST_STEPS, _MOST_WORK = 16, 64, 600, 2**19
-#: A step is accepted if it is at most this share of the time in which the drift changes itself.
+#: A step is accepted if its length times the drift's local Lipschitz constant is at most this.
 _ACCURACY = 0.4
-#: A change of less than this share of the state is too small to measure that time by.
+#: The Lipschitz estimate divides by a change of at least this fraction of the state's norm.
 _NEGLIGIBLE = 1e-3
-#: The next step aims at this share of that limit, and is at most so many times the last.
+#: The step-size controller's safety factor, and the most by which it lengthens a step.
 _SAFETY, _LENGTHENING = 0.7, 2.0
-#: A path has blown up once steps are this share of the time so far, and it has grown so many times
-#: since they were the root of that share. Stiffness alone gives only the first.
+#: A path has blown up once step / time is below `_COLLAPSED`, and its norm has grown `_GROWN`-fold
+#: since step / time was sqrt(`_COLLAPSED`). Stiffness alone shrinks the steps, with no growth.
 _COLLAPSED, _GROWN = 1e-6, 3.0
 
 

@@ -13,7 +13,7 @@ from mimc_dist.spde.tuning.regularity import smoothness_of
 
 #: Each restart multiplies the coarsest level's steps and modes by these.
 _MORE_STEPS, _MORE_MODES = 4, 2
-#: The most restarts, and the first that also tames. Taming can hide that there are too few modes.
+#: The most restarts, and the first to add taming, which waits because it can hide too few modes.
 _MOST_RESTARTS, _TAMED_FROM = 3, 2
 
 

@@ -26,43 +26,43 @@ class Tuning:
     #: The resolution below which small differences prove nothing.
     resolved_steps: int = 1
     resolved_modes: int = 1
-    #: Samples x steps x modes spent on choosing these.
+    #: The work of the tuning's pilots, in samples x steps x modes.
     work: int = 0
     warnings: Sequence[str] = ()
-    #: The rate at which the drift and the multiplicative noise act.
+    #: The drift's steepest slope plus the multiplicative noise's strength, as a rate in 1 / time.
     coupling: float = 0.0
-    #: The last mode in which the data have energy after a gap. Pilots go at least that far.
+    #: The last mode where the data have energy after a spectral gap. Pilots go at least that far.
     isolated_mode: int = 1
-    #: By name: the root mean square of a quantity without its control variate, where it has one.
+    #: By name: a quantity's RMS without its control variate, for quantities that have one.
     scales: Mapping[str, float] = field(default_factory=dict)
-    #: See `Quantity`.
+    #: The value of `Quantity.sub_cells`. False only for runs stored before this option existed.
     sub_cells: bool = False
-    #: The mean square of g' where the solution goes.
+    #: The mean square of g' along the pilot paths.
     noise_slope: float = 0.0
-    #: Whether differences in time take the antithetic path: those of two solutions, and mixed ones.
+    #: Whether antithetic coupling is used: for differences in time alone, and for mixed ones.
     antithetic: Sequence[bool] = (False, False)
     milstein: bool = False
     quasi_random: bool = False
-    #: The drift's mean slope where the solution goes, by which Sobol's dimensions are put in order.
+    #: The drift's mean slope along the pilot paths, which ranks the normals for Sobol points.
     typical_slope: float = 0.0
-    #: The fields whose noise has late damping, by number, and the filtered quantities.
+    #: The numbers of the fields with late damping, and the names of the filtered quantities.
     late_damped: Sequence[int] = ()
     filtered: Sequence[str] = ()
-    #: The fields whose start is filtered, by number.
+    #: The numbers of the fields whose initial condition is filtered.
     filtered_starts: Sequence[int] = ()
     #: The steps and modes that resolve all of the problem's own scales. None for a stored run that
     #: began before there was an audit.
     own_scales: Sequence[int] | None = None
     #: The fewest steps and modes that the pilots found stable, which [hierarchy] may undercut.
     stable: Sequence[int] = (1, 1)
-    #: See `Equation`. Unstable steps can ruin an estimate long before they overflow.
+    #: The blow-up threshold `Equation.limit`: instability can ruin an estimate before overflow.
     limit: float | None = None
-    #: How often the run has begun again after a blow-up, and whether it now tames every field.
+    #: The number of restarts after a blow-up, and whether the run now tames every field.
     restarts: int = 0
     taming: bool = False
     #: Advice that casts no doubt on the estimate.
     notes: Sequence[str] = ()
-    #: See `HierarchySpec`.
+    #: Whether the levels converge too slowly for any but a loose tolerance.
     converges_slowly: bool = False
     stepper: str = EULER
 

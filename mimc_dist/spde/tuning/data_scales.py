@@ -28,15 +28,15 @@ from mimc_dist.spde.scheme.propagator import Propagator
 _FAINTEST = 1e-12
 #: A single coefficient with less than this share of the energy is a rounding error.
 _ROUNDED = 1e-24
-#: A quadrature is as good as exact if its error is below this share.
+#: A quadrature is as good as exact if its relative error is below this.
 _EXACT = 1e-9
-#: A formula in t is looked at in so many places, at so many times.
+#: A formula in t is sampled at this many positions, and at this many times.
 _WATCHED_PLACES, _WATCHED_TIMES = 16, 2**15
-#: The bulk of a function's variation is this share of it.
+#: The fraction of a function's energy that counts as its bulk, in `_bulk`.
 _BULK = 0.95
-#: A mode beyond the searched ones is a feature if it has this many times the energy of the last.
+#: A mode beyond the search is a feature at this many times the last searched octave's peak energy.
 _RISE = 2.0
-#: A quantity that is read at every step needs one for each so many decay times of the start.
+#: For a quantity read at every step, the most decay times of the initial condition in one step.
 _DECAY_TIMES = 4
 
 
@@ -49,11 +49,11 @@ class DataScales(NamedTuple):
     modes: int
     isolated_mode: int
     eigenvalue: float
-    #: The last mode that A makes grow, and the steps that follow the last feature in time.
+    #: The last mode with a negative eigenvalue, and the steps that resolve the formulas in time.
     growing: int
     steps: int
     warnings: list[str]
-    #: The eigenvalue up to which modes hold the bulk of the start.
+    #: The eigenvalue up to which the modes hold the bulk of the initial condition.
     start_rate: float
 
 

@@ -15,9 +15,9 @@ from mimc_dist.formula.formula import Formula
 from mimc_dist.formula.tree import FieldSymbol, Node
 from mimc_dist.spde.model.equation import Equation
 
-#: Orders are read at a finite rank, and are equal if they are this near.
+#: Orders are estimated at finite mode numbers, so two that differ by less than this are equal.
 _NEAR = 0.01
-#: No order is lower than minus this, so that sums of them stay finite.
+#: A multiplier's order is floored at minus this, so that sums of orders stay finite.
 _SMOOTH = 99.0
 
 
@@ -57,7 +57,7 @@ class FieldDifferentiability:
                     f"{key}: with noise this rough it has no values at points, so taming, which "
                     "clips them, would change the answer. Turn taming off."
                 )
-        #: The derivatives of the roughest field, and of the roughest function in a quantity too.
+        #: The least order of differentiability: of the fields, and of fields and quantities both.
         self.of_fields = self.roughest = min(self._fields)
         for phi, form in ((each.phi, each.form) for each in equation.quantities.values()):
             if phi and (own := self._of(phi)) > 0:

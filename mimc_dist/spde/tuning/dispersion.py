@@ -24,15 +24,15 @@ from mimc_dist.spde.scheme.galerkin import symbol_values
 from mimc_dist.spde.scheme.propagator import decay_integral
 from mimc_dist.spde.tuning.pilots import Trajectories
 
-#: The ranks that are scanned, evenly in ratio.
+#: The mode numbers that are scanned, geometrically spaced.
 _RANKS = np.unique(np.geomspace(1, MAX_MODES, 400).round())
-#: The uniform states are the values of so many pilot states, each at a point of its own.
+#: The number of uniform states, each the value of one pilot state at its own random point.
 _STATES = 16
-#: A peak counts if it raises a mode's variance this many times more than the first and last ranks.
+#: A peak counts if its variance gain is this many times that of both the first and the last mode.
 _PEAK = 2.0
-#: A wave's amplitude, as a share of the field's value or else of this least size.
+#: A test wave's amplitude relative to the field's value, and the floor on that value's size.
 _AMPLITUDE, _LEAST_SIZE = 1e-6, 1e-6
-#: Growth by more than the exponential of this is not told apart.
+#: The cap on growth rate x final time, which keeps the exponential finite.
 _MOST_GROWTH = 300.0
 
 

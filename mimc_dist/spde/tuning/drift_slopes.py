@@ -13,22 +13,22 @@ from mimc_dist.spde.scheme.propagator import Propagator
 from mimc_dist.spde.scheme.step import Resolution, Step
 from mimc_dist.spde.tuning.pilots import Trajectories
 
-#: The most steps that are explored unasked, and the modes that their stability is judged on.
+#: The most steps that the stability search may choose, and the modes on which it judges stability.
 _MOST_STEPS, _JUDGED_MODES = 2**20, 1024
 #: Steps use at most this share of the stepper's interval of stability.
 _STABLE_SHARE = 0.5
 #: One step's noise may change a small disturbance by this share of itself, in mean square.
 _MOST_NOISE_GAIN = 0.25
-#: A drift that depends on time is looked at in this many steps.
+#: The number of times at which a time-dependent drift's slopes are measured.
 _MOMENTS = 5
-#: Slopes are secants over this share of the states' variation.
+#: The finite-difference step for slopes, as a fraction of the states' RMS variation.
 _SECANT = 1e-2
-#: States that are all zero are taken to have this variation.
+#: The `Trajectories.variation` that is assumed when every state is zero.
 _AT_REST = 1e-12
-#: Untamed, one stray sample can blow up. So slopes are read this share further from the mean than
-#: the pilots went, and with random parameters up to so many standard deviations out.
+#: Without taming, one stray sample can blow up. So slopes are measured this fraction further from
+#: the mean than the pilots went, with random parameters up to `_FAR_OUT` standard deviations out.
 _FURTHER, _FAR_OUT = 0.75, 4.5
-#: The numbers in all the states that are looked at, of which there are at least so many.
+#: The most coefficients, in all, of the states that slopes are measured at; and the fewest states.
 _MOST_NUMBERS, _FEWEST_STATES = 2**16, 9
 
 

@@ -13,7 +13,7 @@ from mimc_dist.spde.tuning.regularity import smoothness_of
 _JUMP_RATIO = 4.0
 #: An octave with less than this share of the energy holds only rounding and quadrature errors.
 _FAINTEST = 1e-13
-#: A point is on a wall if it is within this share of the side.
+#: A point is on the boundary if it is within this fraction of the box's side from it.
 _ON_A_WALL = 1e-9
 
 

@@ -24,7 +24,7 @@ from mimc_dist.spde.signed_sums import signed_sum
 PILOT_KEY = 0x6D696D63
 #: The most samples that a variance is read from: independent ones, and quasi-random ones.
 _SAMPLES, _QUASI_SAMPLES = 512, 4096
-#: Whole states are kept of so many paths, at so many times each.
+#: The number of pilot paths whose whole states are kept, and the number of times on each.
 _PATHS, _TIMES = 64, 8
 #: States are taken to vary by at least this share of their energy.
 _LEAST_VARIATION = 1e-6
@@ -35,7 +35,7 @@ class Trajectories(NamedTuple):
 
     states: Floats
     times: Floats
-    #: The normal numbers behind each one's random parameters, and the mean state at its time.
+    #: For each state: the normals behind its random parameters, and the mean state at its time.
     normals: Floats
     means: Floats
 

@@ -13,11 +13,11 @@ from mimc_dist.spde.scheme.projection import project
 from mimc_dist.spde.tuning.differentiability import FieldDifferentiability
 
 _SMOOTHEST = 1.99  # The theory needs kappa < 2.
-#: Formulas are read in windows of so many ranks, at the first rank or else at the second.
+#: Exponents come from windows of `_WINDOW` modes near k = `_FAR`, or `_NEARER` if that overflows.
 _WINDOW, _FAR, _NEARER = 64, 2**20, 2**12
 #: The weak order in space of sums over a grid, however smooth the solution.
 _GRID_RATE = 2.0
-#: Exponents that are read at a finite rank are right to about this.
+#: The accuracy of exponents that are estimated at finite mode numbers.
 _ACCURACY = 0.001
 
 

@@ -20,12 +20,12 @@ from mimc_dist.spde.model.quantity import Quantity
 from mimc_dist.spde.scheme.step import Resolution
 from mimc_dist.spde.tuning.pilots import Pilots
 
-#: The coarser pilot has at least so many steps and modes, and the finer so many times more.
+#: The coarser pilot's least steps and modes, and the factors on each for the finer pilot.
 _STEPS, _MODES, _MORE_STEPS, _MORE_MODES = 32, 16, 16, 4
 _SAMPLES = 64
-#: A negative part is harmless below this share of the whole, or if refining leaves only this share.
+#: A radicand's negative share is harmless below the first, or if refining scales it by the second.
 _HARMLESS, _SHRINKING = 1e-3, 0.6
-#: One of this share is large: too large for a finer pilot, or to be excused without one.
+#: A negative share above this is large: it signals slow convergence, or warns with no finer pilot.
 _LARGE = 0.03
 
 

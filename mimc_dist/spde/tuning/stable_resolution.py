@@ -16,22 +16,22 @@ from mimc_dist.spde.tuning.drift_slopes import DriftSlopes, measure_slopes, stab
 from mimc_dist.spde.tuning.pilots import Pilots, Trajectories
 
 _FEWEST_MODES = 4
-#: A solution has run away if shorter steps make the drift's slope there this many times steeper.
+#: A pilot has run away if shorter steps make the drift's slope along it this many times steeper.
 _RUNAWAY = 8.0
 #: Steps are unstable, whatever the slopes say, if shorter ones leave this many times less energy.
 _AMPLIFIED = 4.0
-#: A coarse one is out of range if the slope there is this many times that of a resolved one.
+#: Modes are too few if the drift's slope is this many times steeper than on a resolved solution.
 _OUT_OF_RANGE = 2.0
 #: A solution is resolved if the finer half of its modes has less than this share of its energy.
 _RESOLVED = 1e-6
-#: Pilots begin with at most so many modes for the data's sake, and the start is read in as many.
+#: The cap on the modes that the data ask of the first pilot; also the modes of the initial state.
 _FIRST_MODES = 256
-#: The start is looked at with so many draws of the parameters, each at a point of its own.
+#: The initial state is tested with this many draws of the parameters, each at its own point.
 _AT_THE_START = 8
-#: The equation itself blows up if it does so on so many levels in a row, the last with at least
-#: so many modes to an axis or in all, at times that are within this ratio.
+#: The equation itself blows up if `_CONFIRMING` levels in a row do, at times within the ratio
+#: `_SAME_TIME`, and the finest has `_TO_AN_AXIS` modes along each axis or `_IN_ALL` modes in all.
 _CONFIRMING, _TO_AN_AXIS, _IN_ALL, _SAME_TIME = 3, 128, 1024, 1.1
-#: The steps of a run for which no pilot was stable.
+#: The most steps on the coarsest level of a run for which no pilot was stable.
 _MOST_UNTRUSTED_STEPS = 4096
 
 

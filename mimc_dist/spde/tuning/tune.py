@@ -27,15 +27,15 @@ _MOST_WORK = 2**26
 _CONTROL_COST = 1.15
 #: A fine solution, its antithetic partner and a coarse one cost this many times the first alone.
 _TRIPLE_COST = 1.7
-#: A step to a listed time is not counted as work, so there are at most this many to a step.
+#: Dense output is not counted as work, so output times per coarsest step are kept below this + 1.
 _TIMES_A_STEP = 2
-#: The first step is the whole way to an early time on every coarse level, whose differences then
-#: vanish. They are crossed if the drift has changed the solution by this share in that time.
+#: An output time within the first step makes coarse levels agree, so their differences vanish. The
+#: run refines past them if that time x the coupling rate (at least 1 / T) exceeds this.
 _NOTICEABLE = 1e-3
 #: A solution has blown up if it is this many times as large as any stable pilot.
 _BLOWN_UP = 1e8
-#: The audit looks at steps and modes that are this many times finer than the problem's fastest
-#: rate, as 1 / tau and as lambda.
+#: The audit aims for 1 / tau, and for a largest eigenvalue, of this many times the problem's
+#: fastest rate.
 _AUDIT_MARGIN = 4.0
 
 

@@ -14,10 +14,10 @@ from mimc_dist.spde.kernels.records.arena import Arena
 class FormulaInputs(NamedTuple):
     """The addresses and tables from which an assembled formula reads its variables."""
 
-    #: The addresses of rows on the grid, and of single rows that hold for the whole grid.
+    #: By variable: the address of its rows on the grid, or of its one row if uniform in space.
     rows: Mapping[Any, int]
     uniform: Mapping[Any, int] = {}
-    #: A number for each row, and a number for each step.
+    #: By variable: a table with a number for each grid row, or with one for each time step.
     columns: Mapping[Any, Floats] = {}
     time_tables: Mapping[Any, Floats] = {}
 
@@ -25,7 +25,7 @@ class FormulaInputs(NamedTuple):
 def assemble(arena: Arena, node: Node, inputs: FormulaInputs, result: int, count: int) -> int:
     """The address of a program that writes `count` rows of `node` at the address `result`."""
     code: list[dict[str, float]] = []
-    #: Each value's address, and whether that moves on with the chunk.
+    #: Each evaluated node's address, and whether the address advances with the chunk.
     places = {tree.name(name): (address, 1) for name, address in inputs.rows.items()}
 
     def write(op: Op, *operands: tuple[int, int]) -> tuple[int, int]:

@@ -20,7 +20,7 @@ from mimc_dist.spde.scheme.pointwise import PointwiseFormula
 from mimc_dist.spde.scheme.step import EquationTerm, Step
 
 ROW_BYTES = 8 * WIDTH
-#: Scratch rows on the grid. The numbers of a step's own values are positive.
+#: Scratch buffers on the grid, numbered from 0 down because a step's own `GridValues` are positive.
 _MOVED, _SLOPES, _SPARE = map(GridValues, (0, -1, -2))
 
 
@@ -68,7 +68,7 @@ class CallList:
         self._space, self._step, self._arena = space, step, space.arena
         self._calls: list[dict[str, float]] = []
         self._sources: dict[Symbol, _Operand] = {}
-        #: The address and the count of the rows that a reading may name.
+        #: The address and row count of each buffer that a quantity may be read from.
         self._readable: dict[Symbol, tuple[int, int]] = {named.STATE: (x, step.size)}
         self._readable[named.CONTROLLED] = y, step.size
         for j, fields in ((j, step.fields) for j in range(step.fields)):

@@ -21,10 +21,10 @@ from mimc_dist.spde.scheme.brownian_bridge import BrownianBridge, bridge
 from mimc_dist.spde.scheme.step import CoupledSolutions, DenseOutput, Readings, Step
 from mimc_dist.spde.steppers import MAX_PHI
 
-#: What each thread may keep of earlier differences, besides the one in use.
+#: The most bytes, and the most differences, in each thread's cache, besides the one in use.
 _KEPT_BYTES, _KEPT = 48 * 2**20, 256
-#: Dense output takes ratios of 1 - exp(-lambda t), so a zero rate becomes this. It needs so many
-#: spare rows for each of a state's.
+#: `_NO_RATE` replaces a zero eigenvalue, as dense output takes ratios of 1 - exp(-lambda t).
+#: `_DENSE_ROWS` is the scratch rows that dense output needs for each row of a state.
 _NO_RATE, _DENSE_ROWS = 1e-100, 6
 _thread = threading.local()
 

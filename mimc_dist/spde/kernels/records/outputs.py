@@ -42,7 +42,7 @@ class OutputRegions:
             if observable.readout is not None or self._outputs[name].time == "max":
                 self._waiting[name, step] = self._region(name, observable.size)
         self.address = space.arena.rows(self.rows)
-        #: For values on a grid: where the kernels keep each point.
+        #: For outputs on a grid, `_orders` maps the kernels' order of points back to the grid's.
         on_grid = (owner for owner in owners if self._outputs[owner[0]].is_on_grid)
         self._orders = {o: np.argsort(space.grid(o[1].truncation.grid).order) for o in on_grid}
 

@@ -16,7 +16,7 @@ from mimc_dist.spde.kernels.machine_code import routine
 from mimc_dist.spde.kernels.records.arena import Arena
 
 _DIGITS = 32
-#: The number of no point, from which every digit is looked at on the way to the next.
+#: The point index that means "no point yet", so that the next point is updated in every digit.
 _NOWHERE = -1
 
 
