@@ -36,7 +36,7 @@ __all__ += ["Interrupted", "sweep"]
 # Imported on first use, so that the command and the workers start quickly.
 _HOMES = {
     "api.estimating": "estimate open_run resume",
-    "api.paths": "sample_paths",
+    "api.sample_paths": "sample_paths",
     "api.reporting": "report",
     "api.result": "Result",
     "api.studies": "compare rates",

@@ -53,6 +53,6 @@ class ScrambleSums:
 
     @property
     def errors(self) -> Floats:
-        """Each scramble's deviation, scaled so the squares sum to count x the mean's variance."""
+        """Each scramble's deviation, scaled so the squares sum to Var(mean) times the samples."""
         count = self.counts.sum()
         return np.asarray(self.gaps / np.sqrt(count - (self.counts**2).sum() / count))

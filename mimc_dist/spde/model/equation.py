@@ -265,9 +265,7 @@ def _checked(formula: Formula, given: dict[str, Floats], never_negative: str = "
         if np.isfinite(values[j]):
             reason = f"{never_negative} cannot be negative. Make it 0 or more for every mode"
         else:
-            reason = (
-                "it must be finite for every mode. Avoid overflow and division by zero, "
-                "for example with (1 + w^2) in place of w^2"
-            )
+            reason = "it must be finite for every mode. Avoid overflow and division by zero, "
+            reason += "for example with (1 + w^2) in place of w^2"
         raise InputError(f"{formula.key}: it is {values[j]:.4g} at {mode}, but {reason}.")
     return values

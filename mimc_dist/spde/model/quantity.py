@@ -138,7 +138,7 @@ class Quantity:
         return self._watched(self.phi, basis) if self.is_field and self.request.levels else None
 
     def tested(self, basis: Basis) -> Quantity | None:
-        """An auxiliary quantity that changes sign where `phi` jumps; None for a mean integral."""
+        """The level-set function of `phi`'s jumps; None if it has none, or they average out."""
         is_smoothed = "integral" in (self.form, self.time) and self.request.statistic == "mean"
         if not self.phi or is_smoothed:
             return None

@@ -20,7 +20,7 @@ from mimc_dist.spde.scheme.spectral_filter import extrapolated_to_walls
 
 
 class Coefficients(Symbol):
-    """The symbol for spectral coefficients: a projection from the grid, or a weighted sum."""
+    """The name of a vector of spectral coefficients, which one operation passes to another."""
 
 
 class GridValues(Symbol):
