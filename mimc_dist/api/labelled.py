@@ -15,7 +15,7 @@ from mimc_dist.store.snapshot import Snapshot
 
 
 class NamedAxis(NamedTuple):
-    """An axis of a result. Its `labels` are coordinates by name, with a value for each entry."""
+    """A named axis of a result. `labels` are its xarray coordinates, each as long as the axis."""
 
     name: str
     labels: dict[str, Any]

@@ -20,9 +20,9 @@ _NEGLIGIBLE = 0.1
 
 
 class ErrorFit:
-    """The error model of a downward-closed index set, corrected by the bias probes and audits.
+    """The error model of an index set, corrected by check samples from outside that set.
 
-    Plain Monte Carlo also gives the `solutions` that it averages, and its own `safeguard_budget`.
+    Plain Monte Carlo also passes the moments of its `solutions`, and the work that checks may take.
     """
 
     def __init__(

@@ -35,6 +35,6 @@ class _TlsSocket(ssl.SSLSocket):
 
 
 def isolate_tls_errors() -> None:
-    """Keep errors from leaking between the TLS sockets that this process opens from now on."""
+    """Keep a stale entry in OpenSSL's error queue from failing any TLS socket opened later."""
     if ssl.SSLContext.sslsocket_class is ssl.SSLSocket:
         ssl.SSLContext.sslsocket_class = _TlsSocket
