@@ -59,7 +59,7 @@ def workers_of(pid=None):
     found = []
     for child in psutil.Process(pid).children():
         with suppress(psutil.Error):
-            found += [child] if "local_worker" in " ".join(child.cmdline()) else []
+            found += [child] if "local.worker" in " ".join(child.cmdline()) else []
     return found
 
 
