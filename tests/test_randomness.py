@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from mimc_dist.user_solvers.randomness import RandomInputs, Randomness
+from mimc_dist.user_solvers.randomness import BlockDraws, Randomness
 
 COUNT = 20_000
 
@@ -12,7 +12,7 @@ COUNT = 20_000
 @pytest.fixture(params=[None, 7], ids=["pseudo-random", "quasi-random"])
 def fresh(request):
     """Makes what each resolution of one block of samples is given."""
-    draws = RandomInputs(np.random.default_rng(1), range(COUNT), request.param)
+    draws = BlockDraws(np.random.default_rng(1), range(COUNT), request.param)
     return lambda row=None: Randomness(draws, row)
 
 

@@ -21,8 +21,8 @@ def estimand_of(given: object) -> Estimand:
     )
 
 
-def estimand_in(folder: Folder, given: Estimand | None) -> Estimand:
-    """The estimand of a stored run: `given`, checked against `folder`, or the stored problem."""
+def stored_estimand(folder: Folder, given: Estimand | None) -> Estimand:
+    """The estimand of a stored run: `given` if that matches the folder's, or the stored one."""
     header = folder.header()
     if given:
         check_same_problem(folder, given)

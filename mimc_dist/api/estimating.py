@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
-from mimc_dist.api.adapters import estimand_in, estimand_of
+from mimc_dist.api.adapters import estimand_of, stored_estimand
 from mimc_dist.api.result import Result, interruptions_with_results
 from mimc_dist.common.errors import InputError
 from mimc_dist.estimand.settings import CONFIDENCE, Budget, Settings, chosen_seed
@@ -119,7 +119,7 @@ def resume(
             "Resume it without them."
         )
     with place.locked(), interruptions_with_results():
-        estimand = estimand_in(place, given)
+        estimand = stored_estimand(place, given)
         if kind == "run":
             return Result(resume_run(place, estimand, placement, changes))
         from mimc_dist.api.studies import resume_study  # A run need not wait for its imports.

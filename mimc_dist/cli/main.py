@@ -3,7 +3,7 @@
 import click
 
 import mimc_dist as md
-from mimc_dist.cli import cluster, init_and_paths, running, studying
+from mimc_dist.cli import cluster, getting_started, running, studying
 from mimc_dist.cli.running import FAILED
 from mimc_dist.monitor.formatting import printable
 
@@ -20,7 +20,7 @@ def mimc() -> None:
     """
 
 
-for _command in (init_and_paths.init, init_and_paths.paths, running.run, running.resume):
+for _command in (getting_started.init, getting_started.paths, running.run, running.resume):
     mimc.add_command(_command)
 for _command in (running.report, running.sweep, studying.rates, studying.compare, cluster.cluster):
     mimc.add_command(_command)

@@ -67,7 +67,7 @@ class Interrupted(KeyboardInterrupt):
         self.result = result
 
 
-class FailedSample(Exception):  # noqa: N818
+class BadSampleError(Exception):
     """An internal error for the sample at `row` of a block. A caller adds the index and sample."""
 
     def __init__(

@@ -36,7 +36,7 @@ class Repair(NamedTuple):
     text: str
 
 
-class _UnclearError(Exception):
+class _NotationError(Exception):
     """The error for a formula whose notation is ambiguous or incomplete, and so gets no repair."""
 
 
@@ -60,7 +60,7 @@ def repair(text: str, scope: Scope) -> Repair | None:
             text = re.sub(pattern, plain, text)
     try:
         repaired = writer.sequence(_grouped(text))
-    except _UnclearError:
+    except _NotationError:
         return None
     causes = ["it is LaTeX"] if is_latex else list(dict.fromkeys(writer.causes))
     return Repair(causes, repaired) if causes else None
@@ -80,7 +80,7 @@ def _grouped(text: str) -> _Items:
         else:
             inside.items.append(token)
     if len(stack) > 1:
-        raise _UnclearError
+        raise _NotationError
     return stack[0].items
 
 
@@ -118,7 +118,7 @@ class _RepairWriter:
 
     def _factor(self, items: _Items) -> str:
         if not (items and _is_operand(items[0])):
-            raise _UnclearError
+            raise _NotationError
         first = items.pop(0)
         if isinstance(first, _BracketGroup):
             return self._bracketed(first)
@@ -153,7 +153,7 @@ class _RepairWriter:
         elif len(group.items) == 1 or (
             name in scope.fields and not any(item in scope.fields for item in group.items)
         ):
-            raise _UnclearError
+            raise _NotationError
         return name
 
     def _call(self, function: str, items: _Items) -> str:
@@ -169,7 +169,7 @@ class _RepairWriter:
         while items and _is_operand(items[0]) and not _is_function(items[0]):
             factors.append(self._factor(items) + self._power(items))
         if items[:1] in (["*"], ["/"]) and not any(map(_is_function, items[1:2])):
-            raise _UnclearError
+            raise _NotationError
         return f"{function}({'*'.join(factors)}){power}"
 
     def _power(self, items: _Items) -> str:
@@ -178,7 +178,7 @@ class _RepairWriter:
         items.pop(0)
         sign = str(items.pop(0)) if items[:1] == ["-"] else ""
         if not (items and _is_operand(items[0])):
-            raise _UnclearError
+            raise _NotationError
         exponent = items.pop(0)
         written = self._bracketed(exponent) if isinstance(exponent, _BracketGroup) else exponent
         return f"^{sign}{_unwrapped(written) if _unwrapped(written).isdigit() else written}"

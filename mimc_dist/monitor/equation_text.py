@@ -142,8 +142,8 @@ def _value(parameter: Any) -> str:
     return f"~ {law}({first:g}, {second:g})"
 
 
-def _observed(table: Keys, fields: list[str], when: str) -> str:
-    """The text of a quantity's phi, with each field or derivative written at a time, as in u(t)."""
+def _phi_at_a_time(table: Keys, fields: list[str], when: str) -> str:
+    """The text of a quantity's formula, with the time written after each field, as in u(t)."""
     main = "u" if "u" in fields else fields[0]
     phi = _text(table.get("phi", main), f"phi({', '.join(fields)})")
     return re.sub(rf"\b(?:{'|'.join(fields)})(?:_[xyz]+)?(?![A-Za-z0-9_])", rf"\g<0>({when})", phi)
@@ -152,7 +152,7 @@ def _observed(table: Keys, fields: list[str], when: str) -> str:
 def _quantity(table: Keys, fields: list[str], problem: Keys) -> str:
     time, end = table["time"], f"{problem['final_time']:.6g}"
     axes = "xyz"[: len(problem["space"]["lengths"])]
-    phi = _observed(table, fields, end if time == "final" else "t")
+    phi = _phi_at_a_time(table, fields, end if time == "final" else "t")
     place = axes if len(axes) == 1 else f"({', '.join(axes)})"
     value, domains = _factor(phi), []
     match table["kind"]:

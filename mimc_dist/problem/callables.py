@@ -46,7 +46,7 @@ def try_callables(equation: Equation) -> Behaviour:
             at_points = partial(_at_points, local, probes)
             found.append((formula.key, _tried(formula.key, at_points, _ELEMENTWISE)))
     for function in (equation.coefficient_drift, *(q.psi for q in equation.quantities.values())):
-        if isinstance(function, CoefficientFunction):
+        if isinstance(function, FunctionOfModes):
             for modes in (function.least_modes, 2 * function.least_modes):
                 at_states = partial(_at_states, function, rng.uniform(-1, 1, (_ROWS, modes)))
                 found.append((function.key, _tried(function.key, at_states, _ROWWISE)))
@@ -101,7 +101,7 @@ def _at_states(function: Callable[[Floats], Floats], states: Floats, rows: slice
 
 
 @dataclass(frozen=True)
-class CoefficientFunction:
+class FunctionOfModes:
     """A wrapper of a user's function of coefficients (samples, modes), which explains failures.
 
     The function never sees fewer than `least_modes`: pilots and sample paths that have fewer are

@@ -116,7 +116,7 @@ def _check_on_box(equation: Equation) -> None:
         constant_part(equation, quantity)
     u = np.multiply.outer([0.0, 0.3, -0.7, 2.5, 40.0], np.ones(truncation.grid.shape))
     for formula in equation.of_the_solution():
-        if not np.isfinite(equation.shape(formula)(u=u, **truncation.grid.positions)).any():
+        if not np.isfinite(equation.typical(formula)(u=u, **truncation.grid.positions)).any():
             raise InputError(f"{formula.key}: it is nowhere finite. Check for a division by zero.")
 
 

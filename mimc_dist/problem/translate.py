@@ -11,7 +11,7 @@ from mimc_dist.formula.formula import Formula
 from mimc_dist.formula.scope import Scope, named
 from mimc_dist.formula.tree import FieldSymbol
 from mimc_dist.problem import schema
-from mimc_dist.problem.callables import CoefficientFunction
+from mimc_dist.problem.callables import FunctionOfModes
 from mimc_dist.problem.key_hints import about_formula
 from mimc_dist.problem.parameters import Parameters
 from mimc_dist.problem.schema import FieldTable, MultiplicativeTable, ProblemTable
@@ -142,10 +142,10 @@ class _Translator:
         response = self._read(f"{key}.response", term.response, self._scope("u"))
         return ModalNoiseTerm(term.shift, zeta, response)
 
-    def _on_coefficients(self, key: str, given: Any) -> CoefficientFunction | None:
+    def _on_coefficients(self, key: str, given: Any) -> FunctionOfModes | None:
         least = self._statement.hierarchy.modes or 4
         is_drift = key.startswith("drift")
-        return None if given is None else CoefficientFunction(key, given, least, is_drift)
+        return None if given is None else FunctionOfModes(key, given, least, is_drift)
 
     def _quantities(self) -> dict[str, Quantity]:
         found = {}

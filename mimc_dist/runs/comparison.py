@@ -19,7 +19,7 @@ from mimc_dist.execution.placement import Placement
 from mimc_dist.monitor.studies import is_finished
 from mimc_dist.runs.limits import latest_end
 from mimc_dist.runs.resuming import tuned
-from mimc_dist.runs.series import RunSeries
+from mimc_dist.runs.series import ComparisonRuns
 from mimc_dist.runs.session import ClusterSession, open_session
 from mimc_dist.store.files import PathLike
 from mimc_dist.store.folder import HEADER, Folder
@@ -52,8 +52,8 @@ class ComparisonDesign:
     #: Whether a computed reference uses the variance reductions.
     reduces_reference: bool = True
 
-    def contenders(self, weak_rates: Sequence[float] | None, **theory: Any) -> dict[str, Settings]:
-        """The settings of each method, by label, at the tightest tolerance."""
+    def by_method(self, weak_rates: Sequence[float] | None, **theory: Any) -> dict[str, Settings]:
+        """A map from each method's label to its settings. Each run replaces their tolerance."""
         found, tol = {}, self.tols[-1]
         theory |= {key: getattr(self, key) for key in REDUCTIONS}
         for entry in self.methods:
@@ -74,25 +74,25 @@ def start_comparison(
     out: PathLike | None,
 ) -> Data:
     """Run a new comparison. `theory` has the user's `kappa`, `nu` and `weak_rates`, or None."""
-    contenders = design.contenders(**theory)
-    for settings in contenders.values():  # An impossible index set is refused now.
+    methods = design.by_method(**theory)
+    for settings in methods.values():  # An impossible index set is refused now.
         estimand.check(settings)
         if settings.schedule != "adaptive":
             tune = partial(tuned, estimand, replace(settings, max_time=budget.max_time))
             on_a_thread(tune, latest_end(budget.started, budget.max_time))
-    rates = next((each.weak_rates for each in contenders.values() if each.weak_rates), None)
+    rates = next((each.weak_rates for each in methods.values() if each.weak_rates), None)
     if theory["weak_rates"] is not None and not rates:
         raise InputError(
             "weak_rates: every method here is adaptive, and measures them. "
             "Leave them out, or choose the a-priori schedule."
         )
-    first = next(iter(contenders.values()))
+    first = next(iter(methods.values()))
     checked = {"kappa": first.kappa, "nu": first.nu, "weak_rates": rates}
     with (
         new_folder(out, "comparison", estimand, study=asdict(design), settings=checked) as folder,
         open_session(placement, folder) as session,
     ):
-        return _carry_out(session, estimand, design, contenders, budget)
+        return _carry_out(session, estimand, design, methods, budget)
 
 
 def resume_comparison(
@@ -101,16 +101,16 @@ def resume_comparison(
     """Resume a comparison. Finished runs are read back, so it ends as if never interrupted."""
     with folder.reading(HEADER):
         design = ComparisonDesign(**current_design(folder))
-        contenders = design.contenders(**folder.header()["settings"])
+        methods = design.by_method(**folder.header()["settings"])
     with open_session(placement, folder) as session:
-        return _carry_out(session, estimand, design, contenders, budget)
+        return _carry_out(session, estimand, design, methods, budget)
 
 
 def _carry_out(
     session: ClusterSession,
     estimand: Estimand,
     design: ComparisonDesign,
-    contenders: dict[str, Settings],
+    methods: dict[str, Settings],
     budget: Budget,
 ) -> Data:
     """Make a comparison's runs and return its findings, stopping if the budget cuts a run short."""
@@ -118,10 +118,10 @@ def _carry_out(
     truth, error = design.reference, design.reference_rmse
     ways: Data = dict.fromkeys(REDUCTIONS, design.reduces_reference)
     settings = Settings(design.tols[-1] / _REFERENCE_FACTOR, design.seed, **ways)
-    rows = list(product(design.tols, contenders))
+    rows = list(product(design.tols, methods))
     agenda = [(label, tol) for tol, label in rows for _ in range(design.repeats)]
     agenda[:0] = [("reference", settings.tol or 0.0)] * (truth is None)
-    runner = RunSeries(session, estimand, design.seed, budget, agenda)
+    runner = ComparisonRuns(session, estimand, design.seed, budget, agenda)
     if truth is None and (reference := runner.run(settings, _REFERENCE_SHARE)):
         check_unnamed(list(reference.quantities), "compare")
         truth, error = reference.estimate, reference.rmse or 0.0
@@ -136,13 +136,13 @@ def _carry_out(
     }
 
     def save() -> None:
-        data["slopes"] = [_slopes(*item, data["runs"], estimand) for item in contenders.items()]
+        data["slopes"] = [_slopes(*item, data["runs"], estimand) for item in methods.items()]
         save_findings(folder, data, is_finished=is_finished(data))
 
     for tol, label in rows:
         results: list[Snapshot] = []
         while len(results) < design.repeats:
-            result = None if truth is None else runner.run(replace(contenders[label], tol=tol))
+            result = None if truth is None else runner.run(replace(methods[label], tol=tol))
             if result is None or result.is_cut_short:
                 save()
                 runner.end()

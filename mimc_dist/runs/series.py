@@ -27,7 +27,7 @@ from mimc_dist.store.snapshot import Snapshot
 _COST_EXPONENT, _MOST_EXPONENT = 2, 4
 
 
-class RunSeries:
+class ComparisonRuns:
     """The runs of a comparison, each with its own seed, clock and subfolder.
 
     The `agenda` has the label and the tolerance of each run, in the order in which they will come.

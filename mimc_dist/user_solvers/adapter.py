@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from mimc_dist.common.arrays import Floats, Index
-from mimc_dist.common.errors import FailedSample, InputError, describe
+from mimc_dist.common.errors import BadSampleError, InputError, describe
 from mimc_dist.estimand.hierarchy import Hierarchy, SignedIndex, mixed_difference
 from mimc_dist.estimand.protocol import Data, Estimand, PreparedEstimand, shaped_like
 from mimc_dist.estimand.quantity_options import check_names, own_requests
@@ -128,12 +128,12 @@ class SamplerEstimand(Estimand):
             names = [name for name in returned if not isinstance(name, AuxiliaryOutput)]
             check_names(names)
         if self._requests and {*names} != self._requests.keys():
-            raise FailedSample(
+            raise BadSampleError(
                 f"it returned {names or 'no named quantities'}, but `quantities` has "
                 f"{list(self._requests)}. Return a dict with just those names."
             )
         if names and self._norm:
-            raise FailedSample("named quantities each have the Euclidean norm. Leave out `norm`.")
+            raise BadSampleError("named quantities each have the Euclidean norm. Leave out `norm`.")
         return returned
 
     def _for_each(self, key: str) -> Any:

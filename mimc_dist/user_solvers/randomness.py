@@ -30,7 +30,7 @@ def _dimensions() -> Integers:
     return found
 
 
-class RandomInputs:
+class BlockDraws:
     """The random numbers of one block of samples. In every array the sample is the last axis.
 
     A longer draw from a stream then begins with the shorter one, sample by sample.
@@ -98,7 +98,7 @@ class Randomness:
     unless `quasi_random` is off, so draw what matters most first.
     """
 
-    def __init__(self, draws: RandomInputs, row: int | None) -> None:
+    def __init__(self, draws: BlockDraws, row: int | None) -> None:
         self._draws, self._row, self._calls = draws, row, 0
         #: The number of samples to solve for at once.
         self.count = draws.count if row is None else 1

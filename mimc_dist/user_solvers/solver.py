@@ -10,11 +10,11 @@ from numpy.random import Generator
 from numpy.typing import ArrayLike
 
 from mimc_dist.common.arrays import Floats, Index
-from mimc_dist.common.errors import FailedSample, InputError, describe
+from mimc_dist.common.errors import BadSampleError, InputError, describe
 from mimc_dist.estimand.hierarchy import Samples, SignedIndex, mixed_difference
 from mimc_dist.estimand.quantity_options import check_names, own_requests
 from mimc_dist.estimator.samples.request import UNNAMED, CdfVariable, Output, QuantityRequest
-from mimc_dist.user_solvers.randomness import RandomInputs, Randomness
+from mimc_dist.user_solvers.randomness import BlockDraws, Randomness
 from mimc_dist.user_solvers.sampler import Sampler
 
 _Shapes = dict[str, tuple[int, ...]]
@@ -83,7 +83,7 @@ class Solver(Sampler):
         self, terms: Sequence[SignedIndex], samples: range, rng: Generator, scramble: int | None
     ) -> Samples:
         """The signed sum of the solutions at the indices in `terms`, on shared random numbers."""
-        draws, totals, shapes = RandomInputs(rng, samples, scramble), dict[Output, Floats](), None
+        draws, totals, shapes = BlockDraws(rng, samples, scramble), dict[Output, Floats](), None
         for sign, index in terms:
             results = []
             for row in [None] if self._vectorised else range(len(samples)):
@@ -110,21 +110,21 @@ class Solver(Sampler):
             parts = returned if isinstance(returned, Mapping) else {UNNAMED: returned}
             results = {name: np.asarray(part) for name, part in parts.items()}
         except Exception as error:
-            raise FailedSample(f"solving at {index}, {describe(error)}", row) from error
+            raise BadSampleError(f"solving at {index}, {describe(error)}", row) from error
         if isinstance(returned, Mapping) and shapes is None:
             check_names(returned)
         for name, result in results.items():
             if result.dtype.kind not in "biuf":
                 reason = f"solve returned {parts[name]!r:.60} at {index}"
                 reason += ". It must return real numbers."
-                raise FailedSample(reason, row)
+                raise BadSampleError(reason, row)
             if self._vectorised and result.shape[:1] != (random.count,):
-                raise FailedSample(
+                raise BadSampleError(
                     f"solve returned shape {result.shape} at {index}. Being vectorised, it must "
                     f"return random.count = {random.count} results along the first axis."
                 )
         if shapes not in (None, now := {name: each.shape for name, each in results.items()}):
             new, old = (each.get(UNNAMED, each) for each in (now, shapes or {}))
             reason = f"solve returned shape {new} at {index}, but shape {old} before."
-            raise FailedSample(f"{reason} The shape must never change.", row)
+            raise BadSampleError(f"{reason} The shape must never change.", row)
         return {name: result.astype(float) for name, result in results.items()}

@@ -41,11 +41,11 @@ BEARABLE = 0.35
 
 
 class ErrorModel:
-    """The model of mean and variance at any index, fitted on a downward-closed index set.
+    """The bias and standard error, from a model of every index's mean and variance.
 
-    The set must contain every `face`. An outside index is extrapolated geometrically from an inside
-    one on its face, along two paths, whose means are averaged and whose lesser variance is used.
-    The bias sums the sizes of the whole infinite tail, with no credit for signs that cancel.
+    The index set must be downward closed and contain every `face`. An outside index is extrapolated
+    from one on its face, along two paths, whose means are averaged and whose lesser variance is
+    used. The bias sums the sizes of the whole infinite tail, with no credit for cancelling.
     """
 
     def __init__(self, measured: Measured, spec: HierarchySpec, tol: float) -> None:

@@ -116,7 +116,7 @@ class MeanModel:
         is_clear = read > _CLEAR * error
         used = np.flatnonzero(is_clear | (np.cumsum(~is_clear) <= _MOST_VAGUE))
         across = prior(used[:, None], every)
-        values, noises = _sites(expected[used], across[:, used], read[used], error[used])
+        values, noises = _gaussians(expected[used], across[:, used], read[used], error[used])
         gain = np.linalg.solve(across[:, used] + np.diag(noises), across)
         mean = expected + (values - expected[used]) @ gain
 
@@ -136,8 +136,8 @@ class MeanModel:
         self.unexplained = {known[n]: float(read[n]) for n in np.flatnonzero(is_surprise)}
 
 
-def _sites(prior: Floats, covariance: Floats, read: Floats, error: Floats) -> tuple[Floats, Floats]:
-    """The mean and variance of each likelihood's Gaussian site, by expectation propagation."""
+def _gaussians(prior: Floats, covariance: Floats, read: Floats, error: Floats) -> list[Floats]:
+    """The mean and variance of the Gaussian that best stands in for each index's likelihood."""
     is_clear = read > _CLEAR * error
     level = np.maximum(read, error)
     precision = np.where(is_clear, np.minimum(math.log(2) * level / error, 1e3) ** 2, 0.1)
@@ -160,4 +160,4 @@ def _sites(prior: Floats, covariance: Floats, read: Floats, error: Floats) -> tu
         damping = np.where(is_clear, 0.0, 0.5)
         precision += damping * (new_precision - precision)
         shift += damping * (new_shift - shift)
-    return shift / precision, 1 / precision
+    return [shift / precision, 1 / precision]

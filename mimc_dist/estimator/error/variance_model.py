@@ -117,9 +117,9 @@ def _decay_rate(measured: Measured, spec: HierarchySpec, j: int) -> float:
 
 
 def _with_unseen_events(raw: dict[Index, float], measured: Measured) -> dict[Index, float]:
-    """The `raw` variances, with each zero raised if a finer index has seen a rare event.
+    """The `raw` variances, with any that is 0 replaced if a finer index has rare large samples.
 
-    Such an index gets the variance of a single such event, so that its mean is not taken as exact.
+    Such an index gets the variance of a single such sample, so that its mean is not taken as exact.
     """
     found, sizes = dict(raw), dict.fromkeys(raw, 0.0)
     for index in sorted(raw, reverse=True):
@@ -143,10 +143,7 @@ def fit_variances(measured: Measured, spec: HierarchySpec, tol: float) -> Varian
     raw = {index: m.variance * (m.variance > rounding) for index, m in measured.items()}
     raw = _with_unseen_events(raw, measured)
     rates = [_decay_rate(measured, spec, j) for j in range(spec.directions)]
-    values: dict[Index, float] = {}
-    kurtoses: dict[Index, float] = {}
-    effective: dict[Index, float] = {}
-    gains: dict[Index, float] = {}
+    values, kurtoses, effective, gains = (dict[Index, float]() for _ in range(4))
     for index in sorted(measured):
         moments = measured[index]
         parents = {j: moved(index, j, -1) for j, depth in enumerate(spec.depth(index)) if depth}

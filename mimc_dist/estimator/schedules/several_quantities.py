@@ -9,9 +9,9 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 from mimc_dist.common.arrays import Floats
-from mimc_dist.estimator.error.exceedance import resolving_indices, unseen_variances
 from mimc_dist.estimator.error.intervals import half_widths
 from mimc_dist.estimator.error.tails import RULE_OF_THREE
+from mimc_dist.estimator.error.threshold_crossings import resolving_indices, unseen_variances
 from mimc_dist.estimator.hierarchy_spec import Counts, HierarchySpec, at_least
 from mimc_dist.estimator.samples.moments import ROUNDING, counts_of
 from mimc_dist.estimator.samples.request import UNNAMED, CdfVariable, QuantityRequest, ThresholdGap

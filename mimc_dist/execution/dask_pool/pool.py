@@ -38,6 +38,8 @@ _RETRY_SECONDS = 0.5
 
 
 class _Reply(NamedTuple):
+    """The outcomes of the tasks in one attempt at a batch."""
+
     batch: PendingBatch
     attempt: Attempt
     outcomes: Iterable[TaskResult | LostTask | BaseException]
@@ -60,7 +62,7 @@ class DaskPool:
         self._replies: queue.SimpleQueue[_Reply] = queue.SimpleQueue()
         self._fetcher = ResultFetcher(self._client)
         self._sampler = pack(hierarchy)
-        self._package = self._shared()
+        self._package = self._sampler_argument()
         #: The workers that were already excluded when the sampler was last shared.
         self._blamed: set[str] = set()
         self._earlier_deaths = len(cluster.deaths)
@@ -84,7 +86,7 @@ class DaskPool:
                 outcomes += zip(batch.bundle, results, strict=False)
             # Workers get the sampler from each other, and may be waiting on one that never answers.
             if is_first and batch.is_starved and self._stragglers.excluded - self._blamed:
-                self._package = self._shared(attempt.worker)
+                self._package = self._sampler_argument(attempt.worker)
                 self._blamed = self._stragglers.excluded
         return outcomes
 
@@ -149,7 +151,7 @@ class DaskPool:
         threads = self._cluster.threads() if excluded else {}
         return {worker: slots for worker, slots in threads.items() if worker not in excluded}
 
-    def _shared(self, worker: str | None = None) -> bytes | Future[Any]:
+    def _sampler_argument(self, worker: str | None = None) -> bytes | Future[Any]:
         """The pickled sampler as a task's argument: bytes if small, else a shared Dask future."""
         if len(self._sampler) <= _INLINE_BYTES:
             return self._sampler

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mimc_dist.common.arrays import Floats, Index
-from mimc_dist.common.errors import FailedSample, NotFinite, SamplingError, describe
+from mimc_dist.common.errors import BadSampleError, NotFinite, SamplingError, describe
 from mimc_dist.estimand.hierarchy import Hierarchy, SignedIndex
 from mimc_dist.estimator.hierarchy_spec import AuditKey
 from mimc_dist.estimator.samples.blocks import BlockSizes
@@ -65,8 +65,8 @@ def draw(hierarchy: Hierarchy, task: Task) -> TaskResult:
         try:
             moments = _drawn(hierarchy, task, block)
             if first and (change := changed_shape(first, moments)):
-                raise FailedSample(change)
-        except FailedSample as failure:
+                raise BadSampleError(change)
+        except BadSampleError as failure:
             culprits = samples if failure.row is None else samples[failure.row : failure.row + 1]
             where = locate(hierarchy, task.index, culprits)
             raise failure.kind(f"At {where}: {failure}") from failure.__cause__
@@ -102,7 +102,7 @@ def _drawn(hierarchy: Hierarchy, task: Task, block: int) -> Moments:
         returned = hierarchy.sample(index, samples, rng, scramble)
     parts: Any = dict(returned) if isinstance(returned, Mapping) else {UNNAMED: returned}
     if (size := sum(map(np.size, parts.values())) // count) > MAX_RESULT:
-        raise FailedSample(
+        raise BadSampleError(
             f"a result has {size:,} numbers, and the limit is {MAX_RESULT:,}. Return fewer."
         )
     if scramble is not None and size > MOST_SCRAMBLED:
@@ -129,9 +129,9 @@ def _checked(hierarchy: Hierarchy, returned: object, count: int) -> Floats:
     values = np.asarray(returned)
     if values.dtype.kind not in "biuf":
         kind = "None" if returned is None else f"values of type {values.dtype}"
-        raise FailedSample(f"the sampler returned {kind}. It must return real numbers.")
+        raise BadSampleError(f"the sampler returned {kind}. It must return real numbers.")
     if values.shape[:1] != (count,) or not values.size:
-        raise FailedSample(
+        raise BadSampleError(
             f"the sampler returned shape {values.shape}. It must return shape ({count},) or "
             f"({count}, ...): one result for each sample, always of the same shape."
         )
@@ -139,5 +139,5 @@ def _checked(hierarchy: Hierarchy, returned: object, count: int) -> Floats:
     if not -_LARGEST < values.min() <= values.max() < _LARGEST:
         row, *rest = np.argwhere(~(np.abs(values) < _LARGEST))[0]
         value = str(values[row, *rest]).replace("nan", "NaN")
-        raise FailedSample(f"the result is {value}. {hierarchy.advice}", int(row), NotFinite)
+        raise BadSampleError(f"the result is {value}. {hierarchy.advice}", int(row), NotFinite)
     return values

@@ -25,7 +25,7 @@ _BELOW = 3.0
 
 def answer_chart(snapshot: Snapshot) -> Chart | None:
     """The chart of one quantity's estimate; None for a named scalar, which the headline shows."""
-    title = canvas.as_written(snapshot.leading or "Estimate")
+    title = canvas.without_tex(snapshot.leading or "Estimate")
     ordinate = _ORDINATES.get(snapshot.statistic, snapshot.statistic)
     if snapshot.picture:
         is_image = "y" in snapshot.picture

@@ -53,7 +53,7 @@ class Chart(NamedTuple):
     show: Callable[[Snapshot], None]
 
 
-def as_written(text: str) -> str:
+def without_tex(text: str) -> str:
     """The text with a zero-width space after each $ and backslash, so Bokeh reads no TeX in it."""
     return re.sub(r"(?<=[$\\])", "\u200b", text)
 
@@ -62,7 +62,7 @@ def blank(title: str, x: str, y: str, *, log: str = "", **options: Any) -> Figur
     """An empty figure. `x` and `y` label the axes, and `log` names those that are logarithmic."""
     options |= {f"{axis}_axis_type": "log" if axis in log else "linear" for axis in "xy"}
     options |= {"tools": "box_zoom,reset,save", "sizing_mode": "stretch_width", "height": 340}
-    figure = plotting.figure(title=as_written(title), x_axis_label=x, y_axis_label=y, **options)
+    figure = plotting.figure(title=without_tex(title), x_axis_label=x, y_axis_label=y, **options)
     figure.toolbar.update(logo=None, autohide=True)
     figure.axis.axis_label_text_font_style = "normal"
     figure.axis.major_label_text_font_size = "12px"

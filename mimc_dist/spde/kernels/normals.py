@@ -56,7 +56,7 @@ def philox_singly(out: Rows, pairs: int, counter: int, samples: Bits, key: int) 
 
 @inlined
 def philox_by_fours(out: Rows, pairs: int, counter: int, samples: Bits, key: int) -> None:
-    """Fill rows as `philox_singly` does, but four counters at a time, to hide latency."""
+    """Fill rows with the random bits of `philox_singly`, four counters at once to hide latency."""
     for i in range(0, pairs, 4):
         j, k, m = min(i + 1, pairs - 1), min(i + 2, pairs - 1), min(i + 3, pairs - 1)
         a, b = _words(counter + i, samples), _words(counter + j, samples)

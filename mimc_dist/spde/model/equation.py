@@ -205,16 +205,14 @@ class Equation:
         on_coefficients = self.coefficient_drift or any(q.psi for q in self.quantities.values())
         return not on_coefficients and all(formula.is_traced for formula in formulas)
 
-    @cached_property
-    def _shapes(self) -> dict[Formula, Formula]:
-        return {}
+    def typical(self, formula: Formula) -> Formula:
+        """A formula in u and position alone: time and random parameters get fixed values."""
 
-    def shape(self, formula: Formula) -> Formula:
-        """A formula reduced to u and position, at a typical time and typical parameters."""
-        if formula not in self._shapes:
+        def make() -> Formula:
             node = self.at_a_typical_time(self.at_a_point(expanded(formula.tree)))
-            self._shapes[formula] = formula if node == formula.tree else Formula(formula.key, node)
-        return self._shapes[formula]
+            return formula if node == formula.tree else Formula(formula.key, node)
+
+        return self.memo.of(formula, make)
 
     def at_a_typical_time(self, whole: Node) -> Node:
         return tree.substituted(whole, {"t": tree.number(_TYPICAL_TIME * self.final_time)})
@@ -235,7 +233,7 @@ class Equation:
     def projected_formulas(self) -> list[Formula]:
         """The functions of position, whose coefficients or cell averages come from quadrature."""
         formulas = [*(field.start for field in self.fields), *self.of_the_solution()]
-        shapes = [self.shape(formula) for formula in dict.fromkeys(formulas) if formula]
+        shapes = [self.typical(formula) for formula in dict.fromkeys(formulas) if formula]
         return [shape for shape in shapes if not shape.names.isdisjoint(COORDINATES)]
 
     def spectrum(self, modes: int) -> ModeParameters:

@@ -50,7 +50,7 @@ class Truncation:
 
     @cached_property
     def typical_start(self) -> Floats:
-        starts = (each.start and self.equation.shape(each.start) for each in self.equation.fields)
+        starts = (each.start and self.equation.typical(each.start) for each in self.equation.fields)
         return self.spectrum.start_mean + _state(map(self.projected, starts))
 
     @cached_property

@@ -31,7 +31,7 @@ class PointValues(Symbol):
     """The symbol for values at the points where a quantity of interest is evaluated."""
 
 
-class AllCoefficients(Symbol):
+class WholeState(Symbol):
     """The symbol for a whole state: the coefficients of all fields, interleaved in each mode."""
 
 
@@ -44,7 +44,7 @@ class WholeStepFlag(Symbol):
 
 
 #: The state x, and x less its control variate.
-STATE, CONTROLLED = AllCoefficients(0), AllCoefficients(1)
+STATE, CONTROLLED = WholeState(0), WholeState(1)
 #: The flag that is 1 in a whole step, and 0 in the shorter step of dense output.
 WHOLE = WholeStepFlag(0)
 

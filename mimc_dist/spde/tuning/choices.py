@@ -73,11 +73,9 @@ class Tuning:
             changed = replace(each, taming=each.taming or self.taming)
             changed = replace(changed, has_late_damping=j in self.late_damped)
             fields.append(replace(changed, has_filtered_start=j in self.filtered_starts))
-        own = {
-            name: replace(q, sub_cells=self.sub_cells) for name, q in equation.quantities.items()
-        }
         quantities = {
-            name: replace(q, is_filtered=name in self.filtered) for name, q in own.items()
+            name: replace(each, sub_cells=self.sub_cells, is_filtered=name in self.filtered)
+            for name, each in equation.quantities.items()
         }
         chosen = replace(equation, fields=tuple(fields), quantities=quantities)
         return replace(chosen, limit=self.limit or math.inf, stepper=STEPPERS[self.stepper])

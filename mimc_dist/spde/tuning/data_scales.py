@@ -61,7 +61,7 @@ def find_data_scales(equation: Equation, slope: float) -> DataScales:
     """Find the modes and steps that resolve the data. The drift's typical `slope` offsets A."""
     fields, basis = equation.fields, equation.basis
     shapes = [(j, *shape) for j in range(len(fields)) for shape in _shapes(equation, j)]
-    starts = [equation.shape(field.start) for field in fields if field.start]
+    starts = [equation.typical(field.start) for field in fields if field.start]
     given = [(start, project(start, basis, equation.memo)) for start in starts]
     given += [each[1:] for each in shapes]
 
@@ -104,7 +104,7 @@ def find_data_scales(equation: Equation, slope: float) -> DataScales:
     needs += [_bulk(_variation(each, searched)) for _, f, each in shapes if not f.is_traced]
     # The noise that a narrow g lets in comes from modes as fine as g, however fast those decay.
     for j, formula, shape in shapes:
-        if fields[j].g and formula is equation.shape(fields[j].g or formula):
+        if fields[j].g and formula is equation.typical(fields[j].g or formula):
             let_in = shape.leading(searched) ** 2 * spectrum.variances[j::count]
             needs.append(_last_rise(let_in, basis.dimensions + 1))
     fastest = float(max((rates[np.argmax(energy), j] for j, energy in energies), default=0.0))
@@ -173,7 +173,7 @@ def _shapes(equation: Equation, j: int) -> Iterator[tuple[Formula, Projection]]:
     """Project field j's f and g, and each phi, as functions of position at two fixed u."""
     field = equation.fields[j]
     for given in filter(None, (field.drift, field.g, *equation.phis)):
-        if (formula := equation.shape(given)).names - {U}:
+        if (formula := equation.typical(given)).names - {U}:
             # Away from u = 0 a formula multiplies the solution, and need not vanish at the walls.
             own = equation.basis
             free = own if own.is_periodic else replace(own, kind="cosine")

@@ -71,11 +71,9 @@ class CallList:
         #: The address and row count of each buffer that a quantity may be read from.
         self._readable: dict[Symbol, tuple[int, int]] = {named.STATE: (x, step.size)}
         self._readable[named.CONTROLLED] = y, step.size
-        for j, fields in ((j, step.fields) for j in range(step.fields)):
-            self._sources[FieldSymbol(j)] = _Operand(x + j * ROW_BYTES, fields, 1.0)
-            self._sources[WienerIncrement(j)] = _Operand(
-                j * ROW_BYTES, fields, noise_std[j::fields], True
-            )
+        for j in range(fields := step.fields):
+            self._sources[FieldSymbol(j)] = _Operand(x + (first := j * ROW_BYTES), fields, 1.0)
+            self._sources[WienerIncrement(j)] = _Operand(first, fields, noise_std[j::fields], True)
 
     def listed(self) -> int:
         """The address of the list of calls so far."""

@@ -15,7 +15,7 @@ from mimc_dist.spde.kernels.machine_code import routine
 from mimc_dist.spde.kernels.records.arena import Arena
 from mimc_dist.spde.kernels.records.assembler import FormulaInputs, assemble
 from mimc_dist.spde.kernels.records.calls import ROW_BYTES, CallList, Workspace
-from mimc_dist.spde.kernels.records.outputs import OutputRegions
+from mimc_dist.spde.kernels.records.outputs import OutputBuffers
 from mimc_dist.spde.kernels.records.sobol import SobolGenerator
 from mimc_dist.spde.scheme.brownian_bridge import BrownianBridge, bridge
 from mimc_dist.spde.scheme.step import CoupledSolutions, DenseOutput, Readings, Step
@@ -68,7 +68,7 @@ class _Difference:
         steps = coupled.steps()
         finest, size, truncation = steps[0], steps[0].size, steps[0].truncation
         self._space, self._finest = Workspace(arena, steps), finest
-        self.outputs, is_simple = OutputRegions(self._space, steps), _has_simple_noise(finest)
+        self.outputs, is_simple = OutputBuffers(self._space, steps), _has_simple_noise(finest)
         padded = size + size % 2
         noise_steps = finest.count if coupled.is_quasi_random else 2 * max(1, 32 // padded)
         solutions = [self._solution(step) for step in sorted(steps, key=lambda step: -step.count)]

@@ -11,7 +11,7 @@ from mimc_dist.spde.kernels.records.calls import ROW_BYTES, CallList, Workspace
 from mimc_dist.spde.scheme.step import Readings, Resolution, Step
 
 
-class _Region(NamedTuple):
+class _OutputRows(NamedTuple):
     """One output's memory: `size` rows for each of `times`, from row `first` of the sums."""
 
     first: int
@@ -19,7 +19,7 @@ class _Region(NamedTuple):
     size: int
 
 
-class OutputRegions:
+class OutputBuffers:
     """The memory of a difference's outputs: a region per solution, or one for a summed quantity.
 
     Then come scratch regions: for sums that await a readout matrix, and for maxima over time.
@@ -46,12 +46,12 @@ class OutputRegions:
         on_grid = (owner for owner in owners if self._outputs[owner[0]].is_on_grid)
         self._orders = {o: np.argsort(space.grid(o[1].truncation.grid).order) for o in on_grid}
 
-    def _region(self, name: Output, size: int) -> _Region:
-        region = _Region(self.rows, max(len(self._outputs[name].request.times), 1), size)
+    def _region(self, name: Output, size: int) -> _OutputRows:
+        region = _OutputRows(self.rows, max(len(self._outputs[name].request.times), 1), size)
         self.rows += region.times * size
         return region
 
-    def _at(self, region: _Region) -> int:
+    def _at(self, region: _OutputRows) -> int:
         return self.address + region.first * ROW_BYTES
 
     def lists(self, step: Step, calls: CallList) -> dict[str, float]:
