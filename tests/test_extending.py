@@ -7,7 +7,6 @@ import pytest
 from known_answers import ou_variance
 from scipy import stats
 from support import posix_only
-from tableaux import ETD_RK2
 
 import mimc_dist as md
 from mimc_dist.cli.main import invoke
@@ -15,11 +14,22 @@ from mimc_dist.common.bases import BASES, BasisFamily
 from mimc_dist.estimator.samples.statistics import STATISTICS, Statistic
 from mimc_dist.execution.queues.systems import SYSTEMS
 from mimc_dist.spde.model.quantity import KINDS, QuantityKind
-from mimc_dist.spde.steppers import STEPPERS
+from mimc_dist.spde.steppers import STEPPERS, RungeKuttaStage, Stepper
 
 #: An error beyond this many tolerances comes once in 10,000 runs.
 BOUND = 4
 K = np.arange(1, 20_000)[:, None]
+#: The third-order method of Cox and Matthews.
+ETD_RK3 = Stepper(
+    (
+        RungeKuttaStage(0.5, ((1,),)),
+        RungeKuttaStage(1, ((-1,), (2,))),
+        RungeKuttaStage(1, ((1, -3, 4), (0, 4, -8), (0, -1, 4))),
+    ),
+    order=3,
+    weak_order=2,
+    stability=2.5,
+)
 
 
 def assert_estimates(problem, tol, truth, **options):
@@ -45,18 +55,12 @@ def test_a_time_stepper(monkeypatch, tmp_path, f):
     times, rates = [0.3, 1], (np.pi * K) ** 2 - 8
     problem = heat(kind="integral", phi="u^2", time=times).replace(drift={"f": f})
     truth = [ou_variance(rates, time).sum() for time in times]
-    before = assert_estimates(problem, 4e-3, truth, out=tmp_path / "before")
-    monkeypatch.setitem(STEPPERS, "ETD-RK2", ETD_RK2)
-    after = assert_estimates(problem, 4e-3, truth, out=tmp_path / "after")
-    assert_shown(after, "ETD-RK2")
+    before = assert_estimates(problem, 4e-3, truth, order=1, out=tmp_path / "before")
+    monkeypatch.setitem(STEPPERS, "ETD-RK3", ETD_RK3)
+    after = assert_estimates(problem, 4e-3, truth, order=3, out=tmp_path / "after")
+    assert_shown(after, "ETD-RK3")
     assert max(row["steps"] for row in after.indices) < max(row["steps"] for row in before.indices)
     assert_shown(md.resume(before.folder, problem, tol=3e-3, workers=0), "exponential Euler")
-
-
-def test_the_papers_schedule_keeps_the_papers_stepper(monkeypatch):
-    monkeypatch.setitem(STEPPERS, "ETD-RK2", ETD_RK2)
-    result = md.estimate(heat(), 0.1, schedule="a-priori", seed=1, workers=0)
-    assert result.to_dict()["stepper"] == "exponential Euler"
 
 
 @pytest.mark.parametrize("f", ["2 * u", "2 * u + 0 * sin(u)", lambda u: 2 * np.array(u)])

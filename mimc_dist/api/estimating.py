@@ -36,6 +36,7 @@ def estimate(
     antithetic: bool = True,
     milstein: bool = True,
     quasi_random: bool = True,
+    order: int | None = None,
     max_time: float | None = None,
     max_work: float | None = None,
     kappa: float | None = None,
@@ -62,6 +63,7 @@ def estimate(
         take `kappa`, `nu` and `weak_rates` (time, space) in place of the inferred ones.
     control_variate, antithetic, milstein, quasi_random: use each where it pays, under the adaptive
         schedule. Method "mc" takes only the first, and a `Solver` only the last.
+    order: that of the time stepper, which is 1, 2 or 4. By default pilot samples choose it.
     max_time, max_work: give the best answer within these seconds, or this work.
     out: a new folder in which the run is kept, for `resume`, `open_run` and a report.
     workers, client, scheduler, cluster: at most one of a number of local processes (0 samples in
@@ -70,7 +72,7 @@ def estimate(
     progress: show it on standard error. By default, only on a terminal or in a notebook.
     """
     rest = max_time, max_work, kappa, nu, weak_rates, rel_tol, confidence
-    ways = antithetic, milstein, quasi_random
+    ways = antithetic, milstein, quasi_random, order
     settings = Settings(tol, chosen_seed(seed), method, schedule, control_variate, *rest, *ways)
     estimand = estimand_of(problem)
     check_run(estimand, settings)

@@ -15,7 +15,7 @@ from mimc_dist.common.arrays import Floats
 from mimc_dist.common.errors import InputError
 from mimc_dist.estimand.protocol import Estimand, shaped_like
 from mimc_dist.estimand.quantity_options import check_unnamed
-from mimc_dist.estimand.settings import Budget, chosen_seed, positive, whole
+from mimc_dist.estimand.settings import Budget, checked_order, chosen_seed, positive, whole
 from mimc_dist.estimator.samples.request import UNNAMED
 from mimc_dist.execution.placement import Placement
 from mimc_dist.monitor.equation_text import equations
@@ -87,6 +87,7 @@ def rates(
     control_variate: bool = False,
     antithetic: bool = False,
     milstein: bool = False,
+    order: int | None = None,
     max_time: float | None = None,
     max_work: float | None = None,
     out: PathLike | None = None,
@@ -108,7 +109,7 @@ def rates(
         raise InputError(f"max_index: give {estimand.directions} levels, one for each direction.")
     corner = [whole("max_index", level, 0, 40) for level in levels]
     samples = whole("samples", samples, 2, 2**62)
-    ways = map(bool, (control_variate, antithetic, milstein))
+    ways = bool(control_variate), bool(antithetic), bool(milstein), checked_order(order)
     design = RateDesign(corner, samples, chosen_seed(seed), *ways)
     placement = Placement(workers, client, scheduler, cluster, dashboard_address, progress)
     return Rates(start_rates(estimand, design, Budget(max_time, max_work), placement, out))
@@ -127,6 +128,7 @@ def compare(
     antithetic: bool = True,
     milstein: bool = True,
     quasi_random: bool = True,
+    order: int | None = None,
     max_time: float | None = None,
     max_work: float | None = None,
     kappa: float | None = None,
@@ -159,7 +161,7 @@ def compare(
     methods = [f"{method}:{own or schedule}" for method, _, own in entries]
     known = None if truth is None else truth.tolist()
     error = reference.rmse or 0.0 if isinstance(reference, Result) else 0.0
-    ways = map(bool, (antithetic, milstein, quasi_random))
+    ways = bool(antithetic), bool(milstein), bool(quasi_random), checked_order(order)
     arguments = tols, methods, repeats, seed, bool(control_variate), known, error
     design = ComparisonDesign(*arguments, *ways)
     budget = Budget(max_time, max_work)

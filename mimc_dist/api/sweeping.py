@@ -83,6 +83,7 @@ def sweep(
     antithetic: bool = True,
     milstein: bool = True,
     quasi_random: bool = True,
+    order: int | None = None,
     max_time: float | None = None,
     max_work: float | None = None,
     out: PathLike | None = None,
@@ -103,7 +104,7 @@ def sweep(
             "A sweep needs a problem with parameters. Give load(path) or Problem(...)."
         )
     options: Data = {"max_time": max_time, "max_work": max_work, "rel_tol": rel_tol}
-    options |= {"control_variate": control_variate, "confidence": confidence}
+    options |= {"control_variate": control_variate, "confidence": confidence, "order": order}
     options |= {"antithetic": antithetic, "milstein": milstein, "quasi_random": quasi_random}
     settings = Settings(tol, chosen_seed(seed), method, **options)
     estimand = problem_estimand(problem)

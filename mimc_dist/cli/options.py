@@ -202,6 +202,7 @@ tolerances = _group(
 )
 method = click.option("--method", default="mimc", metavar="mimc|mlmc|mc", help="[default: mimc]")
 reductions = _group(
+    click.option("--order", type=WHOLE, help="Of the time steps: 1, 2 or 4.  [default: by pilots]"),
     _off("control-variate", "Sample without a control variate."),
     _off("antithetic", "Sample without antithetic paths."),
     _off("milstein", "Step without Milstein terms."),

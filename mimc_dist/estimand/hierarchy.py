@@ -53,6 +53,10 @@ class Hierarchy:
     during_a_run: Callable[[], AbstractContextManager[object]] = nullcontext
     #: Builds the hierarchy whose diagonal gives MLMC balanced levels; None to use this one.
     balanced: Callable[[], Hierarchy] | None = None
+    #: Whether MIMC keeps to that diagonal too, because mixed indices are unstable or do not pay.
+    is_diagonal: bool = False
+    #: An index's doublings in each direction of the estimand, rounded up.
+    levels: Callable[[Index], Index] = lambda index: index
     #: The indices whose results this process has found too large for QMC (`MOST_SCRAMBLED`).
     too_large: set[Index] = field(default_factory=set, compare=False)
 
@@ -68,9 +72,9 @@ def differences(signed_sum: SignedSum) -> Sample:
 
 
 def for_method(hierarchy: Hierarchy, method: str) -> Hierarchy:
-    if method == "mimc" or not hierarchy.signed_sum:
+    if (method == "mimc" and not hierarchy.is_diagonal) or not hierarchy.signed_sum:
         return hierarchy
-    return diagonal(hierarchy) if method == "mlmc" else with_solutions(diagonal(hierarchy))
+    return with_solutions(diagonal(hierarchy)) if method == "mc" else diagonal(hierarchy)
 
 
 def diagonal(hierarchy: Hierarchy) -> Hierarchy:
@@ -114,4 +118,5 @@ def _reindexed(whole: Hierarchy, directions: int, inner: Callable[[Index], Index
     spec = replace(whole.spec.reindexed(directions, inner), hidden=None)
     view = replace(whole, spec=spec, sample=differences(signed_sum), signed_sum=signed_sum)
     view = replace(view, resolution=lambda index: whole.resolution(inner(index)))
+    view = replace(view, levels=lambda index: whole.levels(inner(index)))
     return replace(view, balanced=None, too_large=set())

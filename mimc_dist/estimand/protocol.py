@@ -68,8 +68,11 @@ class Estimand(Protocol):
         """The convergence rates from the paper's theorems, or None where they do not apply."""
         return None
 
-    def tune(self, settings: Settings) -> Data | None:
-        """Make every choice that the samples will depend on. The result is stored as JSON."""
+    def tune(self, settings: Settings, *, is_for_rates: bool = False) -> Data | None:
+        """Make every choice that the samples will depend on. The result is stored as JSON.
+
+        A rates study needs every index of the grid, and has no tolerance to choose for.
+        """
         return None
 
     def prepare(self, settings: Settings, tuning: Data | None) -> PreparedEstimand:

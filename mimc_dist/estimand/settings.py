@@ -19,6 +19,8 @@ SCHEDULES = ("adaptive", "a-priori", "reduced")
 CONFIDENCE = 0.95
 #: The ways to reduce the variance of differences, besides the control variate.
 REDUCTIONS = ("antithetic", "milstein", "quasi_random")
+#: A bound on the order of a time stepper. The estimand says which orders it has.
+_HIGHEST_ORDER = 16
 
 
 def positive(key: str, given: object, example: str) -> float:
@@ -55,6 +57,10 @@ def one_of(key: str, given: object, choices: Sequence[str]) -> str:
 
 def chosen_seed(seed: int | None) -> int:
     return secrets.randbelow(2**32) if seed is None else whole("seed", seed, 0, 2**64 - 1)
+
+
+def checked_order(order: object) -> int | None:
+    return None if order is None else whole("order", order, 1, _HIGHEST_ORDER)
 
 
 @dataclass
@@ -96,6 +102,8 @@ class Settings:
     antithetic: bool = False
     milstein: bool = False
     quasi_random: bool = False
+    #: The order of the time stepper, or None to let pilots choose it.
+    order: int | None = None
 
     @property
     def has_budget(self) -> bool:
@@ -122,6 +130,12 @@ class Settings:
         self.control_variate = bool(self.control_variate) and self.schedule == "adaptive"
         for key in REDUCTIONS:
             setattr(self, key, bool(getattr(self, key)) and self.may_reduce)
+        self.order = checked_order(self.order)
+        if self.order not in (None, 1) and self.schedule != "adaptive":
+            raise InputError(
+                "order: the paper's schedules are for its scheme, which has order 1. "
+                "Leave it out, or use the adaptive schedule."
+            )
         for key, example in {"max_time": "60", "max_work": "1e9", "kappa": "1", "nu": "2"}.items():
             if (given := getattr(self, key)) is not None:
                 setattr(self, key, positive(key, given, example))

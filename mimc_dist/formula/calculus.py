@@ -199,3 +199,17 @@ def linear_parts(node: Node) -> tuple[dict[FieldSymbol, float], Node] | None:
             return None
         node, factors[field] = terms[0], terms[1].value
     return (factors, node) if node.names <= set(AXES) and not node.has(*NONLOCAL) else None
+
+
+def is_polynomial(whole: Node) -> bool:
+    """Whether a formula is a polynomial in the fields, and in their derivatives and multipliers."""
+
+    def keeps_it(node: Node) -> bool:
+        if node.op == "pow":
+            power = node.arguments[1]
+            return not power.names and power.value >= 0 and power.value.is_integer()
+        if node.op == "div":
+            return not node.arguments[1].fields
+        return node.op in ("name", "add", "sub", "neg", "mul", *tree.NONLOCAL)
+
+    return all(keeps_it(node) for node in whole.walk() if node.fields)

@@ -51,6 +51,7 @@ def summary_rows(snapshot: Snapshot) -> list[tuple[str, str]]:
         for j, (label, text) in enumerate(own):
             rows.append((f"  {label}" if name and j else label, text))
     method = f"{snapshot.method.upper()}, {snapshot.schedule}"
+    method += " on the diagonal" * snapshot.diagonal
     method += f", {snapshot.stepper}" if snapshot.stepper else ""
     if snapshot.control_variate is not None:
         method += f", control variate with slope {snapshot.control_variate:g}"

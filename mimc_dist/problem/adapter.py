@@ -21,6 +21,7 @@ from mimc_dist.spde.levels import ResolutionLevels
 from mimc_dist.spde.model import field_values
 from mimc_dist.spde.model.equation import Equation
 from mimc_dist.spde.model.normal_form import is_steady
+from mimc_dist.spde.steppers import STEPPERS
 from mimc_dist.spde.tuning.blow_up_restart import fallback, restart_notes
 from mimc_dist.spde.tuning.choices import Tuning
 from mimc_dist.spde.tuning.data_scales import quadrature_errors
@@ -64,6 +65,9 @@ class ProblemEstimand(Estimand):
         return {name: quantity.request for name, quantity in self.equation.quantities.items()}
 
     def check(self, settings: Settings) -> None:
+        if settings.order not in (None, *(orders := {each.order for each in STEPPERS.values()})):
+            known = ", ".join(map(str, sorted(orders)))
+            raise InputError(f"order: no stepper has order {settings.order}. Use one of: {known}.")
         if settings.schedule != "adaptive" and not self.equation.is_the_papers:
             raise InputError(
                 "schedule: the paper's theorems do not cover pointwise noise, derivatives, "
@@ -96,11 +100,12 @@ class ProblemEstimand(Estimand):
         rates = (settings.weak_rates[0], settings.weak_rates[1]) if settings.weak_rates else None
         return TheoreticalRates(kappa, nu, rates) if min(kappa, nu) >= _LEAST_EXPONENT else None
 
-    def tune(self, settings: Settings) -> Data:
+    def tune(self, settings: Settings, *, is_for_rates: bool = False) -> Data:
         steps, modes = self.statement.hierarchy.steps, self.statement.hierarchy.modes
         budget = _TUNING_SHARE * (settings.max_work or math.inf)
         ways = {key: getattr(settings, key) for key in ("control_variate", *REDUCTIONS)}
-        ways["is_the_papers"] = settings.schedule != "adaptive"
+        keeps_the_papers = is_for_rates or settings.schedule != "adaptive"
+        ways |= {"order": settings.order, "for_speed": not keeps_the_papers}
         own = self.equation.quantities.items()
         quantities = {name: replace(q, request=settings.serving(q.request)) for name, q in own}
         served = replace(self.equation, quantities=quantities)

@@ -49,13 +49,14 @@ class ComparisonDesign:
     antithetic: bool
     milstein: bool
     quasi_random: bool
+    order: int | None
     #: Whether a computed reference uses the variance reductions.
     reduces_reference: bool = True
 
     def by_method(self, weak_rates: Sequence[float] | None, **theory: Any) -> dict[str, Settings]:
         """A map from each method's label to its settings. Each run replaces their tolerance."""
         found, tol = {}, self.tols[-1]
-        theory |= {key: getattr(self, key) for key in REDUCTIONS}
+        theory |= {key: getattr(self, key) for key in (*REDUCTIONS, "order")}
         for entry in self.methods:
             method, _, schedule = entry.partition(":")
             each = Settings(tol, self.seed, method, schedule, self.control_variate, **theory)
@@ -118,6 +119,7 @@ def _carry_out(
     truth, error = design.reference, design.reference_rmse
     ways: Data = dict.fromkeys(REDUCTIONS, design.reduces_reference)
     settings = Settings(design.tols[-1] / _REFERENCE_FACTOR, design.seed, **ways)
+    settings = replace(settings, order=design.order)
     rows = list(product(design.tols, methods))
     agenda = [(label, tol) for tol, label in rows for _ in range(design.repeats)]
     agenda[:0] = [("reference", settings.tol or 0.0)] * (truth is None)

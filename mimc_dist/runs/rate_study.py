@@ -50,11 +50,12 @@ class RateDesign:
     control_variate: bool
     antithetic: bool
     milstein: bool
+    order: int | None = None
 
     def settings(self, budget: Budget) -> Settings:
         ways = {key: getattr(self, key) for key in ("control_variate", "antithetic", "milstein")}
         limits: Data = {"max_time": budget.max_time or _NO_HURRY, "max_work": budget.max_work}
-        return Settings(_NO_TOLERANCE, self.seed, **(ways | limits))
+        return Settings(_NO_TOLERANCE, self.seed, order=self.order, **(ways | limits))
 
 
 def start_rates(
@@ -65,7 +66,9 @@ def start_rates(
     out: PathLike | None,
 ) -> Data:
     settings, deadline = design.settings(budget), latest_end(budget.started, budget.max_time)
-    if (found := on_a_thread(lambda: [estimand.tune(settings)], deadline)) is None:
+    estimand.check(settings)
+    found = on_a_thread(lambda: [estimand.tune(settings, is_for_rates=True)], deadline)
+    if found is None:
         raise InputError("max_time: it ran out while the study was being prepared. Allow more.")
     prepared = estimand.prepare(settings, tuning := found[0])
     corner, spec = tuple(design.max_index), prepared.hierarchy.spec
@@ -138,7 +141,7 @@ def _findings(run: Run, hierarchy: Hierarchy, corner: Index, snapshot: Snapshot)
     fit = fit_so_far(measured, replace(spec, weak_rates=None), negligible)
     theory = run.estimand.theory(run.settings)
     carried = "seed work seconds directions hierarchy control_variate reductions folder"
-    carried += " warnings notes"
+    carried += " warnings notes stepper"
     return {
         "kind": "rates",
         **run.estimand.label(),

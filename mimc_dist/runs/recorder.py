@@ -8,6 +8,7 @@ from typing import cast
 
 import numpy as np
 
+from mimc_dist.common.arrays import Index
 from mimc_dist.common.errors import FileInUse
 from mimc_dist.estimand.protocol import Data
 from mimc_dist.estimator.hierarchy_spec import AuditKey
@@ -107,7 +108,7 @@ class Recorder:
             activity=pool_status.note if status == "running" else "",
             notes=list(dict.fromkeys([*self._base.notes, *pool_status.troubles]))[-_MOST_NOTES:],
             upcoming=[
-                (list(index[: len(self._base.directions)]), count)
+                (self._listed(index), count)
                 for index, count in store.plan.forecast.items()
                 if index not in measured and is_open
             ],
@@ -140,12 +141,15 @@ class Recorder:
             f"{name}: {text}" if name else text for name in each for text in answers[name].warnings
         ]
         warnings += self._unseen_errors(answers)
+        # Where MIMC keeps to the diagonal, both of its directions have the diagonal's rates.
+        repeats = len(self._base.directions) // len(found.weak_rates) if found.weak_rates else 1
+        weak_rates = [None if math.isnan(rate) else rate for rate in found.weak_rates]
         return own | {
             "indices": [self._row(row, is_open) for row in rows if row.counted],
             "probes": [self._row(row, is_open) for row in probes],
             "audits": [self._row(row, is_open) for row in audits],
-            "weak_rates": [None if math.isnan(rate) else rate for rate in found.weak_rates],
-            "variance_rates": found.variance_rates,
+            "weak_rates": weak_rates * repeats,
+            "variance_rates": found.variance_rates * repeats,
             "history": list(self._history),
             "warnings": snapshot.warnings + warnings,
         }
@@ -198,12 +202,18 @@ class Recorder:
             del history[min(range(1, len(times) - 1), key=lambda j: times[j + 1] / times[j - 1])]
         history.append(moment)
 
+    def _listed(self, key: Index) -> list[int]:
+        """An index as a result lists it, with a level for each of the result's directions."""
+        hierarchy = self._run.hierarchy
+        own = key[: len(hierarchy.direction_names)]
+        return list(own if len(own) == len(self._base.directions) else hierarchy.levels(own))
+
     def _row(self, row: IndexEstimate, is_open: bool) -> IndexRow:
         run, spec, moments = self._run, self._run.store.spec, row.moments
         resolution = run.hierarchy.resolution(row.index[: spec.directions])
         planned = self._run.store.plan.forecast.get(row.index, 0) if is_open else 0
         return IndexRow(
-            index=list(row.index[: len(self._base.directions)]),
+            index=self._listed(row.index),
             steps=resolution.get("steps"),
             modes=resolution.get("modes"),
             samples=moments.count,
@@ -219,7 +229,10 @@ class Recorder:
 
 def _standing_facts(run: Run) -> Data:
     """The snapshot fields that are fixed before sampling, such as the hierarchy and the theory."""
-    facts = {"directions": list(run.hierarchy.direction_names), **run.prepared.facts}
+    is_mimc = run.settings.method == "mimc"
+    named = run.prepared.hierarchy if is_mimc else run.hierarchy
+    facts = {"directions": list(named.direction_names), **run.prepared.facts}
+    facts["diagonal"] = is_mimc and named.is_diagonal
     if run.settings.schedule != "adaptive" and (theory := run.estimand.theory(run.settings)):
         stated = {"kappa": theory.kappa, "nu": theory.nu, "weak_rates": list(theory.alpha)}
         facts["theory"] = stated | {"cost_exponent": theory.cost_exponent(run.settings.method)}

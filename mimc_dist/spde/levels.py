@@ -19,36 +19,36 @@ from mimc_dist.spde.kernels.layout import WIDTH
 from mimc_dist.spde.kernels.records.difference import load_routines
 from mimc_dist.spde.model.equation import MAX_MODES, MAX_STEPS, Equation
 from mimc_dist.spde.model.quantity import MAX_ENTRIES, WATCHED_POINTS, Quantity
+from mimc_dist.spde.refinement import Refinement
 from mimc_dist.spde.scheme.blas_threads import on_one_thread
 from mimc_dist.spde.scheme.brownian_bridge import suits_sobol
 from mimc_dist.spde.scheme.step import CoupledSolutions, Resolution
 from mimc_dist.spde.signed_sums import signed_sums
 from mimc_dist.spde.tuning.blow_up_restart import blow_up_advice
 from mimc_dist.spde.tuning.choices import Tuning
-from mimc_dist.spde.tuning.regularity import Regularity
+from mimc_dist.spde.tuning.regularity import Regularity, weak_rates
 
 #: The most entries in the matrices that evaluate the modes at the quantities' points.
 MAX_READOUT = 2**24
 #: The memory factor of a quantity that is stored for each coupled solution, rather than summed.
 _APART = 4
-#: No weak rate is taken to be slower than this before it is measured.
-_SLOWEST = 0.25
 #: The most steps if a formula in t must be tabulated at each; a dealiased grid's memory factor.
 _MOST_TIMED_STEPS, _DEALIASING = 2**22, 4
 #: Samples x steps x modes that take a core about a tenth of a second: in the kernels, and in NumPy.
 _SPARE_WORK, _SPARE_IN_NUMPY = 2**24, 2**21
 #: The most normals in one block of QMC paths, which the NumPy back end holds all at once.
 _MOST_NORMALS = 2**22
+_DOUBLING = Refinement()
 
 
 @dataclass(frozen=True)
 class ResolutionLevels:
-    """An equation's grid of resolutions. A level in space multiplies modes by 2^`modes_rate`."""
+    """An equation's grid of resolutions, with what the estimator must know of them."""
 
     equation: Equation
     tuning: Tuning
     regularity: Regularity
-    modes_rate: float = 1.0
+    refinement: Refinement = _DOUBLING
 
     def hierarchy(self) -> Hierarchy:
         return Hierarchy(
@@ -62,11 +62,14 @@ class ResolutionLevels:
             prepare=self._load_routines if self.equation.is_traced else None,
             during_a_run=on_one_thread,
             balanced=self._balanced,
+            is_diagonal=self.tuning.modes_rate is not None,
+            levels=self._levels,
         )
 
     def _spec(self) -> HierarchySpec:
         equation, resolved_at = self.equation, self._resolved_at()
-        beyond = math.log2(self.tuning.isolated_mode / self._size(resolved_at)[1]) / self.modes_rate
+        beyond = math.log2(self.tuning.isolated_mode / self._size(resolved_at)[1])
+        beyond /= self.refinement.modes_rate
         traits = {name: self._traits(name) for name in equation.quantities}
         return HierarchySpec(
             directions=2,
@@ -80,7 +83,7 @@ class ResolutionLevels:
             hidden=self._hidden,
             converges_slowly=self.tuning.converges_slowly,
             pilot_levels=max(HierarchySpec.pilot_levels, math.ceil(beyond) + 1),
-            spare=_SPARE_WORK if equation.is_traced else _SPARE_IN_NUMPY,
+            spare=(_SPARE_WORK if equation.is_traced else _SPARE_IN_NUMPY) / self.tuning.step_cost,
             traits=traits,
             **traits.get(UNNAMED, {"spectral": any(each["spectral"] for each in traits.values())}),
         )
@@ -92,11 +95,12 @@ class ResolutionLevels:
         is_in_steps = quantity.form in ("points", "max") and quantity.time == "integral"
         is_in_steps &= quantity.jumps
         is_sharp = quantity.form in ("points", "max") or bool(quantity.request.levels)
-        time_rate, space_rate = self._weak_rates(quantity)
+        time_rate, space_rate = weak_rates(self.equation, self.regularity, quantity)
         return {
-            "weak_rates": (time_rate, self.modes_rate * space_rate),
+            "weak_rates": (time_rate, self.refinement.modes_rate * space_rate),
             "spectral": quantity.is_field,
             "smooth": self.equation.is_smooth(quantity),
+            "shows_paths": quantity.is_polynomial,
             "jumps": is_in_steps or is_in_cells,
             "crossing": self.equation.basis.volume / WATCHED_POINTS
             if quantity.is_field
@@ -113,44 +117,31 @@ class ResolutionLevels:
         own = math.sqrt(self.equation.basis.volume) if quantity.is_field else 1.0
         return own * math.sqrt(quantity.entries(1))
 
-    def _weak_rates(self, quantity: Quantity) -> tuple[float, float]:
-        """The expected weak rates in time and space. A mean's bias follows the omitted variance.
-
-        A maximum's bias follows the standard deviation: of omitted modes, and of a step's path.
-        """
-        equation, (kappa, _, noise_rate) = self.equation, self.regularity
-        is_additive = not (equation.has_multiplicative_g or equation.noise_terms)
-        time_rate = float(equation.stepper.weak_order if is_additive else 1)
-        space_rate = min(max(noise_rate, _SLOWEST), 2.0)
-        if equation.is_affine and equation.is_the_papers and quantity.is_linear:
-            space_rate = 3.0 if quantity.is_field else 2.0  # A number can also change its sign.
-        is_pointwise = quantity.form in ("field", "points", "max")
-        if quantity.time == "max" and equation.is_random:
-            time_rate = min(max(kappa / 2, _SLOWEST), 0.5) if is_pointwise else 0.5
-        if quantity.form == "max" or (quantity.time == "max" and is_pointwise):
-            space_rate = min(max(noise_rate / 2, _SLOWEST), 2 / equation.basis.dimensions)
-        elif quantity.form == "integral" and quantity.jumps:
-            space_rate = min(space_rate, 1 / equation.basis.dimensions)
-        return time_rate, space_rate
-
     def _resolved_at(self) -> Index:
         return self._index_with(self.tuning.resolved_steps, self.tuning.resolved_modes)
 
     def _index_with(self, steps: int, modes: int) -> Index:
         """The coarsest index with at least `steps` time steps and `modes` modes."""
-        levels = math.log2(steps / self.tuning.steps), math.log2(max(modes, 1) / self.tuning.modes)
-        return max(0, math.ceil(levels[0])), max(0, math.ceil(levels[1] / self.modes_rate))
+        ratios = steps / self.tuning.steps, max(modes, 1) / self.tuning.modes
+        return self.refinement.index_with(*map(math.log2, ratios))
 
     def _balanced(self) -> Hierarchy:
-        # It starts where all is resolved: crossing one direction's blind levels would drag the
-        # other direction along.
-        steps, modes = self._size(self._resolved_at())
+        """The tuning's diagonal; or else MLMC's, which starts at the coarsest resolved level."""
+        resolved = self._resolved_at()
+        if (rate := self.tuning.modes_rate) is not None:
+            refinement = Refinement.through(resolved, rate, self.tuning.modes)
+            return replace(self, refinement=refinement).hierarchy()
+        steps, modes = self._size(resolved)
         tuning = replace(self.tuning, steps=steps, modes=modes)
-        return replace(self, tuning=tuning, modes_rate=self.regularity.balance).hierarchy()
+        refinement = Refinement(modes_rate=self.regularity.balance)
+        return replace(self, tuning=tuning, refinement=refinement).hierarchy()
+
+    def _levels(self, index: Index) -> Index:
+        return tuple(map(math.ceil, self.refinement.doublings(index)))
 
     def _size(self, index: Index) -> tuple[int, int]:
-        modes = round(self.tuning.modes * 2 ** (index[1] * self.modes_rate))
-        return self.tuning.steps << index[0], modes
+        in_time, in_space = self.refinement.doublings(index)
+        return self.tuning.steps << in_time, round(self.tuning.modes * 2**in_space)
 
     def _resolution(self, index: Index) -> dict[str, int]:
         return dict(zip(("steps", "modes"), self._size(index), strict=True))
@@ -197,7 +188,8 @@ class ResolutionLevels:
             steps, fitting = 1, min(fitting // 8, whole_paths)
 
         def taking(work: int) -> int:
-            return 1 << max(min(work // (steps * modes), fitting), 8).bit_length() - 1
+            samples = int(work / self.tuning.step_cost) // (steps * modes)
+            return 1 << max(min(samples, fitting), 8).bit_length() - 1
 
         return BlockSizes(taking(2**11), taking(2**20), taking(2**23), is_scrambled=is_scrambled)
 

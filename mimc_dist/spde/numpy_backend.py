@@ -16,6 +16,7 @@ from mimc_dist.estimator.samples.request import Output
 from mimc_dist.formula import tree
 from mimc_dist.formula.tree import FieldSymbol, RandomParameter, Symbol, U
 from mimc_dist.spde.kernels.entry_points import normals, parameters
+from mimc_dist.spde.kernels.layout import MIDPOINTS_AT
 from mimc_dist.spde.kernels.records.sobol import sobol_numbers
 from mimc_dist.spde.model import quantity as quantities
 from mimc_dist.spde.model.equation import Equation
@@ -118,21 +119,27 @@ class SolutionState:
             total[:, :count] += weights * slopes * factor[:, shift:] * product
         return total
 
-    def advanced(self, xi: Floats, length: float | None = None) -> SolutionState:
-        """The state after a whole step, or after a shorter one of that `length`."""
+    def advanced(
+        self, xi: Floats, length: float | None = None, bridge: Floats | None = None
+    ) -> SolutionState:
+        """The state after a whole step, or after a shorter one of that `length`.
+
+        `bridge` is the normal b of the step's midpoint, times the standard deviation of xi.
+        """
         step, stages, control = self.step, [self], self.step.control
         weights, damping = step.weights, step.late_damping
         if length is not None:
             weights = step.propagator.stage_weights(step.equation.stepper, length)
             damping = step.propagator.late_damping(length)
         noise = self.noise(xi[:, : step.size], is_whole=length is None)
-        for decay, share, of_drifts in weights:
+        within = 0.0 if bridge is None else self.noise(bridge[:, : step.size], is_whole=False)
+        for decay, share, of_bridge, of_drifts in weights:
             x, y = decay * self.x, None if control is None else decay * self.y
             for weight, stage in zip(of_drifts, stages, strict=True):
                 x += weight * stage.drift
                 if y is not None:
                     y += weight * (stage.drift + (control or 0.0) * (stage.y - stage.x))
-            x += share * damping * noise
+            x += share * damping * noise + of_bridge * damping * within
             stages.append(SolutionState(step, x, self._drawn, self.taken, y))
         stages[-1].taken += 1
         return stages[-1]
@@ -179,6 +186,24 @@ def _with_antithetic(finest: Step, each: Iterator[Floats]) -> Iterator[tuple[Flo
         yield second, second if pair in dense_pairs else q * first - p * second
 
 
+def _midpoints(
+    finest: Step, samples: range, key: int
+) -> Callable[[int, Floats], tuple[Floats, Floats] | None]:
+    """A function from each step in turn, and its normals, to the fine and the coarse bridge."""
+    *of_steps, of_bridges = finest.noise_std * finest.propagator.coarse_bridge(finest.tau).T
+    padded, coarse = finest.size + finest.size % 2, np.zeros(1)
+
+    def bridges(taken: int, z: Floats) -> tuple[Floats, Floats] | None:
+        nonlocal coarse
+        if not finest.equation.stepper.has_midpoint_noise:
+            return None
+        b = normals(samples, key, MIDPOINTS_AT + taken * padded, finest.size)
+        coarse = taken % 2 * coarse + of_steps[taken % 2] * z + of_bridges * b
+        return finest.noise_std * b, coarse
+
+    return bridges
+
+
 def _evolve(
     coupled: CoupledSolutions, steps: list[Step], samples: range, key: int
 ) -> Iterator[tuple[int, SolutionState, float | None]]:
@@ -192,6 +217,7 @@ def _evolve(
     yield from ((j, state, None) for j, state in enumerate(states))
     decay = linear.noise_decay(finest.tau)
     waiting = list(zip(finest.dense_outputs(), equation.times, strict=True))[::-1]
+    midpoints = _midpoints(finest, samples, key)
     for taken, (z, antithetic) in enumerate(both_paths):
         is_late = [taken % (finest.count // step.count) for step in steps]
         while waiting and waiting[-1][0].step == taken:
@@ -201,12 +227,13 @@ def _evolve(
             for j, state in enumerate(states):
                 own, since = (both, length + finest.tau) if is_late[j] else (part, length)
                 yield j, state.advanced(own, since), time
-        xi = finest.noise_std * z
+        xi, bridges = finest.noise_std * z, midpoints(taken, z)
         for j, step in enumerate(steps):
             if step.count == finest.count or is_late[j]:
                 own = finest.noise_std * antithetic if step.is_antithetic else xi
                 own = decay * earlier + xi if is_late[j] else own
-                states[j] = states[j].advanced(own)
+                within = bridges and (-1) ** step.is_antithetic * bridges[is_late[j]]
+                states[j] = states[j].advanced(own, bridge=within)
                 yield j, states[j], None
         earlier = xi
 

@@ -10,17 +10,17 @@ from mimc_dist.estimator.samples.request import UNNAMED
 from mimc_dist.store.folder import HEADER, Folder
 
 #: Defaults for keys that older folders lack: in settings, and by kind in designs and findings.
-_NO_REDUCTIONS = dict.fromkeys(REDUCTIONS, False)
+_PLAIN_SCHEME: Data = dict.fromkeys(REDUCTIONS, False) | {"order": 1}
 _DESIGNS = {
     "rates": {"antithetic": False, "milstein": False},
-    "comparison": _NO_REDUCTIONS | {"reduces_reference": False},
+    "comparison": _PLAIN_SCHEME | {"reduces_reference": False},
 }
 _FINDINGS: dict[str, Data] = {"rates": {"finished": True, "reductions": [], "notes": []}}
 
 
 def current_settings(stored: Data) -> Data:
-    """Stored settings in the current format. A variance reduction that they do not name is off."""
-    return _NO_REDUCTIONS | stored
+    """Stored settings in the current format. What they do not name is as in the plain scheme."""
+    return _PLAIN_SCHEME | stored
 
 
 def current_tuning(stored: Data | None, estimand: Estimand) -> Data | None:

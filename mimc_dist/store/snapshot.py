@@ -137,6 +137,9 @@ class Snapshot:
     control_variate: float | None = None
     #: The name of the time stepper.
     stepper: str | None = None
+    #: Whether MIMC refined steps and modes together. An index then holds the difference from the
+    #: one listed before it, its modes may stop short of a doubling, and both rates are the same.
+    diagonal: bool = False
     #: Which of "antithetic", "milstein" and "quasi_random" are used at some index.
     reductions: list[str] = field(default_factory=list)
     #: For an a-priori schedule: `kappa`, `nu`, `weak_rates` and the predicted `cost_exponent`.
@@ -205,6 +208,14 @@ class Snapshot:
         """The quantity's `bounds` as (low, high), with infinities where it is unbounded."""
         low, high = self.bounds or (None, None)
         return -math.inf if low is None else low, math.inf if high is None else high
+
+    def by_level(self) -> Snapshot:
+        """A copy in which a diagonal run's indices are numbered as MLMC's levels are."""
+        if not self.diagonal:
+            return self
+        rows = [row | {"index": [level]} for level, row in enumerate(self.indices)]
+        upcoming = [([level], count) for level, (_, count) in enumerate(self.upcoming, len(rows))]
+        return replace(self, directions=["level"], indices=rows, upcoming=upcoming, probes=[])
 
     def abandoned(self) -> Snapshot:
         """A copy for a run whose process has gone: the status "running" becomes "stopped"."""

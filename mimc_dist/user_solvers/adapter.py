@@ -71,7 +71,7 @@ class SamplerEstimand(Estimand):
     def requests(self) -> dict[str, QuantityRequest]:
         return self._requests or {UNNAMED: QuantityRequest()}
 
-    def tune(self, settings: Settings) -> Data | None:
+    def tune(self, settings: Settings, *, is_for_rates: bool = False) -> Data | None:
         """The statistic and levels of each named quantity, as the tuning. No pilot is run."""
         return {name: [r.statistic, list(r.levels)] for name, r in self._requests.items()} or None
 
@@ -81,6 +81,8 @@ class SamplerEstimand(Estimand):
                 "schedule, kappa and nu: the a-priori schedules rest on the theory of the SPDE "
                 "solver. Leave them out for a sampler of your own."
             )
+        if settings.order not in (None, 1):
+            raise InputError("order: a sampler of your own takes its own steps. Leave it out.")
         is_mlmc = settings.method == "mlmc" and self.directions == 1
         if not (settings.method == "mimc" or is_mlmc or self._is_solver):
             raise InputError(

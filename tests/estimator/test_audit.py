@@ -188,6 +188,7 @@ def test_estimates_intervals_and_figures_stay_in_their_ranges():
             "spread": {"statistic": "variance"},
             "power": {"kind": "spectrum", "modes": 4},
         },
+        hierarchy={"steps": 2, "modes": 4},
     )
     result = md.estimate(problem, 0.1, **HERE)
     for name in ("nearly sure", "area"):

@@ -55,7 +55,7 @@ def test_a_solution_that_is_amplified_has_blown_up_long_before_it_overflows():
         quantity={"kind": "integral", "phi": "u^2 + v^2", "time": "integral"},
         hierarchy={"steps": 32},
     )
-    result = md.estimate(problem, 0.01, **HERE)
+    result = md.estimate(problem, 0.01, order=1, **HERE)
     assert "began again" in result.to_dict()["notes"][0]
     assert abs(result.estimate - 0.5) < 0.01
 

@@ -157,7 +157,7 @@ def test_no_time_left_is_forecast_from_the_first_rounds(monkeypatch):
 def stuck_preparing(monkeypatch):
     """Tuning does not end before the test does."""
     release = threading.Event()
-    monkeypatch.setattr(ProblemEstimand, "tune", lambda *_: release.wait(60) and 1 / 0)
+    monkeypatch.setattr(ProblemEstimand, "tune", lambda *_, **__: release.wait(60) and 1 / 0)
     monkeypatch.setattr(limits, "_GRACE", 0.1)
     yield
     release.set()

@@ -7,7 +7,6 @@ import numpy as np
 import pytest
 from scipy.integrate import quad, solve_ivp
 from support import equation_of
-from tableaux import ETD_RK2, ETD_RK4
 
 import mimc_dist as md
 from mimc_dist.estimand.hierarchy import mixed_difference
@@ -20,7 +19,7 @@ from mimc_dist.spde.steppers import EULER, STEPPERS
 
 RATES = np.array([-7, -1e-9, 0, 1e-4, 3.3, 3.4, 50, 4000.0])
 LINEAR = Propagator(RATES, np.full(len(RATES), 2.0), RATES)
-TABLEAUX = {"Euler": STEPPERS[EULER], "RK2": ETD_RK2, "RK4": ETD_RK4}
+TABLEAUX = {"Euler": STEPPERS[EULER], "RK2": STEPPERS["ETD-RK2"], "RK4": STEPPERS["ETD-RK4"]}
 
 
 @pytest.mark.parametrize("k", [1, 2, 3])

@@ -132,15 +132,17 @@ def test_a_stored_run_damps_its_noise_as_it_began_to(tmp_path, monkeypatch, name
 def test_format_1_resumes_with_the_plain_scheme_that_it_began_with(tmp_path, monkeypatch):
     def watched(coupled, *rest):
         seen.add((coupled.milstein, coupled.is_quasi_random, len(coupled.solutions) > 4))
+        orders.add(coupled.equation.stepper.order)
         return signed_sums(coupled, *rest)
 
-    seen, folder = set(), shutil.copytree(FORMAT_1, tmp_path / "run")
+    seen, orders, folder = set(), set(), shutil.copytree(FORMAT_1, tmp_path / "run")
     monkeypatch.setattr("mimc_dist.spde.levels.signed_sums", watched)
     result = md.resume(folder, workers=0)
     assert (seen, result.to_dict()["reductions"]) == ({(False, False, False)}, [])
+    assert (orders, result.to_dict()["diagonal"]) == ({1}, False)
     assert "--no-antithetic --no-milstein --no-quasi-random" in md.report(folder).read_text()
     md.estimate(md.load(folder / "problem.toml"), result.tol, seed=1, workers=0)
-    assert (True, True, True) in seen
+    assert any(milstein and is_quasi_random for milstein, is_quasi_random, _ in seen)
 
 
 def test_a_stored_problem_resumes_though_a_release_changes_noise_and_blocks(folder, monkeypatch):

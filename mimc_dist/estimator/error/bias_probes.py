@@ -20,6 +20,7 @@ from mimc_dist.estimator.hierarchy_spec import (
     HierarchySpec,
     ProbeKey,
     below,
+    is_within,
     moved,
 )
 from mimc_dist.estimator.samples.moments import Moments
@@ -37,6 +38,8 @@ _SHARE_OF_RUN, _SHARE_OF_SPARE = 0.04, 1 / 32
 _MOST_SPARES, _SHARE_OF_PILOTS = 16, 1 / 8
 #: Probes along an axis whose last difference is zero may take this fraction of `spare_work`.
 _SHARE_PAST_A_ZERO = 1 / 4
+#: No probes are drawn beyond an index whose RMS difference is below this fraction of tol.
+_CONVERGED = 1e-4
 #: A probe's mean is significantly above its prediction beyond this many standard errors.
 _CLEAR = 3.5
 #: A probe whose samples are this many times as large as predicted contradicts the prediction.
@@ -73,11 +76,29 @@ def probes_for(counts: Counts, model: ErrorModel, tol: float) -> Counts:
         pilots = spec.work({index: samples(index) for index in counts})
         pilots = min(pilots, max(_MOST_SPARES * spec.spare_work, _SHARE_OF_PILOTS * pilots))
         budget = max(budget, pilots, _SHARE_OF_SPARE * spec.spare_work)
-    chosen = list(within(budget, _cheapest_outside(counts, spec)))
+    outside = _cheapest_outside(counts, spec)
+    chosen = list(
+        within(budget, (index for index in outside if not _has_converged(index, model, tol)))
+    )
     budget = max(budget, _SHARE_PAST_A_ZERO * spec.spare_work)
     for j in range(spec.directions if spec.is_black_box else 0):
         chosen += within(budget, _past_a_zero(model, j, tol))
     return {ProbeKey.of(index): samples(index) for index in chosen if index not in counts}
+
+
+def _has_converged(index: Index, model: ErrorModel, tol: float) -> bool:
+    """Whether random paths already agree, far within `tol`, at a coarser index on the same face.
+
+    Noise stirs every mode that the drift can, so nothing is then left for a probe to find.
+    """
+    spec = model.spec
+    if not (spec.shows_paths and model.measured[spec.origin].variance):
+        return False
+    coarser = (
+        i for i in model.measured if spec.face(i) == spec.face(index) and is_within(i, index)
+    )
+    moments = (model.measured[i] for i in coarser)
+    return any(math.hypot(spec.size(m.mean), m.variance**0.5) < _CONVERGED * tol for m in moments)
 
 
 def _cheapest_outside(inside: Counts, spec: HierarchySpec) -> Iterator[Index]:

@@ -4,6 +4,7 @@ A safeguard is a function from the fit to the samples that it wants at each inde
 listed in `SAFEGUARDS`, and has as its test a problem that goes wrong without it.
 """
 
+import math
 from collections.abc import Iterable
 
 from mimc_dist.common.arrays import Index
@@ -24,6 +25,10 @@ _GROWING, _TO_MEASURE_GROWTH = 1.25, 8
 _STRAY = 4.0
 #: Beyond `resolved_at`, fine and coarse paths are taken to diverge with a chance ~ cost^-this.
 _PARTING_RATE = 1.5
+#: That chance is also at most this many times their RMS difference, in standard deviations.
+_PARTING_GAIN = 30.0
+#: A quantity that is flat nowhere gives this share of a safeguard's budget to rare events.
+_RARE_SHARE = 1 / 4
 #: While every sample is zero, each round multiplies the origin's sample count by this factor.
 _SEARCH = 16
 #: The factor on the rare-event budget while no difference of a black-box sampler has varied.
@@ -79,7 +84,6 @@ def unseen_rare_events(fit: ErrorFit) -> Wanted:
     """Request enough samples to reveal any rare event that could move the mean by `tol`."""
     spec, measured, tails, wanted = fit.spec, fit.model.measured, fit.tails, {}
     may_stray = not (spec.smooth or spec.deterministic)
-    resolved = spec.cost(spec.resolved_at or spec.origin)
     # What has happened at an index can happen at every coarser one.
     seen = {index: event_size(moments) for index, moments in measured.items()}
     for index in sorted(seen, reverse=True):
@@ -92,8 +96,7 @@ def unseen_rare_events(fit: ErrorFit) -> Wanted:
         is_early = sum(spec.depth(index)) < spec.pilot_levels - 1
         goes_on = spec.is_black_box and (is_early or not measured[index].variance)
         passed_on[index] = max(event_size(measured[index]), inherited * goes_on)
-        parting = min(resolved / spec.cost(index), 1) ** _PARTING_RATE
-        stray = may_stray * _STRAY * tails.scale * parting
+        stray = may_stray * _STRAY * tails.scale * _parting(fit, index)
         wanted[index] = samples_to_show(max(seen[index], inherited, stray), fit.tol)
     if may_stray and not tails.scale:  # Nothing has happened yet, so nothing says how large.
         wanted[spec.origin] = _SEARCH * fit.counts[spec.origin]
@@ -104,7 +107,21 @@ def unseen_rare_events(fit: ErrorFit) -> Wanted:
     has_no_variance = spec.is_black_box and tails.scale and not has_varied
     # Plain Monte Carlo's budget grows with what is spent here, so a multiple of it would run away.
     blind = _NO_VARIANCE_BUDGETS * max(fit.least_work, spec.spare_work) if has_no_variance else 0.0
-    return _within(fit, wanted, max(fit.safeguard_budget, spec.spare_work, blind))
+    budget = fit.safeguard_budget * (_RARE_SHARE if spec.shows_paths else 1.0)
+    return _within(fit, wanted, max(budget, spec.spare_work, blind))
+
+
+def _parting(fit: ErrorFit, index: Index) -> float:
+    """The chance that the paths of a difference part, relative to that of a solution's straying.
+
+    Paths that agree to many digits hardly ever part.
+    """
+    spec, moments = fit.spec, fit.model.measured
+    chance = min(spec.cost(spec.resolved_at or spec.origin) / spec.cost(index), 1) ** _PARTING_RATE
+    if not (spec.shows_paths and moments[spec.origin].variance):
+        return float(chance)
+    closeness = fit.model.rms[index] / math.sqrt(moments[spec.origin].variance)
+    return float(min(chance, _PARTING_GAIN * closeness))
 
 
 def unsettled_outliers(fit: ErrorFit) -> Wanted:

@@ -90,9 +90,9 @@ def run_charts(snapshot: Snapshot) -> dict[str, Chart]:
             charts[f"estimate of {name}" if name else "estimate"] = _of(name, chart)
     charts |= {
         "error": error_chart(snapshot),
-        "samples": index_chart(snapshot),
-        "variances": variance_chart(snapshot),
-        "means": mean_chart(snapshot),
+        "samples": _by_level(index_chart(snapshot.by_level())),
+        "variances": _by_level(variance_chart(snapshot.by_level())),
+        "means": _by_level(mean_chart(snapshot.by_level())),
         "throughput": throughput_chart(),
     }
     for name, chart in charts.items():
@@ -102,6 +102,10 @@ def run_charts(snapshot: Snapshot) -> dict[str, Chart]:
 
 def _of(name: str, chart: Chart) -> Chart:
     return Chart(chart.figure, lambda snapshot: chart.show(snapshot.each()[name]))
+
+
+def _by_level(chart: Chart) -> Chart:
+    return Chart(chart.figure, lambda snapshot: chart.show(snapshot.by_level()))
 
 
 def run_figures(snapshot: Snapshot) -> dict[str, Figure]:

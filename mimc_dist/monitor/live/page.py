@@ -115,7 +115,8 @@ class Page:
 
     def _draw(self, snapshot: Snapshot) -> None:
         # Building figures holds up the scheduler, so runs of one shape share them.
-        kind = snapshot.problem, snapshot.directions, snapshot.method, type(snapshot.estimate)
+        directions = snapshot.by_level().directions
+        kind = snapshot.problem, directions, snapshot.method, type(snapshot.estimate)
         axes = [(name, own.levels, np.shape(own.estimate)) for name, own in snapshot.each().items()]
         shape = snapshot.rmse is not None and (kind, axes, snapshot.confidence)
         is_new = shape != self._charted

@@ -3,14 +3,11 @@
 import numpy as np
 
 from mimc_dist.common.arrays import Floats
-from mimc_dist.spde.kernels.layout import WIDTH, aligned_rows
+from mimc_dist.spde.kernels.layout import PARAMETERS_AT, WIDTH, aligned_rows
 from mimc_dist.spde.kernels.machine_code import routine
 from mimc_dist.spde.kernels.records.sobol import sobol_numbers
 from mimc_dist.spde.model.equation import Equation
 from mimc_dist.spde.scheme.step import CoupledSolutions
-
-#: The position of the random parameters in each sample's random stream, beyond any path's normals.
-_PARAMETERS_AT = 2**62
 
 
 def differences(
@@ -40,7 +37,7 @@ def parameters(equation: Equation, samples: range, key: int, is_quasi_random: bo
 
 def parameter_normals(count: int, samples: range, key: int) -> Floats:
     """The pseudo-random normals that give each sample's random parameters: (samples, count)."""
-    return normals(samples, key, _PARAMETERS_AT, count) if count else np.zeros((len(samples), 0))
+    return normals(samples, key, PARAMETERS_AT, count) if count else np.zeros((len(samples), 0))
 
 
 def central_sums(values: Floats) -> Floats:

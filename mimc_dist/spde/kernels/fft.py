@@ -1,6 +1,6 @@
-"""An in-place complex FFT of a power-of-two length, on rows (real, imaginary, real, ...).
+"""An in-place complex FFT of length 2^k or 3 x 2^k, on rows (real, imaginary, real, ...).
 
-The inverse transform goes from natural to bit-reversed order, and the forward one, its transpose,
+The inverse transform goes from natural to digit-reversed order, and the forward one, its transpose,
 goes back. Between them only pointwise work is done, so the order is never undone. With samples in
 the lanes the butterflies need no shuffles, and each twiddle is loaded once for eight transforms.
 """
@@ -10,6 +10,7 @@ from mimc_dist.spde.kernels.simd import Lanes, Numbers, Rows
 
 #: The complex rows that fit the L1 cache. Larger transforms are finished a block at a time.
 _BLOCK = 128
+_SINE_OF_A_THIRD = 0.75**0.5
 
 
 @inlined
@@ -86,6 +87,35 @@ def _forward_leaves(z: Rows, length: int, size: int, mirror: float) -> None:
 
 
 @inlined
+def _butterfly_of_three(
+    ar: Lanes, ai: Lanes, br: Lanes, bi: Lanes, cr: Lanes, ci: Lanes
+) -> tuple[Lanes, Lanes, Lanes, Lanes, Lanes, Lanes]:
+    """The inverse transform of length 3. With real and imaginary parts swapped, the forward one."""
+    pr, pi, nr, ni = br + cr, bi + ci, (br - cr) * _SINE_OF_A_THIRD, (bi - ci) * _SINE_OF_A_THIRD
+    mr, mi = ar - pr * 0.5, ai - pi * 0.5
+    return ar + pr, ai + pi, mr - ni, mi + nr, mr + ni, mi - nr
+
+
+@inlined
+def _inverse_thirds(z: Rows, third: int, twiddles: Numbers) -> None:
+    """Apply the radix-3 pass, which splits a transform into three of length `third`."""
+    for j in range(third):
+        a, b, c, w = z + 2 * j, z + 2 * (j + third), z + 2 * (j + 2 * third), twiddles + 4 * j
+        a[0], a[1], br, bi, cr, ci = _butterfly_of_three(a[0], a[1], b[0], b[1], c[0], c[1])
+        b[0], b[1] = _turn(br, bi, w[0], w[1])
+        c[0], c[1] = _turn(cr, ci, w[2], w[3])
+
+
+@inlined
+def _forward_thirds(z: Rows, third: int, twiddles: Numbers) -> None:
+    for j in range(third):
+        a, b, c, w = z + 2 * j, z + 2 * (j + third), z + 2 * (j + 2 * third), twiddles + 4 * j
+        bi, br = _turn(b[1], b[0], w[0], w[1])
+        ci, cr = _turn(c[1], c[0], w[2], w[3])
+        a[1], a[0], b[1], b[0], c[1], c[0] = _butterfly_of_three(a[1], a[0], bi, br, ci, cr)
+
+
+@inlined
 def _largest_within(length: int, limit: int) -> int:
     while length > limit:
         length >>= 2
@@ -98,10 +128,13 @@ def inverse_fft(z: Rows, length: int, twiddles: Numbers, mirror: float) -> None:
 
     The outputs with p >= length / 2 are multiplied by `mirror`.
     """
-    block = _largest_within(length, _BLOCK)
+    part = length & -length  # the largest power of two that divides it
+    if part < length:
+        _inverse_thirds(z, part, twiddles + 3 * part)
+    block = _largest_within(part, _BLOCK)
     start = 0
     while start < length:
-        size = length
+        size = part
         while size > 4:
             if start & (size - 1) == 0:
                 _inverse_pass(z + 2 * start, max(size, block), size, twiddles)
@@ -113,14 +146,17 @@ def inverse_fft(z: Rows, length: int, twiddles: Numbers, mirror: float) -> None:
 @merged
 def forward_fft(z: Rows, length: int, twiddles: Numbers, mirror: float) -> None:
     """The forward FFT, which is the transpose of the inverse one."""
-    block = _largest_within(length, _BLOCK)
+    part = length & -length
+    block = _largest_within(part, _BLOCK)
     leaf = _largest_within(block, 4)
     stop = block
     while stop <= length:
         _forward_leaves(z + 2 * (stop - block), block, leaf, mirror)
         size = 4 * leaf
-        while size <= length and stop & (size - 1) == 0:
+        while size <= part and stop & (size - 1) == 0:
             span = max(size, block)
             _forward_pass(z + 2 * (stop - span), span, size, twiddles)
             size <<= 2
         stop += block
+    if part < length:
+        _forward_thirds(z, part, twiddles + 3 * part)

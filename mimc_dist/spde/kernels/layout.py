@@ -20,6 +20,10 @@ CHUNK = 32
 #: The dimensions of the Sobol sequence that can be drawn.
 SOBOL_DIMENSIONS = 1024
 
+#: The positions in each sample's random stream, beyond any path's increments, of the normals for
+#: the steps' midpoints and for the random parameters.
+MIDPOINTS_AT, PARAMETERS_AT = 2**61, 2**62
+
 
 def _record(integers: str = "", addresses: str = "", reals: str = "") -> np.dtype[np.void]:
     fields = [(name, "i8") for name in f"{integers} {addresses}".split()]
@@ -103,10 +107,11 @@ LISTED = _record("", "calls slots")
 #: A listed time, which lies `length` into the fine step number `step`.
 DENSE_OUTPUT = _record("step", "", "length")
 
-#: A Runge-Kutta stepper of `count` stages, kept in `xs` and `ys`. The drift is `slope` x +
-#: `forcing` + `factors` times the rows of `drift`, which the calls of `drifting` renew. A stage's
-#: `StageWeights` are `count` + 2 lines of `padded` `weights`. A dense-output step of `length` makes
-#: `short_weights` from the `tableau`: each stage's node, and three weights for each drift.
+#: A Runge-Kutta stepper of `count` stages. `xs` and `ys` keep, for each mode, the step's start and
+#: each stage's drift. That is `slope` x + `forcing` + `factors` times the rows of `drift`, which
+#: the calls of `drifting` renew. `noise` has the step's noise term, and then its bridge's. A
+#: stage's `StageWeights` are `count` + 3 lines of `padded` `weights`. A dense-output step of
+#: `length` makes `short_weights` from the `tableau`: each node, and three weights for each drift.
 RUNGE_KUTTA = _record(
     "count size padded",
     "x y xs ys drift drifting factors forcing noise weights short_weights tableau "
@@ -116,18 +121,20 @@ RUNGE_KUTTA = _record(
 #: One of the coupled solutions, whose state has `size` rows. It takes a step of length `tau` every
 #: `stride` fine steps, on the antithetic path if it `is_antithetic`. Its `milstein` terms go
 #: in `terms`. `y` is x less its control variate. Its lists of calls each end in a 0:
-#: `starting` adds to x; `stepping` fills `drift`, and `noise_term`, which replaces the normals (an
-#: absent one's address is 0); `watching` reads quantities at every step, and `ending` at the end.
+#: `starting` adds to x; `drifting` fills `drift`; `diffusing` fills `noise_term`, which replaces
+#: the normals; `watching` reads quantities at every step, and `ending` at the end. An absent
+#: list's address is 0.
 SOLUTION = _record(
     "size stride is_antithetic shift response_count milstein_count listed_count",
-    "x y start_mean table responses milstein terms starting stepping watching ending listed "
-    "drift noise_term runge_kutta",
+    "x y start_mean table responses milstein terms starting drifting diffusing watching "
+    "ending listed drift noise_term runge_kutta",
     "tau",
 )
 
 #: A difference. `noise` has `padded` rows for the initial value and each of `noise_steps` steps
-#: (all steps, with a `bridge`). `reflection` maps two steps' normals to `antithetic`. `parameters`
-#: has a row for each random parameter, and the row `whole` is 1 except in dense output.
+#: (all steps, with a `bridge`). `reflection` maps two steps' normals to `antithetic`. `midpoints`
+#: has `padded` bridge normals of a fine step, and as many of a coarse one, by `coarse_bridge`.
+#: `parameters` has a row for each random one, and the row `whole` is 1 except for a part of a step.
 #: The solutions add to `sum_count` rows of `sums`, and after the calls of `closing` the first
 #: `outputs` rows are the result. `dense_outputs` ends in a sentinel. Dense output needs the
 #: eigenvalues as `rates`, the `noise_rates`, and `spare` rows. The last 4 addresses are routines.
@@ -136,8 +143,8 @@ DIFFERENCE = _record(
     "steps size padded noise_steps solution_count parameter_count random_start controlled "
     "sum_count outputs",
     "solutions parameters start_std decay noise scratch source sums closing "
-    "bridge reflection antithetic whole dense_outputs rates noise_rates spare "
-    "draw_normals draw_path run_program take_dense_output",
+    "bridge reflection antithetic midpoints coarse_bridge whole dense_outputs rates noise_rates "
+    "spare draw_normals draw_path run_program take_dense_output",
     "limit",
 )
 

@@ -10,11 +10,13 @@ from mimc_dist.spde.kernels import simd
 from mimc_dist.spde.kernels.compiling import inlined, merged
 from mimc_dist.spde.kernels.elementary import exp, expm1, horner, series
 from mimc_dist.spde.kernels.layout import RUNGE_KUTTA, WIDTH
-from mimc_dist.spde.kernels.simd import Lanes, Record, absolute, numbers, rows, where
+from mimc_dist.spde.kernels.simd import Lanes, Numbers, Record, Rows, absolute, numbers, rows, where
 from mimc_dist.spde.kernels.stepping import run_calls
 
 _runge_kutta = simd.record_at(RUNGE_KUTTA)
 _PHI_3 = series(lambda n: 1 / math.factorial(n + 3), -1, 1, 14)
+#: A stage's lines of weights are for the state, the noise, the bridge, and from here on the drifts.
+_FIRST_DRIFT = 3
 
 
 @inlined
@@ -28,10 +30,13 @@ def _phis(z: Lanes) -> tuple[Lanes, Lanes, Lanes]:
 
 @merged
 def _tabulate(rk: Record) -> None:
-    """Fill in the stage weights of a dense-output step, with a mode in each SIMD lane."""
+    """Fill in the stage weights of a dense-output step, with a mode in each SIMD lane.
+
+    That step has no bridge, whose weights stay 0. One step without it keeps the weak order.
+    """
     groups, tableau = rk.padded // WIDTH, numbers(rk.tableau)
     for i in range(rk.count):
-        node, out = tableau[0], rows(rk.short_weights) + i * (2 + rk.count) * groups
+        node, out = tableau[0], rows(rk.short_weights) + i * (_FIRST_DRIFT + rk.count) * groups
         for group in range(groups):
             z = -node * rk.length * rows(rk.rates)[group]
             whole = -rk.length * rows(rk.noise_rates)[group]
@@ -41,8 +46,18 @@ def _tabulate(rk: Record) -> None:
             for j in range(i + 1):
                 w = tableau + (1 + 3 * j)
                 weight = w[0] * first + w[1] * second + w[2] * third
-                out[(2 + j) * groups + group] = node * rk.length * weight
+                out[(_FIRST_DRIFT + j) * groups + group] = node * rk.length * weight
         tableau = tableau + (4 + 3 * i)
+
+
+@inlined
+def _combined(kept: Rows, weights: Numbers, padded: int, stage: int, drift: Lanes) -> Lanes:
+    """Keep one mode's latest `drift`, and return its weighted sum with the start and the rest."""
+    kept[1 + stage] = drift
+    total = weights[0] * kept[0] + weights[(_FIRST_DRIFT + stage) * padded] * drift
+    for j in range(stage):
+        total += weights[(_FIRST_DRIFT + j) * padded] * kept[1 + j]
+    return total
 
 
 def take_stages(address: int, is_whole: int, step: int) -> None:
@@ -50,23 +65,24 @@ def take_stages(address: int, is_whole: int, step: int) -> None:
     rk = _runge_kutta(address, 0)
     x, y, drift, noise = rows(rk.x), rows(rk.y), rows(rk.drift), rows(rk.noise)
     factor, forcing, slope, control = numbers(rk.factors), numbers(rk.forcing), rk.slope, rk.control
-    size, padded, controlled = rk.size, rk.padded, rk.x != rk.y
+    size, padded, count, controlled = rk.size, rk.padded, rk.count, rk.x != rk.y
     weights = numbers(rk.weights if is_whole else rk.short_weights)
     if not is_whole:
         _tabulate(rk)
-    for j in range(rk.count):
-        if j:
+    for stage in range(count):
+        if stage:
             run_calls(rk.drifting, noise, step)
-        for i in range(j, rk.count):  # Each drift is added at once to all the stages that use it.
-            decay = weights + i * (2 + rk.count) * padded
-            share, weight = decay + padded, decay + (2 + j) * padded
-            u, v = rows(rk.xs) + i * size, rows(rk.ys) + i * size
-            for k in range(size):
-                f = slope * x[k] + factor[k] * drift[k] + forcing[k]
-                u[k] = (u[k] if j else decay[k] * x[k] + share[k] * noise[k]) + weight[k] * f
-                if controlled:
-                    f += control * (y[k] - x[k])
-                    v[k] = (v[k] if j else decay[k] * y[k]) + weight[k] * f
+        xs, ys = rows(rk.xs), rows(rk.ys)
         for k in range(size):
-            y[k] = rows(rk.ys)[j * size + k]
-            x[k] = rows(rk.xs)[j * size + k]  # last, since y may be x itself
+            old, w = x[k], weights + k
+            f = slope * old + factor[k] * drift[k] + forcing[k]
+            if controlled:
+                if not stage:
+                    ys[0] = y[k]
+                y[k] = _combined(ys, w, padded, stage, f + control * (y[k] - old))
+            if not stage:
+                xs[0] = old
+            xi = w[padded] * noise[k] + w[2 * padded] * noise[size + k]
+            x[k] = _combined(xs, w, padded, stage, f) + xi
+            xs, ys = xs + (1 + count), ys + (1 + count)
+        weights = weights + (_FIRST_DRIFT + count) * padded

@@ -8,7 +8,7 @@ import math
 
 from mimc_dist.spde.kernels import layout, simd
 from mimc_dist.spde.kernels.compiling import inlined, merged
-from mimc_dist.spde.kernels.layout import WIDTH
+from mimc_dist.spde.kernels.layout import MIDPOINTS_AT, WIDTH
 from mimc_dist.spde.kernels.simd import Record, Rows, broadcast, call, numbers, rows, where
 
 _difference, _solution = simd.record_at(layout.DIFFERENCE), simd.record_at(layout.SOLUTION)
@@ -80,14 +80,37 @@ def _sum_milstein_terms(diff: Record, solution: Record, source: Rows, z: Rows) -
             terms[k] = terms[k] + value if position else value
 
 
+@inlined
+def _noise_term(solution: Record, normals: Rows, step: int) -> Rows:
+    """The rows that a step scales to get its noise: the `normals` themselves, or P(g xi)."""
+    if not solution.diffusing:
+        return normals
+    run_calls(solution.diffusing, normals, step)
+    return rows(solution.noise_term)
+
+
+@inlined
+def _bridge_term(diff: Record, solution: Record, source: Rows, step: int) -> None:
+    """Write the noise term of the normals that bridge a step to its midpoint."""
+    rows(diff.whole)[0] = 0.0
+    b = _noise_term(solution, rows(diff.midpoints) + (solution.stride - 1) * diff.padded, step)
+    rows(diff.whole)[0] = 1.0
+    out = rows(_runge_kutta(solution.runge_kutta, 0).noise) + solution.size
+    for k in range(solution.size):
+        mode = _mode(solution.table, k)
+        out[k] = (mode.amplitude + mode.coupling * source[k]) * b[k]
+
+
 @merged
 def advance(diff: Record, solution: Record, table: int, normals: Rows, step: int) -> None:
     x, y, drift = rows(solution.x), rows(solution.y), rows(solution.drift)
     # Modes are updated in rising order, so x[k + shift] is still that of the step's start.
     source = _sum_responses(diff, solution) if solution.response_count else x + solution.shift
-    if solution.stepping:
-        run_calls(solution.stepping, normals, step)
-    z = rows(solution.noise_term) if solution.noise_term else normals
+    if solution.drifting:
+        run_calls(solution.drifting, normals, step)
+    if solution.runge_kutta and diff.midpoints and table == solution.table:
+        _bridge_term(diff, solution, source, step)
+    z = _noise_term(solution, normals, step)
     has_drift, controlled, terms = solution.drift, diff.controlled, rows(solution.terms)
     has_terms = solution.milstein_count > 0 and table == solution.table
     if has_terms:
@@ -119,6 +142,16 @@ def _reflect(diff: Record, z: Rows, is_dense: bool) -> None:
 
 
 @merged
+def _add_to_coarse_bridge(diff: Record, z: Rows, is_second: int) -> None:
+    """Add a fine step's part to the normals that bridge the coarse step to its midpoint."""
+    fine, coarse = rows(diff.midpoints), rows(diff.midpoints) + diff.padded
+    table = numbers(diff.coarse_bridge)
+    for k in range(diff.size):
+        part = table[3 * k + is_second] * z[k] + table[3 * k + 2] * fine[k]
+        coarse[k] = coarse[k] + part if is_second else part
+
+
+@merged
 def _integrate(diff: Record, address: int, sample: int, key: int) -> None:
     noise, decay, padded = rows(diff.noise) + diff.padded, numbers(diff.decay), diff.padded
     has_coarse = _solution(diff.solutions, diff.solution_count - 1).stride == 2
@@ -136,6 +169,11 @@ def _integrate(diff: Record, address: int, sample: int, key: int) -> None:
             while _dense_output(diff.dense_outputs, dense_pairs).step == step:
                 call(diff.take_dense_output, (address, dense_pairs, z))
                 dense_pairs += 1
+            if diff.midpoints:
+                at = MIDPOINTS_AT + step * padded
+                call(diff.draw_normals, (rows(diff.midpoints), padded, at, sample, 1, key))
+                if has_coarse:
+                    _add_to_coarse_bridge(diff, z, step & 1)
             if has_coarse and step & 1:  # the exact increment over both steps
                 for k in range(diff.size):
                     earlier[k] = decay[k] * earlier[k] + z[k]

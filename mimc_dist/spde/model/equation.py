@@ -79,6 +79,8 @@ class Equation:
     #: A solution counts as blown up if any of its final coefficients exceeds this in size.
     limit: float = np.inf
     stepper: Stepper = STEPPERS[EULER]
+    #: Whether a grid may have 3 x 2^k points along an axis, and not only 2^k.
+    has_radix_3: bool = False
     #: A cache of the formulas' integrals, shared by all copies of the equation.
     memo: Memo = dataclasses.field(default_factory=Memo)
 

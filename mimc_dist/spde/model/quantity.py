@@ -11,6 +11,7 @@ import numpy as np
 
 from mimc_dist.common.arrays import Floats
 from mimc_dist.estimator.samples.request import QuantityRequest
+from mimc_dist.formula.calculus import is_polynomial
 from mimc_dist.formula.formula import Formula
 from mimc_dist.formula.ranges import UNBOUNDED, is_indicator, value_range
 from mimc_dist.formula.tree import NONLOCAL, ZERO, U, apply, quadratic_in
@@ -162,6 +163,13 @@ class Quantity:
         """Whether the quantity is a polynomial of degree 2 or less in the solution."""
         is_plain = not (self.psi or self.request.levels or "max" in (self.form, self.time))
         return is_plain and bool(self.polynomial or not self.phi)
+
+    @property
+    def is_polynomial(self) -> bool:
+        """Whether the quantity is read from a polynomial in the solution and its derivatives."""
+        return not (self.psi or self.request.levels) and (
+            not self.phi or is_polynomial(self.phi.tree)
+        )
 
     @property
     def is_linear(self) -> bool:

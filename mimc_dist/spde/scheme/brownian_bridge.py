@@ -24,10 +24,14 @@ _MOST_GROWTH = 1.0
 
 
 def suits_sobol(equation: Equation, steps: int, modes: int) -> bool:
-    """Whether Sobol points pay: they must cover every mode, and the path must fit the CPU cache."""
-    size = modes * len(equation.fields)
+    """Whether Sobol points pay: they must cover every mode, and the path must fit the CPU cache.
+
+    A step of several stages costs more beside its normals, so then they pay on larger paths too.
+    """
+    size, stages = modes * len(equation.fields), len(equation.stepper.stages)
     entries = sum(each.entries(modes) for each in equation.outputs.values())
-    return size <= LEADING and steps * size <= _LONGEST_PATH and entries <= MOST_SCRAMBLED
+    fits = size <= LEADING * stages and steps * size <= _LONGEST_PATH * stages**2
+    return fits and entries <= MOST_SCRAMBLED
 
 
 class Bisection(NamedTuple):

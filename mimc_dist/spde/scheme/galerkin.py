@@ -61,7 +61,8 @@ class Truncation:
 
     @cached_property
     def grid(self) -> Grid:
-        return Grid(self.equation.basis, self.modes, self.equation.is_dealiased)
+        equation = self.equation
+        return Grid(equation.basis, self.modes, equation.is_dealiased, equation.has_radix_3)
 
     @cached_property
     def forcing(self) -> Floats:

@@ -1,8 +1,8 @@
 """The collocation grid for pointwise formulas of an N-mode solution, with NumPy transforms.
 
-The grid depends on N alone. Each axis has as many points as functions, or the next power of two
-where an FFT is then cheaper, so a field goes to the grid and back unchanged. A dealiased grid has
-3/2 as many points.
+The grid depends on N alone. Each axis has as many points as functions, or the next length
+that has an FFT where that is cheaper, so a field goes to the grid and back unchanged. A dealiased
+grid has 3/2 as many points.
 """
 
 from __future__ import annotations
@@ -22,6 +22,8 @@ from mimc_dist.spde.scheme.blas_threads import on_one_thread
 
 #: Up to this many points, NumPy's matrix product is faster than its FFT.
 _DENSE_POINTS = 128
+#: The shortest transform of 3 x 2^k points.
+_FEWEST_FOR_RADIX_3 = 24
 
 
 @dataclass(frozen=True)
@@ -115,9 +117,11 @@ def integrate(axes: list[GridAxis], values: Floats) -> Floats:
     return values
 
 
-def _points_for(used: int, dimensions: int) -> int:
+def _points_for(used: int, dimensions: int, has_radix_3: bool) -> int:
     """The cheaper grid size for `used` functions: dense product or padded FFT, as measured."""
     padded = 1 << (used - 1).bit_length()
+    if has_radix_3 and used <= 3 * padded // 4 >= _FEWEST_FOR_RADIX_3:
+        padded = 3 * padded // 4
     fft = (padded / used) ** dimensions * (16 + 1.2 * math.log2(padded))
     return padded if fft < 10 + 1.4 * used else used
 
@@ -125,12 +129,14 @@ def _points_for(used: int, dimensions: int) -> int:
 class Grid:
     """The collocation grid of the first `modes` modes, and the transforms to it and back."""
 
-    def __init__(self, basis: Basis, modes: int, is_dealiased: bool = False) -> None:
+    def __init__(
+        self, basis: Basis, modes: int, is_dealiased: bool = False, has_radix_3: bool = False
+    ) -> None:
         factors = basis.modes(modes).factors
         self.box = tuple(int(top) + 1 for top in factors.max(axis=0))
         offset = 0.0 if basis.is_periodic else 0.5
         fewest = [3 * used // 2 + 2 if is_dealiased else used for used in self.box]
-        points = [_points_for(count, basis.dimensions) for count in fewest]
+        points = [_points_for(count, basis.dimensions, has_radix_3) for count in fewest]
         self.axes = [GridAxis(basis, j, points[j], used, offset) for j, used in enumerate(self.box)]
         self.shape = tuple(axis.points for axis in self.axes)
         self.cell = math.prod(axis.cell for axis in self.axes)

@@ -40,12 +40,12 @@ class IncrementVariance(Symbol):
 
 
 class WholeStepFlag(Symbol):
-    """The symbol for a flag that is 1 in a whole time step, and 0 in a dense-output step."""
+    """The symbol for a flag that is 1 in a whole time step, and 0 for a part of one."""
 
 
 #: The state x, and x less its control variate.
 STATE, CONTROLLED = WholeState(0), WholeState(1)
-#: The flag that is 1 in a whole step, and 0 in the shorter step of dense output.
+#: The flag that is 1 in a whole step, and 0 for a stage's bridge and in dense output.
 WHOLE = WholeStepFlag(0)
 
 

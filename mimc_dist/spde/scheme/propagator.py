@@ -19,12 +19,14 @@ import numpy as np
 
 from mimc_dist.common.arrays import Floats
 from mimc_dist.spde.model.equation import ModeParameters
-from mimc_dist.spde.steppers import Stepper
+from mimc_dist.spde.steppers import MIDPOINT, Stepper
 
 #: The terms of phi's Taylor series, used for |z| < 1, where the recurrence suffers cancellation.
 _TERMS = 18
 #: The floor on the divisor |2 lambda tau| in a Milstein weight; a near-optimal weight is as good.
 _LEAST = 1e-5
+#: In Simpson's rule over two steps, the weight of each one's bridge, relative to the pair's.
+_FINER_BRIDGES = math.sqrt(2) / 3
 
 
 def decay_integral(rate: Floats, time: float) -> Floats:
@@ -38,7 +40,9 @@ class StageWeights(NamedTuple):
     """A Runge-Kutta stage's per-mode weights on the state, the noise and each earlier drift."""
 
     state: Floats
+    #: The weights on the step's noise, and on the like term of the bridge's normal b.
     noise: Floats
+    bridge: Floats
     drifts: list[Floats]
 
 
@@ -77,7 +81,10 @@ class Propagator(NamedTuple):
             drifts = [np.sum(list(map(np.multiply, row, phis)), axis=0) for row in weights]
             share = self.noise_decay((1 - node) * time) * self.unit_variance(node * time) / whole
             noise = share if node < 1 else np.ones_like(share)
-            found.append(StageWeights(self.exponential(node * time), noise, drifts))
+            bridge = np.zeros_like(share)
+            if node == MIDPOINT:  # The bridge gives the half step the variance that is missing.
+                bridge = self.unit_variance(node * time) / whole
+            found.append(StageWeights(self.exponential(node * time), noise, bridge, drifts))
         return found
 
     def noise_decay(self, time: float) -> Floats:
@@ -109,6 +116,17 @@ class Propagator(NamedTuple):
         """
         earlier, later = self.rotation(time, time).T
         return np.stack([earlier**2 - later**2, 2 * earlier * later], axis=1)
+
+    def coarse_bridge(self, time: float) -> Floats:
+        """A coarse step's bridge normal, as weights on the fine z_1, z_2 and b_1 + b_2: (modes, 3).
+
+        Any normal that is independent of the pair's increment gives a coarse step its law. This one
+        gives the coarse stages nearly the time integral of the noise that the fine stages see, and
+        so a far smaller variance than the path's own midpoint would. It is scaled like d z_1 + z_2.
+        """
+        decay = self.noise_decay(time)
+        weights = [np.ones_like(decay), -decay, _FINER_BRIDGES * np.hypot(1, decay)]
+        return np.stack(weights, axis=1) / math.sqrt(1 + 2 * _FINER_BRIDGES**2)
 
     def milstein_weights(self, shift: int, time: float) -> Floats:
         """The regression weight of the iterated integral on xi_k xi_j, where j = k + shift."""

@@ -46,7 +46,7 @@ class Resolution(NamedTuple):
     sign: float
     steps: int
     modes: int
-    #: Whether the noise is antithetic, by `Propagator.reflection`; only with the finest steps.
+    #: Whether the noise is antithetic: every Brownian bridge within a coarse step is negated.
     is_antithetic: bool = False
 
 
@@ -109,6 +109,8 @@ class Step:
     ) -> None:
         self.sign, self.count, self.modes, self.is_antithetic = solution
         self._milstein = milstein
+        #: Whether the noise term is also needed with no Milstein terms, for a part of a step.
+        self._has_part_steps = bool(equation.times) or equation.stepper.has_midpoint_noise
         #: The step that this one was copied from, kept alive so that others can share it.
         self.original: Step | None = None
         self.control, self.tau = control, equation.final_time / solution.steps
@@ -197,7 +199,7 @@ class Step:
                 factor = times(tree.number(0.5), times(slope_in(u, g), self._g(u.number, other)))
                 if field.taming:
                     factor = _clipped(factor, j, self._deviation(other) * self._deviation(noise))
-                factor = times(factor, tree.name(WHOLE)) if self.equation.times else factor
+                factor = times(factor, tree.name(WHOLE)) if self._has_part_steps else factor
                 total = plus(total, times(factor, product) if self._deviation(other) else ZERO)
         return builder.coefficients(total)
 
@@ -247,9 +249,12 @@ class CoupledSolutions(NamedTuple):
         return steps
 
     def antithetic(self) -> "CoupledSolutions":
-        """The solutions with each fine one replaced by its mean with its antithetic partner."""
-        finest = self.solutions[0].steps
-        fine = [s._replace(sign=s.sign / 2) for s in self.solutions if s.steps == finest]
-        partners = [solution._replace(is_antithetic=True) for solution in fine]
-        coarse = [solution for solution in self.solutions if solution.steps < finest]
-        return self._replace(solutions=(*fine, *partners, *coarse)) if coarse else self
+        """The solutions, each averaged with its antithetic partner if that has another path."""
+        finest, reads_midpoints = self.solutions[0].steps, self.equation.stepper.has_midpoint_noise
+        if all(each.steps == finest for each in self.solutions):
+            return self
+        paired = [each for each in self.solutions if each.steps == finest or reads_midpoints]
+        halves = [each._replace(sign=each.sign / 2) for each in paired]
+        partners = [each._replace(is_antithetic=True) for each in halves]
+        alone = [each for each in self.solutions if each not in paired]
+        return self._replace(solutions=(*halves, *partners, *alone))

@@ -35,8 +35,13 @@ def choose_coupling(
     size: tuple[int, int],
     may_pair: bool,
     may_add_terms: bool,
+    modes_rate: float | None = None,
 ) -> tuple[tuple[bool, bool], bool]:
-    """Choose antithetic coupling, and Milstein terms (all levels or none: they change means)."""
+    """Choose antithetic coupling, and Milstein terms (all levels or none: they change means).
+
+    With a `modes_rate` they are chosen for the diagonal, on which that many doublings of the modes
+    go with each of the steps.
+    """
     may_add_terms &= has_milstein_terms(equation)
     if not (equation.is_random and (may_pair or may_add_terms)):
         return (False, False), False
@@ -44,24 +49,34 @@ def choose_coupling(
     def root_work(index: tuple[int, int], milstein: bool, *, is_antithetic: bool = False) -> float:
         """A pilot's sqrt(variance x cost) at `index`; infinite if not finite or too costly."""
         corners = mixed_difference(index)
-        solutions = tuple(Resolution(s, size[0] << a, size[1] << b) for s, (a, b) in corners)
+        sizes = [(s, size[0] << a, size[1] << b) for s, (a, b) in corners]
+        if modes_rate:
+            sizes = [
+                (s, size[0] << a, round(size[1] * 2 ** (a * modes_rate))) for s, (a, _) in corners
+            ]
+        solutions = tuple(Resolution(*each) for each in sizes)
         coupled = CoupledSolutions(equation, solutions, slope, milstein)
         values = pilots.of(coupled.antithetic() if is_antithetic else coupled, _SAMPLES, _WORK)
-        cost = 2 ** sum(index) * _ANTITHETIC_COST**is_antithetic * _MILSTEIN_COST**milstein
+        cost = (
+            2 ** sum(index)
+            * (2 if modes_rate else _ANTITHETIC_COST) ** is_antithetic
+            * _MILSTEIN_COST**milstein
+        )
         with np.errstate(all="ignore"):
             variance = math.nan if values is None else (values - values[0]).var(axis=0).sum()
         return math.sqrt(variance * cost) if math.isfinite(variance) else math.inf
 
     found, level = [], max(_LEVEL, math.ceil(math.log2(_STEPS / size[0])))
+    level, rows = (_LEVEL, [0]) if modes_rate else (level, [0, 1])
     for milstein in (False, True)[: 1 + may_add_terms]:
         total, pairs = 0.0, []
-        for row in (0, 1):
+        for row in rows:
             plain = root_work((level, row), milstein)
             paired = root_work((level, row), milstein, is_antithetic=True) if may_pair else math.inf
             total += _WEIGHT * min(plain, paired)
             total += root_work((0, row), milstein) if may_add_terms else 0.0
             pairs.append(paired <= plain < math.inf)  # If neither varies, it is the better bet.
-        found.append((total, milstein, (pairs[0], pairs[1])))
+        found.append((total, milstein, (pairs[0], pairs[-1])))
     _, milstein, antithetic = min(found)
     return antithetic, milstein
 

@@ -65,6 +65,13 @@ class Tuning:
     #: Whether the levels converge too slowly for any but a loose tolerance.
     converges_slowly: bool = False
     stepper: str = EULER
+    #: The value of `Equation.has_radix_3`.
+    radix_3: bool = False
+    #: The time of a unit of work, relative to the paper's nonlinear equation.
+    step_cost: float = 1.0
+    #: Where mixed indices are unstable or do not pay, every method keeps to a diagonal. This is
+    #: its doublings of the modes for each of the steps.
+    modes_rate: float | None = None
 
     def applied_to(self, equation: Equation) -> Equation:
         """A copy of `equation` with this tuning's stepper, taming, damping, filters and limit."""
@@ -77,7 +84,9 @@ class Tuning:
             name: replace(each, sub_cells=self.sub_cells, is_filtered=name in self.filtered)
             for name, each in equation.quantities.items()
         }
-        chosen = replace(equation, fields=tuple(fields), quantities=quantities)
+        chosen = replace(
+            equation, fields=tuple(fields), quantities=quantities, has_radix_3=self.radix_3
+        )
         return replace(chosen, limit=self.limit or math.inf, stepper=STEPPERS[self.stepper])
 
     @property

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mimc_dist.common.arrays import Floats
+from mimc_dist.estimator.samples.moments import ROUNDING
 from mimc_dist.estimator.samples.request import UNNAMED, QuantityRequest
 from mimc_dist.estimator.samples.scrambles import SCRAMBLES
 from mimc_dist.spde.kernels.entry_points import parameter_normals
@@ -28,6 +29,14 @@ _SAMPLES, _QUASI_SAMPLES = 512, 4096
 _PATHS, _TIMES = 64, 8
 #: States are taken to vary by at least this share of their energy.
 _LEAST_VARIATION = 1e-6
+
+
+def root_work(values: Floats, size: tuple[int, int]) -> float:
+    """The sqrt(variance x cost) of samples at resolution `size`; 0 if they vary by rounding."""
+    with np.errstate(all="ignore"):
+        variance = (values - values[0]).var(axis=0).sum()
+        is_rounding = variance < ROUNDING**2 * (values[0] ** 2).sum()
+        return 0.0 if is_rounding else math.sqrt(variance * math.prod(size))
 
 
 class Trajectories(NamedTuple):

@@ -9,6 +9,7 @@ from mimc_dist.common.arrays import Floats
 from mimc_dist.common.errors import InputError
 from mimc_dist.formula.tree import Node, evaluate
 from mimc_dist.spde.model.equation import Equation, ModeParameters
+from mimc_dist.spde.model.quantity import Quantity
 from mimc_dist.spde.scheme.projection import project
 from mimc_dist.spde.tuning.differentiability import FieldDifferentiability
 
@@ -19,6 +20,8 @@ _WINDOW, _FAR, _NEARER = 64, 2**20, 2**12
 _GRID_RATE = 2.0
 #: The accuracy of exponents that are estimated at finite mode numbers.
 _ACCURACY = 0.001
+#: No weak rate is taken to be slower than this before it is measured.
+_SLOWEST = 0.25
 
 
 class Regularity(NamedTuple):
@@ -100,6 +103,40 @@ def regularity(equation: Equation) -> Regularity:
     noise_rate = per_rank * smoothness.roughest
     kappa = min(per_rank * smoothness.of_fields / max(*(field.nu for field in each), 1e-9), 1.0)
     return Regularity(kappa, min(noise_rate, _GRID_RATE) / kappa, noise_rate)
+
+
+def _weak_time_rate(equation: Equation, regularity: Regularity) -> float:
+    """The weak order in time: up to the stepper's, if all is smooth and the noise is additive.
+
+    Formulas in t are averaged over each step, which gives a stiff mode only order 1.
+    """
+    drifts = [field.drift.tree for field in equation.fields if field.drift]
+    is_smooth = not (equation.depends_on_time or any(f.jumps_in(f.fields) for f in drifts))
+    if not is_smooth or equation.has_multiplicative_g or equation.noise_terms:
+        return 1.0
+    return min(float(equation.stepper.weak_order), 1 + regularity.kappa)
+
+
+def weak_rates(
+    equation: Equation, regularity: Regularity, quantity: Quantity
+) -> tuple[float, float]:
+    """The expected weak rates in time and space. A mean's bias follows the omitted variance.
+
+    A maximum's bias follows the standard deviation: of omitted modes, and of a step's path.
+    """
+    kappa, _, noise_rate = regularity
+    time_rate = _weak_time_rate(equation, regularity)
+    space_rate = min(max(noise_rate, _SLOWEST), 2.0)
+    if equation.is_affine and equation.is_the_papers and quantity.is_linear:
+        space_rate = 3.0 if quantity.is_field else 2.0  # A number can also change its sign.
+    is_pointwise = quantity.form in ("field", "points", "max")
+    if quantity.time == "max" and equation.is_random:
+        time_rate = min(max(kappa / 2, _SLOWEST), 0.5) if is_pointwise else 0.5
+    if quantity.form == "max" or (quantity.time == "max" and is_pointwise):
+        space_rate = min(max(noise_rate / 2, _SLOWEST), 2 / equation.basis.dimensions)
+    elif quantity.form == "integral" and quantity.jumps:
+        space_rate = min(space_rate, 1 / equation.basis.dimensions)
+    return time_rate, space_rate
 
 
 def check_well_posed(equation: Equation) -> None:

@@ -11,7 +11,7 @@ from mimc_dist.estimator.samples.moments import ROUNDING
 from mimc_dist.spde.model.equation import MAX_MODES, Equation
 from mimc_dist.spde.tuning.blow_up import blow_up_time
 from mimc_dist.spde.tuning.data_scales import find_data_scales
-from mimc_dist.spde.tuning.dispersion import amplified_band
+from mimc_dist.spde.tuning.dispersion import UnstableBand, amplified_band
 from mimc_dist.spde.tuning.drift_slopes import DriftSlopes, measure_slopes, stable_steps
 from mimc_dist.spde.tuning.pilots import Pilots, Trajectories
 
@@ -46,6 +46,8 @@ class StableResolution(NamedTuple):
     resolved_modes: int
     #: The largest coefficient on any stable path, if there was one.
     largest: float = 0.0
+    #: Whether `steps` suit these `modes` only, and must double whenever the modes do.
+    is_cfl_limited: bool = False
 
 
 def _solve(
@@ -67,13 +69,13 @@ def _is_amplified(equation: Equation, paths: Trajectories, finer: Trajectories) 
     return coarse > _AMPLIFIED * fine
 
 
-def _is_unresolved(equation: Equation, states: Floats, steepest: float) -> bool:
-    """Whether more modes are needed: the finest carry energy, and the drift outweighs A there."""
+def is_unresolved(equation: Equation, states: Floats, steepest: float, share: float) -> bool:
+    """Whether the finest modes have over this `share` of the energy, and A is outweighed there."""
     modes, finest = states.shape[1] // len(equation.fields), slice(states.shape[1] // 2, None)
     varies = equation.basis.varies(modes, len(equation.fields))
     energy, damping = (states**2).sum(axis=0), equation.spectrum(modes).eigenvalues[finest].max()
     total = max(energy[varies].sum(), ROUNDING * energy.sum())
-    return bool(damping < steepest and energy[finest].sum() > _RESOLVED * total)
+    return bool(damping < steepest and energy[finest].sum() > share * total)
 
 
 def _refuse_a_blow_up(equation: Equation, times: dict[int, float | None], modes: int) -> None:
@@ -88,6 +90,18 @@ def _refuse_a_blow_up(equation: Equation, times: dict[int, float | None], modes:
         )
 
 
+def _start(equation: Equation) -> Trajectories:
+    return Trajectories.at_the_start(equation, _FIRST_MODES, _AT_THE_START)
+
+
+def first_modes(equation: Equation) -> tuple[int, int, UnstableBand]:
+    """What the data alone ask for: the fewest modes, those of a first pilot, and any band."""
+    data, band = find_data_scales(equation, 0.0), amplified_band(equation, _start(equation))
+    # Modes that grow need finer ones, which are damped, to pass their energy to.
+    fewest = max(_FEWEST_MODES, 1 << max(data.growing, band.last_growing).bit_length())
+    return fewest, max(min(max(2 * _FEWEST_MODES, data.modes), _FIRST_MODES), 2 * fewest), band
+
+
 def explore(equation: Equation, pilots: Pilots) -> StableResolution:
     """Refine pilots until the time step is stable for the drift, and the modes resolve the paths.
 
@@ -97,12 +111,7 @@ def explore(equation: Equation, pilots: Pilots) -> StableResolution:
     if (slope := equation.affine_slope) is not None and not equation.has_multiplicative_g:
         slopes = DriftSlopes(slope, abs(slope), abs(slope))
         return StableResolution(slopes, stable_steps(equation, slopes), _FEWEST_MODES, 1)
-    data = find_data_scales(equation, 0.0)
-    start = Trajectories.at_the_start(equation, _FIRST_MODES, _AT_THE_START)
-    band = amplified_band(equation, start)
-    # Modes that grow need finer ones, which are damped, to pass their energy to.
-    fewest = max(_FEWEST_MODES, 1 << max(data.growing, band.last_growing).bit_length())
-    first = max(min(max(2 * _FEWEST_MODES, data.modes), _FIRST_MODES), 2 * fewest)
+    fewest, first, band = first_modes(equation)
     steps, modes = stable_steps(equation, DriftSlopes(0.0, 0.0, 0.0)), first
     found, trusted = StableResolution(DriftSlopes(0.0, 0.0, 0.0), steps, fewest, 1), None
     blow_ups: dict[int, float | None] = {}
@@ -125,7 +134,7 @@ def explore(equation: Equation, pilots: Pilots) -> StableResolution:
             trusted = paths if needed <= steps else None
         if needed > steps:
             steps *= 4
-        elif _is_unresolved(equation, paths.states[paths.times > 0], slopes.undamped):
+        elif is_unresolved(equation, paths.states[paths.times > 0], slopes.undamped, _RESOLVED):
             modes *= 2
         else:
             break
@@ -133,7 +142,8 @@ def explore(equation: Equation, pilots: Pilots) -> StableResolution:
         steps = min(max(found.steps, steps), _MOST_UNTRUSTED_STEPS)
         fewest = max([fewest, *(2 * count for count in blow_ups if blow_ups[count])])
         # The slopes of paths that ran away say nothing, so those at the start stand for them.
-        return StableResolution(measure_slopes(equation, start, steps), steps, fewest, band.peak)
+        slopes = measure_slopes(equation, _start(equation), steps)
+        return StableResolution(slopes, steps, fewest, band.peak)
     lowest = max(found.resolved_modes, first)
     while lowest > fewest:
         fewer = max(lowest // 2, fewest)

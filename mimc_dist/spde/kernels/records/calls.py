@@ -34,15 +34,15 @@ class Workspace:
         self._rows: dict[Symbol | str, int] = {}
         self._grids: dict[tuple[int, ...], GridRecord] = {}
 
-    def rows(self, name: Symbol | str) -> int:
-        """The address of the scratch buffer `name`, which is large enough for every solution."""
+    def rows(self, name: Symbol | str, states: int = 1) -> int:
+        """The address of the scratch buffer `name`, which holds `states` of any solution."""
         if name not in self._rows:
             count, quantities = self._steps[0].size, self._steps[0].equation.outputs.values()
             if isinstance(name, GridValues):
                 count = max(math.prod(step.truncation.grid.shape) for step in self._steps)
             elif isinstance(name, PointValues):
                 count = max(1 if each.points is None else len(each.points) for each in quantities)
-            self._rows[name] = self.arena.rows(count)
+            self._rows[name] = self.arena.rows(states * count)
         return self._rows[name]
 
     def grid(self, grid: Grid) -> GridRecord:
@@ -75,13 +75,9 @@ class CallList:
             self._sources[FieldSymbol(j)] = _Operand(x + (first := j * ROW_BYTES), fields, 1.0)
             self._sources[WienerIncrement(j)] = _Operand(first, fields, noise_std[j::fields], True)
 
-    def listed(self) -> int:
-        """The address of the list of calls so far."""
-        return self._arena.records(CALL, [*self._calls, {}])
-
     def take(self) -> int:
         """The address of the list of calls so far, after which a new list begins."""
-        address, self._calls = self.listed(), []
+        address, self._calls = self._arena.records(CALL, [*self._calls, {}]), []
         return address
 
     def run(self, operations: list[Operation]) -> None:

@@ -90,6 +90,9 @@ class _Difference:
         if any(step.is_antithetic for step in steps):
             record["reflection"] = arena.keep(finest.propagator.reflection(finest.tau))
             record["antithetic"] = arena.rows(2 * padded)
+        if finest.equation.stepper.has_midpoint_noise and finest.noise_std.any():
+            record["midpoints"] = arena.rows(2 * padded)
+            record["coarse_bridge"] = arena.keep(finest.propagator.coarse_bridge(finest.tau))
         if coupled.is_quasi_random:
             path = bridge(finest, coupled.slope)
             record["bridge"] = self._bridge(path, padded, 0 if record["random_start"] else padded)
@@ -152,34 +155,34 @@ class _Difference:
             record["starting"] = calls.take()
         record |= self.outputs.lists(step, calls)
         record["drift"], drift_weight = calls.term(step.drift, "drift") if step.drift else (0, 0.0)
+        record["drifting"] = calls.take() if step.drift or step.weights[1:] else 0
         if step.weights[1:]:
-            record["runge_kutta"] = self._runge_kutta(step, record, drift_weight, calls.listed())
+            record["runge_kutta"] = self._runge_kutta(step, record, drift_weight)
         term = calls.term(step.noise, "noise_term") if step.noise else (0, noise_std)
         record["noise_term"], amplitude = term
-        record["stepping"] = calls.take() if step.drift or step.noise else 0
+        record["diffusing"] = calls.take() if step.noise else 0
         table = _mode_table(step, drift_weight, step.late_damping * amplitude)
         record["table"] = arena.keep(table, layout.MODE)
         record |= self._milstein(step, x, noise_std) if step.milstein_terms else {}
         return record | ({"shift": shift} if _has_simple_noise(step) else self._responses(step, x))
 
-    def _runge_kutta(
-        self, step: Step, solution: dict[str, float], factor: Floats | float, drifting: int
-    ) -> int:
+    def _runge_kutta(self, step: Step, solution: dict[str, float], factor: Floats | float) -> int:
         arena, count, groups = self.arena, len(step.weights), step.size // WIDTH + 1
-        weights, tableau = np.zeros((count, 2 + count, groups * WIDTH)), list[float]()
+        weights, tableau = np.zeros((count, 3 + count, groups * WIDTH)), list[float]()
         for i, (node, rows) in enumerate(step.equation.stepper.stages):
-            decay, share, of_drifts = step.weights[i]
-            weights[i, : 3 + i, : step.size] = decay, share, *of_drifts
+            decay, share, of_bridge, of_drifts = step.weights[i]
+            of_bridge = -of_bridge if step.is_antithetic else of_bridge
+            weights[i, : 4 + i, : step.size] = decay, share, of_bridge, *of_drifts
             tableau += [node, *(w for row in rows for w in (*row, 0, 0)[:MAX_PHI])]
         arrays = {"weights": weights, "tableau": tableau, "forcing": step.truncation.forcing}
         arrays["factors"] = factor * np.ones(step.size)
-        sizes = {"xs": count * step.size, "ys": count * step.size, "noise": step.size}
-        sizes["short_weights"] = weights.size // WIDTH
-        record = {key: solution[key] for key in ("size", "x", "y")} | self._rates()
+        states = {"noise": 2, "xs": 1 + count, "ys": (1 + count) * (step.control is not None)}
+        record = {key: solution[key] for key in ("size", "x", "y", "drifting")} | self._rates()
         record |= {key: arena.keep(each) for key, each in arrays.items()}  # type: ignore[arg-type]
-        record |= {key: arena.rows(rows) for key, rows in sizes.items()}
+        record |= {key: self._space.rows(key, number) for key, number in states.items()}
+        record["short_weights"] = arena.rows(weights.size // WIDTH * bool(step.equation.times))
         record |= {"count": count, "padded": groups * WIDTH, "slope": step.slope}
-        record |= {"drift": solution["drift"] or solution["x"], "drifting": drifting}
+        record |= {"drift": solution["drift"] or solution["x"]}
         record |= {"control": step.control or 0.0, "take_stages": routine("take_stages").address}
         return arena.records(layout.RUNGE_KUTTA, [record])
 

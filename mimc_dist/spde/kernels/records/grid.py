@@ -34,7 +34,8 @@ def lay_out_grid(arena: Arena, grid: Grid) -> GridRecord:
 
 
 def _is_fast(axis: GridAxis) -> bool:
-    return bool(BASES[axis.basis.kind].mirror) and axis.points >= 8 and axis.points.bit_count() == 1
+    power = axis.points & -axis.points
+    return bool(BASES[axis.basis.kind].mirror) and power >= 8 and axis.points // power in (1, 3)
 
 
 def _dense(arena: Arena, axis: GridAxis) -> tuple[dict[str, float], Integers]:
@@ -70,23 +71,28 @@ def _fast(arena: Arena, axis: GridAxis) -> tuple[dict[str, float], Integers]:
         "twiddles": arena.keep(_twiddles(half)),
         "mirror": (BASES[axis.basis.kind].mirror or 0.0) * (1 if periodic else (-1) ** axis.order),
     }
-    m = np.add.outer(2 * _bit_reversal(half), np.arange(2)).ravel()
+    m = np.add.outer(2 * _digit_reversal(half), np.arange(2)).ravel()
     return fields, m if periodic else np.where(m < half, 2 * m, 2 * (n - m) - 1)
 
 
 def _twiddles(length: int) -> Floats:
-    """The twiddles (w, w^2, w^3) of each butterfly. The pass of `size` starts at size / 4."""
-    table = np.zeros((length // 2, 3), complex)
-    size = length
+    """The twiddles (w, w^2, w^3) of each butterfly. The pass of `size` starts at size / 4.
+
+    Those of a radix-3 pass, (w, w^2), come last.
+    """
+    size = length & -length
+    table = np.zeros((size // 2, 3), complex)
+    thirds = np.exp(2j * np.pi / length * np.outer(np.arange(size), [1, 2]))
     while size > 4:
         powers = np.outer(np.arange(size // 4), [1, 2, 3])
         table[size // 4 : size // 2] = np.exp(2j * np.pi / size * powers)
         size //= 4
-    return table.view(np.float64)
+    return np.append(table, thirds).view(np.float64)
 
 
-def _bit_reversal(length: int) -> Integers:
+def _digit_reversal(length: int) -> Integers:
     order = np.zeros(1, np.int64)
     while len(order) < length:
-        order = np.concatenate([2 * order, 2 * order + 1])
+        radix = 3 if 3 * len(order) == length else 2
+        order = np.concatenate([radix * order + digit for digit in range(radix)])
     return order

@@ -1,0 +1,199 @@
+"""The cost model, which chooses the time stepper and the shape of the hierarchy for a tolerance.
+
+A few pilot differences give each direction's means and variances, as geometric sequences. Those
+give the indices that the tolerance needs, with variances V and costs C, and so a run's time:
+
+    step cost x ((sum of sqrt(V C))^2 / tol^2  +  fewest samples x sum of C)  +  set-up x indices
+
+Mixed indices win where both directions need many levels, since they never refine both fully. Else
+the diagonal wins, with its few indices and two solutions in each. A wrong choice costs only time.
+"""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from functools import partial
+from itertools import count, product
+from typing import NamedTuple
+
+import numpy as np
+
+from mimc_dist.common.arrays import Floats, Index
+from mimc_dist.estimator.hierarchy_spec import HierarchySpec
+from mimc_dist.estimator.samples.request import QuantityRequest
+from mimc_dist.spde.model.equation import Equation
+from mimc_dist.spde.refinement import Refinement
+from mimc_dist.spde.scheme.operations import Project, ToValues
+from mimc_dist.spde.scheme.step import CoupledSolutions, EquationTerm, Resolution, Step
+from mimc_dist.spde.steppers import STEPPERS
+from mimc_dist.spde.tuning.pilots import Pilots
+from mimc_dist.spde.tuning.regularity import regularity, weak_rates
+
+#: The time of a step for each mode, as measured: of drawing its normal, of each stage of several,
+#: and of each transform along an axis, for each grid point. The paper's nonlinear step takes 1.
+_NORMAL, _STAGE, _TRANSFORM = 0.6, 0.3, 0.2
+#: The modes on which a step's cost is counted.
+_COUNTED_MODES = 64
+#: The most samples, and work, of one pilot; and the level of the pilot difference in time.
+_SAMPLES, _WORK, _LEVEL = 128, 2**15, 2
+#: A pilot's mean is taken to be at least this many of its standard errors.
+_UNSEEN = 0.5
+#: The doublings of the modes that a diagonal may have for each doubling of the steps.
+_MODES_RATES = (1.0, 0.5, 2.0)
+#: The share of the tolerance that is left to the bias, and the most levels that are looked at.
+_BIAS_SHARE, _DEEPEST = 0.4, 24
+#: The most doublings of the modes in the pilots of a solution, and of a difference in time.
+_MOST_SEEN = 3
+#: An index's fewest samples, with its share of the probes; and its set-up, in units of work.
+_FEWEST, _SET_UP = 12, 2**21
+#: The cost of a difference over that of its finest solution, for each direction that it is in.
+_COUPLED = 2.0
+#: The factor by which Sobol points are taken to cut the variances.
+_SOBOL_GAIN = 8.0
+#: The relative tolerance that is assumed of a run that has only a budget.
+_TYPICAL_TOL = 1e-3
+_TINY = 1e-150
+
+
+class Design(NamedTuple):
+    """A stepper's name, and a diagonal's `Refinement.modes_rate`, or None for mixed indices."""
+
+    stepper: str
+    modes_rate: float | None
+
+
+class _Decay(NamedTuple):
+    """One direction's differences: the size of the mean and the variance at `level`, and rates."""
+
+    level: int
+    moments: Floats
+    rates: Floats
+    #: The weak rate at which the estimator extrapolates, which may be slower than the true one.
+    trusted_rate: float
+
+    def at(self, level: float) -> Floats:
+        """The mean's size and the variance of one doubling, which are 0 at level 0."""
+        return (level > 0) * self.moments * np.exp2(-self.rates * max(level - self.level, -1))
+
+
+#: A difference's doublings in all, its cost over its finest solution's, and its variance.
+_Difference = tuple[float, float, float]
+
+
+def step_cost(equation: Equation) -> float:
+    """The time that a unit of work takes, relative to the paper's nonlinear equation."""
+    step = Step(equation, Resolution(1, 1, _COUNTED_MODES), None)
+
+    def transforms(term: EquationTerm | None) -> int:
+        return sum(isinstance(each, ToValues | Project) for each in term.operations) if term else 0
+
+    stages = len(equation.stepper.stages)
+    normals = 1 + equation.stepper.has_midpoint_noise
+    each_step = stages * transforms(step.drift) + normals * transforms(step.noise)
+    points = equation.basis.dimensions * math.prod(step.truncation.grid.shape) / step.size
+    return _NORMAL * normals + _STAGE * stages * (stages > 1) + _TRANSFORM * each_step * points
+
+
+class CostModel:
+    """The predicted time of a run of `way`'s only quantity, from the coarsest level `size`.
+
+    The differences are taken to decay beyond the doublings `resolved`.
+    """
+
+    def __init__(
+        self, way: CoupledSolutions, pilots: Pilots, size: tuple[int, int], resolved: Index
+    ) -> None:
+        self._way, self._pilots, self._size, self._resolved = way, pilots, size, resolved
+        (self._quantity,) = way.equation.quantities.values()
+        self._regularity = regularity(way.equation)
+        self._seen = min(resolved[1], _MOST_SEEN)
+        plain = pilots.quantities(way.equation, None, (size[0], size[1] << self._seen))
+        self._tol = tolerance_for(self._quantity.request, plain)
+        self._variance = float(plain.var(axis=0).sum())
+        if way.control is not None:
+            self._variance = self._measured(way.equation, (0, self._seen))[1]
+
+    def best(self, steppers: Sequence[str], *, may_be_diagonal: bool) -> Design:
+        """The fastest design. If the pilots cannot tell, it is MIMC with the first stepper."""
+        times, space = {Design(steppers[0], None): math.inf}, self._in_space()
+        for name in steppers:
+            equation = replace(self._way.equation, stepper=STEPPERS[name])
+            time_of, time = partial(self._time, step_cost(equation)), self._in_time(equation)
+            if np.isfinite([self._variance, *time.moments, *space.moments, *space.rates]).all():
+                times[Design(name, None)] = time_of(self._mixed(time, space))
+                for rate in _MODES_RATES if may_be_diagonal else ():
+                    times[Design(name, rate)] = time_of(self._diagonal(time, space, rate))
+        return min(times, key=times.__getitem__)
+
+    def _measured(self, equation: Equation, *doublings: Index) -> Floats:
+        """The size of the mean, and the variance, of a solution or a difference; NaN if unknown."""
+        sizes = ((self._size[0] << a, self._size[1] << b) for a, b in doublings)
+        solutions = tuple(Resolution(sign, *at) for sign, at in zip((1, -1), sizes, strict=False))
+        coupled = self._way._replace(equation=equation, solutions=solutions, is_quasi_random=False)
+        if (values := self._pilots.of(coupled.antithetic(), _SAMPLES, _WORK)) is None:
+            return np.full(2, math.nan)
+        noise = (variance := values.var(axis=0).sum()) / len(values)
+        square = (values.mean(axis=0) ** 2).sum() - noise
+        return np.array([np.sqrt(np.maximum(square, _UNSEEN**2 * noise)), variance])
+
+    def _in_time(self, equation: Equation) -> _Decay:
+        """The decay in time, with the theory's rates."""
+        level = max(_LEVEL, min(self._resolved[0] + 1, 2 * _LEVEL))
+        moments = self._measured(equation, (level, self._seen), (level - 1, self._seen))
+        rate = weak_rates(equation, self._regularity, self._quantity)[0]
+        return _Decay(level, moments, np.array([rate, 1 + rate]), rate)
+
+    def _in_space(self) -> _Decay:
+        """The decay in space, with measured rates, but no faster than the noise's own tail."""
+        equation, last = self._way.equation, self._resolved[1] + 2
+        coarse, fine = (self._measured(equation, (0, b), (0, b - 1)) for b in (last - 1, last))
+        trusted = weak_rates(equation, self._regularity, self._quantity)[1]
+        squares = np.array([[mean**2 + variance, variance] for mean, variance in (coarse, fine)])
+        rates = np.log2((squares[0] + _TINY) / (squares[1] + _TINY)) / (2, 1)
+        tail = self._regularity.noise_rate
+        most = max(trusted, tail), tail if self._quantity.is_field else 1 + 2 * tail
+        return _Decay(last, fine, np.minimum(np.maximum(rates, (trusted, 1)), most), trusted)
+
+    def _time(self, cost: float, differences: Iterator[_Difference]) -> float:
+        """The time, in units of work, of a run with these differences at this step `cost`."""
+        doublings, factors, variances = np.array([(0, 1, self._variance), *differences]).T
+        origin = math.prod(self._size) * len(self._way.equation.fields)
+        costs = cost * origin * factors * 2**doublings
+        sampling = (np.sqrt(variances * costs).sum() / self._tol) ** 2
+        sampling /= _SOBOL_GAIN**self._way.is_quasi_random
+        return float(sampling + _FEWEST * costs.sum() + _SET_UP * len(costs))
+
+    def _is_enough(self, depth: int, mean: float, rate: float) -> bool:
+        """Whether a line of indices may end at this `depth` beyond the resolved one."""
+        is_small = mean / (2**rate - 1) < _BIAS_SHARE * self._tol
+        return depth >= (HierarchySpec.pilot_levels if is_small else _DEEPEST)
+
+    def _diagonal(self, time: _Decay, space: _Decay, rate: float) -> Iterator[_Difference]:
+        path = Refinement.through(self._resolved, rate, self._size[1])
+        trusted = min(time.trusted_rate, rate * space.trusted_rate)
+        for level in count(1):
+            (a, b), (_, coarser) = (path.doublings((each, each)) for each in (level, level - 1))
+            mean, variance = time.at(a) + (b - coarser) * space.at(coarser + 1)
+            yield a + b, _COUPLED, variance
+            if self._is_enough(level - max(self._resolved), mean, trusted):
+                return
+
+    def _mixed(self, time: _Decay, space: _Decay) -> Iterator[_Difference]:
+        """A triangle of indices, whose two sides share the bias, and carry nearly all variance."""
+        last = []
+        for decay, resolved in zip((time, space), self._resolved, strict=True):
+            for level in count(1):
+                mean, variance = decay.at(level)
+                yield level, _COUPLED, variance
+                if self._is_enough(level - resolved, 2 * mean, decay.trusted_rate):
+                    last.append(level)
+                    break
+        for a, b in product(*map(range, last)):
+            if a / last[0] + b / last[1] < 1:
+                yield a + b + 2, _COUPLED**2, 0.0
+
+
+def tolerance_for(request: QuantityRequest, values: Floats) -> float:
+    """The tolerance in the Euclidean norm, given pilot `values`; a typical one if there is none."""
+    size = float(np.sqrt((values**2).sum(axis=1).mean())) / request.averaging
+    return (request.tolerance(size) or _TYPICAL_TOL * size) * request.averaging + _TINY
