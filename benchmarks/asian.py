@@ -63,4 +63,4 @@ def against_qmcpy() -> None:
         error = np.sqrt(np.mean([(value - price) ** 2 for value, _ in runs[name]]))
         print(f"{name:6} {seconds:6.2f} s, mean {value:.5f}, RMS error {error:.1e}")
         assert error < 2 * TOL
-    verdict("times QMCPy's CubMLQMC", means["QMCPy"][1] / means["ours"][1], 2)
+    verdict("times QMCPy's CubMLQMC", means["QMCPy"][1] / means["ours"][1], 4)

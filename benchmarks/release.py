@@ -1,8 +1,8 @@
-"""Time to the same tolerance, against the first release. It needs the repository's history."""
+"""Time to the same tolerance, against the last release. It needs the repository's history."""
 
 import io
-import json
 import os
+import re
 import subprocess
 import sys
 import tarfile
@@ -10,56 +10,51 @@ import tempfile
 from pathlib import Path
 from statistics import geometric_mean, mean
 
-from benchmarks.options import TIGHT
 from benchmarks.timing import ROOT, verdict
 
-RELEASE, SEEDS = "977fd86", range(3)
-CASES = ROOT / "tests" / "cases"
-#: Two loose runs come first, so that both of the versions have their kernels and imports.
+RELEASE, SEEDS = "718f298", range(2)
+#: The gallery's tolerances are divided by this.
+TIGHTER = 10
+#: A run that is given up on after this many seconds counts as having taken them.
+PATIENCE = 120
+#: A loose run comes first, so that both of the versions have their kernels and imports.
 _TIMED = """
 import sys, time
 import mimc_dist as md
-path, tol, seed = sys.argv[1], float(sys.argv[2]), int(sys.argv[3])
-for loose in (100 * tol, 10 * tol):
-    md.estimate(md.load(path), loose, seed=seed + 100, workers=0)
-problem, started = md.load(path), time.perf_counter()
-result = md.estimate(problem, tol, seed=seed, workers=0)
-assert result.converged
-print([time.perf_counter() - started, result.work])
+path, key, tol, seeds, patience = *sys.argv[1:3], *map(float, sys.argv[3:])
+md.estimate(md.load(path), **{key: min(10 * tol, 0.5)}, seed=100, workers=0)
+for seed in range(int(seeds)):
+    problem, started = md.load(path), time.perf_counter()
+    md.estimate(problem, **{key: tol}, seed=seed, workers=0, max_time=patience)
+    print(time.perf_counter() - started)
 """
 
 
-def _in_turn(trees: list[Path], name: str, tol: float) -> list[list[float]]:
-    """The mean seconds and work of each tree."""
+def _ratio(trees: list[Path], path: Path, tighter: float, seeds: int) -> float:
+    """Print the mean seconds of each tree on an example, and return their ratio."""
+    option, tol = re.findall(r"mimc run .*?--(tol|rel-tol) (\S+)", path.read_text("utf-8"))[0]
+    given = path, option.replace("-", "_"), float(tol) / tighter, seeds, PATIENCE
 
-    def timed(tree: Path, seed: int) -> list[float]:
-        command = [sys.executable, "-c", _TIMED, f"{CASES / name}.toml", str(tol), str(seed)]
-        environment = os.environ | {"PYTHONPATH": str(tree)}
-        return json.loads(subprocess.check_output(command, cwd=tree, env=environment))
+    def timed(tree: Path) -> float:
+        command = [sys.executable, "-c", _TIMED, *map(str, given)]
+        output = subprocess.check_output(
+            command, cwd=tree, env=os.environ | {"PYTHONPATH": str(tree)}
+        )
+        return mean(map(float, output.split()))
 
-    turns = [[timed(tree, seed) for tree in trees] for seed in SEEDS]
-    return [[*map(mean, zip(*runs, strict=True))] for runs in zip(*turns, strict=True)]
-
-
-def _table(trees: list[Path], tols: dict[str, float]) -> list[float]:
-    print(f"\n{'':18}tolerance   then: s     work    now: s     work   times faster")
-    ratios = []
-    for name, tol in tols.items():
-        then, now = _in_turn(trees, name, tol)
-        ratios.append(then[0] / now[0])
-        both = "".join(f"{seconds:10.2f}{work:9.1e}" for seconds, work in (then, now))
-        print(f"{name:18}{tol:9.1e}{both}{ratios[-1]:10.2f}", flush=True)
-    return ratios
+    then, now = map(timed, trees)
+    print(f"{path.stem:22}{given[2]:9.1e}{then:10.2f}{now:10.2f}{then / now:10.2f}", flush=True)
+    return then / now
 
 
 def against_release() -> None:
     archive = subprocess.check_output(["git", "archive", RELEASE, "mimc_dist"], cwd=ROOT)
     with tempfile.TemporaryDirectory() as folder, tarfile.open(fileobj=io.BytesIO(archive)) as tar:
         tar.extractall(folder, filter="data")
-        trees, known = [Path(folder), ROOT], json.loads((CASES / "expected.json").read_text())
-        ratios = _table(trees, TIGHT)
-        verdict("times the release, geometric mean", geometric_mean(ratios), 10)
-        verdict("times the release, worst problem", min(ratios), 1.5)
-        small = {name: known[name]["tol"] for name in TIGHT} | {"paper-nonlinear": 1e-3}
-        worst = 1 / min(_table(trees, small))
-        verdict("a small run's time over the release's, worst problem", worst, 1.2, at_most=True)
+        trees, examples = [Path(folder), ROOT], sorted((ROOT / "examples").glob("*.toml"))
+        print(f"\n{'':22}tolerance   then: s    now: s   times faster")
+        ratios = [_ratio(trees, path, TIGHTER, len(SEEDS)) for path in examples]
+        verdict("times the release, geometric mean", geometric_mean(ratios), 4)
+        verdict("times the release, worst example", min(ratios), 1)
+        demo = _ratio(trees, ROOT / "examples" / "paper-nonlinear.toml", 1, 10)
+        verdict("times the release, at the demo's size", demo, 1)

@@ -14,6 +14,8 @@ from benchmarks.timing import on_cores
 
 #: Part -> (module, function, cores).
 PARTS = {
+    "large": ("large", "against_the_script", 1),
+    "slow": ("large", "slow_cases", 1),
     "sampling": ("sampling", "against_peers", 1),
     "equations": ("sampling", "other_equations", 1),
     "wider": ("wider", "against_numpy", 1),
@@ -26,6 +28,8 @@ PARTS = {
     "start-up": ("whole_runs", "start_up", 2),
     "memory": ("whole_runs", "memory", 2),
     "workers": ("whole_runs", "workers", 2),
+    "large-workers": ("large", "workers", 2),
+    "large-memory": ("large", "memory", 2),
     "killed-sweep": ("robustness", "killed_sweep", 2),
     "many-formulas": ("robustness", "many_formulas", 1),
     "many-runs": ("robustness", "many_runs", 2),

@@ -8,6 +8,7 @@ import sys
 import tempfile
 import time
 from functools import cache
+from pathlib import Path
 from statistics import median
 from typing import Any
 
@@ -41,12 +42,12 @@ def _timed(*arguments: object, **environment: str) -> tuple[float, str]:
 
 
 def run(
-    tol: float, *options: object, seed: int = 1, **environment: str
+    tol: float, *options: object, seed: int = 1, path: Path = NONLINEAR, **environment: str
 ) -> tuple[float, dict[str, Any]]:
     """(seconds for the whole process, its JSON)."""
     with tempfile.TemporaryDirectory() as folder:
         options = ("--tol", tol, "--seed", seed, "--out", folder, "--json", *options)
-        seconds, output = _timed("-m", "mimc_dist", "run", NONLINEAR, *options, **environment)
+        seconds, output = _timed("-m", "mimc_dist", "run", path, *options, **environment)
     return seconds, json.loads(output)
 
 
@@ -88,7 +89,7 @@ def headline() -> None:
             print(
                 f"Ours {label}: work {work:.2g}, {seconds:.1f} s, RMS error {error:.1e} (5 seeds)"
             )
-            verdict(f"times the authors' counts, {label}", theirs / seconds, 10_000)
+            verdict(f"times the authors' counts, {label}", theirs / seconds, 20_000)
         plain = ("--no-antithetic", "--no-milstein", "--no-quasi-random")
         for options in (plain[2:], plain):
             seconds, result = run(HEADLINE_TOL, "--workers", 0, *options)
@@ -155,12 +156,12 @@ def memory() -> None:
         for corner, samples in (((6, 14), 8), ((1, 14), 1000), ((15, 0), 64), ((1, 0), 10**8)):
             md.rates(problem, corner, samples, seed=1, control_variate=True, client=client)
         md.estimate(md.load(NONLINEAR), HEADLINE_TOL, seed=1, client=client)
-        (peak,) = client.run(_peak_megabytes).values()
+        (peak,) = client.run(peak_megabytes).values()
     print()
     verdict("a worker's peak MB", peak, 500, at_most=True)
 
 
-def _peak_megabytes() -> float:
+def peak_megabytes() -> float:
     with open("/proc/self/status") as status:
         return (
             next(int(line.split()[1]) for line in status if line.startswith("VmHWM")) * 1024 / 1e6

@@ -105,7 +105,7 @@ def with_solutions(hierarchy: Hierarchy) -> Hierarchy:
         terms = [SignedIndex(1, index)] if index[-1] == SOLUTION else mixed_difference(index)
         return view.signed_sum(terms, *draws)
 
-    return replace(view, sample=sample)
+    return replace(view, sample=sample, spec=replace(view.spec, extrapolates=False))
 
 
 def _reindexed(whole: Hierarchy, directions: int, inner: Callable[[Index], Index]) -> Hierarchy:

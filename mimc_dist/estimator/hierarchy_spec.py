@@ -99,6 +99,8 @@ class HierarchySpec:
     deterministic: bool = False
     #: Whether the quantity is flat nowhere, so that small differences show that the paths agree.
     shows_paths: bool = False
+    #: Whether means that fall geometrically are extrapolated, and added to the estimate.
+    extrapolates: bool = False
     #: Whether the levels are known to converge too slowly for any but a loose tolerance.
     converges_slowly: bool = False
     #: For an index: the finer index where hidden bias first shows, and that bias / its own mean.

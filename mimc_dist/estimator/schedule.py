@@ -62,6 +62,8 @@ class EstimateWithError:
     warnings: list[str] = field(default_factory=list)
     #: The moments of the finest differences, which apportion the bias among the result's entries.
     edge: list[Moments] = field(default_factory=list)
+    #: The size of the part of the estimate that was extrapolated beyond the index set.
+    extrapolated: float = 0.0
 
     @property
     def rmse(self) -> float:

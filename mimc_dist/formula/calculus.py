@@ -201,6 +201,23 @@ def linear_parts(node: Node) -> tuple[dict[FieldSymbol, float], Node] | None:
     return (factors, node) if node.names <= set(AXES) and not node.has(*NONLOCAL) else None
 
 
+def flux_form(node: Node) -> tuple[Node, tuple[int, ...]] | None:
+    """The flux c u^2 / 2 and its derivative's orders, if a formula is c u u_x with c uniform."""
+
+    def factors(part: Node) -> list[Node]:
+        if part.op == "neg":
+            return [tree.number(-1), *factors(part.arguments[0])]
+        return [f for each in part.arguments for f in factors(each)] if part.op == "mul" else [part]
+
+    varying = sorted((f for f in factors(node) if not _is_uniform(f)), key=lambda f: f.size)
+    match varying:
+        case [Node("name") as u, Node("derivative", (inner,), detail=orders) as slope]:
+            if inner == u and sum(orders) == 1:
+                half = times(tree.number(0.5), u)
+                return tree.rewritten(node, lambda part: half if part == slope else None), orders
+    return None
+
+
 def is_polynomial(whole: Node) -> bool:
     """Whether a formula is a polynomial in the fields, and in their derivatives and multipliers."""
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import operator
 from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any, TypeAlias
@@ -128,7 +129,9 @@ def rewritten(node: Node, rule: Callable[[Node], Node | None]) -> Node:
     """The tree with `rule` applied from the root down. Any node it returns replaces a subtree."""
     if (found := rule(node)) is not None or not node.arguments:
         return found or node
-    arguments = (rewritten(argument, rule) for argument in node.arguments)
+    arguments = [rewritten(argument, rule) for argument in node.arguments]
+    if all(map(operator.is_, arguments, node.arguments)):
+        return node
     return apply(node.op, *arguments, detail=node.detail)
 
 

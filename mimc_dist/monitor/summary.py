@@ -37,6 +37,7 @@ def _answer(run: Snapshot) -> list[tuple[str, str]]:
     if found := [f"{float(p):.0%} at {at:.3g}" for p, at in known.items() if at is not None]:
         rows.append(("quantiles", f"{', '.join(found)} (on lines between the levels)"))
     parts = f"bias {run.bias:.2e}, standard error {run.std_error:.2e}"
+    parts += f"; after extrapolating by {run.extrapolated:.1e}" if run.extrapolated else ""
     return [*rows, ("error (RMSE)", f"{run.rmse:.2e} ({parts})")]
 
 

@@ -173,6 +173,7 @@ class Recorder:
         return {
             "estimate": answer.estimate.tolist(),
             **{key: getattr(answer, key) for key in _ERRORS},
+            "extrapolated": answer.assessment.extrapolated / request.averaging,
             "interval": [end.tolist() for end in answer.interval],
             "bounds": [end if math.isfinite(end) else None for end in request.bounds],
             "quantity": request.kind,

@@ -81,6 +81,7 @@ class ResolutionLevels:
             deterministic=not equation.is_random,
             is_black_box=False,
             hidden=self._hidden,
+            extrapolates=self.tuning.extrapolates,
             converges_slowly=self.tuning.converges_slowly,
             pilot_levels=max(HierarchySpec.pilot_levels, math.ceil(beyond) + 1),
             spare=(_SPARE_WORK if equation.is_traced else _SPARE_IN_NUMPY) / self.tuning.step_cost,

@@ -78,8 +78,8 @@ class SolutionState:
                 u, minmod_slopes = known[moved], grid.minmod_slopes(known[moved])
                 total = sum(program(known | {moved: u + at * minmod_slopes}) for at in offsets)
                 return np.broadcast_to(np.divide(total, len(offsets)), (count, *grid.shape))
-            case named.Project(_, source):
-                return grid.to_coefficients(known[source])
+            case named.Project(_, source, onto):
+                return onto.to_coefficients(known[source])
             case named.Combine(_, parts):
                 return self._sum(parts)
             case named.ToPoints(_, source, where, matrix):
@@ -150,12 +150,15 @@ class SolutionState:
         if quantity.psi:
             total = np.array(quantity.psi(self.x[:, quantity.observed(self.step.fields)]), float)
         else:
+            # Quantities that are read at every step share results, which no other may overwrite.
+            shared = dict(self._known)
             self._run(observable.operations)
             total = np.zeros((len(self.x), observable.size))
             for reduction, source, where, weight in observable.readings:
                 rows = self._known[source].reshape(len(total), -1)
                 values = _REDUCTIONS[reduction](rows[:, where])
                 total[:, : values.shape[1]] += weight * values
+            self._known = self._known if quantity.is_read_at_every_step else shared
             total = total if observable.readout is None else total @ observable.readout.T
         limit = self.step.equation.limit if self.taken == self.step.count else np.inf
         total[~(abs(self.x) < limit).all(axis=1)] = np.nan

@@ -28,7 +28,7 @@ UNFINISHED = ("running", "interrupted", "stopped", "failed")
 
 OF_A_QUANTITY = (
     *("quantity", "statistic", "times", "levels", "estimate", "rmse", "bias", "std_error", "tol"),
-    *("interval", "bounds", "quantiles", "picture"),
+    *("extrapolated", "interval", "bounds", "quantiles", "picture"),
 )
 
 #: The most entries of an array estimate that a figure draws.
@@ -93,6 +93,8 @@ class Snapshot:
     rmse: float | None = None
     bias: float | None = None
     std_error: float | None = None
+    #: The size of the part of the estimate that Richardson-Romberg extrapolation added.
+    extrapolated: float = 0.0
     #: The confidence interval [low, high], each end of the estimate's shape, and its level.
     interval: list[Any] | None = None
     confidence: float = 0.95

@@ -28,7 +28,7 @@ def without_the_audit(monkeypatch):
 
 def a_pattern_that_tuning_overlooks(monkeypatch):
     monkeypatch.setattr(stable_resolution, "amplified_band", lambda *_: UnstableBand())
-    monkeypatch.setattr(stable_resolution, "_is_unresolved", lambda *_: False)
+    monkeypatch.setattr(stable_resolution, "is_unresolved", lambda *_: False)
     return Known(md.load(CASES / "misses" / "turing-1d-about-one.toml"), 0.04, 0.2938972)
 
 

@@ -167,7 +167,7 @@ def test_taming_is_not_advised_where_it_would_be_refused():
 def test_thin_shocks_are_said_to_be_too_dear():
     problem = md.load(CASES / "faults" / "thin-shocks.toml")
     with pytest.raises(md.SamplingError, match="too costly") as raised:
-        md.estimate(problem, rel_tol=0.02, max_work=1e9, **HERE)
+        md.estimate(problem, rel_tol=0.02, max_work=1e9, order=1, **HERE)
     assert "taming" not in str(raised.value)
 
 

@@ -121,3 +121,24 @@ def test_the_control_variate_of_an_affine_drift_removes_all_of_the_noise(name):
     fields = signed_sum(CoupledSolutions(equation, (Resolution(1, 8, 6),), 3.0), range(8), 1)
     assert abs(fields[0, 0]) > 0.05
     assert np.ptp(fields, axis=0).max() < 1e-13
+
+
+@pytest.mark.parametrize("basis", ["sine", "cosine", "fourier"])
+@pytest.mark.parametrize(("lengths", "modes"), [([1.5], 30), ([1.5], 120), ([2, 1.9], 650)])
+def test_the_fft_of_radix_three_and_the_flux_form_change_nothing(basis, lengths, modes):
+    """Against NumPy's transforms, on a drift whose tiny term prevents integration by parts."""
+
+    def alone(f):
+        space = {"basis": basis, "lengths": lengths, "eigenvalues": "w^2 / 50"}
+        tables = {"drift": {"f": f}, "noise": {"variances": "1 / k"}}
+        problem = md.Problem(final_time=0.01, space=space, **tables)
+        equation = replace(equation_of(problem), has_radix_3=True)
+        return CoupledSolutions(equation, (Resolution(1, 3, modes),))
+
+    ours, plain = alone("-2 * u * u_x"), alone("-2 * u * u_x + 1e-300 * sin(u)")
+    (step,), (plain_step,) = ours.steps(), plain.steps()
+    assert step.truncation.grid.shape[0] % 3 == 0
+    saved = len(plain_step.drift.operations) - len(step.drift.operations)
+    assert saved == (basis != "cosine")
+    expected = signed_sum(plain, range(8), 1, numpy_backend.read)
+    np.testing.assert_allclose(signed_sum(ours, range(8), 1), expected, atol=1e-12)

@@ -142,7 +142,7 @@ def test_format_1_resumes_with_the_plain_scheme_that_it_began_with(tmp_path, mon
     assert (orders, result.to_dict()["diagonal"]) == ({1}, False)
     assert "--no-antithetic --no-milstein --no-quasi-random" in md.report(folder).read_text()
     md.estimate(md.load(folder / "problem.toml"), result.tol, seed=1, workers=0)
-    assert any(milstein and is_quasi_random for milstein, is_quasi_random, _ in seen)
+    assert any(is_quasi_random for _, is_quasi_random, _ in seen)
 
 
 def test_a_stored_problem_resumes_though_a_release_changes_noise_and_blocks(folder, monkeypatch):

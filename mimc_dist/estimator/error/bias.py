@@ -3,7 +3,8 @@
     bias = sum over l outside the set of m(l),    m(l + e_j) = m(l) 2^-alpha_j
 
 Here m is the size of the mean difference, from `mean_model.py`, and alpha_j is its decay rate,
-taken on the slow side. The sum is a geometric series from each index at the edge.
+taken on the slow side. The sum is a geometric series from each index at the edge. Where
+`extrapolation.py` adds such a series to the estimate, m is the size of what that may have missed.
 """
 
 import math
@@ -11,7 +12,8 @@ from functools import cached_property
 
 import numpy as np
 
-from mimc_dist.common.arrays import Index
+from mimc_dist.common.arrays import Floats, Index
+from mimc_dist.estimator.error.extrapolation import Extrapolation, extrapolate
 from mimc_dist.estimator.error.mean_model import MeanModel
 from mimc_dist.estimator.error.tails import LIGHT
 from mimc_dist.estimator.error.variance_model import fit_variances, last_on_line
@@ -58,7 +60,33 @@ class ErrorModel:
         self.clear = self._means.clear
         self._rates = {i: {j: self._rate(i, j) for j in self._decaying(i)} for i in measured}
         self._sources = {index: self._source(index) for index in measured if any(index)}
+        found = map(self._extrapolation, self.clear if spec.extrapolates and not spec.jumps else ())
+        #: The extrapolated lines, by their last index.
+        self.extrapolations = {each.last: each for each in sorted(filter(None, found))}
+        self._sources |= {i: self._sources[i] * e.left for i, e in self.extrapolations.items()}
         self._descents: dict[tuple[Index, int], tuple[Index, float, float]] = {}
+
+    def _extrapolation(self, index: Index) -> Extrapolation | None:
+        """The extrapolation beyond `index`, if that ends a line which no other grows out of."""
+        if len(self._rates[index]) != 1:
+            return None
+        ((j, rate),) = self._rates[index].items()
+        line = [*self._behind(index, j)[::-1], index]
+        if len(line) < 3 or moved(index, j) in self.measured or not self.clear.issuperset(line):
+            return None
+        own = ((i, self.measured[i], self.variances.effective[i]) for i in line)
+        readings = {i: (m.mean, math.sqrt(variance / m.count)) for i, m, variance in own}
+        return extrapolate(readings, j, self._sources[index] / (2**rate - 1), self.spec)
+
+    def unpredicted(self, index: Index, j: int) -> float:
+        """The size of a measured mean, less the part that is extrapolated along direction j."""
+        line = self.extrapolations.get(index)
+        return self.mean(index) * (line.left if line and line.direction == j else 1.0)
+
+    def extrapolated(self, up_to: Index | None = None) -> list[Floats]:
+        """Each line's sum of extrapolated means: at all indices, or at those `up_to` a corner."""
+        lines = self.extrapolations.values()
+        return [line.sum(math.inf if up_to is None else line.levels_to(up_to)) for line in lines]
 
     def _decaying(self, index: Index) -> list[int]:
         return [j for j, base in enumerate(self.spec.base) if index[j] >= base]
@@ -138,7 +166,7 @@ class ErrorModel:
         return self._descents[index, order]
 
     def mean(self, index: Index) -> float:
-        """The size of the mean difference, at any index but the origin."""
+        """The size of the mean difference, less what is `extrapolated`; not at the origin."""
         if index in self.measured:
             return self._size(index)
         return (self._descent(index, 0)[1] + self._descent(index, 1)[1]) / 2

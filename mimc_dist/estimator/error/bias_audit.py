@@ -3,7 +3,7 @@
 Probes look a few levels ahead, one difference at a time. A solution at index a sums every
 difference up to a, so one number checks them all:
 
-    E solution(a) = the measured means at indices <= a  +  a part of the bias
+    E solution(a) = the measured and extrapolated means at indices <= a  +  a part of the bias
 
 One audit lies far along each direction, and one far in all at once. They go as far as the problem's
 own scales, or a fixed number of levels past the set if that is further, and within a share of the
@@ -18,7 +18,7 @@ from mimc_dist.estimator.error.bias import ErrorModel
 from mimc_dist.estimator.error.bias_probes import excess
 from mimc_dist.estimator.error.tails import event_size
 from mimc_dist.estimator.hierarchy_spec import AuditKey, Counts, HierarchySpec, is_within, moved
-from mimc_dist.estimator.samples.moments import padded_sum, sum_of_means
+from mimc_dist.estimator.samples.moments import padded_sum
 from mimc_dist.estimator.schedule import Measured
 
 #: The samples at each audited index, and the fewest levels beyond the set that an audit aims for.
@@ -68,7 +68,9 @@ def contradictions(checks: Measured, model: ErrorModel, tol: float) -> dict[Inde
         if not isinstance(key, AuditKey) or (index := key.at) in model.measured:
             continue
         within = {i: m for i, m in model.measured.items() if is_within(i, index)}
-        gap = padded_sum([moments.mean, -sum_of_means(list(within.values()))])
+        gap = padded_sum(
+            [-moments.mean, *(m.mean for m in within.values()), *model.extrapolated(index)]
+        )
         variances = model.variances
         error = math.sqrt(sum(variances.effective[i] / m.count for i, m in within.items()))
         variance = sum(variances.values[i] for i in within)

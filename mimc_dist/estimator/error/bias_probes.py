@@ -23,7 +23,7 @@ from mimc_dist.estimator.hierarchy_spec import (
     is_within,
     moved,
 )
-from mimc_dist.estimator.samples.moments import Moments
+from mimc_dist.estimator.samples.moments import Moments, padded_sum
 from mimc_dist.estimator.schedule import Measured
 
 T = TypeVar("T")
@@ -140,7 +140,8 @@ def excesses(checks: Measured, model: ErrorModel, tol: float) -> dict[Index, flo
     found, familiar = {}, max(map(event_size, model.edge), default=0.0)
     for key, moments in checks.items():
         if isinstance(key, ProbeKey) and (index := key.at) not in model.measured:
-            size = model.spec.size(moments.mean)
+            parts = (-line.at(index) for line in model.extrapolations.values())
+            size = model.spec.size(padded_sum([moments.mean, *parts]))
             expected = (model.mean(index), model.variance(index))
             found[index] = excess(moments, size, expected, familiar, tol)
     return found

@@ -9,7 +9,7 @@ from mimc_dist.estimator.error.bias_probes import excesses, split_off_checks
 from mimc_dist.estimator.error.tails import TailDiagnostics
 from mimc_dist.estimator.error.variance_model import last_on_line
 from mimc_dist.estimator.hierarchy_spec import HierarchySpec, ProbeKey, below, moved
-from mimc_dist.estimator.samples.moments import Moments, counts_of, sum_of_means
+from mimc_dist.estimator.samples.moments import Moments, counts_of, padded_sum
 from mimc_dist.estimator.schedule import EstimateWithError, IndexEstimate, Measured
 
 #: Differences have not begun to shrink if, for two more levels, their RMS stays above this
@@ -56,7 +56,7 @@ class ErrorFit:
         means = {i: model.mean(i) if any(i) else size(m.mean) for i, m in model.measured.items()}
         inside = sorted(model.measured.items())
         rows = [IndexEstimate(i, m, means[i], variances.effective[i]) for i, m in inside]
-        estimate = sum_of_means([row.moments for row in rows])
+        estimate = padded_sum([*(row.moments.mean for row in rows), *model.extrapolated()])
         for key, m in self.checks.items():
             mean = model.mean(key.at) if isinstance(key, ProbeKey) else size(m.mean)
             rows.append(IndexEstimate(key, m, mean, m.variance, counted=False))
@@ -65,7 +65,8 @@ class ErrorFit:
         rates = model.weak_rates(), variances.rates
         warnings = self.tails.doubts() + self.obstacles(math.hypot(bias, model.std_error))
         errors = bias, model.std_error
-        return EstimateWithError(estimate, *errors, rows, *rates, warnings, model.edge)
+        added = size(padded_sum([0 * estimate, *model.extrapolated()]))
+        return EstimateWithError(estimate, *errors, rows, *rates, warnings, model.edge, added)
 
     def _unexplored(self) -> float:
         """The largest mean above the error that an unsampled finer neighbour may cancel, or 0.
@@ -74,9 +75,9 @@ class ErrorFit:
         """
         model, found = self.model, [0.0]
         for index in model.clear:
-            finer = (moved(index, j) for j in range(len(index)))
-            if any(i not in model.measured and self.spec.allows(i) for i in finer):
-                found.append(model.mean(index))
+            finer = {j: moved(index, j) for j in range(len(index))}
+            open_ = (j for j, i in finer.items() if i not in model.measured and self.spec.allows(i))
+            found += [model.unpredicted(index, j) for j in open_]
         return max(found) * (max(found) > self.error)
 
     def obstacles(self, rmse: float) -> list[str]:

@@ -68,7 +68,9 @@ class CandidateSets:
             if index not in distance:
                 distance[index] = 1 + max(distance[neighbour] for neighbour in below(index))
         farthest = np.maximum.accumulate([0 if i in floor else distance[i] for i in self.indices])
-        self.is_near = (farthest[self.sizes - 1] <= _REACH) | (self.sizes <= self.sizes[:2].max())
+        # On a single line each level dwarfs the rest, and extrapolation may spare the next.
+        reach = 1 if model.spec.extrapolates and model.spec.directions == 1 else _REACH
+        self.is_near = (farthest[self.sizes - 1] <= reach) | (self.sizes <= self.sizes[:2].max())
 
 
 def _by_profit(model: ErrorModel, floor: Counts, tol: float) -> tuple[list[Index], list[int], bool]:

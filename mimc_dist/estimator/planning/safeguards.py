@@ -6,6 +6,7 @@ listed in `SAFEGUARDS`, and has as its test a problem that goes wrong without it
 
 import math
 from collections.abc import Iterable
+from itertools import product
 
 from mimc_dist.common.arrays import Index
 from mimc_dist.estimator.error.bias import BEARABLE
@@ -42,8 +43,10 @@ def large_mean_at_an_edge(fit: ErrorFit) -> Wanted:
 
     Errors may begin there: a front that coarse grids pin has no time error until it can move.
     """
-    large = [i for i in fit.model.clear if fit.model.mean(i) > _LARGEST_EDGE * fit.error]
-    return _pilots_up_to(fit, (moved(index, j) for index in large for j in range(len(index))))
+    moves, most = product(fit.model.clear, range(fit.spec.directions)), _LARGEST_EDGE * fit.error
+    return _pilots_up_to(
+        fit, (moved(*move) for move in moves if fit.model.unpredicted(*move) > most)
+    )
 
 
 def growing_differences(fit: ErrorFit) -> Wanted:

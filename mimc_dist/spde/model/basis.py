@@ -45,6 +45,12 @@ class Basis:
         return BASES[self.kind].is_periodic
 
     @property
+    def has_no_wall_terms(self) -> bool:
+        """Whether integration by parts against a mode leaves no boundary term."""
+        halves, is_sine, _ = self.waves(0, 4)
+        return self.is_periodic or bool(np.all(is_sine & (halves % 1 == 0)))
+
+    @property
     def volume(self) -> float:
         return math.prod(self.lengths)
 

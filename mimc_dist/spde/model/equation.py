@@ -26,6 +26,8 @@ from mimc_dist.spde.steppers import EULER, STEPPERS, Stepper
 
 MAX_MODES = 2**20
 MAX_STEPS = 2**32
+#: The most modes of a cached spectrum. A larger one costs less to remake than to use.
+_MOST_KEPT = 2**12
 #: The modes searched for features of a problem's data; more are searched only if some remain.
 SEARCHED_MODES = 2**14
 #: Beyond `SEARCHED_MODES`, spectra are sampled at about this many k, and at none above the second.
@@ -79,7 +81,7 @@ class Equation:
     #: A solution counts as blown up if any of its final coefficients exceeds this in size.
     limit: float = np.inf
     stepper: Stepper = STEPPERS[EULER]
-    #: Whether a grid may have 3 x 2^k points along an axis, and not only 2^k.
+    #: Whether a grid may have 3 x 2^k points along an axis, and the least that dealias it.
     has_radix_3: bool = False
     #: A cache of the formulas' integrals, shared by all copies of the equation.
     memo: Memo = dataclasses.field(default_factory=Memo)
@@ -240,7 +242,13 @@ class Equation:
 
     def spectrum(self, modes: int) -> ModeParameters:
         """The eigenvalues, noise variances and initial law of the first `modes` modes."""
-        return self.spectrum_at(np.arange(1.0, modes + 1), self.basis.modes(modes).w)
+
+        def make() -> ModeParameters:
+            return self.spectrum_at(np.arange(1.0, modes + 1), self.basis.modes(modes).w)
+
+        own = ((f.eigenvalues, f.variances, f.start_mean, f.start_std) for f in self.fields)
+        key = self.basis, modes, self.noise_terms, *own, *self.normal_form.strengths
+        return self.memo.of(key, make) if modes <= _MOST_KEPT else make()
 
     def spectrum_at(self, k: Floats, w: Floats) -> ModeParameters:
         columns, zetas = [], []

@@ -62,7 +62,7 @@ class Truncation:
     @cached_property
     def grid(self) -> Grid:
         equation = self.equation
-        return Grid(equation.basis, self.modes, equation.is_dealiased, equation.has_radix_3)
+        return _grid(equation.basis, self.modes, equation.is_dealiased, equation.has_radix_3)
 
     @cached_property
     def forcing(self) -> Floats:
@@ -103,6 +103,7 @@ def symbol_values(symbol: Node, w: Floats, length: float) -> Floats:
 
 
 truncate = lru_cache(maxsize=12)(shared(Truncation))
+_grid = shared(Grid)
 
 
 def _state(fields: Iterable[Floats]) -> Floats:

@@ -18,6 +18,7 @@ import numpy as np
 
 from mimc_dist.common.arrays import Floats, Integers
 from mimc_dist.spde.model.basis import COORDINATES, Basis
+from mimc_dist.spde.model.caches import Memo
 from mimc_dist.spde.scheme.blas_threads import on_one_thread
 
 #: Up to this many points, NumPy's matrix product is faster than its FFT.
@@ -135,7 +136,9 @@ class Grid:
         factors = basis.modes(modes).factors
         self.box = tuple(int(top) + 1 for top in factors.max(axis=0))
         offset = 0.0 if basis.is_periodic else 0.5
-        fewest = [3 * used // 2 + 2 if is_dealiased else used for used in self.box]
+        # Without the margin, only a periodic axis's last cosine, which lacks its sine, can alias.
+        margin = 0 if has_radix_3 and basis.is_periodic else 2
+        fewest = [3 * used // 2 + margin if is_dealiased else used for used in self.box]
         points = [_points_for(count, basis.dimensions, has_radix_3) for count in fewest]
         self.axes = [GridAxis(basis, j, points[j], used, offset) for j, used in enumerate(self.box)]
         self.shape = tuple(axis.points for axis in self.axes)
@@ -146,12 +149,19 @@ class Grid:
         # A wave of two points a period is all crests on the grid, and so counts double.
         halved = [np.where(axis.phasors[0] == axis.points, 0.5, 1.0) for axis in self.axes]
         self.weights: Floats = reduce(np.multiply.outer, halved).ravel()[self.places]
+        #: What is made from the grid and lives as long: its derivatives, and the kernels' tables.
+        self.memo = Memo()
 
     def differentiated(self, orders: tuple[int, ...]) -> Grid:
         """A copy of the grid whose `to_values` gives the derivative of these `orders` by axis."""
-        grid = copy.copy(self)
-        grid.axes = [replace(axis, order=orders[axis.direction]) for axis in self.axes]
-        return grid if any(orders) else self
+
+        def make() -> Grid:
+            grid = copy.copy(self)
+            grid.axes = [replace(axis, order=orders[axis.direction]) for axis in self.axes]
+            grid.memo = Memo()
+            return grid
+
+        return self.memo.of(orders, make) if any(orders) else self
 
     @cached_property
     def neighbours(self) -> Integers:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from mimc_dist.common.arrays import Floats
 from mimc_dist.formula import tree
-from mimc_dist.formula.calculus import by_multiplier, linear_parts
+from mimc_dist.formula.calculus import by_multiplier, flux_form, linear_parts
 from mimc_dist.formula.ranges import guarded
 from mimc_dist.formula.tree import NONLOCAL, ZERO, FieldSymbol, Node, Symbol, Variable
 from mimc_dist.spde.model.basis import COORDINATES, Basis
@@ -98,10 +98,11 @@ class ToPoints(NamedTuple):
 
 
 class Project(NamedTuple):
-    """The operation that takes values on the grid to coefficients."""
+    """The operation that integrates values on the `grid` against its functions."""
 
     target: Symbol
     source: Symbol
+    grid: Grid
 
 
 Operation = ToValues | Evaluate | AverageInCells | Project | Combine | ToPoints
@@ -115,7 +116,6 @@ class OperationBuilder:
         self._operations: list[Operation] = []
         self._values: dict[Node, Symbol] = {}
         self._projections: dict[Node, Symbol] = {}
-        self._grids: dict[tuple[int, ...], Grid] = {}
         self._count = 0
 
     def take(self) -> list[Operation]:
@@ -136,12 +136,14 @@ class OperationBuilder:
             return [Summand(node.variable, weights)]
         if (linear := linear_parts(node)) and linear[1] == ZERO:
             return [Summand(field, factor * weights) for field, factor in linear[0].items()]
+        # By parts, u u_x takes one transform less. Dealiased, both forms give the same sums.
+        equation, grid = self._truncation.equation, self._truncation.grid
+        flux = equation.basis.has_no_wall_terms and equation.is_dealiased and flux_form(node)
         if node not in self._projections:
-            program, values = self.program(node), self._fresh()
-            self._projections[node] = self._fresh(Coefficients)
-            self._operations.append(Evaluate(values, program))
-            self._operations.append(Project(self._projections[node], values))
-        return [Summand(self._projections[node], weights)]
+            values = self._added(Evaluate(self._fresh(), self.program(flux[0] if flux else node)))
+            onto = grid.differentiated(flux[1]) if flux else grid
+            self._projections[node] = self._added(Project(self._fresh(Coefficients), values, onto))
+        return [Summand(self._projections[node], -weights if flux else weights)]
 
     def program(self, node: Node) -> PointwiseFormula:
         """Prepare a formula for the grid, adding the operations that compute its inputs only."""
@@ -202,7 +204,7 @@ class OperationBuilder:
             return None
         if node not in self._values:
             inner, orders = _differentiated(node)
-            grid = self._grids.setdefault(orders, self._truncation.grid.differentiated(orders))
+            grid = self._truncation.grid.differentiated(orders)
             parts, self._values[node] = self.coefficients(inner), self._fresh()
             self._operations.append(ToValues(self._values[node], parts, grid))
         return tree.name(self._values[node])

@@ -13,6 +13,7 @@ and an independent normal b, give the parts' normals by a rotation, which is the
 """
 
 import math
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -76,14 +77,14 @@ class Propagator(NamedTuple):
     def stage_weights(self, stepper: Stepper, time: float) -> list[StageWeights]:
         """The weights of each stage in a step of this length."""
         found, whole = [], self.unit_variance(time) + 1e-300
+        phi = cache(self.phi)
         for node, weights in stepper.stages:
-            phis = [self.phi(node * time, k + 1) for k in range(max(map(len, weights)))]
-            drifts = [np.sum(list(map(np.multiply, row, phis)), axis=0) for row in weights]
-            share = self.noise_decay((1 - node) * time) * self.unit_variance(node * time) / whole
-            noise = share if node < 1 else np.ones_like(share)
-            bridge = np.zeros_like(share)
-            if node == MIDPOINT:  # The bridge gives the half step the variance that is missing.
-                bridge = self.unit_variance(node * time) / whole
+            phis = np.array([phi(node * time, k + 1) for k in range(max(map(len, weights)))])
+            drifts = [(np.array(row)[:, None] * phis[: len(row)]).sum(axis=0) for row in weights]
+            share = self.unit_variance(node * time) / whole if node < 1 else np.ones_like(whole)
+            noise = self.noise_decay((1 - node) * time) * share
+            # The bridge gives the half step the variance that is missing.
+            bridge = share * (node == MIDPOINT)
             found.append(StageWeights(self.exponential(node * time), noise, bridge, drifts))
         return found
 

@@ -24,6 +24,8 @@ _SAMPLES, _WORK = 256, 2**16
 #: The factors on a sample's cost. The antithetic one is nearer 1.5 on a grid, but is set lower
 #: because antithetic coupling leaves a smoother difference, on which Sobol points gain more.
 _ANTITHETIC_COST, _MILSTEIN_COST = 1.3, 1.25
+#: The antithetic factor where the coarse solutions cost little, or need partners too.
+_ALL_PAIRED_COST = 2.0
 #: The operations whose derivative is unbounded, as sqrt's is at 0, or is not known to be bounded.
 _STEEP = ("sqrt", "log", "log1p", "asin", "acos", "call")
 
@@ -46,28 +48,25 @@ def choose_coupling(
     if not (equation.is_random and (may_pair or may_add_terms)):
         return (False, False), False
 
+    is_all_paired = modes_rate or equation.stepper.has_midpoint_noise
+    pairing_cost = _ALL_PAIRED_COST if is_all_paired else _ANTITHETIC_COST
+
+    def resolution(sign: int, in_time: int, in_space: float) -> Resolution:
+        in_space = modes_rate * in_time if modes_rate else in_space
+        return Resolution(sign, size[0] << in_time, round(size[1] * 2**in_space))
+
     def root_work(index: tuple[int, int], milstein: bool, *, is_antithetic: bool = False) -> float:
         """A pilot's sqrt(variance x cost) at `index`; infinite if not finite or too costly."""
-        corners = mixed_difference(index)
-        sizes = [(s, size[0] << a, size[1] << b) for s, (a, b) in corners]
-        if modes_rate:
-            sizes = [
-                (s, size[0] << a, round(size[1] * 2 ** (a * modes_rate))) for s, (a, _) in corners
-            ]
-        solutions = tuple(Resolution(*each) for each in sizes)
+        solutions = tuple(resolution(sign, *at) for sign, at in mixed_difference(index))
         coupled = CoupledSolutions(equation, solutions, slope, milstein)
         values = pilots.of(coupled.antithetic() if is_antithetic else coupled, _SAMPLES, _WORK)
-        cost = (
-            2 ** sum(index)
-            * (2 if modes_rate else _ANTITHETIC_COST) ** is_antithetic
-            * _MILSTEIN_COST**milstein
-        )
+        cost = 2 ** sum(index) * pairing_cost**is_antithetic * _MILSTEIN_COST**milstein
         with np.errstate(all="ignore"):
             variance = math.nan if values is None else (values - values[0]).var(axis=0).sum()
         return math.sqrt(variance * cost) if math.isfinite(variance) else math.inf
 
     found, level = [], max(_LEVEL, math.ceil(math.log2(_STEPS / size[0])))
-    level, rows = (_LEVEL, [0]) if modes_rate else (level, [0, 1])
+    level, rows = (1, [0]) if modes_rate else (level, [0, 1])
     for milstein in (False, True)[: 1 + may_add_terms]:
         total, pairs = 0.0, []
         for row in rows:

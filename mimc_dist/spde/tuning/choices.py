@@ -72,6 +72,8 @@ class Tuning:
     #: Where mixed indices are unstable or do not pay, every method keeps to a diagonal. This is
     #: its doublings of the modes for each of the steps.
     modes_rate: float | None = None
+    #: The value of `HierarchySpec.extrapolates`.
+    extrapolates: bool = False
 
     def applied_to(self, equation: Equation) -> Equation:
         """A copy of `equation` with this tuning's stepper, taming, damping, filters and limit."""

@@ -46,10 +46,15 @@ _BIAS_SHARE, _DEEPEST = 0.4, 24
 _MOST_SEEN = 3
 #: An index's fewest samples, with its share of the probes; and its set-up, in units of work.
 _FEWEST, _SET_UP = 12, 2**21
+#: The fewest samples that the coarsest level is taken to need.
+_ORIGIN_SAMPLES = 256
 #: The cost of a difference over that of its finest solution, for each direction that it is in.
 _COUPLED = 2.0
-#: The factor by which Sobol points are taken to cut the variances.
-_SOBOL_GAIN = 8.0
+#: Sobol points are taken to cut a difference's variance like a solution's, down to this share.
+_LEAST_SHARE = 0.2
+#: A misjudged rate costs a diagonal far more than it costs mixed indices. So a diagonal is charged
+#: for this share of one more level, and must then be this many times as fast.
+_ONE_MORE, _RISK = 0.5, 1.3
 #: The relative tolerance that is assumed of a run that has only a budget.
 _TYPICAL_TOL = 1e-3
 _TINY = 1e-150
@@ -107,23 +112,39 @@ class CostModel:
         (self._quantity,) = way.equation.quantities.values()
         self._regularity = regularity(way.equation)
         self._seen = min(resolved[1], _MOST_SEEN)
-        plain = pilots.quantities(way.equation, None, (size[0], size[1] << self._seen))
+        self._origin = Resolution(1, size[0], size[1] << self._seen)
+        plain = pilots.quantities(way.equation, None, self._origin[1:3])
         self._tol = tolerance_for(self._quantity.request, plain)
-        self._variance = float(plain.var(axis=0).sum())
-        if way.control is not None:
-            self._variance = self._measured(way.equation, (0, self._seen))[1]
+        self._plain_variance = plain.var(axis=0).sum()
+        #: By stepper: N x the variance of a mean of N coarsest solutions, with every reduction.
+        self._variances: dict[str, float] = {}
 
     def best(self, steppers: Sequence[str], *, may_be_diagonal: bool) -> Design:
         """The fastest design. If the pilots cannot tell, it is MIMC with the first stepper."""
         times, space = {Design(steppers[0], None): math.inf}, self._in_space()
         for name in steppers:
             equation = replace(self._way.equation, stepper=STEPPERS[name])
-            time_of, time = partial(self._time, step_cost(equation)), self._in_time(equation)
-            if np.isfinite([self._variance, *time.moments, *space.moments, *space.rates]).all():
+            alone = self._way._replace(equation=equation, solutions=(self._origin,))
+            self._variances[name] = variance = self._pilots.means(alone).var(axis=0).sum()
+            time, time_of = (
+                self._in_time(equation),
+                partial(self._time, step_cost(equation), variance),
+            )
+            if np.isfinite([variance, *time.moments, *space.moments, *space.rates]).all():
                 times[Design(name, None)] = time_of(self._mixed(time, space))
                 for rate in _MODES_RATES if may_be_diagonal else ():
-                    times[Design(name, rate)] = time_of(self._diagonal(time, space, rate))
+                    times[Design(name, rate)] = _RISK * time_of(self._diagonal(time, space, rate))
         return min(times, key=times.__getitem__)
+
+    def cheap_start(self, stepper: str) -> tuple[int, int]:
+        """The finest level, up to the resolved one, that costs less than an index's set-up."""
+        equation = replace(self._way.equation, stepper=STEPPERS[stepper])
+        samples = np.maximum(self._variances[stepper] / self._tol**2, _ORIGIN_SAMPLES)
+        work = samples * step_cost(equation) * math.prod(self._size) * len(equation.fields)
+        # Steps come first, since more modes could make the coarsest ones unstable.
+        spare = int(np.nan_to_num(np.log2(_SET_UP / work)).clip(0))
+        in_time = min(spare, self._resolved[0])
+        return self._size[0] << in_time, self._size[1] << min(spare - in_time, self._resolved[1])
 
     def _measured(self, equation: Equation, *doublings: Index) -> Floats:
         """The size of the mean, and the variance, of a solution or a difference; NaN if unknown."""
@@ -154,13 +175,14 @@ class CostModel:
         most = max(trusted, tail), tail if self._quantity.is_field else 1 + 2 * tail
         return _Decay(last, fine, np.minimum(np.maximum(rates, (trusted, 1)), most), trusted)
 
-    def _time(self, cost: float, differences: Iterator[_Difference]) -> float:
-        """The time, in units of work, of a run with these differences at this step `cost`."""
-        doublings, factors, variances = np.array([(0, 1, self._variance), *differences]).T
+    def _time(self, cost: float, variance: float, differences: Iterator[_Difference]) -> float:
+        """A run's time, in units of work, at this step `cost` and `variance` of the origin."""
+        doublings, factors, variances = np.array([(0, 1, variance), *differences]).T
         origin = math.prod(self._size) * len(self._way.equation.fields)
         costs = cost * origin * factors * 2**doublings
+        if self._way.is_quasi_random:
+            variances[1:] *= np.clip(variance / (self._plain_variance + _TINY), _LEAST_SHARE, 1)
         sampling = (np.sqrt(variances * costs).sum() / self._tol) ** 2
-        sampling /= _SOBOL_GAIN**self._way.is_quasi_random
         return float(sampling + _FEWEST * costs.sum() + _SET_UP * len(costs))
 
     def _is_enough(self, depth: int, mean: float, rate: float) -> bool:
@@ -176,6 +198,7 @@ class CostModel:
             mean, variance = time.at(a) + (b - coarser) * space.at(coarser + 1)
             yield a + b, _COUPLED, variance
             if self._is_enough(level - max(self._resolved), mean, trusted):
+                yield a + b + 1 + rate, _ONE_MORE * _COUPLED, 0.0
                 return
 
     def _mixed(self, time: _Decay, space: _Decay) -> Iterator[_Difference]:

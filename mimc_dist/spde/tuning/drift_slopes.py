@@ -29,7 +29,7 @@ _AT_REST = 1e-12
 #: the mean than the pilots went, with random parameters up to `_FAR_OUT` standard deviations out.
 _FURTHER, _FAR_OUT = 0.75, 4.5
 #: The most coefficients, in all, of the states that slopes are measured at; and the fewest states.
-_MOST_NUMBERS, _FEWEST_STATES = 2**16, 9
+_MOST_NUMBERS, _FEWEST_STATES = 2**14, 9
 
 
 class DriftSlopes(NamedTuple):
@@ -71,15 +71,17 @@ def _at(step: Step, taken: int, paths: Trajectories, equation: Equation) -> Drif
     extreme = equation.parameters_at(_FAR_OUT * normals / abs(normals).max(axis=0))
     is_tamed = all(field.taming for field in equation.fields)
 
-    def either_side(
-        at: Floats, direction: Floats, given: Floats
-    ) -> tuple[Floats, list[SolutionState]]:
+    def either_side(at: Floats, direction: Floats, given: Floats) -> tuple[Floats, SolutionState]:
         unit = direction / np.maximum(np.linalg.norm(direction, axis=1, keepdims=True), 1e-300)
-        return unit, [SolutionState(step, at + s * size * unit, given, taken) for s in (1, -1)]
+        both = np.concatenate([at + size * unit, at - size * unit])
+        return unit, SolutionState(step, both, np.tile(given, (2, 1)), taken)
+
+    def secant(both: Floats) -> Floats:
+        return np.asarray((both[: len(states)] - both[len(states) :]) / (2 * size))
 
     def respond(at: Floats, direction: Floats, given: Floats = drawn) -> tuple[Floats, Floats]:
-        unit, (ahead, behind) = either_side(at, direction, given)
-        return unit, (ahead.drift - behind.drift) / (2 * size)
+        unit, pair = either_side(at, direction, given)
+        return unit, secant(pair.drift)
 
     def steepest(weights: Floats | float) -> float:
         reach, push = states + (not is_tamed) * _FURTHER * (states - paths.means), first
@@ -97,8 +99,7 @@ def _at(step: Step, taken: int, paths: Trajectories, equation: Equation) -> Drif
         xi = step.noise_std * rng.standard_normal(states.shape)
         lowest = np.arange(step.size) < step.fields
         _, pair = either_side(states, lowest * np.ones_like(states), drawn)
-        ahead, behind = (state.noise(xi) for state in pair)
-        response = step.late_damping * (ahead - behind) / (2 * size)
+        response = step.late_damping * secant(pair.noise(np.tile(xi, (2, 1))))
         gain = _defined((response**2).sum(axis=1)).mean()
         variance = ((step.late_damping * step.noise_std) ** 2).sum()
         noise = float(gain * step.fields * equation.basis.volume / variance)

@@ -15,6 +15,7 @@ from mimc_dist.estimator.samples.moments import ROUNDING
 from mimc_dist.estimator.samples.request import UNNAMED, QuantityRequest
 from mimc_dist.estimator.samples.scrambles import SCRAMBLES
 from mimc_dist.spde.kernels.entry_points import parameter_normals
+from mimc_dist.spde.kernels.layout import WIDTH
 from mimc_dist.spde.model.equation import Equation
 from mimc_dist.spde.model.quantity import Quantity
 from mimc_dist.spde.scheme.brownian_bridge import suits_sobol
@@ -110,7 +111,7 @@ class Pilots:
         equation, finest = coupled.equation, coupled.solutions[0]
         cost = finest.steps * finest.modes * len(equation.fields)
         entries = equation.quantities[UNNAMED].entries(finest.modes)
-        count = min(max(work // max(cost, entries), 16), most) if equation.is_random else 1
+        count = min(max(work // max(cost, entries), WIDTH), most) if equation.is_random else 1
         if self.work + count * cost > self.budget or self.is_out_of_time:
             return None
         self.work += count * cost

@@ -248,6 +248,10 @@ def tune(
         with np.errstate(all="ignore"):
             model = CostModel(way, pilots, size, Refinement().index_with(*map(math.log2, resolved)))
             design = model.best(steppers, may_be_diagonal=not (steps or modes))
+            if all(each.is_polynomial for each in equation.quantities.values()) and not (
+                steps or modes
+            ):
+                size = model.cheap_start(design.stepper)
     way = way._replace(equation=_stepped(costliest, design.stepper))
 
     # 4. Choose the coupling, and drop the coarse levels that do not pay.
@@ -267,6 +271,7 @@ def tune(
         stepper=design.stepper,
         step_cost=max(step_cost(way.equation), 1.0) if for_speed else 1.0,
         modes_rate=design.modes_rate,
+        extrapolates=for_speed and not domain.converges_slowly,
         slope=slope,
         scales={name: scale for name, scale in scales.items() if math.isfinite(scale)},
         antithetic=paired,

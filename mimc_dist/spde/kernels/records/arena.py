@@ -25,11 +25,8 @@ class Arena:
 
     def records(self, dtype: np.dtype[np.void], entries: list[dict[str, float]]) -> int:
         """Store an array of records, and return its address. Omitted fields are 0."""
-        array = np.zeros(len(entries), dtype)
-        for position, fields in enumerate(entries):
-            for name, value in fields.items():
-                array[name][position] = value
-        return self.keep(array, dtype)
+        zeros = dict.fromkeys(dtype.names or (), 0)
+        return self.keep([tuple((zeros | fields).values()) for fields in entries], dtype)
 
     def record(self, dtype: np.dtype[np.void], **fields: float) -> int:
         return self.records(dtype, [fields])

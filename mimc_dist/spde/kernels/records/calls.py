@@ -1,6 +1,7 @@
 """The translation of a time step's operations into lists of kernel calls on shared memory."""
 
 import math
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -32,7 +33,7 @@ class Workspace:
         self.parameters = arena.rows(len(steps[0].equation.distributions))
         self.whole = arena.rows(1, 1.0)
         self._rows: dict[Symbol | str, int] = {}
-        self._grids: dict[tuple[int, ...], GridRecord] = {}
+        self._grids: set[Grid] = set()
 
     def rows(self, name: Symbol | str, states: int = 1) -> int:
         """The address of the scratch buffer `name`, which holds `states` of any solution."""
@@ -46,10 +47,11 @@ class Workspace:
         return self._rows[name]
 
     def grid(self, grid: Grid) -> GridRecord:
-        key = len(grid.places), *(axis.order for axis in grid.axes)
-        if key not in self._grids:
-            self._grids[key] = lay_out_grid(self.arena, grid)
-        return self._grids[key]
+        record = grid.memo.of(GridRecord, partial(lay_out_grid, grid))
+        if grid not in self._grids:
+            self._grids.add(grid)
+            self.arena.bytes += record.arena.bytes
+        return record
 
 
 class _Operand(NamedTuple):
@@ -90,9 +92,10 @@ class CallList:
                     self._readable |= {target: (self._space.rows(target), points)} if points else {}
                 case named.AverageInCells():
                     self._average(operation)
-                case named.Project(target, source):
-                    grid, rows = self._step.truncation.grid, self._space.rows(target)
-                    self._transform("to_coefficients", grid, rows, source)
+                case named.Project(target, source, grid):
+                    self._transform(
+                        "to_coefficients", grid, rows := self._space.rows(target), source
+                    )
                     self._sources[target] = _Operand(rows, 1, grid.cell * grid.weights)
                 case named.Combine(target, parts):
                     self._readable[target] = self._gathered(parts, target), self._step.modes

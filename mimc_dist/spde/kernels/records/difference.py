@@ -2,7 +2,7 @@
 
 import threading
 from collections import OrderedDict
-from functools import lru_cache
+from functools import cached_property, lru_cache
 
 import numpy as np
 
@@ -123,11 +123,12 @@ class _Difference:
         dense_outputs = [each._asdict() for each in (*finest.dense_outputs(), DenseOutput(-1, 0.0))]
         record = dict[str, float](dense_outputs=arena.records(layout.DENSE_OUTPUT, dense_outputs))
         if finest.equation.times:
-            record |= self._rates()
+            record |= self._rates
             record["spare"] = arena.rows(_DENSE_ROWS * finest.size)
             record["take_dense_output"] = routine("take_dense_output").address
         return record
 
+    @cached_property
     def _rates(self) -> dict[str, float]:
         """The addresses of the propagator's decay rates, stored with a mode in each SIMD lane."""
         found: dict[str, float] = {}
@@ -177,10 +178,11 @@ class _Difference:
         arrays = {"weights": weights, "tableau": tableau, "forcing": step.truncation.forcing}
         arrays["factors"] = factor * np.ones(step.size)
         states = {"noise": 2, "xs": 1 + count, "ys": (1 + count) * (step.control is not None)}
-        record = {key: solution[key] for key in ("size", "x", "y", "drifting")} | self._rates()
+        record = {key: solution[key] for key in ("size", "x", "y", "drifting")}
         record |= {key: arena.keep(each) for key, each in arrays.items()}  # type: ignore[arg-type]
         record |= {key: self._space.rows(key, number) for key, number in states.items()}
-        record["short_weights"] = arena.rows(weights.size // WIDTH * bool(step.equation.times))
+        if step.equation.times:
+            record |= {"short_weights": arena.rows(weights.size // WIDTH), **self._rates}
         record |= {"count": count, "padded": groups * WIDTH, "slope": step.slope}
         record |= {"drift": solution["drift"] or solution["x"]}
         record |= {"control": step.control or 0.0, "take_stages": routine("take_stages").address}

@@ -18,10 +18,12 @@ class GridRecord(NamedTuple):
 
     fields: dict[str, float]
     order: Integers
+    #: The tables, which are only read, so that threads can share them.
+    arena: Arena
 
 
-def lay_out_grid(arena: Arena, grid: Grid) -> GridRecord:
-    records, orders = [], []
+def lay_out_grid(grid: Grid) -> GridRecord:
+    arena, records, orders = Arena(), [], []
     for j, axis in enumerate(grid.axes):
         fields, order = _fast(arena, axis) if _is_fast(axis) else _dense(arena, axis)
         lines = math.prod(grid.shape[:j]) * math.prod(grid.box[j + 1 :])
@@ -30,7 +32,7 @@ def lay_out_grid(arena: Arena, grid: Grid) -> GridRecord:
     record: dict[str, float] = {"dimensions": len(grid.axes), "axes": arena.records(AXIS, records)}
     record |= {"modes": len(grid.places), "places": arena.keep(grid.places, np.int64)}
     record |= {"points": math.prod(grid.shape), "box": math.prod(grid.box)}
-    return GridRecord(record, np.ravel_multi_index(np.ix_(*orders), grid.shape).ravel())
+    return GridRecord(record, np.ravel_multi_index(np.ix_(*orders), grid.shape).ravel(), arena)
 
 
 def _is_fast(axis: GridAxis) -> bool:
