@@ -8,6 +8,7 @@ from known_answers import NAMES, allowed, known
 from support import distance
 
 import mimc_dist as md
+from mimc_dist.estimator.hierarchy_spec import HierarchySpec
 
 PAPER = ["paper-nonlinear", "paper-linear", "linear-mean"]
 
@@ -26,7 +27,11 @@ def runs(name, seeds, looser=1, **options):
 @pytest.mark.parametrize("name", PAPER)
 @pytest.mark.long
 def test_the_papers_equations_meet_the_tolerance_without_waste(name):
-    assert 0.2 < runs(name, 20)[0] < 1.3
+    ratio, results = runs(name, 20)
+    assert ratio < 1.3
+    # Only a run that its pilot levels settle may be far inside the tolerance.
+    finest = max(max(row["index"]) for result in results for row in result.indices)
+    assert ratio > 0.2 or finest == HierarchySpec.pilot_levels
 
 
 @pytest.mark.parametrize(

@@ -136,12 +136,14 @@ def _resolution(
     equation: Equation, tuning: Tuning, steps: int | None, modes: int | None
 ) -> tuple[int, int]:
     """The numbers of time steps and modes: as given, or by default fine enough for a plot."""
-    if steps is None:
-        steps = max(256, 4 * tuning.steps)
     if modes is None:
-        modes = 64 * 4 ** (equation.basis.dimensions - 1)
+        modes = (256 if tuning.modes_rate else 64) * 4 ** (equation.basis.dimensions - 1)
         modes = max(modes, 2 * tuning.resolved_modes, tuning.modes)
-    return whole("steps", steps, 1, MAX_STEPS), whole("modes", modes, 1, MAX_MODES)
+    modes = whole("modes", modes, 1, MAX_MODES)
+    if steps is None:
+        on_the_diagonal = tuning.steps * modes // tuning.modes if tuning.modes_rate else 0
+        steps = max(256, 4 * tuning.steps, on_the_diagonal)
+    return whole("steps", steps, 1, MAX_STEPS), modes
 
 
 def sample_paths(
@@ -156,7 +158,9 @@ def sample_paths(
     if not isinstance(problem, Problem):
         raise InputError("Sample paths need a problem. Give load(path) or Problem(...).")
     equation, seed = problem_estimand(problem).equation, chosen_seed(seed)
-    count, tuning = whole("count", count, 1, MAX_PATH_NUMBERS), tune(equation)
+    count = whole("count", count, 1, MAX_PATH_NUMBERS)
+    # Exponential Euler needs very many steps for advection.
+    tuning = tune(equation, for_speed=steps is None and equation.has_nonlocal_drift)
     names = [field.name for field in equation.fields]
     key = int(np.random.default_rng(seed).integers(-(2**63), 2**63))
     size = _resolution(equation, tuning, steps, modes)

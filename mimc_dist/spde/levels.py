@@ -97,10 +97,13 @@ class ResolutionLevels:
         is_in_steps &= quantity.jumps
         is_sharp = quantity.form in ("points", "max") or bool(quantity.request.levels)
         time_rate, space_rate = weak_rates(self.equation, self.regularity, quantity)
+        # With an affine drift, the control variate cancels whatever the noise does.
+        is_cancelled = self.equation.is_affine and self.tuning.slope is not None
+        is_cancelled &= quantity.is_linear and not self.equation.distributions
         return {
             "weak_rates": (time_rate, self.refinement.modes_rate * space_rate),
             "spectral": quantity.is_field,
-            "smooth": self.equation.is_smooth(quantity),
+            "smooth": self.equation.is_smooth(quantity) or is_cancelled,
             "shows_paths": quantity.is_polynomial,
             "jumps": is_in_steps or is_in_cells,
             "crossing": self.equation.basis.volume / WATCHED_POINTS

@@ -26,10 +26,11 @@ def without_the_audit(monkeypatch):
     monkeypatch.setattr(stopping, "audits_for", lambda *_: {})
 
 
-def a_pattern_that_tuning_overlooks(monkeypatch):
+def a_pattern_that_tuning_overlooks(monkeypatch, hierarchy=(("modes", 1),)):
     monkeypatch.setattr(stable_resolution, "amplified_band", lambda *_: UnstableBand())
     monkeypatch.setattr(stable_resolution, "is_unresolved", lambda *_: False)
-    return Known(md.load(CASES / "misses" / "turing-1d-about-one.toml"), 0.04, 0.2938972)
+    problem = md.load(CASES / "misses" / "turing-1d-about-one.toml")
+    return Known(problem.replace(hierarchy=dict(hierarchy)), 0.04, 0.2938972)
 
 
 def a_peak_that_tuning_overlooks(monkeypatch):
@@ -61,6 +62,11 @@ def test_the_audit_saves_a_problem(make, monkeypatch):
     results, errors = runs(known, 1)
     assert believed(results).all()
     assert errors[0] > allowed(1)
+
+
+@pytest.mark.long
+def test_no_diagonal_is_chosen_that_keeps_the_audit_from_the_undamped_modes(monkeypatch):
+    assert_right(a_pattern_that_tuning_overlooks(monkeypatch, hierarchy=()), 1)
 
 
 @pytest.mark.parametrize("method", ["mimc", "mlmc", "mc"])

@@ -26,6 +26,7 @@ from mimc_dist.spde.refinement import Refinement
 from mimc_dist.spde.scheme.operations import Project, ToValues
 from mimc_dist.spde.scheme.step import CoupledSolutions, EquationTerm, Resolution, Step
 from mimc_dist.spde.steppers import STEPPERS
+from mimc_dist.spde.tuning.choices import Tuning
 from mimc_dist.spde.tuning.pilots import Pilots
 from mimc_dist.spde.tuning.regularity import regularity, weak_rates
 
@@ -52,8 +53,9 @@ _ORIGIN_SAMPLES = 256
 _COUPLED = 2.0
 #: Sobol points are taken to cut a difference's variance like a solution's, down to this share.
 _LEAST_SHARE = 0.2
-#: A misjudged rate costs a diagonal far more than it costs mixed indices. So a diagonal is charged
-#: for this share of one more level, and must then be this many times as fast.
+#: A misjudged rate costs a diagonal far more than it costs mixed indices, and so does an audit of
+#: many modes. So a diagonal is charged for this share of one more level, or of the level that its
+#: audit should reach, and must then be this many times as fast.
 _ONE_MORE, _RISK = 0.5, 1.3
 #: The relative tolerance that is assumed of a run that has only a budget.
 _TYPICAL_TOL = 1e-3
@@ -102,13 +104,17 @@ def step_cost(equation: Equation) -> float:
 class CostModel:
     """The predicted time of a run of `way`'s only quantity, from the coarsest level `size`.
 
-    The differences are taken to decay beyond the doublings `resolved`.
+    The differences are taken to decay beyond the `tuning`'s resolved level.
     """
 
     def __init__(
-        self, way: CoupledSolutions, pilots: Pilots, size: tuple[int, int], resolved: Index
+        self, way: CoupledSolutions, pilots: Pilots, size: tuple[int, int], tuning: Tuning
     ) -> None:
-        self._way, self._pilots, self._size, self._resolved = way, pilots, size, resolved
+        self._way, self._pilots, self._size = way, pilots, size
+        ratios = tuning.resolved_steps / size[0], tuning.resolved_modes / size[1]
+        #: The doublings of the resolved level, and of the modes that the audit should reach.
+        self._resolved = resolved = Refinement().index_with(*map(math.log2, ratios))
+        self._audited = math.log2((tuning.own_scales or size)[1] / size[1])
         (self._quantity,) = way.equation.quantities.values()
         self._regularity = regularity(way.equation)
         self._seen = min(resolved[1], _MOST_SEEN)
@@ -198,7 +204,8 @@ class CostModel:
             mean, variance = time.at(a) + (b - coarser) * space.at(coarser + 1)
             yield a + b, _COUPLED, variance
             if self._is_enough(level - max(self._resolved), mean, trusted):
-                yield a + b + 1 + rate, _ONE_MORE * _COUPLED, 0.0
+                beyond = max(level + 1, *path.index_with(0, self._audited))
+                yield sum(path.doublings((beyond, beyond))), _ONE_MORE * _COUPLED, 0.0
                 return
 
     def _mixed(self, time: _Decay, space: _Decay) -> Iterator[_Difference]:

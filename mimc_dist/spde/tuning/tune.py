@@ -10,7 +10,6 @@ from mimc_dist.spde.model.basis import COORDINATES
 from mimc_dist.spde.model.equation import MAX_MODES, Equation
 from mimc_dist.spde.model.normal_form import Field
 from mimc_dist.spde.model.quantity import Quantity
-from mimc_dist.spde.refinement import Refinement
 from mimc_dist.spde.scheme.step import CoupledSolutions, Resolution
 from mimc_dist.spde.steppers import STEPPERS
 from mimc_dist.spde.tuning.antithetic_milstein import (
@@ -244,9 +243,8 @@ def tune(
     way = CoupledSolutions(costliest, (), slope, has_terms, with_sobol, tuning.typical_slope)
     design = Design(steppers[0], 1.0 if stable.is_cfl_limited else None)
     if for_speed and not stable.is_cfl_limited:
-        resolved = tuning.resolved_steps / size[0], tuning.resolved_modes / size[1]
         with np.errstate(all="ignore"):
-            model = CostModel(way, pilots, size, Refinement().index_with(*map(math.log2, resolved)))
+            model = CostModel(way, pilots, size, tuning)
             design = model.best(steppers, may_be_diagonal=not (steps or modes))
             if all(each.is_polynomial for each in equation.quantities.values()) and not (
                 steps or modes
