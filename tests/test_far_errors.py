@@ -7,9 +7,12 @@ import numpy as np
 import pytest
 from known_answers import Known, assert_right, believed, ou_variance, rms, runs
 from scipy.integrate import solve_ivp
+from scipy.special import dawsn
 from support import CASES, MIMC, distance
 
 import mimc_dist as md
+from mimc_dist.formula.parse import parse
+from mimc_dist.spde.scheme.quadrature import interval_means
 
 MISSES = json.loads((CASES / "misses" / "expected.json").read_text())
 SLOW = ("spinodal", "turing", "spill", "far", "sensor", "strat", "lognormal", "local")
@@ -167,6 +170,51 @@ def test_a_logarithm_that_only_a_probe_would_take_below_zero():
         quantity={"kind": "integral", "phi": "log(u)"},
     )
     assert_right(Known(problem, 0.01, np.log(0.01) * np.exp(-2) + np.expm1(-2) / 8), 1)
+
+
+def decayed(start, end, rate, time):
+    """The solution at `time` of u' = -rate u + 1 between `start` and `end`, from 0."""
+    return (np.exp(-rate * (time - end)) - np.exp(-rate * (time - start))) / rate
+
+
+@pytest.mark.parametrize(
+    ("f", "time", "tol", "value"),
+    [
+        ("(t > 60) * (t < 61)", 3600, 1e-4, decayed(60, 61, 1 / 3600, 3600)),
+        ("1e7 * (t > 0.3) * (t < 0.3 + 1e-7)", 1, 1e-3, 1e7 * decayed(0.3, 0.3 + 1e-7, 1, 1)),
+        ("t < 0.7", 1, 1e-7, decayed(0, 0.7, 1, 1)),
+        ("1 / sqrt(t)", 1, 1e-4, 2 * dawsn(1)),
+    ],
+)
+def test_a_source_that_jumps_or_is_singular_in_time(f, time, tol, value):
+    problem = md.Problem(
+        final_time=time,
+        space={"basis": "neumann", "eigenvalues": f"1 / {time} + w^2"},
+        noise={"variances": 0},
+        drift={"f": f},
+        quantity={"kind": "integral", "phi": "u"},
+    )
+    assert_right(Known(problem, tol, value), 1)
+
+
+@pytest.mark.parametrize("period", [np.inf, 1])
+def test_means_over_intervals_hold_the_whole_of_a_narrow_strip(period):
+    strip = parse("(x > 0.30001) * (x < 0.300012)", ["x"])
+    means = interval_means(strip, (np.arange(100) + 0.5) / 100 + (period == 1), 0.01, period)
+    np.testing.assert_allclose(means, 2e-4 * (np.arange(100) == 30), rtol=1e-6)
+
+
+@pytest.mark.parametrize("speed", [0.255, 0.921])
+def test_a_periodic_maximum_next_to_a_point_of_every_coarse_grid(speed):
+    problem = md.Problem(
+        final_time=1,
+        space={"basis": "periodic", "eigenvalues": "0.01 * w^2"},
+        noise={"variances": 0},
+        drift={"f": f"-{speed} * u_x"},
+        initial={"function": "cos(2 * pi * x)"},
+        quantity={"kind": "max"},
+    )
+    assert_right(Known(problem, 1e-5, np.exp(-0.04 * np.pi**2)), 1)
 
 
 def test_a_tabulated_source_is_not_refined_without_end():

@@ -36,7 +36,8 @@ OPERATIONS: dict[str, tuple[int, Callable[..., Any]]] = {
     "tame": (3, _tame),
     "erf": (1, np.vectorize(math.erf, otypes=[float])),
 }
-_STEPS = (*COMPARISONS, "sign", "floor", "ceil")
+#: The operations that are piecewise constant.
+STEPS = (*COMPARISONS, "sign", "floor", "ceil")
 #: The operations that are not pointwise, so only a grid can evaluate them. See `calculus.py`.
 NONLOCAL = ("derivative", "multiplier")
 
@@ -99,7 +100,7 @@ class Node:
 
     def jumps_in(self, names: Collection[Variable]) -> bool:
         """Whether the expression can be discontinuous in any of the variables `names`."""
-        return any(n.op in _STEPS and not n.names.isdisjoint(names) for n in self.walk())
+        return any(n.op in STEPS and not n.names.isdisjoint(names) for n in self.walk())
 
 
 def number(value: float) -> Node:

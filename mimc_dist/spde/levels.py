@@ -91,8 +91,7 @@ class ResolutionLevels:
 
     def _traits(self, name: str) -> dict[str, Any]:
         quantity = self.equation.quantities[name]
-        # The place of a jump, or of a maximum, is known only to a cell or a step.
-        is_in_cells = quantity.form == "max" or (quantity.form == "integral" and quantity.jumps)
+        # The time of a jump is known only to a step.
         is_in_steps = quantity.form in ("points", "max") and quantity.time == "integral"
         is_in_steps &= quantity.jumps
         is_sharp = quantity.form in ("points", "max") or bool(quantity.request.levels)
@@ -105,7 +104,7 @@ class ResolutionLevels:
             "spectral": quantity.is_field,
             "smooth": self.equation.is_smooth(quantity) or is_cancelled,
             "shows_paths": quantity.is_polynomial,
-            "jumps": is_in_steps or is_in_cells,
+            "jumps": is_in_steps or quantity.is_in_cells,
             "crossing": self.equation.basis.volume / WATCHED_POINTS
             if quantity.is_field
             else float(is_sharp),

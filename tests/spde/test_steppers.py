@@ -132,7 +132,7 @@ def test_the_fft_of_radix_three_and_the_flux_form_change_nothing(basis, lengths,
         space = {"basis": basis, "lengths": lengths, "eigenvalues": "w^2 / 50"}
         tables = {"drift": {"f": f}, "noise": {"variances": "1 / k"}}
         problem = md.Problem(final_time=0.01, space=space, **tables)
-        equation = replace(equation_of(problem), has_radix_3=True)
+        equation = replace(equation_of(problem), grid_version=2)
         return CoupledSolutions(equation, (Resolution(1, 3, modes),))
 
     ours, plain = alone("-2 * u * u_x"), alone("-2 * u * u_x + 1e-300 * sin(u)")

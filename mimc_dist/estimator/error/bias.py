@@ -186,15 +186,16 @@ class ErrorModel:
     def hidden(self) -> dict[Index, float]:
         """The bias that the sampler says coarse levels hide, by the next index that would show it.
 
-        From the index where it begins to show, each level halves what is left.
+        From the index where it begins to show, what is left falls at the weak rate, of at least 1.
         """
         found = {}
         for index in filter(any, self.measured):
             if hint := self.spec.hidden and self.spec.hidden(index):
                 finer, size = hint[0], hint[1] * self.mean(index)
                 j = next(j for j, level in enumerate(finer) if level > index[j])
+                fall = 2 ** max(self.spec.weak_rates[j] if self.spec.weak_rates else 1, 1)
                 while finer in self.measured:
-                    finer, size = moved(finer, j), size / (2 if finer != hint[0] else 1)
+                    finer, size = moved(finer, j), size / (fall if finer != hint[0] else 1)
                 found[finer] = size
         return {index: size for index, size in found.items() if self.spec.allows(index)}
 

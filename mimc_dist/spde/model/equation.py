@@ -81,8 +81,9 @@ class Equation:
     #: A solution counts as blown up if any of its final coefficients exceeds this in size.
     limit: float = np.inf
     stepper: Stepper = STEPPERS[EULER]
-    #: Whether a grid may have 3 x 2^k points along an axis, and the least that dealias it.
-    has_radix_3: bool = False
+    #: Runs that were stored with version 1 keep it. Version 2 has grids of 3 x 2^k points, the
+    #: fewest that dealias, cell centres for maxima, and adaptive averages over cells and steps.
+    grid_version: int = 1
     #: A cache of the formulas' integrals, shared by all copies of the equation.
     memo: Memo = dataclasses.field(default_factory=Memo)
 

@@ -84,6 +84,11 @@ class Quantity:
         return self.time in ("integral", "max")
 
     @property
+    def is_in_cells(self) -> bool:
+        """Whether the quantity has a jump or a maximum, whose place is known only to a cell."""
+        return self.form == "max" or (self.form == "integral" and self.jumps)
+
+    @property
     def is_summed(self) -> bool:
         """Whether the quantity is a mean that can be summed over coupled solutions as read."""
         return self.request.statistic == "mean" and self.time != "max"

@@ -62,7 +62,9 @@ class Truncation:
     @cached_property
     def grid(self) -> Grid:
         equation = self.equation
-        return _grid(equation.basis, self.modes, equation.is_dealiased, equation.has_radix_3)
+        reads_maxima = any(each.form == "max" for each in equation.quantities.values())
+        kind = equation.is_dealiased, equation.grid_version, reads_maxima
+        return _grid(equation.basis, self.modes, *kind)
 
     @cached_property
     def forcing(self) -> Floats:

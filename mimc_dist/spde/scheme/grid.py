@@ -118,28 +118,42 @@ def integrate(axes: list[GridAxis], values: Floats) -> Floats:
     return values
 
 
-def _points_for(used: int, dimensions: int, has_radix_3: bool) -> int:
+def _points_for(used: int, dimensions: int, version: int) -> int:
     """The cheaper grid size for `used` functions: dense product or padded FFT, as measured."""
     padded = 1 << (used - 1).bit_length()
-    if has_radix_3 and used <= 3 * padded // 4 >= _FEWEST_FOR_RADIX_3:
+    if version > 1 and used <= 3 * padded // 4 >= _FEWEST_FOR_RADIX_3:
         padded = 3 * padded // 4
     fft = (padded / used) ** dimensions * (16 + 1.2 * math.log2(padded))
     return padded if fft < 10 + 1.4 * used else used
 
 
 class Grid:
-    """The collocation grid of the first `modes` modes, and the transforms to it and back."""
+    """The collocation grid of the first `modes` modes, and the transforms to it and back.
+
+    Its points are the cells' centres. A periodic grid's are their edges, unless it `reads_maxima`:
+    edges recur on every finer grid, so a maximum near one would seem to have converged.
+    """
 
     def __init__(
-        self, basis: Basis, modes: int, is_dealiased: bool = False, has_radix_3: bool = False
+        self,
+        basis: Basis,
+        modes: int,
+        is_dealiased: bool = False,
+        version: int = 1,
+        reads_maxima: bool = False,
     ) -> None:
         factors = basis.modes(modes).factors
         self.box = tuple(int(top) + 1 for top in factors.max(axis=0))
-        offset = 0.0 if basis.is_periodic else 0.5
+        is_shifted = basis.is_periodic and reads_maxima and version > 1
+        offset = 0.0 if basis.is_periodic and not is_shifted else 0.5
+        #: The `Equation.grid_version`; and all that sets the grid's cells, beside its shape.
+        self.version, self.kind = version, (version, offset)
         # Without the margin, only a periodic axis's last cosine, which lacks its sine, can alias.
-        margin = 0 if has_radix_3 and basis.is_periodic else 2
+        margin = 0 if version > 1 and basis.is_periodic else 2
         fewest = [3 * used // 2 + margin if is_dealiased else used for used in self.box]
-        points = [_points_for(count, basis.dimensions, has_radix_3) for count in fewest]
+        if is_shifted:  # A wave of two points a period vanishes at the centres.
+            fewest = [max(count, used | 1) for count, used in zip(fewest, self.box, strict=True)]
+        points = [_points_for(count, basis.dimensions, version) for count in fewest]
         self.axes = [GridAxis(basis, j, points[j], used, offset) for j, used in enumerate(self.box)]
         self.shape = tuple(axis.points for axis in self.axes)
         self.cell = math.prod(axis.cell for axis in self.axes)

@@ -18,6 +18,7 @@ from mimc_dist.formula.tree import ONE, ZERO, Node, RandomParameter, Symbol, Var
 from mimc_dist.spde.model.basis import COORDINATES
 from mimc_dist.spde.model.caches import Memo
 from mimc_dist.spde.scheme.grid import Grid
+from mimc_dist.spde.scheme.quadrature import interval_means
 
 #: The quadrature points along each axis for cell averages, by the number of axes involved.
 _SIDES = {1: 2**17, 2: 1024, 3: 128}
@@ -50,13 +51,17 @@ def on_grid(
     time_tables: dict[Variable, Floats] = {}
 
     def kept(average: Callable[[], Floats], node: Node, shape: tuple[int, ...]) -> Floats:
-        return memo.of((node, shape), average) if math.prod(shape) <= _MOST_KEPT else average()
+        return (
+            memo.of((node, shape, grid.kind), average)
+            if math.prod(shape) <= _MOST_KEPT
+            else average()
+        )
 
     def localised(node: Node, is_averaged: bool = True) -> Node:
         if not node.names:
             return node
         if node.names == {"t"}:
-            average = partial(_step_averages, node, final_time, steps)
+            average = partial(_step_averages, node, final_time, steps, grid.version > 1)
             name = TabulatedPart(len(tables) + len(time_tables))
             time_tables[name] = kept(average, node, (steps,))
             return tree.name(name)
@@ -86,10 +91,13 @@ def on_grid(
     return PointwiseFormula(localised(node), tables, time_tables)
 
 
-def _step_averages(node: Node, final_time: float, steps: int) -> Floats:
+def _step_averages(node: Node, final_time: float, steps: int, is_adaptive: bool) -> Floats:
     parts = max(_SIDES[1] // steps, 2)
-    times = (np.arange(steps * parts) + 0.5) * (final_time / (steps * parts))
-    return np.asarray(tree.evaluate(node, {"t": times}).reshape(steps, parts).mean(axis=1))
+    times = (np.arange(steps * parts) + 0.5) * (width := final_time / (steps * parts))
+    values = (
+        interval_means(node, times, width) if is_adaptive else tree.evaluate(node, {"t": times})
+    )
+    return np.asarray(values.reshape(steps, parts).mean(axis=1))
 
 
 def _cell_averages(node: Node, grid: Grid) -> Floats:
@@ -100,5 +108,10 @@ def _cell_averages(node: Node, grid: Grid) -> Floats:
         points = np.add.outer(axis.positions, within) % axis.basis.lengths[j]
         others = [k for k in range(2 * len(grid.axes)) if k // 2 != j]
         positions[COORDINATES[j]] = np.expand_dims(points, others)
-    values = tree.evaluate(node, positions)
+        if grid.version > 1 and node.names == {COORDINATES[j]}:
+            means = interval_means(node, points.ravel(), axis.cell / parts, axis.basis.lengths[j])
+            values = np.expand_dims(means.reshape(points.shape), others)
+            break
+    else:
+        values = tree.evaluate(node, positions)
     return np.asarray(values.mean(axis=tuple(range(1, values.ndim, 2))))

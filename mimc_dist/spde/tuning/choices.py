@@ -65,8 +65,8 @@ class Tuning:
     #: Whether the levels converge too slowly for any but a loose tolerance.
     converges_slowly: bool = False
     stepper: str = EULER
-    #: The value of `Equation.has_radix_3`.
-    radix_3: bool = False
+    #: The value of `Equation.grid_version`.
+    grid_version: int = 1
     #: The time of a unit of work, relative to the paper's nonlinear equation.
     step_cost: float = 1.0
     #: Where mixed indices are unstable or do not pay, every method keeps to a diagonal. This is
@@ -87,7 +87,7 @@ class Tuning:
             for name, each in equation.quantities.items()
         }
         chosen = replace(
-            equation, fields=tuple(fields), quantities=quantities, has_radix_3=self.radix_3
+            equation, fields=tuple(fields), quantities=quantities, grid_version=self.grid_version
         )
         return replace(chosen, limit=self.limit or math.inf, stepper=STEPPERS[self.stepper])
 

@@ -125,8 +125,11 @@ class CostModel:
         #: By stepper: N x the variance of a mean of N coarsest solutions, with every reduction.
         self._variances: dict[str, float] = {}
 
-    def best(self, steppers: Sequence[str], *, may_be_diagonal: bool) -> Design:
-        """The fastest design. If the pilots cannot tell, it is MIMC with the first stepper."""
+    def best(self, steppers: Sequence[str], least_rate: float) -> Design:
+        """The fastest design, of mixed indices and the diagonals from this `modes_rate` up.
+
+        If the pilots cannot tell, it is MIMC with the first stepper.
+        """
         times, space = {Design(steppers[0], None): math.inf}, self._in_space()
         for name in steppers:
             equation = replace(self._way.equation, stepper=STEPPERS[name])
@@ -138,7 +141,7 @@ class CostModel:
             )
             if np.isfinite([variance, *time.moments, *space.moments, *space.rates]).all():
                 times[Design(name, None)] = time_of(self._mixed(time, space))
-                for rate in _MODES_RATES if may_be_diagonal else ():
+                for rate in (each for each in _MODES_RATES if each >= least_rate):
                     times[Design(name, rate)] = _RISK * time_of(self._diagonal(time, space, rate))
         return min(times, key=times.__getitem__)
 

@@ -109,7 +109,7 @@ def _untuned(equation: Equation) -> Tuning:
         0,
         0,
         sub_cells=True,
-        radix_3=True,
+        grid_version=2,
         late_damped=[j for j, each in enumerate(equation.fields) if _may_be_narrow(each)],
         filtered=[name for name, q in equation.quantities.items() if needs_filter(equation, q)],
         filtered_starts=starts_to_filter(equation),
@@ -245,7 +245,9 @@ def tune(
     if for_speed and not stable.is_cfl_limited:
         with np.errstate(all="ignore"):
             model = CostModel(way, pilots, size, tuning)
-            design = model.best(steppers, may_be_diagonal=not (steps or modes))
+            # Several levels on one grid would agree on what is known only to a cell.
+            least = float(any(each.is_in_cells for each in equation.quantities.values()))
+            design = model.best(steppers, math.inf if steps or modes else least)
             if all(each.is_polynomial for each in equation.quantities.values()) and not (
                 steps or modes
             ):
