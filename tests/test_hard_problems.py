@@ -135,7 +135,7 @@ def test_study_of_the_hard_cases(name):
 
 
 #: The estimator was developed on lower seeds. After any change made to pass these, move on.
-FRESH = range(1000, 1250)
+FRESH = range(1250, 1500)
 
 
 @pytest.mark.study

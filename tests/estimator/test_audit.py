@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from known_answers import Known, allowed, assert_right, believed, rms, runs
+from known_answers import Known, allowed, assert_right, believed, ou_variance, rms, runs
 from scipy import stats
 from simulation import Model
 from support import CASES
@@ -214,3 +214,38 @@ def test_estimates_intervals_and_figures_stay_in_their_ranges():
     figure, data = drawn("power")  # An interval from zero runs off the foot of a logarithmic plot.
     assert (data["low"][2:] <= figure.y_range.start).all()
     assert (data["low"][:2] == result["power"].interval[0][:2]).all()
+
+
+def payoff_above_the_coarse_solutions(spreads):
+    """E of the integral of max(u - c, 0), with c this many standard deviations above the peak mean.
+
+    Euler's steps make the mean grow too slowly, so the payoff is 0 on all of the first levels.
+    """
+    x, k = (np.arange(2000) + 0.5) / 2000, np.arange(1, 3001)[:, None]
+    variances = 1e-3 * ou_variance(0.01 * (np.pi * k) ** 2 - 1.5, 1)
+    std = np.sqrt((2 * np.sin(np.pi * k * x) ** 2 * variances).sum(axis=0))
+    mean = np.exp(1.5 - 0.01 * np.pi**2) * np.sin(np.pi * x)
+    strike = (mean + spreads * std).max()
+    z = (mean - strike) / std
+    value = np.mean(std * (stats.norm.pdf(z) + z * stats.norm.cdf(z)))
+    problem = md.Problem(
+        final_time=1,
+        space={"eigenvalues": "0.01 * w^2"},
+        drift={"f": "1.5 * u"},
+        noise={"variances": 1e-3},
+        initial={"function": "sin(pi * x)"},
+        quantity={"kind": "integral", "phi": f"max(u - {strike}, 0)"},
+    )
+    return Known(problem, 0.15 * value, value)
+
+
+def test_a_payoff_that_only_fine_levels_show_is_found():
+    results, errors = runs(payoff_above_the_coarse_solutions(1), 6)
+    assert all(result.estimate > 0 for result in results)
+    assert rms(errors) < allowed(6)
+
+
+def test_a_payoff_that_no_sample_shows_is_in_doubt():
+    (result,), _ = runs(payoff_above_the_coarse_solutions(5), 1)
+    assert result.estimate == 0
+    assert "Every sample at each index was the same" in result.warnings[0]

@@ -257,6 +257,16 @@ class ErrorModel:
         return size <= ROUNDING * max(self.rms.values())
 
     @property
+    def is_flat(self) -> bool:
+        """Whether every difference is zero, for a quantity that is known to have a threshold.
+
+        Where the quantity is flat, its differences vanish however wrong the solutions are.
+        """
+        if self.spec.smooth or self.spec.shows_paths or self.spec.is_black_box:
+            return False
+        return all(self.is_zero(index) for index in self.measured if any(index))
+
+    @property
     def least_work(self) -> float:
         """The optimal work for a standard error of 1: (sum of sqrt(variance x cost))^2."""
         values, cost = self.variances.effective, self.spec.cost

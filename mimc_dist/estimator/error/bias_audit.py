@@ -17,23 +17,27 @@ from mimc_dist.common.arrays import Index
 from mimc_dist.estimator.error.bias import ErrorModel
 from mimc_dist.estimator.error.bias_probes import excess
 from mimc_dist.estimator.error.tails import event_size
-from mimc_dist.estimator.hierarchy_spec import AuditKey, Counts, HierarchySpec, is_within, moved
+from mimc_dist.estimator.hierarchy_spec import AuditKey, Counts, is_within, moved
 from mimc_dist.estimator.samples.moments import padded_sum
 from mimc_dist.estimator.schedule import Measured
 
 #: The samples at each audited index, and the fewest levels beyond the set that an audit aims for.
 _SAMPLES, _REACH = 8, 4
+#: The reach if `ErrorModel.is_flat`. The audit may then take all of `spare_work`.
+_REACH_IF_FLAT = 10
 #: The audit's budget is the larger of these fractions of the run's work and of `spare_work`. Along
 #: a direction in which `audit_index` lies beyond the set, the second fraction is 1.
 _SHARE_OF_RUN, _SHARE_OF_SPARE = 0.05, 1 / 16
 
 
-def audits_for(counts: Counts, begun: Counts, spec: HierarchySpec) -> Counts:
+def audits_for(counts: Counts, begun: Counts, model: ErrorModel) -> Counts:
     """The audit samples, beyond those `begun`, that a run needs before it ends with `counts`."""
+    spec = model.spec
     if spec.audit_index is None:
         return {}
+    reach = _REACH_IF_FLAT if model.is_flat else _REACH
     start, top = spec.resolved_at or spec.origin, tuple(map(max, zip(*counts, strict=True)))
-    far = tuple(max(level + _REACH, own) for level, own in zip(top, spec.audit_index, strict=True))
+    far = tuple(max(level + reach, own) for level, own in zip(top, spec.audit_index, strict=True))
     # Far along one direction, and then as far along the others as the set goes.
     arms = [[moved(at, j, far[j] - at[j]) for at in (start, top)] for j in range(len(top))]
     routes = [(arm, spec.audit_index[j] > top[j]) for j, arm in enumerate(arms)]
@@ -41,7 +45,7 @@ def audits_for(counts: Counts, begun: Counts, spec: HierarchySpec) -> Counts:
     found, work = Counts(), spec.work(counts)
     near = [key.at for key in begun if isinstance(key, AuditKey) and key.at not in counts]
     for route, is_called_for in routes:
-        spare = spec.spare_work * (1.0 if is_called_for else _SHARE_OF_SPARE)
+        spare = spec.spare_work * (1.0 if is_called_for or model.is_flat else _SHARE_OF_SPARE)
         budget = max(_SHARE_OF_RUN * work, spare) / len(routes)
         index = start
         for onward in _walk(start, route):

@@ -147,6 +147,18 @@ def excesses(checks: Measured, model: ErrorModel, tol: float) -> dict[Index, flo
     return found
 
 
+def late_onsets(checks: Measured, model: ErrorModel, tol: float) -> dict[Index, float]:
+    """A bias of `tol` at each check whose samples dwarf all that the index set has shown.
+
+    The quantity then begins only on finer levels, as a payoff does whose threshold no coarse
+    solution reaches. However small the check's own samples are, they do not bound what follows.
+    """
+    least = max(_SURPRISE * sum(model.rms.values()), _CONVERGED * tol)
+    sizes = {key: math.hypot(model.spec.size(m.mean), m.variance**0.5) for key, m in checks.items()}
+    onsets = (key.at for key, size in sizes.items() if isinstance(key, CheckKey) and size > least)
+    return {index: tol for index in onsets if index not in model.measured}
+
+
 def excess(
     moments: Moments, size: float, expected: tuple[float, float], familiar: float, tol: float
 ) -> float:

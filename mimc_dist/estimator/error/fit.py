@@ -5,7 +5,7 @@ import math
 from mimc_dist.common.arrays import Index
 from mimc_dist.estimator.error.bias import ErrorModel
 from mimc_dist.estimator.error.bias_audit import contradictions
-from mimc_dist.estimator.error.bias_probes import excesses, split_off_checks
+from mimc_dist.estimator.error.bias_probes import excesses, late_onsets, split_off_checks
 from mimc_dist.estimator.error.tails import TailDiagnostics
 from mimc_dist.estimator.error.variance_model import last_on_line
 from mimc_dist.estimator.hierarchy_spec import HierarchySpec, ProbeKey, below, moved
@@ -37,9 +37,10 @@ class ErrorFit:
         inside, self.checks = split_off_checks(measured)
         self.counts = counts_of(inside)
         self.model = ErrorModel(inside, spec, tol)
-        found = excesses(self.checks, self.model, tol)
-        for index, size in contradictions(self.checks, self.model, tol).items():
-            found[index] = max(size, found.get(index, 0.0))
+        found: dict[Index, float] = {}
+        for test in (excesses, contradictions, late_onsets):
+            for index, size in test(self.checks, self.model, tol).items():
+                found[index] = max(size, found.get(index, 0.0))
         is_much = sum(found.values()) > _NEGLIGIBLE * tol
         #: By index, the bias that the probes and audits found beyond the model's.
         self.excesses = {index: size for index, size in found.items() if size and is_much}
@@ -63,7 +64,8 @@ class ErrorFit:
         bias = model.tail + sum(model.hidden.values()) + sum(self.excesses.values())
         bias = max(bias, self._unexplored())
         rates = model.weak_rates(), variances.rates
-        warnings = self.tails.doubts() + self.obstacles(math.hypot(bias, model.std_error))
+        warnings = self.tails.doubts(is_flat=model.is_flat)
+        warnings += self.obstacles(math.hypot(bias, model.std_error))
         errors = bias, model.std_error
         added = size(padded_sum([0 * estimate, *model.extrapolated()]))
         return EstimateWithError(estimate, *errors, rows, *rates, warnings, model.edge, added)

@@ -134,6 +134,11 @@ class MeanModel:
         self.clear = {known[n] for n in np.flatnonzero(is_clear)}
         is_surprise = read - sizes[: len(known)] > 2.2 * error + 0.1 * read
         self.unexplained = {known[n]: float(read[n]) for n in np.flatnonzero(is_surprise)}
+        # Differences that begin after levels of zeros refute the prior, which has them decay.
+        for n, index in enumerate(known):
+            first = measured[spec.face(index)]
+            if measured[index].variance and not (first.variance or first.mean.any()):
+                self.unexplained[index] = max(math.hypot(read[n], error[n]), self.sizes[index])
 
 
 def _gaussians(prior: Floats, covariance: Floats, read: Floats, error: Floats) -> list[Floats]:

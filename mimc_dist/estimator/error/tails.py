@@ -106,7 +106,7 @@ class TailDiagnostics:
         """The shift in the sample mean at `index` that one of its largest samples causes."""
         return event_size(self.moments[index]) / self.moments[index].count
 
-    def doubts(self) -> list[str]:
+    def doubts(self, *, is_flat: bool) -> list[str]:
         """Warnings that the standard error may be far too low: outliers, or constant samples."""
         spec, origin = self._spec, self._measured[self._spec.origin]
         index = max(self.outliers, key=self._swing, default=None)
@@ -120,9 +120,13 @@ class TailDiagnostics:
             ]
         is_constant = not any(moments.variance for moments in self.moments.values())
         too_few = origin.count < samples_to_show(self.scale or 1.0, self._tol) / RULE_OF_THREE
+        # Below a threshold, the origin's samples do not speak for finer levels. Only for a
+        # probability does `threshold_crossings.py` show that those stay below it too.
+        too_few |= is_flat and not spec.probability_norm
         if is_constant and too_few and not (spec.smooth or spec.deterministic):
             return [
                 "Every sample at each index was the same. If the quantity is random at all, it "
-                "rests on events too rare to have been seen, and the error estimate misses them."
+                "rests on events that are too rare to have been seen, or that only finer levels "
+                "show, and the error estimate misses them."
             ]
         return []

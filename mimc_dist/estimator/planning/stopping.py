@@ -32,7 +32,7 @@ def stopping_test(fit: ErrorFit, rmse: float, limit: float, *, needs_no_more: bo
 def with_checks(begun: Counts, counts: Counts, fit: ErrorFit) -> Counts:
     """The probe and audit counts: those `begun`, plus those needed to end with `counts`."""
     probes = probes_for(counts, fit.model, fit.tol)
-    return at_least(begun, probes, audits_for(counts, begun, fit.spec))
+    return at_least(begun, probes, audits_for(counts, begun, fit.model))
 
 
 def after_checks(

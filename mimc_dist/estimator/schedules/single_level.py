@@ -101,7 +101,7 @@ class SingleLevelSchedule(AdaptiveSchedule):
         for i, m in sorted(solutions.items()):
             rows.append(IndexEstimate(i, m, self.spec.size(m.mean), variances[i], i == best))
         tails = TailDiagnostics(model.measured, self.levels, self.tol, {best: solutions[best]})
-        warnings = tails.doubts()
+        warnings = tails.doubts(is_flat=model.is_flat)
         warnings += fit.obstacles(math.hypot(*errors[best]))
         rates = mlmc.weak_rates, mlmc.variance_rates
         estimate = solutions[best].mean
