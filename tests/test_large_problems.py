@@ -116,6 +116,24 @@ def test_a_given_hierarchy_keeps_its_mixed_indices():
     assert {(1, 0), (0, 1), (1, 1)} <= {tuple(row["index"]) for row in result.indices}
 
 
+@pytest.mark.parametrize("is_alone", [True, False])
+@pytest.mark.parametrize(
+    ("field", "tol"),
+    [({"statistic": "cdf", "levels": [0.5]}, 0.05), ({"phi": "cos(u)"}, 0.03)],
+    ids=["distribution", "not zero on the wall"],
+)
+def test_a_field_with_a_slow_tail_gets_many_modes_without_many_steps(field, tol, is_alone):
+    energy = {} if is_alone else {"energy": {"kind": "integral", "phi": "u^2", "tol": 0.005}}
+    problem = md.Problem(
+        final_time=0.5,
+        drift={"f": "3 * u + 1"},
+        noise={"variances": "1 / k"},
+        quantities={"field": field} | energy,
+    )
+    result = md.estimate(problem, tol, max_work=3e7, **HERE)
+    assert (result.converged, result.to_dict()["diagonal"]) == (True, False)
+
+
 def test_the_papers_schedules_and_rates_keep_the_papers_scheme():
     result = md.estimate(heat(), 0.1, schedule="a-priori", **HERE).to_dict()
     assert (result["stepper"], result["diagonal"]) == ("exponential Euler", False)

@@ -39,6 +39,10 @@ _COUNTED_MODES = 64
 _SAMPLES, _WORK, _LEVEL = 128, 2**15, 2
 #: A pilot's mean is taken to be at least this many of its standard errors.
 _UNSEEN = 0.5
+#: The decay of a field's own tail is read over this many more doublings of the modes.
+_FAR = 4
+#: The weak rate of a function with a jump, in the L2 norm, in one dimension.
+_JUMP_RATE = 0.5
 #: The doublings of the modes that a diagonal may have for each doubling of the steps.
 _MODES_RATES = (1.0, 0.5, 2.0)
 #: The share of the tolerance that is left to the bias, and the most levels that are looked at.
@@ -125,10 +129,10 @@ class CostModel:
         #: By stepper: N x the variance of a mean of N coarsest solutions, with every reduction.
         self._variances: dict[str, float] = {}
 
-    def best(self, steppers: Sequence[str], least_rate: float) -> Design:
-        """The fastest design, of mixed indices and the diagonals from this `modes_rate` up.
+    def times(self, steppers: Sequence[str], least_rate: float) -> dict[Design, float]:
+        """The time of mixed indices, and of each diagonal from this `modes_rate` up, by stepper.
 
-        If the pilots cannot tell, it is MIMC with the first stepper.
+        Designs that the pilots cannot judge are left out, but for MIMC with the first stepper.
         """
         times, space = {Design(steppers[0], None): math.inf}, self._in_space()
         for name in steppers:
@@ -143,7 +147,7 @@ class CostModel:
                 times[Design(name, None)] = time_of(self._mixed(time, space))
                 for rate in (each for each in _MODES_RATES if each >= least_rate):
                     times[Design(name, rate)] = _RISK * time_of(self._diagonal(time, space, rate))
-        return min(times, key=times.__getitem__)
+        return times
 
     def cheap_start(self, stepper: str) -> tuple[int, int]:
         """The finest level, up to the resolved one, that costs less than an index's set-up."""
@@ -181,6 +185,12 @@ class CostModel:
         squares = np.array([[mean**2 + variance, variance] for mean, variance in (coarse, fine)])
         rates = np.log2((squares[0] + _TINY) / (squares[1] + _TINY)) / (2, 1)
         tail = self._regularity.noise_rate
+        if self._quantity.is_field and (self._quantity.phi or self._quantity.request.levels):
+            # A field that jumps, or is not zero on a Dirichlet wall, has a slow tail of its own.
+            far = self._measured(equation, (0, last + _FAR), (0, last + _FAR - 1))
+            own = np.log2((fine[0] + _TINY) / (far[0] + _TINY)) / _FAR
+            rates[0] = max(own, _JUMP_RATE / equation.basis.dimensions)
+            trusted = min(trusted, rates[0])
         most = max(trusted, tail), tail if self._quantity.is_field else 1 + 2 * tail
         return _Decay(last, fine, np.minimum(np.maximum(rates, (trusted, 1)), most), trusted)
 
@@ -224,6 +234,11 @@ class CostModel:
         for a, b in product(*map(range, last)):
             if a / last[0] + b / last[1] < 1:
                 yield a + b + 2, _COUPLED**2, 0.0
+
+
+def best_design(*times: dict[Design, float]) -> Design:
+    """The design whose slowest quantity is the fastest, given each quantity's `CostModel.times`."""
+    return min(times[0], key=lambda design: max(each.get(design, math.inf) for each in times))
 
 
 def tolerance_for(request: QuantityRequest, values: Floats) -> float:

@@ -20,7 +20,13 @@ from mimc_dist.spde.tuning.antithetic_milstein import (
 from mimc_dist.spde.tuning.cfl_limit import find_cfl_limit
 from mimc_dist.spde.tuning.choices import Tuning
 from mimc_dist.spde.tuning.control_variate import choose_slope
-from mimc_dist.spde.tuning.cost_model import CostModel, Design, step_cost, tolerance_for
+from mimc_dist.spde.tuning.cost_model import (
+    CostModel,
+    Design,
+    best_design,
+    step_cost,
+    tolerance_for,
+)
 from mimc_dist.spde.tuning.data_scales import DataScales, find_data_scales
 from mimc_dist.spde.tuning.gibbs_phenomenon import needs_filter, starts_to_filter
 from mimc_dist.spde.tuning.pilots import Pilots, root_work
@@ -175,6 +181,32 @@ def _with_scales(
     )
 
 
+@np.errstate(all="ignore")
+def _choose_design(
+    equation: Equation,
+    way: CoupledSolutions,
+    pilots: Pilots,
+    size: tuple[int, int],
+    tuning: Tuning,
+    steppers: list[str],
+    is_given: bool,
+) -> tuple[Design, tuple[int, int]]:
+    """The fastest design and its coarsest level. If that level `is_given`, indices are mixed."""
+    quantities = equation.quantities.values()
+    # Several levels on one grid would agree on what is known only to a cell.
+    least = math.inf if is_given else float(any(each.is_in_cells for each in quantities))
+    model = CostModel(way, pilots, size, tuning)
+    design = best_design(model.times(steppers, least))
+    if design.modes_rate is not None and len(quantities) > 1:
+        # A diagonal that suits the costliest quantity may give another far too few modes.
+        ways = (way._replace(equation=equation.observing(each)) for each in quantities)
+        models = (CostModel(each, pilots, size, tuning) for each in ways)
+        design = best_design(*(each.times([design.stepper], least) for each in models))
+    if not is_given and all(each.is_polynomial for each in quantities):
+        size = model.cheap_start(design.stepper)
+    return design, size
+
+
 def _notes(size: tuple[int, int], stable: StableResolution) -> Iterator[str]:
     """Advice on a [hierarchy] that is coarser than the stable level."""
     if size[0] < stable.steps / 2:
@@ -243,15 +275,8 @@ def tune(
     way = CoupledSolutions(costliest, (), slope, has_terms, with_sobol, tuning.typical_slope)
     design = Design(steppers[0], 1.0 if stable.is_cfl_limited else None)
     if for_speed and not stable.is_cfl_limited:
-        with np.errstate(all="ignore"):
-            model = CostModel(way, pilots, size, tuning)
-            # Several levels on one grid would agree on what is known only to a cell.
-            least = float(any(each.is_in_cells for each in equation.quantities.values()))
-            design = model.best(steppers, math.inf if steps or modes else least)
-            if all(each.is_polynomial for each in equation.quantities.values()) and not (
-                steps or modes
-            ):
-                size = model.cheap_start(design.stepper)
+        is_given = bool(steps or modes)
+        design, size = _choose_design(equation, way, pilots, size, tuning, steppers, is_given)
     way = way._replace(equation=_stepped(costliest, design.stepper))
 
     # 4. Choose the coupling, and drop the coarse levels that do not pay.
