@@ -33,7 +33,7 @@ class Workspace:
         self.parameters = arena.rows(len(steps[0].equation.distributions))
         self.whole = arena.rows(1, 1.0)
         self._rows: dict[Symbol | str, int] = {}
-        self._grids: set[Grid] = set()
+        self._grids: dict[Grid, GridRecord] = {}
 
     def rows(self, name: Symbol | str, states: int = 1) -> int:
         """The address of the scratch buffer `name`, which holds `states` of any solution."""
@@ -47,11 +47,11 @@ class Workspace:
         return self._rows[name]
 
     def grid(self, grid: Grid) -> GridRecord:
-        record = grid.memo.of(GridRecord, partial(lay_out_grid, grid))
+        """A grid's record, kept alive here, since another thread may replace the memo's copy."""
         if grid not in self._grids:
-            self._grids.add(grid)
-            self.arena.bytes += record.arena.bytes
-        return record
+            self._grids[grid] = grid.memo.of(GridRecord, partial(lay_out_grid, grid))
+            self.arena.bytes += self._grids[grid].arena.bytes
+        return self._grids[grid]
 
 
 class _Operand(NamedTuple):
