@@ -17,7 +17,7 @@ from benchmarks.whole_runs import LOOPBACK, peak_megabytes, run
 
 #: The script's best (points, steps) with their biases, as `script_resolution.py` finds them.
 RESOLUTIONS = {
-    "vortices": {(32, 30): 2.8e-4},
+    "vortices": {(32, 40): 2.9e-4, (40, 40): 1.7e-4},
     "shock": {(96, 60): 6.1e-4, (128, 80): 7.5e-5},
     "flame": {(72, 80): 2.3e-4},
     "spinodal": {(48, 60): 3.6e-4, (54, 40): 3.2e-4, (64, 60): 1.2e-4},

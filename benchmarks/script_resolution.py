@@ -32,7 +32,8 @@ class Search(NamedTuple):
 
 
 SEARCHES = {
-    "vortices": Search((24, 32, 40), (24, 30, 40, 60), (64, 120), 32, 8),
+    # With 30 steps, one path in a thousand blows up, which so few samples would not show.
+    "vortices": Search((24, 32, 40), (40, 60), (64, 120), 32, 8),
     "shock": Search((64, 80, 96, 128), (48, 60, 80, 120), (256, 240), 256, 8),
     "flame": Search((64, 72, 80), (80, 100, 200), (96, 400), 256, 96),
     "spinodal": Search((40, 48, 54, 64), (30, 40, 60, 120), (80, 240), 16, 4),
