@@ -137,6 +137,8 @@ class CostModel:
         times, space = {Design(steppers[0], None): math.inf}, self._in_space()
         for name in steppers:
             equation = replace(self._way.equation, stepper=STEPPERS[name])
+            if name != steppers[0] and self._loses_its_order(equation):
+                continue
             alone = self._way._replace(equation=equation, solutions=(self._origin,))
             self._variances[name] = variance = self._pilots.means(alone).var(axis=0).sum()
             time, time_of = (
@@ -148,6 +150,14 @@ class CostModel:
                 for rate in (each for each in _MODES_RATES if each >= least_rate):
                     times[Design(name, rate)] = _RISK * time_of(self._diagonal(time, space, rate))
         return times
+
+    def _loses_its_order(self, equation: Equation) -> bool:
+        """Whether noise leaves a stepper under half of its order, so that more stages do not pay.
+
+        That shows only on finer levels than the pilots see, so they would flatter it.
+        """
+        rate = weak_rates(equation, self._regularity, self._quantity)[0]
+        return equation.is_random and 2 * rate < equation.stepper.order
 
     def cheap_start(self, stepper: str) -> tuple[int, int]:
         """The finest level, up to the resolved one, that costs less than an index's set-up."""
