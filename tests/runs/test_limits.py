@@ -145,7 +145,7 @@ def test_no_time_left_is_forecast_from_the_first_rounds(monkeypatch):
         ClusterSession, "show", lambda self, run: (shown.append(run), show(self, run))
     )
     monkeypatch.setattr(limits, "_TELLING_SECONDS", math.inf)
-    md.estimate(case("paper-nonlinear"), 3e-4, seed=1, workers=0)
+    md.estimate(case("paper-nonlinear"), 1e-4, seed=1, workers=0)
     going = [run for run in shown if run.status == "running" and run.rmse]
     early = [run for run in going if run.work < 0.04 * run.projected_work]
     assert early
@@ -197,9 +197,10 @@ def test_a_comparison_within_a_budget_gives_its_first_rows_and_resumes_to_the_re
     tmp_path, capsys
 ):
     problem, options = CASES / "paper-nonlinear.toml", {"seed": 1, "workers": 0}
-    whole = md.compare(md.load(problem), [0.02, 0.002], reference=TRUTH, **options)
+    # The budget must be large enough that its share for tuning cuts no pilot short.
+    whole = md.compare(md.load(problem), [0.02, 0.0005], reference=TRUTH, **options)
     budget = sum(row["work"] for row in whole.runs[:3]) + whole.runs[3]["work"] / 3
-    arguments = ["compare", problem, "--tols", 0.02, 0.002, "--max-work", budget, "--json"]
+    arguments = ["compare", problem, "--tols", 0.02, 0.0005, "--max-work", budget, "--json"]
     arguments += [
         "--reference",
         ",".join(map(str, TRUTH)),
