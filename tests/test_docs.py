@@ -49,7 +49,8 @@ def carry_out(line, capsys):
 
 
 def without_numbers(text):
-    """The digits of a result may differ between processors."""
+    """The digits of a result may differ between processors, and so may what it extrapolates."""
+    text = re.sub(r"; after extrapolating by [^)]*", "", text)
     return " ".join(re.sub(r"-?\d[\d.,e+-]*", "#", text).split())
 
 
