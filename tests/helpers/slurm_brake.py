@@ -1,6 +1,7 @@
 """Preloaded by workers, so that a test decides how long a run lasts, on a machine of any speed.
 
 While the file `brake` exists, a worker serves eight tasks, then leaves a mark and holds on.
+Once there is a mark, other workers hold at once, or a replacement could finish a short run.
 If it then finds the file `gil`, it holds the interpreter lock for the seconds written there.
 """
 
@@ -13,6 +14,8 @@ from pathlib import Path
 
 from mimc_dist.execution.tasks import serialisation
 
+FREE_TASKS = 8
+
 
 def dask_setup(worker):
     serve, served = serialisation.serve, count()
@@ -23,7 +26,7 @@ def dask_setup(worker):
     )
 
     def braked(*arguments):
-        if next(served) >= 8:
+        if next(served) >= FREE_TASKS or any(Path().glob("held-*")):
             while Path("brake").exists() and worker.status.name == "running":
                 Path(f"held-{job}").write_text(str(os.getpid()))
                 time.sleep(0.2)
