@@ -1,8 +1,8 @@
 """Preloaded by workers, so that a test decides how long a run lasts, on a machine of any speed.
 
 While the file `brake` exists, a worker serves eight tasks, then leaves a mark and holds on.
-Once there is a mark, other workers hold at once, or a replacement could finish a short run.
 If it then finds the file `gil`, it holds the interpreter lock for the seconds written there.
+Once there is a mark, other workers hold at once, so that none finishes a short run unseen.
 """
 
 import ctypes
