@@ -11,6 +11,7 @@ from support import CASES, distance
 import mimc_dist as md
 from mimc_dist.cli.main import invoke
 from mimc_dist.monitor.figures.run import run_figures
+from mimc_dist.spde.tuning.cost_model import CostModel
 from mimc_dist.store.snapshot import Snapshot
 
 EXPECTED = {
@@ -58,6 +59,27 @@ def test_a_shock_takes_fourth_order_steps_on_the_diagonal(shock):
     assert "on the diagonal, ETD-RK4" in repr(shock)
     for coarser, finer in pairwise(shock.indices):
         assert finer["steps"] / finer["modes"] >= coarser["steps"] / coarser["modes"]
+
+
+def test_a_diagonal_is_priced_with_the_modes_that_it_starts_from(monkeypatch):
+    """Under white noise, a field's coarsest levels in space do not pay, and are dropped."""
+    priced = []
+
+    def recorded(way, pilots, size, tuning):
+        priced.append(size[1])
+        return CostModel(way, pilots, size, tuning)
+
+    monkeypatch.setattr("mimc_dist.spde.tuning.tune.CostModel", recorded)
+    problem = md.Problem(
+        final_time=1,
+        space={"basis": "dirichlet", "lengths": [2], "eigenvalues": "0.1 * w^2"},
+        drift={"f": "1 - u^3", "taming": True},
+        noise={"variances": 1, "g": 0.5},
+        quantity={"statistic": "variance"},
+    )
+    modes = md.estimate(problem, rel_tol=0.1, **HERE).to_dict()["hierarchy"]["modes"]
+    assert set(priced) == {modes}
+    assert modes > 4
 
 
 def test_a_diagonal_run_keeps_its_two_directions(shock):

@@ -274,6 +274,9 @@ def tune(
     has_terms = milstein and has_milstein_terms(equation)
     way = CoupledSolutions(costliest, (), slope, has_terms, with_sobol, tuning.typical_slope)
     design = Design(steppers[0], 1.0 if stable.is_cfl_limited else None)
+    if not (modes or stable.is_cfl_limited):
+        # This comes first, since it adds modes to every level of a diagonal, and so to its price.
+        size = _drop_levels(way, pilots, size, (0, 1), is_antithetic=False)
     if for_speed and not stable.is_cfl_limited:
         is_given = bool(steps or modes)
         design, size = _choose_design(equation, way, pilots, size, tuning, steppers, is_given)
@@ -284,7 +287,7 @@ def tune(
         way.equation, pilots, slope, size, antithetic, milstein, design.modes_rate
     )
     way = way._replace(milstein=has_terms)
-    for move in ((stable.is_cfl_limited, 1), (1, 0)):
+    for move in ((1, 1), (1, 0)) if stable.is_cfl_limited else ((1, 0),):
         if not any(given and moves for given, moves in zip((steps, modes), move, strict=True)):
             size = _drop_levels(way, pilots, size, move, is_antithetic=paired[0])
 
