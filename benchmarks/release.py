@@ -13,6 +13,9 @@ from statistics import geometric_mean, mean
 from benchmarks.timing import ROOT, verdict
 
 RELEASE, SEEDS = "718f298", range(2)
+#: The examples in the form that the release reads, and the paper's two, which have no other.
+BY_EIGENVALUES = ROOT / "tests" / "cases" / "by-eigenvalues"
+PAPERS = sorted((ROOT / "examples").glob("paper-*.toml"))
 #: The gallery's tolerances are divided by this.
 TIGHTER = 10
 #: A run that is given up on after this many seconds counts as having taken them.
@@ -51,9 +54,9 @@ def against_release() -> None:
     archive = subprocess.check_output(["git", "archive", RELEASE, "mimc_dist"], cwd=ROOT)
     with tempfile.TemporaryDirectory() as folder, tarfile.open(fileobj=io.BytesIO(archive)) as tar:
         tar.extractall(folder, filter="data")
-        trees, examples = [Path(folder), ROOT], sorted((ROOT / "examples").glob("*.toml"))
+        trees, examples = [Path(folder), ROOT], [*BY_EIGENVALUES.glob("*.toml"), *PAPERS]
         print(f"\n{'':22}tolerance   then: s    now: s   times faster")
-        ratios = [_ratio(trees, path, TIGHTER, len(SEEDS)) for path in examples]
+        ratios = [_ratio(trees, path, TIGHTER, len(SEEDS)) for path in sorted(examples)]
         verdict("times the release, geometric mean", geometric_mean(ratios), 4)
         verdict("times the release, worst example", min(ratios), 1)
         demo = _ratio(trees, ROOT / "examples" / "paper-nonlinear.toml", 1, 10)

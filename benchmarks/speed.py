@@ -24,6 +24,7 @@ PARTS = {
     "reductions": ("options", "reductions", 1),
     "methods": ("options", "methods", 1),
     "release": ("release", "against_release", 1),
+    "forms": ("forms", "typed_against_split", 1),
     "headline": ("whole_runs", "headline", 1),
     "start-up": ("whole_runs", "start_up", 2),
     "memory": ("whole_runs", "memory", 2),

@@ -30,7 +30,8 @@ def commands(example: Path) -> list[str]:
     """The run that its first lines give. The last command draws the picture."""
     text, picture = example.read_text(), f"--seed 1 --plot {example.stem}.png"
     (run,) = re.findall(r"mimc run .*", text)
-    if tomllib.loads(text).get("quantity", {}).get("kind") != "integral":
+    keys = tomllib.loads(text)
+    if keys.get("quantity", {}).get("kind") != "integral" and keys.get("space") != {"lengths": []}:
         return [f"{run} {picture}"]
     return [f"{run} --seed 1", f"mimc paths examples/{example.name} --count 3 {picture}"]
 
@@ -48,7 +49,9 @@ def carry_out(example: Path) -> list[str]:
         with Image.open(Path(folder, f"{example.stem}.png")) as picture:
             picture.convert("RGB").quantize(COLOURS).save(PICTURES / f"{example.stem}.png")
     # Named quantities' values are many, and the picture has them.
-    return re.split(r"\n  (?:method|tolerance|\w+ +mean \()", printed[0])[0].splitlines()
+    return re.split(r"\n  (?:linear part|method|tolerance|\w+ +mean \()", printed[0])[
+        0
+    ].splitlines()
 
 
 def section(example: Path) -> str:

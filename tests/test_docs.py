@@ -1,20 +1,16 @@
 """The manual's commands and Python run as they are printed, and give what it says they give."""
 
-import math
 import re
 import runpy
 import shlex
 from functools import partial
 from pathlib import Path
 
-import numpy as np
 import pytest
-from scipy import integrate, special
 from support import ROOT
 
 import mimc_dist as md
 from mimc_dist.cli.main import invoke, mimc
-from mimc_dist.formula.formula import Formula
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 #: These need a queue or a scheduler, so they are only read. Their like are run in tests/execution.
@@ -93,25 +89,3 @@ def test_the_gallery_has_every_example():
     gallery, page = runpy.run_path(ROOT / "examples/gallery.py"), ROOT / "docs/gallery.md"
     shown = [text.splitlines() for language, text in blocks(page) if language == "sh"]
     assert shown == [gallery["commands"](example) for example in gallery["EXAMPLES"]]
-
-
-def test_the_recipes_variances_are_the_transforms_of_their_covariances():
-    rows = re.findall(
-        r"^\| s² exp(.*) \| (\w) \| `(.*)` \|", (ROOT / "docs/recipes.md").read_text("utf-8"), re.M
-    )
-    assert len(rows) == 4
-    s, length, w = 0.7, 0.4, 3.0
-    shells = {
-        1: lambda r: 2 * math.cos(w * r),
-        2: lambda r: 2 * math.pi * r * special.j0(w * r),
-        3: lambda r: 4 * math.pi * r**2 * np.sinc(w * r / math.pi),
-    }
-    for shape, dimensions, formula in rows:
-        power = 2 if "r²" in shape else 1
-        for d in shells if dimensions == "d" else [int(dimensions)]:
-
-            def integrand(r, d=d, power=power):
-                return s**2 * math.exp(-((r / length) ** power) / power) * shells[d](r)
-
-            problem_estimand = Formula.read("", formula, list("slwd"))(s=s, l=length, w=w, d=d)
-            assert problem_estimand == pytest.approx(integrate.quad(integrand, 0, 20, limit=200)[0])

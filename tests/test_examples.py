@@ -7,11 +7,11 @@ from functools import partial
 
 import numpy as np
 import pytest
-from support import ROOT, case
+from support import CASES, ROOT, case
 
 import mimc_dist as md
 
-EXAMPLES = ROOT / "examples"
+EXAMPLES, BY_EIGENVALUES = ROOT / "examples", CASES / "by-eigenvalues"
 
 
 @pytest.mark.parametrize("path", sorted(EXAMPLES.glob("*.toml")), ids=lambda path: path.stem)
@@ -23,6 +23,16 @@ def test_a_problem_file_converges(path):
     assert result.converged
     if quoted := re.search(r"gives (\d\.\d+)", text):
         assert abs(result.estimate - float(quoted[1])) < 3 * tol
+
+
+@pytest.mark.parametrize("split", sorted(BY_EIGENVALUES.glob("*.toml")), ids=lambda path: path.stem)
+def test_a_typed_example_is_the_one_that_was_split_by_hand(split):
+    """Where a linear term has moved into A, the two paths differ by the error of a step."""
+    typed, by_hand = (
+        md.sample_paths(md.load(path), steps=256, modes=16, seed=1).coefficients[0, -1]
+        for path in (EXAMPLES / split.name, split)
+    )
+    assert np.linalg.norm(typed - by_hand) < 0.02 * np.linalg.norm(by_hand)
 
 
 @pytest.mark.parametrize("name", ["paper-linear", "paper-nonlinear"])

@@ -217,6 +217,36 @@ def test_a_periodic_maximum_next_to_a_point_of_every_coarse_grid(speed):
     assert_right(Known(problem, 1e-5, np.exp(-0.04 * np.pi**2)), 1)
 
 
+@pytest.mark.parametrize("f", ["-u_x - 0.3 * u", lambda u, u_x: -np.array(u_x) - 0.3 * u])
+def test_a_maximum_over_time_next_to_a_step_of_every_coarse_level(f):
+    """A plume passes the sensor at t = 0.5662, and 9/16 is the nearest step up to 128 of them."""
+    t = np.linspace(0.5, 0.6, 100_001)
+    width = 1 + 80 * 0.02 * t
+    truth = (np.exp(-20 * (0.6 - t) ** 2 / width - 0.3 * t) / np.sqrt(width)).max()
+    problem = md.Problem(
+        final_time=1,
+        space={"basis": "periodic", "lengths": [3], "eigenvalues": "0.02 * w^2"},
+        drift={"f": f},
+        noise={"variances": 0},
+        initial={"function": "exp(-20 * (x - 1)^2)"},
+        quantity={"kind": "points", "at": [1.6], "time": "max"},
+    )
+    assert_right(Known(problem, 1e-5, truth), 1)
+
+
+def test_steps_that_leap_over_a_steep_drift_are_not_taken_for_stable():
+    """Near u = 0 the slope is -20. Eight steps jump past that, to where it is slight again."""
+    problem = md.Problem(
+        equation="du = (0.05 * u_xx - u / (0.05 + u) + 0.8 * x) dt",
+        final_time=2,
+        space={"basis": "neumann"},
+        initial={"u": 1},
+    )
+    result = md.estimate(problem, 1e-4, **HERE)
+    assert result.converged
+    assert 20 * 2 / result.to_dict()["hierarchy"]["steps"] < 2
+
+
 def test_a_tabulated_source_is_not_refined_without_end():
     grid = np.linspace(0, 1, 201)
     problem = md.Problem(

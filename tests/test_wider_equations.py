@@ -196,13 +196,13 @@ NOISE_FREE = {
     anderson: SILENT,
     nagumo: SILENT,
     burgers: SILENT,
-    kpz: {"fields": {"h": {"variances": 0}}},
+    kpz: SILENT,
     kuramoto_sivashinsky: SILENT,
     cahn_hilliard: SILENT,
     swift_hohenberg: SILENT,
-    fitzhugh_nagumo: {"fields": {"v": {"variances": 0}}},
+    fitzhugh_nagumo: SILENT,
     neural_field: SILENT | {"parameters": {"threshold": 0.3}},
-    navier_stokes: {"fields": {"q": {"variances": 0}}},
+    navier_stokes: SILENT,
 }
 
 

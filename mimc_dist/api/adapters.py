@@ -2,7 +2,7 @@
 
 from mimc_dist.common.errors import InputError
 from mimc_dist.estimand.protocol import Data, Estimand, as_sampled, lacks_code
-from mimc_dist.problem.problem import Problem, load, problem_estimand
+from mimc_dist.problem.problem import Problem, load, problem_estimand, problem_in
 from mimc_dist.store.folder import HEADER, PROBLEM, Folder
 from mimc_dist.store.header import check_same_problem
 from mimc_dist.user_solvers.adapter import SamplerEstimand
@@ -49,4 +49,4 @@ def stored_problem(folder: Folder, keys: Data | None) -> Problem:
             f"{folder.path} was run on Python code, which a run folder never stores. Resume it "
             "from Python and give that again: mimc_dist.resume(folder, problem_or_sampler)."
         )
-    return Problem(**keys)
+    return problem_in(folder.path, keys)

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from mimc_dist.common.arrays import Floats
 from mimc_dist.common.errors import InputError
 from mimc_dist.estimator.samples.request import QuantityRequest
+from mimc_dist.problem.stored_fields import field_space
 from mimc_dist.spde.model import field_values
 from mimc_dist.spde.model.basis import COORDINATES, Basis
 from mimc_dist.store.snapshot import Snapshot
@@ -26,10 +27,6 @@ class LabelledEstimate(NamedTuple):
 
     axes: list[NamedAxis]
     arrays: dict[str, Floats]
-
-
-def basis_of(problem: dict[str, Any]) -> Basis:
-    return Basis(problem["space"]["basis"], tuple(problem["space"]["lengths"]))
 
 
 def request_in(run: Snapshot) -> QuantityRequest:
@@ -88,9 +85,10 @@ def in_the_box(
     estimate = estimate_in(run)
     if run.quantity != "field" or not run.problem:
         raise InputError('Only a field has values at points. Run with quantity.kind = "field".')
-    middle, points = box_axes(basis := basis_of(run.problem), given)
-    kept = estimate[times] if run.times else estimate
-    values = field_values.values_at(basis, request_in(run), kept, points)
+    (basis, lifting), request = field_space(run.problem, run.folder), request_in(run)
+    middle, points = box_axes(basis, given)
+    field = field_values.estimated(basis, lifting, request, estimate)
+    values = field_values.values_at(field[times] if run.times else field, request, points)
     axes = _around(replace(run, times=run.times[times]), middle)
     return LabelledEstimate(axes, {"estimate": values.reshape([size_of(axis) for axis in axes])})
 

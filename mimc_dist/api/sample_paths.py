@@ -24,7 +24,7 @@ from mimc_dist.problem.problem import Problem, problem_estimand
 from mimc_dist.spde import numpy_backend
 from mimc_dist.spde.model.basis import COORDINATES, Basis
 from mimc_dist.spde.model.equation import MAX_MODES, MAX_STEPS, Equation
-from mimc_dist.spde.model.field_values import evaluate, points_in, points_or_grid
+from mimc_dist.spde.model.field_values import SpectralField, points_in, points_or_grid
 from mimc_dist.spde.tuning.blow_up_restart import blow_up_advice, fallback
 from mimc_dist.spde.tuning.choices import Tuning
 from mimc_dist.spde.tuning.tune import tune
@@ -44,63 +44,86 @@ _PIXELS = (257, 97)
 
 @dataclass(frozen=True, eq=False)
 class Paths:
-    """Sample paths. `coefficients` is (paths, times, modes); in a system, the observed field's."""
+    """Sample paths. `coefficients` is (paths, times, modes); in a system, the observed field's.
+
+    With no space there is one mode, whose coefficient is the value.
+    """
 
     times: Floats
     coefficients: Floats
     seed: int
-    _basis: Basis
     fields: dict[str, Floats]
+    #: Each field with its basis and its wall data; and the observed one's name.
+    _spectral: dict[str, SpectralField]
+    _observed: str
     #: The problem's name and keys, for figures and exported attributes.
     _label: Data
 
     def __repr__(self) -> str:
         count, times, modes = self.coefficients.shape
-        return f"{count} path(s) of {times - 1} steps and {modes} modes, seed {self.seed}"
+        size = f"{times - 1} steps" + f" and {modes} modes" * self._basis.has_space
+        return f"{count} path(s) of {size}, seed {self.seed}"
 
-    def evaluate(self, points: ArrayLike, field: str | None = None) -> Floats:
-        """The paths' values at `points`: (paths, times, points). In a system, `field` picks one."""
+    @property
+    def _basis(self) -> Basis:
+        return self._spectral[self._observed].basis
+
+    def evaluate(self, points: ArrayLike | None = None, field: str | None = None) -> Floats:
+        """The paths' values at `points`: (paths, times, points). In a system, `field` picks one.
+
+        With no space there are no points, and the result is (paths, times).
+        """
         if field is not None and field not in self.fields:
             raise InputError(f"field: {field!r:.60} is not one of {', '.join(self.fields)}.")
-        coefficients = self.coefficients if field is None else self.fields[field]
-        return evaluate(self._basis, coefficients, points_in(self._basis, points, "points"))
+        own = self._spectral[field or self._observed]
+        if not self._basis.has_space:
+            return own.at(self._box_axes(points)[1])[..., 0]
+        return own.at(points_in(self._basis, [[]] if points is None else points, "points"))
+
+    def _box_axes(self, points: ArrayLike | None) -> tuple[list[NamedAxis], Floats]:
+        """The axes of the `points` or of a uniform grid, and those points from the box's corner."""
+        if self._basis.has_space:
+            axes, places = box_axes(self._basis, points)
+            return axes, places - self._basis.corner
+        if points is not None:
+            raise InputError("points: the problem has no space. Leave them out.")
+        return [], np.zeros((1, 1))
 
     def to_csv(self, path: PathLike, points: ArrayLike | None = None) -> None:
         """Write CSV: a row per point at about 32 times, ends included, and a column per path.
 
-        A system has a column for each field and path, named as in v_1.
+        A system has a column for each field and path, named as in v_1. With no space, every step
+        has a row.
         """
-        basis, count = self._basis, len(self.coefficients)
-        places = points_or_grid(basis, points)
-        even = np.linspace(0, len(self.times) - 1, _TIMES_WRITTEN + 1)
-        kept = np.unique(even.round().astype(int))
+        basis, count, places = self._basis, len(self.coefficients), self._box_axes(points)[1]
+        axes = COORDINATES[: basis.dimensions * basis.has_space]
+        even = np.linspace(0, len(self.times) - 1, _TIMES_WRITTEN + 1 if axes else len(self.times))
         names = self.fields if len(self.fields) > 1 else ["path"]
         columns = [f"{name}_{j + 1}" for name in names for j in range(count)]
-        rows_at_once = max(CELLS_AT_ONCE // len(columns), 1)
-        pieces = np.array_split(places, math.ceil(len(places) / rows_at_once))
+        pieces = math.ceil(len(places) / max(CELLS_AT_ONCE // len(columns), 1))
+        given = np.array_split(points_or_grid(basis, points)[: len(places), : len(axes)], pieces)
 
         def rows() -> Iterator[list[float]]:
-            for step in kept:
-                every = np.concatenate([each[:, step] for each in self.fields.values()])
-                for piece in pieces:
+            for step in np.unique(even.round().astype(int)):
+                for piece, labels in zip(np.array_split(places, pieces), given, strict=True):
+                    values = [each[:, step].at(piece).T for each in self._spectral.values()]
                     times = np.full(len(piece), self.times[step])
-                    values = evaluate(basis, every, piece).T
-                    yield from np.column_stack([times, piece, values]).tolist()
+                    yield from np.column_stack([times, labels, *values]).tolist()
 
-        write_csv(path, ["t", *COORDINATES[: basis.dimensions], *columns], rows())
+        write_csv(path, ["t", *axes, *columns], rows())
 
     def to_xarray(self, points: ArrayLike | None = None) -> xarray.Dataset:
         """A dataset of each field's coefficients, and values at `points` or on a uniform grid."""
         (count, _, modes), builder = self.coefficients.shape, xarray_export.XarrayBuilder()
-        middle, places = box_axes(self._basis, points)
+        middle, places = self._box_axes(points)
         xarray_export.check_size(len(self.fields) * count * len(self.times) * len(places))
         axes = [numbered("path", count), NamedAxis("t", {"t": self.times}), *middle]
-        axes.append(numbered("mode", modes))
-        *dimensions, mode = (builder.dimension(axis, "") for axis in axes)
-        for name, coefficients in self.fields.items():
-            values = evaluate(self._basis, coefficients, places)
-            builder.add(name, dimensions, values.reshape([size_of(axis) for axis in axes[:-1]]))
-            builder.add(f"{name}_coefficients", [*dimensions[:2], mode], coefficients)
+        dimensions = [builder.dimension(axis, "") for axis in axes]
+        mode = builder.dimension(numbered("mode", modes), "") if middle else ""
+        for name, each in self._spectral.items():
+            builder.add(name, dimensions, each.at(places).reshape(list(map(size_of, axes))))
+            if middle:
+                builder.add(f"{name}_coefficients", [*dimensions[:2], mode], each.coefficients)
         return builder.dataset(self._label | {"seed": self.seed})
 
     def to_netcdf(self, path: PathLike, points: ArrayLike | None = None) -> None:
@@ -112,23 +135,28 @@ class Paths:
         from mimc_dist.monitor.figures.answer import colour_map, profiles  # Bokeh is slow to import
         from mimc_dist.monitor.plot import Plot
 
-        lengths, end, figures = self._basis.lengths, f"t = {self.times[-1]:g}", {}
+        basis, end, figures = self._basis, f"t = {self.times[-1]:g}", {}
+        lengths, several = basis.lengths, counted(len(self.coefficients[:MOST_CURVES]), "path")
         axes = [np.linspace(0, length, _PIXELS[len(lengths) > 1]) for length in lengths[:2]]
         grids = np.meshgrid(*axes, *([length / 2] for length in lengths[2:]))
         places = np.stack([grid.ravel() for grid in grids], axis=1)
-        for name, each in self.fields.items():
-            if len(lengths) == 1:
+        shown = {x: at + low for x, at, low in zip("xy", axes, basis.origin, strict=False)}
+        for name, each in self._spectral.items():
+            if not basis.has_space:
+                values = each.coefficients[:MOST_CURVES, :, 0]
+                figures[name] = profiles(several, name, {"t": self.times}, values)
+            elif len(lengths) == 1:
                 t = np.linspace(0, self.times[-1], min(len(self.times), _PIXELS[0]))
                 kept = np.linspace(0, len(self.times) - 1, len(t)).round().astype(int)
-                values = evaluate(self._basis, each[0, kept], places)
-                figures[name] = colour_map("One path", name, {"x": axes[0], "t": t}, values)
-                last = evaluate(self._basis, each[:MOST_CURVES, -1], places)
-                title = f"{counted(len(last), 'path')} at {end}"
-                figures[f"{name} at the end"] = profiles(title, name, axes[0], last)
+                figures[name] = colour_map(
+                    "One path", name, shown | {"t": t}, each[0, kept].at(places)
+                )
+                last = each[:MOST_CURVES, -1].at(places)
+                figures[f"{name} at the end"] = profiles(f"{several} at {end}", name, shown, last)
             else:
-                values = evaluate(self._basis, each[0, -1], places).reshape(len(axes[1]), -1)
-                title = f"One path at {end}" + "".join(f", z = {z / 2:g}" for z in lengths[2:])
-                figures[name] = colour_map(title, name, dict(zip("xy", axes, strict=True)), values)
+                values = each[0, -1].at(places).reshape(len(axes[1]), -1)
+                cut = "".join(f", z = {basis.origin[2] + z / 2:g}" for z in lengths[2:])
+                figures[name] = colour_map(f"One path at {end}{cut}", name, shown, values)
         return Plot(self._label["name"], figures, equations(self._label["problem"]))
 
 
@@ -139,10 +167,14 @@ def _resolution(
     if modes is None:
         modes = (256 if tuning.modes_rate else 64) * 4 ** (equation.basis.dimensions - 1)
         modes = max(modes, 2 * tuning.resolved_modes, tuning.modes)
-    modes = whole("modes", modes, 1, MAX_MODES)
+        modes = modes if equation.allows(modes) else tuning.modes
+    if not equation.allows(modes := whole("modes", modes, 1, MAX_MODES)):
+        most = "a Robin wall allows" if equation.basis.has_space else "a problem with no space has"
+        raise InputError(f"modes: {modes} is more than {most}. Give fewer, or leave it out.")
     if steps is None:
+        is_stiff = bool(equation.stiff_error)
         on_the_diagonal = tuning.steps * modes // tuning.modes if tuning.modes_rate else 0
-        steps = max(256, 4 * tuning.steps, on_the_diagonal)
+        steps = max(256, 4 * tuning.steps, on_the_diagonal, tuning.resolved_steps * is_stiff)
     return whole("steps", steps, 1, MAX_STEPS), modes
 
 
@@ -170,19 +202,22 @@ def sample_paths(
             f"than the limit of {MAX_PATH_NUMBERS} (1 GiB). Ask for fewer."
         )
     while True:
-        coefficients = numpy_backend.paths(tuning.applied_to(equation), *size, count, key)
+        drawn = numpy_backend.paths(tuning.applied_to(equation), *size, count, key)
+        is_finite = np.all([np.isfinite(each.coefficients).all(axis=2) for each in drawn], axis=0)
         times = np.linspace(0, equation.final_time, size[0] + 1)
-        if np.isfinite(coefficients).all():
+        if is_finite.all():
             break
         onward = None if steps else fallback(equation, tuning)
         size = _resolution(equation, onward or tuning, steps, modes)
         if onward is None or count * math.prod(size) * len(names) > MAX_PATH_NUMBERS:
-            which, step, _ = np.argwhere(~np.isfinite(coefficients))[0]
+            which, step = np.argwhere(~is_finite)[0]
             advice = blow_up_advice(equation, tuning).replace("hierarchy.steps", "steps")
             raise SamplingError(
                 f"Path {which + 1} is not finite from t = {times[step]:.4g}. {advice}"
             )
         tuning = onward
-    fields = {name: coefficients[..., j :: len(names)] for j, name in enumerate(names)}
-    main = fields[names[next(iter(equation.quantities.values())).field or 0]]
-    return Paths(times, main, seed, equation.basis, fields, problem_estimand(problem).label())
+    spectral = dict(zip(names, drawn, strict=True))
+    fields = {name: each.coefficients for name, each in spectral.items()}
+    main = names[next(iter(equation.quantities.values())).field or 0]
+    label = problem_estimand(problem).label()
+    return Paths(times, fields[main], seed, fields, spectral, main, label)

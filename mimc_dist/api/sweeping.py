@@ -195,7 +195,7 @@ def _grid(problem: Problem, vary: object) -> dict[str, list[float]]:
     check_declared(vary, declared)
     listed = {name: _listed(values) for name, values in vary.items()}
     sweeps.check_size([len(values) for values in listed.values()])
-    parameters = Parameters.read(declared, (), [])
+    parameters = Parameters.read(declared, lambda _: None, [])
     grid = {name: _values(name, values, parameters) for name, values in listed.items()}
     for name, values in grid.items():  # One that no formula uses is refused now.
         is_fixed = isinstance(declared[name], float)

@@ -82,15 +82,27 @@ def diagonal(hierarchy: Hierarchy) -> Hierarchy:
     whole = hierarchy.balanced() if hierarchy.balanced else hierarchy
     directions = whole.spec.directions
     view = _reindexed(whole, 1, lambda index: index * directions)
-    traits = {name: {**own, **_along_the_diagonal(own)} for name, own in view.spec.traits.items()}
-    spec = replace(replace(view.spec, traits=traits), **_along_the_diagonal(vars(view.spec)))
-    return replace(view, spec=spec, direction_names=("level",))
+    return replace(view, spec=_in_one_direction(view.spec, directions), direction_names=("level",))
 
 
-def _along_the_diagonal(traits: Mapping[str, Any]) -> dict[str, Any]:
-    """The per-direction `traits`, each reduced to its worst value for MLMC's one direction."""
-    worst: dict[str, Any] = {"weak_rates": min, "resolved_at": max, "audit_index": max}
-    return {key: (pick(traits[key]),) for key, pick in worst.items() if traits.get(key)}
+def first_direction(whole: Hierarchy) -> Hierarchy:
+    """The view of a hierarchy that refines its first direction alone."""
+    view = _reindexed(whole, 1, lambda index: index + whole.spec.origin[1:])
+    spec, names = _in_one_direction(view.spec, 1), whole.direction_names[:1]
+    return replace(view, spec=spec, direction_names=names, levels=lambda index: index)
+
+
+def _in_one_direction(spec: HierarchySpec, merged: int) -> HierarchySpec:
+    """A spec with each per-direction trait reduced to its worst in the first `merged` of them."""
+
+    def worst(traits: Mapping[str, Any]) -> dict[str, Any]:
+        picks: dict[str, Any] = {"weak_rates": min, "resolved_at": max, "audit_index": max}
+        return {
+            key: (pick(traits[key][:merged]),) for key, pick in picks.items() if traits.get(key)
+        }
+
+    traits = {name: {**own, **worst(own)} for name, own in spec.traits.items()}
+    return replace(replace(spec, traits=traits), **worst(vars(spec)))
 
 
 def with_solutions(hierarchy: Hierarchy) -> Hierarchy:

@@ -3,6 +3,7 @@
 import json
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
+from types import MappingProxyType
 from typing import Any, Protocol
 
 from mimc_dist.common.arrays import Floats, Index
@@ -46,6 +47,8 @@ class Estimand(Protocol):
     #: The text of the problem file, if any, and the parameter values that override the file's.
     text: str = ""
     overrides: Data | None = None
+    #: The files that a run folder must keep a copy of, by their paths in it.
+    files: Mapping[str, bytes] = MappingProxyType({})
     #: The length of an index; and the number of entries in a result, if known in advance.
     directions: int
     outputs: int | None = None

@@ -63,7 +63,7 @@ def bind(function: Callable[..., Any], scope: Scope) -> tuple[Callable[..., Any]
 
 def _is_taken(word: str, scope: Scope) -> bool:
     """Whether `word` names a variable or parameter. `t` is exempt: a callable may default it."""
-    return word != "t" and (word in scope.variables or word in scope.parameters)
+    return word != "t" and word in (*scope.variables, *scope.parameters, *scope.definitions)
 
 
 def _parameters(function: Callable[..., Any]) -> list[inspect.Parameter]:

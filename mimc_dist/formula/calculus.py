@@ -9,7 +9,17 @@ from collections.abc import Callable
 
 from mimc_dist.formula import tree
 from mimc_dist.formula.clean_text import FormulaError
-from mimc_dist.formula.tree import NONLOCAL, ONE, ZERO, FieldSymbol, Node, apply, number
+from mimc_dist.formula.tree import (
+    NONLOCAL,
+    ONE,
+    REDUCTIONS,
+    ZERO,
+    FieldSymbol,
+    Node,
+    RandomField,
+    apply,
+    number,
+)
 
 AXES = "xyz"
 #: How many derivatives and multipliers may act on one another.
@@ -89,6 +99,9 @@ def _chain_rule(node: Node, of_leaf: Callable[[Node], Node]) -> Node:
         return apply("where", apply("less", *node.arguments), first, second)
     if node.op == "where" and changes[0] == ZERO:
         return apply("where", node.arguments[0], *changes[1:])
+    if node.op in ("table", "lifting"):  # Its arguments are coordinates, or the time.
+        along = next(j for j, change in enumerate(changes) if change != ZERO)
+        return apply(node.op, *node.arguments, detail=node.detail.derivative(along))
     if node.op not in _RULES:
         raise FormulaError(
             "it needs the derivative of something that jumps, which is no function. Smooth the "
@@ -119,6 +132,11 @@ def multiplier(symbol: Node, node: Node) -> Node:
     return _nested(apply("multiplier", node, detail=symbol))
 
 
+def reduction(op: str, node: Node, point: tuple[float, ...] | None = None) -> Node:
+    """A node for one of the `REDUCTIONS` of `node`; "at" takes a `point`."""
+    return _nested(apply(op, node, detail=point))
+
+
 def _nested(node: Node) -> Node:
     def nesting(node: Node) -> int:
         return (node.op in NONLOCAL) + max(map(nesting, node.arguments), default=0)
@@ -139,7 +157,9 @@ def expanded(node: Node) -> Node:
             if leaf.op == "derivative":
                 orders = tuple(map(sum, zip(leaf.detail, part.detail, strict=True)))
                 return apply("derivative", *leaf.arguments, detail=orders)
-            if leaf.fields or leaf.op == "multiplier":
+            if leaf.op in REDUCTIONS:
+                return ZERO
+            if leaf.op == "multiplier" or isinstance(leaf.variable, FieldSymbol | RandomField):
                 return apply("derivative", leaf, detail=part.detail)
             return ONE if leaf.names == {AXES[part.detail.index(1)]} else ZERO
 
@@ -154,7 +174,7 @@ def expanded(node: Node) -> Node:
 
 
 def localised(whole: Node) -> Node:
-    """The tree with each derivative or multiplier replaced by its operand, and each field by u."""
+    """The tree with each nonlocal operation replaced by its operand, and each field by u."""
 
     def rule(node: Node) -> Node | None:
         if node.op in NONLOCAL:
@@ -178,16 +198,11 @@ def by_multiplier(node: Node) -> dict[Node, Node]:
         case ("add" | "sub") as op, (a, b):
             left, right = by_multiplier(a), by_multiplier(b if op == "add" else _minus(b))
             return {s: plus(left.get(s, ZERO), right.get(s, ZERO)) for s in left | right}
-        case "mul", (a, b) if _is_uniform(a) or _is_uniform(b):
-            return scaled(a, by_multiplier(b)) if _is_uniform(a) else scaled(b, by_multiplier(a))
-        case "div", (a, b) if _is_uniform(b):
+        case "mul", (a, b) if a.is_uniform or b.is_uniform:
+            return scaled(a, by_multiplier(b)) if a.is_uniform else scaled(b, by_multiplier(a))
+        case "div", (a, b) if b.is_uniform:
             return scaled(_over(b), by_multiplier(a))
     return {ONE: node}
-
-
-def _is_uniform(node: Node) -> bool:
-    """Whether an expression is constant in space: it depends on no field and no coordinate."""
-    return not node.fields and node.names.isdisjoint(AXES)
 
 
 def linear_parts(node: Node) -> tuple[dict[FieldSymbol, float], Node] | None:
@@ -201,18 +216,19 @@ def linear_parts(node: Node) -> tuple[dict[FieldSymbol, float], Node] | None:
     return (factors, node) if node.names <= set(AXES) and not node.has(*NONLOCAL) else None
 
 
+def factors(node: Node) -> list[Node]:
+    """The factors of a product; of anything else, itself."""
+    if node.op == "neg":
+        return [tree.number(-1), *factors(node.arguments[0])]
+    return [f for each in node.arguments for f in factors(each)] if node.op == "mul" else [node]
+
+
 def flux_form(node: Node) -> tuple[Node, tuple[int, ...]] | None:
     """The flux c u^2 / 2 and its derivative's orders, if a formula is c u u_x with c uniform."""
-
-    def factors(part: Node) -> list[Node]:
-        if part.op == "neg":
-            return [tree.number(-1), *factors(part.arguments[0])]
-        return [f for each in part.arguments for f in factors(each)] if part.op == "mul" else [part]
-
-    varying = sorted((f for f in factors(node) if not _is_uniform(f)), key=lambda f: f.size)
+    varying = sorted((f for f in factors(node) if not f.is_uniform), key=lambda f: f.size)
     match varying:
         case [Node("name") as u, Node("derivative", (inner,), detail=orders) as slope]:
-            if inner == u and sum(orders) == 1:
+            if inner == u and sum(orders) == 1 and not node.has(*REDUCTIONS):
                 half = times(tree.number(0.5), u)
                 return tree.rewritten(node, lambda part: half if part == slope else None), orders
     return None

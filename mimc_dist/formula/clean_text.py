@@ -3,6 +3,8 @@
 import re
 import unicodedata
 
+from mimc_dist.formula.notation import spelt_out, with_plain_subscripts
+
 
 class FormulaError(ValueError):
     """The error for a formula that cannot be read. Its message says what to write instead."""
@@ -10,16 +12,13 @@ class FormulaError(ValueError):
 
 WAVES = (
     "the equation has one derivative in time, on its left side, and waves are outside the method. "
-    "Give only the right-hand side"
+    "Remove it from the right-hand side"
 )
 COMPLEX = (
-    "complex numbers are outside the method. Write the real and imaginary parts as two tables, "
-    "[fields.u] and [fields.v]; each may diffuse, but neither may disperse"
+    "complex numbers are outside the method. Write the real and imaginary parts as two lines of "
+    "an `equation`, which may share a noise; each may diffuse, but neither may disperse"
 )
-DERIVATIVES = (
-    "Write derivatives as u_x, dx(...) or laplace(...), and put the diffusion c * u_xx "
-    'into space.eigenvalues, as "c * w^2"'
-)
+DERIVATIVES = "Write derivatives as u_x, dx(...), laplace(...) or div(D * grad(u))"
 _SPELL_OUT = "Write each * and each function's brackets, as in 2 * sin(pi * x)^2"
 
 #: Stands for `lambda`, which Python's parser reserves.
@@ -43,11 +42,11 @@ _JUXTAPOSED = re.compile(rf"({_NUMBER}|\))\s*(?!(?:if|else|and|or|for|in)\b)([A-
 
 def in_ascii(text: str) -> str:
     """The text with unambiguous Unicode maths symbols, such as superscripts, spelt in ASCII."""
-    text = _SUPERSCRIPTS.sub(lambda found: f"^({found[0]})", text)
+    text = _SUPERSCRIPTS.sub(lambda found: f"^({found[0]})", with_plain_subscripts(text))
     text = _FRACTIONS.sub(lambda found: f"({found[0]})", text)
     text = " ".join(unicodedata.normalize("NFKC", text).translate(_SYMBOLS).split())
     text = re.sub(r"(?<=[A-Za-z) ])\.(?=[*/^])", "", text)  # MATLAB's u.^2
-    return re.sub(r"\b(?:np|numpy|math)\.(?=[A-Za-z])", "", text)
+    return spelt_out(re.sub(r"\b(?:np|numpy|math)\.(?=[A-Za-z])", "", text))
 
 
 def normalise(text: str) -> str:
@@ -74,8 +73,8 @@ def _about(symbol: str) -> str:
     called = unicodedata.name(symbol, "a control character").lower()
     remedy = "Remove it"
     if symbol in "\u0394\u2206\u2207\u2202\u2032":
-        remedy = DERIVATIVES
-    elif called.startswith("greek"):
+        return f"{symbol!r} needs a name or a bracket to act on, with no power. {DERIVATIVES}"
+    if called.startswith("greek"):
         remedy = f"Spell it out, as {called.split()[-1]}, and give its value under [parameters]"
     return f"{symbol!r} ({called}) has no meaning in a formula. {remedy}"
 

@@ -9,7 +9,7 @@ from collections.abc import Collection, Iterable
 from dataclasses import dataclass, replace
 from functools import partial, reduce
 
-from mimc_dist.formula import calculus, clean_text, tree
+from mimc_dist.formula import calculus, clean_text, tree, vectors
 from mimc_dist.formula.clean_text import COMPLEX, DERIVATIVES, LAMBDA, FormulaError, decimal_comma
 from mimc_dist.formula.functions import CONSTANTS, FUNCTIONS
 from mimc_dist.formula.repairs import repair
@@ -17,9 +17,13 @@ from mimc_dist.formula.scope import Scope
 from mimc_dist.formula.tree import MAX_DEPTH, MAX_NODES, Node, apply
 
 MAX_CHARACTERS = 2000
+#: A point may lie beyond a wall by this share of the box's side, which is a rounding error.
+_AT_THE_WALL = 1e-12
 
 #: The operators that act on a whole function rather than pointwise, and so are not in `FUNCTIONS`.
 OPERATORS = ("dx", "dy", "dz", "dt", "laplace", "multiplier")
+#: Further operators. Their names are free for parameters too, since only a call means these.
+_UNRESERVED = ("div", "grad", "integral", "at")
 
 _TOO_DEEP = f"it is nested more than {MAX_DEPTH} deep. Simplify it"
 _NAMES: dict[type, str] = {ast.Mod: "mod", ast.Pow: "pow", ast.Eq: "equal", ast.NotEq: "not_equal"}
@@ -28,10 +32,10 @@ _ARITHMETIC = {sign: FUNCTIONS[name][1] for sign, name in _NAMES.items()}
 _ARITHMETIC |= {ast.Mult: partial(apply, "mul"), ast.Div: partial(apply, "div")}
 #: The hint to add to the error for each name that is often used where it is not defined.
 _MISTAKEN = {
-    "t": " Only f and g may depend on time.",
+    "t": " Only the equation, its wall values and phi may depend on time.",
     "X": " The solution is u, and the position x.",
-    "y": " That needs a second entry in space.lengths.",
-    "z": " That needs a third entry in space.lengths.",
+    "y": " That needs space.y, or a second entry in space.lengths.",
+    "z": " That needs space.z, or a third entry in space.lengths.",
 }
 
 
@@ -47,6 +51,13 @@ def suggest(word: str, choices: Iterable[str]) -> str:
 def parse(text: str, variables: Collection[str] | Scope) -> Node:
     """Parse a formula in `variables` into a tree. An error suggests a rewrite only if it parses."""
     scope = Scope.of(variables)
+    node = vectors.scalar(parse_part(text, scope), scope.dimensions)
+    calculus.expanded(node)  # which refuses what cannot be differentiated
+    return node
+
+
+def parse_part(text: str, scope: Scope) -> Node:
+    """Parse a part of a formula, which may be a vector, or the derivative of what jumps."""
     try:
         return _parse(text, scope)
     except FormulaError:
@@ -82,9 +93,7 @@ def _parse(text: str, scope: Scope) -> Node:
             clean_text.diagnose(source)
             or f"it is not arithmetic ({reason}). Write it like 2 * sin(pi * x)^2"
         ) from None
-    node = _Reader(source, scope).read(syntax.body, 0)
-    calculus.expanded(node)  # which refuses what cannot be differentiated
-    return node
+    return _Reader(source, scope).read(syntax.body, 0)
 
 
 @dataclass(frozen=True)
@@ -134,17 +143,19 @@ class _Reader:
                 links = zip(syntax.ops, sides, sides[1:], strict=False)
                 comparisons = (_ARITHMETIC[type(c)](a, b) for c, a, b in links)
                 return reduce(_ARITHMETIC[ast.Mult], comparisons)
-            case ast.Call(func=ast.Name(id=word), keywords=[]) if word.lower() in OPERATORS:
+            case ast.Call(func=ast.Name(id="at"), keywords=[]):
+                return self._at([read(argument) for argument in syntax.args])
+            case ast.Call(func=ast.Name(id=word), keywords=[]) if _is_operator(word.lower()):
                 return self._operator(word.lower(), syntax.args, depth)
             case ast.Call(func=ast.Name(id=word), args=[first, *_]) if word in self.scope.fields:
                 if any(isinstance(part, ast.Name) and part.id == "t" for part in ast.walk(first)):
                     raise FormulaError(f"delays are outside the method. Write {word} with no time")
                 raise FormulaError(
                     f"{word} is not a function. Alone it is the value at x; to multiply, "
-                    f'write {word}*(...); and for values at given points, use kind = "points"'
+                    f"write {word}*(...); and for its value at a point, write at({word}, 0.5)"
                 )
             case ast.Call(func=ast.Name(id=function), keywords=[]):
-                return self._call(function.lower(), [read(argument) for argument in syntax.args])
+                return self._call(function, [read(argument) for argument in syntax.args])
             case ast.Tuple() if remedy := decimal_comma(self.source):
                 raise FormulaError(remedy)
             case ast.IfExp() | ast.BoolOp():
@@ -164,11 +175,11 @@ class _Reader:
             return tree.number(CONSTANTS[word.lower()])
         if word.lower() in ("nan", "inf", "infinity"):
             raise FormulaError(f"{word} is not finite. Give a finite number")
-        if word in FUNCTIONS or word in OPERATORS:
+        if word in FUNCTIONS or _is_operator(word):
             raise FormulaError(f"{word} is a function. Put its argument in brackets: {word}(...)")
         if word in ("i", "I") and self.scope.fields:
             raise FormulaError(f"{word} is no parameter, and {COMPLEX}")
-        known = [*variables, *self.scope.parameters]
+        known = [*variables, *self.scope.parameters, *self.scope.definitions]
         hint = _MISTAKEN.get(word) if "x" in variables or word == "t" else None
         if self.scope.dimensions and re.fullmatch(r"d\d?u|Delta|nabla|grad|u_?xx?|partial.*", word):
             raise FormulaError(f"unknown name {word[:60]!r}. {DERIVATIVES}")
@@ -179,29 +190,55 @@ class _Reader:
         allowed = f"Use {', '.join(known)} and pi" if variables else "Give a number"
         declare = "" if word in _MISTAKEN or not variables else ", or add it under [parameters]"
         if not hint and len(fields := self.scope.fields) == 1:
-            hint = f" The solution is {fields[0]}, and a system names its own as [fields.NAME]."
+            hint = f" The solution is {fields[0]}, and each other field needs its own equation."
         raise FormulaError(f"unknown name {word[:60]!r}.{hint} {allowed}{declare}")
 
     def _operator(self, word: str, arguments: list[ast.expr], depth: int) -> Node:
         self.scope.check_derivatives()
         if len(arguments) != (arity := 2 if word == "multiplier" else 1):
             raise FormulaError(f"{word} takes {arity} argument(s), not {len(arguments)}")
-        operand = self.read(arguments[-1], depth)
+        operand, dimensions = self.read(arguments[-1], depth), self.scope.dimensions
+        if word in ("div", "grad"):
+            return (vectors.divergence if word == "div" else vectors.gradient)(operand, dimensions)
+        operand = vectors.scalar(operand, dimensions)
+        if word == "integral":
+            return calculus.reduction("integral", operand)
         if word == "laplace":
             return calculus.multiplier(calculus.LAPLACIAN, operand)
         if word != "multiplier":
             return self.scope.derivative(operand, word[1])
         why = "a multiplier's first argument is a formula in w and fixed parameters, not in"
-        barred = {name: f"{why} {name}" for name in self.scope.variables}
+        barred = {name: f"{why} {name}" for name in self.scope.variables if name != "w"}
+        if "w" in (*self.scope.parameters, *self.scope.definitions):
+            barred["w"] = "w is a parameter, and in a multiplier the wavenumber. Rename the first"
         in_w = replace(self.scope, variables={"w": tree.name("w")}, barred=barred, dimensions=0)
         return calculus.multiplier(_Reader(self.source, in_w).read(arguments[0], depth), operand)
 
+    def _at(self, arguments: list[Node]) -> Node:
+        self.scope.check_derivatives()
+        ends = self.scope.ends
+        if len(arguments) != 1 + len(ends) or any(each.names for each in arguments[1:]):
+            example = ", ".join(f"{(low + high) / 2:g}" for low, high in ends)
+            raise FormulaError(
+                f"at takes a formula, and a fixed number for each axis. Write at(u, {example})"
+            )
+        point = []
+        for name, given, (low, high) in zip(calculus.AXES, arguments[1:], ends, strict=False):
+            if not -_AT_THE_WALL <= (given.value - low) / (high - low) <= 1 + _AT_THE_WALL:
+                raise FormulaError(
+                    f"{name} = {given.value:g} is outside the box, where {name} runs from {low:g} "
+                    f"to {high:g}. Move the point inside"
+                )
+            point.append(given.value - low)
+        return calculus.reduction("at", vectors.scalar(arguments[0], len(ends)), tuple(point))
+
     def _call(self, function: str, arguments: list[Node]) -> Node:
-        if function in (*self.scope.variables, *self.scope.parameters, *CONSTANTS):
+        scope = self.scope
+        if function in (*scope.variables, *scope.parameters, *scope.definitions, *CONSTANTS):
             raise FormulaError(f"{function} is not a function. To multiply, write {function}*(...)")
-        if function not in FUNCTIONS:
+        if (function := function.lower()) not in FUNCTIONS:
             listed = f" Use one of {', '.join(sorted(FUNCTIONS))}"
-            hint = suggest(function, [*FUNCTIONS, *OPERATORS]) or listed
+            hint = suggest(function, [*FUNCTIONS, *OPERATORS, *_UNRESERVED]) or listed
             raise FormulaError(f"unknown function {function!r}.{hint}")
         arity, build = FUNCTIONS[function]
         # max(u,0,5) may mean max(u, 0.5), so a third argument must not hide in a decimal comma.
@@ -212,6 +249,10 @@ class _Reader:
                 f"{function} takes {arity or 'two or more'} argument(s), not {len(arguments)}"
             )
         return build(*arguments)
+
+
+def _is_operator(word: str) -> bool:
+    return word in (*OPERATORS, *_UNRESERVED)
 
 
 def _terms(syntax: ast.expr) -> list[tuple[str, ast.expr]]:

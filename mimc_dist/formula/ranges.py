@@ -21,7 +21,7 @@ def value_range(node: Node) -> Range:
     """Bounds on an expression for any values of its variables. They need not be attained."""
     if node.op == "number":
         return node.value, node.value
-    if node.op in _FIXED or node.op in ("name", "call", *NONLOCAL):
+    if node.op in _FIXED or node.op in ("name", *tree.FUNCTIONAL, *NONLOCAL):
         return _FIXED.get(node.op, UNBOUNDED)
     match node.op, [value_range(argument) for argument in node.arguments]:
         case "neg", [(low, high)]:

@@ -1,7 +1,7 @@
 """The names that a formula may use, and the trees that they stand for."""
 
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
 from functools import reduce
 
@@ -28,6 +28,10 @@ class Scope:
     barred: Mapping[str, str] = field(default_factory=dict)
     #: The box's dimensions, in a formula that may have derivatives; 0 in any other formula.
     dimensions: int = 0
+    #: The two ends of each axis of the box, in the user's coordinates.
+    ends: tuple[tuple[float, float], ...] = ()
+    #: The parameters that stand for trees, each as the function that gives its tree in a scope.
+    definitions: Mapping[str, Callable[["Scope"], Node]] = field(default_factory=dict)
 
     @classmethod
     def of(cls, words: "Iterable[str] | Scope") -> "Scope":
@@ -38,11 +42,14 @@ class Scope:
         return [word for word, node in self.variables.items() if node.fields]
 
     def look_up(self, word: str) -> Node | None:
+        if word in self.barred:
+            raise FormulaError(self.barred[word])
         if word in self.variables or word in self.parameters:
             self.used.add(word)
             return self.variables.get(word) or tree.number(self.parameters[word])
-        if word in self.barred:
-            raise FormulaError(self.barred[word])
+        if word in self.definitions:
+            self.used.add(word)
+            return self.definitions[word](self)
         short = _SHORT_FORM.fullmatch(word)
         if short and short[1] in self.fields:
             return reduce(self.derivative, short[2], self.variables[short[1]])
@@ -55,10 +62,13 @@ class Scope:
         if (axis := AXES.index(along)) >= self.dimensions:
             raise FormulaError(
                 f"it has a derivative in {along}, but the box has {self.dimensions} dimension(s). "
-                "Remove it, or add an entry to space.lengths"
+                f"Remove it, or give space.{along}"
             )
         return derivative(node, axis)
 
     def check_derivatives(self) -> None:
         if not self.dimensions:
-            raise FormulaError("derivatives and multipliers may stand only in f and phi. Remove it")
+            raise FormulaError(
+                "derivatives, multipliers, integrals and point values need space, and may stand "
+                "only in a drift and in phi. Remove it"
+            )

@@ -6,6 +6,7 @@ import math
 import operator
 from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -38,8 +39,15 @@ OPERATIONS: dict[str, tuple[int, Callable[..., Any]]] = {
 }
 #: The operations that are piecewise constant.
 STEPS = (*COMPARISONS, "sign", "floor", "ceil")
+#: The operations that give one number for the whole box: an integral, a point value, a maximum.
+REDUCTIONS = ("integral", "at", "largest")
 #: The operations that are not pointwise, so only a grid can evaluate them. See `calculus.py`.
-NONLOCAL = ("derivative", "multiplier")
+NONLOCAL = ("derivative", "multiplier", *REDUCTIONS)
+#: The operations whose `detail` is a function: a user's callable, a table, or a wall's lifting.
+FUNCTIONAL = ("call", "table", "lifting")
+#: The operations that say how a scheme reads their operand: as a mean over each cell; as the line
+#: between its values at a time step's ends; or as that line's slope. See `scheme/pointwise.py`.
+READINGS = ("cell_mean", "interpolated", "rate")
 
 
 @dataclass(frozen=True, order=True)
@@ -55,6 +63,10 @@ class FieldSymbol(Symbol):
 
 class RandomParameter(Symbol):
     """A parameter that is drawn once for each sample."""
+
+
+class RandomField(Symbol):
+    """A Gaussian function of position that is drawn once for each sample."""
 
 
 #: A string names an independent variable, such as "x" or "k"; fields and parameters are symbols.
@@ -74,8 +86,19 @@ class Node:
     names: frozenset[Variable] = frozenset()
     size: int = field(default=1, compare=False)
     depth: int = field(default=0, compare=False)
-    #: A call's function, a derivative's order along each axis, or a multiplier's tree in w.
+    #: A function, a derivative's order along each axis, a multiplier's tree in w, or a point.
     detail: Any = None
+
+    def __hash__(self) -> int:
+        return self._hash
+
+    @cached_property
+    def _hash(self) -> int:
+        return hash((self.op, self.arguments, self.value, self.names, self.detail))
+
+    def __getstate__(self) -> dict[str, Any]:
+        """The fields alone, since another process gives strings other hashes."""
+        return {key: value for key, value in vars(self).items() if key != "_hash"}
 
     @property
     def variable(self) -> Variable | None:
@@ -88,7 +111,15 @@ class Node:
 
     @property
     def is_random(self) -> bool:
-        return any(isinstance(each, RandomParameter) for each in self.names)
+        return any(isinstance(each, RandomParameter | RandomField) for each in self.names)
+
+    @property
+    def is_uniform(self) -> bool:
+        """Whether the expression is the same all over the box."""
+        if self.op == "name":
+            return self.variable == "t" or isinstance(self.variable, RandomParameter)
+        is_local = self.op != "multiplier" and all(each.is_uniform for each in self.arguments)
+        return self.op in REDUCTIONS or is_local
 
     def walk(self) -> Iterator[Node]:
         yield self
@@ -117,13 +148,13 @@ ZERO, ONE = number(0), number(1)
 def apply(op: str, *arguments: Node, detail: Any = None) -> Node:
     """Build the node `op(*arguments)`. Constants are folded as floats, never as huge integers."""
     names = frozenset[Variable]().union(*(argument.names for argument in arguments))
-    names |= {"x"} if op == "multiplier" else set()  # It can bend even a constant.
+    names |= {"x"} if op in ("multiplier", *REDUCTIONS) else set()  # These need the box.
     size = 1 + sum(argument.size for argument in arguments)
     depth = 1 + max((argument.depth for argument in arguments), default=0)
     node = Node(op, arguments, names=names, size=size, depth=depth, detail=detail)
     if node.names:
         return node
-    return ZERO if op == "derivative" else number(float(evaluate(node, {})))
+    return ZERO if op in ("derivative", "rate") else number(float(evaluate(node, {})))
 
 
 def rewritten(node: Node, rule: Callable[[Node], Node | None]) -> Node:
@@ -151,8 +182,10 @@ def evaluate(node: Node, values: Mapping[Any, ArrayLike]) -> Floats:
 
 def operated(node: Node, arguments: list[Floats]) -> Floats:
     """Apply the operation of `node` to the already evaluated `arguments`."""
+    if node.op in READINGS:
+        return arguments[0]
     with np.errstate(all="ignore"):
-        function = node.detail if node.op == "call" else OPERATIONS[node.op][1]
+        function = node.detail if node.op in FUNCTIONAL else OPERATIONS[node.op][1]
         return np.asarray(function(*arguments), dtype=float)
 
 

@@ -1,6 +1,5 @@
 """The reader of TOML files, which tolerates other encodings and pasted Unicode characters."""
 
-import codecs
 import re
 import tomllib
 from pathlib import Path
@@ -9,16 +8,11 @@ from typing import Any
 from mimc_dist.common.errors import InputError
 from mimc_dist.formula.clean_text import CURLY_QUOTES, decimal_comma
 from mimc_dist.formula.parse import suggest
+from mimc_dist.inputs.encodings import decoded
 
 MAX_FILE_BYTES = 2**18
 _MOST_KEY_PARTS = 1000
 
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
 _STRING_OR_COMMENT = re.compile(
     # An unclosed string runs to the end, so that no text is scanned twice.
     r"""("{3}|'{3})[\s\S]*?(?:\1|\Z)|"(?:\\.|[^"\\\n])*+"?|'[^'\n]*'?|#[^\n]*"""
@@ -61,16 +55,9 @@ def _line_ends(found: re.Match[str]) -> str:
 
 
 def _decode(data: bytes, path: Path) -> str:
-    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), None)
-    if encoding is None and b"\0" in data[:2]:
-        encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
-    try:
-        text, is_guess = data.decode(encoding or "utf-8-sig"), False
-    except UnicodeDecodeError:
-        text, is_guess = data.decode("cp1252", errors="replace"), True
+    text, is_guess = decoded(data)
     if "\0" in text:
         raise InputError(f"{path}: it is not a text file. Save it as plain text, in UTF-8.")
-    text = re.sub(r"\r+\n?", "\n", text)
     if is_guess:
         # A code page cannot be known. That is harmless in a comment, and for the few symbols
         # of arithmetic on which the Windows code pages agree.

@@ -155,6 +155,8 @@ def _place(key: str) -> str:
 def _keys(schema: type[BaseModel], named: str, prefix: str = "") -> Iterator[str]:
     """All of a schema's keys, as dotted paths. `named` is the name to use for user-named tables."""
     for name, field in schema.model_fields.items():
+        if field.exclude:
+            continue
         yield prefix + name
         yield from _inner_keys(field.annotation, f"{prefix}{name}.", named)
 

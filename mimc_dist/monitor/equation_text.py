@@ -6,6 +6,7 @@ from typing import Any
 
 from mimc_dist.common.bases import BASES
 from mimc_dist.estimand.protocol import CALLABLE
+from mimc_dist.formula.equation_lines import CIRCLES, NOISE, lines_of
 
 Keys = Mapping[str, Any]
 
@@ -27,7 +28,12 @@ def statement_rows(problem: Keys | None) -> list[tuple[str, str]]:
 
 
 def equations(problem: Keys | None) -> list[str]:
-    """The equation of each field, in symbols."""
+    """The equation of each field, in symbols that the key `equation` takes back."""
+    if problem and "equation" in problem:
+        return [
+            f"d{name} = {_typed(text, problem)}"
+            for name, text in lines_of(problem["equation"]).items()
+        ]
     return [_equation(*each, problem) for each in _fields(problem).items()] if problem else []
 
 
@@ -40,16 +46,47 @@ def quantities(problem: Keys | None) -> dict[str, str]:
 
 
 def _fields(problem: Keys) -> Mapping[str, Keys]:
-    only = {**problem["drift"], **problem["noise"], "initial": problem["initial"].get("function")}
-    return problem.get("fields") or {"u": only}
+    initial = problem["initial"]
+    only = {"u": {**problem.get("drift", {}), **problem["noise"]}}
+    given = lines_of(problem["equation"]) if "equation" in problem else problem.get("fields", only)
+    return {
+        name: {"initial": initial.get(name, initial.get("function"))}
+        | (own if isinstance(own, dict) else {})
+        for name, own in given.items()
+    }
 
 
-def _text(given: Any, stands_for: str = "") -> str:
+def _typed(text: str, problem: Keys) -> str:
+    """The right-hand side of a typed equation, with Δ for the Laplacian and ∘ if it is meant."""
+    text = re.sub(r"(?:\s*\*\s*(?=l))?\blaplace\((\w+)\)(?!\s*(?:\^|\*\*))", r" Δ\1", text)
+    text = _text(re.sub(r"(?<=\() Δ", "Δ", text), is_whole=True)
+    if problem["noise"].get("calculus") == "stratonovich" and not re.search(f"[{CIRCLES}]", text):
+        names = "|".join(_noises(problem))
+        return re.sub(rf"(?:\s*\*)?\s*(?<![A-Za-z_])(d(?:{names}))\b", r" ∘ \1", text).strip()
+    return text
+
+
+def _noises(problem: Keys) -> list[str]:
+    taken = {*_fields(problem), *problem.get("parameters", ())}
+    words = re.findall(
+        r"(?<![A-Za-z_])d[A-Za-z]\w*", " ".join(lines_of(problem["equation"]).values())
+    )
+    names = (word[1:] for word in dict.fromkeys(words) if word not in taken)
+    return [name for name in names if name in problem.get("noises", ()) or NOISE.fullmatch(name)]
+
+
+def _ends(problem: Keys) -> dict[str, Sequence[float]]:
+    space = problem["space"]
+    sides = zip("xyz", space.get("lengths", ()), strict=False)
+    return {x: (0, length) for x, length in sides} | {x: space[x] for x in "xyz" if x in space}
+
+
+def _text(given: Any, stands_for: str = "", *, is_whole: bool = False) -> str:
     if not isinstance(given, str):
         return f"{given:.10g}"
     text = stands_for if given == CALLABLE else " ".join(given.split())
     text = re.sub(r"\s*(?:\^|\*\*)\s*([23])(?![\w.]|\s*(?:\^|\*\*))", _raised, text)
-    return text if len(text) <= _LONGEST else f"{text[: _LONGEST - 1]}…"
+    return text if is_whole or len(text) <= _LONGEST else f"{text[: _LONGEST - 1]}…"
 
 
 def _raised(power: re.Match[str]) -> str:
@@ -86,7 +123,7 @@ def _listed(values: Sequence[str]) -> str:
 
 
 def _eigenvalues(field: Keys, problem: Keys) -> Any:
-    return field.get("eigenvalues", problem["space"]["eigenvalues"])
+    return field.get("eigenvalues", problem["space"].get("eigenvalues"))
 
 
 def _diffusion(eigenvalues: Any) -> str | None:
@@ -98,46 +135,100 @@ def _diffusion(eigenvalues: Any) -> str | None:
     return f"{factor}Δ" if found[2] == "2" else f"-{factor}Δ²"
 
 
+def _operator(eigenvalues: Any, name: str) -> str:
+    """The term -A u in symbols. Only eigenvalues in k, or from a callable, leave A unspoken."""
+    if diffusion := _diffusion(eigenvalues):
+        return diffusion + name
+    text = _text(eigenvalues, "k", is_whole=True)
+    names = re.findall(r"\w+", text, re.ASCII)
+    if "k" in names:
+        return f"-A {name}"
+    return f"-multiplier({text}, {name})" if "w" in names else f"-{_factor(text)} * {name}"
+
+
+def _noise_of(name: str, problem: Keys) -> str:
+    """The name of a field's own noise. Each has another, since one name would be one noise."""
+    noisy = [each for each in problem.get("fields", {}).values() if _about_the_noise(each)]
+    return f"W_{name}" if noisy[1:] else "W"
+
+
+def _about_the_noise(table: Keys, default: int = 0) -> str:
+    """What a noise's `table` says of it; empty if that is no noise."""
+    if table.get("scalar"):
+        return "is scalar"
+    if "covariance" in table:
+        return f"has covariance {_text(table['covariance'], 'from a function')}"
+    text = _text(table.get("variances", default), "from a function")
+    return {"0": "", "1": "is white"}.get(text, f"has variances {text}")
+
+
 def _equation(name: str, field: Keys, problem: Keys) -> str:
     terms, eigenvalues = [], _eigenvalues(field, problem)
     if not _is_zero(eigenvalues):
-        terms.append((_diffusion(eigenvalues) or "-A ") + name)
+        terms.append(_operator(eigenvalues, name))
     if not _is_zero(field.get("f")):
-        f = _text(field["f"], f"f({name})")
+        f = _text(field["f"], f"f({name})", is_whole=True)
         terms.append(f"({f})" if _is_comparison(f) else f)
     terms += [f"F({name})"] * ("coefficients" in field)
     drift = " + ".join(terms).replace(" + -", " - ")
     parts = [f"{_factor(drift)} dt"] if terms else []
-    if not _is_zero(field.get("variances")):
+    if _about_the_noise(field):
         g = f"G({name})" if field.get("multiplicative") else field.get("g")
         circle = "∘ " * (problem["noise"].get("calculus") == "stratonovich")
-        parts.append("dW" if g is None else f"{_factor(_text(g, f'g({name})'))} {circle}dW")
+        factor = "" if g is None else f"{_factor(_text(g, f'g({name})', is_whole=True))} {circle}"
+        parts.append(f"{factor}d{_noise_of(name, problem)}")
     return f"d{name} = {' + '.join(parts) or 0}"
 
 
+def _box(problem: Keys) -> Iterator[str]:
+    ends, basis = _ends(problem), problem["space"]["basis"]
+    sides = [f"{low:.6g} < {x} < {high:.6g}" for x, (low, high) in ends.items()]
+    if isinstance(basis, list):
+        walls = [f"{BASES[kind].boundary} in {x}" for x, kind in zip(ends, basis, strict=True)]
+    else:
+        walls = [BASES[basis].boundary]
+    conditions = [_text(each) for each in problem.get("boundary", ())]
+    if not conditions:
+        yield from [", ".join(sides + walls)] * bool(ends)
+        return
+    named = re.findall(r"\b(?:at|on|and)\s+[xyz]\s*=", " ".join(problem["boundary"]), re.I)
+    is_whole = len(named) == 2 * len(ends) * len(_fields(problem))
+    yield ", ".join(
+        [*sides, _listed(conditions), *[f"otherwise {', '.join(walls)}"] * (not is_whole)]
+    )
+
+
 def _conditions(fields: Mapping[str, Keys], problem: Keys) -> Iterator[str]:
-    space, initial = problem["space"], problem["initial"]
-    sides = zip("xyz", space["lengths"], strict=False)
-    boundary = BASES[space["basis"]].boundary
-    yield ", ".join([*(f"0 < {x} < {length:.6g}" for x, length in sides), boundary])
+    initial = problem["initial"]
+    yield from _box(problem)
     for name, field in fields.items():
         whose = f" for {name}" * (len(fields) > 1)
         start = [] if _is_zero(given := field.get("initial")) else [_text(given, "a function")]
-        if not (_is_zero(initial["mean"]) and _is_zero(initial["std"])):
+        if name not in ("mean", "std") and not (
+            _is_zero(initial["mean"]) and _is_zero(initial["std"])
+        ):
             start.append(f"{'given' if _is_zero(initial['std']) else 'random'} coefficients")
         yield f"{name}(0) = {' + '.join(start) or 0}"
-        if not _is_zero(given := _eigenvalues(field, problem)) and _diffusion(given) is None:
+        if not _is_zero(given := _eigenvalues(field, problem)) and _operator(given, "") == "-A ":
             yield f"A{whose} has eigenvalues {_text(given, 'from a function')}"
-        if not _is_zero(given := field.get("variances")):
-            text = _text(given, "from a function")
-            yield f"W{whose} " + ("is white" if text == "1" else f"has variances {text}")
+        if about := _about_the_noise(field):
+            yield f"{_noise_of(name, problem)} {about}"
+    for name in _noises(problem) if "equation" in problem and _ends(problem) else ():
+        table = problem.get("noises", {}).get(name, problem["noise"])
+        yield f"{name} {_about_the_noise(table, 1) or 'is 0'}"
     if parameters := problem.get("parameters"):
         yield _listed([f"{name} {_value(value)}" for name, value in parameters.items()])
 
 
 def _value(parameter: Any) -> str:
     if not isinstance(parameter, dict):
-        return f"= {parameter:.6g}"
+        return f"= {_text(parameter) if isinstance(parameter, str) else format(parameter, '.6g')}"
+    if "file" in parameter:
+        return f"is the table {_text(parameter['file'])}"
+    if "covariance" in parameter:
+        return (
+            f"is a random field with covariance {_text(parameter['covariance'], 'from a function')}"
+        )
     ((law, (first, second)),) = parameter.items()
     return f"~ {law}({first:g}, {second:g})"
 
@@ -151,7 +242,7 @@ def _phi_at_a_time(table: Keys, fields: list[str], when: str) -> str:
 
 def _quantity(table: Keys, fields: list[str], problem: Keys) -> str:
     time, end = table["time"], f"{problem['final_time']:.6g}"
-    axes = "xyz"[: len(problem["space"]["lengths"])]
+    axes = "".join(_ends(problem))
     phi = _phi_at_a_time(table, fields, end if time == "final" else "t")
     place = axes if len(axes) == 1 else f"({', '.join(axes)})"
     value, domains = _factor(phi), []
@@ -166,6 +257,8 @@ def _quantity(table: Keys, fields: list[str], problem: Keys) -> str:
             points = [", ".join(f"{x:g}" for x in point) for point in table["at"]]
             listed = _listed([f"({point})" if len(axes) > 1 else point for point in points])
             domains.append(f"at {place} = {listed}")
+        case "value":
+            pass
         case "spectrum":
             value = f"⟨{phi}, e_k⟩²"
             domains.append(f"for k = 1 to {table['modes']}")

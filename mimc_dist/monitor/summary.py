@@ -51,6 +51,8 @@ def summary_rows(snapshot: Snapshot) -> list[tuple[str, str]]:
             own.insert(0, (name or "statistic", f"{run.statistic} ({run.quantity})"))
         for j, (label, text) in enumerate(own):
             rows.append((f"  {label}" if name and j else label, text))
+    for j, (name, text) in enumerate((parts := snapshot.linear_part or {}).items()):
+        rows.append(("linear part" * (not j), f"of d{name}: " * (len(parts) > 1) + text))
     method = f"{snapshot.method.upper()}, {snapshot.schedule}"
     method += " on the diagonal" * snapshot.diagonal
     method += f", {snapshot.stepper}" if snapshot.stepper else ""
@@ -67,7 +69,7 @@ def summary_rows(snapshot: Snapshot) -> list[tuple[str, str]]:
         if snapshot.hierarchy:
             steps = max(row["steps"] or 0 for row in indices)
             modes = max(row["modes"] or 0 for row in indices)
-            sampled += f", up to {steps:,} steps and {modes:,} modes"
+            sampled += f", up to {steps:,} steps" + f" and {modes:,} modes" * (modes > 1)
         rows.append(("samples", sampled))
     rows.append(("work", f"{snapshot.work:.3g} in {duration(snapshot.seconds)}"))
     rows.append(("seed", str(snapshot.seed)))

@@ -1,7 +1,8 @@
 """A problem as an `Estimand`."""
 
 import math
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from functools import partial
 
 import numpy as np
@@ -20,7 +21,7 @@ from mimc_dist.problem.schema import ProblemTable, as_data
 from mimc_dist.spde.levels import ResolutionLevels
 from mimc_dist.spde.model import field_values
 from mimc_dist.spde.model.equation import Equation
-from mimc_dist.spde.model.normal_form import is_steady
+from mimc_dist.spde.model.normal_form import Field, is_steady
 from mimc_dist.spde.steppers import STEPPERS
 from mimc_dist.spde.tuning.blow_up_restart import fallback, restart_notes
 from mimc_dist.spde.tuning.choices import Tuning
@@ -45,9 +46,11 @@ class ProblemEstimand(Estimand):
     name: str = "problem"
     text: str = ""
     overrides: Data | None = None
+    files: Mapping[str, bytes] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
-        self.directions, only = 2, self.equation.quantities.get(UNNAMED)
+        self.directions = 1 + self.equation.basis.has_space
+        only = self.equation.quantities.get(UNNAMED)
         self.outputs = only.entries(0) if only and not (only.is_field or only.psi) else None
 
     @property
@@ -116,7 +119,7 @@ class ProblemEstimand(Estimand):
     def prepare(self, settings: Settings, tuning: Data | None) -> PreparedEstimand:
         tuned = Tuning.restore(tuning or {})
         equation, onward = tuned.applied_to(self.equation), fallback(self.equation, tuned)
-        facts = {
+        facts: Data = {
             "hierarchy": {"steps": tuned.steps, "modes": tuned.modes},
             "control_variate": tuned.slope,
             "stepper": tuned.stepper,
@@ -124,10 +127,14 @@ class ProblemEstimand(Estimand):
             "warnings": list(tuned.warnings),
             "notes": [*lint_notes(self.statement), *(restart_notes(tuned) or tuned.notes)],
         }
+        if self.statement.equation:
+            facts["linear_part"] = {each.name: _linear_text(each) for each in equation.fields}
         levels = ResolutionLevels(equation, tuned, self._regularity(settings))
-        fields = {name: each.request for name, each in equation.quantities.items() if each.is_field}
-        draw = partial(field_values.picture, equation.basis)
-        pictures = {name: partial(draw, request) for name, request in fields.items()}
+        pictures = {
+            name: partial(field_values.picture, equation.basis_of(each), each.lifting, each.request)
+            for name, each in equation.quantities.items()
+            if each.is_field
+        }
         unseen, again = list(quadrature_errors(equation)), onward.stored() if onward else None
         return PreparedEstimand(levels.hierarchy(), tuned.work, facts, pictures, again, unseen)
 
@@ -140,3 +147,8 @@ class ProblemEstimand(Estimand):
         else:
             gap = estimate - shaped_like(estimate, truth)
         return float(np.linalg.norm(gap) / quantity.request.averaging)
+
+
+def _linear_text(field: Field) -> str:
+    """What a field's steps solve exactly, and whether the rest is tamed."""
+    return (field.linear_text or "none") + ", and the rest is tamed" * field.taming

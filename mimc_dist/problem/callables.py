@@ -12,7 +12,7 @@ from mimc_dist.common.arrays import Floats
 from mimc_dist.common.errors import InputError
 from mimc_dist.formula.formula import Formula
 from mimc_dist.formula.tree import Node
-from mimc_dist.spde.model.basis import COORDINATES
+from mimc_dist.spde.model.basis import AXIS_SQUARES, COORDINATES
 from mimc_dist.spde.model.equation import Equation
 
 #: For each formula's key: its tree or, if untraced, its values at fixed arguments; None on failure.
@@ -34,6 +34,7 @@ def try_callables(equation: Equation) -> Behaviour:
     rng = np.random.default_rng(0)
     k = np.arange(1.0, _ROWS + 1)
     probes = {"u": rng.uniform(-1, 1, _ROWS), "k": k, "w": 3 * k, "lambda": k**2, "mu": 1 / k}
+    probes |= dict.fromkeys(AXIS_SQUARES, 3 * k**2)
     probes["t"] = rng.uniform(0, equation.final_time, _ROWS)
     for name, length in zip(COORDINATES, equation.basis.lengths, strict=False):
         probes[name] = rng.uniform(0, length, _ROWS)
@@ -67,8 +68,9 @@ def check_unchanged(before: Behaviour, now: Behaviour) -> None:
 def _formulas(equation: Equation) -> list[Formula]:
     formulas: list[Formula | None] = [*equation.phis]
     formulas += [f for term in equation.noise_terms for f in (term.coefficient, term.response)]
+    formulas += [series.variances for series in equation.noises]
     for field in equation.fields:
-        formulas += [field.eigenvalues, field.variances, field.drift, field.g]
+        formulas += [field.eigenvalues, field.variances, field.drift, field.g, *field.gs]
         formulas += [field.start, field.start_mean, field.start_std]
     return [formula for formula in formulas if formula]
 

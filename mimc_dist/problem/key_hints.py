@@ -8,10 +8,8 @@ POINTWISE_NOISE = (
     "another equation, whose response is a function of one coefficient"
 )
 _WALLS = (
-    "the walls are set by space.basis: sine is 0 there, cosine has no flux, and fourier is "
-    "periodic. Other wall values are outside the method. For u = a and b at the ends of a line "
-    "of length L, solve for v = u - a - (b - a) * x / L in the sine basis, and write that sum in "
-    "place of u in f, g and phi"
+    'it lists conditions such as "u = 1 at x = 0". Walls that it does not name follow space.basis, '
+    "which is dirichlet, neumann or periodic"
 )
 _DIFFUSION = 'the term c * u_xx, or c times the Laplacian, is eigenvalues = "c * w^2"'
 _VARIANCES = (
@@ -22,31 +20,27 @@ _SYSTEM = (
     "a system has a table for each field, such as [fields.u] and [fields.v], with its own "
     "eigenvalues, f, variances, g and initial"
 )
-_ONE_MOTION = (
-    'for one Brownian motion over the whole box, write variances = "V * (k == 1)", where V is the '
-    "box's volume. That needs Neumann or periodic walls"
-)
+_ONE_MOTION = "for one Brownian motion over the whole box, write scalar = true in its place"
 
 #: For each key: the names that people try instead, and any advice to add to the error.
 KEYS = {
     "final_time": ("T t_end t_final t_max tend tfinal tmax end_time horizon", ""),
-    "space.basis": (
-        "boundary boundaries boundary_condition boundary_conditions bc bcs walls",
-        _WALLS,
-    ),
+    "equation": ("equations pde spde sde model", 'it reads like "du = (u_xx - u^3) dt + dW"'),
+    "boundary": ("boundary boundaries boundary_condition boundary_conditions bc bcs walls", _WALLS),
     "space.lengths": (
         "L length domain interval box size dimension dimensions dim",
         "[2, 1] is the rectangle of x from 0 to 2 and y from 0 to 1",
     ),
     "space.eigenvalues": ("A operator diffusion diffusivity viscosity laplacian", _DIFFUSION),
-    "drift.f": ("reaction nonlinearity forcing source rhs equation", "it is the drift less -A u"),
-    "noise.variances": ("covariance Q kernel correlation spectrum variance mu white", _VARIANCES),
-    "noise.g": ("sigma amplitude strength intensity", "it multiplies the noise at each point"),
+    "drift.f": ("reaction nonlinearity forcing source rhs", "it is the drift less -A u"),
+    "noise.variances": ("Q spectrum variance mu white", _VARIANCES),
+    "noise.covariance": ("kernel correlation", 'it is a formula in the distance, as "exp(-r)"'),
+    "noise.g": ("sigma amplitude strength intensity", "or beside `equation`, its factor on dW"),
     "initial.function": (
         "u0 u_0 x0 x_0 ic init initial_condition initial_value initial_data start",
         "it is a formula in x",
     ),
-    "fields": ("u v system equations species", _SYSTEM),
+    "fields": ("u v system species", _SYSTEM),
     "quantity.phi": (
         "qoi observable functional integrand payoff",
         'kind = "integral" integrates it',
@@ -69,8 +63,12 @@ def about_formula(key: str, given: object) -> str:
         return _ONE_MOTION
     if key.endswith("variances") and re.search("white", given, re.I):
         return "for space-time white noise, write variances = 1"
+    if key.endswith("covariance") and re.search(r"\b(?:[kwxy]|lambda)\b", given):
+        return "a covariance is a formula in the distance r, and variances are one in k and w"
     if key.endswith("eigenvalues") and re.search(r"lapl|\bu\b|u_xx|delta|\u0394", given, re.I):
         return _DIFFUSION
+    if key.startswith(("equation", "boundary")):
+        return ""
     is_of_modes = key.startswith("noise.multiplicative") or key.endswith("variances")
     foreign = "[xyz]" if key.endswith("response") else "[uxyz]" if is_of_modes else "dW"
     if re.search(rf"\b(?:dW|{foreign})\b", given):
@@ -83,22 +81,14 @@ def refuse_intervals(given: list[Any]) -> list[Any]:
     sides = given if given and all(isinstance(each, list | tuple) for each in given) else [given]
     if not all(len(side) == 2 and type(side[0]) in (int, float) for side in sides):
         return given
-    lengths = [_length(*side) for side in sides]
-    if None in lengths or (sides[0] is given and given[0] > 0):
+    is_rising = all(isinstance(high, str) or _is_above(low, high) for low, high in sides)
+    if not is_rising or (sides[0] is given and given[0] > 0):
         return given
-    moved = [
-        f", and {axis} {'-' if low < 0 else '+'} {abs(low):.12g} in place of {axis} in formulas"
-        for axis, (low, _) in zip("xyz", sides, strict=False)
-        if low
-    ]
+    ends = ", and ".join(f"{x} = {list(side)!r:.80}" for x, side in zip("xyz", sides, strict=False))
     raise ValueError(
-        "it takes the length of each side, and not its two ends: the box starts at 0. "
-        f"Write [{', '.join(map(str, lengths))}]{''.join(moved)}"
+        f"it takes the length of each side, and not its two ends. Write {ends} in its place"
     )
 
 
-def _length(low: float, high: object) -> str | None:
-    if isinstance(high, str):
-        return f'"{high:.60}"' if low == 0 else None
-    is_beyond = isinstance(high, int | float) and -1e300 < low < high < 1e300
-    return f"{high - low:.12g}" if is_beyond else None  # type: ignore[operator]
+def _is_above(low: float, high: object) -> bool:
+    return isinstance(high, int | float) and -1e300 < low < high < 1e300

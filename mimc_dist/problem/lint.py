@@ -11,11 +11,14 @@ _OF_POSITION = re.compile(r"(?i:\b(?:pi|exp|step|where|abs|sech)\b)|\b[tyz]\b|[<
 
 def lint_notes(statement: ProblemTable) -> Iterator[str]:
     """A note for each formula that is valid but probably a slip, such as x written for u."""
-    fields = list(statement.fields or ["u"])
+    fields = statement.field_names
     for key, text in _of_the_solution(statement):
         words = set(re.findall(r"[A-Za-z][A-Za-z0-9]*", text)) | set(re.findall(r"\w+", text))
         is_plainly_position = _OF_POSITION.search(text) and not key.endswith("phi")
-        if "x" in words and words.isdisjoint(fields) and not is_plainly_position:
+        is_of_the_solution = not words.isdisjoint(
+            [*fields, *(statement.parameters or ())] if statement.equation else fields
+        )
+        if "x" in words and not is_of_the_solution and not is_plainly_position:
             yield (
                 f"{key} = {text[:80]!r} does not depend on the solution: x is the position, and "
                 f"{fields[0]} the solution. If the position is meant, add + 0*{fields[0]} to "

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from mimc_dist.common.errors import InputError, InputMistakes
+from mimc_dist.estimand.protocol import lacks_code
 from mimc_dist.formula.clean_text import decimal_comma
 from mimc_dist.inputs.toml_files import read_toml
 from mimc_dist.problem.adapter import ProblemEstimand
@@ -23,23 +24,29 @@ from mimc_dist.spde.model.quantity import KINDS
 from mimc_dist.spde.scheme.galerkin import constant_part
 from mimc_dist.spde.scheme.step import Resolution, Step
 from mimc_dist.spde.tuning.regularity import check_well_posed
+from mimc_dist.store.folder import table_copy
 
 
 class Problem:
     """An SPDE and a quantity of interest, checked as it is made.
 
     The keywords are the keys of a problem file, with a dict for each table. A NumPy callable
-    serves wherever a formula does:
+    serves wherever a whole key is a formula:
 
-        Problem(final_time=1, drift={"f": lambda u: u - u**3}, noise={"variances": "k^-2"})
+        Problem(equation="du = (u_xx - u^3) dt + dW", final_time=1, initial={"u": np.sin})
     """
 
     def __init__(self, /, **keys: Any) -> None:
+        self._read(keys, Path())
+
+    def _read(self, keys: dict[str, Any], home: Path) -> None:
         self._keys = _copied(keys)
         mistakes: list[str] = []
-        statement, self._parameters = read_statement(self._keys, mistakes)
+        statement, self._parameters = read_statement(self._keys, mistakes, home)
         equation = translate(statement, self._parameters, mistakes)
-        self._estimand = ProblemEstimand(statement, equation)
+        (self._keys.get("parameters") or {}).update(self._parameters.pinned_tables())
+        files = {table_copy(name): own.data for name, (_, own) in self._parameters.tables.items()}
+        self._estimand = ProblemEstimand(statement, equation, files=files)
         self._behaviour = try_callables(equation)
         check_well_posed(equation)
         _check_on_box(equation)
@@ -52,7 +59,7 @@ class Problem:
         merged = _copied(self._keys)
         for key, value in keys.items():
             merged.pop({"quantity": "quantities", "quantities": "quantity"}.get(key, ""), None)
-            depth = 2 if key in ("fields", "quantities") else 1
+            depth = 2 if key in ("fields", "quantities", "noises") else 1
             merged[key] = _merged(merged.get(key), value, depth)
         if isinstance(tables := merged.get("quantities"), Mapping):
             merged["quantities"] = {name: own for name, own in tables.items() if own is not None}
@@ -86,9 +93,17 @@ def _merged(old: Any, new: Any, depth: int) -> Any:
 def problem_estimand(problem: Problem) -> ProblemEstimand:
     """The `Estimand` of `problem`, after a check that its callables still give the same values."""
     inside, behaviour = problem._estimand, problem._behaviour  # noqa: SLF001
-    parameters = Parameters.read(inside.statement.parameters, (), [])
-    check_unchanged(behaviour, try_callables(translate(inside.statement, parameters)))
+    if lacks_code(as_data(inside.statement)):
+        parameters = Parameters.read(inside.statement.parameters, lambda _: None, [])
+        check_unchanged(behaviour, try_callables(translate(inside.statement, parameters)))
     return inside
+
+
+def problem_in(home: Path, keys: dict[str, Any]) -> Problem:
+    """The problem with these `keys`, whose tables are found from the folder `home`."""
+    problem = Problem.__new__(Problem)
+    problem._read(keys, home)  # noqa: SLF001
+    return problem
 
 
 def as_given(problem: Problem) -> dict[str, Any]:
@@ -103,14 +118,14 @@ def varied(problem: Problem, values: Mapping[str, Any]) -> Problem:
     changed = problem.replace(parameters=values)
     inside = changed._estimand  # noqa: SLF001
     now = inside.statement.parameters or {}
-    inside.text = before.text
+    inside.text, inside.files = before.text, {**before.files, **inside.files}
     inside.overrides = {name: now[name] for name in (*(before.overrides or ()), *values)}
     return changed
 
 
 def _check_on_box(equation: Equation) -> None:
     """Evaluate the functions of position on a small grid, so that errors show before any run."""
-    truncation = Step(equation, Resolution(1, 1, 8), None).truncation
+    truncation = Step(equation, Resolution(1, 1, 8**equation.basis.has_space), None).truncation
     _ = truncation.forcing, truncation.typical_start
     for quantity in equation.quantities.values():
         constant_part(equation, quantity)
@@ -138,7 +153,7 @@ def load(path: str | os.PathLike[str], parameters: Mapping[str, Any] | None = No
     path = Path(path)
     text, keys = read_toml(path)
     try:
-        problem = Problem(**keys)
+        problem = problem_in(path.parent, keys)
         problem._estimand.name, problem._estimand.text = path.stem, text  # noqa: SLF001
         return varied(problem, parameters) if parameters else problem
     except InputError as error:

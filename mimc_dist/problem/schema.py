@@ -5,10 +5,19 @@ A run folder holds every key that is not None, so a new key has None for its def
 
 from collections.abc import Callable
 from contextlib import suppress
-from typing import Annotated, Any
+from functools import partial
+from pathlib import Path
+from typing import Annotated, Any, Self
 
 import numpy as np
-from pydantic import BeforeValidator, Field, ValidationInfo, field_validator, model_validator
+from pydantic import (
+    AfterValidator,
+    BeforeValidator,
+    Field,
+    ValidationInfo,
+    field_validator,
+    model_validator,
+)
 
 from mimc_dist.common.bases import BASES
 from mimc_dist.common.errors import InputError, InputMistakes, noted
@@ -16,10 +25,11 @@ from mimc_dist.estimand.protocol import CALLABLE
 from mimc_dist.estimand.quantity_options import MAX_LEVELS, MAX_TIMES, check_names
 from mimc_dist.estimator.samples.request import UNNAMED
 from mimc_dist.estimator.samples.statistics import STATISTICS
+from mimc_dist.formula.equation_lines import lines_of
 from mimc_dist.formula.parse import suggest
 from mimc_dist.inputs.validation import Table, choice_of, valid_part, validate
 from mimc_dist.problem.key_hints import KEYS, POINTWISE_NOISE, refuse_intervals
-from mimc_dist.problem.parameters import Parameters, check_name
+from mimc_dist.problem.parameters import OF_SPECTRA, Parameters, check_name
 from mimc_dist.spde.model.basis import COORDINATES
 from mimc_dist.spde.model.equation import MAX_MODES, MAX_STEPS
 from mimc_dist.spde.model.quantity import KINDS
@@ -27,7 +37,13 @@ from mimc_dist.spde.model.quantity import KINDS
 MAX_POINTS = 1024
 MAX_NOISE_TERMS = 32
 MAX_FIELDS = 8
+#: One for each wall of each field.
+MAX_CONDITIONS = 6 * MAX_FIELDS
 MAX_SPECTRUM = 2**14
+#: The limits on a side of the box, and on its share of its distance from the origin.
+_SHORTEST, _LONGEST, _THINNEST = 1e-12, 1e12, 1e-6
+#: The keys that an `equation` replaces.
+_REPLACED = (("space", "eigenvalues"), ("drift", None), ("noise", "g"), ("fields", None))
 _TIME_WORDS = ("final", "integral", "max")
 #: The coarsest level leaves room for at least the three refinements that every run makes.
 MAX_COARSEST_MODES, MAX_COARSEST_STEPS = MAX_MODES // 8, MAX_STEPS // 256
@@ -57,22 +73,66 @@ def _one_to(most: int) -> Any:
 
 
 Number = Annotated[float, BeforeValidator(_constant)]
-Size = Annotated[Number, Field(gt=0, le=1e12)]
-Length = Annotated[Size, Field(ge=1e-12)]
+Size = Annotated[Number, Field(gt=0, le=_LONGEST)]
+Length = Annotated[Size, Field(ge=_SHORTEST)]
 Whole = Annotated[int, BeforeValidator(_whole)]
 Point = Annotated[list[Number], BeforeValidator(_listed)]
 #: A number, a formula or a callable. It is read later, when its variables are known.
 Given = Any
 
 
+def _ends(given: list[float]) -> list[float]:
+    if len(given) != 2 or not _SHORTEST <= given[1] - given[0] <= _LONGEST:
+        raise ValueError(
+            "it takes the two ends of the axis, the lower first. Write it like [-1, 1]"
+        )
+    if given[1] - given[0] < _THINNEST * max(map(abs, given)):
+        raise ValueError("its ends differ only in their last digits. Count from a nearer origin")
+    return given
+
+
+def _basis(given: object) -> str | list[str]:
+    chosen: Any = choice_of(BASES, dirichlet="sine", neumann="cosine", periodic="fourier").func
+    return [chosen(each) for each in given] if isinstance(given, list) else str(chosen(given))
+
+
+Ends = Annotated[list[Number], BeforeValidator(_listed), AfterValidator(_ends)]
+
+
 class SpaceTable(Table):
-    basis: Annotated[
-        str, choice_of(BASES, dirichlet="sine", neumann="cosine", periodic="fourier")
-    ] = "sine"
+    basis: Annotated[str | list[str], BeforeValidator(_basis)] = "sine"
     lengths: Annotated[
-        list[Length], _one_to(3), BeforeValidator(refuse_intervals), BeforeValidator(_listed)
+        list[Length],
+        Field(max_length=3),
+        BeforeValidator(refuse_intervals),
+        BeforeValidator(_listed),
     ] = Field(default=[1.0])
+    x: Ends | None = None
+    y: Ends | None = None
+    z: Ends | None = None
     eigenvalues: Given = "w^2"
+
+    @model_validator(mode="after")
+    def _check_axes(self) -> Self:
+        given = "".join(x for x in COORDINATES if getattr(self, x))
+        if given and "lengths" in self.model_fields_set:
+            raise ValueError(
+                f"lengths and {given[0]} both give the box. Keep x, y and z, or lengths"
+            )
+        if not "xyz".startswith(given):
+            raise ValueError(f"it has {given[-1]}, but not every axis before it. Add those")
+        if isinstance(self.basis, list) and len(self.basis) != len(self.ends):
+            raise ValueError(
+                f"basis lists {len(self.basis)}, but the box has {len(self.ends)} axes. Give one "
+                "for each axis, or one for all"
+            )
+        return self
+
+    @property
+    def ends(self) -> list[tuple[float, float]]:
+        """The two ends of each axis; none for a problem with no space."""
+        given = [(each[0], each[1]) for each in (self.x, self.y, self.z) if each]
+        return given or [(0.0, length) for length in self.lengths]
 
 
 class DriftTable(Table):
@@ -87,8 +147,13 @@ class MultiplicativeTable(Table):
     response: Given = "u"
 
 
-class NoiseTable(Table):
+class NamedNoiseTable(Table):
     variances: Given = None
+    covariance: Given = None
+    scalar: bool | None = None
+
+
+class NoiseTable(NamedNoiseTable):
     multiplicative: Annotated[
         list[MultiplicativeTable], Field(max_length=MAX_NOISE_TERMS), BeforeValidator(_listed)
     ] = Field(default=[])
@@ -167,7 +232,11 @@ class ProblemTable(Table):
 
     KEY_HINTS = KEYS
 
+    equation: Given = None
     final_time: Size
+    boundary: (
+        Annotated[list[Given], Field(max_length=MAX_CONDITIONS), BeforeValidator(_listed)] | None
+    ) = None
     space: SpaceTable = Field(default_factory=SpaceTable)
     drift: DriftTable = Field(default_factory=DriftTable)
     noise: NoiseTable = Field(default_factory=NoiseTable)
@@ -178,15 +247,22 @@ class ProblemTable(Table):
     parameters: dict[str, Any] | None = None
     fields: Annotated[dict[str, FieldTable], _one_to(MAX_FIELDS)] | None = None
     quantities: dict[str, QuantityTable] | None = None
+    noises: dict[str, NamedNoiseTable] | None = None
+    #: The keys of [initial] that are names of fields.
+    starts: dict[str, Given] | None = Field(default=None, exclude=True)
 
     @field_validator("quantity", "quantities", mode="before")
     @classmethod
     def _bracket_lone_points(cls, given: Any, info: ValidationInfo) -> Any:
-        if len(info.data.get("space", SpaceTable()).lengths) == 1 or not isinstance(given, dict):
+        if len(info.data.get("space", SpaceTable()).ends) == 1 or not isinstance(given, dict):
             return given
         if info.field_name == "quantity":
             return _bracketed(given)
         return {name: _bracketed(table) for name, table in given.items()}
+
+    @property
+    def field_names(self) -> list[str]:
+        return list(lines_of(self.equation) if self.equation else self.fields or ["u"])
 
     @property
     def tables(self) -> dict[str, QuantityTable]:
@@ -217,26 +293,92 @@ def _check_quantities(keys: dict[str, Any]) -> None:
             )
 
 
-def _read_parameters(keys: dict[str, Any], mistakes: list[str]) -> Parameters:
-    fields = tuple(keys["fields"]) if isinstance(keys.get("fields"), dict) else ()
-    for name in fields:
-        check_name("fields", name, tuple(other for other in fields if other != name))
-    return Parameters.read(keys.get("parameters"), fields, mistakes)
+def _check_form(keys: dict[str, Any], has_space: bool) -> None:
+    """Refuse keys of one form of a problem beside those of the other."""
+    if keys.get("equation") is None:
+        if "noises" in keys or not has_space:
+            key = "noises" if has_space else "space.lengths"
+            raise InputError(
+                f'{key}: that needs an equation, such as equation = "du = -u dt + dW".'
+            )
+        return
+    for table, word in _REPLACED:
+        given = keys.get(table)
+        if given is not None and (word is None or (isinstance(given, dict) and word in given)):
+            raise InputError(
+                f"{'.'.join(filter(None, (table, word)))}: it cannot stand beside `equation`, "
+                "which replaces it. Write its terms in the equation, and remove it."
+            )
 
 
-def read_statement(keys: dict[str, Any], mistakes: list[str]) -> tuple[ProblemTable, Parameters]:
-    """Validate a problem's keys. Errors go to `mistakes`, and the valid keys are still returned."""
+def _field_names(keys: dict[str, Any], free: tuple[str, ...]) -> tuple[str, ...]:
+    is_typed = keys.get("equation") is not None
+    given = lines_of(keys["equation"]) if is_typed else keys.get("fields")
+    names = tuple(given) if isinstance(given, dict) else ()
+    if is_typed and len(names) > MAX_FIELDS:
+        raise InputError(f"equation: it has {len(names)} fields. Give at most {MAX_FIELDS}.")
+    for name in names:
+        check_name("equation" if is_typed else "fields", name, {*names} - {name}, free)
+    return names
+
+
+def _with_starts(keys: dict[str, Any], names: tuple[str, ...]) -> dict[str, Any]:
+    """The keys, with the fields' starts moved out of [initial], whose other keys are fixed."""
+    if "starts" in keys:
+        raise InputError("starts: unknown key. Write each field's start under [initial].")
+    if not isinstance(initial := keys.get("initial"), dict):
+        return keys
+    for name in (
+        initial.keys() - {*names, *InitialTable.model_fields} if keys.get("equation") else ()
+    ):
+        raise InputError(
+            f"initial.{name}: {name} has no equation.{suggest(str(name), names)} Give the starts "
+            f"of {', '.join(names)} by their names, or add a line for d{name}."
+        )
+    starts = {name: initial[name] for name in names if name in initial}
+    rest = {key: value for key, value in initial.items() if key not in starts}
+    return keys | {"initial": rest, "starts": starts or None}
+
+
+def _with_values(keys: dict[str, Any]) -> dict[str, Any]:
+    """The keys of a problem with no space, whose quantities are by default of the kind value."""
+
+    def valued(table: object) -> object:
+        return {"kind": "value"} | table if isinstance(table, dict) else table
+
+    if isinstance(tables := keys.get("quantities"), dict):
+        return keys | {"quantities": {name: valued(table) for name, table in tables.items()}}
+    return keys | {"quantity": valued(keys.get("quantity", {}))}
+
+
+def read_statement(
+    keys: dict[str, Any], mistakes: list[str], home: Path = Path()
+) -> tuple[ProblemTable, Parameters]:
+    """Validate a problem's keys. Errors go to `mistakes`, and the valid keys are still returned.
+
+    The paths of its tables are relative to `home`.
+    """
+    space, is_typed = keys.get("space"), keys.get("equation") is not None
+    has_space = not isinstance(space, dict) or space.get("lengths") != []
     _check_quantities(keys)
-    parameters = _read_parameters(keys, mistakes)
+    _check_form(keys, has_space)
+    free: tuple[str, ...] = () if has_space else COORDINATES
+    names = _field_names(keys, free)
+    taken, free = (names, (*free, "lambda")) if is_typed else ((*OF_SPECTRA, *names), free)
+    check = partial(check_name, "parameters", taken=taken, free=free)
+    parameters = Parameters.read(keys.get("parameters"), check, mistakes, home)
     keys = keys | {"parameters": parameters.as_data()} if "parameters" in keys else keys
+    keys = _with_starts(keys if has_space else _with_values(keys), names or ("u",))
     noise = keys.get("noise", {})
-    is_lacking = isinstance(noise, dict) and noise.get("variances") is None
-    lacking = ["noise.variances"] * (is_lacking and not keys.get("fields"))
+    is_lacking = isinstance(noise, dict) and not noise.get("scalar")
+    is_lacking = is_lacking and noise.get("variances") is noise.get("covariance") is None
+    lacking = ["noise.variances"] * (is_lacking and not (is_typed or keys.get("fields")))
     with noted(mistakes):
         return validate(ProblemTable, keys, parameters, lacking), parameters
     left = {"final_time": 1} | valid_part(ProblemTable, keys, parameters)
-    if "lengths" not in left.setdefault("space", {}):  # It may be among what was refused.
-        left["space"] = {**left["space"], "lengths": [1] * len(COORDINATES)}
+    if left.get("space") != space or "space" not in left:  # The box may be among what was refused.
+        kept = {key: value for key, value in left.get("space", {}).items() if key == "eigenvalues"}
+        left["space"] = kept | {"lengths": [1] * len(COORDINATES) * has_space}
     with suppress(InputError):
         return validate(ProblemTable, left, parameters), parameters
     raise InputMistakes(*mistakes)
@@ -245,8 +387,13 @@ def read_statement(keys: dict[str, Any], mistakes: list[str]) -> tuple[ProblemTa
 def as_data(statement: ProblemTable, *, defaults: bool = False) -> dict[str, Any]:
     """A validated problem as plain data, fit for JSON. Defaults are included only if `defaults`."""
     keys = _given(statement, defaults=defaults)
-    unused = "quantity" if statement.quantities else None
-    return dict(plain({key: keys[key] for key in keys if key != unused}))
+    if starts := keys.pop("starts", None):
+        keys["initial"] = keys.get("initial", {}) | starts
+    unused: list[tuple[str, str | None]] = [*_REPLACED] if statement.equation else []
+    unused += [("quantity", None)] * bool(statement.quantities)
+    for table, key in unused + [("space", "lengths")] * bool(statement.space.x):
+        (keys.get(table, {}) if key else keys).pop(key or table, None)
+    return dict(plain(keys))
 
 
 def _given(value: Any, *, defaults: bool = False) -> Any:
@@ -268,6 +415,8 @@ def plain(value: Any) -> Any:
         return {key: plain(item) for key, item in value.items()}
     if isinstance(value, list):
         return [plain(item) for item in value]
+    if isinstance(value, Path):
+        return str(value)
     if isinstance(value, str | int | None):
         return value
     return CALLABLE if callable(value) else float(value)

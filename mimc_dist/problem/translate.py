@@ -1,32 +1,34 @@
 """The translation of a checked problem file into the solver's equation."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 from mimc_dist.common.errors import InputError, InputMistakes, noted
-from mimc_dist.estimand.quantity_options import request_of
 from mimc_dist.formula import tree
 from mimc_dist.formula.clean_text import FormulaError
 from mimc_dist.formula.formula import Formula
-from mimc_dist.formula.scope import Scope, named
+from mimc_dist.formula.parse import parse_part
+from mimc_dist.formula.scope import Scope
 from mimc_dist.formula.tree import FieldSymbol
-from mimc_dist.problem import schema
-from mimc_dist.problem.callables import FunctionOfModes
-from mimc_dist.problem.key_hints import about_formula
+from mimc_dist.problem.boundary import Condition, read_conditions
+from mimc_dist.problem.noises import with_covariance, with_noises
 from mimc_dist.problem.parameters import Parameters
+from mimc_dist.problem.quantities import on_coefficients, read_quantities
+from mimc_dist.problem.reader import MODE, Reader
 from mimc_dist.problem.schema import FieldTable, MultiplicativeTable, ProblemTable
-from mimc_dist.spde.model.basis import COORDINATES, Basis
-from mimc_dist.spde.model.equation import Equation, ModalNoiseTerm
-from mimc_dist.spde.model.field_values import points_in
+from mimc_dist.problem.survey import Survey
+from mimc_dist.problem.walls import with_conditions, with_liftings
+from mimc_dist.problem.written_fields import WrittenFields, tamed_if_needed, written_fields
+from mimc_dist.spde.model.basis import COORDINATES, Wall
+from mimc_dist.spde.model.equation import Equation, GaussianSeries, ModalNoiseTerm
 from mimc_dist.spde.model.normal_form import Field
-from mimc_dist.spde.model.quantity import KINDS, MAX_ENTRIES, Quantity
 
-#: Every run has solutions with this many times the modes of its coarsest.
-_REFINED = 8
-_MODE = ("k", "w", "lambda")
 #: For each key of a system's [fields.NAME]: the corresponding key in an equation of one field.
 _KEYS_OF_ONE = {"f": "drift.f", "variances": "noise.variances", "g": "noise.g"}
 _KEYS_OF_ONE |= {"initial": "initial.function"}
+#: A table may fall short of the box, or of the final time, by this share of it.
+_NEARLY = 1e-6
 
 
 def translate(
@@ -36,176 +38,227 @@ def translate(
 
     After `earlier` mistakes `statement` is incomplete, so conflicts between keys are not reported.
     """
-    translator = _Translator(statement, parameters)
-    parts = translator.parts()
-    if mistakes := [*(earlier or translator.conflicts), *translator.unreadable]:
+    reader = Reader(statement, parameters)
+    parts = _parts(reader, is_whole=not earlier)
+    if mistakes := [*(earlier or reader.conflicts), *reader.unreadable]:
         raise InputMistakes(*dict.fromkeys(mistakes))
     return Equation(**parts)
 
 
-class _Translator:
-    """The reader of a validated problem's formulas, which collects their mistakes as it goes."""
+def _parts(reader: Reader, *, is_whole: bool) -> dict[str, Any]:
+    """The keyword arguments that construct the problem's `Equation`."""
+    statement, parameters, noises = reader.statement, reader.parameters, list[GaussianSeries]()
+    _check_formulas(reader)
+    for check in (_check_together, _check_tables):
+        with noted(reader.conflicts):
+            check(reader)
+    random_fields, deviations = list[GaussianSeries](), dict.fromkeys(parameters.covariances, 1.0)
+    for name, q in parameters.covariances.items():
+        with noted(reader.conflicts):
+            series, deviations[name] = with_covariance(reader, f"parameters.{name}.covariance", q)
+            random_fields.append(series)
+    distributions = tuple(parameters.distributions.values())
+    survey = Survey(reader.basis, statement.final_time, distributions, (*deviations.values(),))
+    stated = written_fields(reader, survey) if statement.equation else _fields_by_keys(reader)
+    fields = [_with_its_start(reader, field) for field in stated.fields]
+    if statement.boundary and is_whole and not reader.unreadable:
+        fields = _with_walls(reader, fields, survey)
+    if not reader.unreadable if statement.equation else stated.drives:
+        with noted(reader.conflicts):
+            drives = {n: _lifted(reader, gs, fields) for n, gs in stated.drives.items()}
+            fields, noises = with_noises(reader, fields, drives)
+            _check_modal_noise(reader, fields)
+    if statement.equation:
+        fields = [tamed_if_needed(each, FieldSymbol(j), survey) for j, each in enumerate(fields)]
+    return {
+        "final_time": statement.final_time,
+        "basis": reader.basis,
+        "fields": tuple(fields),
+        "noise_terms": tuple(_noise_term(reader, each) for each in statement.noise.multiplicative),
+        "coefficient_drift": on_coefficients(
+            reader, "drift.coefficients", statement.drift.coefficients
+        ),
+        "quantities": read_quantities(reader, fields),
+        "is_stratonovich": stated.is_stratonovich,
+        "distributions": distributions,
+        "noises": tuple(noises),
+        "random_fields": tuple(random_fields),
+    }
 
-    def __init__(self, statement: ProblemTable, parameters: Parameters) -> None:
-        self._statement, self._parameters = statement, parameters
-        self._basis = Basis(statement.space.basis, tuple(statement.space.lengths))
-        self._position = COORDINATES[: self._basis.dimensions]
-        self._names = list(statement.fields or ["u"])
-        #: The messages for formulas that cannot be read, and for keys that conflict.
-        self.unreadable: list[str] = []
-        self.conflicts: list[str] = []
 
-    def parts(self) -> dict[str, Any]:
-        """The keyword arguments that construct the problem's `Equation`."""
-        statement, noise, drift = self._statement, self._statement.noise, self._statement.drift
-        with noted(self.conflicts):
-            self._check_together()
-        function = statement.initial.function
-        one = FieldTable(
-            f=drift.f, taming=drift.taming, variances=noise.variances, g=noise.g, initial=function
-        )
-        fields = statement.fields or {"u": one}
-        return {
-            "final_time": statement.final_time,
-            "basis": self._basis,
-            "fields": tuple(self._field(name, given) for name, given in fields.items()),
-            "noise_terms": tuple(map(self._noise_term, noise.multiplicative)),
-            "coefficient_drift": self._on_coefficients("drift.coefficients", drift.coefficients),
-            "quantities": self._quantities(),
-            "is_stratonovich": noise.calculus == "stratonovich",
-            "distributions": tuple(self._parameters.distributions.values()),
-        }
-
-    def _read(self, key: str, given: object, scope: Scope) -> Formula:
-        try:
-            return Formula.read(key, given, scope)
-        except FormulaError as error:
-            reason = str(error)
-        if advice := about_formula(key, given):
-            reason = f"{reason.partition('. ')[0].rstrip('?')}; {advice}"
-        shown = f" = {given[:80]!r}" if isinstance(given, str) else ""
-        self.unreadable.append(f"{key}{shown}: {reason.rstrip('.')}{'.' * (reason[-1] != '?')}")
-        return Formula(key, tree.ONE)
-
-    def _check_together(self) -> None:
-        statement, noise = self._statement, self._statement.noise
-        if statement.fields:
-            for table in ("drift", "noise", "initial"):
-                for key, value in (given := getattr(statement, table)):
-                    usual = type(given).model_fields[key].default
-                    if key != "calculus" and (type(value), value) != (type(usual), usual):
-                        raise InputError(
-                            f"{table}.{key}: a system would ignore it. Remove it, and give each "
-                            f"[fields.NAME] its own {', '.join(FieldTable.model_fields)}."
-                        )
-        if noise.multiplicative and (noise.g is not None or noise.calculus == "stratonovich"):
-            key = "calculus" if noise.g is None else "g"
-            raise InputError(
-                f"noise.{key}: it cannot stand beside [[noise.multiplicative]], which is Ito noise "
-                "on each mode by itself. Keep one of the two."
-            )
-
-    def _scope(self, *words: str, random: bool = False) -> Scope:
-        return self._parameters.scope(named(words), random=random)
-
-    def _of_the_solution(self, *more: str, derivatives: bool) -> Scope:
-        variables = {name: tree.name(FieldSymbol(j)) for j, name in enumerate(self._names)}
-        variables |= named((*self._position, *more))
-        box = self._basis.dimensions * derivatives
-        return self._parameters.scope(variables, random=True, box=box)
-
-    def _field(self, name: str, given: FieldTable) -> Field:
-        statement = self._statement
-
-        def read(key: str, scope: Scope) -> Formula | None:
-            whole = f"fields.{name}.{key}" if statement.fields else _KEYS_OF_ONE.get(key, "")
-            value = getattr(given, key)
-            return None if value is None else self._read(whole, value, scope)
-
-        in_w, of_modes = self._scope("k", "w"), self._scope(*_MODE)
-        return Field(
-            name=name,
-            eigenvalues=read("eigenvalues", in_w)
-            or self._read("space.eigenvalues", statement.space.eigenvalues, in_w),
-            variances=read("variances", of_modes) or self._read("variances", 0, of_modes),
-            drift=read("f", self._of_the_solution("t", derivatives=True)),
-            taming=given.taming,
-            g=read("g", self._of_the_solution("t", derivatives=False)),
-            start=read("initial", self._scope(*self._position, random=True)),
-            start_mean=self._read("initial.mean", statement.initial.mean, of_modes),
-            start_std=self._read("initial.std", statement.initial.std, of_modes),
-        )
-
-    def _noise_term(self, term: MultiplicativeTable) -> ModalNoiseTerm:
-        key = "noise.multiplicative"
-        zeta = self._read(f"{key}.coefficient", term.coefficient, self._scope(*_MODE, "mu"))
-        response = self._read(f"{key}.response", term.response, self._scope("u"))
-        return ModalNoiseTerm(term.shift, zeta, response)
-
-    def _on_coefficients(self, key: str, given: Any) -> FunctionOfModes | None:
-        least = self._statement.hierarchy.modes or 4
-        is_drift = key.startswith("drift")
-        return None if given is None else FunctionOfModes(key, given, least, is_drift)
-
-    def _quantities(self) -> dict[str, Quantity]:
-        found = {}
-        for name, table in self._statement.tables.items():
-            with noted(self.conflicts):
-                found[name] = self._quantity(f"quantities.{name}" if name else "quantity", table)
-        modes = _REFINED * (self._statement.hierarchy.modes or 4)
-        if (entries := sum(each.entries(modes) for each in found.values())) > MAX_ENTRIES:
-            self.conflicts.append(
-                f"{'quantities' if self._statement.quantities else 'quantity'}: times x points or "
-                f"modes x levels come to {entries:,} numbers or more, and the limit is "
-                f"{MAX_ENTRIES:,}. Ask for fewer."
-            )
-        return found
-
-    def _quantity(self, key: str, given: schema.QuantityTable) -> Quantity:
-        kind, names = KINDS[given.kind], self._names
-        # With no phi it reads the field called u, or else the first.
-        field, phi = names.index("u") if "u" in names else 0, None
-        if "phi" not in kind.needs and isinstance(given.phi, str) and given.phi.strip() in names:
-            field = names.index(given.phi.strip())
-        elif given.phi is not None and kind.takes_phi:
-            phi = self._read(f"{key}.phi", given.phi, self._of_the_solution(derivatives=True))
-        elif given.phi is not None:
-            raise InputError(f'{key}.phi: kind = "{given.kind}" would ignore it. Remove it.')
-        _check_needs(key, given)
-        readers: dict[str, Callable[[], object]] = {
-            "phi": lambda: phi,
-            "at": lambda: points_in(self._basis, given.at or [], f"{key}.at"),
-            "psi": lambda: self._on_coefficients(f"{key}.psi", given.psi),
-            "modes": lambda: given.modes,
-        }
-        own = kind.parts(*(readers[word]() for word in kind.needs))
-        parts: dict[str, Any] = {"phi": phi, "field": field} | own
-        time = given.time if isinstance(given.time, str) else "listed"
-        times = [] if isinstance(given.time, str) else self._within_the_run(key, given.time)
-        quantity = Quantity(**parts, time=time, request=request_of(key, given, given.kind, times))
-        return quantity.with_its_range(self._basis.volume, self._statement.final_time)
-
-    def _within_the_run(self, key: str, times: list[float]) -> list[float]:
-        end = self._statement.final_time
-        for time in times:
-            if not 0 <= time <= end * (1 + 1e-12):
+def _check_together(reader: Reader) -> None:
+    statement, noise, count = reader.statement, reader.statement.noise, len(reader.names)
+    for table in ("drift", "noise", "initial") if statement.fields else ("initial",) * (count > 1):
+        for key, value in (given := getattr(statement, table)):
+            usual = type(given).model_fields[key].default
+            if key != "calculus" and (type(value), value) != (type(usual), usual):
+                remedy = f"each [fields.NAME] its own {', '.join(FieldTable.model_fields)}"
+                remedy = remedy if statement.fields else f"each start as initial.{reader.names[0]}"
                 raise InputError(
-                    f"{key}.time: {time:g} is not between 0 and final_time, which is {end:g}. "
-                    "Remove it, or change final_time."
+                    f"{table}.{key}: a system would ignore it. Remove it, and give {remedy}."
                 )
-        return times
+    if noise.multiplicative and (noise.g is not None or noise.calculus == "stratonovich"):
+        key = "calculus" if noise.g is None else "g"
+        raise InputError(
+            f"noise.{key}: it cannot stand beside [[noise.multiplicative]], which is Ito noise "
+            "on each mode by itself. Keep one of the two."
+        )
+    if statement.boundary and (noise.multiplicative or statement.drift.coefficients):
+        key = "noise.multiplicative" if noise.multiplicative else "drift.coefficients"
+        raise InputError(f"{key}: it acts on the modes of space.basis. Remove it, or `boundary`.")
+    if not reader.basis.has_space:
+        of_modes = {
+            "hierarchy.modes": statement.hierarchy.modes,
+            "noise.multiplicative": noise.multiplicative,
+        }
+        of_modes |= {"initial.mean": statement.initial.mean, "initial.std": statement.initial.std}
+        for key in filter(of_modes.get, of_modes):
+            raise InputError(f"{key}: a problem with no space has no modes. Remove it.")
 
 
-def _check_needs(key: str, given: schema.QuantityTable) -> None:
-    needs = KINDS[given.kind].needs
-    for word in ("phi", "at", "psi", "modes"):
-        if getattr(given, word) is None and word in needs:
-            raise InputError(
-                f'{key}.{word}: it is missing, and kind = "{given.kind}" needs it. Add it.'
+def _check_modal_noise(reader: Reader, fields: list[Field]) -> None:
+    if reader.statement.noise.multiplicative and (fields[1:] or fields[0].g or fields[0].noises):
+        raise InputError(
+            "noise.multiplicative: it needs one field, whose only noise is dW with no factor, "
+            "given by its variances. Write the equation so, or remove it."
+        )
+
+
+def _check_tables(reader: Reader) -> None:
+    """Refuse a table that does not cover the box and the time."""
+    ends = dict(zip(COORDINATES, reader.statement.space.ends, strict=False))
+    ends["t"] = 0.0, reader.statement.final_time
+    for name, (path, file) in reader.parameters.tables.items():
+        for x, knots in zip(file.table.columns, file.table.knots, strict=True):
+            if x not in ends:
+                raise InputError(
+                    f"parameters.{name}: {path} has a column {x}, but the box has no such axis. "
+                    f"Remove the column, or give space.{x}."
+                )
+            (low, high), slack = ends[x], _NEARLY * (ends[x][1] - ends[x][0])
+            if knots[0] > low + slack or knots[-1] < high - slack:
+                raise InputError(
+                    f"parameters.{name}: {path} covers {x} from {knots[0]:.8g} to {knots[-1]:.8g}, "
+                    f"but {x} runs from {low:.8g} to {high:.8g}. Add rows to the ends, or change "
+                    f"{'final_time' if x == 't' else f'space.{x}'}."
+                )
+
+
+def _check_formulas(reader: Reader) -> None:
+    """Read each parameter that is a formula, with every variable. A bad one is noted, and is 1."""
+    parameters = reader.parameters
+    taken = (*reader.names, *parameters.as_data())
+    free = [word for word in (*MODE, "mu", "r") if word not in taken]
+    for name, text in list(parameters.formulas.items()):
+        parameters.fixed[name] = 1.0
+        with reader.reading(f"parameters.{name}"):
+            scope = reader.of_the_solution(*free, derivatives=True)
+            others = {key: value for key, value in parameters.fixed.items() if key != name}
+            parse_part(text, replace(scope, used=set(), parameters=others))
+            del parameters.fixed[name]
+
+
+def _fields_by_keys(reader: Reader) -> WrittenFields:
+    """The fields of a problem that gives eigenvalues, f and g in place of an `equation`."""
+    statement, noise, drift = reader.statement, reader.statement.noise, reader.statement.drift
+    one = FieldTable(f=drift.f, taming=drift.taming, variances=noise.variances, g=noise.g)
+    fields = [
+        _field(reader, name, given) for name, given in (statement.fields or {"u": one}).items()
+    ]
+    is_described = not statement.fields and (noise.covariance is not None or noise.scalar)
+    drives = {"W": {0: fields[0].g or Formula("noise.g", tree.ONE)}} if is_described else {}
+    return WrittenFields(fields, drives, noise.calculus == "stratonovich")
+
+
+def _field(reader: Reader, name: str, given: FieldTable) -> Field:
+    statement = reader.statement
+
+    def read(key: str, scope: Scope) -> Formula | None:
+        whole = f"fields.{name}.{key}" if statement.fields else _KEYS_OF_ONE.get(key, "")
+        value = getattr(given, key)
+        return None if value is None else reader.read(whole, value, scope)
+
+    in_w, nothing = reader.scope("k", "w"), Formula("variances", tree.ZERO)
+    return Field(
+        name=name,
+        basis=reader.basis,
+        eigenvalues=read("eigenvalues", in_w)
+        or reader.read("space.eigenvalues", statement.space.eigenvalues, in_w),
+        variances=read("variances", reader.scope(*MODE)) or nothing,
+        drift=read("f", reader.of_the_solution(derivatives=True)),
+        taming=given.taming,
+        g=read("g", reader.of_the_solution(derivatives=False)),
+        start=read("initial", reader.of_the_start()),
+        start_mean=nothing,
+        start_std=nothing,
+    )
+
+
+def _with_its_start(reader: Reader, field: Field) -> Field:
+    initial, start = reader.statement.initial, field.start
+    given = {
+        "function": initial.function,
+        field.name: (reader.statement.starts or {}).get(field.name),
+    }
+    for key, value in given.items():
+        if value is not None and start and not reader.conflicts:
+            reader.conflicts.append(f"initial.{key}: {start.key} gives that start too. Keep one.")
+        if value is not None:
+            start = reader.read(f"initial.{key}", value, reader.of_the_start())
+    of_modes = reader.scope(*MODE)
+    mean, std = (
+        reader.read(f"initial.{key}", getattr(initial, key), of_modes) for key in ("mean", "std")
+    )
+    return replace(field, start=start, start_mean=mean, start_std=std)
+
+
+def _with_walls(reader: Reader, fields: list[Field], survey: Survey) -> list[Field]:
+    scope, conditions = (
+        reader.of_the_solution(derivatives=True),
+        [dict[Wall, Condition]() for _ in fields],
+    )
+    for text in reader.statement.boundary or ():
+        with reader.reading("boundary", text):
+            for each in read_conditions(text, scope, reader.basis):
+                if each.wall in (own := conditions[each.field.number]):
+                    raise FormulaError(
+                        f"{reader.names[each.field.number]} has a condition on that wall already, "
+                        "and a field of second order takes one. Keep one"
+                    )
+                own[each.wall] = each
+    fields = list(fields)
+    for j, field in enumerate(fields):
+        with reader.reading("boundary"):
+            if conditions[j]:
+                fields[j] = with_conditions(field, conditions[j], survey)
+            elif not field.eigenvalues.names and _has_no_modes_of_its_own(reader):
+                fields[j] = replace(field, basis=field.basis.with_free_walls())
+    for j, field in enumerate(fields):
+        with reader.reading(field.drift.key if field.drift else ""):
+            drift, g = (
+                f and with_liftings(f, fields, reader.basis, field.basis)
+                for f in (field.drift, field.g)
             )
-        if getattr(given, word) is not None and word not in (*needs, "phi"):
-            user = next(name for name, each in KINDS.items() if word in each.needs)
-            raise InputError(
-                f'{key}.{word}: kind = "{given.kind}" would ignore it. '
-                f'Set kind = "{user}", or remove {word}.'
-            )
+            fields[j] = replace(field, drift=drift, g=g)
+    return fields
+
+
+def _has_no_modes_of_its_own(reader: Reader) -> bool:
+    """Whether no noise is given by its variances in the modes, which another basis would change."""
+    statement = reader.statement
+    noises = (statement.noise, *(statement.noises or {}).values())
+    fields = (statement.fields or {}).values()
+    return not any([*(each.variances for each in noises), *(each.variances for each in fields)])
+
+
+def _lifted(reader: Reader, gs: dict[int, Formula], fields: list[Field]) -> dict[int, Formula]:
+    if not reader.statement.equation:  # whose g has its liftings already
+        return {j: fields[j].g or g for j, g in gs.items()}
+    return {j: with_liftings(g, fields, reader.basis, reader.basis) for j, g in gs.items()}
+
+
+def _noise_term(reader: Reader, term: MultiplicativeTable) -> ModalNoiseTerm:
+    key = "noise.multiplicative"
+    zeta = reader.read(f"{key}.coefficient", term.coefficient, reader.scope(*MODE, "mu"))
+    response = reader.read(f"{key}.response", term.response, reader.scope("u"))
+    return ModalNoiseTerm(term.shift, zeta, response)

@@ -9,7 +9,13 @@ import numpy as np
 from numpy.random import Generator
 
 from mimc_dist.common.arrays import Floats, Index
-from mimc_dist.estimand.hierarchy import Hierarchy, Samples, SignedIndex, differences
+from mimc_dist.estimand.hierarchy import (
+    Hierarchy,
+    Samples,
+    SignedIndex,
+    differences,
+    first_direction,
+)
 from mimc_dist.estimator.hierarchy_spec import HierarchySpec
 from mimc_dist.estimator.samples.blocks import BlockSizes
 from mimc_dist.estimator.samples.moments import Moments
@@ -38,6 +44,8 @@ _MOST_TIMED_STEPS, _DEALIASING = 2**22, 4
 _SPARE_WORK, _SPARE_IN_NUMPY = 2**24, 2**21
 #: The most normals in one block of QMC paths, which the NumPy back end holds all at once.
 _MOST_NORMALS = 2**22
+#: The functions along an axis at which a dense transform takes about as long as an FFT.
+_AS_FAST_AS_AN_FFT = 64
 _DOUBLING = Refinement()
 
 
@@ -51,7 +59,7 @@ class ResolutionLevels:
     refinement: Refinement = _DOUBLING
 
     def hierarchy(self) -> Hierarchy:
-        return Hierarchy(
+        whole = Hierarchy(
             spec=self._spec(),
             direction_names=("time", "space"),
             sample=differences(self.signed_sum),
@@ -65,6 +73,7 @@ class ResolutionLevels:
             is_diagonal=self.tuning.modes_rate is not None,
             levels=self._levels,
         )
+        return whole if self.equation.basis.has_space else first_direction(whole)
 
     def _spec(self) -> HierarchySpec:
         equation, resolved_at = self.equation, self._resolved_at()
@@ -98,7 +107,7 @@ class ResolutionLevels:
         time_rate, space_rate = weak_rates(self.equation, self.regularity, quantity)
         # With an affine drift, the control variate cancels whatever the noise does.
         is_cancelled = self.equation.is_affine and self.tuning.slope is not None
-        is_cancelled &= quantity.is_linear and not self.equation.distributions
+        is_cancelled &= quantity.is_linear and not self.equation.most_inputs(1)
         return {
             "weak_rates": (time_rate, self.refinement.modes_rate * space_rate),
             "spectral": quantity.is_field,
@@ -166,7 +175,16 @@ class ResolutionLevels:
         load_routines(self._coupled([SignedIndex(1, (0, 0))], self.tuning.quasi_random))
 
     def cost(self, index: Index) -> float:
-        return math.prod(self._size(index)) * len(self.equation.fields)
+        steps, modes = self._size(index)
+        return steps * modes * len(self.equation.fields) * self._density(modes)
+
+    def _density(self, modes: int) -> int:
+        """How many times an FFT's time the dense transforms of a Robin wall take, at least 1."""
+        equation = self.equation
+        if equation.is_affine and not (equation.noises or equation.fields[0].gs):
+            return 1
+        dense = max(each.dense_functions(min(modes, MAX_MODES)) for each in equation.bases)
+        return max(dense // _AS_FAST_AS_AN_FFT, 1)
 
     def _allows(self, index: Index) -> bool:
         steps, modes = self._size(index)
@@ -176,7 +194,9 @@ class ResolutionLevels:
             return False
         most_steps = _MOST_TIMED_STEPS if self.equation.depends_on_time else MAX_STEPS
         size = modes * len(self.equation.fields) * _DEALIASING**self.equation.is_dealiased
-        return steps <= most_steps and size <= MAX_MODES and readout <= MAX_READOUT
+        is_small = max(size, modes * self.equation.share // _DEALIASING) <= MAX_MODES
+        fits = steps <= most_steps and is_small and readout <= MAX_READOUT
+        return fits and self.equation.allows(modes)
 
     def blocks(self, index: Index) -> BlockSizes:
         """The sample block sizes at `index`: small at first, then as time and memory allow."""
@@ -184,6 +204,7 @@ class ResolutionLevels:
         is_scrambled = self.tuning.quasi_random and suits_sobol(self.equation, steps, modes)
         outputs = self.equation.outputs.values()
         kept = sum(each.entries(modes) * (1 if each.is_summed else _APART) for each in outputs)
+        density, kept = self._density(modes), max(kept, self.equation.most_inputs(modes))
         modes *= len(self.equation.fields)
         fitting = 2**19 // max(modes, kept)
         if not self.equation.is_traced:  # NumPy needs long arrays at every step.
@@ -191,7 +212,7 @@ class ResolutionLevels:
             steps, fitting = 1, min(fitting // 8, whole_paths)
 
         def taking(work: int) -> int:
-            samples = int(work / self.tuning.step_cost) // (steps * modes)
+            samples = int(work / self.tuning.step_cost / density) // (steps * modes)
             return 1 << max(min(samples, fitting), 8).bit_length() - 1
 
         return BlockSizes(taking(2**11), taking(2**20), taking(2**23), is_scrambled=is_scrambled)
@@ -203,15 +224,16 @@ class ResolutionLevels:
         what it stirs up under pointwise noise. Halving the step does nothing until lambda tau ~ 1.
         """
         equation, tuning = self.equation, self.tuning
-        if index[0] or not tuning.coupling:
+        if index[0] or not (tuning.coupling or equation.stiff_error):
             return None
         first = np.array([self._size((0, index[1] - 1))[1] + 1.0])
-        spectrum = equation.spectrum_at(first, equation.basis.weyl(first))
+        spectrum = equation.spectrum_at(first)
         rate = float(spectrum.eigenvalues.max())
         if (steps := rate * equation.final_time / tuning.steps) <= 2:
             return None
         stirring = tuning.noise_slope * float(spectrum.variances.max()) / equation.basis.volume
         share = tuning.coupling / rate + stirring * equation.final_time
+        share += equation.stiff_error
         return (math.ceil(math.log2(steps)), index[1]), min(share, 1.0)
 
 

@@ -37,7 +37,7 @@ def signed_sums(
         constant = constant_part(equation, quantity)
         if quantity.is_summed:
             total, signs = _summed(values), sum(each.sign for each in coupled.solutions)
-            found[name] = total + constant * signs if constant else total
+            found[name] = total + constant * signs if np.any(constant) else total
             continue
         values = [(solution, own + constant) for solution, own in values]
         if quantity.request.levels and not quantity.is_field:
@@ -58,7 +58,8 @@ def signed_sum(
 
 def _shaped(quantity: Quantity, values: Floats) -> Floats:
     """A quantity's values, without the time or entry axis where the quantity has none."""
-    values = values[..., 0] if quantity.form in ("integral", "max") else values
+    is_a_number = quantity.form in ("integral", "max") or quantity.request.kind == "value"
+    values = values[..., 0] if is_a_number else values
     return values if quantity.request.times else values[:, 0]
 
 
@@ -69,7 +70,8 @@ def _sampled(
         values = quantity.request.sampled(values, is_scrambled=coupled.is_quasi_random)
     if not quantity.is_on_grid:
         return values
-    grid, axis = truncate(coupled.equation, solution.modes).grid, 1 + bool(quantity.request.times)
+    equation, axis = coupled.equation, 1 + bool(quantity.request.times)
+    grid = truncate(equation, solution.modes).grid_of(equation.basis_of(quantity))
     values = np.moveaxis(values, axis, -1)
     coefficients = grid.to_coefficients(values.reshape(-1, *grid.shape))
     return np.moveaxis(coefficients.reshape(*values.shape[:-1], -1), -1, axis)

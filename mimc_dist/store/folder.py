@@ -2,6 +2,7 @@
 
 run.json       format version, kind, settings, seed, versions and the problem
 problem.toml   the problem file as it was read, if there was one
+tables/        a copy of each table that the problem reads
 moments.npz    the round in progress and the moments so far
 result.json    the latest result, with its history
 parts/         the runs of a study that is not finished, each in a folder like this one
@@ -14,7 +15,7 @@ from __future__ import annotations
 import json
 import os
 import shutil
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
@@ -25,8 +26,17 @@ from mimc_dist.store.files import PARTIAL, PathLike, not_created, remedy, replac
 
 FORMAT_VERSION = 3
 HEADER, PROBLEM, MOMENTS, RESULT = "run.json", "problem.toml", "moments.npz", "result.json"
-RUNS, _PARTS, _ABANDONED = "runs", "parts", "abandoned"
+RUNS, _PARTS, _ABANDONED, _TABLES = "runs", "parts", "abandoned", "tables"
 _LOCKS = (locks.LOCK, locks.MARKER)
+
+
+def table_copy(name: str) -> str:
+    """The path, in a run folder, of the table of the parameter `name`.
+
+    The capitals' places are in it too, for file systems on which T and t are one name.
+    """
+    capitals = "".join(f"-{j}" for j, letter in enumerate(name) if letter.isupper())
+    return f"{_TABLES}/{name}{capitals}.csv"
 
 
 class Folder:
@@ -95,6 +105,12 @@ class Folder:
         with replacing(self.path / name) as partial:
             partial.write_bytes(data)
 
+    def write_copies(self, files: Mapping[str, bytes]) -> None:
+        for name, data in files.items():
+            with suppress(OSError):  # Writing the file then says what is wrong.
+                (self.path / name).parent.mkdir(exist_ok=True)
+            self.write(name, data)
+
     def write_json(self, name: str, data: Data) -> None:
         if name == HEADER:
             data = {"format_version": None, **data} | {"format_version": FORMAT_VERSION}
@@ -104,6 +120,7 @@ class Folder:
     def discard(self) -> None:
         """Remove a newly created folder, for a run that was refused before it drew anything."""
         self.drop_parts()
+        shutil.rmtree(self.path / _TABLES, ignore_errors=True)
         with suppress(OSError):
             for name in (HEADER, PROBLEM, RESULT, *_LOCKS):
                 (self.path / name).unlink(missing_ok=True)

@@ -63,6 +63,7 @@ def new_header(kind: str, estimand: Estimand, **more: Any) -> Data:
 
 
 def write_header(folder: Folder, kind: str, estimand: Estimand, **more: Any) -> None:
+    folder.write_copies(estimand.files)
     folder.write_json(HEADER, new_header(kind, estimand, **more))
     if estimand.text:
         folder.write(PROBLEM, estimand.text.encode())

@@ -137,6 +137,8 @@ class Snapshot:
     #: {"steps", "modes"} of the coarsest level, and the control variate's slope.
     hierarchy: dict[str, int] | None = None
     control_variate: float | None = None
+    #: For a typed equation, by field: the terms that were taken as its linear part.
+    linear_part: dict[str, str] | None = None
     #: The name of the time stepper.
     stepper: str | None = None
     #: Whether MIMC refined steps and modes together. An index then holds the difference from the

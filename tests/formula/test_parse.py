@@ -129,7 +129,7 @@ def test_reads_what_people_type(text, expected):
         ("u(1 - x)", "u*(...)"),
         ("1j*u", "complex"),
         ("u'", "u_x"),
-        ("\u0394u", "laplace"),
+        ("\u0394u\u00b3", "laplace"),
         ("\u03bd*u", "Spell it out, as nu"),
         ("\u201cu\u201d", "curly quotes"),
         ("sinn(u)", "Did you mean 'sin'"),

@@ -10,7 +10,7 @@ from mimc_dist.spde.kernels.entry_points import normals
 from mimc_dist.spde.model.caches import Memo
 from mimc_dist.spde.scheme.galerkin import truncate
 from mimc_dist.spde.scheme.grid import Grid
-from mimc_dist.spde.scheme.pointwise import on_grid
+from mimc_dist.spde.scheme.pointwise import Clock, on_grid
 
 
 def integral_of_decay(rate, time):
@@ -30,7 +30,7 @@ class Quadrature:
 
     def seen(self, formula):
         """With its functions of position averaged over each cell."""
-        program = on_grid(formula.tree, self.grid, Memo())
+        program = on_grid(formula.tree, self.grid, Memo(), Clock(1, 1))
         return lambda u: program({U: u}) + 0 * u
 
     def values(self, pointwise, x):
@@ -77,7 +77,7 @@ def solve(equation, start, noise, slope=None):
     def psi(x):
         if quantity.phi:
             if quantity.polynomial:  # exactly, by Parseval's identity
-                linear = x @ projected.projected(quantity.polynomial.linear)
+                linear = x @ projected.projected(quantity.polynomial.linear, equation.basis)
                 return quantity.polynomial.square * (x**2).sum(axis=1) + linear
             return grid.integral(
                 grid.seen(quantity.phi), x, min(modes, 64) if quantity.jumps else 1

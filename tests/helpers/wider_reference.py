@@ -9,6 +9,7 @@ import numpy as np
 from reference_scheme import integral_of_decay
 
 from mimc_dist.spde.kernels.entry_points import normals, parameters
+from mimc_dist.spde.scheme.galerkin import truncate
 from mimc_dist.spde.scheme.grid import Grid
 
 
@@ -55,7 +56,7 @@ def solved(coupled, samples, key, *, start, drift, noise):
     """
     equation, solutions, slope, *_ = coupled
     (_, steps, modes, _), fields = solutions[0], len(equation.fields)
-    drawn, size = parameters(equation, samples, key, False), modes * fields
+    drawn, size = parameters(truncate(equation, modes), samples, key, False), modes * fields
     z = [normals(samples, key, n * (size + size % 2), size) for n in range(1, steps + 1)]
     z = np.reshape(z, (steps, len(samples), modes, fields)).transpose(0, 3, 1, 2)
     finest = Level(equation, steps, modes, drawn)

@@ -29,9 +29,10 @@ def keys_of(**keys):
         ({"drift": {"f": "u > 0"}}, ["du = (Δu + (u > 0)) dt + dW"]),
         ({"drift": {"f": np.sin}}, ["du = (Δu + f(u)) dt + dW"]),
         ({"space": {"eigenvalues": "1e-2 * w**2"}}, ["du = 1e-2 Δu dt + dW"]),
-        ({"space": {"eigenvalues": "1 + 2 * w^2"}}, ["du = (-A u) dt + dW"]),
+        ({"space": {"eigenvalues": "1 + 2 * w^2"}}, ["du = (-multiplier(1 + 2 * w², u)) dt + dW"]),
         ({"space": {"eigenvalues": "3 * w^4"}}, ["du = (-3 Δ²u) dt + dW"]),
-        ({"space": {"eigenvalues": "w * w^2"}}, ["du = (-A u) dt + dW"]),
+        ({"space": {"eigenvalues": "w * w^2"}}, ["du = (-multiplier(w * w², u)) dt + dW"]),
+        ({"space": {"eigenvalues": "k^2"}}, ["du = (-A u) dt + dW"]),
         (
             {"noise": {"variances": "k^-4", "g": "1 + u", "calculus": "stratonovich"}},
             ["du = Δu dt + (1 + u) ∘ dW"],

@@ -58,14 +58,14 @@ def test_a_backslash_before_nu_is_not_read_as_u_in_silence():
 @pytest.mark.parametrize(
     ("typed", "advice"),
     [
-        ("[0, 1]", "Write [1]"),
-        ("[0,1]", "Write [1]"),
-        ("[-1, 1]", "Write [2], and x - 1 in place of x"),
-        ('[0, "2*pi"]', 'Write ["2*pi"]'),
-        ("[[0, 2], [1, 4]]", "Write [2, 3], and y + 1 in place of y"),
+        ("[0, 1]", "Write x = [0, 1] in its place"),
+        ("[0,1]", "Write x = [0, 1]"),
+        ("[-1, 1]", "Write x = [-1, 1]"),
+        ('[0, "2*pi"]', "Write x = [0, '2*pi']"),
+        ("[[0, 2], [1, 4]]", "Write x = [0, 2], and y = [1, 4]"),
     ],
 )
-def test_an_interval_is_turned_into_its_length(tmp_path, typed, advice):
+def test_an_interval_is_sent_to_the_key_that_takes_one(tmp_path, typed, advice):
     message = refusal_of(tmp_path, f"final_time = 1\nnoise.variances = 0\nspace.lengths = {typed}")
     assert advice in message
     assert "0.1" not in message.partition("p.toml")[2]
@@ -77,13 +77,13 @@ def test_an_interval_is_turned_into_its_length(tmp_path, typed, advice):
         ({"T": 1}, "Write final_time at the top"),
         ({"u0": "x"}, "Write function under [initial]"),
         ({"initial": {"U0": "x"}}, "Write function"),
-        ({"boundary": "periodic"}, "Write basis under [space]"),
-        ({"space": {"bc": 0}}, "Write basis: "),
+        ({"boundary": "periodic"}, 'Write space.basis = "periodic"'),
+        ({"space": {"bc": 0}}, "Write boundary at the top"),
         ({"space": {"modes": 8}}, "under [quantity] or under [hierarchy]"),
-        ({"noise": {"covariance": "k^-2"}}, "Write variances: "),
+        ({"noise": {"covariance": "k^-2"}}, "variances are one in k and w"),
         ({"noise": {"variances": "White"}}, "variances = 1"),
         ({"noise": {}, "fields": {"v": {"u0": "x"}}}, "Write initial: "),
-        ({"noise": {"variances": "scalar"}}, "V * (k == 1)"),
+        ({"noise": {"variances": "scalar"}}, "scalar = true"),
         ({"drift": {"f": ["v", "-u"]}}, "[fields.u] and [fields.v]"),
         ({"drift": {"f": "1 - V"}}, "The solution is u"),
         ({"v": {"f": "u"}}, "[fields.u] and [fields.v]"),

@@ -43,14 +43,18 @@ REFUSED = {
     "taming a distribution": (drift("u * u_x", taming=True), "Turn taming off"),
     "all negative": ({"space": {"eigenvalues": "-w^2"}}, "space.eigenvalues", "finitely many"),
     "negative far out": ({"space": {"eigenvalues": "w^2 - 1e-9 * w^4"}}, "finitely many"),
-    "dy on a line": (drift("dy(u)"), "1 dimension", "space.lengths"),
+    "dy on a line": (drift("dy(u)"), "1 dimension", "space.y"),
     "u_y on a line": (drift("u_y"), "1 dimension"),
-    "a derivative in g": ({"noise": SMOOTH | {"g": "u_x"}}, "noise.g", "only in f and phi"),
+    "a derivative in g": (
+        {"noise": SMOOTH | {"g": "u_x"}},
+        "noise.g",
+        "only in a drift and in phi",
+    ),
     "a derivative of a jump": (drift("dx((x > 0.5) * u)"), "jumps"),
     "too deep": (drift("dx(dx(dx(u_xx)))"), "more than 4 deep"),
     "a multiplier in u": (drift("multiplier(u, u)"), "formula in w"),
     "a multiplier with a pole": (drift("multiplier(1 / (w - pi), u)"), "not finite at w = 3.14"),
-    "time in phi": ({"quantity": {"kind": "integral", "phi": "t * u"}}, "Only f and g"),
+    "time in variances": ({"noise": {"variances": "t"}}, "Only the equation"),
     "dW in g": ({"noise": WHITE | {"g": "u * dW"}}, "no dW"),
     "two kinds of noise": (
         {"noise": WHITE | {"g": "u", "multiplicative": [{"coefficient": 1}]}},
@@ -60,7 +64,7 @@ REFUSED = {
     "a delay": (drift("-u(t - 1)"), "delays"),
     "complex": (drift("1j * u"), "real and imaginary"),
     "i": (drift("i * u"), "real and imaginary"),
-    "wall values": ({"space": {"boundary": [0, 1]}}, "solve for v = u - a"),
+    "wall values": ({"space": {"boundary": [0, 1]}}, "u = 1 at x = 0"),
     "an unknown parameter": (drift("sigm * u") | {"parameters": {"sigma": 1}}, "mean 'sigma'"),
     **{
         f"a parameter named {name}": ({"parameters": {name: 1}}, "another name")

@@ -1,7 +1,8 @@
 """What is asked of one quantity: which statistic, and how accurately."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, field
 from typing import TypeAlias
 
 import numpy as np
@@ -12,6 +13,8 @@ from mimc_dist.estimator.samples.statistics import STATISTICS
 
 #: The name of a run's only quantity, if it has none of its own.
 UNNAMED = ""
+#: The coefficients of a field's known part that count in its norm.
+_KNOWN_MODES = 1024
 
 
 @dataclass(frozen=True)
@@ -46,6 +49,8 @@ class QuantityRequest:
     #: The range of one solution's values, and whether they are the 0/1 indicator of an event.
     values_in: tuple[float, float] = (-math.inf, math.inf)
     is_indicator: bool = False
+    #: The leading coefficients, by their number, of a part of a field that is known, not sampled.
+    known: Callable[[int], Floats] | None = field(default=None, compare=False)
 
     @property
     def has_tolerance(self) -> bool:
@@ -54,6 +59,14 @@ class QuantityRequest:
     def tolerance(self, size: float) -> float | None:
         """The absolute tolerance at an estimate's norm `size`: the looser of tol and rel_tol."""
         return max(self.tol or 0.0, (self.rel_tol or 0.0) * size) if self.has_tolerance else None
+
+    def whole(self, sampled: Floats) -> Floats:
+        """A `sampled` estimate plus enough of the `known` part to give the norm of their sum."""
+        if not self.known:
+            return sampled
+        whole = self.known(max(sampled.shape[-1], _KNOWN_MODES))
+        whole[..., : sampled.shape[-1]] += sampled
+        return whole
 
     @property
     def averaging(self) -> float:

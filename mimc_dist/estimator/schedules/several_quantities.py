@@ -135,7 +135,9 @@ class _QuantitySchedule:
                 self._look_past_thresholds(values, at, crossing)
                 crossing = 0.0  # Only the last comparison's crossings change a sample whole.
         origin = own[self._spec.origin]
-        typical = math.hypot(self._spec.size(origin.mean), math.sqrt(origin.variance))
+        typical = math.hypot(
+            self._spec.size(self._request.whole(origin.mean)), math.sqrt(origin.variance)
+        )
         self._typical, self._is_zero = max(typical, self._spec.scale), False
         self._schedule = joint.schedule_for(self._spec, self._aim())
 
@@ -166,7 +168,7 @@ class _QuantitySchedule:
             return rough
         if not request.rel_tol:
             return max(found.rmse / _AHEAD, least)
-        size = spec.size(found.estimate)
+        size = spec.size(request.whole(found.estimate))
         if size > _LOST * found.rmse + least:
             return max(fixed, request.rel_tol * size)
         if fixed:  # Far short of that, the estimate may show that the relative one will do.
@@ -190,11 +192,12 @@ class _QuantitySchedule:
             # A chance that was never seen to vary may still differ by this much.
             most = max(row.moments.count for row in found.rows if row.counted)
             half = half.clip(max(-math.log1p(-self._joint.confidence), RULE_OF_THREE) / most)
-        estimate, low, high = found.estimate, found.estimate - half, found.estimate + half
+        estimate = found.estimate + (request.known(half.shape[-1]) if request.known else 0)
+        low, high = estimate - half, estimate + half
         if not spec.spectral:  # The bounds of a statistic are those of a field's values.
             estimate = request.possible(estimate)
             low, high = request.possible(estimate - half), request.possible(estimate + half)
-        tol = request.tolerance(spec.size(found.estimate) / averaging)
+        tol = request.tolerance(spec.size(request.whole(found.estimate)) / averaging)
         errors = found.bias / averaging, found.std_error / averaging
         warnings = found.warnings + self._doubts()
         return QuantityEstimate(found, estimate, *errors, tol, (low, high), warnings)

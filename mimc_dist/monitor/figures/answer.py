@@ -194,9 +194,10 @@ def colour_map(title: str, field: str, axes: dict[str, Floats], values: Floats) 
     return figure
 
 
-def profiles(title: str, field: str, x: Floats, values: Floats) -> Figure:
-    """A figure with one curve over `x` for each row of `values`."""
-    figure = canvas.blank(title, "x", field)
+def profiles(title: str, field: str, axis: dict[str, Floats], values: Floats) -> Figure:
+    """A figure with one curve over a named `axis` for each row of `values`."""
+    ((name, x),) = axis.items()
+    figure = canvas.blank(title, name, field)
     for row, colour in zip(values, COLOURS, strict=False):
         figure.line(x, row, color=colour, line_width=1.5)
     return figure

@@ -18,9 +18,10 @@ from pathlib import Path
 import platformdirs
 
 from mimc_dist.estimator.samples.scrambles import SCRAMBLES
+from mimc_dist.spde.steppers import MIDPOINT
 
 #: The constants that the kernels import from outside their package, and so must be hashed too.
-COMPILED_IN = {"SCRAMBLES": SCRAMBLES}
+COMPILED_IN = {"SCRAMBLES": SCRAMBLES, "MIDPOINT": MIDPOINT}
 _DIGEST_BYTES = 32
 #: The bytes of a trial write that shows a folder has room, which is more than any routine needs.
 _ROOM = 2**18

@@ -37,7 +37,8 @@ def _shorten(
         short.drift_weight, short.forcing = share * full.drift_weight, share * full.forcing
         short.y_leak, short.coupling = share * full.y_leak, full.coupling
         short.amplitude = full.amplitude
-        if numbers(diff.noise_rates)[k] != numbers(diff.rates)[k] and of_a_step > 0:
+        is_late = numbers(diff.noise_rates)[k] != numbers(diff.rates)[k]
+        if is_late and of_a_step > 0 and not solution.runge_kutta:
             kept = share * (1 + decay) / (1 + full_decay) / of_a_step  # the late damping
             short.amplitude = full.amplitude * kept**0.5
 
@@ -45,7 +46,7 @@ def _shorten(
 def take_dense_output(address: int, number: int, normals: int) -> None:
     """Step to output time `number`, read the quantities due then, and restore the solutions."""
     diff = _difference(address, 0)
-    dense, size, rates = _dense_output(diff.dense_outputs, number), diff.size, rows(diff.rates)
+    dense, size, rates = _dense_output(diff.dense_outputs, number), diff.longest, rows(diff.rates)
     z = rows(normals)
     old_x, table = rows(diff.spare), diff.spare + 5 * size * _ROW_BYTES
     old_y, increment = old_x + size, old_x + 2 * size
@@ -56,12 +57,13 @@ def take_dense_output(address: int, number: int, normals: int) -> None:
         solution = _solution(diff.solutions, position)
         x, y = rows(solution.x), rows(solution.y)
         is_late = solution.stride == 2 and dense.step & 1 == 1
-        _losses(rows(diff.noise_rates), solution.size, dense.length, part)
-        _losses(rows(diff.noise_rates), solution.size, tau, whole)
-        for k in range(solution.size):
+        _losses(rows(diff.normal_rates), diff.size, dense.length, part)
+        _losses(rows(diff.normal_rates), diff.size, tau, whole)
+        for k in range(diff.size):
             a, b = each_lane(part)[k], each_lane(whole)[k]
             own = simd.sqrt(simd.broadcast(a * (2 + a) / (b * (2 + b)))) * z[k]
             increment[k] = own + (1 + a) * earlier[k] if is_late else own
+        for k in range(solution.size):
             old_x[k], old_y[k] = x[k], y[k]
         length = dense.length + tau * is_late
         _losses(rates, solution.size, length, part)

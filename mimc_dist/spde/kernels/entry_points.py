@@ -6,37 +6,38 @@ from mimc_dist.common.arrays import Floats
 from mimc_dist.spde.kernels.layout import PARAMETERS_AT, WIDTH, aligned_rows
 from mimc_dist.spde.kernels.machine_code import routine
 from mimc_dist.spde.kernels.records.sobol import sobol_numbers
-from mimc_dist.spde.model.equation import Equation
-from mimc_dist.spde.scheme.step import CoupledSolutions
+from mimc_dist.spde.scheme.brownian_bridge import leading_inputs
+from mimc_dist.spde.scheme.galerkin import Truncation
 
 
 def differences(
-    address: int, outputs: int, coupled: CoupledSolutions, samples: range, key: int
+    address: int, outputs: int, finest: Truncation, samples: range, key: int, is_quasi_random: bool
 ) -> Floats:
     """Sample the difference whose DIFFERENCE record is at `address`: (samples, outputs)."""
-    groups, distributions = -(-len(samples) // WIDTH), coupled.equation.distributions
+    groups = -(-len(samples) // WIDTH)
     out = drawn = aligned_rows(outputs * groups, np.empty)
-    if distributions:
+    if finest.inputs:
         whole = range(samples.start, samples.start + groups * WIDTH)
-        values = parameters(coupled.equation, whole, key, coupled.is_quasi_random)
-        drawn = aligned_rows(groups * len(distributions), np.empty)
+        values = parameters(finest, whole, key, is_quasi_random)
+        drawn = aligned_rows(groups * finest.inputs, np.empty)
         drawn[:] = values.reshape(groups, WIDTH, -1).transpose(0, 2, 1).reshape(-1, WIDTH)
-    target = out.ctypes.data
-    source = drawn.ctypes.data if distributions else target
+    source, target = drawn.ctypes.data, out.ctypes.data
     routine("sample_differences").call(address, samples.start, groups, key, source, target)
     return out.reshape(outputs, -1)[:, : len(samples)].T
 
 
-def parameters(equation: Equation, samples: range, key: int, is_quasi_random: bool) -> Floats:
-    """Each sample's random parameters: (samples, parameters)."""
-    count = len(equation.distributions)
-    if is_quasi_random and count:
-        return equation.parameters_at(sobol_numbers(samples, key, range(count)).T)
-    return equation.parameters_at(parameter_normals(count, samples, key))
+def parameters(finest: Truncation, samples: range, key: int, is_quasi_random: bool) -> Floats:
+    """Each sample's random inputs, which are parameters and fields' normals: (samples, inputs)."""
+    equation = finest.equation
+    leading = min(finest.inputs, leading_inputs(equation)) * is_quasi_random
+    z = parameter_normals(finest.inputs * (finest.inputs > leading), samples, key)
+    if leading:
+        z = np.hstack([sobol_numbers(samples, key, range(leading)).T, z[:, leading:]])
+    return equation.parameters_at(z)
 
 
 def parameter_normals(count: int, samples: range, key: int) -> Floats:
-    """The pseudo-random normals that give each sample's random parameters: (samples, count)."""
+    """The pseudo-random normals that give each sample's random inputs: (samples, count)."""
     return normals(samples, key, PARAMETERS_AT, count) if count else np.zeros((len(samples), 0))
 
 

@@ -141,9 +141,10 @@ def _common(op: int, out: Rows, a: Rows, b: Rows, c: Rows, count: int) -> None:
 
 
 @merged
-def _load(op: int, out: Rows, address: int, start: int, step: int, count: int) -> None:
+def _load(line: Record, out: Rows, start: int, step: int, count: int) -> None:
+    op, address = line.op, line.a
     if op == Op.table:
-        table = numbers(address) + start
+        table = numbers(address) + (start + simd.integers(line.b)[step] if line.b else start)
         for i in range(count):
             out[i] = table[i]
     else:
@@ -158,7 +159,7 @@ def _run_chunk(program: Record, start: int, step: int, count: int) -> None:
         line = _instruction(program.code, position)
         out = rows(line.target) + start * line.target_moves
         if line.op < Op.copy:
-            _load(line.op, out, line.a, start, step, count)
+            _load(line, out, start, step, count)
         else:
             a = rows(line.a) + start * line.a_moves
             b = rows(line.b) + start * line.b_moves

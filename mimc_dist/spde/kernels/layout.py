@@ -34,6 +34,7 @@ def _record(integers: str = "", addresses: str = "", reals: str = "") -> np.dtyp
 PROGRAM = _record("length count", "code run_rare_operation")
 #: An instruction. Each operand is the address of a register, or of grid rows that advance with the
 #: chunk (`_moves`). At `a`, `table` reads a number a row, `time_table` one a step, `fill` one row.
+#: A table that moves has, at `b`, its offset for each step.
 INSTRUCTION = _record("op target_moves a_moves b_moves c_moves", "target a b c")
 
 Op = IntEnum(
@@ -47,18 +48,21 @@ FIRST_RARE = int(Op["min"])
 
 #: One direction of a grid: `used` coefficients give `points` values, on each of `lines` lines.
 #: A dense axis transforms by two matrices. An FFT axis has the `sources` and `weights` that turn
-#: coefficients into a complex FFT's input, and `mirror`, the sign of the output's second half.
+#: coefficients into a complex FFT's input, and `mirror`, the sign of the output's second half. It
+#: gives `length` values. If those are more than the points, `picks` has the row of each point.
 AXIS = _record(
-    "dense points used lines", "to_values to_coefficients sources weights twiddles", "mirror"
+    "dense points used lines length",
+    "to_values to_coefficients sources weights twiddles picks",
+    "mirror",
 )
 
 #: A grid transform. Mode k of `coefficients` is entry `places[k]` of a tensor of `box` entries.
-#: The grid values are in the rows of `front`, and `back` is scratch.
-GRID = _record("dimensions modes points box", "axes places coefficients front back")
+#: The grid values are in the rows of `front`, and `back` and `line` are scratch.
+GRID = _record("dimensions modes points box", "axes places coefficients front back line")
 
 #: A scaled copy, target[k target_stride] = weights[k] source[k source_stride], or += if `adds`.
-#: If `is_noise`, `source` is an offset from the step's normals.
-SCALING = _record("count source_stride target_stride adds is_noise", "source target weights")
+#: If `is_noise`, `source` is an offset from the step's normals. A `factor` is one more row.
+SCALING = _record("count source_stride target_stride adds is_noise", "source target weights factor")
 
 #: target = `matrix` times the `inputs` rows of `source`, which are `spacing` apart.
 PRODUCT = _record("inputs spacing outputs", "matrix source target")
@@ -66,8 +70,9 @@ PRODUCT = _record("inputs spacing outputs", "matrix source target")
 #: Adds `weight` times a `Reduction` of `count` rows of `source`, `spacing` apart, to `target`. The
 #: target advances `stride` rows a step. With a `last` step, the first and last have half weight
 #: (the trapezoidal rule). The kind `record` instead keeps a running maximum, and clears `source`.
+#: So does `peak`, with the parabolas through the two steps before, which it keeps beyond `source`.
 REDUCTION = _record("kind count spacing stride last", "source target", "weight")
-Reduction = IntEnum("Reduction", "entries squares sum sum_of_squares largest record")
+Reduction = IntEnum("Reduction", "entries squares sum sum_of_squares largest record peak")
 
 #: A cell average: `target` gets the mean of `program`, run in place on `points` rows of `values`,
 #: at `u` + offset x `slopes` for each of `parts` `offsets`. `slopes` gets u's change across each
@@ -112,18 +117,21 @@ DENSE_OUTPUT = _record("step", "", "length")
 #: the calls of `drifting` renew. `noise` has the step's noise term, and then its bridge's. A
 #: stage's `StageWeights` are `count` + 3 lines of `padded` `weights`. A dense-output step of
 #: `length` makes `short_weights` from the `tableau`: each node, and three weights for each drift.
+#: It reads `groups` rows of `rates` and `noise_rates`, with a mode in each lane. Where each sample
+#: has its own rates, a lane is a sample, and all weights are rows that are made in that way.
+#: The row `elapsed` has the share of a whole step at which a stage's drift is taken.
 RUNGE_KUTTA = _record(
-    "count size padded",
+    "count size padded groups",
     "x y xs ys drift drifting factors forcing noise weights short_weights tableau "
-    "rates noise_rates take_stages",
-    "slope control length",
+    "rates noise_rates elapsed take_stages",
+    "slope control length tau bridge_sign",
 )
 #: One of the coupled solutions, whose state has `size` rows. It takes a step of length `tau` every
-#: `stride` fine steps, on the antithetic path if it `is_antithetic`. Its `milstein` terms go
-#: in `terms`. `y` is x less its control variate. Its lists of calls each end in a 0:
-#: `starting` adds to x; `drifting` fills `drift`; `diffusing` fills `noise_term`, which replaces
-#: the normals; `watching` reads quantities at every step, and `ending` at the end. An absent
-#: list's address is 0.
+#: `stride` fine steps, on the antithetic path if it `is_antithetic`. Its `milstein` terms go in
+#: `terms`. `y` is x less its control variate. Its lists of calls each end in a 0: `starting` works
+#: out what the sample keeps, and adds to x; `drifting` fills `drift`; `diffusing` fills
+#: `noise_term`, which replaces the normals; `watching` reads quantities at every step, and `ending`
+#: at the end. An absent list's address is 0.
 SOLUTION = _record(
     "size stride is_antithetic shift response_count milstein_count listed_count",
     "x y start_mean table responses milstein terms starting drifting diffusing watching "
@@ -131,20 +139,21 @@ SOLUTION = _record(
     "tau",
 )
 
-#: A difference. `noise` has `padded` rows for the initial value and each of `noise_steps` steps
-#: (all steps, with a `bridge`). `reflection` maps two steps' normals to `antithetic`. `midpoints`
-#: has `padded` bridge normals of a fine step, and as many of a coarse one, by `coarse_bridge`.
-#: `parameters` has a row for each random one, and the row `whole` is 1 except for a part of a step.
-#: The solutions add to `sum_count` rows of `sums`, and after the calls of `closing` the first
-#: `outputs` rows are the result. `dense_outputs` ends in a sentinel. Dense output needs the
-#: eigenvalues as `rates`, the `noise_rates`, and `spare` rows. The last 4 addresses are routines.
-#: A solution that ends with a coefficient above the `limit` has blown up.
+#: A difference of `size` normals a step. `noise` has `padded` rows for the initial value and each
+#: of `noise_steps` steps (all steps, with a `bridge`). `reflection` maps two steps' normals to
+#: `antithetic`. `midpoints` has `padded` bridge normals of a fine step, and as many of a coarse
+#: one, by `coarse_bridge`. `parameters` has a row for each random input, and the row `whole` is 1
+#: except for a part of a step. The solutions add to `sum_count` rows of `sums`, and after the calls
+#: of `closing` the first `outputs` rows are the result. `dense_outputs` ends in a sentinel. Dense
+#: output needs the eigenvalues as `rates`, the `noise_rates`, the `normal_rates`, and `spare` lines
+#: of `longest` rows. The last 4 addresses are routines. A solution that ends with a coefficient
+#: above the `limit` has blown up.
 DIFFERENCE = _record(
     "steps size padded noise_steps solution_count parameter_count random_start controlled "
-    "sum_count outputs",
+    "sum_count outputs longest",
     "solutions parameters start_std decay noise scratch source sums closing "
     "bridge reflection antithetic midpoints coarse_bridge whole dense_outputs rates noise_rates "
-    "spare draw_normals draw_path run_program take_dense_output",
+    "normal_rates spare draw_normals draw_path run_program take_dense_output",
     "limit",
 )
 

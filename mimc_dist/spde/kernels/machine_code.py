@@ -22,7 +22,7 @@ from mimc_dist.store.locks import can_lock
 _HOMES = {
     "stepping": "sample_differences",
     "dense_output": "take_dense_output",
-    "runge_kutta": "take_stages",
+    "runge_kutta": "take_stages take_sample_stages",
     "observables": "reduce_rows to_points average_in_cells central_sums",
     "normals": "draw_normals draw_path",
     "sobol": "draw_sobol",

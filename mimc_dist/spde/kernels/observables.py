@@ -7,13 +7,20 @@ from mimc_dist.spde.kernels.simd import Lanes, Record, broadcast, call, numbers,
 from mimc_dist.spde.kernels.transforms import multiply
 
 _cells, _product, _reduction = map(simd.record_at, (CELLS, PRODUCT, REDUCTION))
-_ENTRIES, _SQUARES, _SUM, _SUM_OF_SQUARES, _LARGEST, _ = map(int, Reduction)
+_ENTRIES, _SQUARES, _SUM, _SUM_OF_SQUARES, _LARGEST, _, _PEAK = map(int, Reduction)
 
 
 @inlined
 def _larger(a: Lanes, b: Lanes) -> Lanes:
     """The larger of two values, or NaN if either is."""
     return where(a < b, b, a) + 0.0 * b
+
+
+@inlined
+def _peak(before: Lanes, middle: Lanes, after: Lanes) -> Lanes:
+    """The peak of the parabola through three values, if it lies among them; else the middle one."""
+    slope, bend = 0.5 * (after - before), 2.0 * middle - before - after
+    return where(simd.absolute(slope) < bend, middle + 0.5 * slope * slope / bend, middle)
 
 
 def reduce_rows(address: int, _: int, step: int) -> None:
@@ -41,6 +48,11 @@ def reduce_rows(address: int, _: int, step: int) -> None:
     else:
         for k in range(count):
             target[k] = _larger(target[k], source[k]) if step else source[k]
+            if kind == _PEAK:
+                before, middle = source[2 * count + k], source[count + k]
+                if step > 1:
+                    target[k] = _larger(target[k], _peak(before, middle, source[k]))
+                source[2 * count + k], source[count + k] = middle, source[k]
             source[k] = 0.0
     target[0] += weight * total
 

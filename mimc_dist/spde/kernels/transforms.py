@@ -45,12 +45,13 @@ def _partner(group: int, half: int) -> int:
 
 
 @merged
-def _line_to_values(axis: Record, x: Rows, z: Rows) -> None:
+def _line_to_values(axis: Record, x: Rows, out: Rows, scratch: Rows) -> None:
     """Transform one grid line to values, by a matrix or by a complex FFT of half the length."""
-    stride, used, half = axis.lines, axis.used, axis.points >> 1
+    stride, used, half = axis.lines, axis.used, axis.length >> 1
     if axis.dense:
-        multiply(numbers(axis.to_values), x, stride, used, z, 1, axis.points)
+        multiply(numbers(axis.to_values), x, stride, used, out, 1, axis.points)
         return
+    z = scratch if axis.picks else out
     source, w, zero = simd.integers(axis.sources), numbers(axis.weights), broadcast(0.0)
     for group in range(half >> 1):
         a = x[source[0] * stride] if source[0] < used else zero
@@ -62,14 +63,22 @@ def _line_to_values(axis: Record, x: Rows, z: Rows) -> None:
         high[0], high[1] = _mix(w + 8, 1, a, b, c, d), _mix(w + 12, 1, a, b, c, d)
         source, w = source + 4, w + 16
     inverse_fft(z, half, numbers(axis.twiddles), axis.mirror)
+    for i in range(axis.points if axis.picks else 0):
+        out[i] = z[simd.integers(axis.picks)[i]]
 
 
 @merged
-def _line_to_coefficients(axis: Record, z: Rows, x: Rows) -> None:
-    stride, used, half = axis.lines, axis.used, axis.points >> 1
+def _line_to_coefficients(axis: Record, z: Rows, x: Rows, scratch: Rows) -> None:
+    stride, used, half = axis.lines, axis.used, axis.length >> 1
     if axis.dense:
         multiply(numbers(axis.to_coefficients), z, 1, axis.points, x, stride, used)
         return
+    if axis.picks:
+        for i in range(axis.length):
+            scratch[i] = 0.0
+        for i in range(axis.points):
+            scratch[simd.integers(axis.picks)[i]] = z[i]
+        z = scratch
     forward_fft(z, half, numbers(axis.twiddles), axis.mirror)
     source, w = simd.integers(axis.sources), numbers(axis.weights)
     for group in range(half >> 1):
@@ -86,7 +95,12 @@ def scale(address: int, noise: int, _: int) -> None:
     record = _scaling(address, 0)
     source, target = rows(record.source + record.is_noise * noise), rows(record.target)
     weights, gap, stride = numbers(record.weights), record.source_stride, record.target_stride
-    if record.adds:
+    if record.factor:
+        factor = rows(record.factor)[0]
+        for k in range(record.count):
+            term = weights[k] * source[k * gap] * factor
+            target[k * stride] = target[k * stride] + term if record.adds else term
+    elif record.adds:
         for k in range(record.count):
             target[k * stride] += weights[k] * source[k * gap]
     else:
@@ -110,7 +124,7 @@ def to_values(address: int, _: int, __: int) -> None:
     for direction in range(grid.dimensions):
         axis = _axis(grid.axes, direction)
         for line in range(axis.lines):
-            _line_to_values(axis, x + line, target + line * axis.points)
+            _line_to_values(axis, x + line, target + line * axis.points, rows(grid.line))
         x, target, spare = target, spare, target
 
 
@@ -122,7 +136,7 @@ def to_coefficients(address: int, _: int, __: int) -> None:
     for direction in range(grid.dimensions - 1, -1, -1):
         axis = _axis(grid.axes, direction)
         for line in range(axis.lines):
-            _line_to_coefficients(axis, source + line * axis.points, target + line)
+            _line_to_coefficients(axis, source + line * axis.points, target + line, rows(grid.line))
         source, target = target, source
     if grid.dimensions > 1:
         places = simd.integers(grid.places)

@@ -1,7 +1,7 @@
-"""Orthonormal eigenfunctions on a rectangular domain: products of a sine or cosine per axis."""
+"""Orthonormal eigenfunctions of the Laplacian on a box: products of one function for each axis."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache, reduce
 from typing import Any, NamedTuple
 
@@ -9,9 +9,32 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mimc_dist.common.arrays import Floats, Integers
-from mimc_dist.common.bases import BASES
+from mimc_dist.common.bases import BASES, BasisFamily
+from mimc_dist.spde.model.robin import RobinWalls
 
 COORDINATES = ("x", "y", "z")
+#: The variables for a mode's eigenvalue of -d^2/dx^2 along each axis. They sum to w^2.
+AXIS_SQUARES = ("w_x^2", "w_y^2", "w_z^2")
+#: The most functions along an axis with a Robin wall, whose transforms are dense matrices.
+MOST_ROBIN_FUNCTIONS = 2**11
+
+#: The most modes of a series on a longer box, for each mode of a solution.
+_MOST_SHARE = 16
+
+#: An axis's boundary conditions: a name in `BASES`, or walls that have none.
+AxisKind = str | RobinWalls
+#: A Dirichlet wall beside a Neumann one has quarter waves: the odd modes of twice the length.
+_QUARTER_WAVES = {
+    RobinWalls(math.inf, 0): BasisFamily(lambda j: (j + 0.5, j >= 0), ""),
+    RobinWalls(0, math.inf): BasisFamily(lambda j: (j + 0.5, j < 0), ""),
+}
+
+
+class Wall(NamedTuple):
+    """One wall of the box: its axis, and its side: 0 for the low end, and 1 for the high."""
+
+    axis: int
+    side: int
 
 
 class AxisFunctions(NamedTuple):
@@ -31,40 +54,108 @@ class RankedModes(NamedTuple):
 
 @dataclass(frozen=True)
 class Basis:
-    """An orthonormal basis on a rectangular domain: its boundary condition and side lengths."""
+    """An orthonormal basis on a box: the boundary conditions, for all axes or each, and the sides.
 
-    kind: str
+    Positions run from 0 to `lengths`. The user's coordinates are those plus the `origin`.
+    """
+
+    kind: AxisKind | tuple[AxisKind, ...]
     lengths: tuple[float, ...]
+    origin: tuple[float, ...] = (0.0, 0.0, 0.0)
+    #: For a Fourier basis on a longer box than the problem's: how many times longer each side is.
+    stretch: tuple[int, ...] = (1, 1, 1)
+    #: False for an SDE, whose state is the constant mode of a unit interval.
+    has_space: bool = True
+
+    def __post_init__(self) -> None:
+        if isinstance(self.kind, tuple) and len(set(self.kind)) == 1:
+            object.__setattr__(self, "kind", self.kind[0])
 
     @property
     def dimensions(self) -> int:
         return len(self.lengths)
 
     @property
-    def is_periodic(self) -> bool:
-        return BASES[self.kind].is_periodic
+    def corner(self) -> Floats:
+        """The `origin` as a point of the box."""
+        return np.array(self.origin[: self.dimensions])
 
     @property
-    def has_no_wall_terms(self) -> bool:
-        """Whether integration by parts against a mode leaves no boundary term."""
-        halves, is_sine, _ = self.waves(0, 4)
-        return self.is_periodic or bool(np.all(is_sine & (halves % 1 == 0)))
+    def kinds(self) -> tuple[AxisKind, ...]:
+        return self.kind if isinstance(self.kind, tuple) else (self.kind,) * self.dimensions
+
+    def family(self, axis: int) -> BasisFamily | None:
+        """The sines and cosines of an axis; None if it has a Robin wall."""
+        kind = self.kinds[axis]
+        return BASES[kind] if isinstance(kind, str) else _QUARTER_WAVES.get(kind)
+
+    def robin(self, axis: int) -> RobinWalls | None:
+        """An axis's walls, if its functions are no family of sines and cosines."""
+        kind = self.kinds[axis]
+        return kind if isinstance(kind, RobinWalls) and not self.family(axis) else None
+
+    @property
+    def periodic(self) -> tuple[bool, ...]:
+        """Whether each axis of the problem's box is periodic."""
+        pairs = zip(self.kinds, self.stretch, strict=False)
+        return tuple(isinstance(k, str) and BASES[k].is_periodic and n == 1 for k, n in pairs)
+
+    def with_free_walls(self) -> "Basis":
+        """The basis with cosines between walls, for functions that meet no boundary condition."""
+        pairs = zip(self.kinds, self.periodic, strict=True)
+        return replace(self, kind=tuple(kind if is_own else "cosine" for kind, is_own in pairs))
+
+    def biot(self, wall: Wall) -> float:
+        """A wall's Biot number, as in `RobinWalls`. Along a periodic axis it is 0."""
+        if isinstance(kind := self.kinds[wall.axis], RobinWalls):
+            return (kind.low, kind.high)[wall.side]
+        halves, is_sine, _ = self.waves(wall.axis, 1)
+        return math.inf if is_sine[0] != bool(wall.side * halves[0] % 1) else 0.0
+
+    def is_held(self, wall: Wall) -> bool:
+        """Whether the wall has a Dirichlet condition."""
+        return math.isinf(self.biot(wall))
+
+    def open_walls(self, axis: int) -> list[Wall]:
+        """The walls of an axis at which integration by parts leaves a boundary term."""
+        walls = [] if self.periodic[axis] else [Wall(axis, 0), Wall(axis, 1)]
+        return [wall for wall in walls if not self.is_held(wall)]
+
+    @property
+    def share(self) -> int:
+        """The modes of this basis for each of a solution's: a longer box needs more of them."""
+        return min(math.prod(self.stretch), _MOST_SHARE)
 
     @property
     def volume(self) -> float:
         return math.prod(self.lengths)
 
     def waves(self, axis: int, count: int) -> AxisFunctions:
-        """The first `count` one-dimensional basis functions along `axis`."""
-        halves, is_sine = BASES[self.kind].waves(np.arange(count))
+        """The first `count` functions along an axis that has a `family`."""
+        family = self.family(axis)
+        assert family
+        halves, is_sine = family.waves(np.arange(count))
         assert halves[-1] <= count, "a grid of as many points as functions could not hold these"
         return AxisFunctions(halves, is_sine, np.sqrt(np.where(halves, 2, 1) / self.lengths[axis]))
 
+    def halves(self, axis: int, count: int) -> NDArray[Any]:
+        """The half waves in each function along an axis; negative for a negative eigenvalue."""
+        walls = self.robin(axis)
+        return walls.frequencies(count) / np.pi if walls else self.waves(axis, count).halves
+
+    def squares(self, axis: int, count: int) -> Floats:
+        """The eigenvalues of -d^2/dx^2 for the first `count` functions along an axis."""
+        along = np.pi / self.lengths[axis] * self.halves(axis, count)
+        return np.asarray(along * abs(along))
+
     def axis_values(self, axis: int, count: int, x: Floats, order: int = 0) -> Floats:
         """One axis's functions at `x`, or their derivatives of that `order`: (points, count)."""
+        length = self.lengths[axis]
+        if walls := self.robin(axis):
+            return np.asarray(walls.values(count, x / length, order) / length ** (order + 0.5))
         halves, is_sine, height = self.waves(axis, count)
-        angle = np.pi / self.lengths[axis] * np.outer(x, halves) + order * np.pi / 2
-        height = height * (np.pi / self.lengths[axis] * halves) ** order
+        angle = np.pi / length * np.outer(x, halves) + order * np.pi / 2
+        height = height * (np.pi / length * halves) ** order
         return np.asarray(height * np.where(is_sine, np.sin(angle), np.cos(angle)))
 
     def modes(self, count: int) -> RankedModes:
@@ -72,9 +163,27 @@ class Basis:
         ranked = _rank(self, max(16, 1 << (count - 1).bit_length()))
         return RankedModes(ranked.factors[:count], ranked.w[:count])
 
-    def varies(self, count: int, fields: int = 1) -> NDArray[np.bool_]:
-        """The mask of a state's entries that belong to non-constant modes: (count x fields,)."""
-        return np.repeat(self.modes(count).w > 0, fields)
+    def box(self, count: int) -> tuple[int, ...]:
+        """The number of each axis's functions that the first `count` modes are made of."""
+        return tuple(int(top) + 1 for top in self.modes(count).factors.max(axis=0))
+
+    def dense_functions(self, count: int) -> int:
+        """The most functions that the first `count` modes have along an axis with a Robin wall."""
+        axes = [axis for axis in range(self.dimensions) if self.robin(axis)]
+        return max((self.box(count)[axis] for axis in axes), default=0)
+
+    def variables(self, count: int) -> dict[str, Floats]:
+        """The first `count` modes' k, w and `AXIS_SQUARES`, which formulas of the modes are in."""
+        factors, w = self.modes(count)
+        found = {"k": np.arange(1.0, count + 1), "w": w}
+        for axis, own in enumerate(factors.T):
+            found[AXIS_SQUARES[axis]] = self.squares(axis, int(own.max()) + 1)[own]
+        return found
+
+    def far_variables(self, k: Floats) -> dict[str, Floats]:
+        """The `variables` at large ranks k, by Weyl's law, for waves along the box's diagonal."""
+        w = self.weyl(k)
+        return {"k": k, "w": w} | dict.fromkeys(AXIS_SQUARES, w**2 / self.dimensions)
 
     def values(self, count: int, points: Floats, orders: tuple[int, ...] = (0, 0, 0)) -> Floats:
         """The first `count` modes at `points` (points, dimensions): (points, count)."""
@@ -93,9 +202,9 @@ class Basis:
 @lru_cache(maxsize=32)
 def _rank(basis: Basis, count: int) -> RankedModes:
     # Ranked by w^2 less its smallest value, which keeps its digits even in a very thin box.
-    waves = [basis.waves(axis, count) for axis in range(basis.dimensions)]
-    sides = zip(waves, basis.lengths, strict=True)
-    excess = [(wave.halves**2 - wave.halves[0] ** 2) / length**2 for wave, length in sides]
+    waves = [basis.halves(axis, count) for axis in range(basis.dimensions)]
+    sides = zip((each * abs(each) for each in waves), basis.lengths, strict=True)
+    excess = [(squares - squares[0]) / length**2 for squares, length in sides]
     radius = min(along[max(int(count ** (1 / basis.dimensions)) // 2, 1)] for along in excess)
     while True:
         totals = reduce(np.add.outer, [along[along <= 1.001 * radius] for along in excess])
@@ -106,7 +215,7 @@ def _rank(basis: Basis, count: int) -> RankedModes:
     factors = factors[np.argsort(totals[tuple(factors.T)], kind="stable")]
     ordered = totals[tuple(factors.T)]
     tie = np.cumsum(np.diff(ordered, prepend=0) > 1e-13 * ordered)
-    halves = np.array([wave.halves[j] for wave, j in zip(waves, factors.T, strict=True)])
+    halves = np.array([wave[j] for wave, j in zip(waves, factors.T, strict=True)])
     order = np.lexsort((*factors.T[::-1], *halves[::-1], tie))[:count]
-    w = np.pi * np.linalg.norm(halves.T[order] / np.array(basis.lengths), axis=1)
+    w = np.pi * np.linalg.norm(halves.T[order].clip(0) / np.array(basis.lengths), axis=1)
     return RankedModes(factors[order], w)

@@ -5,6 +5,9 @@ Field j of the solution obeys the Ito equation
     du_j = (-A_j u_j + sum_i linear[i] u_i + forcing(x) + sum_s s(w) remainder[s]) dt
            + sum_n noises[n] dW_n
 
+Here u_j is the field less any lifting of its wall data, which the formulas add back. Its `Field`
+holds the two terms that need a scheme of their own: variable diffusion, and the lifting's forcing.
+
 The linear part and the forcing act on coefficients, exactly. The remainder is evaluated on a grid,
 under Fourier multipliers s(w). Stratonovich noise adds this Ito correction to the remainder:
 
@@ -22,17 +25,53 @@ from mimc_dist.formula.clean_text import FormulaError
 from mimc_dist.formula.formula import Formula
 from mimc_dist.formula.ranges import guarded
 from mimc_dist.formula.tree import ONE, ZERO, FieldSymbol, Node, Symbol
+from mimc_dist.spde.model.basis import Basis
 
 #: The floor on radicands in the Ito correction, so that g g' takes its limit where a root is 0.
 _NEARLY_ZERO = 1e-200
 
 
 class WienerIncrement(Symbol):
-    """The symbol for dW_n, the increment of the Wiener process that belongs to field n."""
+    """The symbol for dW_n, a Wiener increment: field n's own, or else one of `Equation.noises`."""
 
 
 class NoiseVarianceRate(Symbol):
     """The rate q_n(x) at which the variance of a Wiener process grows at each point."""
+
+
+class VariableDiffusion(NamedTuple):
+    """The term outer (inner u_a)_a along one axis a. Both factors are positive, and may vary.
+
+    A holds `most` u_aa, and the drift gets the rest, which is negative and so stable at any step.
+    """
+
+    axis: int
+    outer: Node
+    inner: Node
+    #: Bounds over the box and the time, for one sample: below each factor, and above the product.
+    least_outer: Node
+    least_inner: Node
+    most: Node
+    #: The ratio of its largest value to its least, in a typical sample.
+    contrast: float
+
+    @property
+    def least(self) -> Node:
+        return times(self.least_outer, self.least_inner)
+
+
+class RandomRate(NamedTuple):
+    """A sample's own part of A's eigenvalues: its `excess` times a `symbol` in the modes."""
+
+    excess: Node
+    symbol: Node
+
+
+class WallTerm(NamedTuple):
+    """A product of an `amplitude` in time and the parameters, and a `shape` in position."""
+
+    amplitude: Node
+    shape: Node
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,6 +79,7 @@ class Field:
     """One field's equation as the user states it: du = (-A u + drift) dt + g dW."""
 
     name: str
+    basis: Basis
     eigenvalues: Formula
     variances: Formula
     drift: Formula | None
@@ -52,6 +92,45 @@ class Field:
     has_late_damping: bool = False
     #: Whether the initial condition is filtered, by `spectral_filter.start_filter`.
     has_filtered_start: bool = False
+    #: The factors g on the equation's other noises. A field that has any has no noise of its own.
+    noises: tuple[tuple[WienerIncrement, Formula], ...] = ()
+    diffusions: tuple[VariableDiffusion, ...] = ()
+    #: What each sample adds to the `eigenvalues`, which are those of a typical one.
+    random_rates: tuple[RandomRate, ...] = ()
+    #: The lifting of the wall data, and the forcing that it adds to the drift, which is not tamed.
+    lifting: tuple[WallTerm, ...] = ()
+    wall_forcing: tuple[WallTerm, ...] = ()
+    #: The term -A u in symbols, where it was found in a typed equation.
+    linear_text: str = ""
+
+    @property
+    def is_damped_late(self) -> bool:
+        """Whether the noise is drawn as a plain dW: it must be, unless A is fixed and its own."""
+        return self.has_late_damping or bool(self.noises or self.random_rates)
+
+    @property
+    def gs(self) -> list[Formula]:
+        """The factors on all of the field's noises, but for constant ones."""
+        return [g for g in (self.g, *dict(self.noises).values()) if g and g.names]
+
+    @property
+    def diffusivities(self) -> list[Formula]:
+        parts = dict.fromkeys(part for each in self.diffusions for part in (each.outer, each.inner))
+        return [Formula(self.eigenvalues.key, part) for part in parts if part.names]
+
+    @property
+    def other_data(self) -> list[Formula]:
+        """The formulas in the field's A, its variable diffusion and its wall data."""
+        rates = [Formula(self.eigenvalues.key, each.excess) for each in self.random_rates]
+        walls = [Formula("boundary", each.amplitude) for each in self.lifting]
+        return [*self.diffusivities, *rates, *walls]
+
+    def lifted(self, node: Node) -> Node:
+        """The `node` plus the field's lifting, with its amplitudes linear over each time step."""
+        for amplitude, shape in self.lifting:
+            linear = tree.apply("interpolated", amplitude) if "t" in amplitude.names else amplitude
+            node = plus(node, times(linear, shape))
+        return node
 
     @property
     def pointwise_noise(self) -> Formula | None:
@@ -81,6 +160,10 @@ class NormalForm(NamedTuple):
 def normal_form(fields: Sequence[Field], *, is_stratonovich: bool) -> NormalForm:
     factors = [field.pointwise_noise for field in fields]
     noises = [{WienerIncrement(j): g.tree if g else ONE} for j, g in enumerate(factors)]
+    if any(field.noises for field in fields):
+        for j, field in enumerate(fields):
+            if field.variances.tree == ZERO:
+                noises[j] = {noise: g.tree for noise, g in field.noises}
     terms = [_terms(field, own) for field, own in zip(fields, noises, strict=True)]
     for own in terms if is_stratonovich else ():
         if (correction := _ito_correction(own.noises, noises)) != ZERO:
@@ -104,8 +187,9 @@ def _terms(field: Field, noises: dict[WienerIncrement, Node]) -> FieldTerms:
 
 
 def is_steady(node: Node) -> bool:
-    """Whether a formula is free of time, random parameters and Fourier multipliers."""
-    return not ("t" in node.names or node.is_random or node.has("multiplier"))
+    """Whether a formula is free of time, randomness, liftings, and nonlocal integrals."""
+    is_nonlocal = node.has("multiplier", "lifting", *tree.REDUCTIONS)
+    return not ("t" in node.names or node.is_random or is_nonlocal)
 
 
 def _ito_correction(

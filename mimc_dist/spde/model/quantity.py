@@ -16,6 +16,7 @@ from mimc_dist.formula.formula import Formula
 from mimc_dist.formula.ranges import UNBOUNDED, is_indicator, value_range
 from mimc_dist.formula.tree import NONLOCAL, ZERO, U, apply, quadratic_in
 from mimc_dist.spde.model.basis import COORDINATES, Basis
+from mimc_dist.spde.model.field_values import KnownLifting
 
 #: The most entries in the results of all quantities together.
 MAX_ENTRIES = 2**21
@@ -54,7 +55,7 @@ class Quantity:
 
     field         the coefficients of `phi`
     integral      the integral of `phi` over the domain
-    points        `phi` at the `points`
+    points        `phi` at the `points`; a "value" has one point, and no axis for it
     max           the largest value of `phi` in the domain
     spectrum      the squares of the first `modes` coefficients of `phi`
     coefficients  `psi` of the solution's coefficients
@@ -74,6 +75,12 @@ class Quantity:
     sub_cells: bool = True
     #: Whether the quantity is read through the Gaussian filter of `spectral_filter.py`.
     is_filtered: bool = False
+    #: Whether a maximum over time may lie between steps. False only for older stored runs.
+    sub_steps: bool = True
+    #: The basis of a field's or a spectrum's coefficients; None for that of the field observed.
+    basis: Basis | None = None
+    #: The lifting of a field's wall data, which the result includes although it is not sampled.
+    lifting: KnownLifting | None = None
 
     @property
     def is_field(self) -> bool:
@@ -82,6 +89,15 @@ class Quantity:
     @property
     def is_read_at_every_step(self) -> bool:
         return self.time in ("integral", "max")
+
+    @property
+    def interpolates_peaks(self) -> bool:
+        """Whether a maximum over time includes the peak of the parabola through each three steps.
+
+        Steps recur on every finer level, so the highest would seem to have converged. A value that
+        jumps, or is compared with levels, must not overshoot.
+        """
+        return self.time == "max" and self.sub_steps and not (self.jumps or self.request.levels)
 
     @property
     def is_in_cells(self) -> bool:
@@ -158,6 +174,7 @@ class Quantity:
 
     def _watched(self, phi: Formula | None, basis: Basis) -> Quantity:
         mean = replace(self, phi=phi, request=QuantityRequest(times=self.request.times))
+        mean = replace(mean, lifting=None, sub_steps=False)
         if self.form in ("points", "max"):
             return mean
         spread = np.outer(np.arange(1, WATCHED_POINTS + 1), _IRRATIONAL[: basis.dimensions]) % 1
@@ -204,6 +221,7 @@ KINDS = {
     "integral": QuantityKind(("phi",), lambda _: {"form": "integral"}),
     "points": QuantityKind(("at",), lambda at: {"form": "points", "points": at}),
     "max": QuantityKind((), lambda: {"form": "max"}),
+    "value": QuantityKind((), lambda: {"form": "points", "points": np.zeros((1, 1))}),
     "spectrum": QuantityKind(("modes",), lambda modes: {"form": "spectrum", "modes": modes}),
     "coefficients": QuantityKind(("psi",), lambda psi: {"form": "coefficients", "psi": psi}, False),
 }

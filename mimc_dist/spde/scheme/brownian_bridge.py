@@ -28,7 +28,8 @@ def suits_sobol(equation: Equation, steps: int, modes: int) -> bool:
 
     A step of several stages costs more beside its normals, so then they pay on larger paths too.
     """
-    size, stages = modes * len(equation.fields), len(equation.stepper.stages)
+    size = modes * len(equation.fields) * (equation.share if equation.noises else 1)
+    stages = len(equation.stepper.stages)
     entries = sum(each.entries(modes) for each in equation.outputs.values())
     fits = size <= LEADING * stages and steps * size <= _LONGEST_PATH * stages**2
     return fits and entries <= MOST_SCRAMBLED
@@ -45,7 +46,7 @@ class Bisection(NamedTuple):
 class BrownianBridge(NamedTuple):
     """The plan of a Brownian bridge on normals (1 + steps, size); row 0 is the initial value's.
 
-    Sobol's leading dimensions go to the random parameters, and the next to `rows` and `columns`.
+    Sobol's leading dimensions go to the random inputs, and the next to `rows` and `columns`.
     The `splits`, in order, then turn the leading columns into the normals of each time step.
     """
 
@@ -56,16 +57,35 @@ class BrownianBridge(NamedTuple):
     is_whole: bool
 
 
+def leading_inputs(equation: Equation) -> int:
+    """The Sobol dimensions that are kept for the random parameters and fields."""
+    return len(equation.distributions) + LEADING * bool(equation.random_fields)
+
+
+def _as_felt(step: Step, linear: Propagator) -> Propagator:
+    """The flow of a step's normals, each with the decay rate of the modes that it mostly drives."""
+    # What is left are companions, which add little.
+    truncation, rates = step.truncation, np.full(len(step.noise_std), abs(linear.rates).max())
+    for j, terms in enumerate(step.equation.normal_form.fields):
+        for noise in terms.noises:
+            own, (variances, grid) = linear.rates[j :: step.fields], truncation.series(noise)
+            ranks = np.arange(len(variances)) // (grid.basis.share if grid else 1)
+            rates[truncation.channels[noise]] = own[ranks]
+    return Propagator(rates, step.normals.variances, rates)
+
+
 def bridge(step: Step, slope: float) -> BrownianBridge:
     """Plan the Brownian bridge for a linear drift of this `slope`. Any slope gives the exact law.
 
     Normals are ranked by about what each adds to the variance of that path, summed over time.
     """
     spectrum, tau, time = step.truncation.spectrum, step.tau, step.equation.final_time
-    linear = Propagator.of(spectrum, slope, -_MOST_GROWTH / time)
-    whole = linear.unit_variance(time)
-    weights, splits = np.zeros((1 + step.count, step.size)), []
-    weights[0], weights[1] = spectrum.start_std**2 * whole, spectrum.variances * whole * time
+    linear, size = Propagator.of(spectrum, slope, -_MOST_GROWTH / time), len(step.noise_std)
+    weights, splits = np.zeros((1 + step.count, size)), []
+    if spectrum.start_std.any():
+        weights[0, : step.size] = spectrum.start_std**2 * linear.unit_variance(time)
+    linear = _as_felt(step, linear) if step.equation.noises else linear
+    weights[1] = linear.variances * linear.unit_variance(time) * time
     stretches = {step.count: np.array([1])}
     while (length := max(stretches)) > 1:
         firsts, half = stretches.pop(length), length // 2
@@ -77,7 +97,7 @@ def bridge(step: Step, slope: float) -> BrownianBridge:
             stretches[part] = np.append(stretches.get(part, starts[:0]), starts)
     # Of equal weights the latest comes first, as the quantity has had least time to forget it.
     order = np.argsort(weights, axis=None, kind="stable")[::-1][: np.count_nonzero(weights)]
-    rows, columns = np.divmod(order[:LEADING], step.size)
+    rows, columns = np.divmod(order[:LEADING], size)
     width = columns.max(initial=-1) + 1
     splits = [split._replace(rotation=split.rotation[:width]) for split in splits]
     return BrownianBridge(rows, columns, splits, len(order) <= LEADING)

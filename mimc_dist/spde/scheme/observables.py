@@ -8,8 +8,9 @@ from mimc_dist.formula import tree
 from mimc_dist.formula.calculus import expanded
 from mimc_dist.formula.tree import FieldSymbol, Symbol
 from mimc_dist.spde.model.quantity import Quantity
+from mimc_dist.spde.scheme.builder import OperationBuilder
 from mimc_dist.spde.scheme.galerkin import Truncation
-from mimc_dist.spde.scheme.operations import CONTROLLED, STATE, Operation, OperationBuilder
+from mimc_dist.spde.scheme.operations import CONTROLLED, STATE, Operation
 from mimc_dist.spde.scheme.spectral_filter import filtered
 
 _ALL = slice(None)
@@ -40,15 +41,15 @@ def observable(quantity: Quantity, builder: OperationBuilder, truncation: Trunca
     """Build a quantity's observable. A callable `psi` is left for the back end to apply."""
     equation, modes, points = truncation.equation, truncation.modes, quantity.points
     state: Symbol = CONTROLLED if quantity.is_linear else STATE
-    where = quantity.observed(len(equation.fields))
+    where, basis = quantity.observed(len(equation.fields)), equation.basis_of(quantity)
     node = expanded(quantity.phi.tree) if quantity.phi else tree.name(FieldSymbol(where.start))
-    node = filtered(node, equation.basis, modes) if quantity.is_filtered else node
+    node = filtered(node, basis, modes) if quantity.is_filtered else node
     size, readout = 1, None
     if polynomial := quantity.polynomial:
         squares = ObservableTerm("sum_of_squares", state, where, polynomial.square)
         readings = [squares] if polynomial.square else []
         if polynomial.linear:
-            weights = truncation.projected(polynomial.linear)[None]
+            weights = truncation.projected(polynomial.linear, basis)[None]
             values = builder.multiplied_out(state, where, weights)
             readings.append(ObservableTerm("entries", values))
     elif quantity.form == "integral":
@@ -63,14 +64,14 @@ def observable(quantity: Quantity, builder: OperationBuilder, truncation: Trunca
         values = builder.at_points(node, points, is_filtered=quantity.is_filtered)
         size, readings = len(points), [ObservableTerm("entries", values)]
     elif points is not None and quantity.time in ("max", "listed"):
-        values = builder.multiplied_out(state, where, equation.basis.values(modes, points))
+        values = builder.multiplied_out(state, where, basis.values(modes, points))
         size, readings = len(points), [ObservableTerm("entries", values)]
     else:
         if quantity.phi:
-            state, where = builder.combined(node), slice(0, None, 1)
+            state, where = builder.combined(builder.coefficients(node, basis)), slice(0, None, 1)
         size = modes * (len(equation.fields) if quantity.field is None else 1)
         readings = [ObservableTerm("entries", state, where)]
-        readout = None if points is None else equation.basis.values(modes, points)
+        readout = None if points is None else basis.values(modes, points)
         if quantity.form == "spectrum":
             first = slice(where.start, quantity.modes * where.step, where.step)
             size, readings = quantity.modes, [ObservableTerm("squares", state, first)]

@@ -42,11 +42,25 @@ class Projection:
 
 def project(formula: Formula, basis: Basis, memo: Memo, u: float = 0.0) -> Projection:
     """Project `formula`, with the solution (if it appears) held at `u`."""
-    return memo.of((formula.tree, basis, u), lambda: _project(formula, basis, u))
+    side = _SIDES[basis.dimensions][0]
+    return memo.of((formula.tree, basis, u), lambda: _project(formula, basis, u, side))
 
 
-def _project(formula: Formula, basis: Basis, u: float) -> Projection:
-    side, last = _SIDES[basis.dimensions]
+def finely_projected(formula: Formula, basis: Basis) -> Projection:
+    """Project a function of position whose high modes matter, even if its low ones are exact."""
+    return _project(formula, basis, 0.0, min(_SIDES[basis.dimensions][1], _SIDES[1][0]))
+
+
+def roughly_projected(formula: Formula, basis: Basis, memo: Memo) -> Projection:
+    """Project a function of position on one grid, which is enough to see its scales."""
+    side = _SIDES[basis.dimensions][0]
+    return memo.of(
+        (formula.tree, basis), lambda: Projection(basis, _midpoint(formula, basis, 0, side)[0])
+    )
+
+
+def _project(formula: Formula, basis: Basis, u: float, side: int) -> Projection:
+    last = _SIDES[basis.dimensions][1]
     tables = [_midpoint(formula, basis, u, side // fewer)[0] for fewer in (4, 2)]
     while True:
         table, energy = _midpoint(formula, basis, u, side)
@@ -70,7 +84,10 @@ def _midpoint(formula: Formula, basis: Basis, u: float, side: int) -> tuple[Floa
     values = formula(u=u, **positions)
     if not np.isfinite(values).all():
         place = np.argwhere(~np.isfinite(values))[0]
-        at = [axis.positions[j] for axis, j in zip(axes, place, strict=True)]
+        at = [
+            basis.origin[axis.direction] + axis.positions[j]
+            for axis, j in zip(axes, place, strict=True)
+        ]
         where = ", ".join(f"{name} = {x:.4g}" for name, x in zip(positions, at, strict=True))
         raise InputError(f"{formula.key}: it is not finite at {where}. Make it finite on the box.")
     if not values.any():  # as most drifts are at u = 0

@@ -26,6 +26,8 @@ from mimc_dist.spde.steppers import MIDPOINT, Stepper
 _TERMS = 18
 #: The floor on the divisor |2 lambda tau| in a Milstein weight; a near-optimal weight is as good.
 _LEAST = 1e-5
+#: What is added to a correlation matrix's diagonal against rounding; a cap on growth x time.
+_DEFINITE, _MOST_GROWTH = 1e-13, 100.0
 #: In Simpson's rule over two steps, the weight of each one's bridge, relative to the pair's.
 _FINER_BRIDGES = math.sqrt(2) / 3
 
@@ -35,6 +37,15 @@ def decay_integral(rate: Floats, time: float) -> Floats:
     exponent = np.where(abs(rate * time) < 1e-300, 1e-300, rate * time)
     with np.errstate(over="ignore"):
         return np.asarray(-time * np.expm1(-exponent) / exponent)
+
+
+def correlating(rates: Floats, time: float) -> Floats:
+    """The Cholesky factors of the correlations of one noise's convolutions at `rates` (..., n)."""
+    rates = np.maximum(rates, -_MOST_GROWTH / time)
+    covariances = decay_integral(rates[..., None] + rates[..., None, :], time)
+    deviations = np.sqrt(decay_integral(2 * rates, time))
+    correlations = covariances / deviations[..., None] / deviations[..., None, :]
+    return np.asarray(np.linalg.cholesky(correlations + _DEFINITE * np.eye(rates.shape[-1])), float)
 
 
 class StageWeights(NamedTuple):
@@ -48,7 +59,10 @@ class StageWeights(NamedTuple):
 
 
 class Propagator(NamedTuple):
-    """The exact linear flow: each mode's lambda, mu and noise decay rate (0 for a plain dW)."""
+    """The exact linear flow: each mode's lambda, mu and noise decay rate (0 for a plain dW).
+
+    The `rates` may have a row for each sample.
+    """
 
     rates: Floats
     variances: Floats
@@ -75,16 +89,17 @@ class Propagator(NamedTuple):
         return np.divide(rest, z, out=time * series, where=abs(z) >= 1)
 
     def stage_weights(self, stepper: Stepper, time: float) -> list[StageWeights]:
-        """The weights of each stage in a step of this length."""
+        """The weights of each stage in a step of this length, with any late damping."""
+        damping = self.late_damping(time)
         found, whole = [], self.unit_variance(time) + 1e-300
         phi = cache(self.phi)
         for node, weights in stepper.stages:
-            phis = np.array([phi(node * time, k + 1) for k in range(max(map(len, weights)))])
-            drifts = [(np.array(row)[:, None] * phis[: len(row)]).sum(axis=0) for row in weights]
+            phis = np.array([phi(node * time, k + 1) for k in range(max(map(len, weights)))]).T
+            drifts = [(np.array(row) * phis[..., : len(row)]).sum(axis=-1).T for row in weights]
             share = self.unit_variance(node * time) / whole if node < 1 else np.ones_like(whole)
-            noise = self.noise_decay((1 - node) * time) * share
+            noise = damping * self.noise_decay((1 - node) * time) * share
             # The bridge gives the half step the variance that is missing.
-            bridge = share * (node == MIDPOINT)
+            bridge = damping * share * (node == MIDPOINT)
             found.append(StageWeights(self.exponential(node * time), noise, bridge, drifts))
         return found
 

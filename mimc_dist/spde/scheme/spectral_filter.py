@@ -44,7 +44,11 @@ def _highest(basis: Basis, modes: int) -> float:
 def start_filter(basis: Basis, modes: int) -> Floats:
     """The exponential filter's weight on each mode of a discontinuous initial condition."""
     w = basis.modes(modes).w
-    shares = (w - w[0]) / _highest(basis, modes)
+    return exponential_filter((w - w[0]) / _highest(basis, modes))
+
+
+def exponential_filter(shares: Floats) -> Floats:
+    """The weights of modes whose wavenumbers are these `shares` of the highest."""
     return np.asarray(np.exp(-_START_EXPONENT * shares**_START_ORDER))
 
 
@@ -58,7 +62,7 @@ def filtered(whole: Node, basis: Basis, modes: int) -> Node:
     symbol = apply("exp", apply("mul", exponent, tree.name("w")))
 
     def rule(node: Node) -> Node | None:
-        if node.op == "derivative":
+        if node.op in ("derivative", *tree.REDUCTIONS):
             return None
         is_sum = node.op in NONLOCAL or (node.op == "name" and node.fields)
         return apply("multiplier", node, detail=symbol) if is_sum else None
@@ -70,7 +74,7 @@ def extrapolated_to_walls(
     basis: Basis, modes: int, points: Floats, orders: tuple[int, ...]
 ) -> Floats:
     """The basis functions at `points`, extrapolated linearly near the boundary, for filtering."""
-    if basis.is_periodic:
+    if all(basis.periodic):
         return basis.values(modes, points, orders)
     stencil = _stencil(basis, modes, points)
     return np.asarray(sum(w[:, None] * basis.values(modes, at, orders) for at, w in stencil))
@@ -80,7 +84,7 @@ def _stencil(basis: Basis, modes: int, points: Floats) -> Iterator[tuple[Floats,
     """The nodes and weights of linear extrapolation to each point: two nodes along each axis."""
     lengths = np.array(basis.lengths)
     margin = np.minimum(_CLEARANCE * _width(basis, modes), lengths / 3)
-    inner = np.clip(points, margin, lengths - margin)
+    inner = np.where(basis.periodic, points, np.clip(points, margin, lengths - margin))
     inward, share = np.sign(inner - points) * margin, abs(inner - points) / margin
     for further in product((False, True), repeat=basis.dimensions):
         yield inner + inward * further, np.where(further, -share, 1 + share).prod(axis=1)

@@ -10,11 +10,12 @@ Here xi is the exact noise of the step, and y is x less its control variate, or 
 stepper takes F at each of its stages. A back end need not know where a part came from.
 
 In P(g xi) each mode of the noise decays at its own rate, although a narrow g passes it on to modes
-that are far slower. A field that `has_late_damping` therefore has instead
+that are far slower. A field that `is_damped_late` therefore has instead
 
     sqrt((1 - exp(-2 lambda tau)) / (2 lambda tau)) P(g dW)
 
 with the plain increment dW. For a g of position alone, that gives each mode its exact variance.
+So has a field whose noise is not its own, and one whose lambda differs from sample to sample.
 """
 
 import copy
@@ -31,13 +32,19 @@ from mimc_dist.formula import tree
 from mimc_dist.formula.calculus import plus, slope_in, times
 from mimc_dist.formula.formula import Formula
 from mimc_dist.formula.tree import ONE, ZERO, FieldSymbol, Node, U
+from mimc_dist.spde.model.basis import COORDINATES
 from mimc_dist.spde.model.caches import shared
 from mimc_dist.spde.model.equation import Equation
 from mimc_dist.spde.model.normal_form import Field, WienerIncrement
+from mimc_dist.spde.model.quantity import Quantity
 from mimc_dist.spde.scheme import operations
+from mimc_dist.spde.scheme.builder import OperationBuilder
 from mimc_dist.spde.scheme.galerkin import truncate
 from mimc_dist.spde.scheme.observables import Observable, observable
-from mimc_dist.spde.scheme.operations import WHOLE, Operation, OperationBuilder, Summand
+from mimc_dist.spde.scheme.operations import WHOLE, Operation, Summand
+from mimc_dist.spde.scheme.pointwise import Clock
+from mimc_dist.spde.scheme.propagator import correlating
+from mimc_dist.spde.scheme.variable_diffusion import explicit_diffusion
 
 
 class Resolution(NamedTuple):
@@ -117,19 +124,28 @@ class Step:
         self.equation, self.truncation = equation, truncate(equation, self.modes)
         self.fields, self.size = len(equation.fields), len(equation.fields) * self.modes
         self.propagator = linear = self.truncation.propagator
+        self.normals = self.truncation.normals
         with np.errstate(over="ignore", invalid="ignore"):
             self.weights = linear.stage_weights(equation.stepper, self.tau)
             self.phi = linear.phi(self.tau)
-            #: The standard deviation of xi, and the late-damping factor on the noise term.
-            self.noise_std = np.sqrt(linear.variance(self.tau))
+            #: Each normal's standard deviation in xi, and the late damping of the noise term.
+            self.noise_std = np.sqrt(self.normals.variance(self.tau))
             self.late_damping = linear.late_damping(self.tau)
-        fresh = partial(OperationBuilder, self.truncation, self.count)
+        clock = Clock(equation.final_time, self.count)
+        once = OperationBuilder(self.truncation, clock, None)
+
+        def fresh(quantity: Quantity | None = None) -> OperationBuilder:
+            instants = self._instants(quantity) if quantity else None
+            return OperationBuilder(self.truncation, clock._replace(instants=instants), once)
+
         #: The initial functions with random parameters, which `Truncation.start_mean` omits.
         self.start = self._term(fresh(), self._start)
-        builder = fresh()
+        #: The eigenvalues of A, if each sample has its own.
+        self.rates = self._term(fresh(), self._rates) if equation.has_random_rates else None
+        builder, is_timed = fresh(), any("t" in phi.names for phi in equation.phis)
         self.observables = dict[Output, Observable]()
         for name, quantity in equation.outputs.items():
-            own = builder if quantity.is_read_at_every_step else fresh()
+            own = builder if quantity.is_read_at_every_step and not is_timed else fresh(quantity)
             self.observables[name] = observable(quantity, own, self.truncation)
         builder = fresh() if equation.times or self.weights[1:] else builder
 
@@ -137,9 +153,11 @@ class Step:
         self.drift = None if equation.is_affine else self._term(builder, self._drift)
         whole, is_tamed = equation.coefficient_drift, equation.fields[0].taming
         self.on_coefficients = partial(_tamed, whole, self.tau) if whole and is_tamed else whole
-        #: The noise term P(g xi), which is None if every g is a constant.
+        #: The noise term P(g xi), which is None if every noise is a field's own, with constant g.
         has_g = any(g != ONE for each in equation.normal_form.fields for g in each.noises.values())
-        self.noise = self._term(builder, self._noise) if has_g else None
+        self.noise = self._term(builder, self._noise) if has_g or equation.noises else None
+        #: The operations that are run once for each sample, before all others.
+        self.preparation = once.take()
         self.responses: list[ModalNoiseFactor] = []
         self.milstein_terms: list[MilsteinTerm] = []
         zetas = self.truncation.spectrum.coefficients
@@ -150,6 +168,11 @@ class Step:
                 weights = zeta[: self.modes - shift] * linear.milstein_weights(shift, self.tau)
                 slope = slope_in(U, term.response.tree)
                 self.milstein_terms.append(MilsteinTerm(shift, slope, weights))
+
+    @property
+    def padded(self) -> int:
+        """The normals that are drawn for a step: an even number, since they come in pairs."""
+        return len(self.noise_std) + len(self.noise_std) % 2
 
     def of(self, solution: Resolution) -> "Step":
         """A copy of the step with the `solution`'s sign and antithetic flag."""
@@ -164,9 +187,25 @@ class Step:
         parts = [of(builder, j, field) for j, field in enumerate(self.equation.fields)]
         return EquationTerm(builder.take(), parts) if any(parts) else None
 
+    def _instants(self, quantity: Quantity) -> Floats | None:
+        """The times at which a quantity is read, if its formula has t."""
+        if not (quantity.phi and "t" in quantity.phi.names):
+            return None
+        if quantity.is_read_at_every_step:
+            return self.equation.final_time * (np.arange(self.count + 1) / self.count)
+        return np.array(quantity.request.times or [self.equation.final_time])
+
     def _start(self, builder: OperationBuilder, _: int, field: Field) -> list[Summand]:
-        is_random = field.start and field.start.tree.is_random
-        return builder.coefficients(field.start.tree) if field.start and is_random else []
+        if not (field.start and field.start.tree.is_random):
+            return []
+        return builder.coefficients(field.start.tree, field.basis)
+
+    def _rates(self, builder: OperationBuilder, j: int, field: Field) -> list[Summand]:
+        parts = [Summand(builder.uniform(ONE), self.propagator.rates[j :: self.fields])]
+        for excess, symbol in field.random_rates:
+            weights = Formula("", symbol)(**field.basis.variables(self.modes))
+            parts.append(Summand(builder.uniform(excess), weights))
+        return parts
 
     def dense_outputs(self) -> list[DenseOutput]:
         """The step number and offset of each output time, taking this solution as the finest."""
@@ -177,18 +216,26 @@ class Step:
 
     def _drift(self, builder: OperationBuilder, j: int, field: Field) -> list[Summand]:
         """Field j's drift without forcing. A tamed part can at most double 1 + |u| in a step."""
-        terms = self.equation.normal_form.fields[j]
-        parts = [Summand(u, np.full(self.modes, c)) for u, c in terms.linear.items()]
+        terms, basis, parts = self.equation.normal_form.fields[j], field.basis, list[Summand]()
+        for u, c in terms.linear.items():
+            parts += builder.multiplied(tree.name(u), np.full(self.modes, c), basis)
         for symbol, node in terms.remainder.items():
-            weights = self.truncation.multiplier(symbol)
+            weights = self.truncation.multiplier(symbol, basis)
             gain = self.tau if symbol == ONE else abs(self.phi[j :: self.fields] * weights).max()
-            parts += builder.multiplied(_clipped(node, j, gain) if field.taming else node, weights)
-        return parts
+            tamed = self._clipped(node, j, gain) if field.taming else node
+            parts += builder.multiplied(tamed, weights, basis)
+        for amplitude, shape in (each for each in field.wall_forcing if each.amplitude.names):
+            weights = self.truncation.projected(Formula("boundary", shape), basis)
+            parts.append(Summand(builder.uniform(amplitude), weights))
+        return parts + explicit_diffusion(builder, self.truncation, j)
 
     def _noise(self, builder: OperationBuilder, j: int, field: Field) -> list[Summand]:
         """Field j's noise term g xi, with the Milstein correction g g' (xi^2 - E xi^2) / 2."""
-        form, total = self.equation.normal_form.fields, ZERO
+        form, total, parts = self.equation.normal_form.fields, ZERO, list[Summand]()
         for noise, g in form[j].noises.items():
+            if field.noises and (direct := self._without_the_grid(noise, g, j)):
+                parts += direct
+                continue
             xi, fields = tree.name(noise), sorted(g.fields) if self._milstein else []
             total = plus(total, times(self._g(j, noise), xi))
             for u, other in ((v, n) for v in fields for n in form[v.number].noises):
@@ -198,30 +245,50 @@ class Step:
                     product = tree.apply("sub", product, mean)
                 factor = times(tree.number(0.5), times(slope_in(u, g), self._g(u.number, other)))
                 if field.taming:
-                    factor = _clipped(factor, j, self._deviation(other) * self._deviation(noise))
+                    gain = self._deviation(other) * self._deviation(noise)
+                    factor = self._clipped(factor, j, gain)
                 factor = times(factor, tree.name(WHOLE)) if self._has_part_steps else factor
                 total = plus(total, times(factor, product) if self._deviation(other) else ZERO)
-        return builder.coefficients(total)
+        return parts + builder.coefficients(total, field.basis)
+
+    def _without_the_grid(self, noise: WienerIncrement, g: Node, j: int) -> list[Summand]:
+        """The summands of g xi for a scalar noise with a fixed g, or a constant g in the basis."""
+        series, basis = self.equation.series_of(noise), self.equation.fields[j].basis
+        if series.basis is None and g.names <= set(COORDINATES):
+            return [Summand(noise, self.truncation.projected(Formula("noise", g), basis))]
+        if series.basis != basis or g.names:
+            return []
+        count = len(self.truncation.series(noise).variances)
+        if not series.companions:
+            return [Summand(noise, np.full(count, g.value))]
+        driven = self.equation.driven_by(noise)
+        rates = self.propagator.rates.reshape(self.modes, -1)[:count, driven]
+        row = correlating(rates, self.tau)[:, driven.index(j), : driven.index(j) + 1]
+        return list(map(Summand, (noise, *series.companions), g.value * row.T))
 
     def _g(self, j: int, noise: WienerIncrement) -> Node:
         """Field j's diffusion coefficient g; if tamed, clipped so |g| std(xi) <= 1 + |u|."""
         g = self.equation.normal_form.fields[j].noises[noise]
         is_tamed = self.equation.fields[j].taming and g.fields
-        return _clipped(g, j, self._deviation(noise)) if is_tamed else g
+        return self._clipped(g, j, self._deviation(noise)) if is_tamed else g
 
     def _deviation(self, noise: WienerIncrement) -> float:
         """The pointwise standard deviation of a noise increment, as an RMS over the domain."""
-        noise_std = (self.noise_std * self.late_damping)[noise.number :: self.fields]
-        return math.sqrt((noise_std**2).sum() / self.equation.basis.volume)
+        noise_std, volume = self.noise_std[self.truncation.channels[noise]], 1.0
+        if noise.number < self.fields:
+            noise_std = noise_std * self.late_damping[noise.number :: self.fields][: len(noise_std)]
+        if grid := self.truncation.series(noise).grid:
+            volume = grid.basis.volume
+        return math.sqrt((noise_std**2).sum() / volume)
+
+    def _clipped(self, node: Node, j: int, gain: float) -> Node:
+        if node == ZERO or not gain > 0:
+            return node
+        u = self.equation.fields[j].lifted(tree.name(FieldSymbol(j)))
+        return tree.apply("tame", node, u, tree.number(1 / gain))
 
 
 _step = shared(Step)
-
-
-def _clipped(node: Node, field: int, gain: float) -> Node:
-    if node == ZERO or not gain > 0:
-        return node
-    return tree.apply("tame", node, tree.name(FieldSymbol(field)), tree.number(1 / gain))
 
 
 def _tamed(function: Callable[[Floats], Floats], tau: float, x: Floats) -> Floats:

@@ -66,7 +66,7 @@ def choose_coupling(
         return math.sqrt(variance * cost) if math.isfinite(variance) else math.inf
 
     found, level = [], max(_LEVEL, math.ceil(math.log2(_STEPS / size[0])))
-    level, rows = (1, [0]) if modes_rate else (level, [0, 1])
+    level, rows = (1, [0]) if modes_rate else (level, [0, 1][: 1 + equation.basis.has_space])
     for milstein in (False, True)[: 1 + may_add_terms]:
         total, pairs = 0.0, []
         for row in rows:
@@ -85,10 +85,10 @@ def has_milstein_terms(equation: Equation) -> bool:
 
     The square of a rough dW that is not yet damped has no limit as the modes grow.
     """
-    if equation.has_rough_noise and any(field.has_late_damping for field in equation.fields):
+    if equation.has_rough_noise and any(field.is_damped_late for field in equation.fields):
         return False
     formulas = [term.response for term in equation.noise_terms]
-    formulas += [field.g for field in equation.fields if field.g]
+    formulas += [g for field in equation.fields for g in field.gs]
     trees = [formula.tree for formula in formulas if formula.tree.fields]
     return bool(trees) and all(map(has_a_slope, trees))
 

@@ -31,19 +31,20 @@ _COLLAPSED, _GROWN = 1e-6, 3.0
 
 def blow_up_time(equation: Equation, pilots: Pilots, modes: int) -> float | None:
     """The earliest blow-up time of a few paths on `modes` modes; None if none blows up."""
-    untamed, end = replace(equation.tamed(False), stepper=STEPPERS[EULER]), equation.final_time
+    untamed, end = equation.without_variable_diffusion().tamed(False), equation.final_time
+    untamed = replace(untamed, stepper=STEPPERS[EULER])
     step = Step(untamed.observing(STATE), Resolution(1, _FEWEST_STEPS, modes), None)
-    rng, linear = np.random.default_rng(0), step.propagator
+    rng, linear, count = np.random.default_rng(0), step.propagator, len(step.noise_std)
     paths = _PATHS if equation.is_random else 1
-    drawn = equation.parameters_at(rng.standard_normal((paths, len(equation.distributions))))
+    drawn = equation.parameters_at(rng.standard_normal((paths, step.truncation.inputs)))
 
     def normals(number: int) -> Floats:
         """The normals of step `number`. The leading modes' do not depend on the mode count."""
-        return np.random.default_rng([0, number]).standard_normal((step.size, paths)).T
+        return np.random.default_rng([0, number]).standard_normal((count, paths)).T
 
     # Long steps of a noise that depends on the solution can throw it where it could never go.
     is_additive = not (equation.has_multiplicative_g or equation.noise_terms)
-    is_noisy = is_additive and linear.variances.any()
+    is_noisy = is_additive and step.noise_std.any()
     state, time, length = SolutionState.at_the_start(step, normals(0), drawn), 0.0, step.tau
     size = 0.0
     with np.errstate(all="ignore"):
@@ -57,7 +58,7 @@ def blow_up_time(equation: Equation, pilots: Pilots, modes: int) -> float | None
             least = _NEGLIGIBLE * _norms(state.x) + 1e-300
             gain = float((_norms(further) / np.maximum(_norms(change), least)).max())
             if gain <= _ACCURACY:
-                xi = np.sqrt(linear.variance(length)) * normals(number) if is_noisy else 0 * state.x
+                xi = is_noisy * np.sqrt(step.normals.variance(length)) * normals(number)
                 heun, time = state.advanced(xi, length).x + further / 2, time + length
                 state = SolutionState(step, heun, drawn, min(int(time / step.tau), step.count - 1))
                 largest = float(_norms(state.x).max())

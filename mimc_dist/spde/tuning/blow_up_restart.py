@@ -22,6 +22,7 @@ def fallback(equation: Equation, tuning: Tuning) -> Tuning | None:
     if (restarts := tuning.restarts + 1) > _MOST_RESTARTS:
         return None
     steps, modes = map(max, (_MORE_STEPS * tuning.steps, _MORE_MODES * tuning.modes), tuning.stable)
+    modes = modes if equation.allows(modes) else tuning.modes
     taming = restarts >= _TAMED_FROM and _can_be_tamed(equation)
     limit = tuning.limit if restarts < _MOST_RESTARTS else None  # It may truly grow so much.
     return replace(tuning, steps=steps, modes=modes, taming=taming, limit=limit, restarts=restarts)
@@ -58,8 +59,10 @@ def blow_up_advice(equation: Equation, tuning: Tuning) -> str:
             "solution up to final_time, or it is too costly to solve from levels this coarse. "
             "If so, give a far finer [hierarchy], and a cluster."
         )
-    key = "drift.taming" if equation.fields[0].variances.key.startswith("noise") else "taming"
-    cure = f"set {key} = true if the drift grows fast; " * _can_be_tamed(equation)
+    tables = {each.drift.key.partition(".")[0] for each in equation.fields if each.drift}
+    key = "taming" if "fields" in tables else "drift.taming"
+    can_ask = "equation" not in tables and _can_be_tamed(equation)
+    cure = f"set {key} = true if the drift grows fast; " * can_ask
     advice = (
         f"{cause} To mend that, {cure}raise hierarchy.steps if the drift is stiff; and check that "
         "the equation itself has a finite solution up to final_time."

@@ -38,7 +38,7 @@ def find_cfl_limit(equation: Equation, pilots: Pilots) -> StableResolution | Non
     multiplicative noise can make some paths far larger than any pilot.
     """
     drifts = (field.drift.tree for field in equation.fields if field.drift)
-    has_tails = equation.distributions or equation.has_multiplicative_g or equation.noise_terms
+    has_tails = equation.most_inputs(1) or equation.has_multiplicative_g or equation.noise_terms
     if has_tails or not any(drift.has("derivative") for drift in drifts):
         return None
     solve = cache(partial(pilots.trajectories, equation.tamed(False)))

@@ -74,6 +74,8 @@ class Tuning:
     modes_rate: float | None = None
     #: The value of `HierarchySpec.extrapolates`.
     extrapolates: bool = False
+    #: The value of `Quantity.sub_steps`. False only for runs stored before this option existed.
+    sub_steps: bool = False
 
     def applied_to(self, equation: Equation) -> Equation:
         """A copy of `equation` with this tuning's stepper, taming, damping, filters and limit."""
@@ -82,8 +84,9 @@ class Tuning:
             changed = replace(each, taming=each.taming or self.taming)
             changed = replace(changed, has_late_damping=j in self.late_damped)
             fields.append(replace(changed, has_filtered_start=j in self.filtered_starts))
+        within: dict[str, Any] = {"sub_cells": self.sub_cells, "sub_steps": self.sub_steps}
         quantities = {
-            name: replace(each, sub_cells=self.sub_cells, is_filtered=name in self.filtered)
+            name: replace(each, **within, is_filtered=name in self.filtered)
             for name, each in equation.quantities.items()
         }
         chosen = replace(

@@ -22,7 +22,8 @@ def choose_slope(
 
     def work(slope: float | None) -> float:
         total = root_work(pilots.quantities(equation, slope, base), base)
-        for finer in ((2 * base[0], base[1]), (base[0], 2 * base[1])):
+        both = (2 * base[0], base[1]), (base[0], 2 * base[1])
+        for finer in (each for each in both if equation.allows(each[1])):
             total += _WEIGHT * root_work(pilots.quantities(equation, slope, finer, base), finer)
         return total**2 * (1.0 if slope is None else _CONTROL_COST)
 

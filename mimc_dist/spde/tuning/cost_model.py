@@ -93,7 +93,7 @@ _Difference = tuple[float, float, float]
 
 def step_cost(equation: Equation) -> float:
     """The time that a unit of work takes, relative to the paper's nonlinear equation."""
-    step = Step(equation, Resolution(1, 1, _COUNTED_MODES), None)
+    step = Step(equation, Resolution(1, 1, _COUNTED_MODES**equation.basis.has_space), None)
 
     def transforms(term: EquationTerm | None) -> int:
         return sum(isinstance(each, ToValues | Project) for each in term.operations) if term else 0
@@ -102,7 +102,8 @@ def step_cost(equation: Equation) -> float:
     normals = 1 + equation.stepper.has_midpoint_noise
     each_step = stages * transforms(step.drift) + normals * transforms(step.noise)
     points = equation.basis.dimensions * math.prod(step.truncation.grid.shape) / step.size
-    return _NORMAL * normals + _STAGE * stages * (stages > 1) + _TRANSFORM * each_step * points
+    normals_each = normals * len(step.noise_std) / step.size
+    return _NORMAL * normals_each + _STAGE * stages * (stages > 1) + _TRANSFORM * each_step * points
 
 
 class CostModel:
@@ -190,6 +191,8 @@ class CostModel:
     def _in_space(self) -> _Decay:
         """The decay in space, with measured rates, but no faster than the noise's own tail."""
         equation, last = self._way.equation, self._resolved[1] + 2
+        if not equation.basis.has_space:
+            return _Decay(last, np.zeros(2), np.ones(2), 1.0)
         coarse, fine = (self._measured(equation, (0, b), (0, b - 1)) for b in (last - 1, last))
         trusted = weak_rates(equation, self._regularity, self._quantity)[1]
         squares = np.array([[mean**2 + variance, variance] for mean, variance in (coarse, fine)])
@@ -234,14 +237,15 @@ class CostModel:
     def _mixed(self, time: _Decay, space: _Decay) -> Iterator[_Difference]:
         """A triangle of indices, whose two sides share the bias, and carry nearly all variance."""
         last = []
-        for decay, resolved in zip((time, space), self._resolved, strict=True):
+        decays = (time, space)[: 1 + self._way.equation.basis.has_space]
+        for decay, resolved in zip(decays, self._resolved, strict=False):
             for level in count(1):
                 mean, variance = decay.at(level)
                 yield level, _COUPLED, variance
                 if self._is_enough(level - resolved, 2 * mean, decay.trusted_rate):
                     last.append(level)
                     break
-        for a, b in product(*map(range, last)):
+        for a, b in product(*map(range, last)) if last[1:] else ():
             if a / last[0] + b / last[1] < 1:
                 yield a + b + 2, _COUPLED**2, 0.0
 
@@ -253,5 +257,6 @@ def best_design(*times: dict[Design, float]) -> Design:
 
 def tolerance_for(request: QuantityRequest, values: Floats) -> float:
     """The tolerance in the Euclidean norm, given pilot `values`; a typical one if there is none."""
-    size = float(np.sqrt((values**2).sum(axis=1).mean())) / request.averaging
+    known = np.linalg.norm(request.whole(np.zeros(1)))
+    size = math.hypot(np.sqrt((values**2).sum(axis=1).mean()), known) / request.averaging
     return (request.tolerance(size) or _TYPICAL_TOL * size) * request.averaging + _TINY

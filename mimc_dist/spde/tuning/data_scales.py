@@ -8,7 +8,6 @@ matter relax. Such levels must be crossed before any decay is believed.
 import math
 from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -17,11 +16,11 @@ from mimc_dist.common.arrays import Floats
 from mimc_dist.common.errors import InputError
 from mimc_dist.formula.calculus import expanded
 from mimc_dist.formula.formula import Formula
-from mimc_dist.formula.tree import U
+from mimc_dist.formula.tree import U, apply
 from mimc_dist.spde.model.basis import COORDINATES
 from mimc_dist.spde.model.equation import MAX_MODES, SEARCHED_MODES, Equation, ModeParameters
 from mimc_dist.spde.scheme.galerkin import truncate
-from mimc_dist.spde.scheme.projection import TYPICAL_U, Projection, project
+from mimc_dist.spde.scheme.projection import TYPICAL_U, Projection, project, roughly_projected
 from mimc_dist.spde.scheme.propagator import Propagator
 
 #: The least share of a spectrum's energy that counts as a feature, and not as rounding.
@@ -60,9 +59,14 @@ class DataScales(NamedTuple):
 def find_data_scales(equation: Equation, slope: float) -> DataScales:
     """Find the modes and steps that resolve the data. The drift's typical `slope` offsets A."""
     fields, basis = equation.fields, equation.basis
+    if not basis.has_space:
+        rate = max(float(equation.spectrum(1).eigenvalues.max()), 0.0)
+        is_watched = any(each.is_read_at_every_step for each in equation.quantities.values())
+        steps = math.ceil(is_watched * equation.final_time * rate / _DECAY_TIMES)
+        return DataScales(1, 1, rate, 0, max(_steps_to_follow(equation), steps), [], rate)
     shapes = [(j, *shape) for j in range(len(fields)) for shape in _shapes(equation, j)]
-    starts = [equation.typical(field.start) for field in fields if field.start]
-    given = [(start, project(start, basis, equation.memo)) for start in starts]
+    starts = [(equation.typical(field.start), field.basis) for field in fields if field.start]
+    given = [(start, project(start, own, equation.memo)) for start, own in starts]
     given += [each[1:] for each in shapes]
 
     def beyond(modes: int) -> list[str]:
@@ -86,7 +90,7 @@ def find_data_scales(equation: Equation, slope: float) -> DataScales:
     # A start that has died away may still have left its mark, unless the equation is that plain.
     survival = linear.exponential(time) if is_plain else response
     # A constant in the start must not drown the rest, which it need not affect at all.
-    varies = basis.varies(searched, len(fields))
+    varies = equation.varies(searched)
     start = varies * whole.typical_start**2 + spectrum.start_std**2
     start *= start > _ROUNDED * (whole.typical_start**2).sum()
     of_states = [noise, start * survival**2]
@@ -94,6 +98,9 @@ def find_data_scales(equation: Equation, slope: float) -> DataScales:
     rates, count = spectrum.eigenvalues.reshape(searched, -1), len(fields)
     energies = [(j, energy[j::count]) for energy in of_states for j in range(count)]
     energies += [(j, (shape.leading(searched) * response[j::count]) ** 2) for j, _, shape in shapes]
+    for j, field in enumerate(fields):
+        walls = (whole.projected(Formula("", shape), field.basis) for _, shape in field.lifting)
+        energies += [(j, each**2 * (each**2 > _ROUNDED * (each**2).sum())) for each in walls]
     energies = [(j, energy) for j, energy in energies if energy.any()]
 
     isolated = max((_last_isolated(energy) for _, energy in energies), default=1)
@@ -104,9 +111,10 @@ def find_data_scales(equation: Equation, slope: float) -> DataScales:
     needs += [_bulk(_variation(each, searched)) for _, f, each in shapes if not f.is_traced]
     # The noise that a narrow g lets in comes from modes as fine as g, however fast those decay.
     for j, formula, shape in shapes:
-        if fields[j].g and formula is equation.typical(fields[j].g or formula):
+        if formula in map(equation.shape, fields[j].gs):
             let_in = shape.leading(searched) ** 2 * spectrum.variances[j::count]
             needs.append(_last_rise(let_in, basis.dimensions + 1))
+    needs += _modes_for_coefficients(equation, searched)
     fastest = float(max((rates[np.argmax(energy), j] for j, energy in energies), default=0.0))
     steps, start_rate = _steps_to_follow(equation), 0.0
     for j, energy in enumerate(start.reshape(searched, count).T):
@@ -118,6 +126,21 @@ def find_data_scales(equation: Equation, slope: float) -> DataScales:
     modes = max(*needs, math.ceil(isolated / 4), growing + 1)
     warnings = list(dict.fromkeys(warnings))
     return DataScales(modes, isolated, max(fastest, 0.0), growing, steps, warnings, start_rate)
+
+
+def _modes_for_coefficients(equation: Equation, searched: int) -> Iterator[int]:
+    """The modes that resolve each diffusivity, and that give each series its dominant terms."""
+    memory, free = equation.basis.dimensions + 1, equation.basis.with_free_walls()
+    for formula in (each for field in equation.fields for each in field.diffusivities):
+        logarithm = Formula(formula.key, apply("log", equation.shape(formula).tree))
+        with suppress(InputError):
+            shape = roughly_projected(logarithm, free, equation.memo)
+            yield _last_rise(_variation(shape, searched), memory)
+    for series in (*equation.noises, *equation.random_fields):
+        basis, is_a_field = series.basis, series in equation.random_fields
+        if basis and (is_a_field or basis.share < math.prod(basis.stretch)):
+            variances = series.variances(**basis.far_variables(np.arange(1.0, searched + 1)))
+            yield _last_rise(variances, memory) // basis.share
 
 
 def _spectra_beyond(equation: Equation, modes: int) -> Iterator[str]:
@@ -172,12 +195,10 @@ def quadrature_errors(equation: Equation) -> Iterator[tuple[float, str]]:
 def _shapes(equation: Equation, j: int) -> Iterator[tuple[Formula, Projection]]:
     """Project field j's f and g, and each phi, as functions of position at two fixed u."""
     field = equation.fields[j]
-    for given in filter(None, (field.drift, field.g, *equation.phis)):
-        if (formula := equation.typical(given)).names - {U}:
+    for given in filter(None, (field.drift, *field.gs, *equation.phis)):
+        if (formula := equation.shape(given)).names - {U}:
             # Away from u = 0 a formula multiplies the solution, and need not vanish at the walls.
-            own = equation.basis
-            free = own if own.is_periodic else replace(own, kind="cosine")
-            for u, basis in ((0.0, own), (TYPICAL_U, free)):
+            for u, basis in ((0.0, field.basis), (TYPICAL_U, field.basis.with_free_walls())):
                 with suppress(InputError):
                     yield formula, project(formula, basis, equation.memo, u)
 
@@ -208,7 +229,9 @@ def _last_isolated(energy: Floats) -> int:
 def _variation(shape: Projection, modes: int) -> Floats:
     """A projection's squared coefficients, with the constant mode and rounding errors zeroed."""
     energy = shape.leading(modes) ** 2
-    return np.asarray(energy * shape.basis.varies(modes) * (energy > _ROUNDED * energy.sum()))
+    return np.asarray(
+        energy * (shape.basis.modes(modes).w > 0) * (energy > _ROUNDED * energy.sum())
+    )
 
 
 def _bulk(energy: Floats) -> int:

@@ -8,6 +8,7 @@ smooth as it is rough. Anything else that is not linear in it has no limit as th
 import math
 from collections.abc import Callable
 from itertools import product
+from typing import Self
 
 from mimc_dist.common.errors import InputError
 from mimc_dist.formula.calculus import by_multiplier
@@ -19,6 +20,11 @@ from mimc_dist.spde.model.equation import Equation
 _NEAR = 0.01
 #: A multiplier's order is floored at minus this, so that sums of orders stay finite.
 _SMOOTH = 99.0
+_BY_KEYS = "Move a linear term into the eigenvalues: c * u_xx there is c * w^2"
+_TYPED = (
+    "A takes a field's own even derivatives along each axis, with constant coefficients, and "
+    "div(D * grad(u)). Add such a term of higher order"
+)
 
 
 class FieldDifferentiability:
@@ -39,6 +45,10 @@ class FieldDifferentiability:
         self._growth = order_of
         self._check_orders()
         self._fields = list(from_noise)
+
+    def with_roughness(self) -> Self:
+        """Pass the noise's roughness through the formulas, and refuse any that needs less."""
+        equation, damping = self._equation, self._damping
         drifts = [(j, field) for j, field in enumerate(equation.fields) if field.drift]
         for j, field in drifts * len(equation.fields):  # Roughness passes from field to field.
             assert field.drift
@@ -67,6 +77,7 @@ class FieldDifferentiability:
                     f"{phi.key}: with noise this rough it has no values at points. Give variances "
                     'that decay faster, or integrate it with kind = "integral".'
                 )
+        return self
 
     def _order_of(self, symbol: Node) -> float:
         return round(max(self._growth(symbol), -_SMOOTH), 2)
@@ -78,6 +89,8 @@ class FieldDifferentiability:
     def order(self, node: Node, field: FieldSymbol) -> float:
         """The differential order of the formula `node` in `field`; -inf if the field is absent."""
         if field not in node.names:
+            return -math.inf
+        if node.op == "integral":
             return -math.inf
         inner = max((self.order(argument, field) for argument in node.arguments), default=0.0)
         if node.op == "multiplier":
@@ -97,8 +110,8 @@ class FieldDifferentiability:
                 raise InputError(
                     f"{drift.key}: its derivatives are of as high an order as A, which is "
                     f"{self._damping[via]:.3g}, or higher, and explicit steps cannot hold that. "
-                    "Move a linear term into the eigenvalues: c * u_xx there is c * w^2. Waves, "
-                    "and transport with no diffusion, are outside the method."
+                    f"{_TYPED if drift.key.startswith('equation') else _BY_KEYS}. Waves, and "
+                    "transport with no diffusion, are outside the method."
                 )
             gain[i, j] = min(gain[i, j], gain[i, via] + gain[via, j])
 
@@ -113,6 +126,8 @@ class FieldDifferentiability:
                 return each[0] - 1
             if node.op == "multiplier":
                 return each[0] - self._order_of(node.detail)
+            if node.op == "integral" or (node.op == "at" and each[0] > _NEAR / 100):
+                return math.inf
             is_product = node.op == "mul" or (node.op == "div" and each[1] > 0)
             if is_product and max(each) > _NEAR and sum(each) > -_NEAR:
                 return min(each)

@@ -17,7 +17,7 @@ import numpy as np
 from mimc_dist.common.arrays import Floats
 from mimc_dist.formula import tree
 from mimc_dist.formula.calculus import expanded
-from mimc_dist.formula.tree import FieldSymbol, Node, RandomParameter
+from mimc_dist.formula.tree import FieldSymbol, Node, RandomField, RandomParameter
 from mimc_dist.spde.model.basis import COORDINATES
 from mimc_dist.spde.model.equation import MAX_MODES, Equation
 from mimc_dist.spde.scheme.galerkin import symbol_values
@@ -62,9 +62,12 @@ def growth_rates(equation: Equation, paths: Trajectories) -> Floats:
     w, modes = basis.weyl(_RANKS), paths.states.shape[1] // count
     points = np.random.default_rng(0).random((states, basis.dimensions)) * basis.lengths
     by_field = paths.states.reshape(states, modes, count)
-    values = np.einsum("sm,smf->fs", basis.values(modes, points), by_field)
+    own = np.array([field.basis.values(modes, points) for field in equation.fields])
+    values = np.einsum("fsm,smf->fs", own, by_field)
     known: dict[Any, Floats] = {"t": paths.times, **dict(zip(COORDINATES, points.T, strict=False))}
-    known |= {RandomParameter(j): p for j, p in enumerate(equation.parameters_at(paths.normals).T)}
+    drawn = equation.parameters_at(paths.normals)
+    known |= {RandomParameter(j): drawn[:, j] for j in range(len(equation.distributions))}
+    known |= {RandomField(j): np.zeros(states) for j in range(len(equation.random_fields))}
     known |= {FieldSymbol(j): values[j] for j in range(count)}
     known = {name: each[:, None] for name, each in known.items()}
 
@@ -73,7 +76,7 @@ def growth_rates(equation: Equation, paths: Trajectories) -> Floats:
 
     matrix = np.zeros((states, len(w), count, count))
     for i, field in enumerate(equation.fields):
-        matrix[..., i, i] -= field.eigenvalues(k=_RANKS, w=w)
+        matrix[..., i, i] -= field.eigenvalues(**basis.far_variables(_RANKS))
         for name in field.drift.tree.fields if field.drift else ():
             assert field.drift
             size = _AMPLITUDE * np.maximum(abs(known[name]), _LEAST_SIZE)
@@ -101,6 +104,8 @@ def _response(
         if node.op == "multiplier":
             (value, change), weights = parts[0], symbol(node.detail)
             return weights[0] * value, weights[1:] * change
+        if node.op in tree.REDUCTIONS:  # One wave hardly changes it.
+            return parts[0][0], np.zeros(1)
         if node.op == "derivative":
             order, is_along_x = sum(node.detail), not any(node.detail[1:])
             return np.zeros(1), is_along_x * (1j**order).real * w**order * parts[0][1]

@@ -17,6 +17,9 @@ from mimc_dist.spde.tuning.pilots import Trajectories
 _MOST_STEPS, _JUDGED_MODES = 2**20, 1024
 #: Steps use at most this share of the stepper's interval of stability.
 _STABLE_SHARE = 0.5
+#: Under variable diffusion, a stiff mode loses only the share 1 / contrast of itself in a step.
+#: Steps are enough for it to do so this many times over, but need be no more than the second.
+_RELAXATIONS, _MOST_FOR_A_CONTRAST = 4, 1024
 #: One step's noise may change a small disturbance by this share of itself, in mean square.
 _MOST_NOISE_GAIN = 0.25
 #: The number of times at which a time-dependent drift's slopes are measured.
@@ -49,7 +52,8 @@ def measure_slopes(equation: Equation, paths: Trajectories, steps: int) -> Drift
     """Measure the derivatives of f and g along pilot paths; infinite if a path is not finite."""
     if not np.isfinite(paths.states).all():
         return DriftSlopes(0.0, math.inf, math.inf)
-    untamed, size = equation.tamed(False).observing(STATE), paths.states.shape[1]
+    untamed = equation.without_variable_diffusion().tamed(False).observing(STATE)
+    size = paths.states.shape[1]
     step = Step(untamed, Resolution(1, steps, size // len(equation.fields)), None)
     paths = paths.thinned(max(_MOST_NUMBERS // size, _FEWEST_STATES))
     moments = np.linspace(0, steps - 1, _MOMENTS if equation.depends_on_time else 1)
@@ -68,7 +72,9 @@ def _at(step: Step, taken: int, paths: Trajectories, equation: Equation) -> Drif
     first = rng.standard_normal(states.shape)
     size = _SECANT * math.sqrt(paths.variation(equation) or _AT_REST)
     drawn = equation.parameters_at(normals)
-    extreme = equation.parameters_at(_FAR_OUT * normals / abs(normals).max(axis=0))
+    is_a_parameter = np.arange(normals.shape[1]) < len(equation.distributions)
+    far_out = _FAR_OUT * normals / abs(normals).max(axis=0)
+    extreme = equation.parameters_at(np.where(is_a_parameter, far_out, normals))
     is_tamed = all(field.taming for field in equation.fields)
 
     def either_side(at: Floats, direction: Floats, given: Floats) -> tuple[Floats, SolutionState]:
@@ -95,13 +101,17 @@ def _at(step: Step, taken: int, paths: Trajectories, equation: Equation) -> Drif
     damping = step.phi / step.phi.max() if equation.has_nonlocal_drift else 1.0
     unit, change = respond(states, damping * first)
     undamped, noise = steepest(1.0), 0.0
-    if equation.has_multiplicative_g and step.noise_std.any():
-        xi = step.noise_std * rng.standard_normal(states.shape)
-        lowest = np.arange(step.size) < step.fields
-        _, pair = either_side(states, lowest * np.ones_like(states), drawn)
-        response = step.late_damping * secant(pair.noise(np.tile(xi, (2, 1))))
-        gain = _defined((response**2).sum(axis=1)).mean()
-        variance = ((step.late_damping * step.noise_std) ** 2).sum()
+    if equation.has_multiplicative_g and step.truncation.spectrum.variances.any():
+        xi = step.noise_std * rng.standard_normal((len(states), len(step.noise_std)))
+        gains = np.empty((step.fields, step.fields))
+        for j, lowest in enumerate(np.eye(step.fields, step.size)):
+            _, pair = either_side(states, lowest * np.ones_like(states), drawn)
+            response = step.late_damping * secant(pair.noise(np.tile(xi, (2, 1))))
+            squares = (response**2).reshape(len(states), -1, step.fields).sum(axis=1)
+            gains[:, j] = [_defined(each).mean() for each in squares.T]
+        # Only what comes back to a field can grow, and that does not depend on the fields' units.
+        gain = abs(np.linalg.eigvals(gains)).max() if np.isfinite(gains).all() else math.inf
+        variance = Propagator.of(step.truncation.spectrum).variance(step.tau).sum()
         noise = float(gain * step.fields * equation.basis.volume / variance)
     felt = steepest(damping) if equation.has_nonlocal_drift else undamped
     return DriftSlopes(float(_defined((unit * change).sum(axis=1)).mean()), felt, undamped, noise)
@@ -112,6 +122,8 @@ def stable_steps(equation: Equation, slopes: DriftSlopes) -> int:
     linear, steps = Propagator.of(equation.spectrum(_JUDGED_MODES)), 2
     slowest = linear.rates.argmin()
     density = slopes.noise / len(equation.fields) / equation.basis.volume
+    while steps < min(_RELAXATIONS * (equation.contrast - 1), _MOST_FOR_A_CONTRAST):
+        steps *= 2
     while steps < _MOST_STEPS:
         tau = equation.final_time / steps
         noise_gain = density * linear.variance(tau).sum()

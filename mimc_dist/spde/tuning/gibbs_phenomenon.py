@@ -19,7 +19,7 @@ _ON_A_WALL = 1e-9
 
 def needs_filter(equation: Equation, quantity: Quantity) -> bool:
     """Whether a point value or maximum, unfiltered, would suffer from Gibbs's phenomenon."""
-    if quantity.form not in ("points", "max"):
+    if quantity.form not in ("points", "max") or quantity.request.kind == "value":
         return False
     node = quantity.phi.tree if quantity.phi else tree.name(FieldSymbol(quantity.field or 0))
     smoothness = smoothness_of(equation)
@@ -44,17 +44,18 @@ def starts_to_filter(equation: Equation) -> list[int]:
 
 
 def _is_on_a_wall(equation: Equation, quantity: Quantity) -> bool:
-    if quantity.points is None or equation.basis.is_periodic:
+    if quantity.points is None:
         return False
+    walled = np.logical_not(equation.basis.periodic)
     shares = quantity.points / np.array(equation.basis.lengths)
-    return bool((np.minimum(shares, 1 - shares) < _ON_A_WALL).any())
+    return bool((np.minimum(shares, 1 - shares) < _ON_A_WALL)[:, walled].any())
 
 
 def _start_jumps(equation: Equation, field: FieldSymbol, order: float) -> bool:
     """Whether the initial data's derivative of this `order` jumps, inside or at the boundary."""
     start = truncate(equation, SEARCHED_MODES).typical_start
     squares = start[field.number :: len(equation.fields)] ** 2
-    w = equation.basis.modes(SEARCHED_MODES).w
+    w = equation.fields[field.number].basis.modes(SEARCHED_MODES).w
     last, before = ((w > w[-1] / n) & (w <= 2 * w[-1] / n) for n in (2, 4))
     if squares[last].sum() <= _FAINTEST * squares.sum():
         return False

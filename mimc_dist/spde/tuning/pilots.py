@@ -45,20 +45,20 @@ class Trajectories(NamedTuple):
 
     states: Floats
     times: Floats
-    #: For each state: the normals behind its random parameters, and the mean state at its time.
+    #: For each state: the normals behind its random inputs, and the mean state at its time.
     normals: Floats
     means: Floats
 
     @classmethod
     def at_the_start(cls, equation: Equation, modes: int, count: int = 1) -> "Trajectories":
         states = np.tile(truncate(equation, modes).typical_start, (count, 1))
-        normals = parameter_normals(len(equation.distributions), range(count), PILOT_KEY)
+        normals = parameter_normals(equation.most_inputs(modes), range(count), PILOT_KEY)
         return cls(states, np.zeros(count), normals, states)
 
     def variation(self, equation: Equation) -> float:
         """The states' mean squared L2 norm, without the spatial constant that they share."""
         fields = len(equation.fields)
-        is_constant = ~equation.basis.varies(self.states.shape[1] // fields, fields)
+        is_constant = ~equation.varies(self.states.shape[1] // fields)
         varying = self.states - is_constant * self.states.mean(axis=0)
         own, whole = (float((each**2).sum(axis=1).mean()) for each in (varying, self.states))
         return max(own, _LEAST_VARIATION * whole)
@@ -95,7 +95,7 @@ class Pilots:
         earlier = max(len(rows) // 2, _TIMES - 1)
         when = np.minimum(rows[::-1] * (_TIMES - 1) // earlier, _TIMES - 1)
         paths = rows % len(values)
-        normals = parameter_normals(len(equation.distributions), range(len(values)), PILOT_KEY)
+        normals = parameter_normals(equation.most_inputs(modes), range(len(values)), PILOT_KEY)
         with np.errstate(all="ignore"):
             along = values[paths, when], times[when], normals[paths], values.mean(axis=0)[when]
         start = Trajectories.at_the_start(equation, modes)
@@ -112,7 +112,8 @@ class Pilots:
         cost = finest.steps * finest.modes * len(equation.fields)
         entries = equation.quantities[UNNAMED].entries(finest.modes)
         count = min(max(work // max(cost, entries), WIDTH), most) if equation.is_random else 1
-        if self.work + count * cost > self.budget or self.is_out_of_time:
+        is_too_much = self.work + count * cost > self.budget or self.is_out_of_time
+        if is_too_much or not equation.allows(finest.modes):
             return None
         self.work += count * cost
         values = signed_sum(coupled, range(count), PILOT_KEY)

@@ -7,7 +7,9 @@ import numpy as np
 
 from mimc_dist.common.arrays import Floats
 from mimc_dist.common.errors import InputError
+from mimc_dist.formula.formula import Formula
 from mimc_dist.formula.tree import Node, evaluate
+from mimc_dist.spde.model.basis import COORDINATES
 from mimc_dist.spde.model.equation import Equation, ModeParameters
 from mimc_dist.spde.model.quantity import Quantity
 from mimc_dist.spde.scheme.projection import project
@@ -22,6 +24,15 @@ _GRID_RATE = 2.0
 _ACCURACY = 0.001
 #: No weak rate is taken to be slower than this before it is measured.
 _SLOWEST = 0.25
+_GROWS = (
+    "it is still negative at the finest modes, which would all grow. Only finitely many may be "
+    'negative. Check its sign, since the equation is du = -A u dt and diffusion is "w^2", and put '
+    "a constant growth rate in f."
+)
+_GROWS_TYPED = (
+    "its linear part makes all of the finest modes grow, so no solution exists. Check the sign of "
+    "its highest derivative: u_xx damps them, and so does -u_xxxx."
+)
 
 
 class Regularity(NamedTuple):
@@ -52,9 +63,9 @@ def _windows(rank: int) -> Floats:
 
 def far_spectrum(equation: Equation) -> ModeParameters:
     try:
-        return equation.spectrum_at(_windows(_FAR), equation.basis.weyl(_windows(_FAR)))
+        return equation.spectrum_at(_windows(_FAR))
     except InputError:  # A formula may overflow out there and still serve every real run.
-        return equation.spectrum_at(_windows(_NEARER), equation.basis.weyl(_windows(_NEARER)))
+        return equation.spectrum_at(_windows(_NEARER))
 
 
 def exponents(equation: Equation) -> list[Regularity]:
@@ -69,7 +80,7 @@ def exponents(equation: Equation) -> list[Regularity]:
         bounds += [1 - 2 * growth(zeta * np.sqrt(variances)) / scale for zeta in whole.coefficients]
         start_rate = -growth((whole.start_mean**2 + whole.start_std**2)[j::fields]) - 1
         if field.start is not None:
-            start = project(equation.typical(field.start), equation.basis, equation.memo)
+            start = project(equation.typical(field.start), field.basis, equation.memo)
             energy = start.leading(2048) ** 2
             low, high = energy[256:512].sum(), energy[1024:].sum()
             if high > 1e-20 * energy.sum() and low > high:
@@ -83,6 +94,10 @@ def exponents(equation: Equation) -> list[Regularity]:
 
 def smoothness_of(equation: Equation) -> FieldDifferentiability:
     """The fields' differentiability, as orders in w: `dimensions` times the exponents in k."""
+    return _differentiability(equation).with_roughness()
+
+
+def _differentiability(equation: Equation) -> FieldDifferentiability:
     dimensions, each = equation.basis.dimensions, exponents(equation)
     w = equation.basis.weyl(_windows(_FAR))
 
@@ -94,13 +109,24 @@ def smoothness_of(equation: Equation) -> FieldDifferentiability:
     return FieldDifferentiability(equation, orders, rates, order)
 
 
+def _rate_of_coefficients(equation: Equation) -> float:
+    """The weak rate in space that walls, random fields and diffusivities that jump leave."""
+    rates, dimensions = [math.inf], equation.basis.dimensions
+    for series in equation.random_fields:
+        rates.append(-growth(series.variances(**equation.basis.far_variables(_windows(_FAR)))) - 1)
+    for field in equation.fields:
+        rates += [1 / dimensions for each in field.diffusivities if each.tree.jumps_in(COORDINATES)]
+        rates += [_GRID_RATE / dimensions] * bool(field.diffusions or field.lifting or field.noises)
+    return min(rates)
+
+
 def regularity(equation: Equation) -> Regularity:
     """An equation's kappa and nu. Outside the theorems they balance time and space weak errors."""
     each = exponents(equation)
     if equation.is_the_papers:
         return each[0]
     smoothness, per_rank = smoothness_of(equation), 2 / equation.basis.dimensions
-    noise_rate = per_rank * smoothness.roughest
+    noise_rate = min(per_rank * smoothness.roughest, _rate_of_coefficients(equation))
     kappa = min(per_rank * smoothness.of_fields / max(*(field.nu for field in each), 1e-9), 1.0)
     return Regularity(kappa, min(noise_rate, _GRID_RATE) / kappa, noise_rate)
 
@@ -112,7 +138,10 @@ def _weak_time_rate(equation: Equation, regularity: Regularity) -> float:
     """
     drifts = [field.drift.tree for field in equation.fields if field.drift]
     is_smooth = not (equation.depends_on_time or any(f.jumps_in(f.fields) for f in drifts))
-    if not is_smooth or equation.has_multiplicative_g or equation.noise_terms:
+    if equation.stiff_error:
+        return max(regularity.kappa, _SLOWEST)
+    is_plain = equation.noises and equation.basis.has_space
+    if not is_smooth or is_plain or equation.has_multiplicative_g or equation.noise_terms:
         return 1.0
     return min(float(equation.stepper.weak_order), 1 + regularity.kappa)
 
@@ -131,7 +160,8 @@ def weak_rates(
         space_rate = 3.0 if quantity.is_field else 2.0  # A number can also change its sign.
     is_pointwise = quantity.form in ("field", "points", "max")
     if quantity.time == "max" and equation.is_random:
-        time_rate = min(max(kappa / 2, _SLOWEST), 0.5) if is_pointwise else 0.5
+        is_rough = is_pointwise and equation.basis.has_space
+        time_rate = min(max(kappa / 2, _SLOWEST), 0.5) if is_rough else 0.5
     if quantity.form == "max" or (quantity.time == "max" and is_pointwise):
         space_rate = min(max(noise_rate / 2, _SLOWEST), 2 / equation.basis.dimensions)
     elif quantity.form == "integral" and quantity.jumps:
@@ -142,24 +172,37 @@ def weak_rates(
 def check_well_posed(equation: Equation) -> None:
     equation.spectrum(2**12)
     far, count = far_spectrum(equation), len(equation.fields)
+    for j, field in enumerate(equation.fields):
+        if equation.basis.has_space and (far.eigenvalues[j::count] < 0).any():
+            key = field.eigenvalues.key
+            raise InputError(f"{key}: {_GROWS_TYPED if key.startswith('equation') else _GROWS}")
+    _differentiability(equation)  # Waves are refused as such, whatever their noise.
     for j, (field, own) in enumerate(zip(equation.fields, exponents(equation), strict=True)):
-        if (far.eigenvalues[j::count] < 0).any():
-            raise InputError(
-                f"{field.eigenvalues.key}: it is still negative at the finest modes, which would "
-                "all grow. Only finitely many may be negative. Check its sign, since the equation "
-                'is du = -A u dt and diffusion is "w^2", and put a constant growth rate in f.'
-            )
+        noises = _far_noises(equation, j, far)
         if own.noise_rate <= _ACCURACY:
             raise InputError(
-                f"{field.variances.key}: this noise is too rough for a solution to exist, because "
-                "the sum of variances / eigenvalues diverges (as for white noise in 2 or 3 "
-                "dimensions). Colour the noise with variances that decay faster, such as "
-                f'"1 / (1 + {"lambda" if own.nu else "w^4"})".'
+                f"{max(noises, key=lambda each: each[1])[0]}: this noise is too rough for a "
+                f"solution {field.name} to exist, because the sum of variances / eigenvalues "
+                "diverges (as for white noise in 2 or 3 dimensions, or in a field that does not "
+                "diffuse). Colour the noise with variances that decay faster, such as "
+                f'"1 / (1 + {"lambda" if own.nu and not field.diffusions else "w^4"})", or give it '
+                'a covariance, such as "exp(-r / 0.1)".'
             )
-        if equation.is_stratonovich and growth(far.variances[j::count]) > -1 - _ACCURACY:
-            raise InputError(
-                f"{field.variances.key}: Stratonovich noise needs variances with a finite sum, "
-                "which white noise has not. Give variances that decay faster, or read the noise "
-                'as calculus = "ito".'
-            )
+        for key, exponent, g in noises if equation.is_stratonovich else ():
+            if exponent > -1 - _ACCURACY and g and g.tree.fields:
+                raise InputError(
+                    f"{key}: Stratonovich noise needs variances with a finite sum, which white "
+                    "noise has not. Give variances that decay faster, or read the noise as "
+                    'calculus = "ito".'
+                )
     smoothness_of(equation)
+
+
+def _far_noises(
+    equation: Equation, j: int, far: ModeParameters
+) -> list[tuple[str, float, Formula | None]]:
+    """Field j's noises: the key of each, the exponent in k of its variances, and its factor."""
+    field, given = equation.fields[j], equation.basis.far_variables(_windows(_NEARER))
+    own = field.variances.key, growth(far.variances[j :: len(equation.fields)]), field.g
+    others = ((equation.series_of(noise).felt, g) for noise, g in field.noises)
+    return [(felt.key, growth(felt(**given)), g) for felt, g in others] or [own]

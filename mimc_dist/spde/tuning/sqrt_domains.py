@@ -38,7 +38,8 @@ class SqrtDomainCheck(NamedTuple):
 
 def check_domain(equation: Equation, pilots: Pilots, steps: int, modes: int) -> SqrtDomainCheck:
     """Check by pilots, from `steps` and `modes` up, whether roots get negative arguments."""
-    steps, modes = max(steps, _STEPS), max(modes, _MODES)
+    has_space = equation.basis.has_space
+    steps, modes = max(steps, _STEPS), max(modes, _MODES * has_space)
     is_final = all(each.time == "final" for each in equation.quantities.values())
 
     def negative_share(node: Node, time: str, level: Resolution) -> float:
@@ -52,13 +53,13 @@ def check_domain(equation: Equation, pilots: Pilots, steps: int, modes: int) -> 
     warnings, is_slow = [], False
     for formula in equation.of_the_solution():
         time = "final" if is_final and formula in equation.phis else "integral"
-        is_rough = equation.has_rough_noise and any(formula is each.g for each in equation.fields)
+        is_rough = equation.has_rough_noise and any(formula in each.gs for each in equation.fields)
         for base, is_wrapped in dict.fromkeys(radicands(expanded(formula.tree))):
             if is_wrapped and not is_rough:
                 continue
             if not (coarse := negative_share(base, time, Resolution(1, steps, modes))) > _HARMLESS:
                 continue
-            finer = Resolution(1, _MORE_STEPS * steps, _MORE_MODES * modes)
+            finer = Resolution(1, _MORE_STEPS * steps, _MORE_MODES**has_space * modes)
             fine = negative_share(base, time, finer)
             if math.isnan(fine):  # It could not be afforded.
                 fine = coarse * (coarse > _LARGE)

@@ -72,30 +72,36 @@ def _is_amplified(equation: Equation, paths: Trajectories, finer: Trajectories) 
 def is_unresolved(equation: Equation, states: Floats, steepest: float, share: float) -> bool:
     """Whether the finest modes have over this `share` of the energy, and A is outweighed there."""
     modes, finest = states.shape[1] // len(equation.fields), slice(states.shape[1] // 2, None)
-    varies = equation.basis.varies(modes, len(equation.fields))
+    varies = equation.varies(modes)
     energy, damping = (states**2).sum(axis=0), equation.spectrum(modes).eigenvalues[finest].max()
     total = max(energy[varies].sum(), ROUNDING * energy.sum())
-    return bool(damping < steepest and energy[finest].sum() > share * total)
+    return bool(varies.any() and damping < steepest and energy[finest].sum() > share * total)
 
 
 def _refuse_a_blow_up(equation: Equation, times: dict[int, float | None], modes: int) -> None:
     """Refuse an equation that blows up at nearly the same `times` with ever more modes."""
     last = [times.get(modes >> back) or np.nan for back in range(_CONFIRMING)]
     is_fine = modes >= min(_TO_AN_AXIS**equation.basis.dimensions, _IN_ALL)
+    levels = f"with {modes >> _CONFIRMING - 1:,} to {modes:,} modes and "
+    if not equation.basis.has_space:
+        last, is_fine, levels = last[:1], True, ""
     if is_fine and np.max(last) <= _SAME_TIME * np.min(last):
         raise SamplingError(
             f"The equation itself blows up: some of its solutions become infinite near t = "
-            f"{last[0]:.3g}, with {modes >> _CONFIRMING - 1:,} to {modes:,} modes and however "
-            "short the steps. Check the signs in the drift, or end well before that time."
+            f"{last[0]:.3g}, {levels}however short the steps. Check the signs in the drift, or "
+            "end well before that time."
         )
 
 
 def _start(equation: Equation) -> Trajectories:
-    return Trajectories.at_the_start(equation, _FIRST_MODES, _AT_THE_START)
+    modes = _FIRST_MODES if equation.basis.has_space else 1
+    return Trajectories.at_the_start(equation, modes, _AT_THE_START)
 
 
 def first_modes(equation: Equation) -> tuple[int, int, UnstableBand]:
     """What the data alone ask for: the fewest modes, those of a first pilot, and any band."""
+    if not equation.basis.has_space:
+        return 1, 1, UnstableBand()
     data, band = find_data_scales(equation, 0.0), amplified_band(equation, _start(equation))
     # Modes that grow need finer ones, which are damped, to pass their energy to.
     fewest = max(_FEWEST_MODES, 1 << max(data.growing, band.last_growing).bit_length())
@@ -110,7 +116,8 @@ def explore(equation: Equation, pilots: Pilots) -> StableResolution:
     """
     if (slope := equation.affine_slope) is not None and not equation.has_multiplicative_g:
         slopes = DriftSlopes(slope, abs(slope), abs(slope))
-        return StableResolution(slopes, stable_steps(equation, slopes), _FEWEST_MODES, 1)
+        fewest = _FEWEST_MODES if equation.basis.has_space else 1
+        return StableResolution(slopes, stable_steps(equation, slopes), fewest, 1)
     fewest, first, band = first_modes(equation)
     steps, modes = stable_steps(equation, DriftSlopes(0.0, 0.0, 0.0)), first
     found, trusted = StableResolution(DriftSlopes(0.0, 0.0, 0.0), steps, fewest, 1), None
@@ -128,6 +135,8 @@ def explore(equation: Equation, pilots: Pilots) -> StableResolution:
             continue
         if needed <= steps and finer and _is_amplified(equation, paths, finer[0]):
             least_steps = 4 * steps
+        if needed <= steps and finer and (truly := stable_steps(equation, finer[1])) > 2 * steps:
+            least_steps = truly  # These steps leap over where the drift is steep, and are unstable.
         needed = max(needed, least_steps)
         if needed <= steps or not trusted:
             found = StableResolution(slopes, needed, fewest, modes if modes > first else 1)

@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from mimc_dist.formula.tree import RandomField
 from mimc_dist.spde.model.basis import COORDINATES
 from mimc_dist.spde.model.equation import MAX_MODES, Equation
 from mimc_dist.spde.model.normal_form import Field
@@ -98,13 +99,14 @@ def _may_be_narrow(field: Field) -> bool:
     """Whether g can vary on a far finer scale than the solution, and so couple distant modes."""
     if (g := field.pointwise_noise) is None:
         return False
-    return not g.names.isdisjoint(COORDINATES) or (g.is_traced and not has_a_slope(g.tree))
+    varies = any(name in COORDINATES or isinstance(name, RandomField) for name in g.names)
+    return varies or (g.is_traced and not has_a_slope(g.tree))
 
 
 def _undamped_modes(equation: Equation, rate: float) -> int:
     """The mode number beyond which A's eigenvalues exceed `rate`, in fields where they grow."""
     k = np.geomspace(1, MAX_MODES, MAX_MODES.bit_length())
-    each = (field.eigenvalues(k=k, w=equation.basis.weyl(k)) for field in equation.fields)
+    each = (field.eigenvalues(**equation.basis.far_variables(k)) for field in equation.fields)
     ranks = (k[rates < rate].max(initial=1) for rates in each if rates[-1] > rates[0])
     return int(max(ranks, default=1))
 
@@ -115,6 +117,7 @@ def _untuned(equation: Equation) -> Tuning:
         0,
         0,
         sub_cells=True,
+        sub_steps=True,
         grid_version=2,
         late_damped=[j for j, each in enumerate(equation.fields) if _may_be_narrow(each)],
         filtered=[name for name, q in equation.quantities.items() if needs_filter(equation, q)],
@@ -151,7 +154,8 @@ def _with_scales(
     noise = sum((zeta**2 * spectrum.variances).max() for zeta in spectrum.coefficients)
     noise += slopes.noise * spectrum.variances.max() / equation.basis.volume
     coupling = slopes.steepest + noise
-    relaxation = data.eigenvalue / 4 if coupling > 1e-5 * data.eigenvalue else 0.0
+    is_coupled = coupling > 1e-5 * data.eigenvalue or equation.stiff_error
+    relaxation = data.eigenvalue / 4 if is_coupled else 0.0
     rate, modes = max(coupling, 1 / time), max(stable.resolved_modes, data.modes)
     steps = math.ceil(time * max(relaxation, slopes.steepest / equation.stepper.stability, 1e-9))
     early = [time / each for each in equation.times if rate * each > _NOTICEABLE]
@@ -194,7 +198,8 @@ def _choose_design(
     """The fastest design and its coarsest level. If that level `is_given`, indices are mixed."""
     quantities = equation.quantities.values()
     # Several levels on one grid would agree on what is known only to a cell.
-    least = math.inf if is_given else float(any(each.is_in_cells for each in quantities))
+    least = float(any(each.is_in_cells for each in quantities))
+    least = math.inf if is_given or not equation.basis.has_space else least
     model = CostModel(way, pilots, size, tuning)
     design = best_design(model.times(steppers, least))
     if design.modes_rate is not None and len(quantities) > 1:

@@ -69,7 +69,7 @@ def test_the_caches_key_has_every_constant_that_comes_from_elsewhere(monkeypatch
         if not node.module.startswith(machine_code.__package__)
         for alias in node.names
     }
-    uncompiled = {"CoupledSolutions", "Equation", "Floats", "can_lock"}
+    uncompiled = {"CoupledSolutions", "Floats", "Truncation", "can_lock", "leading_inputs"}
     assert imported - uncompiled == code_cache.COMPILED_IN.keys()
     before = code_cache.CodeCache("processor")._name
     monkeypatch.setitem(code_cache.COMPILED_IN, "SCRAMBLES", 3)

@@ -87,12 +87,24 @@ def jackknife(values):
     return count * whole - (count - 1) * np.array(others)
 
 
+def highest_parabola(history):
+    """The maximum over axis 1 of the parabolas through each three neighbours."""
+    fit, found = np.linalg.inv(np.vander([-1, 0, 1])), history.max(axis=1)
+    for first in range(history.shape[1] - 2):
+        a, b, c = np.tensordot(fit, history[:, first : first + 3], (1, 1))
+        at = np.divide(-b, 2 * a, out=np.zeros_like(a), where=a != 0).clip(-1, 1)
+        found = np.maximum(found, a * at**2 + b * at + c)
+    return found
+
+
 def by_hand(solutions, kind, time, statistic):
     (keys, observe), total = KINDS[kind], 0
     for sign, on, steps, listed in solutions:
         history = np.stack([observe(on, *x) for x in (listed if time == TIMES else steps)], axis=1)
         over = {"final": history[:, -1], "integral": np.trapezoid(history, dx=on.tau, axis=1)}
-        value = history if time == TIMES else (over | {"max": history.max(axis=1)})[time]
+        is_exact = statistic == "cdf" or ">" in keys.get("phi", "")
+        over["max"] = history.max(axis=1) if is_exact else highest_parabola(history)
+        value = history if time == TIMES else over[time]
         value = jackknife(value) if statistic == "variance" else value
         value = (
             np.array([1.0 * (value <= level) for level in LEVELS]) if statistic == "cdf" else value

@@ -11,13 +11,14 @@ from mimc_dist.formula import tree
 from mimc_dist.formula.formula import Formula
 from mimc_dist.formula.scope import Scope, named
 from mimc_dist.formula.tree import FieldSymbol, RandomParameter, U
+from mimc_dist.spde.model.basis import Basis
 from mimc_dist.spde.model.normal_form import Field, NoiseVarianceRate, WienerIncrement, normal_form
 
 V, P = FieldSymbol(1), RandomParameter(0)
 SCOPE = Scope(named("uxt") | {"v": tree.name(V), "p": tree.name(P)}, dimensions=1)
 VARIABLES = [U, V, P, "x", "t", NoiseVarianceRate(0)]
 VALUES = dict(zip(VARIABLES, np.random.default_rng(0).normal(0, 2, (6, 200)), strict=True))
-ZERO = Formula("", tree.ZERO)
+ZERO, BOX = Formula("", tree.ZERO), Basis("sine", (1.0,))
 
 POINTWISE = st.recursive(
     st.sampled_from(["u", "v", "p", "x", "t", "0", "1", "(-2)", "0.5"]),
@@ -34,8 +35,8 @@ seeded = settings(derandomize=True, database=None, deadline=None, max_examples=3
 
 def form_of(drift, g, *, taming=False, is_stratonovich=False):
     drift, g = (Formula.read("key", text, SCOPE) for text in (drift, g))
-    first = Field("u", ZERO, ZERO, drift, taming, g, None, ZERO, ZERO)
-    second = Field("v", ZERO, ZERO, None, False, None, None, ZERO, ZERO)
+    first = Field("u", BOX, ZERO, ZERO, drift, taming, g, None, ZERO, ZERO)
+    second = Field("v", BOX, ZERO, ZERO, None, False, None, None, ZERO, ZERO)
     return normal_form([first, second], is_stratonovich=is_stratonovich)
 
 

@@ -3,7 +3,9 @@
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
-from mimc_dist.common.arrays import Floats
+import numpy as np
+
+from mimc_dist.common.arrays import Floats, Integers
 from mimc_dist.formula import tree
 from mimc_dist.formula.tree import Node, apply
 from mimc_dist.spde.kernels.layout import CHUNK, FIRST_RARE, INSTRUCTION, PROGRAM, Op
@@ -20,6 +22,8 @@ class FormulaInputs(NamedTuple):
     #: By variable: a table with a number for each grid row, or with one for each time step.
     columns: Mapping[Any, Floats] = {}
     time_tables: Mapping[Any, Floats] = {}
+    #: By variable: the address of several such columns, and the offset of each step's.
+    moving: Mapping[Any, tuple[int, Integers]] = {}
 
 
 def assemble(arena: Arena, node: Node, inputs: FormulaInputs, result: int, count: int) -> int:
@@ -42,11 +46,15 @@ def assemble(arena: Arena, node: Node, inputs: FormulaInputs, result: int, count
         if not node.names:
             places[node] = arena.rows(CHUNK, node.value), 0
         elif is_fixed:  # the same for every sample and step, so NumPy does it once
-            places[node] = write(Op.table, (arena.keep(tree.evaluate(node, inputs.columns)), 0))
+            table = tree.evaluate(node, inputs.columns)
+            places[node] = write(Op.table, (arena.keep(np.broadcast_to(table, count)), 0))
         elif node.op != "name":
             places[node] = write(Op[node.op], *map(emit, node.arguments))
         elif (name := node.variable) in inputs.time_tables:
             places[node] = write(Op.time_table, (arena.keep(inputs.time_tables[name]), 0))
+        elif name in inputs.moving:
+            address, offsets = inputs.moving[name]
+            places[node] = write(Op.table, (address, 0), (arena.keep(offsets, np.int64), 0))
         else:
             places[node] = write(Op.fill, (inputs.uniform[name], 0))
         return places[node]

@@ -17,8 +17,8 @@ from mimc_dist.spde.kernels.records.assembler import FormulaInputs, assemble
 from mimc_dist.spde.kernels.records.calls import ROW_BYTES, CallList, Workspace
 from mimc_dist.spde.kernels.records.outputs import OutputBuffers
 from mimc_dist.spde.kernels.records.sobol import SobolGenerator
-from mimc_dist.spde.scheme.brownian_bridge import BrownianBridge, bridge
-from mimc_dist.spde.scheme.step import CoupledSolutions, DenseOutput, Readings, Step
+from mimc_dist.spde.scheme.brownian_bridge import BrownianBridge, bridge, leading_inputs
+from mimc_dist.spde.scheme.step import CoupledSolutions, DenseOutput, EquationTerm, Readings, Step
 from mimc_dist.spde.steppers import MAX_PHI
 
 #: The most bytes, and the most differences, in each thread's cache, besides the one in use.
@@ -55,7 +55,9 @@ def read(coupled: CoupledSolutions, samples: range, key: int) -> Readings:
         difference.sobol.scramble(key, samples)
         skip = samples.start % WIDTH
     drawn = range(samples.start - skip, samples.stop)
-    values = entry_points.differences(address, outputs.count, coupled, drawn, key)
+    values = entry_points.differences(
+        address, outputs.count, difference.truncation, drawn, key, coupled.is_quasi_random
+    )
     return difference.outputs.readings(values[skip:])  # type: ignore[no-any-return]
 
 
@@ -66,33 +68,34 @@ class _Difference:
         self.arena = arena = Arena()
         self.sobol: SobolGenerator | None = None
         steps = coupled.steps()
-        finest, size, truncation = steps[0], steps[0].size, steps[0].truncation
+        finest, size, truncation = steps[0], len(steps[0].noise_std), steps[0].truncation
+        self.truncation = truncation
         self._space, self._finest = Workspace(arena, steps), finest
         self.outputs, is_simple = OutputBuffers(self._space, steps), _has_simple_noise(finest)
-        padded = size + size % 2
+        padded = finest.padded
         noise_steps = finest.count if coupled.is_quasi_random else 2 * max(1, 32 // padded)
         solutions = [self._solution(step) for step in sorted(steps, key=lambda step: -step.count)]
         record: dict[str, float] = {"steps": finest.count, "size": size, "padded": padded}
         record |= {"noise_steps": noise_steps, "noise": arena.rows((1 + noise_steps) * padded)}
-        record["decay"] = arena.keep(finest.propagator.noise_decay(finest.tau))
+        record["decay"] = arena.keep(finest.normals.noise_decay(finest.tau))
         record["solutions"] = arena.records(layout.SOLUTION, solutions)
         record |= {"solution_count": len(solutions), "controlled": finest.control is not None}
-        record["parameter_count"] = len(finest.equation.distributions)
+        record["parameter_count"] = truncation.inputs
         record |= {"parameters": self._space.parameters, "whole": self._space.whole}
         start_std, outputs = truncation.spectrum.start_std, self.outputs
         record |= {"random_start": bool(start_std.any()), "start_std": arena.keep(start_std)}
         record |= {"sums": outputs.address, "sum_count": outputs.rows, "outputs": outputs.count}
-        record["closing"] = outputs.closing(CallList(self._space, finest, 0, 0, finest.noise_std))
+        record["closing"] = outputs.closing(CallList(self._space, finest, 0, 0))
         record |= {"limit": finest.equation.limit, "draw_normals": routine("draw_normals").address}
         if not is_simple:
             record["scratch"], record["source"] = map(self._space.rows, ("response", "source"))
             record["run_program"] = routine("run_program").address
         if any(step.is_antithetic for step in steps):
-            record["reflection"] = arena.keep(finest.propagator.reflection(finest.tau))
+            record["reflection"] = arena.keep(finest.normals.reflection(finest.tau))
             record["antithetic"] = arena.rows(2 * padded)
         if finest.equation.stepper.has_midpoint_noise and finest.noise_std.any():
             record["midpoints"] = arena.rows(2 * padded)
-            record["coarse_bridge"] = arena.keep(finest.propagator.coarse_bridge(finest.tau))
+            record["coarse_bridge"] = arena.keep(finest.normals.coarse_bridge(finest.tau))
         if coupled.is_quasi_random:
             path = bridge(finest, coupled.slope)
             record["bridge"] = self._bridge(path, padded, 0 if record["random_start"] else padded)
@@ -101,7 +104,7 @@ class _Difference:
 
     def _bridge(self, path: BrownianBridge, padded: int, first: int) -> int:
         arena, finest, splits = self.arena, self._finest, [np.zeros((0, 3), int)]
-        dimensions = len(finest.equation.distributions) + np.arange(len(path.rows))
+        dimensions = leading_inputs(finest.equation) + np.arange(len(path.rows))
         self.sobol = SobolGenerator(dimensions, path.rows * padded + path.columns)
         arena.bytes += self.sobol.arena.bytes
         for firsts, middles, rotation in path.splits:
@@ -124,20 +127,22 @@ class _Difference:
         record = dict[str, float](dense_outputs=arena.records(layout.DENSE_OUTPUT, dense_outputs))
         if finest.equation.times:
             record |= self._rates
-            record["spare"] = arena.rows(_DENSE_ROWS * finest.size)
+            record["normal_rates"] = self._in_lanes(finest.normals.noise_rates)
+            record["longest"] = longest = max(finest.size, finest.padded)
+            record["spare"] = arena.rows(_DENSE_ROWS * longest)
             record["take_dense_output"] = routine("take_dense_output").address
         return record
 
     @cached_property
     def _rates(self) -> dict[str, float]:
         """The addresses of the propagator's decay rates, stored with a mode in each SIMD lane."""
-        found: dict[str, float] = {}
-        for name in ("rates", "noise_rates"):
-            values = getattr(self._finest.propagator, name)
-            rates = aligned_rows(len(values) // WIDTH + 1)
-            rates.flat[: len(values)] = np.where(abs(values) < _NO_RATE, _NO_RATE, values)
-            found[name] = self.arena.keep(rates)
-        return found
+        linear = self._finest.propagator
+        return {name: self._in_lanes(getattr(linear, name)) for name in ("rates", "noise_rates")}
+
+    def _in_lanes(self, values: Floats) -> int:
+        rates = aligned_rows(len(values) // WIDTH + 1)
+        rates.flat[: len(values)] = np.where(abs(values) < _NO_RATE, _NO_RATE, values)
+        return self.arena.keep(rates)
 
     def _solution(self, step: Step) -> dict[str, float]:
         # Coefficients beyond N are 0, so x ends in as many rows of zeros as a shift can reach.
@@ -145,29 +150,58 @@ class _Difference:
         x = arena.rows(step.size + shift)
         y = x if step.control is None else arena.rows(step.size)
         # The fine step's, even for a coarse solution: its z sums two fine increments.
-        noise_std = self._finest.noise_std[: step.size]
-        calls = CallList(self._space, step, x, y, noise_std)
+        noise_std, calls = self._finest.noise_std[: step.size], CallList(self._space, step, x, y)
+        has_stages = bool(step.weights[1:] or step.rates)
         record: dict[str, float] = {"size": step.size, "x": x, "y": y, "tau": step.tau}
         record |= {"stride": self._finest.count // step.count, "is_antithetic": step.is_antithetic}
         record["start_mean"] = arena.keep(step.truncation.start_mean)
+        calls.run(step.preparation)
         if step.start:
             calls.run(step.start.operations)
             calls.store(step.start, x, adds=True)
-            record["starting"] = calls.take()
+        rates = self._sample_rates(step, step.rates, calls) if step.rates else None
+        record["starting"] = calls.take() if step.preparation or step.start or rates else 0
         record |= self.outputs.lists(step, calls)
         record["drift"], drift_weight = calls.term(step.drift, "drift") if step.drift else (0, 0.0)
-        record["drifting"] = calls.take() if step.drift or step.weights[1:] else 0
-        if step.weights[1:]:
-            record["runge_kutta"] = self._runge_kutta(step, record, drift_weight)
+        record["drifting"] = calls.take() if step.drift or has_stages else 0
+        if has_stages:
+            record["runge_kutta"] = self._runge_kutta(step, record, drift_weight, rates)
         term = calls.term(step.noise, "noise_term") if step.noise else (0, noise_std)
         record["noise_term"], amplitude = term
         record["diffusing"] = calls.take() if step.noise else 0
-        table = _mode_table(step, drift_weight, step.late_damping * amplitude)
+        table = _mode_table(
+            step, drift_weight, amplitude * (1 if has_stages else step.late_damping)
+        )
         record["table"] = arena.keep(table, layout.MODE)
         record |= self._milstein(step, x, noise_std) if step.milstein_terms else {}
         return record | ({"shift": shift} if _has_simple_noise(step) else self._responses(step, x))
 
-    def _runge_kutta(self, step: Step, solution: dict[str, float], factor: Floats | float) -> int:
+    def _sample_rates(self, step: Step, term: EquationTerm, calls: CallList) -> dict[str, float]:
+        """The RUNGE_KUTTA fields for a solution in which each sample has its own eigenvalues."""
+        arena, count = self.arena, len(step.weights)
+        noise_rates, rates = aligned_rows(step.size), arena.rows(step.size)
+        noise_rates[:] = step.propagator.noise_rates[:, None]
+        calls.run(term.operations)
+        calls.store(term, rates)
+        tables = ("weights", "short_weights")[: 1 + bool(step.equation.times)]
+        record: dict[str, float] = {
+            key: arena.rows(count * (3 + count) * step.size) for key in tables
+        }
+        record |= {"rates": rates, "noise_rates": arena.keep(noise_rates)}
+        record |= {
+            "groups": step.size,
+            "padded": step.size,
+            "bridge_sign": (-1) ** step.is_antithetic,
+        }
+        return record | {"take_stages": routine("take_sample_stages").address}
+
+    def _runge_kutta(
+        self,
+        step: Step,
+        solution: dict[str, float],
+        factor: Floats | float,
+        sample_rates: dict[str, float] | None,
+    ) -> int:
         arena, count, groups = self.arena, len(step.weights), step.size // WIDTH + 1
         weights, tableau = np.zeros((count, 3 + count, groups * WIDTH)), list[float]()
         for i, (node, rows) in enumerate(step.equation.stepper.stages):
@@ -183,9 +217,10 @@ class _Difference:
         record |= {key: self._space.rows(key, number) for key, number in states.items()}
         if step.equation.times:
             record |= {"short_weights": arena.rows(weights.size // WIDTH), **self._rates}
-        record |= {"count": count, "padded": groups * WIDTH, "slope": step.slope}
+        record |= {"count": count, "padded": groups * WIDTH, "groups": groups, "slope": step.slope}
         record |= {"drift": solution["drift"] or solution["x"]}
-        record |= {"control": step.control or 0.0, "take_stages": routine("take_stages").address}
+        record |= {"control": step.control or 0.0, "tau": step.tau, "elapsed": self._space.elapsed}
+        record |= sample_rates or {"take_stages": routine("take_stages").address}
         return arena.records(layout.RUNGE_KUTTA, [record])
 
     def _responses(self, step: Step, x: int) -> dict[str, float]:

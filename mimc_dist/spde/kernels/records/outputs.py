@@ -41,6 +41,7 @@ class OutputBuffers:
             observable = step.observables[name]
             if observable.readout is not None or self._outputs[name].time == "max":
                 self._waiting[name, step] = self._region(name, observable.size)
+                self.rows += 2 * observable.size * self._outputs[name].interpolates_peaks
         self.address = space.arena.rows(self.rows)
         #: For outputs on a grid, `_orders` maps the kernels' order of points back to the grid's.
         on_grid = (owner for owner in owners if self._outputs[owner[0]].is_on_grid)
@@ -89,7 +90,8 @@ class OutputBuffers:
             calls.call("reduce_rows", REDUCTION, kind=kind, weight=factor * weight, **rows)
         if quantity.time == "max":
             rows = {"source": self._at(region), "target": self._at(self._results[owner])}
-            rows |= {"kind": Reduction["record"], "count": region.size}
+            kind = Reduction["peak" if quantity.interpolates_peaks else "record"]
+            rows |= {"kind": kind, "count": region.size}
             calls.call("reduce_rows", REDUCTION, **rows)
 
     def closing(self, calls: CallList) -> int:

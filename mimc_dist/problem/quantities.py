@@ -1,0 +1,141 @@
+"""The translation of a problem's quantities of interest."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from mimc_dist.common.errors import InputError, noted
+from mimc_dist.estimand.quantity_options import request_of
+from mimc_dist.formula import tree
+from mimc_dist.formula.formula import Formula
+from mimc_dist.formula.tree import FieldSymbol
+from mimc_dist.problem.callables import FunctionOfModes
+from mimc_dist.problem.reader import Reader
+from mimc_dist.problem.schema import QuantityTable
+from mimc_dist.problem.walls import with_liftings
+from mimc_dist.spde.model.field_values import KnownLifting, points_in
+from mimc_dist.spde.model.normal_form import Field
+from mimc_dist.spde.model.quantity import KINDS, MAX_ENTRIES, Quantity
+
+#: Every run has solutions with this many times the modes of its coarsest.
+_REFINED = 8
+
+
+def read_quantities(reader: Reader, fields: Sequence[Field]) -> dict[str, Quantity]:
+    statement, found = reader.statement, {}
+    for name, table in statement.tables.items():
+        key = f"quantities.{name}" if name else "quantity"
+        with noted(reader.conflicts), reader.reading(f"{key}.phi", table.phi):
+            quantity = _quantity(reader, key, table)
+            found[name] = (
+                _with_walls(reader, key, quantity, fields) if statement.boundary else quantity
+            )
+    modes = _REFINED * (statement.hierarchy.modes or 4)
+    if (entries := sum(each.entries(modes) for each in found.values())) > MAX_ENTRIES:
+        reader.conflicts.append(
+            f"{'quantities' if statement.quantities else 'quantity'}: times x points or "
+            f"modes x levels come to {entries:,} numbers or more, and the limit is "
+            f"{MAX_ENTRIES:,}. Ask for fewer."
+        )
+    return found
+
+
+def on_coefficients(reader: Reader, key: str, given: Any) -> FunctionOfModes | None:
+    least = reader.statement.hierarchy.modes or 4
+    return None if given is None else FunctionOfModes(key, given, least, key.startswith("drift"))
+
+
+def _quantity(reader: Reader, key: str, given: QuantityTable) -> Quantity:
+    kind, names, final_time = KINDS[given.kind], reader.names, reader.statement.final_time
+    # With no phi it reads the field called u, or else the first.
+    field, phi = names.index("u") if "u" in names else 0, None
+    if "phi" not in kind.needs and isinstance(given.phi, str) and given.phi.strip() in names:
+        field = names.index(given.phi.strip())
+    elif given.phi is not None and kind.takes_phi:
+        phi = Formula.read(f"{key}.phi", given.phi, reader.of_the_solution(derivatives=True))
+    elif given.phi is not None:
+        raise InputError(f'{key}.phi: kind = "{given.kind}" would ignore it. Remove it.')
+    _check_place(reader, key, given.kind, phi)
+    _check_needs(key, given)
+    readers: dict[str, Callable[[], object]] = {
+        "phi": lambda: phi,
+        "at": lambda: points_in(reader.basis, given.at or [], f"{key}.at"),
+        "psi": lambda: on_coefficients(reader, f"{key}.psi", given.psi),
+        "modes": lambda: given.modes,
+    }
+    own = kind.parts(*(readers[word]() for word in kind.needs))
+    parts: dict[str, Any] = {"phi": phi, "field": field} | own
+    time = given.time if isinstance(given.time, str) else "listed"
+    times = [] if isinstance(given.time, str) else _within_the_run(key, given.time, final_time)
+    quantity = Quantity(**parts, time=time, request=request_of(key, given, given.kind, times))
+    return quantity.with_its_range(reader.basis.volume, final_time)
+
+
+def _check_place(reader: Reader, key: str, kind: str, phi: Formula | None) -> None:
+    """Refuse a kind that reads a function of position if `phi` is none, and the reverse."""
+    is_a_number = bool(phi and phi.tree.is_uniform)
+    if not reader.basis.has_space and kind != "value":
+        raise InputError(f'{key}.kind: with no space, the only kind is "value". Leave it out.')
+    if reader.basis.has_space and kind == "value" and not is_a_number:
+        raise InputError(
+            f'{key}.phi: kind = "value" needs one that does not depend on position. Write it with '
+            "integral(...) or at(...), or choose another kind."
+        )
+    if kind == "field" and phi and is_a_number and phi.tree.fields:
+        raise InputError(f'{key}.phi: it does not depend on position. Add kind = "value".')
+
+
+def _within_the_run(key: str, times: list[float], end: float) -> list[float]:
+    for time in times:
+        if not 0 <= time <= end * (1 + 1e-12):
+            raise InputError(
+                f"{key}.time: {time:g} is not between 0 and final_time, which is {end:g}. "
+                "Remove it, or change final_time."
+            )
+    return times
+
+
+def _check_needs(key: str, given: QuantityTable) -> None:
+    needs = KINDS[given.kind].needs
+    for word in ("phi", "at", "psi", "modes"):
+        if getattr(given, word) is None and word in needs:
+            raise InputError(
+                f'{key}.{word}: it is missing, and kind = "{given.kind}" needs it. Add it.'
+            )
+        if getattr(given, word) is not None and word not in (*needs, "phi"):
+            user = next(name for name, each in KINDS.items() if word in each.needs)
+            raise InputError(
+                f'{key}.{word}: kind = "{given.kind}" would ignore it. '
+                f'Set kind = "{user}", or remove {word}.'
+            )
+
+
+def _with_walls(reader: Reader, key: str, quantity: Quantity, fields: Sequence[Field]) -> Quantity:
+    """The `quantity` of the fields themselves, and not of their states, which lack the liftings.
+
+    A lifting that is not random is known: a mean only has it added, and a variance ignores it. Any
+    other field of values has its coefficients in cosines, which force no value on a wall.
+    """
+    field, request = fields[quantity.observed(len(fields)).start], quantity.request
+    if not (quantity.phi or field.lifting):
+        return quantity
+    if quantity.psi:
+        raise InputError(f"{key}.psi: a field with wall values has no few coefficients. Use phi.")
+    amplitudes, times = [each.amplitude for each in field.lifting], request.times
+    # Between two steps, the scheme's wall value is on the line between theirs.
+    is_known = not any(a.is_random or (times and a.jumps_in({"t"})) for a in amplitudes)
+    is_known &= not (quantity.phi or quantity.is_read_at_every_step)
+    if is_known and quantity.form in ("field", "points") and request.statistic == "variance":
+        return quantity
+    if is_known and quantity.form in ("field", "points") and request.statistic == "mean":
+        at = np.array(times or reader.statement.final_time)
+        values = [tree.evaluate(each, {"t": at}) + 0 * at for each in amplitudes]
+        known = KnownLifting(tuple(each.shape for each in field.lifting), np.stack(values, axis=-1))
+        request = replace(request, known=known.coefficients) if quantity.is_field else request
+        return replace(quantity, lifting=known, request=request)
+    phi = quantity.phi or Formula(f"{key}.phi", tree.name(FieldSymbol(quantity.field or 0)))
+    basis = reader.basis.with_free_walls() if quantity.is_field else None
+    into = basis or (field.basis if quantity.form == "spectrum" else reader.basis)
+    return replace(quantity, phi=with_liftings(phi, fields, reader.basis, into), basis=basis)
