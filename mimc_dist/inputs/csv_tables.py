@@ -19,6 +19,8 @@ _TITLE_ROWS, _DELIMITERS = 32, (";", "\t", ",", "|", " ")
 #: Coordinates that agree to this many digits are the same knot.
 _DIGITS = 12
 _NUMBER = re.compile(r"[-+]?(?:\d+[.,]?\d*|[.,]\d+)(?:[eE][-+]?\d+)?")
+#: What a spreadsheet writes for a cell that it cannot compute or show, such as #N/A or ####.
+_ERROR_VALUE = re.compile(r"#[^\s\da-z.,+-][^\sa-z]*")
 _UNIT = re.compile(r"\s*(?:[(\[].*[)\]]|/.*|\bin\s.*)$")
 _EXAMPLE = "as in x,T0 or x,t,T0"
 
@@ -59,6 +61,11 @@ def _variable(cell: str) -> str:
     return "t" if word.lower() == "time" else word
 
 
+def _is_comment(cells: list[str]) -> bool:
+    has_failed = _ERROR_VALUE.fullmatch(cells[0]) and any(cells[1:])
+    return cells[0].startswith("#") and not has_failed
+
+
 def _from_the_header(lines: list[str]) -> list[_Row]:
     """The header, which is the last row above numbers to name an axis, and the rows below it."""
     for delimiter in _DELIMITERS:
@@ -70,7 +77,7 @@ def _from_the_header(lines: list[str]) -> list[_Row]:
             found = position if len(names) > 1 and not {*names}.isdisjoint(COLUMNS) else found
         if found is not None:
             header, *rows = list(_rows(lines, delimiter))[found:]
-            return [header, *(row for row in rows if not row[1][0].startswith("#"))]
+            return [header, *(row for row in rows if not _is_comment(row[1]))]
     raise FormulaError(
         "no row names its columns. Begin with some of x, y, z and t, and a name for the values, "
         f"{_EXAMPLE}"

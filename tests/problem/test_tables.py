@@ -20,7 +20,7 @@ SAVED = {
         ",".join(f'"{c}"' for c in row.split(";")) for row in GERMAN.split()
     ),
     "a title": f"Heat at x and t, measured; draft,,\n\n{CLEAN}",
-    "a comment": f"# {CLEAN}# the end\n",
+    "a comment": f"# {CLEAN}# the end\n#0.5,0,7\n####\n",
     "a byte-order mark": codecs.BOM_UTF8 + CLEAN.encode(),
     "UTF-16": CLEAN.encode("utf-16"),
     "a code page, and units": CLEAN.replace("x,t,T", "x (m),Time [s],T in °C").encode("cp1252"),
@@ -43,6 +43,8 @@ REFUSED = {
     "a missing row": (CLEAN.replace("0.5,0,31\n", ""), "gap at x = 0.5, t = 0"),
     "a word": (CLEAN.replace("31", "n/a"), "'n/a'"),
     "not a number": (CLEAN.replace("31", "NaN"), "'NaN'"),
+    "an error value first": ("x,T\n0,1\n#N/A,5\n1,2", "line 3 has '#N/A'"),
+    "a failed row": ("x;T\n0;1\n#DIV/0!;#WERT!\n1;2", "line 3 has '#DIV/0!'"),
     "two values": (CLEAN + "1,1,7", "line 8 gives a second value at x = 1, t = 1"),
     "bare decimal commas": (CLEAN.replace(".", ","), "decimal commas"),
     "a thousands separator": (GERMAN.replace("1200,5", "1.200"), "thousands"),
