@@ -7,6 +7,7 @@ import pytest
 from invariances import (
     CHANGES,
     FAMILIES,
+    cooled_layers,
     discrepancy,
     driven_rod,
     early_peak,
@@ -14,6 +15,7 @@ from invariances import (
     front,
     noisy_patch,
     pattern,
+    reactor,
 )
 from known_answers import allowed
 
@@ -25,6 +27,8 @@ QUICK = {
     "time rescaled": early_peak,
     "a term times zero": driven_rod,
     "a linear term moved": front,
+    "box moved": cooled_layers,
+    "mirrored": reactor,
     "renamed and reordered": epidemic,
     "embedded in 2D": driven_rod,
 }

@@ -163,6 +163,23 @@ def test_a_wall_value_that_is_random_gives_a_field_of_variances():
     assert rms(result.evaluate(x) - 0.25 * (1 - x) ** 2) < allowed(1) * 1e-3
 
 
+def test_a_rod_in_kelvin_is_no_harder_than_one_about_zero():
+    results = []
+    for level in (0, 300):
+        problem = md.Problem(
+            equation="du = (div((0.1 + x) * grad(u)) + 2 * (room - u) - (u - room)^3) dt",
+            final_time=0.5,
+            parameters={"room": level},
+            initial={"u": "room"},
+            boundary=["u = room + sin(3 * t) at x = 0", "u_x = 2 * (room - u) at x = 1"],
+        )
+        results.append(md.estimate(problem, 1e-3, **HERE))
+    (zero, kelvin), x = results, np.linspace(0, 1, 21)
+    assert rms(kelvin.evaluate(x) - 300 - zero.evaluate(x)) < 2e-3
+    assert kelvin.converged
+    assert kelvin.work < 3 * zero.work
+
+
 def test_a_table_in_position_and_time_is_interpolated_in_both(tmp_path):
     """The constant mode gains the table's integral, which the trapezoidal rule gives exactly."""
     x, t = np.array([-1, 0.2, 1]), np.array([0, 0.3, 0.4, 1])

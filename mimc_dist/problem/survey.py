@@ -50,7 +50,11 @@ class Survey:
 
     def typical(self, node: Node) -> float:
         """The largest value of a formula where each random input is at its median."""
-        return float(self._values(self._at(node, np.zeros(self.input_count)))[0].max())
+        return self.typical_range(node)[1]
+
+    def typical_range(self, node: Node) -> tuple[float, float]:
+        values = self._values(self._at(node, np.zeros(self.input_count)))[0]
+        return float(values.min()), float(values.max())
 
     def diffusion(self, axis: int, outer: Node, inner: Node) -> VariableDiffusion:
         """The term outer (inner u_a)_a with its bounds. Raises FormulaError unless positive."""

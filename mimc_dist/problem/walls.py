@@ -21,7 +21,7 @@ from mimc_dist.problem.survey import Survey
 from mimc_dist.problem.wall_data import separated
 from mimc_dist.spde.model.basis import AXIS_SQUARES, COORDINATES, Basis, Wall
 from mimc_dist.spde.model.normal_form import Field, RandomRate, WallTerm
-from mimc_dist.spde.scheme.lifting import Lifting
+from mimc_dist.spde.scheme.lifting import ConstantLifting, Lifting
 
 #: A start that is within this share of its lifting is that lifting, but for rounding errors.
 _THE_SAME = 1e-7
@@ -87,13 +87,44 @@ def with_conditions(field: Field, conditions: Mapping[Wall, Condition], survey: 
     exact = _exact_diffusivities(field, operator)
     reference = tuple(map(survey.typical, exact))
     shift, lifting = _shift(basis, reference, operator.decay, survey.final_time), []
+    level = _shared_level(field, conditions, survey)
     for wall, condition in conditions.items():
-        for amplitude, shape in separated(condition.data, survey):
+        data = plus(condition.data, tree.number(-level * _factor_on_u(basis, wall)))
+        for amplitude, shape in separated(data, survey):
             survey.check_finite(times(amplitude, shape))
             lifting.append(WallTerm(amplitude, Lifting(basis, wall, shape, reference, shift).node))
     forcing = [each for term in lifting for each in _forcing(term, exact, operator.decay)]
+    if level:
+        lifting.append(WallTerm(tree.number(level), ConstantLifting(basis).node))
+    if level and operator.decay:
+        # This joins the drift, where it cancels the constant in a term such as 300 - u.
+        key, drift = (field.drift.key, field.drift.tree) if field.drift else ("boundary", ZERO)
+        drift = plus(drift, tree.number(-operator.decay * level))
+        field = replace(field, drift=Formula(key, drift))
     field = replace(field, lifting=tuple(lifting), wall_forcing=tuple(forcing))
     return replace(field, start=_less_the_lifting(field, survey))
+
+
+def _factor_on_u(basis: Basis, wall: Wall) -> float:
+    """The data that the function 1 has on a `wall`."""
+    return 1.0 if basis.is_held(wall) else basis.biot(wall) / basis.lengths[wall.axis]
+
+
+def _shared_level(field: Field, conditions: Mapping[Wall, Condition], survey: Survey) -> float:
+    """The middle of the start's range, if taking that out more than halves the walls' values.
+
+    The errors of a step then scale with the differences between values, and not with their origin.
+    """
+    if not field.start or field.start.tree.has("at"):
+        return 0.0
+    basis, values = field.basis, list[float]()
+    for wall in (Wall(j, side) for j in range(basis.dimensions) for side in (0, 1)):
+        if not basis.periodic[wall.axis] and (factor := _factor_on_u(basis, wall)):
+            data = conditions[wall].data if wall in conditions else ZERO
+            values += [each / factor for each in survey.typical_range(data)]
+    level = float(np.mean(survey.typical_range(field.start.tree)))
+    gaps = abs(np.array(values) - level)
+    return level if values and 2 * gaps.max() < max(map(abs, values)) else 0.0
 
 
 def _exact_diffusivities(field: Field, operator: _SecondOrder) -> list[Node]:

@@ -1,7 +1,8 @@
 """Problems, and other ways of stating them that must not change their answers.
 
 A problem is written as templates, in which {u}, {v}, {x}, {t} and {w} stand for its own variables,
-and {d} for the factor that turns a derivative in the stated x into one in its own.
+and {d} for the factor that turns a derivative in the stated x into one in its own. In a
+covariance, {r} is its own distance.
 """
 
 from dataclasses import dataclass, field, replace
@@ -33,15 +34,36 @@ class Statement:
     is_reversed: bool = False
     #: The box's side along y, if it has one.
     width: float = 0.0
+    #: The stated x at its own x = 0, and whether the two run in opposite directions.
+    origin: float = 0.0
+    is_mirrored: bool = False
+
+    @property
+    def stretch(self):
+        return -self.x_scale if self.is_mirrored else self.x_scale
+
+    def words(self):
+        a, own = self.x_scale, zip("uv", self.names, strict=True)
+        words = {u: f"(({name} - {self.shift}) / {self.u_scale})" for u, name in own}
+        words |= {"x": f"((x - {self.origin}) / {self.stretch})", "t": f"(t / {self.t_scale})"}
+        return words | {"w": f"(w * {a})", "r": f"(r / {a})", "d": self.stretch}
+
+    def stated_quantity(self):
+        quantity = dict(self.quantity)
+        measure = self.x_scale * (self.width or 1) if quantity["kind"] == "integral" else 1
+        measure *= self.t_scale if quantity.get("time") == "integral" else 1
+        quantity["phi"] = f"({quantity['phi'].format(**self.words())}) / {measure}"
+        if "at" in quantity:
+            across = [self.width / 3] * bool(self.width)
+            quantity["at"] = [[self.origin + self.stretch * x, *across] for x in quantity["at"]]
+        return quantity
+
+    def space(self):
+        along = sorted([self.origin, self.origin + self.stretch * self.length])
+        return {"basis": self.basis, "x": along} | ({"y": [0, self.width]} if self.width else {})
 
     def problem(self):
-        s, a, b = self.u_scale, self.x_scale, self.t_scale
-        words = {
-            own: f"(({name} - {self.shift}) / {s})"
-            for own, name in zip("uv", self.names, strict=True)
-        }
-        words |= {"x": f"(x / {a})", "t": f"(t / {b})", "w": f"(w * {a})", "d": a}
-        fields = {}
+        s, a, b, words, fields = self.u_scale, self.x_scale, self.t_scale, self.words(), {}
         for keys, name in zip(self.fields.values(), self.names, strict=False):
             text = {"f": 0, "variances": 0, "g": 1, "initial": 0} | keys
             text["f"] = f"{text['f']} + {self.extra_term}"
@@ -54,19 +76,53 @@ class Statement:
                 "g": f"{s} * ({text['g']})",
                 "initial": f"{self.shift} + {s} * ({text['initial']})",
             }
-        quantity = dict(self.quantity)
-        measure = a * (self.width or 1) if quantity["kind"] == "integral" else 1
-        measure *= b if quantity.get("time") == "integral" else 1
-        quantity["phi"] = f"({quantity['phi'].format(**words)}) / {measure}"
-        if "at" in quantity:
-            quantity["at"] = [[a * x, *[self.width / 3] * bool(self.width)] for x in quantity["at"]]
-        lengths = [a * self.length, *[self.width] * bool(self.width)]
         return md.Problem(
             final_time=b * self.time,
-            space={"basis": self.basis, "lengths": lengths},
+            space=self.space(),
             parameters=self.parameters,
             fields=dict(reversed(fields.items())) if self.is_reversed else fields,
-            quantity=quantity,
+            quantity=self.stated_quantity(),
+        )
+
+
+@dataclass(frozen=True)
+class TypedStatement(Statement):
+    """`fields` has each one's D, f, g, initial, and the (a, b, value) of its two walls.
+
+    All share one noise, which has a `covariance` or else is scalar. A parameter that is text is
+    the covariance of a random field.
+    """
+
+    covariance: str = ""
+
+    def problem(self):
+        s, a, b, words = self.u_scale, self.x_scale, self.t_scale, self.words()
+        lines, boundary, initial = [], [], {}
+        for keys, u in zip(self.fields.values(), self.names, strict=False):
+            f, g = f"{keys.get('f', 0)} + {self.extra_term}", keys.get("g", 0)
+            lines.append(
+                f"d{u} = (div({a * a / b} * ({keys['D']}) * grad({u})) + {s / b} * ({f})) dt"
+                f" + {s / b**0.5} * ({g}) dW"
+            )
+            initial[u] = f"{self.shift} + {s} * ({keys.get('initial', 0)})".format(**words)
+            for x, (held, flux, value) in zip((0, self.length), keys["walls"], strict=True):
+                boundary.append(
+                    f"{held} * {u} + {flux * self.stretch} * {u}_x = {s} * ({value})"
+                    f" + {held * self.shift} at x = {self.origin + self.stretch * x}"
+                )
+        covariance = self.covariance.format(**words)
+        return md.Problem(
+            equation=[each.format(**words) for each in lines[:: -1 if self.is_reversed else 1]],
+            final_time=b * self.time,
+            space=self.space(),
+            boundary=[each.format(**words) for each in boundary],
+            initial=initial,
+            noise={"covariance": covariance} if covariance else {"scalar": True},
+            parameters={
+                name: {"covariance": each.format(**words)} if isinstance(each, str) else each
+                for name, each in self.parameters.items()
+            },
+            quantity=self.stated_quantity(),
         )
 
 
@@ -117,7 +173,31 @@ def driven_rod(rng):
     return Statement(1.0, 1.0, "cosine", {"u": u}, (chance, total)[rng.integers(2)])
 
 
+def cooled_layers(rng):
+    walls = [(1, 0, "1 + sin(3 * {t}) / 2"), (rng.uniform(1, 4), 1, 0.2)]
+    u = {"D": f"where({{x}} < {rng.uniform(0.3, 0.7)}, 0.5, 0.15)", "f": "-{u}^3", "walls": walls}
+    inside = {"kind": "points", "at": [0.8], "phi": "{u}"}
+    return TypedStatement(1.0, 1.0, "cosine", {"u": u | {"g": "0.2 * {u}"}}, inside)
+
+
+def porous_rod(rng):
+    u = {"D": "0.3 * exp(G)", "walls": [(0, -1, rng.uniform(1, 2)), (1, 0, 0)]}
+    field = {"G": f"0.3 * exp(-({{r}} / {rng.uniform(0.2, 0.5)})^2)"}
+    inlet = {"kind": "points", "at": [0], "phi": "{u}"}
+    return TypedStatement(1.0, 1.0, "cosine", {"u": u}, inlet, field)
+
+
+def reactor(rng):
+    rate = f"{rng.uniform(1, 3)} * {{u}} * {{v}}"
+    u = {"D": 0.2, "f": f"-{rate}", "g": 0.2, "walls": [(1, 0, 1), (0, 1, 0)]}
+    v = {"D": "0.1 + {x} / 10", "f": f"-{rate}", "g": "0.5 * {v}", "initial": 1}
+    v["walls"] = [(0, 1, 0), (2, 1, 2)]
+    mixed = {"kind": "integral", "phi": "{u} * {v}"}
+    return TypedStatement(1.0, 1.0, "cosine", {"u": u, "v": v}, mixed, covariance="exp(-3 * {r})")
+
+
 FAMILIES = [pattern, early_peak, noisy_patch, front, epidemic, driven_rod]
+FAMILIES += [cooled_layers, porous_rod, reactor]
 
 
 def _decades(rng, most):
@@ -127,6 +207,7 @@ def _decades(rng, most):
 def _embedded(given, rng):
     """Only noise in the constant mode is the same all along y."""
     is_scalar = all(each.get("variances", "k == 1") == "k == 1" for each in given.fields.values())
+    is_scalar &= not getattr(given, "covariance", "") and "G" not in given.parameters
     if is_scalar and given.basis != "sine":
         return replace(given, width=given.length * rng.uniform(0.05, 0.2))
     return None
@@ -143,7 +224,11 @@ CHANGES = {
     "a term times zero": lambda p, _: replace(
         p, extra_term="a * {u} * cos({t})", parameters=p.parameters | {"a": 0}
     ),
-    "a linear term moved": lambda p, rng: replace(p, moved=rng.uniform(-1, 1)),
+    "a linear term moved": lambda p, rng: (
+        None if isinstance(p, TypedStatement) else replace(p, moved=rng.uniform(-1, 1))
+    ),
+    "box moved": lambda p, rng: replace(p, origin=rng.choice([-0.5, 3, -1000]).item() * p.length),
+    "mirrored": lambda p, _: replace(p, is_mirrored=True),
     "renamed and reordered": lambda p, _: replace(p, names=("rho", "c"), is_reversed=True),
     "embedded in 2D": _embedded,
 }

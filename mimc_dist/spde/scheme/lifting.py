@@ -21,8 +21,9 @@ from mimc_dist.formula import tree
 from mimc_dist.formula.formula import Formula
 from mimc_dist.formula.tree import Node
 from mimc_dist.spde.model.basis import AXIS_SQUARES, COORDINATES, Basis, Wall
+from mimc_dist.spde.model.caches import Memo
 from mimc_dist.spde.scheme.blas_threads import on_one_thread
-from mimc_dist.spde.scheme.projection import Projection, finely_projected
+from mimc_dist.spde.scheme.projection import Projection, finely_projected, project
 from mimc_dist.spde.scheme.spectral_filter import exponential_filter
 
 #: The modes that are kept along each axis of a wall, by the wall's dimensions.
@@ -156,6 +157,35 @@ class Lifting:
                 walls += is_on_it * self.basis.is_held(Wall(j, side))
         given = {COORDINATES[j]: x for j, x in zip(self._along, mesh, strict=True)}
         return np.asarray(tree.evaluate(self.data, given) / walls)
+
+
+@dataclass(frozen=True)
+class ConstantLifting:
+    """The function 1, which lifts a level that all walls share, as 300 does in kelvin."""
+
+    basis: Basis
+    orders: tuple[int, ...] = (0, 0, 0)
+    wall = None
+
+    @property
+    def node(self) -> Node:
+        coordinates = map(tree.name, COORDINATES[: self.basis.dimensions])
+        return tree.apply("lifting", *coordinates, detail=self)
+
+    def derivative(self, axis: int) -> "ConstantLifting":
+        return replace(self, orders=tuple(n + (j == axis) for j, n in enumerate(self.orders)))
+
+    def coefficients(self, modes: int) -> Floats:
+        return _projected_one(self.basis).leading(modes)
+
+    def __call__(self, *positions: Floats) -> Floats:
+        shape = np.broadcast_shapes(*(x.shape for x in positions))
+        return np.zeros(shape) if any(self.orders) else np.ones(shape)
+
+
+@lru_cache(maxsize=8)
+def _projected_one(basis: Basis) -> Projection:
+    return project(Formula("boundary", tree.ONE), basis, Memo())
 
 
 @lru_cache(maxsize=3)
