@@ -6,6 +6,7 @@ multipliers, which are sums of modes, and so can be differentiated term by term.
 
 import math
 from collections.abc import Callable
+from functools import reduce
 
 from mimc_dist.formula import tree
 from mimc_dist.formula.clean_text import FormulaError
@@ -130,6 +131,11 @@ def derivative(node: Node, axis: int) -> Node:
 
 def multiplier(symbol: Node, node: Node) -> Node:
     return _nested(apply("multiplier", node, detail=symbol))
+
+
+def second_derivatives(node: Node, dimensions: int) -> Node:
+    """The Laplacian of `node` as a sum of derivatives, which assume nothing of it on the walls."""
+    return reduce(plus, (derivative(derivative(node, j), j) for j in range(dimensions)), ZERO)
 
 
 def reduction(op: str, node: Node, point: tuple[float, ...] | None = None) -> Node:

@@ -13,11 +13,11 @@ from typing import NamedTuple
 import numpy as np
 
 from mimc_dist.formula import tree
-from mimc_dist.formula.calculus import LAPLACIAN, plus, times
+from mimc_dist.formula.calculus import LAPLACIAN, plus, second_derivatives, times
 from mimc_dist.formula.clean_text import FormulaError
 from mimc_dist.formula.tree import ONE, ZERO, FieldSymbol, Node, apply
 from mimc_dist.problem.survey import Survey
-from mimc_dist.spde.model.basis import AXIS_SQUARES, COORDINATES
+from mimc_dist.spde.model.basis import AXIS_SQUARES, COORDINATES, Basis
 from mimc_dist.spde.model.normal_form import RandomRate, VariableDiffusion
 
 #: The wavenumber at which a multiplier's order is measured.
@@ -112,6 +112,28 @@ def linear_part(
         rest = plus(times(tree.number(rate), tree.name(u)), rest)
     text = " + ".join(found.labels).replace("+ -", "- ")
     return LinearPart(found.eigenvalues, (*found.random_rates,), (*found.diffusions,), rest, text)
+
+
+def with_literal_laplacians(whole: Node, basis: Basis) -> Node:
+    """A formula with derivatives for each Laplacian whose operand may not meet the walls' terms.
+
+    As a multiplier, a Laplacian imposes the basis's condition on its operand. Only a formula of
+    higher order than two means that, as its second condition on a wall.
+    """
+    is_of_higher_order = any(_order(whole, u) > 2 for u in whole.fields)
+    keeps_any_function = basis == basis.with_free_walls()
+
+    def rule(node: Node) -> Node | None:
+        if node.op != "multiplier" or node.detail != LAPLACIAN:
+            return None
+        (operand,) = node.arguments
+        known = tree.substituted(operand, dict.fromkeys(operand.fields, tree.name("t")))
+        meets_them = operand.op == "name" or (keeps_any_function and known.is_uniform)
+        if operand.fields and (meets_them or is_of_higher_order):
+            return None
+        return second_derivatives(tree.rewritten(operand, rule), basis.dimensions)
+
+    return tree.rewritten(whole, rule)
 
 
 def _is_plain(term: _Term) -> bool:

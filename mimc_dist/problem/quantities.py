@@ -12,6 +12,7 @@ from mimc_dist.formula import tree
 from mimc_dist.formula.formula import Formula
 from mimc_dist.formula.tree import FieldSymbol
 from mimc_dist.problem.callables import FunctionOfModes
+from mimc_dist.problem.linear_part import with_literal_laplacians
 from mimc_dist.problem.reader import Reader
 from mimc_dist.problem.schema import QuantityTable
 from mimc_dist.problem.walls import with_liftings
@@ -29,6 +30,9 @@ def read_quantities(reader: Reader, fields: Sequence[Field]) -> dict[str, Quanti
         key = f"quantities.{name}" if name else "quantity"
         with noted(reader.conflicts), reader.reading(f"{key}.phi", table.phi):
             quantity = _quantity(reader, key, table)
+            if statement.equation and (phi := quantity.phi):
+                node = with_literal_laplacians(phi.tree, reader.basis)
+                quantity = replace(quantity, phi=Formula(phi.key, node))
             found[name] = (
                 _with_walls(reader, key, quantity, fields) if statement.boundary else quantity
             )

@@ -126,7 +126,8 @@ class Survey:
             where += f", for random inputs within {_FAR_OUT:g} standard deviations"
             remedy = "Use a lognormal or a uniform parameter, or exp(G) for a random field G"
         raise FormulaError(
-            f"its diffusivity is {values[at]:.4g}{where}, but must be positive and finite. {remedy}"
+            f"its diffusivity{', or a factor of it,' * bool(place)} is {values[at]:.4g}{where}, "
+            f"but must be positive and finite. {remedy}"
         )
 
     def _largest(self, node: Node) -> Node:

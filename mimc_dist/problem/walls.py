@@ -12,7 +12,13 @@ from typing import NamedTuple
 import numpy as np
 
 from mimc_dist.formula import tree
-from mimc_dist.formula.calculus import LAPLACIAN, derivative, expanded, plus, times
+from mimc_dist.formula.calculus import (
+    LAPLACIAN,
+    expanded,
+    plus,
+    second_derivatives,
+    times,
+)
 from mimc_dist.formula.clean_text import FormulaError
 from mimc_dist.formula.formula import Formula
 from mimc_dist.formula.tree import ZERO, FieldSymbol, Node, apply
@@ -210,10 +216,7 @@ def with_liftings(
                 "a multiplier acts on the modes of space.basis, which a field with a `boundary` "
                 "does not have. Choose the walls by space.basis alone"
             )
-        inner = tree.rewritten(node.arguments[0], rule)
-        return reduce(
-            plus, (derivative(derivative(inner, j), j) for j in range(default.dimensions))
-        )
+        return second_derivatives(tree.rewritten(node.arguments[0], rule), default.dimensions)
 
     node = tree.rewritten(formula.tree, rule)
     expanded(node)  # which refuses what cannot be differentiated

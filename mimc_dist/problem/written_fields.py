@@ -12,7 +12,7 @@ from mimc_dist.formula.clean_text import FormulaError
 from mimc_dist.formula.equation_lines import Line, lines_of, read_line
 from mimc_dist.formula.formula import Formula
 from mimc_dist.formula.tree import ZERO, FieldSymbol, Node
-from mimc_dist.problem.linear_part import LinearPart, linear_part
+from mimc_dist.problem.linear_part import LinearPart, linear_part, with_literal_laplacians
 from mimc_dist.problem.noises import described
 from mimc_dist.problem.reader import MODE, Reader
 from mimc_dist.problem.survey import Survey
@@ -48,7 +48,8 @@ def written_fields(reader: Reader, survey: Survey) -> WrittenFields:
                     )
                 drives.setdefault(noise, {})[j] = Formula(key, g)
             takes_decay = not _names_the_eigenvalues(reader, line)
-            found = linear_part(line.drift, FieldSymbol(j), name, survey, takes_decay=takes_decay)
+            drift = with_literal_laplacians(line.drift, reader.basis)
+            found = linear_part(drift, FieldSymbol(j), name, survey, takes_decay=takes_decay)
             _check_transport(found, FieldSymbol(j), reader)
             part = found
         fields.append(_noiseless(name, key, part, reader.basis))

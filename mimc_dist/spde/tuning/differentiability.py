@@ -23,7 +23,8 @@ _SMOOTH = 99.0
 _BY_KEYS = "Move a linear term into the eigenvalues: c * u_xx there is c * w^2"
 _TYPED = (
     "A takes a field's own even derivatives along each axis, with constant coefficients, and "
-    "div(D * grad(u)). Add such a term of higher order"
+    "div(D * grad(u)), but no mixed one such as u_xy. Turn the axes to remove that, or add a term "
+    "of higher order"
 )
 
 
