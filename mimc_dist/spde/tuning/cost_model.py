@@ -61,6 +61,9 @@ _LEAST_SHARE = 0.2
 #: many modes. So a diagonal is charged for this share of one more level, or of the level that its
 #: audit should reach, and must then be this many times as fast.
 _ONE_MORE, _RISK = 0.5, 1.3
+#: From this contrast in a diffusivity, the errors in time and space no longer separate. Mixed
+#: differences then do not decay, and a diagonal needs as many doublings of the modes as of steps.
+_HIGH_CONTRAST = 2.0
 #: The relative tolerance that is assumed of a run that has only a budget.
 _TYPICAL_TOL = 1e-3
 _TINY = 1e-150
@@ -136,6 +139,7 @@ class CostModel:
         Designs that the pilots cannot judge are left out, but for MIMC with the first stepper.
         """
         times, space = {Design(steppers[0], None): math.inf}, self._in_space()
+        least_rate = max(least_rate, self._way.equation.contrast >= _HIGH_CONTRAST)
         for name in steppers:
             equation = replace(self._way.equation, stepper=STEPPERS[name])
             if name != steppers[0] and self._loses_its_order(equation):
@@ -147,7 +151,8 @@ class CostModel:
                 partial(self._time, step_cost(equation), variance),
             )
             if np.isfinite([variance, *time.moments, *space.moments, *space.rates]).all():
-                times[Design(name, None)] = time_of(self._mixed(time, space))
+                if equation.contrast < _HIGH_CONTRAST or least_rate == math.inf:
+                    times[Design(name, None)] = time_of(self._mixed(time, space))
                 for rate in (each for each in _MODES_RATES if each >= least_rate):
                     times[Design(name, rate)] = _RISK * time_of(self._diagonal(time, space, rate))
         return times
