@@ -39,7 +39,7 @@ def carry_out(line, capsys):
     assert all(Path(word).exists() for word in words if re.search(r"\.(png|csv|nc)$", word))
     file = Path(words[1]).read_text("utf-8") if words[0] == "run" else ""
     if answer := re.search(r"the answer is ([\d.]+)", file):
-        found = re.search(r"^  at \S+ +(\S+)", printed, re.M)[1]
+        found = re.search(r"^  estimate +(\S+)", printed, re.M)[1]
         assert abs(float(found) - float(answer[1])) < 3 * float(words[words.index("--tol") + 1])
     return printed
 

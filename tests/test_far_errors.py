@@ -258,6 +258,27 @@ def test_a_tabulated_source_is_not_refined_without_end():
     assert_right(Known(problem, 6e-4, [-np.expm1(-(np.pi**2) / 10) / np.pi**2]), 1, max_work=1e7)
 
 
+@pytest.mark.parametrize(
+    ("patch", "dimensions", "size", "tol"),
+    [
+        ("abs(x - 0.5) < 0.0001", 1, 0.0002, 1e-4),
+        ("(abs(x - 0.5) < 0.0632) * (abs(y - 0.5) < 0.0632)", 2, 0.1264**2, 1e-3),
+        ("(x - 0.4)^2 + (y - 0.5)^2 < 0.03^2", 2, np.pi * 0.03**2, 1e-3),
+        ("(x < 0.302) * (y < 0.302) * (z < 0.302)", 3, 0.302**3, 5e-3),
+    ],
+)
+def test_a_patch_has_its_own_size_and_not_that_of_whole_cells(patch, dimensions, size, tol):
+    problem = md.Problem(
+        equation=f"du = (0.01 * laplace(u) + ({patch}) / {size}) dt",
+        final_time=1,
+        space={"basis": "neumann", "lengths": [1] * dimensions},
+        quantity={"kind": "integral", "phi": "u"},
+    )
+    result = md.estimate(problem, tol, **HERE)
+    assert abs(result.estimate - 1) < tol
+    assert not any("could be integrated only" in text for text in result.warnings)
+
+
 @pytest.mark.parametrize("scale", [1e-9, 1e9])
 def test_a_quadrature_error_is_judged_in_proportion(scale):
     problem = md.Problem(
@@ -268,7 +289,7 @@ def test_a_quadrature_error_is_judged_in_proportion(scale):
         quantity={"kind": "integral", "phi": f"u / {scale}"},
     )
     assert not md.estimate(problem, 1e-2, **HERE).warnings
-    assert "could be integrated only" in md.estimate(problem, 1e-5, **HERE).warnings[0]
+    assert "could be integrated only" in md.estimate(problem, 1e-8, **HERE).warnings[0]
 
 
 @pytest.mark.study

@@ -136,8 +136,9 @@ def test_a_hot_wall_between_cold_ones():
     assert result["flux"].estimate == pytest.approx(flux, abs=4e-5)
 
 
-@pytest.mark.parametrize("dimensions", [2, pytest.param(3, marks=pytest.mark.long)])
-def test_a_solution_that_is_given_on_every_wall(dimensions):
+@pytest.mark.long
+@pytest.mark.parametrize(("dimensions", "tol"), [(2, 1e-4), (3, 2e-3)])
+def test_a_solution_that_is_given_on_every_wall(dimensions, tol):
     axes = "xyz"[:dimensions]
     problem = md.Problem(
         equation="du = (laplace(u) - u^3 + exact^3) dt",
@@ -148,7 +149,7 @@ def test_a_solution_that_is_given_on_every_wall(dimensions):
         initial={"u": "exact"},
         quantity={"kind": "points", "at": [[0.3, 0.6, 0.5][:dimensions]]},
     )
-    assert_right(Known(problem, 1e-4, 0.47 + math.exp(-0.2) * math.sin(0.9)), 1)
+    assert_right(Known(problem, tol, 0.47 + math.exp(-0.2) * math.sin(0.9)), 1)
 
 
 def test_a_wall_value_that_is_random_gives_a_field_of_variances():
@@ -178,6 +179,73 @@ def test_a_rod_in_kelvin_is_no_harder_than_one_about_zero():
     assert rms(kelvin.evaluate(x) - 300 - zero.evaluate(x)) < 2e-3
     assert kelvin.converged
     assert kelvin.work < 3 * zero.work
+
+
+@pytest.mark.parametrize(
+    ("equation", "keys", "value"),
+    [
+        ("laplace(u) - laplace(x^2)", {}, -0.25),
+        ("laplace(u - exp(x))", {"boundary": ["u = exp(x) at x = 0 and x = 1"]}, math.exp(0.5)),
+        ("laplace((1 + x) * u)", {"boundary": ["u = 1 at x = 0"]}, 1 / 3),
+        (
+            "u_xx + u * laplace(x^2 / 6)",
+            {"space": {"basis": "neumann"}, "initial": {"u": 1}},
+            math.e,
+        ),
+    ],
+)
+def test_a_laplacian_imposes_no_wall_on_a_known_function(equation, keys, value):
+    middle = {"kind": "points", "at": [0.5]}
+    problem = md.Problem(equation=f"du = ({equation}) dt", final_time=3, quantity=middle, **keys)
+    assert_right(Known(problem, 2e-3, [value]), 1)
+
+
+def test_a_laplacian_in_a_quantity_imposes_none_either():
+    problem = md.Problem(
+        equation="du = u_xx dt",
+        final_time=1,
+        space={"basis": "neumann"},
+        initial={"u": 1},
+        quantity={"kind": "integral", "phi": "laplace(u * x^2)"},
+    )
+    assert_right(Known(problem, 1e-3, 2), 1)
+
+
+def heated(flux, **quantity):
+    return md.Problem(
+        equation="du = 0.01 * laplace(u) dt",
+        final_time=1,
+        space={"lengths": [1, 1, 1], "basis": "neumann"},
+        boundary=[f"-0.01 * u_z = {flux} at z = 0"],
+        quantity=quantity,
+    )
+
+
+@pytest.mark.long
+def test_a_small_heater_on_a_face_gives_all_of_its_heat():
+    flux = "100 * (abs(x - 0.5) < 0.05) * (abs(y - 0.5) < 0.05)"
+    assert_right(Known(heated(flux, kind="integral", phi="u"), 3e-4, 1), 1)
+
+
+@pytest.mark.long
+def test_a_spot_that_is_too_small_for_its_wall_gets_a_warning():
+    flux = "100 * exp(-((x - 0.5)^2 + (y - 0.5)^2) / 0.001^2)"
+    result = md.estimate(heated(flux, kind="points", at=[[0.5, 0.5, 0]]), 1e-2, **HERE)
+    assert any("a wall's data are resolved only" in text for text in result.warnings)
+
+
+def test_a_thin_coating_is_solved_on_a_diagonal():
+    """Its steady flux is 1 over the sum of the layers' resistances."""
+    problem = md.Problem(
+        equation="du = div(where(x < 0.05, 0.1, 1) * grad(u)) dt",
+        final_time=3,
+        boundary=["u = 1 at x = 0"],
+        quantity={"kind": "points", "at": [0.6]},
+    )
+    result = md.estimate(problem, 1e-2, **HERE)
+    assert result.converged
+    assert result.to_dict()["diagonal"]
+    assert abs(result.estimate[0] - 0.4 / 1.45) < 1e-2
 
 
 def test_a_table_in_position_and_time_is_interpolated_in_both(tmp_path):

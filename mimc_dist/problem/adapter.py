@@ -25,7 +25,7 @@ from mimc_dist.spde.model.normal_form import Field, is_steady
 from mimc_dist.spde.steppers import STEPPERS
 from mimc_dist.spde.tuning.blow_up_restart import fallback, restart_notes
 from mimc_dist.spde.tuning.choices import Tuning
-from mimc_dist.spde.tuning.data_scales import quadrature_errors
+from mimc_dist.spde.tuning.quadrature_errors import quadrature_errors
 from mimc_dist.spde.tuning.regularity import Regularity, regularity
 from mimc_dist.spde.tuning.tune import tune
 

@@ -3,6 +3,7 @@
 import json
 import os
 import sys
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -26,7 +27,8 @@ def case(name):
 
 
 def equation_of(problem):
-    return problem_estimand(problem).equation
+    """On the first version's grids, which the reference schemes have."""
+    return replace(problem_estimand(problem).equation, grid_version=1)
 
 
 def distance(estimate, truth):

@@ -198,9 +198,9 @@ def test_a_comparison_within_a_budget_gives_its_first_rows_and_resumes_to_the_re
 ):
     problem, options = CASES / "paper-nonlinear.toml", {"seed": 1, "workers": 0}
     # The budget must be large enough that its share for tuning cuts no pilot short.
-    whole = md.compare(md.load(problem), [0.02, 0.0005], reference=TRUTH, **options)
+    whole = md.compare(md.load(problem), [0.02, 0.0002], reference=TRUTH, **options)
     budget = sum(row["work"] for row in whole.runs[:3]) + whole.runs[3]["work"] / 3
-    arguments = ["compare", problem, "--tols", 0.02, 0.0005, "--max-work", budget, "--json"]
+    arguments = ["compare", problem, "--tols", 0.02, 0.0002, "--max-work", budget, "--json"]
     arguments += [
         "--reference",
         ",".join(map(str, TRUTH)),

@@ -103,7 +103,7 @@ class Equation:
     stepper: Stepper = STEPPERS[EULER]
     #: Runs that were stored with version 1 keep it. Version 2 has grids of 3 x 2^k points, the
     #: fewest that dealias, cell centres for maxima, and adaptive averages over cells and steps.
-    grid_version: int = 1
+    grid_version: int = 2
     #: A cache of the formulas' integrals, shared by all copies of the equation.
     memo: Memo = dataclasses.field(default_factory=Memo)
 

@@ -60,7 +60,7 @@ class Truncation:
             return np.zeros(self.modes)
         if formula.tree.op == "lifting" and not any(formula.tree.detail.orders):
             return np.asarray(formula.tree.detail.coefficients(self.modes))
-        return project(formula, basis, self.equation.memo).leading(self.modes)
+        return project(formula, basis, self.equation).leading(self.modes)
 
     def _state_of(self, formulas: Iterable[Formula | None]) -> Floats:
         return _state(map(self.projected, formulas, (each.basis for each in self.equation.fields)))
@@ -236,6 +236,6 @@ def constant_part(equation: Equation, quantity: Quantity) -> Floats | float:
     if polynomial is None or polynomial.constant is None:
         return 0.0
     cosines = replace(equation.basis, kind="cosine")
-    mean = project(polynomial.constant, cosines, equation.memo).leading(1)[0]
+    mean = project(polynomial.constant, cosines, equation).leading(1)[0]
     duration = equation.final_time if quantity.time == "integral" else 1.0
     return float(mean * np.sqrt(equation.basis.volume) * duration)

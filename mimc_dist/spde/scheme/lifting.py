@@ -21,9 +21,8 @@ from mimc_dist.formula import tree
 from mimc_dist.formula.formula import Formula
 from mimc_dist.formula.tree import Node
 from mimc_dist.spde.model.basis import AXIS_SQUARES, COORDINATES, Basis, Wall
-from mimc_dist.spde.model.caches import Memo
 from mimc_dist.spde.scheme.blas_threads import on_one_thread
-from mimc_dist.spde.scheme.projection import Projection, finely_projected, project
+from mimc_dist.spde.scheme.projection import Projection, finely_projected
 from mimc_dist.spde.scheme.spectral_filter import exponential_filter
 
 #: The modes that are kept along each axis of a wall, by the wall's dimensions.
@@ -51,6 +50,8 @@ class Lifting:
     diffusivities: tuple[float, ...]
     shift: float
     orders: tuple[int, ...] = (0, 0, 0)
+    #: The factor by which the series is shorter than usual, to measure its error.
+    coarsening: int = 1
 
     @property
     def node(self) -> Node:
@@ -73,7 +74,13 @@ class Lifting:
         kinds = tuple(self.basis.kinds[j] for j in self._along)
         lengths = tuple(self.basis.lengths[j] for j in self._along)
         renamed = {COORDINATES[j]: tree.name(x) for j, x in zip(self._along, "xy", strict=False)}
-        return _projected(tree.substituted(self.data, renamed), Basis(kinds, lengths))
+        data = tree.substituted(self.data, renamed)
+        return _filtered(data, Basis(kinds, lengths), self.coarsening)
+
+    def truncation_error(self, points: Floats) -> float:
+        """The relative error that the series leaves at `points`, by one of half its length."""
+        full, half = (each(*points.T) for each in (self, replace(self, coarsening=2)))
+        return float(np.linalg.norm(full - half) / (np.linalg.norm(full) or 1.0))
 
     def coefficients(self, modes: int) -> Floats:
         """The function's leading coefficients in its basis, exactly, by Green's identity."""
@@ -176,7 +183,7 @@ class ConstantLifting:
         return replace(self, orders=tuple(n + (j == axis) for j, n in enumerate(self.orders)))
 
     def coefficients(self, modes: int) -> Floats:
-        return _projected_one(self.basis).leading(modes)
+        return _projected(tree.ONE, self.basis).leading(modes)
 
     def __call__(self, *positions: Floats) -> Floats:
         shape = np.broadcast_shapes(*(x.shape for x in positions))
@@ -184,8 +191,8 @@ class ConstantLifting:
 
 
 @lru_cache(maxsize=8)
-def _projected_one(basis: Basis) -> Projection:
-    return project(Formula("boundary", tree.ONE), basis, Memo())
+def _projected(data: Node, basis: Basis) -> Projection:
+    return finely_projected(Formula("boundary", data), basis)
 
 
 @lru_cache(maxsize=3)
@@ -195,11 +202,11 @@ def _waves(basis: Basis, axis: int, count: int, positions: bytes, order: int) ->
 
 
 @lru_cache(maxsize=256)
-def _projected(data: Node, basis: Basis) -> Projection:
+def _filtered(data: Node, basis: Basis, coarsening: int) -> Projection:
     """The data's coefficients, filtered so that every derivative converges on the wall itself."""
     if not basis.dimensions:
         return Projection(basis, np.array(data.value))
-    found, most = finely_projected(Formula("boundary", data), basis), _MODES[basis.dimensions]
+    found, most = _projected(data, basis), _MODES[basis.dimensions] // coarsening
     table = found.table[(slice(most),) * basis.dimensions]
     table = table * reduce(
         np.multiply.outer, [exponential_filter(np.arange(n) / n) for n in table.shape]

@@ -10,11 +10,14 @@ from mimc_dist.common.errors import InputError
 from mimc_dist.formula.formula import Formula
 from mimc_dist.spde.model.basis import Basis
 from mimc_dist.spde.model.caches import Memo
+from mimc_dist.spde.model.equation import Equation
+from mimc_dist.spde.scheme.cut_cells import with_cell_means
 from mimc_dist.spde.scheme.grid import GridAxis, integrate, mesh
 
 #: The quadrature points on a cube's side, by dimension: for the first grid tried, and the last.
 _SIDES = {1: (2**17, 2**21), 2: (512, 2048), 3: (80, 160)}
-_GOOD_ENOUGH = 1e-7
+#: The modes by which a quadrature is judged, and the relative error at which it is accepted.
+LEADING, _GOOD_ENOUGH = 16, 1e-7
 #: A value of the solution at which to look at how a formula depends on position.
 TYPICAL_U = 0.7
 #: A cache of the first grids' axes, enough for two bases: an axis is slower to build than to use.
@@ -32,6 +35,11 @@ class Projection:
     #: The integral of the function's square.
     energy: float = 0.0
 
+    @property
+    def size(self) -> float:
+        """What errors are relative to. The L2 norm would overstate a small patch's effect."""
+        return float(abs(self.table).max()) or 1.0
+
     def leading(self, count: int) -> Floats:
         factors = self.basis.modes(count).factors
         known = (factors < self.table.shape).all(axis=1)
@@ -40,15 +48,15 @@ class Projection:
         return coefficients
 
 
-def project(formula: Formula, basis: Basis, memo: Memo, u: float = 0.0) -> Projection:
+def project(formula: Formula, basis: Basis, equation: Equation, u: float = 0.0) -> Projection:
     """Project `formula`, with the solution (if it appears) held at `u`."""
-    side = _SIDES[basis.dimensions][0]
-    return memo.of((formula.tree, basis, u), lambda: _project(formula, basis, u, side))
+    key = basis, u, _SIDES[basis.dimensions][0], equation.grid_version > 1
+    return equation.memo.of((formula.tree, *key), lambda: _project(formula, *key))
 
 
 def finely_projected(formula: Formula, basis: Basis) -> Projection:
     """Project a function of position whose high modes matter, even if its low ones are exact."""
-    return _project(formula, basis, 0.0, min(_SIDES[basis.dimensions][1], _SIDES[1][0]))
+    return _project(formula, basis, 0.0, min(_SIDES[basis.dimensions][1], _SIDES[1][0]), True)
 
 
 def roughly_projected(formula: Formula, basis: Basis, memo: Memo) -> Projection:
@@ -59,22 +67,27 @@ def roughly_projected(formula: Formula, basis: Basis, memo: Memo) -> Projection:
     )
 
 
-def _project(formula: Formula, basis: Basis, u: float, side: int) -> Projection:
+def _project(formula: Formula, basis: Basis, u: float, side: int, cuts: bool) -> Projection:
     last = _SIDES[basis.dimensions][1]
-    tables = [_midpoint(formula, basis, u, side // fewer)[0] for fewer in (4, 2)]
+    tables = [_midpoint(formula, basis, u, side // fewer, cuts)[0] for fewer in (4, 2)]
     while True:
-        table, energy = _midpoint(formula, basis, u, side)
+        table, energy = _midpoint(formula, basis, u, side, cuts)
         tables.append(table)
         coarse = Projection(basis, _extrapolate(*tables[-3:-1]))
         fine = Projection(basis, _extrapolate(*tables[-2:]))
-        error = float(np.linalg.norm(fine.leading(16) - coarse.leading(16)))
+        error = float(np.linalg.norm(fine.leading(LEADING) - coarse.leading(LEADING)))
         if side >= last or error <= _GOOD_ENOUGH * np.linalg.norm(fine.table):
             return Projection(basis, fine.table, error, energy)
         side *= 2
 
 
-def _midpoint(formula: Formula, basis: Basis, u: float, side: int) -> tuple[Floats, float]:
-    """A formula's coefficients and squared L2 norm, by the midpoint rule on `side` points."""
+def _midpoint(
+    formula: Formula, basis: Basis, u: float, side: int, cuts: bool = False
+) -> tuple[Floats, float]:
+    """A formula's coefficients and squared L2 norm, by the midpoint rule on `side` points.
+
+    With `cuts`, the cells that a jump cuts have their means.
+    """
     stretch = np.clip(np.array(basis.lengths) / basis.volume ** (1 / basis.dimensions), 1 / 4, 16)
     stretch /= stretch.prod() ** (1 / basis.dimensions)
     counts = side * 2.0 ** np.round(np.log2(stretch))
@@ -92,6 +105,7 @@ def _midpoint(formula: Formula, basis: Basis, u: float, side: int) -> tuple[Floa
         raise InputError(f"{formula.key}: it is not finite at {where}. Make it finite on the box.")
     if not values.any():  # as most drifts are at u = 0
         return np.zeros([axis.used for axis in axes]), 0.0
+    values = with_cell_means(formula, u, axes, values) if cuts else values
     return integrate(axes, values), float(np.mean(values * values)) * basis.volume
 
 

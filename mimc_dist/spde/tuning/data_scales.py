@@ -27,8 +27,6 @@ from mimc_dist.spde.scheme.propagator import Propagator
 _FAINTEST = 1e-12
 #: A single coefficient with less than this share of the energy is a rounding error.
 _ROUNDED = 1e-24
-#: A quadrature is as good as exact if its relative error is below this.
-_EXACT = 1e-9
 #: A formula in t is sampled at this many positions, and at this many times.
 _WATCHED_PLACES, _WATCHED_TIMES = 16, 2**15
 #: The fraction of a function's energy that counts as its bulk, in `_bulk`.
@@ -66,7 +64,7 @@ def find_data_scales(equation: Equation, slope: float) -> DataScales:
         return DataScales(1, 1, rate, 0, max(_steps_to_follow(equation), steps), [], rate)
     shapes = [(j, *shape) for j in range(len(fields)) for shape in _shapes(equation, j)]
     starts = [(equation.typical(field.start), field.basis) for field in fields if field.start]
-    given = [(start, project(start, own, equation.memo)) for start, own in starts]
+    given = [(start, project(start, own, equation)) for start, own in starts]
     given += [each[1:] for each in shapes]
 
     def beyond(modes: int) -> list[str]:
@@ -174,24 +172,6 @@ def _steps_to_follow(equation: Equation) -> int:
     return steps
 
 
-def quadrature_errors(equation: Equation) -> Iterator[tuple[float, str]]:
-    """Yield each inexactly projected formula's relative quadrature error, with a warning text.
-
-    A jump leaves such an error. It is the same on every level, so no difference shows it.
-    """
-    for formula in equation.projected_formulas:
-        with suppress(InputError):
-            u = TYPICAL_U if U in formula.names else 0.0
-            found = project(formula, equation.basis, equation.memo, u)
-            if (share := found.error / (math.sqrt(found.energy) or 1.0)) > _EXACT:
-                warning = (
-                    f"{formula.key} could be integrated only to about {share:.1e} of its size, as "
-                    "happens where a function jumps. The error estimate leaves that out; smooth "
-                    "the jump to remove it."
-                )
-                yield share, warning
-
-
 def _shapes(equation: Equation, j: int) -> Iterator[tuple[Formula, Projection]]:
     """Project field j's f and g, and each phi, as functions of position at two fixed u."""
     field = equation.fields[j]
@@ -200,7 +180,7 @@ def _shapes(equation: Equation, j: int) -> Iterator[tuple[Formula, Projection]]:
             # Away from u = 0 a formula multiplies the solution, and need not vanish at the walls.
             for u, basis in ((0.0, field.basis), (TYPICAL_U, field.basis.with_free_walls())):
                 with suppress(InputError):
-                    yield formula, project(formula, basis, equation.memo, u)
+                    yield formula, project(formula, basis, equation, u)
 
 
 def _goes_beyond(shape: Projection, modes: int) -> bool:

@@ -80,7 +80,7 @@ def exponents(equation: Equation) -> list[Regularity]:
         bounds += [1 - 2 * growth(zeta * np.sqrt(variances)) / scale for zeta in whole.coefficients]
         start_rate = -growth((whole.start_mean**2 + whole.start_std**2)[j::fields]) - 1
         if field.start is not None:
-            start = project(equation.typical(field.start), field.basis, equation.memo)
+            start = project(equation.typical(field.start), field.basis, equation)
             energy = start.leading(2048) ** 2
             low, high = energy[256:512].sum(), energy[1024:].sum()
             if high > 1e-20 * energy.sum() and low > high:

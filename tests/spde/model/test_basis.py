@@ -6,8 +6,7 @@ import pytest
 import mimc_dist as md
 from mimc_dist.formula.formula import Formula
 from mimc_dist.spde.model.basis import Basis
-from mimc_dist.spde.model.caches import Memo
-from mimc_dist.spde.scheme.projection import project
+from mimc_dist.spde.scheme.projection import finely_projected
 
 ROOT2 = np.sqrt(2)
 
@@ -47,12 +46,12 @@ def test_modes_are_orthonormal_ranked_and_nested(kind, lengths):
 
 def test_projection_matches_exact_series():
     k = np.arange(1, 65)
-    constant = project(Formula.read("f", "1 + 0 * x", ["x"]), Basis("sine", (1.0,)), Memo())
+    constant = finely_projected(Formula.read("f", "1 + 0 * x", ["x"]), Basis("sine", (1.0,)))
     np.testing.assert_allclose(constant.leading(64), ROOT2 * 2 * (k % 2) / (np.pi * k), atol=1e-12)
-    tent = project(Formula.read("f", "2 * min(x, 1 - x)", ["x"]), Basis("fourier", (1.0,)), Memo())
+    tent = finely_projected(Formula.read("f", "2 * min(x, 1 - x)", ["x"]), Basis("fourier", (1.0,)))
     cosines = -2 * ROOT2 * (k % 2) / (np.pi * k) ** 2
     np.testing.assert_allclose(tent.leading(128)[1::2], cosines, atol=1e-12)
-    cube = project(Formula.read("f", "1", ["x"]), Basis("sine", (1.0, 2.0, 1.0)), Memo())
+    cube = finely_projected(Formula.read("f", "1", ["x"]), Basis("sine", (1.0, 2.0, 1.0)))
     assert cube.leading(1)[0] == pytest.approx(ROOT2 * (2 * ROOT2 / np.pi) ** 3, rel=1e-6)
 
 
