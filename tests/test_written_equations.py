@@ -8,6 +8,7 @@ import subprocess
 import numpy as np
 import pytest
 from known_answers import Known, allowed, assert_right, ou_variance, rms, runs
+from scipy.optimize import brentq
 from support import CASES, MIMC, bits
 from written_problems import WRITTEN_KINDS, generated_written
 
@@ -232,6 +233,28 @@ def test_a_spot_that_is_too_small_for_its_wall_gets_a_warning():
     flux = "100 * exp(-((x - 0.5)^2 + (y - 0.5)^2) / 0.001^2)"
     result = md.estimate(heated(flux, kind="points", at=[[0.5, 0.5, 0]]), 1e-2, **HERE)
     assert any("a wall's data are resolved only" in text for text in result.warnings)
+
+
+def test_a_diagonal_does_not_use_up_the_modes_that_a_robin_wall_allows():
+    """The modes are sin(w (x + 1)), and Itô's isometry gives the variance from their series."""
+    roots = [
+        brentq(
+            lambda w: w * np.cos(2 * w) + 2 * np.sin(2 * w), (k - 0.5) * np.pi / 2, k * np.pi / 2
+        )
+        for k in range(1, 1000)
+    ]
+    w, x = np.array(roots), np.array([-0.98, 1])
+    terms = (1 - np.cos(2 * w)) / (w - np.sin(4 * w) / 4) * np.sin(np.outer(x + 1, w))
+    covariance = ou_variance(0.15 * np.add.outer(w**2, w**2), 1)
+    problem = md.Problem(
+        equation="du = 0.3 * u_xx dt + dW",
+        final_time=1,
+        space={"x": [-1, 1]},
+        boundary="u_x + 2 * u = 0 at x = 1",
+        noise={"scalar": True},
+        quantity={"kind": "points", "at": x.tolist(), "statistic": "variance"},
+    )
+    assert_right(Known(problem, 1.2e-3, np.diag(terms @ covariance @ terms.T).tolist()), 4)
 
 
 def test_a_thin_coating_is_solved_on_a_diagonal():

@@ -140,6 +140,8 @@ class CostModel:
         """
         times, space = {Design(steppers[0], None): math.inf}, self._in_space()
         least_rate = max(least_rate, self._way.equation.contrast >= _HIGH_CONTRAST)
+        # A Robin wall allows few modes, which a steep diagonal would use up within a few levels.
+        most = 1 if any(each.dense_functions(1) for each in self._way.equation.bases) else math.inf
         for name in steppers:
             equation = replace(self._way.equation, stepper=STEPPERS[name])
             if name != steppers[0] and self._loses_its_order(equation):
@@ -153,7 +155,7 @@ class CostModel:
             if np.isfinite([variance, *time.moments, *space.moments, *space.rates]).all():
                 if equation.contrast < _HIGH_CONTRAST or least_rate == math.inf:
                     times[Design(name, None)] = time_of(self._mixed(time, space))
-                for rate in (each for each in _MODES_RATES if each >= least_rate):
+                for rate in (each for each in _MODES_RATES if least_rate <= each <= most):
                     times[Design(name, rate)] = _RISK * time_of(self._diagonal(time, space, rate))
         return times
 
