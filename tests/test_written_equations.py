@@ -257,6 +257,22 @@ def test_a_diagonal_does_not_use_up_the_modes_that_a_robin_wall_allows():
     assert_right(Known(problem, 1.2e-3, np.diag(terms @ covariance @ terms.T).tolist()), 4)
 
 
+@pytest.mark.parametrize("noise", [{}, {"scalar": True}, {"covariance": "exp(-(r / 0.2)^2)"}])
+@pytest.mark.parametrize(
+    "terms", ["s dW", "s * u dW", "s * x dW + s dB", "s dW; dv = v_xx dt + s * u dW"]
+)
+def test_a_noise_of_zero_strength_adds_nothing(terms, noise):
+    problem = md.Problem(
+        equation=f"du = 0.1 * u_xx dt + {terms}",
+        final_time=1,
+        parameters={"s": 0},
+        noise=noise,
+        initial={"u": "sin(pi * x)"},
+        quantity={"kind": "integral", "phi": "u^2"},
+    )
+    assert_right(Known(problem, 1e-4, math.exp(-0.2 * math.pi**2) / 2), 1)
+
+
 def test_a_thin_coating_is_solved_on_a_diagonal():
     """Its steady flux is 1 over the sum of the layers' resistances."""
     problem = md.Problem(

@@ -155,7 +155,10 @@ class Step:
         self.on_coefficients = partial(_tamed, whole, self.tau) if whole and is_tamed else whole
         #: The noise term P(g xi), which is None if every noise is a field's own, with constant g.
         has_g = any(g != ONE for each in equation.normal_form.fields for g in each.noises.values())
-        self.noise = self._term(builder, self._noise) if has_g or equation.noises else None
+        self.noise = None
+        if has_g or equation.noises:
+            silent = [[Summand(FieldSymbol(j), np.zeros(self.modes))] for j in range(self.fields)]
+            self.noise = self._term(builder, self._noise) or EquationTerm([], silent)
         #: The operations that are run once for each sample, before all others.
         self.preparation = once.take()
         self.responses: list[ModalNoiseFactor] = []
