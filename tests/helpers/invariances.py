@@ -46,7 +46,7 @@ class Statement:
         a, own = self.x_scale, zip("uv", self.names, strict=True)
         words = {u: f"(({name} - {self.shift}) / {self.u_scale})" for u, name in own}
         words |= {"x": f"((x - {self.origin}) / {self.stretch})", "t": f"(t / {self.t_scale})"}
-        return words | {"w": f"(w * {a})", "r": f"(r / {a})", "d": self.stretch}
+        return words | {"w": f"(w * {a})", "r": f"(r / {a})", "d": f"({self.stretch})"}
 
     def stated_quantity(self):
         quantity = dict(self.quantity)

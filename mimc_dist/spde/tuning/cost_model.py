@@ -61,8 +61,8 @@ _LEAST_SHARE = 0.2
 #: many modes. So a diagonal is charged for this share of one more level, or of the level that its
 #: audit should reach, and must then be this many times as fast.
 _ONE_MORE, _RISK = 0.5, 1.3
-#: From this contrast in a diffusivity, the errors in time and space no longer separate. Mixed
-#: differences then do not decay, and a diagonal needs as many doublings of the modes as of steps.
+#: From this contrast in a diffusivity, the errors in time and space no longer separate, so that
+#: mixed differences do not decay.
 _HIGH_CONTRAST = 2.0
 #: The relative tolerance that is assumed of a run that has only a budget.
 _TYPICAL_TOL = 1e-3
@@ -139,7 +139,6 @@ class CostModel:
         Designs that the pilots cannot judge are left out, but for MIMC with the first stepper.
         """
         times, space = {Design(steppers[0], None): math.inf}, self._in_space()
-        least_rate = max(least_rate, self._way.equation.contrast >= _HIGH_CONTRAST)
         # A Robin wall allows few modes, which a steep diagonal would use up within a few levels.
         most = 1 if any(each.dense_functions(1) for each in self._way.equation.bases) else math.inf
         for name in steppers:
