@@ -192,7 +192,9 @@ class CostModel:
         level = max(_LEVEL, min(self._resolved[0] + 1, 2 * _LEVEL))
         moments = self._measured(equation, (level, self._seen), (level - 1, self._seen))
         rate = weak_rates(equation, self._regularity, self._quantity)[0]
-        return _Decay(level, moments, np.array([rate, 1 + rate]), rate)
+        # The difference of an indicator is 0 or 1, so its variance falls no faster than its mean.
+        is_an_indicator = bool(self._quantity.request.levels) and not self._quantity.is_field
+        return _Decay(level, moments, np.array([rate, rate + (not is_an_indicator)]), rate)
 
     def _in_space(self) -> _Decay:
         """The decay in space, with measured rates, but no faster than the noise's own tail."""
