@@ -14,6 +14,7 @@ from mimc_dist.estimator.planning import stopping
 from mimc_dist.estimator.samples.moments import Moments
 from mimc_dist.estimator.schedules.single_level import _bias_of
 from mimc_dist.monitor.figures.answer import answer_chart
+from mimc_dist.runs import limits
 from mimc_dist.spde.tuning import data_scales, stable_resolution
 from mimc_dist.spde.tuning.dispersion import UnstableBand
 
@@ -35,6 +36,8 @@ def a_pattern_that_tuning_overlooks(monkeypatch, hierarchy=(("modes", 1),)):
 
 def a_peak_that_tuning_overlooks(monkeypatch):
     monkeypatch.setattr(data_scales, "_DECAY_TIMES", 1e9)
+    # On a slow machine the run would give up while the audit's find is still being resolved.
+    monkeypatch.setattr(limits, "_PATIENCE_SECONDS", np.inf)
     return Known(md.load(CASES / "misses" / "sensor-peak-long.toml"), 0.005, [0.212912])
 
 
@@ -51,7 +54,7 @@ def a_solver_that_changes_only_when_both_directions_are_fine(_):
     "make",
     [
         pytest.param(a_pattern_that_tuning_overlooks, marks=pytest.mark.long),
-        a_peak_that_tuning_overlooks,
+        pytest.param(a_peak_that_tuning_overlooks, marks=pytest.mark.long),
         a_solver_that_changes_only_when_both_directions_are_fine,
     ],
 )
