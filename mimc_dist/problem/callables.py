@@ -13,6 +13,7 @@ from mimc_dist.common.errors import InputError
 from mimc_dist.formula.formula import Formula
 from mimc_dist.formula.tree import Node
 from mimc_dist.spde.model.basis import AXIS_SQUARES, COORDINATES
+from mimc_dist.spde.model.covariance import SpectralDensity
 from mimc_dist.spde.model.equation import Equation
 
 #: For each formula's key: its tree or, if untraced, its values at fixed arguments; None on failure.
@@ -40,7 +41,9 @@ def try_callables(equation: Equation) -> Behaviour:
         probes[name] = rng.uniform(0, length, _ROWS)
     found: Behaviour = []
     for formula in _formulas(equation):
-        if formula.is_traced:
+        details = (each.detail for each in formula.tree.walk())
+        covariances = [each.q for each in details if isinstance(each, SpectralDensity)]
+        if formula.is_traced and not any(q.has("call") for q in covariances):
             found.append((formula.key, formula.tree))
         else:
             local = Formula(formula.key, equation.at_a_point(formula.tree))
