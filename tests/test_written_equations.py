@@ -187,6 +187,7 @@ def test_a_rod_in_kelvin_is_no_harder_than_one_about_zero():
     [
         ("laplace(u) - laplace(x^2)", {}, -0.25),
         ("laplace(u - exp(x))", {"boundary": ["u = exp(x) at x = 0 and x = 1"]}, math.exp(0.5)),
+        ("-u_xxxx + laplace(u + 1) - u_xx + 384 / 5", {}, 1),
         ("laplace((1 + x) * u)", {"boundary": ["u = 1 at x = 0"]}, 1 / 3),
         (
             "u_xx + u * laplace(x^2 / 6)",
@@ -271,6 +272,51 @@ def test_a_noise_of_zero_strength_adds_nothing(terms, noise):
         quantity={"kind": "integral", "phi": "u^2"},
     )
     assert_right(Known(problem, 1e-4, math.exp(-0.2 * math.pi**2) / 2), 1)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize(
+    ("more", "quantity", "value"),
+    [
+        ("", {"kind": "points", "at": [0], "phi": "u_x", "time": "integral"}, [0.5]),
+        ("", {"kind": "integral", "phi": "u_x^2", "time": "integral"}, 0.5),
+        ("; dq = u_x^2 dt", {"kind": "integral", "phi": "q"}, 0.5),
+    ],
+)
+def test_the_first_step_does_not_inflate_the_flux_of_a_start_that_jumps(more, quantity, value):
+    """Half of the heat leaves by each wall, and all of the energy u^2 / 2 is dissipated."""
+    problem = md.Problem(
+        equation=f"du = u_xx dt{more}", final_time=1, initial={"u": 1}, quantity=quantity
+    )
+    assert_right(Known(problem, 2e-2, value), 1)
+
+
+def test_a_field_that_does_not_diffuse_is_not_held_on_the_walls():
+    problem = md.Problem(
+        equation="du = -u dt",
+        final_time=1,
+        initial={"u": "x"},
+        quantities={"mean": {}, "rise": {"kind": "integral", "phi": "u_x"}},
+    )
+    result = md.estimate(problem, 4e-3, **HERE)
+    assert abs(result["rise"].estimate - 1 / math.e) < 4e-3
+    x = np.linspace(0, 1, 21)
+    assert rms(result["mean"].evaluate(x) - x / math.e) < 4e-3
+    curved = problem.replace(quantities={"rise": {"phi": "laplace(u)"}})
+    assert any("does not diffuse" in text for text in md.estimate(curved, 0.1, **HERE).warnings)
+
+
+def test_a_covariance_may_be_a_callable():
+    problem = md.Problem(
+        equation="du = (1e-6 * u_xx - u) dt + dW",
+        final_time=1,
+        space={"basis": "neumann"},
+        boundary="u_x = 0 at x = 0",
+        noise={"covariance": lambda r: np.exp(-((r / 0.3) ** 2))},
+        quantity={"statistic": "variance"},
+    )
+    result = md.estimate(problem, 1e-2, **HERE)
+    assert rms(result.evaluate([0.2, 0.5, 0.8]) - ou_variance(1, 1)) < allowed(1) * 1e-2
 
 
 def test_a_thin_coating_is_solved_on_a_diagonal():

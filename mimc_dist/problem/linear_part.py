@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mimc_dist.formula import tree
-from mimc_dist.formula.calculus import LAPLACIAN, plus, second_derivatives, times
+from mimc_dist.formula.calculus import LAPLACIAN, multiplier, plus, second_derivatives, times
 from mimc_dist.formula.clean_text import FormulaError
 from mimc_dist.formula.tree import ONE, ZERO, FieldSymbol, Node, apply
 from mimc_dist.problem.survey import Survey
@@ -130,10 +130,22 @@ def with_literal_laplacians(whole: Node, basis: Basis) -> Node:
         known = tree.substituted(operand, dict.fromkeys(operand.fields, tree.name("t")))
         meets_them = operand.op == "name" or (keeps_any_function and known.is_uniform)
         if operand.fields and (meets_them or is_of_higher_order):
-            return None
+            level = 0.0 if keeps_any_function else _where_fields_vanish(operand)
+            return multiplier(LAPLACIAN, plus(operand, tree.number(-level))) if level else None
         return second_derivatives(tree.rewritten(operand, rule), basis.dimensions)
 
     return tree.rewritten(whole, rule)
+
+
+def _where_fields_vanish(node: Node) -> float:
+    """A formula's value on a held wall, as exp(u) has 1; or 0, if that is no one finite number."""
+
+    def rule(part: Node) -> Node | None:
+        return ZERO if part.fields and part.op in ("name", *tree.NONLOCAL) else None
+
+    known = tree.rewritten(node, rule)
+    value = math.nan if known.names else float(tree.evaluate(known, {}))
+    return value if math.isfinite(value) else 0.0
 
 
 def _is_plain(term: _Term) -> bool:

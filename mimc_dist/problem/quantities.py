@@ -26,6 +26,7 @@ _REFINED = 8
 
 def read_quantities(reader: Reader, fields: Sequence[Field]) -> dict[str, Quantity]:
     statement, found = reader.statement, {}
+    has_walls = statement.boundary or any(each.basis != reader.basis for each in fields)
     for name, table in statement.tables.items():
         key = f"quantities.{name}" if name else "quantity"
         with noted(reader.conflicts), reader.reading(f"{key}.phi", table.phi):
@@ -33,9 +34,7 @@ def read_quantities(reader: Reader, fields: Sequence[Field]) -> dict[str, Quanti
             if statement.equation and (phi := quantity.phi):
                 node = with_literal_laplacians(phi.tree, reader.basis)
                 quantity = replace(quantity, phi=Formula(phi.key, node))
-            found[name] = (
-                _with_walls(reader, key, quantity, fields) if statement.boundary else quantity
-            )
+            found[name] = _with_walls(reader, key, quantity, fields) if has_walls else quantity
     modes = _REFINED * (statement.hierarchy.modes or 4)
     if (entries := sum(each.entries(modes) for each in found.values())) > MAX_ENTRIES:
         reader.conflicts.append(

@@ -18,7 +18,10 @@ from mimc_dist.spde.model.field_values import KnownLifting
 def field_space(keys: Data, folder: str | None) -> tuple[Basis, KnownLifting | None]:
     """The basis of a [quantity]'s coefficients, and any lifting that they include."""
     if not keys.get("boundary"):
-        return box_of(SpaceTable.model_validate(keys["space"], context=Parameters())), None
+        box = box_of(SpaceTable.model_validate(keys["space"], context=Parameters()))
+        # Between held walls, a typed field that does not diffuse has cosines.
+        if not keys.get("equation") or box == box.with_free_walls():
+            return box, None
     alone = {key: value for key, value in keys.items() if key != "quantities"}
     return _with_walls(json.dumps(alone), folder or "")
 

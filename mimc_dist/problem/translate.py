@@ -61,7 +61,7 @@ def _parts(reader: Reader, *, is_whole: bool) -> dict[str, Any]:
     survey = Survey(reader.basis, statement.final_time, distributions, (*deviations.values(),))
     stated = written_fields(reader, survey) if statement.equation else _fields_by_keys(reader)
     fields = [_with_its_start(reader, field) for field in stated.fields]
-    if statement.boundary and is_whole and not reader.unreadable:
+    if (statement.boundary or statement.equation) and is_whole and not reader.unreadable:
         fields = _with_walls(reader, fields, survey)
     if not reader.unreadable if statement.equation else stated.drives:
         with noted(reader.conflicts):

@@ -1,13 +1,15 @@
 """The detection of quantities and initial conditions that jump, and so need a spectral filter."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from mimc_dist.formula import tree
-from mimc_dist.formula.tree import FieldSymbol
+from mimc_dist.formula.tree import FieldSymbol, Node
 from mimc_dist.spde.model.equation import SEARCHED_MODES, Equation
 from mimc_dist.spde.model.quantity import Quantity
 from mimc_dist.spde.scheme.galerkin import truncate
-from mimc_dist.spde.tuning.regularity import smoothness_of
+from mimc_dist.spde.tuning.regularity import exponents, smoothness_of
 
 #: From one octave of wavenumbers to the next, a jump's energy falls by 2 and a kink's by 8.
 _JUMP_RATIO = 4.0
@@ -41,6 +43,49 @@ def starts_to_filter(equation: Equation) -> list[int]:
     if not (equation.has_multiplicative_g or any(terms.remainder for terms in fields)):
         return []
     return [j for j in range(len(fields)) if _start_jumps(equation, FieldSymbol(j), 0)]
+
+
+def parabolic_rate(equation: Equation) -> float | None:
+    """The modes' doublings for each of the steps' that keep lambda_N tau fixed, if a run needs it.
+
+    The derivative of a start that jumps is a spike, whose height grows with N. The first step
+    integrates it over all of tau. On a steeper diagonal that error stays, and no difference shows.
+    """
+    phis = [q.phi.tree for q in equation.quantities.values() if q.phi and q.time == "integral"]
+    drifts = [field.drift.tree for field in equation.fields if field.drift]
+    readings = [*phis, *(part for drift in drifts for part in drift.walk() if _reads_spikes(part))]
+    if not (readings := [node for node in readings if node.has(*tree.NONLOCAL)]):
+        return None
+    smoothness, own = smoothness_of(equation), exponents(equation)
+    orders = [(u, smoothness.order(node, u)) for node in readings for u in node.fields]
+    spiky = [u for u, order in orders if order >= 1 and _start_jumps(equation, u, order - 1)]
+    return min((1 / own[u.number].nu for u in spiky if own[u.number].nu > 0), default=None)
+
+
+def wall_spike_warnings(equation: Equation) -> Iterator[str]:
+    """Warnings of second derivatives of a field that has no wall condition, as it does not diffuse.
+
+    Its modes impose one all the same, so that derivative gains a spike on each wall.
+    """
+    phis = [q.phi for q in equation.quantities.values() if q.request.kind != "points"]
+    formulas = filter(None, (*phis, *(field.drift for field in equation.fields)))
+    if all(equation.basis.periodic):
+        return
+    for formula in (each for each in formulas if each.tree.has(*tree.NONLOCAL)):
+        for u in sorted(formula.tree.fields):
+            field = equation.fields[u.number]
+            if not field.eigenvalues.names and smoothness_of(equation).order(formula.tree, u) >= 2:
+                yield (
+                    f"{formula.key} takes a second derivative of {field.name}, which does not "
+                    "diffuse. That is right only if it meets the condition of its modes on the "
+                    "walls. Give it a little diffusion, and the walls that you mean."
+                )
+
+
+def _reads_spikes(node: Node) -> bool:
+    """Whether a part of a drift grows with a spike's height: its value at a point, or a power."""
+    slopes = [each.has("derivative") for each in node.arguments]
+    return (node.op in ("at", "pow") and slopes[0]) or (node.op == "mul" and all(slopes))
 
 
 def _is_on_a_wall(equation: Equation, quantity: Quantity) -> bool:

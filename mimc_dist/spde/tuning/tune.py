@@ -29,7 +29,12 @@ from mimc_dist.spde.tuning.cost_model import (
     tolerance_for,
 )
 from mimc_dist.spde.tuning.data_scales import DataScales, find_data_scales
-from mimc_dist.spde.tuning.gibbs_phenomenon import needs_filter, starts_to_filter
+from mimc_dist.spde.tuning.gibbs_phenomenon import (
+    needs_filter,
+    parabolic_rate,
+    starts_to_filter,
+    wall_spike_warnings,
+)
 from mimc_dist.spde.tuning.pilots import Pilots, root_work
 from mimc_dist.spde.tuning.sqrt_domains import check_domain
 from mimc_dist.spde.tuning.stable_resolution import StableResolution, explore
@@ -285,6 +290,9 @@ def tune(
     if for_speed and not stable.is_cfl_limited:
         is_given = bool(steps or modes)
         design, size = _choose_design(equation, way, pilots, size, tuning, steppers, is_given)
+    may_be_diagonal = design.modes_rate or (for_speed and not (steps or modes))
+    if may_be_diagonal and (rate := parabolic_rate(equation)):
+        design = design._replace(modes_rate=min(design.modes_rate or 1.0, round(rate, 2)))
     way = way._replace(equation=_stepped(costliest, design.stepper))
 
     # 4. Choose the coupling, and drop the coarse levels that do not pay.
@@ -311,7 +319,7 @@ def tune(
         milstein=has_terms,
         quasi_random=with_sobol,
         work=pilots.work,
-        warnings=[*tuning.warnings, *domain.warnings],
+        warnings=[*tuning.warnings, *domain.warnings, *wall_spike_warnings(equation)],
         notes=list(_notes(size, stable)),
         converges_slowly=domain.converges_slowly,
     )
