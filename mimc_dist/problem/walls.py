@@ -12,13 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mimc_dist.formula import tree
-from mimc_dist.formula.calculus import (
-    LAPLACIAN,
-    expanded,
-    plus,
-    second_derivatives,
-    times,
-)
+from mimc_dist.formula.calculus import LAPLACIAN, expanded, plus, second_derivatives, times
 from mimc_dist.formula.clean_text import FormulaError
 from mimc_dist.formula.formula import Formula
 from mimc_dist.formula.tree import ZERO, FieldSymbol, Node, apply

@@ -1,4 +1,4 @@
-"""The detection of quantities and initial conditions that jump, and so need a spectral filter."""
+"""The detection of jumps in quantities and starts, and the filter or diagonal that each needs."""
 
 from collections.abc import Iterator
 
@@ -57,7 +57,7 @@ def parabolic_rate(equation: Equation) -> float | None:
     if not (readings := [node for node in readings if node.has(*tree.NONLOCAL)]):
         return None
     smoothness, own = smoothness_of(equation), exponents(equation)
-    orders = [(u, smoothness.order(node, u)) for node in readings for u in node.fields]
+    orders = {(u, smoothness.order(node, u)) for node in readings for u in node.fields}
     spiky = [u for u, order in orders if order >= 1 and _start_jumps(equation, u, order - 1)]
     return min((1 / own[u.number].nu for u in spiky if own[u.number].nu > 0), default=None)
 
@@ -67,10 +67,10 @@ def wall_spike_warnings(equation: Equation) -> Iterator[str]:
 
     Its modes impose one all the same, so that derivative gains a spike on each wall.
     """
-    phis = [q.phi for q in equation.quantities.values() if q.request.kind != "points"]
-    formulas = filter(None, (*phis, *(field.drift for field in equation.fields)))
     if all(equation.basis.periodic):
         return
+    phis = [q.phi for q in equation.quantities.values() if q.request.kind != "points"]
+    formulas = filter(None, (*phis, *(field.drift for field in equation.fields)))
     for formula in (each for each in formulas if each.tree.has(*tree.NONLOCAL)):
         for u in sorted(formula.tree.fields):
             field = equation.fields[u.number]

@@ -2,11 +2,13 @@
 
 import numpy as np
 import pytest
+from support import case
 
 import mimc_dist as md
 from mimc_dist.formula.formula import Formula
+from mimc_dist.problem.problem import problem_estimand
 from mimc_dist.spde.model.basis import Basis
-from mimc_dist.spde.scheme.projection import finely_projected
+from mimc_dist.spde.scheme.projection import project
 
 ROOT2 = np.sqrt(2)
 
@@ -44,14 +46,18 @@ def test_modes_are_orthonormal_ranked_and_nested(kind, lengths):
     assert (many.factors[:30] == basis.modes(30).factors).all()
 
 
+def projected(formula, basis):
+    return project(formula, basis, problem_estimand(case("paper-linear")).equation)
+
+
 def test_projection_matches_exact_series():
     k = np.arange(1, 65)
-    constant = finely_projected(Formula.read("f", "1 + 0 * x", ["x"]), Basis("sine", (1.0,)))
+    constant = projected(Formula.read("f", "1 + 0 * x", ["x"]), Basis("sine", (1.0,)))
     np.testing.assert_allclose(constant.leading(64), ROOT2 * 2 * (k % 2) / (np.pi * k), atol=1e-12)
-    tent = finely_projected(Formula.read("f", "2 * min(x, 1 - x)", ["x"]), Basis("fourier", (1.0,)))
+    tent = projected(Formula.read("f", "2 * min(x, 1 - x)", ["x"]), Basis("fourier", (1.0,)))
     cosines = -2 * ROOT2 * (k % 2) / (np.pi * k) ** 2
     np.testing.assert_allclose(tent.leading(128)[1::2], cosines, atol=1e-12)
-    cube = finely_projected(Formula.read("f", "1", ["x"]), Basis("sine", (1.0, 2.0, 1.0)))
+    cube = projected(Formula.read("f", "1", ["x"]), Basis("sine", (1.0, 2.0, 1.0)))
     assert cube.leading(1)[0] == pytest.approx(ROOT2 * (2 * ROOT2 / np.pi) ** 3, rel=1e-6)
 
 
