@@ -11,8 +11,9 @@ from benchmarks.release import BY_EIGENVALUES
 from benchmarks.timing import ROOT, verdict
 from mimc_dist.estimator.samples.moments import padded_sum
 
-#: The gallery's tolerances are divided by this, and each form is run with so many seeds.
-TIGHTER, SEEDS = 2, 4
+#: The gallery's tolerances are divided by this, and each form is run with so many seeds. A seed's
+#: time is the least of so many repeats, which do the same work.
+TIGHTER, SEEDS, REPEATS = 2, 4, 3
 
 
 def typed_against_split() -> None:
@@ -23,12 +24,13 @@ def typed_against_split() -> None:
         paths, seconds, gaps = (split, ROOT / "examples" / split.name), np.zeros(2), []
         md.estimate(md.load(split), 10 * tol, seed=100, workers=0)  # which loads the kernels
         for seed in range(SEEDS):
-            results = []
-            for j in (0, 1) if seed % 2 else (1, 0):
+            results, least = [], np.full(2, np.inf)
+            for j in (0, 1) * REPEATS:
                 started = time.process_time()
                 results.append(md.estimate(md.load(paths[j]), tol, seed=seed, workers=0))
-                seconds[j] += (time.process_time() - started) / SEEDS
-            first, second = (next(iter(each.quantities.values()), each) for each in results)
+                least[j] = min(least[j], time.process_time() - started)
+            seconds += least / SEEDS
+            first, second = (next(iter(each.quantities.values()), each) for each in results[:2])
             gap = padded_sum([np.atleast_1d(first.estimate), -np.atleast_1d(second.estimate)])
             gaps.append(np.linalg.norm(gap) / max(len(first.times), 1) ** 0.5 / (first.tol or tol))
         ratios.append(seconds[1] / seconds[0])

@@ -230,9 +230,10 @@ def test_a_small_heater_on_a_face_gives_all_of_its_heat():
 
 
 @pytest.mark.long
-def test_a_spot_that_is_too_small_for_its_wall_gets_a_warning():
+@pytest.mark.parametrize("quantity", [{"kind": "points", "at": [[0.5, 0.5, 0]]}, {"kind": "max"}])
+def test_a_spot_that_is_too_small_for_its_wall_gets_a_warning(quantity):
     flux = "100 * exp(-((x - 0.5)^2 + (y - 0.5)^2) / 0.001^2)"
-    result = md.estimate(heated(flux, kind="points", at=[[0.5, 0.5, 0]]), 1e-2, **HERE)
+    result = md.estimate(heated(flux, **quantity), 1e-2, **HERE)
     assert any("a wall's data are resolved only" in text for text in result.warnings)
 
 
@@ -304,6 +305,35 @@ def test_a_field_that_does_not_diffuse_is_not_held_on_the_walls():
     assert rms(result["mean"].evaluate(x) - x / math.e) < 4e-3
     curved = problem.replace(quantities={"rise": {"phi": "laplace(u)"}})
     assert any("does not diffuse" in text for text in md.estimate(curved, 0.1, **HERE).warnings)
+
+
+def test_a_field_is_not_held_on_the_walls_of_an_axis_along_which_it_does_not_diffuse():
+    problem = md.Problem(
+        equation="du = 0.1 * u_xx dt",
+        final_time=1,
+        space={"lengths": [1, 1]},
+        initial={"u": "sin(pi * x)"},
+        quantity={"kind": "points", "at": [[0.5, 0]]},
+    )
+    assert_right(Known(problem, 1e-3, [math.exp(-0.1 * math.pi**2)]), 1)
+
+
+@pytest.mark.parametrize(
+    ("drift", "times", "warning"),
+    [
+        ("u_xx", [0, 0.1], "at time 0"),
+        ("u_xx", [0.1], None),
+        ("laplace((1 + x) * u) - u_xxxx", [0.1], "as a chemical potential does"),
+        ("dx(dx((1 + x) * u)) - u_xxxx", [0.1], None),
+    ],
+)
+def test_a_derivative_of_what_misses_its_walls_gets_a_warning(drift, times, warning):
+    quantity = {"kind": "integral", "phi": "u_x", "time": times}
+    problem = md.Problem(
+        equation=f"du = ({drift}) dt", final_time=0.1, initial={"u": "x"}, quantity=quantity
+    )
+    found = md.estimate(problem, 0.1, **HERE).warnings
+    assert [warning in text for text in found] == [True] if warning else not found
 
 
 def test_a_covariance_may_be_a_callable():

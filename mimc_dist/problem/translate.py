@@ -20,7 +20,7 @@ from mimc_dist.problem.schema import FieldTable, MultiplicativeTable, ProblemTab
 from mimc_dist.problem.survey import Survey
 from mimc_dist.problem.walls import with_conditions, with_liftings
 from mimc_dist.problem.written_fields import WrittenFields, tamed_if_needed, written_fields
-from mimc_dist.spde.model.basis import COORDINATES, Wall
+from mimc_dist.spde.model.basis import COORDINATES, Wall, axes_of
 from mimc_dist.spde.model.equation import Equation, GaussianSeries, ModalNoiseTerm
 from mimc_dist.spde.model.normal_form import Field
 
@@ -229,10 +229,11 @@ def _with_walls(reader: Reader, fields: list[Field], survey: Survey) -> list[Fie
     fields = list(fields)
     for j, field in enumerate(fields):
         with reader.reading("boundary"):
+            if _has_no_modes_of_its_own(reader):
+                free = field.basis.with_free_walls(but_along=axes_of(field.eigenvalues.names))
+                fields[j] = replace(field, basis=free)
             if conditions[j]:
-                fields[j] = with_conditions(field, conditions[j], survey)
-            elif not field.eigenvalues.names and _has_no_modes_of_its_own(reader):
-                fields[j] = replace(field, basis=field.basis.with_free_walls())
+                fields[j] = with_conditions(fields[j], conditions[j], survey)
     for j, field in enumerate(fields):
         with reader.reading(field.drift.key if field.drift else ""):
             drift, g = (

@@ -16,7 +16,7 @@ from mimc_dist.problem.linear_part import LinearPart, linear_part, with_literal_
 from mimc_dist.problem.noises import described
 from mimc_dist.problem.reader import MODE, Reader
 from mimc_dist.problem.survey import Survey
-from mimc_dist.spde.model.basis import AXIS_SQUARES, COORDINATES, Basis
+from mimc_dist.spde.model.basis import COORDINATES, Basis, axes_of
 from mimc_dist.spde.model.normal_form import Field
 
 #: A drift, or a noise's factor, is tamed if it grows faster than this power of its own field.
@@ -94,7 +94,7 @@ def _check_transport(part: LinearPart, u: FieldSymbol, reader: Reader) -> None:
     """Refuse a derivative along an axis that A does not damp, although it damps others."""
     slopes = [node for node in expanded(part.rest).walk() if node.op == "derivative"]
     for axis in range(reader.basis.dimensions):
-        is_damped = not part.eigenvalues.names.isdisjoint({"w", AXIS_SQUARES[axis]})
+        is_damped = axis in axes_of(part.eigenvalues.names)
         if not is_damped and any(u in node.names and node.detail[axis] for node in slopes):
             raise FormulaError(
                 f"it has transport along {COORDINATES[axis]} with no diffusion, which is outside "

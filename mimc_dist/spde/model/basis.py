@@ -1,6 +1,7 @@
 """Orthonormal eigenfunctions of the Laplacian on a box: products of one function for each axis."""
 
 import math
+from collections.abc import Collection
 from dataclasses import dataclass, replace
 from functools import lru_cache, reduce
 from typing import Any, NamedTuple
@@ -28,6 +29,12 @@ _QUARTER_WAVES = {
     RobinWalls(math.inf, 0): BasisFamily(lambda j: (j + 0.5, j >= 0), ""),
     RobinWalls(0, math.inf): BasisFamily(lambda j: (j + 0.5, j < 0), ""),
 }
+
+
+def axes_of(symbol_names: Collection[object]) -> list[int]:
+    """The axes along which a formula of the modes, with these variables, takes derivatives."""
+    own = ({"k", "w", square} for square in AXIS_SQUARES)
+    return [axis for axis, names in enumerate(own) if not names.isdisjoint(symbol_names)]
 
 
 class Wall(NamedTuple):
@@ -100,10 +107,11 @@ class Basis:
         pairs = zip(self.kinds, self.stretch, strict=False)
         return tuple(isinstance(k, str) and BASES[k].is_periodic and n == 1 for k, n in pairs)
 
-    def with_free_walls(self) -> "Basis":
+    def with_free_walls(self, but_along: Collection[int] = ()) -> "Basis":
         """The basis with cosines between walls, for functions that meet no boundary condition."""
-        pairs = zip(self.kinds, self.periodic, strict=True)
-        return replace(self, kind=tuple(kind if is_own else "cosine" for kind, is_own in pairs))
+        kept = (is_own or axis in but_along for axis, is_own in enumerate(self.periodic))
+        pairs = zip(self.kinds, kept, strict=True)
+        return replace(self, kind=tuple(kind if is_kept else "cosine" for kind, is_kept in pairs))
 
     def biot(self, wall: Wall) -> float:
         """A wall's Biot number, as in `RobinWalls`. Along a periodic axis it is 0."""

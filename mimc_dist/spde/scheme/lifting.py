@@ -82,6 +82,15 @@ class Lifting:
         full, half = (each(*points.T) for each in (self, replace(self, coarsening=2)))
         return float(np.linalg.norm(full - half) / (np.linalg.norm(full) or 1.0))
 
+    def peak(self) -> Floats:
+        """The point of the wall where the function is largest in size: (1, dimensions)."""
+        count, (axis, side) = _MODES.get(len(self._along), 1), self.wall
+        axes = [length * np.linspace(0, 1, count // 2 + 1) for length in self.basis.lengths]
+        axes[axis] = np.array([side * self.basis.lengths[axis]])
+        sizes = abs(self._on_a_mesh(tuple(axes)))
+        places = np.unravel_index(sizes.argmax(), sizes.shape)
+        return np.array([[x[j] for x, j in zip(axes, places, strict=True)]])
+
     def coefficients(self, modes: int) -> Floats:
         """The function's leading coefficients in its basis, exactly, by Green's identity."""
         (axis, side), basis, table = self.wall, self.basis, self.projection.table

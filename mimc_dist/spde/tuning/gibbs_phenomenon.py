@@ -5,7 +5,9 @@ from collections.abc import Iterator
 import numpy as np
 
 from mimc_dist.formula import tree
+from mimc_dist.formula.calculus import LAPLACIAN
 from mimc_dist.formula.tree import FieldSymbol, Node
+from mimc_dist.spde.model.basis import COORDINATES
 from mimc_dist.spde.model.equation import SEARCHED_MODES, Equation
 from mimc_dist.spde.model.quantity import Quantity
 from mimc_dist.spde.scheme.galerkin import truncate
@@ -63,23 +65,41 @@ def parabolic_rate(equation: Equation) -> float | None:
 
 
 def wall_spike_warnings(equation: Equation) -> Iterator[str]:
-    """Warnings of second derivatives of a field that has no wall condition, as it does not diffuse.
+    """Warnings of derivatives of functions that may not meet the condition which the modes impose.
 
-    Its modes impose one all the same, so that derivative gains a spike on each wall.
+    Such a derivative gains a spike on the wall, which counts in every integral.
     """
     if all(equation.basis.periodic):
         return
-    phis = [q.phi for q in equation.quantities.values() if q.request.kind != "points"]
-    formulas = filter(None, (*phis, *(field.drift for field in equation.fields)))
-    for formula in (each for each in formulas if each.tree.has(*tree.NONLOCAL)):
-        for u in sorted(formula.tree.fields):
-            field = equation.fields[u.number]
-            if not field.eigenvalues.names and smoothness_of(equation).order(formula.tree, u) >= 2:
+    sums = [q for q in equation.quantities.values() if q.phi and q.request.kind != "points"]
+    at_first = {q.phi for q in sums if 0 in q.request.times}
+    drifts = [field.drift for field in equation.fields]
+    for formula in filter(None, (*(q.phi for q in sums), *drifts)):
+        for u in sorted(formula.tree.fields) if formula.tree.has(*tree.NONLOCAL) else ():
+            field, order = equation.fields[u.number], smoothness_of(equation).order(formula.tree, u)
+            if order >= 2 and not field.eigenvalues.names:
                 yield (
                     f"{formula.key} takes a second derivative of {field.name}, which does not "
                     "diffuse. That is right only if it meets the condition of its modes on the "
                     "walls. Give it a little diffusion, and the walls that you mean."
                 )
+            if order >= 1 and formula in at_first and _start_jumps(equation, u, order - 1):
+                yield (
+                    f"{formula.key} takes a derivative of {field.name} at time 0, where the start "
+                    "jumps or misses a wall's condition. That jump counts in the derivative, as it "
+                    "does just after time 0. Leave that time out, or let the start meet its walls."
+                )
+        if formula.key.startswith("equation") and any(map(_imposes_walls, formula.tree.walk())):
+            yield (
+                f"{formula.key} takes the Laplacian of a term that varies with position. At this "
+                "order that term obeys the walls of space.basis, as a chemical potential does. If "
+                "only the field should, write the derivatives out, as in dx(dx(c * u))."
+            )
+
+
+def _imposes_walls(node: Node) -> bool:
+    is_a_laplacian = node.op == "multiplier" and node.detail == LAPLACIAN
+    return is_a_laplacian and not node.names.isdisjoint(COORDINATES)
 
 
 def _reads_spikes(node: Node) -> bool:

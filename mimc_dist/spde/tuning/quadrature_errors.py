@@ -8,7 +8,7 @@ import numpy as np
 
 from mimc_dist.common.errors import InputError
 from mimc_dist.formula.calculus import expanded
-from mimc_dist.formula.tree import U
+from mimc_dist.formula.tree import Node, U
 from mimc_dist.spde.model.equation import Equation
 from mimc_dist.spde.scheme.lifting import Lifting
 from mimc_dist.spde.scheme.projection import LEADING, TYPICAL_U, project
@@ -62,5 +62,10 @@ def _of_truncated_liftings(equation: Equation) -> Iterator[float]:
         if quantity.points is not None and quantity.request.kind == "points":
             places += [(node, quantity.points) for node in read]
         for node, points in places:
-            liftings = {each.detail for each in node.walk() if isinstance(each.detail, Lifting)}
-            yield from (each.truncation_error(points) for each in liftings)
+            yield from (each.truncation_error(points) for each in _liftings(node))
+        for node in read if quantity.form == "max" else ():
+            yield from (each.truncation_error(each.peak()) for each in _liftings(node))
+
+
+def _liftings(node: Node) -> set[Lifting]:
+    return {each.detail for each in node.walk() if isinstance(each.detail, Lifting)}

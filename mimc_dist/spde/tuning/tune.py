@@ -290,8 +290,7 @@ def tune(
     if for_speed and not stable.is_cfl_limited:
         is_given = bool(steps or modes)
         design, size = _choose_design(equation, way, pilots, size, tuning, steppers, is_given)
-    may_be_diagonal = design.modes_rate or (for_speed and not (steps or modes))
-    if may_be_diagonal and (rate := parabolic_rate(equation)):
+    if for_speed and (rate := parabolic_rate(equation)):
         design = design._replace(modes_rate=min(design.modes_rate or 1.0, round(rate, 2)))
     way = way._replace(equation=_stepped(costliest, design.stepper))
 
