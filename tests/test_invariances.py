@@ -7,6 +7,7 @@ import pytest
 from invariances import (
     CHANGES,
     FAMILIES,
+    WAVES,
     cooled_layers,
     discrepancy,
     driven_rod,
@@ -39,6 +40,15 @@ def test_another_statement_gives_the_same_answer(change):
     gap, results = discrepancy(QUICK[change], change, seed=0)
     assert all(result.converged and not result.warnings for result in results)
     assert gap < allowed(1)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("family", WAVES)
+@pytest.mark.parametrize("change", sorted(CHANGES.keys() - {"a linear term moved"}))
+def test_another_statement_of_a_wave_gives_the_same_answer(change, family):
+    if found := discrepancy(family, change, seed=0):
+        assert all(result.converged and not result.warnings for result in found[1])
+        assert found[0] < allowed(1)
 
 
 @pytest.mark.study

@@ -336,6 +336,54 @@ def test_a_derivative_of_what_misses_its_walls_gets_a_warning(drift, times, warn
     assert [warning in text for text in found] == [True] if warning else not found
 
 
+def test_two_bodies_in_contact_keep_their_heat():
+    problem = md.Problem(
+        equation="du = u_xx / c dt",
+        final_time=0.1,
+        space={"basis": "neumann"},
+        parameters={"c": "where(x < 0.5, 1, 2)"},
+        initial={"u": "x < 0.5"},
+        quantity={"kind": "integral", "phi": "c * u"},
+    )
+    assert_right(Known(problem, 5e-3, 0.5), 1)
+
+
+def two_layers(**quantity):
+    """In series, they carry the flux 2 / 3, with the slopes 2 / 3 and 4 / 3."""
+    return md.Problem(
+        equation="du = dx(D * u_x) dt",
+        final_time=3,
+        parameters={"D": "where(x < 0.5, 1, 0.5)"},
+        boundary="u = 1 at x = 0",
+        quantity=quantity,
+    )
+
+
+@pytest.mark.parametrize("place", [{"kind": "points", "at": [0.5]}, {"kind": "max"}])
+def test_a_flux_that_is_read_between_two_layers_gets_a_warning(place):
+    result = md.estimate(two_layers(phi="-D * u_x", **place), 0.1, **HERE)
+    assert any("where the diffusivity jumps" in text for text in result.warnings)
+
+
+@pytest.mark.long
+def test_the_slopes_within_two_layers_are_right():
+    assert_right(Known(two_layers(kind="max", phi="abs(u_x)"), 0.01, 4 / 3), 1)
+    assert_right(Known(two_layers(kind="points", at=[0.3], phi="-D * u_x"), 0.02, [2 / 3]), 1)
+
+
+@pytest.mark.long
+def test_a_flow_that_reverses_in_each_coarse_step_is_followed():
+    """After whole tides, the patch has only diffused."""
+    problem = md.Problem(
+        equation="du = (0.002 * u_xx - 2 * sin(2 * pi * t) * u_x) dt",
+        final_time=8,
+        space={"x": [0, 2], "basis": "periodic"},
+        initial={"u": "exp(-(x - 1)^2 / 0.02)"},
+        quantity={"kind": "points", "at": [1]},
+    )
+    assert_right(Known(problem, 3e-3, [math.sqrt(0.02 / (0.02 + 4 * 0.002 * 8))]), 1)
+
+
 def test_a_covariance_may_be_a_callable():
     problem = md.Problem(
         equation="du = (1e-6 * u_xx - u) dt + dW",

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
@@ -17,6 +17,7 @@ from mimc_dist.common.arrays import Floats
 from mimc_dist.common.errors import InputError, SamplingError
 from mimc_dist.estimand.protocol import Data
 from mimc_dist.estimand.settings import chosen_seed, whole
+from mimc_dist.formula.complex_numbers import part_names, whole_name
 from mimc_dist.monitor.array_entries import MOST_CURVES
 from mimc_dist.monitor.equation_text import equations
 from mimc_dist.monitor.formatting import counted
@@ -46,7 +47,8 @@ _PIXELS = (257, 97)
 class Paths:
     """Sample paths. `coefficients` is (paths, times, modes); in a system, the observed field's.
 
-    With no space there is one mode, whose coefficient is the value.
+    With no space there is one mode, whose coefficient is the value. A complex field has complex
+    coefficients and values, and is exported as two real fields, such as u_real and u_imag.
     """
 
     times: Floats
@@ -98,7 +100,8 @@ class Paths:
         basis, count, places = self._basis, len(self.coefficients), self._box_axes(points)[1]
         axes = COORDINATES[: basis.dimensions * basis.has_space]
         even = np.linspace(0, len(self.times) - 1, _TIMES_WRITTEN + 1 if axes else len(self.times))
-        names = self.fields if len(self.fields) > 1 else ["path"]
+        names = list(_in_reals(self.fields))
+        names = names if names[1:] else ["path"]
         columns = [f"{name}_{j + 1}" for name in names for j in range(count)]
         pieces = math.ceil(len(places) / max(CELLS_AT_ONCE // len(columns), 1))
         given = np.array_split(points_or_grid(basis, points)[: len(places), : len(axes)], pieces)
@@ -106,7 +109,8 @@ class Paths:
         def rows() -> Iterator[list[float]]:
             for step in np.unique(even.round().astype(int)):
                 for piece, labels in zip(np.array_split(places, pieces), given, strict=True):
-                    values = [each[:, step].at(piece).T for each in self._spectral.values()]
+                    own = {name: each[:, step].at(piece).T for name, each in self._spectral.items()}
+                    values = _in_reals(own).values()
                     times = np.full(len(piece), self.times[step])
                     yield from np.column_stack([times, labels, *values]).tolist()
 
@@ -116,14 +120,17 @@ class Paths:
         """A dataset of each field's coefficients, and values at `points` or on a uniform grid."""
         (count, _, modes), builder = self.coefficients.shape, xarray_export.XarrayBuilder()
         middle, places = self._box_axes(points)
-        xarray_export.check_size(len(self.fields) * count * len(self.times) * len(places))
+        xarray_export.check_size(
+            len(_in_reals(self.fields)) * count * len(self.times) * len(places)
+        )
         axes = [numbered("path", count), NamedAxis("t", {"t": self.times}), *middle]
         dimensions = [builder.dimension(axis, "") for axis in axes]
         mode = builder.dimension(numbered("mode", modes), "") if middle else ""
-        for name, each in self._spectral.items():
-            builder.add(name, dimensions, each.at(places).reshape(list(map(size_of, axes))))
+        values = _in_reals({name: each.at(places) for name, each in self._spectral.items()})
+        for name, coefficients in _in_reals(self.fields).items():
+            builder.add(name, dimensions, values[name].reshape(list(map(size_of, axes))))
             if middle:
-                builder.add(f"{name}_coefficients", [*dimensions[:2], mode], each.coefficients)
+                builder.add(f"{name}_coefficients", [*dimensions[:2], mode], coefficients)
         return builder.dataset(self._label | {"seed": self.seed})
 
     def to_netcdf(self, path: PathLike, points: ArrayLike | None = None) -> None:
@@ -131,7 +138,10 @@ class Paths:
         xarray_export.write(self.to_xarray(points), path)
 
     def plot(self) -> Plot:
-        """Figures of each field of the first path: over x and t in 1D, else at the final time."""
+        """Figures of each field of the first path: over x and t in 1D, else at the final time.
+
+        A complex field is drawn as its modulus and its phase.
+        """
         from mimc_dist.monitor.figures.answer import colour_map, profiles  # Bokeh is slow to import
         from mimc_dist.monitor.plot import Plot
 
@@ -141,23 +151,61 @@ class Paths:
         grids = np.meshgrid(*axes, *([length / 2] for length in lengths[2:]))
         places = np.stack([grid.ravel() for grid in grids], axis=1)
         shown = {x: at + low for x, at, low in zip("xy", axes, basis.origin, strict=False)}
-        for name, each in self._spectral.items():
+        views = [
+            (*view, each) for name, each in self._spectral.items() for view in _views(name, each)
+        ]
+        for name, seen, each in views:
             if not basis.has_space:
-                values = each.coefficients[:MOST_CURVES, :, 0]
+                values = seen(each.coefficients[:MOST_CURVES, :, 0])
                 figures[name] = profiles(several, name, {"t": self.times}, values)
             elif len(lengths) == 1:
                 t = np.linspace(0, self.times[-1], min(len(self.times), _PIXELS[0]))
                 kept = np.linspace(0, len(self.times) - 1, len(t)).round().astype(int)
                 figures[name] = colour_map(
-                    "One path", name, shown | {"t": t}, each[0, kept].at(places)
+                    "One path", name, shown | {"t": t}, seen(each[0, kept].at(places))
                 )
-                last = each[:MOST_CURVES, -1].at(places)
+                last = seen(each[:MOST_CURVES, -1].at(places))
                 figures[f"{name} at the end"] = profiles(f"{several} at {end}", name, shown, last)
             else:
-                values = each[0, -1].at(places).reshape(len(axes[1]), -1)
+                values = seen(each[0, -1].at(places)).reshape(len(axes[1]), -1)
                 cut = "".join(f", z = {basis.origin[2] + z / 2:g}" for z in lengths[2:])
                 figures[name] = colour_map(f"One path at {end}{cut}", name, shown, values)
         return Plot(self._label["name"], figures, equations(self._label["problem"]))
+
+
+def _in_reals(arrays: dict[str, Floats]) -> dict[str, Floats]:
+    """The `arrays`, with each complex one as its real and imaginary parts."""
+    found = {}
+    for name, each in arrays.items():
+        apart = (
+            {f"{name}_real": each.real, f"{name}_imag": each.imag}
+            if np.iscomplexobj(each)
+            else {name: each}
+        )
+        for key, values in apart.items():
+            found[key + "_" * (key != name and key in arrays)] = values
+    return found
+
+
+def _views(name: str, field: SpectralField) -> list[tuple[str, Callable[[Floats], Floats]]]:
+    """What is drawn of a field, by name."""
+    if np.iscomplexobj(field.coefficients):
+        return [(f"|{name}|", np.abs), (f"phase of {name}", np.angle)]
+    return [(name, np.asarray)]
+
+
+def _joined(parts: dict[str, SpectralField]) -> dict[str, SpectralField]:
+    """The fields, with the real and imaginary parts of each complex one as one."""
+    found = dict[str, SpectralField]()
+    for name, each in parts.items():
+        real, imag = (parts.get(part) for part in part_names(whole_name(name)))
+        is_one = real and imag and real.basis == imag.basis
+        found |= (
+            {whole_name(name): real.with_imaginary_part(imag)}
+            if real and imag and is_one
+            else {name: each}
+        )
+    return found
 
 
 def _resolution(
@@ -191,8 +239,9 @@ def sample_paths(
         raise InputError("Sample paths need a problem. Give load(path) or Problem(...).")
     equation, seed = problem_estimand(problem).equation, chosen_seed(seed)
     count = whole("count", count, 1, MAX_PATH_NUMBERS)
-    # Exponential Euler needs very many steps for advection.
-    tuning = tune(equation, for_speed=steps is None and equation.has_nonlocal_drift)
+    # Exponential Euler needs very many steps for advection, and for waves.
+    is_advected = steps is None and equation.has_nonlocal_drift
+    tuning = tune(equation, for_speed=is_advected, order=4 if equation.has_blocks else None)
     names = [field.name for field in equation.fields]
     key = int(np.random.default_rng(seed).integers(-(2**63), 2**63))
     size = _resolution(equation, tuning, steps, modes)
@@ -216,8 +265,9 @@ def sample_paths(
                 f"Path {which + 1} is not finite from t = {times[step]:.4g}. {advice}"
             )
         tuning = onward
-    spectral = dict(zip(names, drawn, strict=True))
+    spectral = _joined(dict(zip(names, drawn, strict=True)))
     fields = {name: each.coefficients for name, each in spectral.items()}
     main = names[next(iter(equation.quantities.values())).field or 0]
+    main = main if main in spectral else whole_name(main)
     label = problem_estimand(problem).label()
     return Paths(times, fields[main], seed, fields, spectral, main, label)

@@ -10,14 +10,11 @@ class FormulaError(ValueError):
     """The error for a formula that cannot be read. Its message says what to write instead."""
 
 
-WAVES = (
-    "the equation has one derivative in time, on its left side, and waves are outside the method. "
-    "Remove it from the right-hand side"
+ONE_RATE = (
+    "the equation has one derivative in time, on its left side. For a wave write two lines: du = v "
+    "dt, and dv = (...) dt"
 )
-COMPLEX = (
-    "complex numbers are outside the method. Write the real and imaginary parts as two lines of "
-    "an `equation`, which may share a noise; each may diffuse, but neither may disperse"
-)
+IMAGINARY = "Write the imaginary unit as 1j, as in 0.5j * u_xx"
 DERIVATIVES = "Write derivatives as u_x, dx(...), laplace(...) or div(D * grad(u))"
 _SPELL_OUT = "Write each * and each function's brackets, as in 2 * sin(pi * x)^2"
 
@@ -37,7 +34,9 @@ _SYMBOLS = str.maketrans(
 _SUPERSCRIPTS = re.compile("[\u207a\u207b]?[\u2070\u00b9\u00b2\u00b3\u2074-\u2079]+")
 _FRACTIONS = re.compile("[\u00bc-\u00be\u2150-\u215e]")
 _NUMBER = r"(?<![\w.])(?>(?:\d[\d_]*\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)"
-_JUXTAPOSED = re.compile(rf"({_NUMBER}|\))\s*(?!(?:if|else|and|or|for|in)\b)([A-Za-z]\w*|\()")
+_JUXTAPOSED = re.compile(
+    rf"({_NUMBER}(?![jJ]\b)|{_NUMBER}[jJ]\b|\))\s*(?!(?:if|else|and|or|for|in)\b)([A-Za-z]\w*|\()"
+)
 
 
 def in_ascii(text: str) -> str:
@@ -62,8 +61,8 @@ def normalise(text: str) -> str:
         raise FormulaError("# has no meaning in a formula. Put comments outside the quotes")
     if re.match(r"lambda\b[\w, ]*:", text):
         raise FormulaError("it is Python code. Give only the arithmetic after the colon")
-    if re.search(rf"{_NUMBER}[ij]\b", text):
-        raise FormulaError(COMPLEX)
+    if re.search(rf"{_NUMBER}i\b", text):
+        raise FormulaError(f"a number ends in i. {IMAGINARY}")
     if found := _JUXTAPOSED.search(text):
         raise FormulaError(f"{found[0]!r} has no operator between its parts. {_SPELL_OUT}")
     return re.sub(r"\blambda\b", LAMBDA, text).replace("^", "**")

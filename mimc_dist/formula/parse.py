@@ -10,7 +10,8 @@ from dataclasses import dataclass, replace
 from functools import partial, reduce
 
 from mimc_dist.formula import calculus, clean_text, tree, vectors
-from mimc_dist.formula.clean_text import COMPLEX, DERIVATIVES, LAMBDA, FormulaError, decimal_comma
+from mimc_dist.formula.clean_text import DERIVATIVES, IMAGINARY, LAMBDA, FormulaError, decimal_comma
+from mimc_dist.formula.complex_numbers import OF_PARTS, Parts, parts, real_valued
 from mimc_dist.formula.functions import CONSTANTS, FUNCTIONS
 from mimc_dist.formula.repairs import repair
 from mimc_dist.formula.scope import Scope
@@ -50,9 +51,14 @@ def suggest(word: str, choices: Iterable[str]) -> str:
 
 def parse(text: str, variables: Collection[str] | Scope) -> Node:
     """Parse a formula in `variables` into a tree. An error suggests a rewrite only if it parses."""
-    scope = Scope.of(variables)
+    return real_valued(parse_complex(text, Scope.of(variables)))
+
+
+def parse_complex(text: str, scope: Scope) -> Node:
+    """Parse a formula that may be complex."""
     node = vectors.scalar(parse_part(text, scope), scope.dimensions)
-    calculus.expanded(node)  # which refuses what cannot be differentiated
+    for part in parts(node):
+        calculus.expanded(part)  # which refuses what cannot be differentiated
     return node
 
 
@@ -125,6 +131,10 @@ class _Reader:
         match syntax:
             case ast.Constant(value=int() | float() as value) if not isinstance(value, bool):
                 return tree.number(value if value < 1e308 else math.inf)
+            case ast.Constant(value=complex() as value):
+                return Parts(
+                    tree.ZERO, read(ast.copy_location(ast.Constant(value.imag), syntax))
+                ).whole
             case ast.Name(id=word):
                 return self._variable("lambda" if word == LAMBDA else word)
             case ast.UnaryOp(op=ast.UAdd()):
@@ -145,6 +155,8 @@ class _Reader:
                 return reduce(_ARITHMETIC[ast.Mult], comparisons)
             case ast.Call(func=ast.Name(id="at"), keywords=[]):
                 return self._at([read(argument) for argument in syntax.args])
+            case ast.Call(func=ast.Name(id=word), args=[only], keywords=[]) if word in OF_PARTS:
+                return OF_PARTS[word](parts(read(only)))
             case ast.Call(func=ast.Name(id=word), keywords=[]) if _is_operator(word.lower()):
                 return self._operator(word.lower(), syntax.args, depth)
             case ast.Call(func=ast.Name(id=word), args=[first, *_]) if word in self.scope.fields:
@@ -175,17 +187,18 @@ class _Reader:
             return tree.number(CONSTANTS[word.lower()])
         if word.lower() in ("nan", "inf", "infinity"):
             raise FormulaError(f"{word} is not finite. Give a finite number")
-        if word in FUNCTIONS or _is_operator(word):
+        if word in (*FUNCTIONS, *OF_PARTS) or _is_operator(word):
             raise FormulaError(f"{word} is a function. Put its argument in brackets: {word}(...)")
-        if word in ("i", "I") and self.scope.fields:
-            raise FormulaError(f"{word} is no parameter, and {COMPLEX}")
+        if word in ("i", "I", "j") and ("k" not in variables or word == "I"):
+            raise FormulaError(f"{word} is no parameter. {IMAGINARY}")
         known = [*variables, *self.scope.parameters, *self.scope.definitions]
         hint = _MISTAKEN.get(word) if "x" in variables or word == "t" else None
         if self.scope.dimensions and re.fullmatch(r"d\d?u|Delta|nabla|grad|u_?xx?|partial.*", word):
             raise FormulaError(f"unknown name {word[:60]!r}. {DERIVATIVES}")
         if word in ("i", "j", "n") and "k" in variables:
-            hint = " A mode's rank is k."
-            hint += " Complex numbers are outside the method." * (word != "n")
+            hint = " A mode's rank is k." + " A complex linear part needs an `equation`." * (
+                word != "n"
+            )
         hint = hint or suggest(word.removesuffix("_k"), [*known, *CONSTANTS])
         allowed = f"Use {', '.join(known)} and pi" if variables else "Give a number"
         declare = "" if word in _MISTAKEN or not variables else ", or add it under [parameters]"
@@ -212,7 +225,8 @@ class _Reader:
         if "w" in (*self.scope.parameters, *self.scope.definitions):
             barred["w"] = "w is a parameter, and in a multiplier the wavenumber. Rename the first"
         in_w = replace(self.scope, variables={"w": tree.name("w")}, barred=barred, dimensions=0)
-        return calculus.multiplier(_Reader(self.source, in_w).read(arguments[0], depth), operand)
+        symbol = _Reader(self.source, in_w).read(arguments[0], depth)
+        return calculus.multiplier(real_valued(symbol, "Put 1j before the multiplier"), operand)
 
     def _at(self, arguments: list[Node]) -> Node:
         self.scope.check_derivatives()
@@ -237,8 +251,8 @@ class _Reader:
         if function in (*scope.variables, *scope.parameters, *scope.definitions, *CONSTANTS):
             raise FormulaError(f"{function} is not a function. To multiply, write {function}*(...)")
         if (function := function.lower()) not in FUNCTIONS:
-            listed = f" Use one of {', '.join(sorted(FUNCTIONS))}"
-            hint = suggest(function, [*FUNCTIONS, *OPERATORS, *_UNRESERVED]) or listed
+            listed = f" Use one of {', '.join(sorted([*FUNCTIONS, *OF_PARTS]))}"
+            hint = suggest(function, [*FUNCTIONS, *OPERATORS, *_UNRESERVED, *OF_PARTS]) or listed
             raise FormulaError(f"unknown function {function!r}.{hint}")
         arity, build = FUNCTIONS[function]
         # max(u,0,5) may mean max(u, 0.5), so a third argument must not hide in a decimal comma.

@@ -7,7 +7,7 @@ from functools import reduce
 
 from mimc_dist.formula import tree
 from mimc_dist.formula.calculus import AXES, derivative
-from mimc_dist.formula.clean_text import WAVES, FormulaError
+from mimc_dist.formula.clean_text import ONE_RATE, FormulaError
 from mimc_dist.formula.tree import Node, U
 
 _SHORT_FORM = re.compile(r"(\w+)_([xyzt]+)")
@@ -57,7 +57,7 @@ class Scope:
 
     def derivative(self, node: Node, along: str) -> Node:
         if along == "t":
-            raise FormulaError(WAVES)
+            raise FormulaError(ONE_RATE)
         self.check_derivatives()
         if (axis := AXES.index(along)) >= self.dimensions:
             raise FormulaError(

@@ -213,9 +213,11 @@ def _conditions(fields: Mapping[str, Keys], problem: Keys) -> Iterator[str]:
             yield f"A{whose} has eigenvalues {_text(given, 'from a function')}"
         if about := _about_the_noise(field):
             yield f"{_noise_of(name, problem)} {about}"
-    for name in _noises(problem) if "equation" in problem and _ends(problem) else ():
+    for name in _noises(problem) if "equation" in problem else ():
         table = problem.get("noises", {}).get(name, problem["noise"])
-        yield f"{name} {_about_the_noise(table, 1) or 'is 0'}"
+        facts = ["is complex"] * bool(table.get("complex"))
+        facts += [_about_the_noise(table, 1) or "is 0"] * bool(_ends(problem))
+        yield from [f"{name} {', and '.join(facts)}"] * bool(facts)
     if parameters := problem.get("parameters"):
         yield _listed([f"{name} {_value(value)}" for name, value in parameters.items()])
 

@@ -16,6 +16,7 @@ from mimc_dist.estimator.samples.request import UNNAMED, QuantityRequest
 from mimc_dist.estimator.schedules.a_priori import TheoreticalRates
 from mimc_dist.formula.calculus import by_multiplier, expanded
 from mimc_dist.formula.tree import ONE
+from mimc_dist.problem.linear_part import summed
 from mimc_dist.problem.lint import lint_notes
 from mimc_dist.problem.schema import ProblemTable, as_data
 from mimc_dist.spde.levels import ResolutionLevels
@@ -74,7 +75,7 @@ class ProblemEstimand(Estimand):
         if settings.schedule != "adaptive" and not self.equation.is_the_papers:
             raise InputError(
                 "schedule: the paper's theorems do not cover pointwise noise, derivatives, "
-                "systems, time, random parameters or negative eigenvalues, so its schedules "
+                "systems, waves, time, random parameters or negative eigenvalues, so its schedules "
                 "have no sample counts for this problem. Use the adaptive schedule."
             )
         only = self.equation.quantities.get(UNNAMED)
@@ -128,7 +129,9 @@ class ProblemEstimand(Estimand):
             "notes": [*lint_notes(self.statement), *(restart_notes(tuned) or tuned.notes)],
         }
         if self.statement.equation:
-            facts["linear_part"] = {each.name: _linear_text(each) for each in equation.fields}
+            facts["linear_part"] = {
+                each.name: _linear_text(each, equation) for each in equation.fields
+            }
         levels = ResolutionLevels(equation, tuned, self._regularity(settings))
         pictures = {
             name: partial(field_values.picture, equation.basis_of(each), each.lifting, each.request)
@@ -149,6 +152,7 @@ class ProblemEstimand(Estimand):
         return float(np.linalg.norm(gap) / quantity.request.averaging)
 
 
-def _linear_text(field: Field) -> str:
+def _linear_text(field: Field, equation: Equation) -> str:
     """What a field's steps solve exactly, and whether the rest is tamed."""
-    return (field.linear_text or "none") + ", and the rest is tamed" * field.taming
+    text = summed([field.linear_text, field.couplings_text * equation.has_blocks])
+    return (text or "none") + ", and the rest is tamed" * field.taming

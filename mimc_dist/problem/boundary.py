@@ -9,7 +9,8 @@ from typing import NamedTuple
 from mimc_dist.formula import tree
 from mimc_dist.formula.calculus import expanded, times
 from mimc_dist.formula.clean_text import FormulaError, in_ascii
-from mimc_dist.formula.parse import parse
+from mimc_dist.formula.complex_numbers import parts
+from mimc_dist.formula.parse import parse, parse_complex
 from mimc_dist.formula.scope import Scope
 from mimc_dist.formula.tree import ZERO, FieldSymbol, Node, RandomField, apply
 from mimc_dist.spde.model.basis import COORDINATES, AxisKind, Basis, Wall
@@ -40,6 +41,20 @@ def read_conditions(text: object, scope: Scope, box: Basis) -> Iterator[Conditio
     """The conditions that one entry states: several, if it names several walls with "and"."""
     if not box.has_space:
         raise FormulaError("a problem with no space has no walls. Remove it")
+    whole, places = read_sides(text, scope)
+    real, imag = map(expanded, parts(whole))
+    if imag != ZERO and len(real.fields) == len(imag.fields) == 2:
+        raise FormulaError(
+            "it has a complex factor on the field, which would couple its parts on the wall. Use "
+            "real factors; to absorb waves, damp them near the wall instead"
+        )
+    for place in re.split(r"\s+and\s+(?:(?:at|on)\s+)?", places):
+        wall = _wall(place, scope, box)
+        yield from (_condition(part, wall, box) for part in (real, imag)[: 1 + (imag != ZERO)])
+
+
+def read_sides(text: object, scope: Scope) -> tuple[Node, str]:
+    """A condition's left side less its right, and the text that names its walls."""
     if not isinstance(text, str):
         raise FormulaError(f"it must be text. {_FORM}")
     if not (found := _PLACE.fullmatch(in_ascii(text))):
@@ -48,9 +63,7 @@ def read_conditions(text: object, scope: Scope, box: Basis) -> Iterator[Conditio
         raise FormulaError(f"it names no wall. {remedy}")
     if len(sides := _EQUALS.split(found[1])) != 2:
         raise FormulaError(f"it needs one = before the wall. {_FORM}")
-    whole = expanded(apply("sub", *(parse(side, scope) for side in sides)))
-    for place in re.split(r"\s+and\s+(?:(?:at|on)\s+)?", found[2]):
-        yield _condition(whole, _wall(place, scope, box), box)
+    return apply("sub", *(parse_complex(side, scope) for side in sides)), found[2]
 
 
 def _wall(text: str, scope: Scope, box: Basis) -> Wall:

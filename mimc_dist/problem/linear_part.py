@@ -6,7 +6,7 @@ largest value, and a random coefficient gives each sample an A of its own.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import reduce
 from typing import NamedTuple
 
@@ -36,7 +36,7 @@ class LinearPart(NamedTuple):
     text: str
 
 
-class _Term(NamedTuple):
+class LinearTerm(NamedTuple):
     """A term that is linear in the field: outer x multipliers x derivatives, and its own tree.
 
     With an `inner` factor, it is outer (inner u_a)_a.
@@ -55,6 +55,10 @@ class _Term(NamedTuple):
     @property
     def is_even(self) -> bool:
         return not any(order % 2 for order in self.orders)
+
+    @property
+    def is_constant(self) -> bool:
+        return not self.outer.names and self.inner == ONE
 
     @property
     def is_a_diffusion(self) -> bool:
@@ -82,7 +86,7 @@ def linear_part(
     drift: Node, u: FieldSymbol, name: str, survey: Survey, *, takes_decay: bool
 ) -> LinearPart:
     """Split the `drift` of the field `u`. A plain term c u may go to A if it `takes_decay`."""
-    terms, rest = _peeled(drift, u)
+    terms, rest = linear_terms(drift, u)
     terms = [term for term in terms if term.outer != ZERO]
     highest = max((term.order for term in terms if term.is_even), default=0)
     if highest <= 2 and _order(rest, u) >= 2:
@@ -110,7 +114,7 @@ def linear_part(
         found.add(tree.number(rate), tree.number(-1), name)
     else:
         rest = plus(times(tree.number(rate), tree.name(u)), rest)
-    text = " + ".join(found.labels).replace("+ -", "- ")
+    text = summed(found.labels)
     return LinearPart(found.eigenvalues, (*found.random_rates,), (*found.diffusions,), rest, text)
 
 
@@ -148,7 +152,16 @@ def _where_fields_vanish(node: Node) -> float:
     return value if math.isfinite(value) else 0.0
 
 
-def _is_plain(term: _Term) -> bool:
+def labelled(factor: Node, label: str) -> str:
+    """A term in symbols: its `label`, after a fixed `factor`."""
+    return {1.0: "", -1.0: "-"}.get(factor.value, f"{factor.value:.6g} ") + label
+
+
+def summed(labels: Iterable[str]) -> str:
+    return " + ".join(filter(None, labels)).replace("+ -", "- ")
+
+
+def _is_plain(term: LinearTerm) -> bool:
     return not (term.order or term.symbols or term.outer.names)
 
 
@@ -169,11 +182,9 @@ class _Collector:
             self.random_rates.append(RandomRate(apply("sub", factor, typical), symbol))
             self.labels.append(f"(each sample's own) {label}")
         elif factor != ZERO:
-            self.labels.append(
-                {1.0: "", -1.0: "-"}.get(factor.value, f"{factor.value:.6g} ") + label
-            )
+            self.labels.append(labelled(factor, label))
 
-    def add_diffusion(self, terms: list[_Term]) -> None:
+    def add_diffusion(self, terms: list[LinearTerm]) -> None:
         dimensions, largest = self._survey.basis.dimensions, []
         for axis in range(dimensions):
             own = _merged([term for term in terms if term.symbols or term.orders[axis]])
@@ -188,7 +199,7 @@ class _Collector:
             self.add(factor, tree.name(square), f"{self._name}_{x}{x}{remark}")
 
 
-def _merged(terms: list[_Term]) -> list[tuple[Node, Node]]:
+def _merged(terms: list[LinearTerm]) -> list[tuple[Node, Node]]:
     """The outer and inner factors of one axis's diffusion, with like terms summed."""
     inner = [times(t.outer, t.inner) for t in terms if t.outer.is_uniform and t.inner != ONE]
     outer = [t.outer for t in terms if not t.outer.is_uniform and t.inner == ONE]
@@ -199,36 +210,36 @@ def _merged(terms: list[_Term]) -> list[tuple[Node, Node]]:
     return [pair for pair in found if ZERO not in pair]
 
 
-def _peeled(node: Node, u: FieldSymbol) -> tuple[list[_Term], Node]:
+def linear_terms(node: Node, u: FieldSymbol) -> tuple[list[LinearTerm], Node]:
     """The terms of a sum that are linear in `u` with no other field in them, and the rest of it."""
     if node.variable == u:
-        return [_Term(node)], ZERO
+        return [LinearTerm(node)], ZERO
     match node.op if u in node.names else "", node.arguments:
         case "neg", (inner,):
-            return _scaled(_peeled(inner, u), lambda each: apply("neg", each))
+            return _scaled(linear_terms(inner, u), lambda each: apply("neg", each))
         case ("add" | "sub") as op, (a, b):
-            left, right = _peeled(a, u), _peeled(b if op == "add" else apply("neg", b), u)
+            left, right = linear_terms(a, u), linear_terms(b if op == "add" else apply("neg", b), u)
             found = left[0] + right[0], plus(left[1], right[1])
         case "mul", (a, b) if not (a.fields and b.fields):
             factor, inner = (b, a) if a.fields else (a, b)
-            found = _scaled(_peeled(inner, u), lambda each: times(factor, each))
+            found = _scaled(linear_terms(inner, u), lambda each: times(factor, each))
         case "div", (a, b) if not b.fields:
-            found = _scaled(_peeled(a, u), lambda each: apply("div", each, b))
+            found = _scaled(linear_terms(a, u), lambda each: apply("div", each, b))
         case (("derivative" | "multiplier"), (inner,)):
-            found = _acted_on(node, *_peeled(inner, u))
+            found = _acted_on(node, *linear_terms(inner, u))
         case _:
             return [], node
     return found if found[0] else ([], node)
 
 
 def _scaled(
-    found: tuple[list[_Term], Node], by: Callable[[Node], Node]
-) -> tuple[list[_Term], Node]:
+    found: tuple[list[LinearTerm], Node], by: Callable[[Node], Node]
+) -> tuple[list[LinearTerm], Node]:
     terms = [term._replace(node=by(term.node), outer=by(term.outer)) for term in found[0]]
     return terms, ZERO if found[1] == ZERO else by(found[1])
 
 
-def _acted_on(operator: Node, terms: list[_Term], rest: Node) -> tuple[list[_Term], Node]:
+def _acted_on(operator: Node, terms: list[LinearTerm], rest: Node) -> tuple[list[LinearTerm], Node]:
     """Apply a derivative or a multiplier to the `terms` and the `rest` of its operand."""
 
     def acted(node: Node) -> Node:
@@ -241,9 +252,9 @@ def _acted_on(operator: Node, terms: list[_Term], rest: Node) -> tuple[list[_Ter
         )
         symbols = term.symbols if is_derivative else (*term.symbols, operator.detail)
         if term.outer.is_uniform and term.inner == ONE:
-            kept.append(_Term(acted(term.node), term.outer, orders, symbols))
+            kept.append(LinearTerm(acted(term.node), term.outer, orders, symbols))
         elif is_derivative and not term.symbols and term.orders == operator.detail:
-            kept.append(_Term(acted(term.node), ONE, orders, (), term.outer))
+            kept.append(LinearTerm(acted(term.node), ONE, orders, (), term.outer))
         elif is_derivative and not term.order and not term.symbols:
             kept += _product_rule(term, operator)
         else:
@@ -251,13 +262,13 @@ def _acted_on(operator: Node, terms: list[_Term], rest: Node) -> tuple[list[_Ter
     return kept, ZERO if rest == ZERO else acted(rest)
 
 
-def _product_rule(term: _Term, derivative: Node) -> list[_Term]:
+def _product_rule(term: LinearTerm, derivative: Node) -> list[LinearTerm]:
     """The derivative of c u, as c u_a + c_a u, so that (c u)_aa is seen to be a diffusion."""
     (u,) = map(tree.name, term.node.fields)
     slope, of_u = (apply("derivative", each, detail=derivative.detail) for each in (term.outer, u))
     return [
-        _Term(times(term.outer, of_u), term.outer, derivative.detail),
-        _Term(times(slope, u), slope),
+        LinearTerm(times(term.outer, of_u), term.outer, derivative.detail),
+        LinearTerm(times(slope, u), slope),
     ]
 
 

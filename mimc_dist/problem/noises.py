@@ -22,6 +22,8 @@ from mimc_dist.spde.model.equation import GaussianSeries
 from mimc_dist.spde.model.normal_form import Field, WienerIncrement
 
 MAX_NOISES = 16
+#: What follows a complex noise's name in that of its imaginary part.
+SECOND_COPY = "'"
 _IS_THE_FIRST = apply("equal", tree.name("k"), ONE)
 _KINDS = ("variances", "covariance", "scalar")
 
@@ -66,12 +68,12 @@ def _needs_companions(
 
 def described(reader: Reader, name: str) -> tuple[str, NamedNoiseTable]:
     """The key and the table that describe the noise d`name`."""
-    tables = reader.statement.noises or {}
+    tables, name = reader.statement.noises or {}, name.removesuffix(SECOND_COPY)
     return (f"noises.{name}", tables[name]) if name in tables else ("noise", reader.statement.noise)
 
 
 def _check_names(reader: Reader, drives: Mapping[str, object]) -> None:
-    statement = reader.statement
+    statement, drives = reader.statement, {n: g for n, g in drives.items() if SECOND_COPY not in n}
     if len(drives) > MAX_NOISES:
         raise InputError(f"equation: it has {len(drives)} noises. Give at most {MAX_NOISES}.")
     for name in (statement.noises or {}).keys() - drives.keys():
@@ -80,7 +82,9 @@ def _check_names(reader: Reader, drives: Mapping[str, object]) -> None:
         )
         raise InputError(f"noises.{name}: the equation has no d{name}. {known}.")
     if drives.keys() <= (statement.noises or {}).keys():
-        for key in (key for key in _KINDS if getattr(statement.noise, key) not in (None, 0)):
+        for key in (
+            key for key in (*_KINDS, "complex") if getattr(statement.noise, key) not in (None, 0)
+        ):
             raise InputError(
                 f"noise.{key}: it describes no noise, since the equation has none without a table "
                 "of its own. Add a term such as 0.2 dW, or remove it."

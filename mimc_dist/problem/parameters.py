@@ -108,8 +108,8 @@ class Parameters:
         )
         if name in self.fixed:
             return
-        if isinstance(value, str):
-            self.formulas[name] = value
+        if isinstance(value, str | complex):
+            self.formulas[name] = str(value)
         elif keys is None:
             self.fixed[name] = self.number(value)
         elif "file" in keys:

@@ -18,12 +18,12 @@ from mimc_dist.problem.adapter import ProblemEstimand
 from mimc_dist.problem.callables import check_unchanged, try_callables
 from mimc_dist.problem.parameters import Parameters, check_declared
 from mimc_dist.problem.schema import as_data, plain, read_statement
+from mimc_dist.problem.solvability import solvable
 from mimc_dist.problem.translate import translate
 from mimc_dist.spde.model.equation import Equation
 from mimc_dist.spde.model.quantity import KINDS
 from mimc_dist.spde.scheme.galerkin import constant_part
 from mimc_dist.spde.scheme.step import Resolution, Step
-from mimc_dist.spde.tuning.regularity import check_well_posed
 from mimc_dist.store.folder import table_copy
 
 
@@ -46,9 +46,9 @@ class Problem:
         equation = translate(statement, self._parameters, mistakes)
         (self._keys.get("parameters") or {}).update(self._parameters.pinned_tables())
         files = {table_copy(name): own.data for name, (_, own) in self._parameters.tables.items()}
-        self._estimand = ProblemEstimand(statement, equation, files=files)
         self._behaviour = try_callables(equation)
-        check_well_posed(equation)
+        equation = solvable(equation, is_typed=bool(statement.equation))
+        self._estimand = ProblemEstimand(statement, equation, files=files)
         _check_on_box(equation)
 
     def replace(self, /, **keys: Any) -> Problem:

@@ -53,7 +53,13 @@ def on_coefficients(reader: Reader, key: str, given: Any) -> FunctionOfModes | N
 def _quantity(reader: Reader, key: str, given: QuantityTable) -> Quantity:
     kind, names, final_time = KINDS[given.kind], reader.names, reader.statement.final_time
     # With no phi it reads the field called u, or else the first.
-    field, phi = names.index("u") if "u" in names else 0, None
+    main = "u" if "u" in reader.parts_of else next(iter(reader.parts_of))
+    field, phi = names.index(reader.parts_of[main][0]), None
+    if given.phi is None and main in reader.complex_fields:
+        raise InputError(
+            f"{key}.phi: {main} is complex, and a quantity must be real. Choose what to estimate, "
+            f'such as phi = "abs({main})^2", "real({main})" or "imag({main})".'
+        )
     if "phi" not in kind.needs and isinstance(given.phi, str) and given.phi.strip() in names:
         field = names.index(given.phi.strip())
     elif given.phi is not None and kind.takes_phi:

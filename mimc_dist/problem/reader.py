@@ -7,6 +7,7 @@ from dataclasses import replace
 from mimc_dist.formula import tree
 from mimc_dist.formula.calculus import plus
 from mimc_dist.formula.clean_text import FormulaError
+from mimc_dist.formula.complex_numbers import Parts, part_names
 from mimc_dist.formula.formula import Formula
 from mimc_dist.formula.scope import Scope, named
 from mimc_dist.formula.tree import FieldSymbol, Node
@@ -33,10 +34,22 @@ class Reader:
 
     def __init__(self, statement: ProblemTable, parameters: Parameters) -> None:
         self.statement, self.parameters = statement, parameters
-        self.basis, self.names = box_of(statement.space), statement.field_names
+        self.basis, self._stated = box_of(statement.space), statement.field_names
+        #: The fields that are complex, as `find_complex_fields` finds them.
+        self.complex_fields: set[str] = set()
         #: The messages for formulas that cannot be read, and for keys that conflict.
         self.unreadable: list[str] = []
         self.conflicts: list[str] = []
+
+    @property
+    def parts_of(self) -> dict[str, list[str]]:
+        """The names of the real fields that each stated field is solved as."""
+        return {u: part_names(u) if u in self.complex_fields else [u] for u in self._stated}
+
+    @property
+    def names(self) -> list[str]:
+        """The names of all the real fields, in order."""
+        return [part for each in self.parts_of.values() for part in each]
 
     def read(self, key: str, given: object, scope: Scope) -> Formula:
         """The formula `given` at `key`. If it cannot be read, that is noted, and it is 1."""
@@ -67,7 +80,8 @@ class Reader:
 
     def of_the_solution(self, *more: str, derivatives: bool) -> Scope:
         """The scope of a formula in the fields, position, time and every parameter."""
-        variables = {name: tree.name(FieldSymbol(j)) for j, name in enumerate(self.names)}
+        real = {name: tree.name(FieldSymbol(j)) for j, name in enumerate(self.names)}
+        variables = {u: Parts(*(real[n] for n in own)).whole for u, own in self.parts_of.items()}
         scope = self.parameters.scope(variables | self._position | named(("t", *more)), random=True)
         ends = tuple(self.statement.space.ends)
         return replace(scope, dimensions=len(ends) * derivatives, ends=ends)

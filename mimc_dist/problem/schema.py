@@ -151,6 +151,7 @@ class NamedNoiseTable(Table):
     variances: Given = None
     covariance: Given = None
     scalar: bool | None = None
+    complex: bool | None = None
 
 
 class NoiseTable(NamedNoiseTable):
@@ -415,7 +416,7 @@ def plain(value: Any) -> Any:
         return {key: plain(item) for key, item in value.items()}
     if isinstance(value, list):
         return [plain(item) for item in value]
-    if isinstance(value, Path):
+    if isinstance(value, Path | complex):
         return str(value)
     if isinstance(value, str | int | None):
         return value

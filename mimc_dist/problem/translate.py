@@ -7,20 +7,23 @@ from typing import Any
 from mimc_dist.common.errors import InputError, InputMistakes, noted
 from mimc_dist.formula import tree
 from mimc_dist.formula.clean_text import FormulaError
-from mimc_dist.formula.formula import Formula
+from mimc_dist.formula.formula import Formula, read_parts
 from mimc_dist.formula.parse import parse_part
 from mimc_dist.formula.scope import Scope
 from mimc_dist.formula.tree import FieldSymbol
-from mimc_dist.problem.boundary import Condition, read_conditions
+from mimc_dist.problem.boundary import Condition, basis_with, read_conditions
+from mimc_dist.problem.complex_fields import find_complex_fields
+from mimc_dist.problem.couplings import operator_axes, wave_partners, with_couplings
 from mimc_dist.problem.noises import with_covariance, with_noises
 from mimc_dist.problem.parameters import Parameters
 from mimc_dist.problem.quantities import on_coefficients, read_quantities
 from mimc_dist.problem.reader import MODE, Reader
 from mimc_dist.problem.schema import FieldTable, MultiplicativeTable, ProblemTable
 from mimc_dist.problem.survey import Survey
-from mimc_dist.problem.walls import with_conditions, with_liftings
+from mimc_dist.problem.walls import shared_conditions, with_conditions, with_liftings
 from mimc_dist.problem.written_fields import WrittenFields, tamed_if_needed, written_fields
-from mimc_dist.spde.model.basis import COORDINATES, Wall, axes_of
+from mimc_dist.spde.model.basis import COORDINATES, Wall
+from mimc_dist.spde.model.blocks import with_blocks
 from mimc_dist.spde.model.equation import Equation, GaussianSeries, ModalNoiseTerm
 from mimc_dist.spde.model.normal_form import Field
 
@@ -39,14 +42,23 @@ def translate(
     After `earlier` mistakes `statement` is incomplete, so conflicts between keys are not reported.
     """
     reader = Reader(statement, parameters)
-    parts = _parts(reader, is_whole=not earlier)
+    if statement.equation:
+        find_complex_fields(reader)
+    parts, survey = _parts(reader, is_whole=not earlier)
     if mistakes := [*(earlier or reader.conflicts), *reader.unreadable]:
         raise InputMistakes(*dict.fromkeys(mistakes))
-    return Equation(**parts)
+    parts["fields"] = tuple(with_couplings(each, parts["fields"]) for each in parts["fields"])
+    equation = Equation(**parts)
+    if reader.complex_fields and equation.allows_blocks:
+        equation = with_blocks(equation)
+    if not statement.equation:
+        return equation
+    tamed = (tamed_if_needed(f, FieldSymbol(j), survey) for j, f in enumerate(equation.fields))
+    return replace(equation, fields=tuple(tamed))
 
 
-def _parts(reader: Reader, *, is_whole: bool) -> dict[str, Any]:
-    """The keyword arguments that construct the problem's `Equation`."""
+def _parts(reader: Reader, *, is_whole: bool) -> tuple[dict[str, Any], Survey]:
+    """The keyword arguments that construct the problem's `Equation`, and its survey."""
     statement, parameters, noises = reader.statement, reader.parameters, list[GaussianSeries]()
     _check_formulas(reader)
     for check in (_check_together, _check_tables):
@@ -68,8 +80,6 @@ def _parts(reader: Reader, *, is_whole: bool) -> dict[str, Any]:
             drives = {n: _lifted(reader, gs, fields) for n, gs in stated.drives.items()}
             fields, noises = with_noises(reader, fields, drives)
             _check_modal_noise(reader, fields)
-    if statement.equation:
-        fields = [tamed_if_needed(each, FieldSymbol(j), survey) for j, each in enumerate(fields)]
     return {
         "final_time": statement.final_time,
         "basis": reader.basis,
@@ -83,17 +93,27 @@ def _parts(reader: Reader, *, is_whole: bool) -> dict[str, Any]:
         "distributions": distributions,
         "noises": tuple(noises),
         "random_fields": tuple(random_fields),
-    }
+    }, survey
 
 
 def _check_together(reader: Reader) -> None:
-    statement, noise, count = reader.statement, reader.statement.noise, len(reader.names)
-    for table in ("drift", "noise", "initial") if statement.fields else ("initial",) * (count > 1):
+    statement, noise, names = reader.statement, reader.statement.noise, list(reader.parts_of)
+    if noise.complex and not statement.equation:
+        raise InputError('noise.complex: that needs an equation, such as "du = 1j * u_xx dt + dW".')
+    for key in ("mean", "std") if reader.complex_fields else ():
+        if getattr(statement.initial, key) != 0:
+            raise InputError(
+                f"initial.{key}: a complex field has no real coefficients. Give "
+                f"initial.{names[0]}, with a random field in it if it is random."
+            )
+    for table in (
+        ("drift", "noise", "initial") if statement.fields else ("initial",) * (len(names) > 1)
+    ):
         for key, value in (given := getattr(statement, table)):
             usual = type(given).model_fields[key].default
             if key != "calculus" and (type(value), value) != (type(usual), usual):
                 remedy = f"each [fields.NAME] its own {', '.join(FieldTable.model_fields)}"
-                remedy = remedy if statement.fields else f"each start as initial.{reader.names[0]}"
+                remedy = remedy if statement.fields else f"each start as initial.{names[0]}"
                 raise InputError(
                     f"{table}.{key}: a system would ignore it. Remove it, and give {remedy}."
                 )
@@ -147,7 +167,7 @@ def _check_tables(reader: Reader) -> None:
 def _check_formulas(reader: Reader) -> None:
     """Read each parameter that is a formula, with every variable. A bad one is noted, and is 1."""
     parameters = reader.parameters
-    taken = (*reader.names, *parameters.as_data())
+    taken = (*reader.parts_of, *parameters.as_data())
     free = [word for word in (*MODE, "mu", "r") if word not in taken]
     for name, text in list(parameters.formulas.items()):
         parameters.fixed[name] = 1.0
@@ -196,14 +216,16 @@ def _field(reader: Reader, name: str, given: FieldTable) -> Field:
 
 def _with_its_start(reader: Reader, field: Field) -> Field:
     initial, start = reader.statement.initial, field.start
-    given = {
-        "function": initial.function,
-        field.name: (reader.statement.starts or {}).get(field.name),
-    }
+    name, parts = next(each for each in reader.parts_of.items() if field.name in each[1])
+    given = {"function": initial.function, name: (reader.statement.starts or {}).get(name)}
     for key, value in given.items():
         if value is not None and start and not reader.conflicts:
             reader.conflicts.append(f"initial.{key}: {start.key} gives that start too. Keep one.")
-        if value is not None:
+        if value is not None and name in reader.complex_fields:
+            with reader.reading(f"initial.{key}", value):
+                own = read_parts(f"initial.{key}", value, reader.of_the_start())
+                start = Formula(f"initial.{key}", own[parts.index(field.name)])
+        elif value is not None:
             start = reader.read(f"initial.{key}", value, reader.of_the_start())
     of_modes = reader.scope(*MODE)
     mean, std = (
@@ -226,14 +248,18 @@ def _with_walls(reader: Reader, fields: list[Field], survey: Survey) -> list[Fie
                         "and a field of second order takes one. Keep one"
                     )
                 own[each.wall] = each
-    fields = list(fields)
-    for j, field in enumerate(fields):
+    stated, fields = fields, list(fields)
+    for j, partners in enumerate(wave_partners(stated)):
         with reader.reading("boundary"):
             if _has_no_modes_of_its_own(reader):
-                free = field.basis.with_free_walls(but_along=axes_of(field.eigenvalues.names))
-                fields[j] = replace(field, basis=free)
+                free = fields[j].basis.with_free_walls(operator_axes(stated, j, partners))
+                fields[j] = replace(fields[j], basis=free)
+            if shared := shared_conditions(stated, j, partners, conditions):
+                fields[j] = replace(fields[j], basis=basis_with(shared, fields[j].basis))
             if conditions[j]:
-                fields[j] = with_conditions(fields[j], conditions[j], survey)
+                fields[j] = with_conditions(
+                    fields[j], conditions[j], survey, is_a_wave=bool(partners)
+                )
     for j, field in enumerate(fields):
         with reader.reading(field.drift.key if field.drift else ""):
             drift, g = (

@@ -4,6 +4,7 @@ The field's state is then u less its lifting L. Every formula gets u back as the
 drift gains what the linear part makes of L, less the rate at which L changes.
 """
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import reduce
@@ -17,6 +18,7 @@ from mimc_dist.formula.clean_text import FormulaError
 from mimc_dist.formula.formula import Formula
 from mimc_dist.formula.tree import ZERO, FieldSymbol, Node, apply
 from mimc_dist.problem.boundary import Condition, basis_with
+from mimc_dist.problem.couplings import operator_axes, terms_among
 from mimc_dist.problem.survey import Survey
 from mimc_dist.problem.wall_data import separated
 from mimc_dist.spde.model.basis import AXIS_SQUARES, COORDINATES, Basis, Wall
@@ -29,6 +31,10 @@ _THE_SAME = 1e-7
 _DECAYS = 4.0
 #: The shares of each side at which the two are compared.
 _COMPARED = (np.arange(61) + 0.5) / 61
+_NOT_OF_SECOND_ORDER = (
+    "is not of second order in space, so one condition on a wall does not suit it. Remove its "
+    "conditions, and choose its walls by space.basis"
+)
 
 
 class _SecondOrder(NamedTuple):
@@ -64,17 +70,45 @@ class _SecondOrder(NamedTuple):
         return reduce(plus, terms, tree.number(self.decay))
 
 
-def with_conditions(field: Field, conditions: Mapping[Wall, Condition], survey: Survey) -> Field:
+def shared_conditions(
+    fields: Sequence[Field],
+    j: int,
+    partners: Sequence[int],
+    conditions: Sequence[Mapping[Wall, Condition]],
+) -> dict[Wall, Condition]:
+    """The conditions of field j's `partners` in a wave, whose kind it must share."""
+    found, terms, name = dict[Wall, Condition](), terms_among(fields, partners), fields[j].name
+    is_curved = fields[j].eigenvalues.names or any(i == j and term.order for i, term in terms)
+    for wall, each in (pair for i in partners for pair in conditions[i].items()):
+        other, x = fields[each.field.number].name, COORDINATES[wall.axis]
+        if any(term.order > 2 for _, term in terms):
+            raise FormulaError(f"{other} {_NOT_OF_SECOND_ORDER}")
+        if wall.axis not in operator_axes(fields, j, partners):
+            raise FormulaError(f"{other} has no waves along {x}, and so takes no condition there")
+        if found.setdefault(wall, each).biot != each.biot:
+            raise FormulaError(
+                f"{other} and {fields[found[wall].field.number].name} form one wave, but have two "
+                "kinds of condition on one wall. Keep one"
+            )
+        if is_curved and each.data != ZERO and wall not in conditions[j]:
+            raise FormulaError(
+                f"{other} is not zero on a wall, and the equation takes derivatives of {name}. "
+                f"Give {name} its condition on that wall too"
+            )
+    return found
+
+
+def with_conditions(
+    field: Field, conditions: Mapping[Wall, Condition], survey: Survey, *, is_a_wave: bool
+) -> Field:
     """The `field` with the basis and the lifting that its `conditions` give it."""
     basis = basis_with(conditions, field.basis)
     operator = _SecondOrder.of(field.eigenvalues.tree, basis.dimensions)
     parts = [_SecondOrder.of(symbol, basis.dimensions) for _, symbol in field.random_rates]
     if not operator or not all(parts):
-        raise FormulaError(
-            f"{field.name} is not of second order in space, so one condition on a wall does not "
-            "suit it. Remove its conditions, and choose its walls by space.basis"
-        )
-    for wall in conditions:
+        raise FormulaError(f"{field.name} {_NOT_OF_SECOND_ORDER}")
+    is_a_wave = is_a_wave and not any(operator.diffusivities)
+    for wall in () if is_a_wave else conditions:
         if not operator.diffusivities[wall.axis] > 0:
             raise FormulaError(
                 f"{field.name} does not diffuse along {COORDINATES[wall.axis]}, and so takes no "
@@ -85,8 +119,9 @@ def with_conditions(field: Field, conditions: Mapping[Wall, Condition], survey: 
     eigenvalues = Formula(field.eigenvalues.key, operator.eigenvalues)
     field = replace(field, basis=basis, eigenvalues=eigenvalues, random_rates=rates)
     exact = _exact_diffusivities(field, operator)
-    reference = tuple(map(survey.typical, exact))
-    shift, lifting = _shift(basis, reference, operator.decay, survey.final_time), []
+    reference = tuple(1.0 if is_a_wave else survey.typical(each) for each in exact)
+    shift = _shift(basis, reference, operator.decay, math.inf if is_a_wave else survey.final_time)
+    lifting = []
     level = _shared_level(field, conditions, survey)
     for wall, condition in conditions.items():
         data = plus(condition.data, tree.number(-level * _factor_on_u(basis, wall)))
@@ -159,7 +194,7 @@ def _forcing(term: WallTerm, diffusivities: list[Node], decay: float) -> list[Wa
     """What one term of the lifting adds to the drift."""
     lifting, amplitude = term.shape.detail, term.amplitude
     found, rate = [], tree.number(-decay)
-    if not any(each.names for each in diffusivities):
+    if tuple(each.value for each in diffusivities) == lifting.diffusivities:
         rate = tree.number(lifting.shift - decay)
     elif len(set(diffusivities)) == 1:
         rate = plus(

@@ -12,11 +12,12 @@ from mimc_dist.formula.clean_text import FormulaError
 from mimc_dist.formula.equation_lines import Line, lines_of, read_line
 from mimc_dist.formula.formula import Formula
 from mimc_dist.formula.tree import ZERO, FieldSymbol, Node
+from mimc_dist.problem.complex_fields import real_lines
 from mimc_dist.problem.linear_part import LinearPart, linear_part, with_literal_laplacians
 from mimc_dist.problem.noises import described
 from mimc_dist.problem.reader import MODE, Reader
 from mimc_dist.problem.survey import Survey
-from mimc_dist.spde.model.basis import COORDINATES, Basis, axes_of
+from mimc_dist.spde.model.basis import COORDINATES, Basis
 from mimc_dist.spde.model.normal_form import Field
 
 #: A drift, or a noise's factor, is tamed if it grows faster than this power of its own field.
@@ -36,23 +37,26 @@ class WrittenFields(NamedTuple):
 def written_fields(reader: Reader, survey: Survey) -> WrittenFields:
     statement, scope = reader.statement, reader.of_the_solution(derivatives=True)
     fields, drives, lines = list[Field](), dict[str, dict[int, Formula]](), list[Line]()
-    for j, (name, text) in enumerate(lines_of(statement.equation).items()):
-        key, part = f"equation: d{name}", LinearPart(ZERO, (), (), ZERO, "")
+    for stated, text in lines_of(statement.equation).items():
+        key, names = f"equation: d{stated}", reader.parts_of[stated]
+        parts = dict.fromkeys(names, LinearPart(ZERO, (), (), ZERO, ""))
         with reader.reading(key, text):
-            lines.append(line := read_line(text, scope, statement.noises or ()))
-            for noise, g in line.noises.items():
-                if g.has(*tree.NONLOCAL):
-                    raise FormulaError(
-                        f"the factor on d{noise} has a derivative, a multiplier or an integral, "
-                        "which may stand only in the drift. Remove it"
-                    )
-                drives.setdefault(noise, {})[j] = Formula(key, g)
-            takes_decay = not _names_the_eigenvalues(reader, line)
-            drift = with_literal_laplacians(line.drift, reader.basis)
-            found = linear_part(drift, FieldSymbol(j), name, survey, takes_decay=takes_decay)
-            _check_transport(found, FieldSymbol(j), reader)
-            part = found
-        fields.append(_noiseless(name, key, part, reader.basis))
+            own = real_lines(reader, read_line(text, scope, statement.noises or ()))
+            for j, (name, line) in enumerate(zip(names, own, strict=False), len(fields)):
+                lines.append(line)
+                for noise, g in line.noises.items():
+                    if g.has(*tree.NONLOCAL):
+                        raise FormulaError(
+                            f"the factor on d{noise} has a derivative, a multiplier or an "
+                            "integral, which may stand only in the drift. Remove it"
+                        )
+                    drives.setdefault(noise, {})[j] = Formula(key, g)
+                takes_decay = not _names_the_eigenvalues(reader, line)
+                drift = with_literal_laplacians(line.drift, reader.basis)
+                found = linear_part(drift, FieldSymbol(j), name, survey, takes_decay=takes_decay)
+                expanded(found.rest)  # which refuses what cannot be differentiated
+                parts[name] = found
+        fields += [_noiseless(name, key, part, reader.basis) for name, part in parts.items()]
     return WrittenFields(fields, drives, _is_stratonovich(statement.noise.calculus, lines))
 
 
@@ -88,20 +92,6 @@ def _names_the_eigenvalues(reader: Reader, line: Line) -> bool:
         except FormulaError:  # It is noted when the formula is read for its own sake.
             continue
     return False
-
-
-def _check_transport(part: LinearPart, u: FieldSymbol, reader: Reader) -> None:
-    """Refuse a derivative along an axis that A does not damp, although it damps others."""
-    slopes = [node for node in expanded(part.rest).walk() if node.op == "derivative"]
-    for axis in range(reader.basis.dimensions):
-        is_damped = axis in axes_of(part.eigenvalues.names)
-        if not is_damped and any(u in node.names and node.detail[axis] for node in slopes):
-            raise FormulaError(
-                f"it has transport along {COORDINATES[axis]} with no diffusion, which is outside "
-                f"the method. Add a term such as 0.01 * {reader.names[u.number]}_"
-                + 2
-                * COORDINATES[axis]
-            )
 
 
 def _is_stratonovich(calculus: str | None, lines: list[Line]) -> bool:

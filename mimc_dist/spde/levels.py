@@ -23,10 +23,12 @@ from mimc_dist.estimator.samples.request import UNNAMED
 from mimc_dist.spde.kernels.entry_points import central_sums
 from mimc_dist.spde.kernels.layout import WIDTH
 from mimc_dist.spde.kernels.records.difference import load_routines
+from mimc_dist.spde.model.blocks import field_groups
 from mimc_dist.spde.model.equation import MAX_MODES, MAX_STEPS, Equation
 from mimc_dist.spde.model.quantity import MAX_ENTRIES, WATCHED_POINTS, Quantity
 from mimc_dist.spde.refinement import Refinement
 from mimc_dist.spde.scheme.blas_threads import on_one_thread
+from mimc_dist.spde.scheme.block_spectrum import MOST_PHASE, frequencies, mode_rates
 from mimc_dist.spde.scheme.brownian_bridge import suits_sobol
 from mimc_dist.spde.scheme.step import CoupledSolutions, Resolution
 from mimc_dist.spde.signed_sums import signed_sums
@@ -44,6 +46,8 @@ _MOST_TIMED_STEPS, _DEALIASING = 2**22, 4
 _SPARE_WORK, _SPARE_IN_NUMPY = 2**24, 2**21
 #: The most normals in one block of QMC paths, which the NumPy back end holds all at once.
 _MOST_NORMALS = 2**22
+#: The most weights in one matrix of blocks, times one more than the output times.
+_MOST_WEIGHTS = 2**20
 #: The functions along an axis at which a dense transform takes about as long as an FFT.
 _AS_FAST_AS_AN_FFT = 64
 _DOUBLING = Refinement()
@@ -196,7 +200,15 @@ class ResolutionLevels:
         size = modes * len(self.equation.fields) * _DEALIASING**self.equation.is_dealiased
         is_small = max(size, modes * self.equation.share // _DEALIASING) <= MAX_MODES
         fits = steps <= most_steps and is_small and readout <= MAX_READOUT
-        return fits and self.equation.allows(modes)
+        return fits and self.equation.allows(modes) and self._allows_blocks(modes)
+
+    def _allows_blocks(self, modes: int) -> bool:
+        """Whether the blocks' matrices fit in memory, and their phases in double precision."""
+        if not (equation := self.equation).has_blocks:
+            return True
+        weights = sum(len(group.fields) ** 2 * group.modes for group in field_groups(equation))
+        phase = frequencies(equation, np.array([float(modes)])).max() * equation.final_time
+        return phase <= MOST_PHASE and modes * weights * (1 + len(equation.times)) <= _MOST_WEIGHTS
 
     def blocks(self, index: Index) -> BlockSizes:
         """The sample block sizes at `index`: small at first, then as time and memory allow."""
@@ -221,18 +233,20 @@ class ResolutionLevels:
         """The index where stiff modes' time error first shows, and its size over `index`'s mean.
 
         A mode that relaxes many times in a step misses a share coupling / lambda of itself, and of
-        what it stirs up under pointwise noise. Halving the step does nothing until lambda tau ~ 1.
+        what it stirs up under pointwise noise. One that turns many times misses as much over its
+        whole life. Halving the step does nothing until lambda tau ~ 1.
         """
         equation, tuning = self.equation, self.tuning
         if index[0] or not (tuning.coupling or equation.stiff_error):
             return None
         first = np.array([self._size((0, index[1] - 1))[1] + 1.0])
         spectrum = equation.spectrum_at(first)
-        rate = float(spectrum.eigenvalues.max())
-        if (steps := rate * equation.final_time / tuning.steps) <= 2:
+        decay, speed, *_ = mode_rates(equation, first)
+        if (steps := speed.max() * equation.final_time / tuning.steps) <= 2:
             return None
         stirring = tuning.noise_slope * float(spectrum.variances.max()) / equation.basis.volume
-        share = tuning.coupling / rate + stirring * equation.final_time
+        lifetime = 1 / max(decay[speed.argmax()], 1 / equation.final_time)
+        share = tuning.coupling * lifetime + stirring * equation.final_time
         share += equation.stiff_error
         return (math.ceil(math.log2(steps)), index[1]), min(share, 1.0)
 

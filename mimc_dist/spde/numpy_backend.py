@@ -25,6 +25,7 @@ from mimc_dist.spde.model.equation import Equation
 from mimc_dist.spde.model.field_values import KnownLifting, SpectralField
 from mimc_dist.spde.scheme import operations as named
 from mimc_dist.spde.scheme.blas_threads import on_one_thread
+from mimc_dist.spde.scheme.block_propagator import BlockPropagator
 from mimc_dist.spde.scheme.brownian_bridge import bridge, leading_inputs
 from mimc_dist.spde.scheme.grid import Grid
 from mimc_dist.spde.scheme.operations import Operation, Summand
@@ -49,7 +50,7 @@ class _SampleConstants:
 
     drawn: Floats
     known: dict[Symbol, Floats]
-    flow: Propagator = field(init=False)
+    flow: Propagator | BlockPropagator = field(init=False)
     weights: list[StageWeights] = field(init=False)
 
 
@@ -91,7 +92,7 @@ class SolutionState:
         self.sample.known |= inputs | {n: v for n, v in known.items() if isinstance(n, lasting)}
         self.sample.flow, self.sample.weights = step.propagator, step.weights
         if step.rates:
-            self.sample.flow = step.propagator._replace(rates=self.term(step.rates))
+            self.sample.flow = step.truncation.diagonal._replace(rates=self.term(step.rates))
             self.sample.weights = self.sample.flow.stage_weights(step.equation.stepper, step.tau)
 
     @classmethod
@@ -166,11 +167,15 @@ class SolutionState:
         return total
 
     def noise(self, xi: Floats, *, is_whole: bool = True) -> Floats:
+        """The noise term. With blocks it is the exact noise's normals, and then P(g dW)."""
         _ = self.drift  # Its operations leave values on the grid that those of the noise use.
         step, x = self.step, self.x
+        self._known[named.WHOLE] = np.array(float(is_whole))
+        self._known |= {noise: xi[:, at] for noise, at in step.truncation.channels.items()}
+        if step.equation.has_blocks:
+            exact = xi[:, : step.size] if step.equation.additive_noises else 0 * x
+            return np.hstack([exact, self.term(step.noise) if step.noise else 0 * x])
         if step.noise:
-            self._known[named.WHOLE] = np.array(float(is_whole))
-            self._known |= {noise: xi[:, at] for noise, at in step.truncation.channels.items()}
             return self.term(step.noise)
         factor = np.ones_like(x)
         for shift, formula, weights in step.responses:
@@ -197,7 +202,7 @@ class SolutionState:
         if length is not None:
             weights = self.sample.flow.stage_weights(step.equation.stepper, length)
         noise = self.noise(xi, is_whole=length is None)
-        within = 0.0 if bridge is None else self.noise(bridge, is_whole=False)
+        within = np.zeros(noise.shape[1]) if bridge is None else self.noise(bridge, is_whole=False)
         part, rows = 1.0 if length is None else length / step.tau, step.equation.stepper.stages
         for (decay, share, of_bridge, of_drifts), row in zip(weights, rows, strict=True):
             x, y = decay * self.x, None if control is None else decay * self.y
@@ -240,27 +245,29 @@ def _normals(coupled: CoupledSolutions, finest: Step, samples: range, key: int) 
     z = normals(samples, key, 0, (1 + finest.count) * padded).T.reshape(-1, padded, len(samples))
     path, first = bridge(finest, coupled.slope), leading_inputs(coupled.equation)
     z[path.rows, path.columns] = sobol_numbers(samples, key, first + np.arange(len(path.rows)))
+    z = z.swapaxes(1, 2)
+    leading = z[..., : path.width]
     for firsts, middles, rotation in path.splits:
-        (earlier, later), width = rotation.T[..., None], len(rotation)
-        c, b = z[firsts, :width], z[middles, :width]
-        z[firsts, :width], z[middles, :width] = earlier * c + later * b, later * c - earlier * b
-    return iter(z[:, :size].swapaxes(1, 2))
+        c, b = leading[firsts], leading[middles]
+        leading[firsts], leading[middles] = (whole * c + own * b for whole, own in rotation)
+    return iter(z[..., :size])
 
 
 def _with_antithetic(finest: Step, each: Iterator[Floats]) -> Iterator[tuple[Floats, Floats]]:
     """Yield each time step's normals, paired with the antithetic path's normals."""
-    p, q = finest.normals.reflection(finest.tau).T
+    reflection = finest.normals.reflection(finest.tau)
     dense_pairs = {dense.step // 2 for dense in finest.dense_outputs()}
     for pair, (first, second) in enumerate(zip(each, each, strict=True)):
-        yield first, first if pair in dense_pairs else p * first + q * second
-        yield second, second if pair in dense_pairs else q * first - p * second
+        for own, (p, q) in zip((first, second), reflection, strict=True):
+            yield own, own if pair in dense_pairs else p * first + q * second
 
 
 def _midpoints(
     finest: Step, samples: range, key: int
 ) -> Callable[[int, Floats], tuple[Floats, Floats] | None]:
     """A function from each step in turn, and its normals, to the fine and the coarse bridge."""
-    *of_steps, of_bridges = finest.noise_std * finest.normals.coarse_bridge(finest.tau).T
+    weights = finest.normals.coarse_bridge(finest.tau)
+    *of_steps, of_bridges = (finest.noise_std * each for each in weights)
     coarse = np.zeros(1)
 
     def bridges(taken: int, z: Floats) -> tuple[Floats, Floats] | None:
@@ -289,7 +296,7 @@ def _evolve(
     both_paths = _with_antithetic(finest, each) if has_antithetic else ((z, z) for z in each)
     states = [SolutionState.at_the_start(step, earlier, drawn) for step in steps]
     yield from ((j, state, None) for j, state in enumerate(states))
-    decay = linear.noise_decay(finest.tau)
+    decay, latest = linear.joined(finest.tau, finest.tau)
     waiting = list(zip(finest.dense_outputs(), equation.times, strict=True))[::-1]
     midpoints = _midpoints(finest, samples, key)
     for taken, (z, antithetic) in enumerate(both_paths):
@@ -297,7 +304,8 @@ def _evolve(
         while waiting and waiting[-1][0].step == taken:
             (_, length), time = waiting.pop()
             part = np.sqrt(linear.variance(length)) * z
-            both = linear.noise_decay(length) * earlier + part
+            of_earlier, of_part = linear.joined(finest.tau, length)
+            both = of_earlier * earlier + of_part * part
             for j, state in enumerate(states):
                 own, since = (both, length + finest.tau) if is_late[j] else (part, length)
                 yield j, state.advanced(own[:, columns[j]], since), time
@@ -305,7 +313,7 @@ def _evolve(
         for j, step in enumerate(steps):
             if step.count == finest.count or is_late[j]:
                 own = finest.noise_std * antithetic if step.is_antithetic else xi
-                own = decay * earlier + xi if is_late[j] else own
+                own = decay * earlier + latest * xi if is_late[j] else own
                 within = bridges and (-1) ** step.is_antithetic * bridges[is_late[j]][:, columns[j]]
                 states[j] = states[j].advanced(own[:, columns[j]], bridge=within)
                 yield j, states[j], None

@@ -126,6 +126,30 @@ class TypedStatement(Statement):
         )
 
 
+@dataclass(frozen=True)
+class WaveStatement(Statement):
+    """`fields` has each one's whole drift f, its g and its initial, on one Stratonovich noise."""
+
+    covariance: str = ""
+
+    def problem(self):
+        s, b, words, lines, initial = self.u_scale, self.t_scale, self.words(), [], {}
+        for keys, u in zip(self.fields.values(), self.names, strict=False):
+            f, g = f"{keys['f']} + {self.extra_term}", keys.get("g", 0)
+            lines.append(f"d{u} = {s / b} * ({f}) dt + {s / b**0.5} * ({g}) ∘ dW".format(**words))
+            initial[u] = f"{self.shift} + {s} * ({keys.get('initial', 0)})".format(**words)
+        covariance = self.covariance.format(**words)
+        return md.Problem(
+            equation=lines[:: -1 if self.is_reversed else 1],
+            final_time=b * self.time,
+            space=self.space(),
+            initial=initial,
+            noise={"covariance": covariance} if covariance else {"scalar": True},
+            parameters=self.parameters,
+            quantity=self.stated_quantity(),
+        )
+
+
 def pattern(rng):
     growth = rng.uniform(1, 1.5)
     u = {"eigenvalues": "{w}^4", "f": f"-{growth} * laplace({{u}}) * {{d}}^2 - {{u}}^3"}
@@ -196,8 +220,31 @@ def reactor(rng):
     return TypedStatement(1.0, 1.0, "cosine", {"u": u, "v": v}, mixed, covariance="exp(-3 * {r})")
 
 
+def plucked_chain(rng):
+    u = {"f": "{v}", "initial": f"{rng.uniform(1, 3)} * exp(-({{x}} - 3)^2)"}
+    v = {"f": "{d}^2 * laplace({u}) - sin({u}) - 0.1 * {v}", "g": 0.3}
+    energy = {"kind": "integral", "phi": "{u}^2"}
+    fields = {"u": u, "v": v}
+    return WaveStatement(rng.uniform(2, 6), 8.0, "cosine", fields, energy, covariance="exp(-{r}^2)")
+
+
+def noisy_soliton(rng):
+    u = {"f": "1j * ({d}^2 * laplace({u}) + abs({u})^2 * {u})", "g": "0.3j * {u}"}
+    u["initial"] = f"{rng.uniform(1, 1.6)} * sech({{x}} - 10)"
+    centre = {"kind": "points", "at": [10.3], "phi": "real({u})"}
+    return WaveStatement(rng.uniform(0.4, 1), 20.0, "fourier", {"u": u}, centre)
+
+
+def canal(rng):
+    u = {"f": "-{d}^3 * dx(dx(dx({u}))) - {d} * 6 * {u} * dx({u})", "g": 0.1}
+    u["initial"] = f"{rng.uniform(0.5, 2)} * exp(-({{x}} - 8)^2 / 2)"
+    gauge = {"kind": "points", "at": [9], "phi": "{u}"}
+    return WaveStatement(rng.uniform(0.3, 0.6), 20.0, "fourier", {"u": u}, gauge)
+
+
 FAMILIES = [pattern, early_peak, noisy_patch, front, epidemic, driven_rod]
 FAMILIES += [cooled_layers, porous_rod, reactor]
+FAMILIES += (WAVES := [plucked_chain, noisy_soliton, canal])
 
 
 def _decades(rng, most):
@@ -225,7 +272,7 @@ CHANGES = {
         p, extra_term="a * {u} * cos({t})", parameters=p.parameters | {"a": 0}
     ),
     "a linear term moved": lambda p, rng: (
-        None if isinstance(p, TypedStatement) else replace(p, moved=rng.uniform(-1, 1))
+        None if type(p) is not Statement else replace(p, moved=rng.uniform(-1, 1))
     ),
     "box moved": lambda p, rng: replace(p, origin=rng.choice([-0.5, 3, -1000]).item() * p.length),
     "mirrored": lambda p, _: replace(p, is_mirrored=True),

@@ -92,8 +92,8 @@ def test_an_interval_is_sent_to_the_key_that_takes_one(tmp_path, typed, advice):
         ({"drift": "u - u^3"}, "Write [drift] with its keys below it: f, taming"),
         ({"drift": {"f": "u * du/dx"}}, "u_x"),
         ({"space": {"eigenvalues": "-laplace(u)"}}, '"c * w^2"'),
-        ({"space": {"eigenvalues": "1j*w^2"}}, "complex numbers"),
-        ({"space": {"eigenvalues": "i*w^2"}}, "Complex numbers"),
+        ({"space": {"eigenvalues": "1j*w^2"}}, "Only an `equation`"),
+        ({"space": {"eigenvalues": "i*w^2"}}, "needs an `equation`"),
     ],
     ids=lambda each: re.sub(r"\W+", " ", str(each))[:30],
 )

@@ -32,8 +32,14 @@ def action(problem, modes=8):
     step = Step(equation, Resolution(1, 1, modes), None)
     x, xi = (np.cos(np.arange(n)[None] ** 2) for n in (step.size, len(step.noise_std)))
     state = numpy_backend.SolutionState(step, x, np.ones((1, step.truncation.inputs)))
-    deviations = np.sqrt(step.normals.variances)
-    return np.hstack([state.drift - step.propagator.rates * x, state.noise(deviations * xi)])
+    deviations, exact = np.sqrt(step.normals.variances), step.propagator.exponential(1e-3) * x
+    return np.hstack(
+        [
+            exact * equation.has_blocks,
+            state.drift - step.truncation.diagonal.rates * x,
+            state.noise(deviations * xi),
+        ]
+    )
 
 
 @pytest.mark.parametrize(
@@ -150,7 +156,7 @@ def test_a_printed_equation_can_be_pasted_back(path):
     pasted["space"] = {key: value for key, value in keys["space"].items() if key != "eigenvalues"}
     pasted["noise"] = {
         key: keys["noise"][key]
-        for key in ("variances", "covariance", "scalar")
+        for key in ("variances", "covariance", "scalar", "complex")
         if key in keys["noise"]
     }
     if fields := keys.get("fields"):
@@ -249,8 +255,7 @@ REFUSED = {
     "a Gaussian field of it": (diffusivity("(1 + G)", G={"covariance": "exp(-r)"}), "exp(G)"),
     "one of the solution": (diffusivity("(1 + u^2)"), "depends on the solution"),
     "a porous medium": ({"equation": "du = laplace(u^2) dt"}, "depends on the solution"),
-    "transport": ({"equation": "du = (u_xx - u_y) dt + dW", **PLANE}, "along y", "u_yy"),
-    "a string": ({"equation": "du = v dt; dv = u_xx dt + dW"}, "Waves"),
+    "transport": ({"equation": "du = (u_xx - u_y) dt + dW", **PLANE}, "in y", "periodic"),
     "a vector": ({"equation": "du = (laplace(u) + grad(u)) dt + dW", **PLANE}, "is a vector"),
     "a box for a covariance": (covariance("r < 0.3"), "noise.covariance", "no covariance"),
     "one that is flat on top": (covariance("exp(-r^4)"), "no covariance in 1 dimension"),

@@ -47,11 +47,14 @@ def test_steps_that_are_too_long_are_shortened_with_a_note(stiff, method):
 
 
 def test_a_solution_that_is_amplified_has_blown_up_long_before_it_overflows():
-    """A damped rotation has the energy exp(-2 t). These steps multiply it by about 1e25."""
+    """A damped rotation has the energy exp(-2 t). These steps multiply it by about 1e25.
+
+    The factor in t keeps the rotation out of the linear part.
+    """
     problem = md.Problem(
         final_time=10,
         space={"basis": "neumann", "eigenvalues": "1 + w^2"},
-        fields={"u": {"f": "-10 * v", "initial": 1}, "v": {"f": "10 * u"}},
+        fields={"u": {"f": "-10 * v * (t >= 0)", "initial": 1}, "v": {"f": "10 * u"}},
         quantity={"kind": "integral", "phi": "u^2 + v^2", "time": "integral"},
         hierarchy={"steps": 32},
     )

@@ -37,9 +37,9 @@ def test_phi_is_its_integral(k):
 
 
 def test_the_bridge_and_the_antithetic_path_keep_the_whole_increment():
-    (c, b), (earlier, later) = (0.7, -1.1), LINEAR.rotation(0.1, 0.1).T
+    (c, b), (earlier, later) = (0.7, -1.1), LINEAR.rotation(0.1, 0.1)[0]
     first, second = earlier * c + later * b, later * c - earlier * b
-    p, q = LINEAR.reflection(0.1).T
+    p, q = LINEAR.reflection(0.1)[0]
     for one, other in ((first, second), (p * first + q * second, q * first - p * second)):
         whole = np.sqrt(LINEAR.variance(0.1)) * (LINEAR.exponential(0.1) * one + other)
         assert whole == pytest.approx(np.sqrt(LINEAR.variance(0.2)) * c)

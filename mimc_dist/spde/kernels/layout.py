@@ -84,6 +84,15 @@ CELLS = _record(
 #: A call of `routine` with (record, the step's normals, the step's number).
 CALL = _record("", "routine record")
 
+#: A product with a sparse matrix of `count` rows, into `target`. Row k has the entries up to
+#: `ends[k]`: their `weights`, and the addresses of the rows that they multiply. Those count from
+#: the step's normals if it `reads_normals`, and so does the target if it `writes_normals`.
+SPARSE = _record("count reads_normals writes_normals", "ends sources weights target")
+
+#: A list of `calls` within another. It is run on each of `count` addresses of `normals`, or else on
+#: the step's own; and with the number `step`, unless that is negative.
+NESTED = _record("count step", "calls normals")
+
 #: One step for one mode, with d the drift's unscaled transform and z the step's normal number:
 #:     x <- gain x + drift_weight d + forcing + (amplitude + coupling source) z
 #:     y <- y_gain y + drift_weight d + forcing + y_leak x
@@ -109,8 +118,9 @@ BRIDGE = _record("first count split_count width", "splits sobol draw_normals dra
 #: difference's output times its position among the quantity's own times, or -1.
 LISTED = _record("", "calls slots")
 
-#: A listed time, which lies `length` into the fine step number `step`.
-DENSE_OUTPUT = _record("step", "", "length")
+#: A listed time, which lies `length` into the fine step number `step`. With blocks, `calls`
+#: do all that is due then.
+DENSE_OUTPUT = _record("step", "calls", "length")
 
 #: A Runge-Kutta stepper of `count` stages. `xs` and `ys` keep, for each mode, the step's start and
 #: each stage's drift. That is `slope` x + `forcing` + `factors` times the rows of `drift`, which
@@ -131,11 +141,11 @@ RUNGE_KUTTA = _record(
 #: `terms`. `y` is x less its control variate. Its lists of calls each end in a 0: `starting` works
 #: out what the sample keeps, and adds to x; `drifting` fills `drift`; `diffusing` fills
 #: `noise_term`, which replaces the normals; `watching` reads quantities at every step, and `ending`
-#: at the end. An absent list's address is 0.
+#: at the end. With blocks, `stepping` takes a whole step. An absent list's address is 0.
 SOLUTION = _record(
     "size stride is_antithetic shift response_count milstein_count listed_count",
     "x y start_mean table responses milstein terms starting drifting diffusing watching "
-    "ending listed drift noise_term runge_kutta",
+    "ending listed drift noise_term runge_kutta stepping",
     "tau",
 )
 
@@ -147,13 +157,14 @@ SOLUTION = _record(
 #: of `closing` the first `outputs` rows are the result. `dense_outputs` ends in a sentinel. Dense
 #: output needs the eigenvalues as `rates`, the `noise_rates`, the `normal_rates`, and `spare` lines
 #: of `longest` rows. The last 4 addresses are routines. A solution that ends with a coefficient
-#: above the `limit` has blown up.
+#: above the `limit` has blown up. The exact normals of blocks are coupled by calls, and `size` is
+#: then 0: by `bisecting` after a bridge is drawn, and at each step by one of `coupling`'s three.
 DIFFERENCE = _record(
     "steps size padded noise_steps solution_count parameter_count random_start controlled "
     "sum_count outputs longest",
     "solutions parameters start_std decay noise scratch source sums closing "
     "bridge reflection antithetic midpoints coarse_bridge whole dense_outputs rates noise_rates "
-    "normal_rates spare draw_normals draw_path run_program take_dense_output",
+    "normal_rates spare bisecting coupling draw_normals draw_path run_program take_dense_output",
     "limit",
 )
 

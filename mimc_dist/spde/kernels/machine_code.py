@@ -23,6 +23,7 @@ _HOMES = {
     "stepping": "sample_differences",
     "dense_output": "take_dense_output",
     "runge_kutta": "take_stages take_sample_stages",
+    "sparse": "multiply_sparse run_nested take_listed_output",
     "observables": "reduce_rows to_points average_in_cells central_sums",
     "normals": "draw_normals draw_path",
     "sobol": "draw_sobol",

@@ -31,6 +31,8 @@ def _start(diff: Record, sample: int, key: int, drawn: Rows) -> None:
     z, std = rows(diff.noise), numbers(diff.start_std)
     if diff.bridge:
         call(diff.draw_path, (diff.bridge, z, sample, key))
+        if diff.bisecting:
+            run_calls(diff.bisecting, z, 0)
     elif diff.random_start:
         call(diff.draw_normals, (z, diff.padded, 0, sample, 1, key))
     for j in range(diff.parameter_count):
@@ -132,7 +134,7 @@ def advance(diff: Record, solution: Record, table: int, normals: Rows, step: int
 
 
 @merged
-def _reflect(diff: Record, z: Rows, is_dense: bool) -> None:
+def _reflect(diff: Record, z: Rows, is_dense: int) -> None:
     """Write the antithetic normals of two steps; a plain copy if an output time lies in them."""
     out, table, padded = rows(diff.antithetic), numbers(diff.reflection), diff.padded
     for k in range(diff.size):
@@ -155,7 +157,7 @@ def _add_to_coarse_bridge(diff: Record, z: Rows, is_second: int) -> None:
 def _integrate(diff: Record, address: int, sample: int, key: int) -> None:
     noise, decay, padded = rows(diff.noise) + diff.padded, numbers(diff.decay), diff.padded
     has_coarse = _solution(diff.solutions, diff.solution_count - 1).stride == 2
-    first = dense_pairs = 0
+    first = dense_pairs = is_dense = 0
     while first < diff.steps:
         count = min(diff.noise_steps, diff.steps - first)
         if not diff.bridge:
@@ -164,7 +166,9 @@ def _integrate(diff: Record, address: int, sample: int, key: int) -> None:
             step, z = first + offset, noise + offset * padded
             earlier, antithetic = z + -padded, rows(diff.antithetic) + (step & 1) * padded
             if diff.antithetic and not step & 1:
-                is_dense = _dense_output(diff.dense_outputs, dense_pairs).step >> 1 == step >> 1
+                is_dense = int(
+                    _dense_output(diff.dense_outputs, dense_pairs).step >> 1 == step >> 1
+                )
                 _reflect(diff, z, is_dense)
             while _dense_output(diff.dense_outputs, dense_pairs).step == step:
                 call(diff.take_dense_output, (address, dense_pairs, z))
@@ -177,6 +181,8 @@ def _integrate(diff: Record, address: int, sample: int, key: int) -> None:
             if has_coarse and step & 1:  # the exact increment over both steps
                 for k in range(diff.size):
                     earlier[k] = decay[k] * earlier[k] + z[k]
+            if diff.coupling:
+                run_calls(simd.integers(diff.coupling)[1 if step & 1 else 2 * is_dense], z, step)
             for position in range(diff.solution_count):
                 solution = _solution(diff.solutions, position)
                 if solution.stride == 1 or step & 1:
@@ -185,7 +191,10 @@ def _integrate(diff: Record, address: int, sample: int, key: int) -> None:
                     own_step = step >> (solution.stride - 1)
                     if solution.watching:
                         run_calls(solution.watching, z, own_step)
-                    advance(diff, solution, solution.table, increment, own_step)
+                    if solution.stepping:
+                        run_calls(solution.stepping, increment, own_step)
+                    else:
+                        advance(diff, solution, solution.table, increment, own_step)
         first += count
 
 

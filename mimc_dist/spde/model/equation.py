@@ -62,6 +62,13 @@ class GaussianSeries:
     companions: tuple[WienerIncrement, ...] = ()
 
 
+class AdditiveNoise(NamedTuple):
+    """A noise in the modes of the fields that it drives, and its constant factor in each."""
+
+    variances: Formula
+    factors: dict[int, float]
+
+
 class ModeParameters(NamedTuple):
     """Each mode's eigenvalue lambda, noise variance mu, noise coefficients zeta and initial law.
 
@@ -98,6 +105,10 @@ class Equation:
     #: The noises that are no field's own, numbered on from the fields; and the random fields.
     noises: tuple[GaussianSeries, ...] = ()
     random_fields: tuple[GaussianSeries, ...] = ()
+    #: Whether the linear part has a block for each wave vector, as `blocks.with_blocks` makes it.
+    #: No noise is then a field's own, and the blocks solve the `additive_noises` exactly.
+    has_blocks: bool = False
+    additive_noises: tuple[AdditiveNoise, ...] = ()
     #: A solution counts as blown up if any of its final coefficients exceeds this in size.
     limit: float = np.inf
     stepper: Stepper = STEPPERS[EULER]
@@ -157,12 +168,21 @@ class Equation:
         terms, *others = self.normal_form.fields
         field = self.fields[0]
         is_varying = field.diffusions or any(each.amplitude.names for each in field.wall_forcing)
-        is_affine = not (self.coefficient_drift or others or terms.remainder or is_varying)
+        is_coupled = others or self.has_blocks
+        is_affine = not (self.coefficient_drift or is_coupled or terms.remainder or is_varying)
         return terms.linear.get(U, 0.0) if is_affine else None
 
     @property
     def is_affine(self) -> bool:
         return self.affine_slope is not None
+
+    @cached_property
+    def is_exact_in_blocks(self) -> bool:
+        """Whether blocks hold the whole drift, but for a steady forcing."""
+        pairs = zip(self.fields, self.normal_form.fields, strict=True)
+        is_left = (terms.linear or terms.remainder or f.diffusions for f, terms in pairs)
+        amplitudes = (each.amplitude for field in self.fields for each in field.wall_forcing)
+        return self.has_blocks and not (any(is_left) or any(each.names for each in amplitudes))
 
     @cached_property
     def has_multiplicative_g(self) -> bool:
@@ -171,6 +191,11 @@ class Equation:
     @property
     def has_random_rates(self) -> bool:
         return any(field.random_rates for field in self.fields)
+
+    @property
+    def allows_blocks(self) -> bool:
+        """Whether A is the same in every sample, and nothing acts on the modes by their ranks."""
+        return not (self.has_random_rates or self.noise_terms or self.coefficient_drift)
 
     @cached_property
     def bases(self) -> tuple[Basis, ...]:
@@ -251,6 +276,7 @@ class Equation:
         field, *others = self.fields
         trees = [formula.tree for formula in self.of_the_solution()]
         is_wider = others or field.gs or field.noises or field.other_data or self.depends_on_time
+        is_wider = is_wider or self.has_blocks
         is_wider = is_wider or any(each.is_random or each.has(*NONLOCAL) for each in trees)
         return not is_wider and not (self.spectrum(SEARCHED_MODES).eigenvalues < 0).any()
 
@@ -268,6 +294,7 @@ class Equation:
         """
         per_mode = [(field.variances, field.start_mean, field.start_std) for field in self.fields]
         per_mode += [(each.felt,) * 3 for each in self.noises]
+        per_mode += [(each.variances,) * 3 for each in self.additive_noises]
         nodes = (node for each in per_mode for formula in each for node in formula.tree.walk())
         numbers = np.array([abs(node.value) for node in nodes if node.op == "number"])
         with np.errstate(over="ignore"):
@@ -362,13 +389,15 @@ class Equation:
 
     def _spectrum(self, variables: list[dict[str, Floats]]) -> ModeParameters:
         columns, zetas, strengths = [], [], self.normal_form.strengths
-        for field, strength, given in zip(self.fields, strengths, variables, strict=True):
+        for j, (field, given) in enumerate(zip(self.fields, variables, strict=True)):
             given["lambda"] = _checked(field.eigenvalues, given)
             mean = _checked(field.start_mean, given)
             std = _checked(field.start_std, given, "a standard deviation")
             given["mu"] = _checked(field.variances, given, "a variance")
             zetas += [_checked(term.coefficient, given) for term in self.noise_terms]
-            variances = strength * given["mu"]
+            variances = strengths[j] * given["mu"]
+            for formula, factors in (each for each in self.additive_noises if j in each.factors):
+                variances = variances + factors[j] ** 2 * _checked(formula, given, "a variance")
             for noise, g in field.noises:
                 felt = _checked(self.series_of(noise).felt, given, "a variance")
                 variances = variances + (1.0 if g.names else g.tree.value**2) * felt

@@ -57,6 +57,14 @@ class SpectralField:
         values = np.concatenate([own @ self.basis.values(modes, p).T for p in pieces], axis=-1)
         return values + self.lifting.at(points) if self.lifting else values
 
+    def with_imaginary_part(self, other: "SpectralField") -> "SpectralField":
+        """The complex field that has this real part. Both must be in one basis."""
+        parts = [(each.lifting, unit) for each, unit in ((self, 1), (other, 1j)) if each.lifting]
+        shapes = tuple(shape for each, _ in parts for shape in each.shapes)
+        amplitudes = [unit * each.amplitudes for each, unit in parts]
+        lifting = KnownLifting(shapes, np.concatenate(amplitudes, axis=-1)) if parts else None
+        return SpectralField(self.basis, self.coefficients + 1j * other.coefficients, lifting)
+
     def on_a_mesh(self, axes: list[Floats]) -> Floats:
         """The values of one field's longer waves on the product of these `axes`."""
         own = self._unlifted()[:_MOST_DRAWN]

@@ -8,6 +8,7 @@ Field j of the solution obeys the Ito equation
 Here u_j is the field less any lifting of its wall data, which the formulas add back. Its `Field`
 holds the two terms that need a scheme of their own: variable diffusion, and the lifting's forcing.
 
+If the equation `has_blocks`, its fields' couplings are in A too, and no longer in their drifts.
 The linear part and the forcing act on coefficients, exactly. The remainder is evaluated on a grid,
 under Fourier multipliers s(w). Stratonovich noise adds this Ito correction to the remainder:
 
@@ -67,6 +68,14 @@ class RandomRate(NamedTuple):
     symbol: Node
 
 
+class Coupling(NamedTuple):
+    """A linear term of a drift: a `symbol` in w, times a derivative of field number `source`."""
+
+    source: int
+    orders: tuple[int, ...]
+    symbol: Node
+
+
 class WallTerm(NamedTuple):
     """A product of an `amplitude` in time and the parameters, and a `shape` in position."""
 
@@ -102,6 +111,10 @@ class Field:
     wall_forcing: tuple[WallTerm, ...] = ()
     #: The term -A u in symbols, where it was found in a typed equation.
     linear_text: str = ""
+    #: The drift's terms that a block could hold, the drift without them, and them in symbols.
+    couplings: tuple[Coupling, ...] = ()
+    uncoupled_drift: Formula | None = None
+    couplings_text: str = ""
 
     @property
     def is_damped_late(self) -> bool:

@@ -5,6 +5,7 @@ interval, by the rotation of `propagator.py`. A few numbers thus determine most 
 Sobol points replace the numbers that matter most.
 """
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +13,10 @@ import numpy as np
 from mimc_dist.common.arrays import Floats, Integers
 from mimc_dist.estimator.samples.scrambles import MOST_SCRAMBLED
 from mimc_dist.spde.model.equation import Equation
+from mimc_dist.spde.scheme.block_matrix import BlockMatrix
+from mimc_dist.spde.scheme.block_propagator import BlockNormals, decay_rates, shifted
+from mimc_dist.spde.scheme.block_spectrum import mode_rates, observed_fields
+from mimc_dist.spde.scheme.matrix_exponential import LinearSystems
 from mimc_dist.spde.scheme.propagator import Propagator
 from mimc_dist.spde.scheme.step import Step
 
@@ -40,14 +45,14 @@ class Bisection(NamedTuple):
 
     firsts: Integers
     middles: Integers
-    rotation: Floats
+    rotation: Floats | list[list[BlockMatrix]]
 
 
 class BrownianBridge(NamedTuple):
     """The plan of a Brownian bridge on normals (1 + steps, size); row 0 is the initial value's.
 
     Sobol's leading dimensions go to the random inputs, and the next to `rows` and `columns`.
-    The `splits`, in order, then turn the leading columns into the normals of each time step.
+    The `splits`, in order, then turn columns into the normals of each time step.
     """
 
     rows: Integers
@@ -55,6 +60,8 @@ class BrownianBridge(NamedTuple):
     splits: list[Bisection]
     #: Whether the Sobol points cover every normal that has any effect on the path.
     is_whole: bool
+    #: The leading columns that are turned.
+    width: int
 
 
 def leading_inputs(equation: Equation) -> int:
@@ -74,30 +81,71 @@ def _as_felt(step: Step, linear: Propagator) -> Propagator:
     return Propagator(rates, step.normals.variances, rates)
 
 
+def _bisections(steps: int) -> Iterator[tuple[Integers, int, int]]:
+    """Each stage of the bridge: its intervals' first rows, and the steps in their two parts."""
+    stretches = {steps: np.array([1])}
+    while (length := max(stretches)) > 1:
+        firsts, half = stretches.pop(length), length // 2
+        yield firsts, half, length - half
+        for part, starts in ((half, firsts), (length - half, firsts + half)):
+            stretches[part] = np.append(stretches.get(part, starts[:0]), starts)
+
+
 def bridge(step: Step, slope: float) -> BrownianBridge:
     """Plan the Brownian bridge for a linear drift of this `slope`. Any slope gives the exact law.
 
     Normals are ranked by about what each adds to the variance of that path, summed over time.
     """
-    spectrum, tau, time = step.truncation.spectrum, step.tau, step.equation.final_time
+    equation, tau, time = step.equation, step.tau, step.equation.final_time
+    spectrum = step.truncation.spectrum._replace(eigenvalues=mode_rates(equation, step.modes).felt)
     linear, size = Propagator.of(spectrum, slope, -_MOST_GROWTH / time), len(step.noise_std)
     weights, splits = np.zeros((1 + step.count, size)), []
     if spectrum.start_std.any():
         weights[0, : step.size] = spectrum.start_std**2 * linear.unit_variance(time)
-    linear = _as_felt(step, linear) if step.equation.noises else linear
+    linear = _as_felt(step, linear) if equation.noises else linear
     weights[1] = linear.variances * linear.unit_variance(time) * time
-    stretches = {step.count: np.array([1])}
-    while (length := max(stretches)) > 1:
-        firsts, half = stretches.pop(length), length // 2
-        turn = linear.rotation(half * tau, (length - half) * tau)
+    for firsts, half, rest in _bisections(step.count):
+        turn = linear.rotation(half * tau, rest * tau)
         splits.append(Bisection(firsts, firsts + half, turn))
-        variance = linear.variance(half * tau) * turn[:, 1] ** 2
-        weights[firsts + half] = variance * half * tau
-        for part, starts in ((half, firsts), (length - half, firsts + half)):
-            stretches[part] = np.append(stretches.get(part, starts[:0]), starts)
+        weights[firsts + half] = linear.variance(half * tau) * turn[0, 1] ** 2 * half * tau
+    if isinstance(step.normals, BlockNormals):
+        splits = _in_blocks(step, step.normals, weights[:, : step.size])
     # Of equal weights the latest comes first, as the quantity has had least time to forget it.
     order = np.argsort(weights, axis=None, kind="stable")[::-1][: np.count_nonzero(weights)]
     rows, columns = np.divmod(order[:LEADING], size)
+    if isinstance(step.normals, BlockNormals):
+        return BrownianBridge(rows, columns, splits, is_whole=False, width=size)
     width = columns.max(initial=-1) + 1
-    splits = [split._replace(rotation=split.rotation[:width]) for split in splits]
-    return BrownianBridge(rows, columns, splits, len(order) <= LEADING)
+    splits = [split._replace(rotation=np.array(split.rotation)[..., :width]) for split in splits]
+    return BrownianBridge(rows, columns, splits, len(order) <= LEADING, width)
+
+
+def _in_blocks(step: Step, normals: BlockNormals, weights: Floats) -> list[Bisection]:
+    """The bridge of exact normals in blocks, whose `weights` in the ranking are filled in.
+
+    It follows each wave, so that its first normals give the final state however fast that turns.
+    A normal's weight is what it does to the observed fields: their observability Gramian gives it.
+    """
+    time, tau, bounded, adjoints = step.equation.final_time, step.tau, [], []
+    observed = np.tile(observed_fields(step.equation), step.modes)
+    for places, own in normals.exact.groups:
+        excess = (decay_rates(own.generators) + _MOST_GROWTH / time).clip(None, 0)
+        bounded.append(
+            LinearSystems(generators := shifted(own.generators, excess), own.intensities)
+        )
+        seen = observed[places][..., None] * np.eye(places.shape[1])
+        adjoints.append(LinearSystems(generators.mT, seen))
+    normals = normals._replace(exact=normals.exact.with_systems(bounded))
+
+    def weight(effects: Iterator[Floats], length: float) -> Floats:
+        pairs = zip(effects, adjoints, strict=True)
+        forms = (e.mT @ each.flow(length).covariance @ e * np.eye(e.shape[1]) for e, each in pairs)
+        return abs(normals.exact.matrix(forms))
+
+    weights[1], splits = weight((each.factor(time) for each in bounded), time), []
+    for firsts, half, rest in _bisections(step.count):
+        first, second = half * tau, rest * tau
+        splits.append(Bisection(firsts, firsts + half, normals.rotation(first, second)))
+        effects = (each.bridge_factors(first, second)[1] for each in bounded)
+        weights[firsts + half] = weight(effects, first)
+    return splits

@@ -16,16 +16,16 @@ from mimc_dist.formula.tree import Node, RandomField, U
 from mimc_dist.spde.model.basis import Basis
 from mimc_dist.spde.model.caches import shared
 from mimc_dist.spde.model.equation import Equation
+from mimc_dist.spde.model.multipliers import finite_symbol_values
 from mimc_dist.spde.model.normal_form import Field, FieldTerms, WienerIncrement
 from mimc_dist.spde.model.quantity import Quantity
+from mimc_dist.spde.scheme.block_propagator import BlockNormals, BlockPropagator
 from mimc_dist.spde.scheme.grid import Grid
 from mimc_dist.spde.scheme.pointwise import Clock, on_grid
 from mimc_dist.spde.scheme.projection import project
 from mimc_dist.spde.scheme.propagator import Propagator
 from mimc_dist.spde.scheme.spectral_filter import start_filter
 
-#: A multiplier's limit at w = 0 is estimated at w = this / the box's length, and at twice that.
-_NEAR_ZERO = 1e-5
 #: A series ends with its last term that has this share of the largest one's variance.
 _NEGLIGIBLE = 1e-14
 
@@ -71,11 +71,18 @@ class Truncation:
         return self.spectrum.start_mean + self._state_of(starts)
 
     @cached_property
-    def propagator(self) -> Propagator:
-        """The linear flow of a state, with each field's own noise."""
+    def propagator(self) -> Propagator | BlockPropagator:
+        """The linear flow of a state."""
+        if self.equation.has_blocks:
+            return BlockPropagator.of(self.equation, self.modes)
+        return self.diagonal
+
+    @cached_property
+    def diagonal(self) -> Propagator:
+        """The flow of each field's own eigenvalues, with its own noise."""
         fields, (rates, variances, *_) = self.equation.fields, self.spectrum
         is_plain = np.tile([each.is_damped_late for each in fields], self.modes)
-        is_own = np.tile([not each.noises for each in fields], self.modes)
+        is_own = np.tile([not (f.noises or self.equation.has_blocks) for f in fields], self.modes)
         return Propagator(rates, variances * is_own, np.where(is_plain, 0.0, rates))
 
     @cached_property
@@ -92,17 +99,17 @@ class Truncation:
         equation = self.equation
         per_mode = (f for field in equation.fields for f in (field.variances, field.start_std))
         is_needed = not equation.noises or any(each.tree != tree.ZERO for each in per_mode)
-        return self.modes * len(equation.fields) * is_needed
+        return self.modes * len(equation.fields) * (is_needed or bool(equation.additive_noises))
 
     @cached_property
-    def normals(self) -> Propagator:
+    def normals(self) -> Propagator | BlockNormals:
         """The linear flow of the `channels`, which couples two steps to a longer one."""
-        if not self.equation.noises:
-            return self.propagator
         others = list(self.channels)[len(self.equation.fields) :]
-        variances = np.concatenate([self.series(noise).variances for noise in others])
+        variances = np.concatenate([[], *(self.series(noise).variances for noise in others)])
         plain = Propagator(0 * variances, variances, 0 * variances)
-        pairs = zip(self.propagator, plain, strict=True)
+        if self.equation.additive_noises and isinstance(self.propagator, BlockPropagator):
+            return BlockNormals(self.propagator, plain)
+        pairs = zip(self.diagonal, plain, strict=True)
         return Propagator(*(np.append(own[: self._own_normals], rest) for own, rest in pairs))
 
     def place_in(self, finer: "Truncation", noise: WienerIncrement) -> slice:
@@ -115,7 +122,7 @@ class Truncation:
         if not self.equation.noises:
             return slice(self._own_normals)
         every, others = (
-            np.arange(len(finer.normals.rates)),
+            np.arange(len(finer.normals.variances)),
             list(self.channels)[len(self.equation.fields) :],
         )
         places = (every[self.place_in(finer, noise)] for noise in others)
@@ -130,7 +137,7 @@ class Truncation:
     def _truncated(self, name: WienerIncrement | RandomField) -> TruncatedSeries:
         fields = self.equation.fields
         if isinstance(name, WienerIncrement) and name.number < len(fields):
-            variances = self.propagator.variances[name.number :: len(fields)]
+            variances = self.diagonal.variances[name.number :: len(fields)]
             return TruncatedSeries(variances, self.grid_of(fields[name.number].basis))
         basis, formula = (series := self.equation.series_of(name)).basis, series.variances
         if basis is None:
@@ -202,21 +209,7 @@ class Truncation:
         return total
 
     def multiplier(self, symbol: Node, basis: Basis) -> Floats:
-        w = basis.modes(self.modes).w
-        values = symbol_values(symbol, w, max(basis.lengths))
-        if not np.isfinite(values).all():
-            where = w[np.argmin(np.isfinite(values))]
-            raise InputError(f"multiplier: it is not finite at w = {where:.7g}. Make it finite.")
-        return values
-
-
-def symbol_values(symbol: Node, w: Floats, length: float) -> Floats:
-    """A Fourier multiplier at sorted wavenumbers `w`. At 0: its limit, or 0 if it has none."""
-    values = np.array(np.broadcast_to(tree.evaluate(symbol, {"w": w}), w.shape))
-    if w[0] == 0 and not np.isfinite(values[0]):
-        nearest, next_ = tree.evaluate(symbol, {"w": _NEAR_ZERO / length * np.array([1, 2])})
-        values[0] = nearest if np.isclose(nearest, next_, rtol=1e-3, atol=0) else 0.0
-    return values
+        return finite_symbol_values(symbol, basis.modes(self.modes).w, max(basis.lengths))
 
 
 truncate = lru_cache(maxsize=12)(shared(Truncation))

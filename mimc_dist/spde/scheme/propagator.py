@@ -20,6 +20,7 @@ import numpy as np
 
 from mimc_dist.common.arrays import Floats
 from mimc_dist.spde.model.equation import ModeParameters
+from mimc_dist.spde.scheme.block_matrix import Weights
 from mimc_dist.spde.steppers import MIDPOINT, Stepper
 
 #: The terms of phi's Taylor series, used for |z| < 1, where the recurrence suffers cancellation.
@@ -29,7 +30,7 @@ _LEAST = 1e-5
 #: What is added to a correlation matrix's diagonal against rounding; a cap on growth x time.
 _DEFINITE, _MOST_GROWTH = 1e-13, 100.0
 #: In Simpson's rule over two steps, the weight of each one's bridge, relative to the pair's.
-_FINER_BRIDGES = math.sqrt(2) / 3
+FINER_BRIDGES = math.sqrt(2) / 3
 
 
 def decay_integral(rate: Floats, time: float) -> Floats:
@@ -51,11 +52,11 @@ def correlating(rates: Floats, time: float) -> Floats:
 class StageWeights(NamedTuple):
     """A Runge-Kutta stage's per-mode weights on the state, the noise and each earlier drift."""
 
-    state: Floats
+    state: Weights
     #: The weights on the step's noise, and on the like term of the bridge's normal b.
-    noise: Floats
-    bridge: Floats
-    drifts: list[Floats]
+    noise: Weights
+    bridge: Weights
+    drifts: list[Weights]
 
 
 class Propagator(NamedTuple):
@@ -119,30 +120,34 @@ class Propagator(NamedTuple):
         return np.sqrt(decay_integral(2 * rates, time) / time) if time else 1 + 0 * rates
 
     def rotation(self, first: float, second: float) -> Floats:
-        """The Brownian bridge weights (earlier, later) that split a step in two: (modes, 2)."""
+        """The Brownian bridge that splits a step, from (c, b) to (z_1, z_2): (2, 2, modes)."""
         earlier = self.noise_decay(second) * np.sqrt(self.unit_variance(first))
         later = np.sqrt(self.unit_variance(second))
-        return np.asarray(np.stack([earlier, later], axis=1) / np.hypot(earlier, later)[:, None])
+        return np.asarray([[earlier, later], [later, -earlier]] / np.hypot(earlier, later))
+
+    def joined(self, _: float, second: float) -> Floats:
+        """The weights that sum the noises of a step's two parts to the whole's: (2, modes)."""
+        return np.stack([self.noise_decay(second), np.ones_like(self.noise_rates)])
 
     def reflection(self, time: float) -> Floats:
-        """The antithetic map of two steps' normals, which negates the bridge's: (modes, 2).
+        """The antithetic map of two steps' normals, which negates the bridge's: (2, 2, modes).
 
-        With its columns p and q, the pair becomes (p z_1 + q z_2, q z_1 - p z_2). That keeps the
-        increment over both steps exactly, in stiff modes too.
+        It keeps the increment over both steps exactly, in stiff modes too.
         """
-        earlier, later = self.rotation(time, time).T
-        return np.stack([earlier**2 - later**2, 2 * earlier * later], axis=1)
+        earlier, later = self.rotation(time, time)[0]
+        p, q = earlier**2 - later**2, 2 * earlier * later
+        return np.array([[p, q], [q, -p]])
 
     def coarse_bridge(self, time: float) -> Floats:
-        """A coarse step's bridge normal, as weights on the fine z_1, z_2 and b_1 + b_2: (modes, 3).
+        """A coarse step's bridge normal, as weights on the fine z_1, z_2 and b_1 + b_2: (3, modes).
 
         Any normal that is independent of the pair's increment gives a coarse step its law. This one
         gives the coarse stages nearly the time integral of the noise that the fine stages see, and
         so a far smaller variance than the path's own midpoint would. It is scaled like d z_1 + z_2.
         """
         decay = self.noise_decay(time)
-        weights = [np.ones_like(decay), -decay, _FINER_BRIDGES * np.hypot(1, decay)]
-        return np.stack(weights, axis=1) / math.sqrt(1 + 2 * _FINER_BRIDGES**2)
+        weights = [np.ones_like(decay), -decay, FINER_BRIDGES * np.hypot(1, decay)]
+        return np.stack(weights) / math.sqrt(1 + 2 * FINER_BRIDGES**2)
 
     def milstein_weights(self, shift: int, time: float) -> Floats:
         """The regression weight of the iterated integral on xi_k xi_j, where j = k + shift."""

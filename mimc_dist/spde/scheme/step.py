@@ -16,6 +16,7 @@ that are far slower. A field that `is_damped_late` therefore has instead
 
 with the plain increment dW. For a g of position alone, that gives each mode its exact variance.
 So has a field whose noise is not its own, and one whose lambda differs from sample to sample.
+With blocks every weight is a matrix, as in `block_propagator.py`.
 """
 
 import copy
@@ -168,7 +169,8 @@ class Step:
             shift = min(term.shift, self.modes)
             self.responses.append(ModalNoiseFactor(shift, term.response, zeta))
             if milstein and shift < self.modes:
-                weights = zeta[: self.modes - shift] * linear.milstein_weights(shift, self.tau)
+                weights = self.truncation.diagonal.milstein_weights(shift, self.tau)
+                weights *= zeta[: self.modes - shift]
                 slope = slope_in(U, term.response.tree)
                 self.milstein_terms.append(MilsteinTerm(shift, slope, weights))
 
@@ -204,7 +206,7 @@ class Step:
         return builder.coefficients(field.start.tree, field.basis)
 
     def _rates(self, builder: OperationBuilder, j: int, field: Field) -> list[Summand]:
-        parts = [Summand(builder.uniform(ONE), self.propagator.rates[j :: self.fields])]
+        parts = [Summand(builder.uniform(ONE), self.truncation.diagonal.rates[j :: self.fields])]
         for excess, symbol in field.random_rates:
             weights = Formula("", symbol)(**field.basis.variables(self.modes))
             parts.append(Summand(builder.uniform(excess), weights))
@@ -224,7 +226,11 @@ class Step:
             parts += builder.multiplied(tree.name(u), np.full(self.modes, c), basis)
         for symbol, node in terms.remainder.items():
             weights = self.truncation.multiplier(symbol, basis)
-            gain = self.tau if symbol == ONE else abs(self.phi[j :: self.fields] * weights).max()
+            gain = (
+                self.tau
+                if symbol == ONE
+                else (abs(self.phi)[j :: self.fields] * abs(weights)).max()
+            )
             tamed = self._clipped(node, j, gain) if field.taming else node
             parts += builder.multiplied(tamed, weights, basis)
         for amplitude, shape in (each for each in field.wall_forcing if each.amplitude.names):
@@ -265,7 +271,7 @@ class Step:
         if not series.companions:
             return [Summand(noise, np.full(count, g.value))]
         driven = self.equation.driven_by(noise)
-        rates = self.propagator.rates.reshape(self.modes, -1)[:count, driven]
+        rates = self.truncation.diagonal.rates.reshape(self.modes, -1)[:count, driven]
         row = correlating(rates, self.tau)[:, driven.index(j), : driven.index(j) + 1]
         return list(map(Summand, (noise, *series.companions), g.value * row.T))
 

@@ -15,7 +15,12 @@ from mimc_dist.spde.model.equation import Equation
 from mimc_dist.spde.tuning.dispersion import amplified_band
 from mimc_dist.spde.tuning.drift_slopes import DriftSlopes, measure_slopes, stable_steps
 from mimc_dist.spde.tuning.pilots import Pilots, Trajectories
-from mimc_dist.spde.tuning.stable_resolution import StableResolution, first_modes, is_unresolved
+from mimc_dist.spde.tuning.stable_resolution import (
+    StableResolution,
+    first_modes,
+    is_unresolved,
+    pilot_steps,
+)
 
 #: A run takes this many times the steps at which the pilots are stable, for its larger paths.
 _MARGIN = 2
@@ -45,6 +50,9 @@ def find_cfl_limit(equation: Equation, pilots: Pilots) -> StableResolution | Non
     is_stable = partial(_is_stable, equation, solve)
     fewest, first, band = first_modes(equation)
     least = stable_steps(equation, DriftSlopes(0.0, 0.0, 0.0))
+    nodes = (node for f in equation.fields if f.drift for node in f.drift.tree.walk())
+    if any(node.op == "mul" and "t" in node.names and node.has("derivative") for node in nodes):
+        least = max(least, pilot_steps(equation))
 
     @cache
     def limit(modes: int) -> int:

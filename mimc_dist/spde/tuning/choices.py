@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
+from mimc_dist.spde.model.blocks import with_blocks
 from mimc_dist.spde.model.equation import Equation
 from mimc_dist.spde.steppers import EULER, STEPPERS
 
@@ -76,10 +77,12 @@ class Tuning:
     extrapolates: bool = False
     #: The value of `Quantity.sub_steps`. False only for runs stored before this option existed.
     sub_steps: bool = False
+    #: Whether the linear part is solved in blocks, although a diagonal one could serve.
+    blocks: bool = False
 
     def applied_to(self, equation: Equation) -> Equation:
         """A copy of `equation` with this tuning's stepper, taming, damping, filters and limit."""
-        fields = []
+        fields, equation = [], with_blocks(equation) if self.blocks else equation
         for j, each in enumerate(equation.fields):
             changed = replace(each, taming=each.taming or self.taming)
             changed = replace(changed, has_late_damping=j in self.late_damped)

@@ -23,12 +23,13 @@ from mimc_dist.estimator.hierarchy_spec import HierarchySpec
 from mimc_dist.estimator.samples.request import QuantityRequest
 from mimc_dist.spde.model.equation import Equation
 from mimc_dist.spde.refinement import Refinement
+from mimc_dist.spde.scheme.block_matrix import BlockMatrix
 from mimc_dist.spde.scheme.operations import Project, ToValues
 from mimc_dist.spde.scheme.step import CoupledSolutions, EquationTerm, Resolution, Step
 from mimc_dist.spde.steppers import STEPPERS
 from mimc_dist.spde.tuning.choices import Tuning
 from mimc_dist.spde.tuning.pilots import Pilots
-from mimc_dist.spde.tuning.regularity import regularity, weak_rates
+from mimc_dist.spde.tuning.regularity import has_inexact_waves, regularity, weak_rates
 
 #: The time of a step for each mode, as measured: of drawing its normal, of each stage of several,
 #: and of each transform along an axis, for each grid point. The paper's nonlinear step takes 1.
@@ -106,7 +107,10 @@ def step_cost(equation: Equation) -> float:
     each_step = stages * transforms(step.drift) + normals * transforms(step.noise)
     points = equation.basis.dimensions * math.prod(step.truncation.grid.shape) / step.size
     normals_each = normals * len(step.noise_std) / step.size
-    return _NORMAL * normals_each + _STAGE * stages * (stages > 1) + _TRANSFORM * each_step * points
+    sums = _STAGE * stages * (stages > 1)
+    if isinstance(step.phi, BlockMatrix):
+        sums = _STAGE * (stages + 1) * step.phi.weights.shape[1]
+    return _NORMAL * normals_each + sums + _TRANSFORM * each_step * points
 
 
 class CostModel:
@@ -138,7 +142,10 @@ class CostModel:
 
         Designs that the pilots cannot judge are left out, but for MIMC with the first stepper.
         """
-        times, space = {Design(steppers[0], None): math.inf}, self._in_space()
+        # A wave's error in time shows only where a step nearly follows it, so mixed differences
+        # lie along a ridge, and decay in neither direction.
+        is_ridged = least_rate < math.inf and has_inexact_waves(self._way.equation)
+        times, space = {Design(steppers[0], 1.0 if is_ridged else None): math.inf}, self._in_space()
         # A Robin wall allows few modes, which a steep diagonal would use up within a few levels.
         most = 1 if any(each.dense_functions(1) for each in self._way.equation.bases) else math.inf
         for name in steppers:
@@ -152,7 +159,7 @@ class CostModel:
                 partial(self._time, step_cost(equation), variance),
             )
             if np.isfinite([variance, *time.moments, *space.moments, *space.rates]).all():
-                if equation.contrast < _HIGH_CONTRAST or least_rate == math.inf:
+                if (equation.contrast < _HIGH_CONTRAST and not is_ridged) or least_rate == math.inf:
                     times[Design(name, None)] = time_of(self._mixed(time, space))
                 for rate in (each for each in _MODES_RATES if least_rate <= each <= most):
                     times[Design(name, rate)] = _RISK * time_of(self._diagonal(time, space, rate))

@@ -19,6 +19,7 @@ from mimc_dist.formula.formula import Formula
 from mimc_dist.formula.tree import U, apply
 from mimc_dist.spde.model.basis import COORDINATES
 from mimc_dist.spde.model.equation import MAX_MODES, SEARCHED_MODES, Equation, ModeParameters
+from mimc_dist.spde.scheme.block_spectrum import frequencies, mode_rates
 from mimc_dist.spde.scheme.galerkin import truncate
 from mimc_dist.spde.scheme.projection import TYPICAL_U, Projection, project, roughly_projected
 from mimc_dist.spde.scheme.propagator import Propagator
@@ -50,18 +51,22 @@ class DataScales(NamedTuple):
     growing: int
     steps: int
     warnings: list[str]
-    #: The eigenvalue up to which the modes hold the bulk of the initial condition.
+    #: The eigenvalue, and the number of modes, up to which they hold the bulk of the start.
     start_rate: float
+    start_modes: int
+    #: The highest frequency of the waves that carry the data; 0 for a diagonal linear part.
+    frequency: float
 
 
 def find_data_scales(equation: Equation, slope: float) -> DataScales:
     """Find the modes and steps that resolve the data. The drift's typical `slope` offsets A."""
     fields, basis = equation.fields, equation.basis
     if not basis.has_space:
-        rate = max(float(equation.spectrum(1).eigenvalues.max()), 0.0)
+        rate = max(float(mode_rates(equation, 1).speed.max()), 0.0)
         is_watched = any(each.is_read_at_every_step for each in equation.quantities.values())
         steps = math.ceil(is_watched * equation.final_time * rate / _DECAY_TIMES)
-        return DataScales(1, 1, rate, 0, max(_steps_to_follow(equation), steps), [], rate)
+        steps, frequency = max(steps_to_follow(equation), steps), frequencies(equation, 1).max()
+        return DataScales(1, 1, rate, 0, steps, [], rate, 1, float(frequency))
     shapes = [(j, *shape) for j in range(len(fields)) for shape in _shapes(equation, j)]
     starts = [(equation.typical(field.start), field.basis) for field in fields if field.start]
     given = [(start, project(start, own, equation)) for start, own in starts]
@@ -79,8 +84,8 @@ def find_data_scales(equation: Equation, slope: float) -> DataScales:
     ]
 
     whole, time = truncate(equation, searched), equation.final_time
-    spectrum = whole.spectrum
-    linear = Propagator.of(spectrum, max(slope, 0), least=0)
+    spectrum, (decay, speed, felt, _) = whole.spectrum, mode_rates(equation, searched)
+    linear = Propagator.of(spectrum._replace(eigenvalues=felt), max(slope, 0), least=0)
     response, noise = linear.phi(time), linear.variance(time)
     is_plain = equation.is_affine and equation.is_the_papers
     is_plain = is_plain and all(each.time == "final" for each in equation.quantities.values())
@@ -93,7 +98,7 @@ def find_data_scales(equation: Equation, slope: float) -> DataScales:
     start *= start > _ROUNDED * (whole.typical_start**2).sum()
     of_states = [noise, start * survival**2]
     of_states += [zeta**2 * noise * noise.max() for zeta in spectrum.coefficients]
-    rates, count = spectrum.eigenvalues.reshape(searched, -1), len(fields)
+    rates, count = speed.reshape(searched, -1), len(fields)
     energies = [(j, energy[j::count]) for energy in of_states for j in range(count)]
     energies += [(j, (shape.leading(searched) * response[j::count]) ** 2) for j, _, shape in shapes]
     for j, field in enumerate(fields):
@@ -102,7 +107,9 @@ def find_data_scales(equation: Equation, slope: float) -> DataScales:
     energies = [(j, energy) for j, energy in energies if energy.any()]
 
     isolated = max((_last_isolated(energy) for _, energy in energies), default=1)
-    growing = int(np.flatnonzero((rates < 0).any(axis=1)).max(initial=-1)) + 1
+    growth = -decay.reshape(searched, -1)
+    is_growing = growth > np.maximum(growth[-1] + 1 / time, 0) * (growth[-1] > 0)
+    growing = int(np.flatnonzero(is_growing.any(axis=1)).max(initial=-1)) + 1
     needs = [_last_rise(energy, basis.dimensions + 1) for _, energy in energies]
     needs += [quantity.modes for quantity in equation.quantities.values()]
     needs += [term.shift + 1 for term in equation.noise_terms if term.shift < searched]
@@ -114,16 +121,33 @@ def find_data_scales(equation: Equation, slope: float) -> DataScales:
             needs.append(_last_rise(let_in, basis.dimensions + 1))
     needs += _modes_for_coefficients(equation, searched)
     fastest = float(max((rates[np.argmax(energy), j] for j, energy in energies), default=0.0))
-    steps, start_rate = _steps_to_follow(equation), 0.0
+    steps, start_rate = steps_to_follow(equation), 0.0
     for j, energy in enumerate(start.reshape(searched, count).T):
         start_rate = max(start_rate, float(rates[_bulk(energy) - 1, j]) * bool(energy.any()))
         if energy.any() and any(q.is_read_at_every_step for q in equation.quantities.values()):
             # What the start does before it decays counts, and long steps would all pass over it.
             needs.append(rank := _last_rise(energy, basis.dimensions + 1))
             steps = max(steps, math.ceil(time * rates[rank // 2, j] / _DECAY_TIMES))
-    modes = max(*needs, math.ceil(isolated / 4), growing + 1)
-    warnings = list(dict.fromkeys(warnings))
-    return DataScales(modes, isolated, max(fastest, 0.0), growing, steps, warnings, start_rate)
+    turning = frequencies(equation, searched).reshape(searched, count)
+    needs += _resonant_modes(equation, turning, is_forced=bool(shapes))
+    modes, warnings = max(*needs, math.ceil(isolated / 4), growing + 1), [*dict.fromkeys(warnings)]
+    frequency = max((turning[: _carrying(energy), j].max() for j, energy in energies), default=0)
+    bulk = start_rate, max(map(_bulk, start.reshape(searched, count).T))
+    return DataScales(modes, isolated, max(fastest, 0), growing, steps, warnings, *bulk, frequency)
+
+
+def _carrying(energy: Floats) -> int:
+    """The number of leading modes with the bulk of the `energy`, and with any peak beyond a gap."""
+    return max(_bulk(energy), _last_isolated(energy))
+
+
+def _resonant_modes(equation: Equation, turning: Floats, *, is_forced: bool) -> Iterator[int]:
+    """The last mode that resonates: its frequency, in `turning`, is one that the formulas have."""
+    steps = steps_to_follow(equation) if turning.any() else 0
+    for own in turning.T if is_forced or steps > 1 else ():
+        highest = max(np.pi * steps / 2 / equation.final_time, own.min())
+        if own[-1] > highest:
+            yield int(np.flatnonzero(own <= highest)[-1]) + 1
 
 
 def _modes_for_coefficients(equation: Equation, searched: int) -> Iterator[int]:
@@ -156,7 +180,7 @@ def _spectra_beyond(equation: Equation, modes: int) -> Iterator[str]:
         yield (field.variances, field.start_mean, field.start_std)[kind].key
 
 
-def _steps_to_follow(equation: Equation) -> int:
+def steps_to_follow(equation: Equation) -> int:
     """The number of steps that resolves the formulas' variation in t, which fewer average out."""
     rng, steps = np.random.default_rng(0), 1
     places = rng.random((equation.basis.dimensions, _WATCHED_PLACES, 1))

@@ -8,13 +8,18 @@ smooth as it is rough. Anything else that is not linear in it has no limit as th
 import math
 from collections.abc import Callable
 from itertools import product
-from typing import Self
+from typing import NamedTuple, Self
 
+import numpy as np
+
+from mimc_dist.common.arrays import Floats
 from mimc_dist.common.errors import InputError
+from mimc_dist.formula import tree
 from mimc_dist.formula.calculus import by_multiplier
 from mimc_dist.formula.formula import Formula
 from mimc_dist.formula.tree import FieldSymbol, Node
 from mimc_dist.spde.model.equation import Equation
+from mimc_dist.spde.scheme.block_spectrum import observed_fields
 
 #: Orders are estimated at finite mode numbers, so two that differ by less than this are equal.
 _NEAR = 0.01
@@ -22,42 +27,52 @@ _NEAR = 0.01
 _SMOOTH = 99.0
 _BY_KEYS = "Move a linear term into the eigenvalues: c * u_xx there is c * w^2"
 _TYPED = (
-    "A takes a field's own even derivatives along each axis, with constant coefficients, and "
-    "div(D * grad(u)), but no mixed one such as u_xy. Turn the axes to remove that, or add a term "
-    "of higher order"
+    "A takes linear terms with constant coefficients, and div(D * grad(u)); between walls, no odd "
+    "or mixed derivative such as u_xy. Add a term of higher order, such as a viscosity"
 )
+
+
+class LinearOrders(NamedTuple):
+    """The orders of an equation's linear part, in derivatives."""
+
+    #: For each field, the order of its damping.
+    damping: list[float]
+    #: By how much field i is smoother than a term in the drift of field j: (i, j).
+    smoothing: Floats
 
 
 class FieldDifferentiability:
     """The order of differentiability of each field. Raises InputError if the formulas need more.
 
-    `damping` is the order of each field's A, `from_noise` the differentiability that its noise
-    allows, and `order_of` gives a Fourier multiplier's order.
+    `from_noise` is the differentiability that each field's noise allows, and `order_of` gives a
+    Fourier multiplier's order.
     """
 
     def __init__(
         self,
         equation: Equation,
-        damping: list[float],
+        orders: LinearOrders,
         from_noise: list[float],
         order_of: Callable[[Node], float],
     ) -> None:
-        self._equation, self._damping = equation, damping
+        self._equation, (self._damping, self._smoothing) = equation, orders
         self._growth = order_of
         self._check_orders()
         self._fields = list(from_noise)
 
     def with_roughness(self) -> Self:
         """Pass the noise's roughness through the formulas, and refuse any that needs less."""
-        equation, damping = self._equation, self._damping
+        equation, observed = self._equation, observed_fields(self._equation)
         drifts = [(j, field) for j, field in enumerate(equation.fields) if field.drift]
         for j, field in drifts * len(equation.fields):  # Roughness passes from field to field.
             assert field.drift
-            self._fields[j] = min(self._fields[j], self._of(field.drift) + damping[j])
-            if self._fields[j] < _NEAR / 100:
+            passed = self._of(field.drift) + self._smoothing[:, j]
+            self._fields = np.minimum(self._fields, passed).tolist()
+            for i in np.flatnonzero(observed & (passed < _NEAR / 100)):
                 raise InputError(
                     f"{field.drift.key}: it takes more derivatives than the noise leaves and A "
-                    f"restores, so {field.name} is no function. Give variances that decay faster."
+                    f"restores, so {equation.fields[i].name} is no function. Give variances that "
+                    "decay faster."
                 )
         for _, field in drifts:
             assert field.drift
@@ -69,14 +84,19 @@ class FieldDifferentiability:
                     "clips them, would change the answer. Turn taming off."
                 )
         #: The least order of differentiability: of the fields, and of fields and quantities both.
-        self.of_fields = self.roughest = min(self._fields)
-        for phi, form in ((each.phi, each.form) for each in equation.quantities.values()):
-            if phi and (own := self._of(phi)) > 0:
+        self.of_fields = self.roughest = float(np.array(self._fields)[observed].min())
+        read = [(g, "field") for field in equation.fields for g in field.gs if not observed.all()]
+        for each in equation.quantities.values():
+            alone = FieldSymbol(each.field or 0)
+            key = f"quantity.phi = {equation.fields[alone.number].name!r}"
+            read.append((each.phi or Formula(key, tree.name(alone)), each.form))
+        for formula, form in read:
+            if (own := self._of(formula)) > 0:
                 self.roughest = min(self.roughest, own)
-            elif phi and form not in ("integral", "spectrum"):
+            elif form not in ("integral", "spectrum", "coefficients"):
                 raise InputError(
-                    f"{phi.key}: with noise this rough it has no values at points. Give variances "
-                    'that decay faster, or integrate it with kind = "integral".'
+                    f"{formula.key}: with noise this rough it has no values at points. Give "
+                    'variances that decay faster, or integrate it with kind = "integral".'
                 )
         return self
 
@@ -100,19 +120,25 @@ class FieldDifferentiability:
 
     def _check_orders(self) -> None:
         """Refuse a cycle of coupled fields in which f takes more derivatives than A restores."""
-        fields = self._equation.fields
-        numbers, gain = range(len(fields)), {}
-        for i, j in product(numbers, numbers):
-            drift = fields[i].drift
-            order = self.order(drift.tree, FieldSymbol(j)) if drift else -math.inf
-            gain[i, j] = self._damping[i] - order - _NEAR * (order > 0)
+        fields, smoothing = self._equation.fields, self._smoothing
+        numbers = range(len(fields))
+        gain = dict.fromkeys(product(numbers, numbers), math.inf)
+        keys = dict[int, str]()
+        for i, m, j in product(numbers, numbers, numbers):
+            if drift := fields[m].drift:
+                order = self.order(drift.tree, FieldSymbol(j))
+                is_strict = order > 0 or smoothing[i, m] < smoothing[m, m] - _NEAR
+                gain[i, j] = min(gain[i, j], smoothing[i, m] - order - _NEAR * is_strict)
+                keys |= {i: drift.key} if i == m or (i not in keys and is_strict) else {}
         for via, i, j in product(numbers, numbers, numbers):
-            if gain[via, via] < 0 and (drift := fields[via].drift):
+            if gain[via, via] < 0:
+                key = keys.get(via) or next(iter(keys.values()))
                 raise InputError(
-                    f"{drift.key}: its derivatives are of as high an order as A, which is "
-                    f"{self._damping[via]:.3g}, or higher, and explicit steps cannot hold that. "
-                    f"{_TYPED if drift.key.startswith('equation') else _BY_KEYS}. Waves, and "
-                    "transport with no diffusion, are outside the method."
+                    f"{key}: its derivatives are of as high an order as the linear part's, or "
+                    "higher, and explicit steps cannot hold that. "
+                    f"{_TYPED if key.startswith('equation') else _BY_KEYS}. Waves and "
+                    "transport are outside the method if their speed varies or is random, as in a "
+                    "shock with no viscosity."
                 )
             gain[i, j] = min(gain[i, j], gain[i, via] + gain[via, j])
 
@@ -136,7 +162,8 @@ class FieldDifferentiability:
                 return min(each)
             raise InputError(
                 f"{formula.key}: the noise is too rough for it. It is not linear in a derivative "
-                "that has no values at points, as u_x^2 is under white noise, so the answer grows "
+                "or a velocity that has no values at points, as u_x^2 is under white noise, so the "
+                "answer grows "
                 'without bound with the modes. Give variances that decay faster, such as "1 / (1 + '
                 'w^2)^2", or write a flux as dx(u^2 / 2).'
             )

@@ -19,8 +19,9 @@ from mimc_dist.formula import tree
 from mimc_dist.formula.calculus import expanded
 from mimc_dist.formula.tree import FieldSymbol, Node, RandomField, RandomParameter
 from mimc_dist.spde.model.basis import COORDINATES
+from mimc_dist.spde.model.blocks import field_groups
 from mimc_dist.spde.model.equation import MAX_MODES, Equation
-from mimc_dist.spde.scheme.galerkin import symbol_values
+from mimc_dist.spde.model.multipliers import symbol_values
 from mimc_dist.spde.scheme.propagator import decay_integral
 from mimc_dist.spde.tuning.pilots import Trajectories
 
@@ -82,6 +83,12 @@ def growth_rates(equation: Equation, paths: Trajectories) -> Floats:
             size = _AMPLITUDE * np.maximum(abs(known[name]), _LEAST_SIZE)
             _, change = _response(expanded(field.drift.tree), known, {name: size}, w, symbol)
             matrix[..., i, name.number] += change / size
+    for group in field_groups(equation) if equation.has_blocks else ():
+        rows, columns = np.ix_(*[list(group.fields)] * 2)
+        even = group.couplings(basis.far_variables(_RANKS))[
+            :, : len(group.fields), : len(group.fields)
+        ]
+        matrix[..., rows, columns] += even
     matrix = np.nan_to_num(matrix, posinf=0, neginf=0)  # A state may be outside a formula's domain.
     return np.asarray(np.linalg.eigvals(matrix).real.max(axis=-1))
 

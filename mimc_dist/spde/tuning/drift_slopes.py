@@ -1,6 +1,7 @@
 """The derivatives of f and g along pilot paths, and the number of time steps that is stable."""
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -9,6 +10,8 @@ from mimc_dist.common.arrays import Floats
 from mimc_dist.spde.model.equation import Equation
 from mimc_dist.spde.model.quantity import STATE
 from mimc_dist.spde.numpy_backend import SolutionState
+from mimc_dist.spde.scheme.block_matrix import Weights
+from mimc_dist.spde.scheme.block_spectrum import mode_rates
 from mimc_dist.spde.scheme.propagator import Propagator
 from mimc_dist.spde.scheme.step import Resolution, Step
 from mimc_dist.spde.tuning.pilots import Trajectories
@@ -24,6 +27,8 @@ _RELAXATIONS, _MOST_FOR_A_CONTRAST = 4, 1024
 _MOST_NOISE_GAIN = 0.25
 #: The number of times at which a time-dependent drift's slopes are measured.
 _MOMENTS = 5
+#: The most passes in the search for the rate at which a drift acts through blocks.
+_ITERATIONS = 8
 #: The finite-difference step for slopes, as a fraction of the states' RMS variation.
 _SECANT = 1e-2
 #: The `Trajectories.variation` that is assumed when every state is zero.
@@ -89,7 +94,7 @@ def _at(step: Step, taken: int, paths: Trajectories, equation: Equation) -> Drif
         unit, pair = either_side(at, direction, given)
         return unit, secant(pair.drift)
 
-    def steepest(weights: Floats | float) -> float:
+    def steepest(weights: Weights) -> float:
         reach, push = states + (not is_tamed) * _FURTHER * (states - paths.means), first
         gains = []
         for _ in range(6):  # power iteration
@@ -98,37 +103,70 @@ def _at(step: Step, taken: int, paths: Trajectories, equation: Equation) -> Drif
         norms = _defined(np.sqrt(gains[-1] * gains[-2]))  # In an oscillation they alternate.
         return float(norms.mean() if is_tamed else norms.max())
 
-    damping = step.phi / step.phi.max() if equation.has_nonlocal_drift else 1.0
+    def own_rate(weights: Callable[[float], Weights]) -> float:
+        """The rate s that equals the slope as blocks pass it on in the time 1 / s.
+
+        A force changes only a velocity, and so has no slope until the block makes that move.
+        """
+        rate = 1 / step.tau
+        for _ in range(_ITERATIONS):
+            slope = steepest(weights(1 / rate))
+            if not 0 < slope < math.inf or abs(math.log2(slope / rate)) < 1:
+                break
+            # Powers of 2 share their flows with the step.
+            rate = max(
+                rate * 2 ** round(math.log2(slope / rate) / 2 * 1.01), 1 / equation.final_time
+            )
+        return slope
+
+    linear, noise, ones = step.propagator, 0.0, np.ones(step.size)
+    damping = abs(step.phi) / abs(step.phi).max() if equation.has_nonlocal_drift else ones
     unit, change = respond(states, damping * first)
-    undamped, noise = steepest(1.0), 0.0
+    undamped = steepest(ones)
+    if equation.has_blocks:
+        undamped = max(undamped, own_rate(linear.exponential))
+    if equation.has_blocks and equation.has_nonlocal_drift:
+        felt = own_rate(lambda time: 1 / time * linear.phi(time))
+    else:
+        felt = steepest(damping) if equation.has_nonlocal_drift else undamped
     if equation.has_multiplicative_g and step.truncation.spectrum.variances.any():
         xi = step.noise_std * rng.standard_normal((len(states), len(step.noise_std)))
         gains = np.empty((step.fields, step.fields))
         for j, lowest in enumerate(np.eye(step.fields, step.size)):
             _, pair = either_side(states, lowest * np.ones_like(states), drawn)
-            response = step.late_damping * secant(pair.noise(np.tile(xi, (2, 1))))
+            response = step.weights[-1].noise * secant(pair.noise(np.tile(xi, (2, 1))))
             squares = (response**2).reshape(len(states), -1, step.fields).sum(axis=1)
             gains[:, j] = [_defined(each).mean() for each in squares.T]
         # Only what comes back to a field can grow, and that does not depend on the fields' units.
         gain = abs(np.linalg.eigvals(gains)).max() if np.isfinite(gains).all() else math.inf
-        variance = Propagator.of(step.truncation.spectrum).variance(step.tau).sum()
+        variance = _noise_of_a_step(equation, step.modes, step.tau)
         noise = float(gain * step.fields * equation.basis.volume / variance)
-    felt = steepest(damping) if equation.has_nonlocal_drift else undamped
     return DriftSlopes(float(_defined((unit * change).sum(axis=1)).mean()), felt, undamped, noise)
+
+
+def _noise_of_a_step(equation: Equation, modes: int, tau: float) -> float:
+    """The variance that one step's noise leaves in all of the first `modes` together."""
+    rates = mode_rates(equation, modes).felt
+    return float(Propagator(rates, equation.spectrum(modes).variances, rates).variance(tau).sum())
 
 
 def stable_steps(equation: Equation, slopes: DriftSlopes) -> int:
     """The fewest steps, a power of two, at which one step's drift or noise cannot overshoot."""
-    linear, steps = Propagator.of(equation.spectrum(_JUDGED_MODES)), 2
+    decay = mode_rates(equation, _JUDGED_MODES).decay
+    linear, steps = Propagator(decay, equation.spectrum(_JUDGED_MODES).variances, decay), 2
     slowest = linear.rates.argmin()
     density = slopes.noise / len(equation.fields) / equation.basis.volume
     while steps < min(_RELAXATIONS * (equation.contrast - 1), _MOST_FOR_A_CONTRAST):
         steps *= 2
     while steps < _MOST_STEPS:
         tau = equation.final_time / steps
-        noise_gain = density * linear.variance(tau).sum()
+        noise_gain = density and density * _noise_of_a_step(equation, _JUDGED_MODES, tau)
         # A drift that is to check the growth of a mode must get its turn before that has gone far.
-        growth = 0.0 if equation.is_affine else -linear.rates[slowest] * tau
+        growth = (
+            0.0
+            if equation.is_affine or equation.is_exact_in_blocks
+            else -linear.rates[slowest] * tau
+        )
         drift_gain = linear.phi(tau)[slowest] * slopes.steepest / equation.stepper.stability
         if drift_gain <= _STABLE_SHARE and growth <= 1 and not noise_gain > _MOST_NOISE_GAIN:
             break

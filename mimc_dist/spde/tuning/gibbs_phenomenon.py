@@ -4,12 +4,15 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from mimc_dist.common.arrays import Floats
 from mimc_dist.formula import tree
 from mimc_dist.formula.calculus import LAPLACIAN
+from mimc_dist.formula.formula import Formula
 from mimc_dist.formula.tree import FieldSymbol, Node
 from mimc_dist.spde.model.basis import COORDINATES
 from mimc_dist.spde.model.equation import SEARCHED_MODES, Equation
 from mimc_dist.spde.model.quantity import Quantity
+from mimc_dist.spde.scheme.block_spectrum import BlockSpectrum
 from mimc_dist.spde.scheme.galerkin import truncate
 from mimc_dist.spde.tuning.regularity import exponents, smoothness_of
 
@@ -19,6 +22,8 @@ _JUMP_RATIO = 4.0
 _FAINTEST = 1e-13
 #: A point is on the boundary if it is within this fraction of the box's side from it.
 _ON_A_WALL = 1e-9
+#: A function jumps at a point if it changes by this share of itself, within that distance of it.
+_LEAST_JUMP = 1e-4
 
 
 def needs_filter(equation: Equation, quantity: Quantity) -> bool:
@@ -32,11 +37,27 @@ def needs_filter(equation: Equation, quantity: Quantity) -> bool:
     for name in node.fields:
         is_smoothed = smoothness.is_smoothed(node, name)
         keeps_the_start = reads_the_start or not is_smoothed
-        if meets_jumps and not is_smoothed:
+        if (meets_jumps and not is_smoothed) or (
+            quantity.form == "max" and _layers(equation, node)
+        ):
             return True
-        if keeps_the_start and _start_jumps(equation, name, smoothness.order(node, name)):
+        order = smoothness.order(node, name)
+        sources = _sources(equation, name) if keeps_the_start else ()
+        if any(_start_jumps(equation, source, order - gain) for source, gain in sources):
             return True
     return False
+
+
+def _sources(equation: Equation, field: FieldSymbol) -> list[tuple[FieldSymbol, float]]:
+    """The fields whose starts the linear part carries to `field`, and the derivatives they gain."""
+    if not equation.has_blocks:
+        return [(field, 0.0)]
+    gains = BlockSpectrum.of(equation).noise_orders[field.number]
+    return [
+        (FieldSymbol(j), gain - gains[field.number])
+        for j, gain in enumerate(gains)
+        if gain < np.inf
+    ]
 
 
 def starts_to_filter(equation: Equation) -> list[int]:
@@ -56,12 +77,66 @@ def parabolic_rate(equation: Equation) -> float | None:
     phis = [q.phi.tree for q in equation.quantities.values() if q.phi and q.time == "integral"]
     drifts = [field.drift.tree for field in equation.fields if field.drift]
     readings = [*phis, *(part for drift in drifts for part in drift.walk() if _reads_spikes(part))]
-    if not (readings := [node for node in readings if node.has(*tree.NONLOCAL)]):
+    readings = [node for node in readings if node.has(*tree.NONLOCAL)]
+    # A capacity that jumps multiplies the second derivative, and so takes a spike's height too.
+    layered = [
+        FieldSymbol(j)
+        for j, field in enumerate(equation.fields)
+        if any(
+            each.outer.jumps_in(COORDINATES) or each.outer.has("table") for each in field.diffusions
+        )
+    ]
+    if not (readings or layered):
         return None
     smoothness, own = smoothness_of(equation), exponents(equation)
     orders = {(u, smoothness.order(node, u)) for node in readings for u in node.fields}
+    orders |= {(u, 1) for u in layered}
     spiky = [u for u, order in orders if order >= 1 and _start_jumps(equation, u, order - 1)]
+    spiky += layered * equation.has_rough_noise
     return min((1 / own[u.number].nu for u in spiky if own[u.number].nu > 0), default=None)
+
+
+def interface_warnings(equation: Equation) -> Iterator[str]:
+    """Warnings of slopes that are read where a diffusivity jumps, since the slope jumps there too.
+
+    A sum of modes gives the mean of its two sides, so a factor that jumps makes that no flux.
+    """
+    read = [(field.drift, None) for field in equation.fields]
+    for formula, quantity in [*read, *((q.phi, q) for q in equation.quantities.values())]:
+        if not (formula and _layers(equation, formula.tree)):
+            continue
+        places = [(at, np.array([at.detail])) for at in formula.tree.walk() if at.op == "at"]
+        if quantity and quantity.points is not None and quantity.request.kind == "points":
+            places.append((formula.tree, quantity.points))
+        is_met = any(
+            _jumps_at(equation, d, at) for node, at in places for d in _layers(equation, node)
+        )
+        if is_met or (quantity and quantity.form == "max" and formula.tree.jumps_in(COORDINATES)):
+            yield (
+                f"{formula.key} reads a slope where the diffusivity jumps. The slope jumps there "
+                "too, and the modes give neither of its sides, so the estimate may be wrong. Read "
+                "it a little way into one layer, or smooth the jump."
+            )
+
+
+def _layers(equation: Equation, node: Node) -> list[Node]:
+    """The diffusivities that jump, of the fields whose derivatives are in a formula."""
+    slopes = {
+        u for part in node.walk() if part.op in ("derivative", "multiplier") for u in part.fields
+    }
+    factors = (
+        each.tree for u in sorted(slopes) for each in equation.fields[u.number].diffusivities
+    )
+    return [factor for factor in factors if factor.jumps_in(COORDINATES)]
+
+
+def _jumps_at(equation: Equation, node: Node, points: Floats) -> bool:
+    """Whether a function of position jumps at any of the `points`."""
+    typical, lengths = equation.typical(Formula("", node)), np.array(equation.basis.lengths)
+    moves = _ON_A_WALL * np.vstack([np.diag(lengths), -np.diag(lengths)])
+    around = (points[:, None] + moves).clip(_ON_A_WALL * lengths, (1 - _ON_A_WALL) * lengths)
+    values = typical(**dict(zip(COORDINATES, around.T, strict=False)))
+    return bool((np.ptp(values, axis=0) > _LEAST_JUMP * values.max(axis=0)).any())
 
 
 def wall_spike_warnings(equation: Equation) -> Iterator[str]:
@@ -77,7 +152,7 @@ def wall_spike_warnings(equation: Equation) -> Iterator[str]:
     for formula in filter(None, (*(q.phi for q in sums), *drifts)):
         for u in sorted(formula.tree.fields) if formula.tree.has(*tree.NONLOCAL) else ():
             field, order = equation.fields[u.number], smoothness_of(equation).order(formula.tree, u)
-            if order >= 2 and not field.eigenvalues.names:
+            if order >= 2 and not (field.eigenvalues.names or exponents(equation)[u.number].nu):
                 yield (
                     f"{formula.key} takes a second derivative of {field.name}, which does not "
                     "diffuse. That is right only if it meets the condition of its modes on the "
@@ -99,7 +174,7 @@ def wall_spike_warnings(equation: Equation) -> Iterator[str]:
 
 def _imposes_walls(node: Node) -> bool:
     is_a_laplacian = node.op == "multiplier" and node.detail == LAPLACIAN
-    return is_a_laplacian and not node.names.isdisjoint(COORDINATES)
+    return is_a_laplacian and any(each.variable in COORDINATES for each in node.walk())
 
 
 def _reads_spikes(node: Node) -> bool:

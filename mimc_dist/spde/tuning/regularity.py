@@ -12,8 +12,10 @@ from mimc_dist.formula.tree import Node, evaluate
 from mimc_dist.spde.model.basis import COORDINATES
 from mimc_dist.spde.model.equation import Equation, ModeParameters
 from mimc_dist.spde.model.quantity import Quantity
+from mimc_dist.spde.scheme.block_spectrum import BlockSpectrum
 from mimc_dist.spde.scheme.projection import project
-from mimc_dist.spde.tuning.differentiability import FieldDifferentiability
+from mimc_dist.spde.tuning.differentiability import FieldDifferentiability, LinearOrders
+from mimc_dist.spde.tuning.ill_posedness import check_blocks
 
 _SMOOTHEST = 1.99  # The theory needs kappa < 2.
 #: Exponents come from windows of `_WINDOW` modes near k = `_FAR`, or `_NEARER` if that overflows.
@@ -68,23 +70,50 @@ def far_spectrum(equation: Equation) -> ModeParameters:
         return equation.spectrum_at(_windows(_NEARER))
 
 
+def _linear_exponents(equation: Equation, far: ModeParameters) -> list[tuple[float, float]]:
+    """Each field's `Regularity.nu` and `Regularity.noise_rate`."""
+    rates, variances = (each.reshape(-1, len(equation.fields)).T for each in far[:2])
+    if not equation.has_blocks:
+        pairs = zip(rates, variances / (1e-9 + abs(rates)), strict=True)
+        return [(max(growth(own), 0.0), -growth(left) - 1) for own, left in pairs]
+    blocks, dimensions = BlockSpectrum.of(equation), equation.basis.dimensions
+    left = 2 * blocks.noise_orders / dimensions - [growth(each) for each in variances]
+    return list(zip(blocks.order("speed") / dimensions, left.min(axis=1) - 1, strict=True))
+
+
+def _start_rate(equation: Equation, far: ModeParameters, j: int) -> float:
+    """The power of N by which the energy of field j's start falls, beyond N modes."""
+    field = equation.fields[j]
+    rate = -growth((far.start_mean**2 + far.start_std**2)[j :: len(equation.fields)]) - 1
+    if field.start is not None:
+        energy = project(equation.typical(field.start), field.basis, equation).leading(2048) ** 2
+        low, high = energy[256:512].sum(), energy[1024:].sum()
+        if high > 1e-20 * energy.sum() and low > high:
+            rate = min(rate, math.log2(low / high) / 2)
+    return rate
+
+
+def _lasting_start_rate(equation: Equation) -> float:
+    """The least `_start_rate` that the starts leave in fields whose blocks never smooth them."""
+    if not equation.has_blocks:
+        return math.inf
+    blocks, far = BlockSpectrum.of(equation), far_spectrum(equation)
+    own = [_start_rate(equation, far, j) for j in range(len(equation.fields))]
+    left = 2 * blocks.noise_orders / equation.basis.dimensions + own
+    return float(
+        left[blocks.is_observed & (blocks.order("decay") < _SLOWEST)].min(initial=math.inf)
+    )
+
+
 def exponents(equation: Equation) -> list[Regularity]:
     """Each field's regularity exponents, from its own A, noise and initial condition alone."""
     found, fields, whole = [], len(equation.fields), far_spectrum(equation)
-    for j, field in enumerate(equation.fields):
-        rates, variances = whole.eigenvalues[j::fields], whole.variances[j::fields]
-        nu = max(growth(rates), 0.0)
-        noise_rate = -growth(variances / (1e-9 + abs(rates))) - 1
+    for j, (nu, noise_rate) in enumerate(_linear_exponents(equation, whole)):
+        variances = whole.variances[j::fields]
         scale = max(nu, 1e-9)
         bounds = [_SMOOTHEST, noise_rate / scale]
         bounds += [1 - 2 * growth(zeta * np.sqrt(variances)) / scale for zeta in whole.coefficients]
-        start_rate = -growth((whole.start_mean**2 + whole.start_std**2)[j::fields]) - 1
-        if field.start is not None:
-            start = project(equation.typical(field.start), field.basis, equation)
-            energy = start.leading(2048) ** 2
-            low, high = energy[256:512].sum(), energy[1024:].sum()
-            if high > 1e-20 * energy.sum() and low > high:
-                start_rate = min(start_rate, math.log2(low / high) / 2)
+        start_rate = _start_rate(equation, whole, j)
         if start_rate > 0.01:  # A rougher start is outside the theory, but A smooths it at once.
             bounds.append(start_rate / scale)
         # Rounded, so that 0.99998 from a finite rank lands in the theorems' regime for 1.
@@ -104,7 +133,11 @@ def _differentiability(equation: Equation) -> FieldDifferentiability:
     def order(symbol: Node) -> float:
         return dimensions * growth(np.broadcast_to(evaluate(symbol, {"w": w}), w.shape))
 
-    orders = [dimensions * field.nu for field in each]
+    damping = [dimensions * field.nu for field in each]
+    orders = LinearOrders(damping, np.where(np.eye(len(each)), damping, math.inf))
+    if equation.has_blocks:
+        blocks = BlockSpectrum.of(equation)
+        orders = LinearOrders(blocks.order("decay").tolist(), blocks.drift_orders)
     rates = [dimensions * f.noise_rate / 2 for f in each]
     return FieldDifferentiability(equation, orders, rates, order)
 
@@ -138,12 +171,39 @@ def _weak_time_rate(equation: Equation, regularity: Regularity) -> float:
     """
     drifts = [field.drift.tree for field in equation.fields if field.drift]
     is_smooth = not (equation.depends_on_time or any(f.jumps_in(f.fields) for f in drifts))
+    is_plain, most = equation.noises and equation.basis.has_space, _undamped_rate(equation)
     if equation.stiff_error:
-        return max(regularity.kappa, _SLOWEST)
-    is_plain = equation.noises and equation.basis.has_space
+        return min(max(regularity.kappa, _SLOWEST), most)
     if not is_smooth or is_plain or equation.has_multiplicative_g or equation.noise_terms:
-        return 1.0
-    return min(float(equation.stepper.weak_order), 1 + regularity.kappa)
+        return min(1.0, most)
+    return min(float(equation.stepper.weak_order), 1 + regularity.kappa, most)
+
+
+def _undamped_order(equation: Equation) -> float:
+    """The highest order in w of the frequency of waves that are not damped; 0 if there are none."""
+    if not (equation.has_blocks and equation.basis.has_space):
+        return 0.0
+    blocks = BlockSpectrum.of(equation)
+    return float((blocks.order("speed") * (blocks.order("decay") < _SLOWEST)).max())
+
+
+def has_inexact_waves(equation: Equation) -> bool:
+    """Whether a step has an error in waves that nothing damps."""
+    return _undamped_order(equation) > _SLOWEST and bool(
+        equation.noises or not equation.is_exact_in_blocks
+    )
+
+
+def _undamped_rate(equation: Equation) -> float:
+    """The rate at which shorter steps leave less energy in waves that turn too fast to follow.
+
+    Nothing damps those, and a step averages away what the rest of the drift does to them.
+    """
+    if not has_inexact_waves(equation):
+        return math.inf
+    dimensions = equation.basis.dimensions
+    left = min(2 * smoothness_of(equation).roughest / dimensions, _lasting_start_rate(equation))
+    return max(left * dimensions / _undamped_order(equation), _SLOWEST)
 
 
 def weak_rates(
@@ -159,6 +219,8 @@ def weak_rates(
     if equation.is_affine and equation.is_the_papers and quantity.is_linear:
         space_rate = 3.0 if quantity.is_field else 2.0  # A number can also change its sign.
     is_pointwise = quantity.form in ("field", "points", "max")
+    left = _lasting_start_rate(equation)
+    space_rate = min(space_rate, max((left - 1) / 2 if is_pointwise else left, 2 * _SLOWEST))
     if quantity.time == "max" and equation.is_random:
         is_rough = is_pointwise and equation.basis.has_space
         time_rate = min(max(kappa / 2, _SLOWEST), 0.5) if is_rough else 0.5
@@ -172,14 +234,20 @@ def weak_rates(
 def check_well_posed(equation: Equation) -> None:
     equation.spectrum(2**12)
     far, count = far_spectrum(equation), len(equation.fields)
-    for j, field in enumerate(equation.fields):
+    if equation.has_blocks:
+        check_blocks(equation)
+    for j, field in enumerate(() if equation.has_blocks else equation.fields):
         if equation.basis.has_space and (far.eigenvalues[j::count] < 0).any():
             key = field.eigenvalues.key
             raise InputError(f"{key}: {_GROWS_TYPED if key.startswith('equation') else _GROWS}")
-    _differentiability(equation)  # Waves are refused as such, whatever their noise.
+    _differentiability(
+        equation
+    )  # What is outside the method is refused as such, whatever its noise.
     for j, (field, own) in enumerate(zip(equation.fields, exponents(equation), strict=True)):
         noises = _far_noises(equation, j, far)
-        if own.noise_rate <= _ACCURACY:
+        if own.noise_rate <= _ACCURACY and equation.has_blocks:
+            _refuse_rough_waves(equation, j, far)
+        elif own.noise_rate <= _ACCURACY:
             raise InputError(
                 f"{max(noises, key=lambda each: each[1])[0]}: this noise is too rough for a "
                 f"solution {field.name} to exist, because the sum of variances / eigenvalues "
@@ -198,6 +266,20 @@ def check_well_posed(equation: Equation) -> None:
     smoothness_of(equation)
 
 
+def _refuse_rough_waves(equation: Equation, j: int, far: ModeParameters) -> None:
+    """Refuse the noise that leaves field j no function, unless that field need be none."""
+    blocks, count = BlockSpectrum.of(equation), len(equation.fields)
+    if blocks.is_observed[j]:
+        noises = [each for i in range(count) for each in _far_noises(equation, i, far)]
+        raise InputError(
+            f"{max(noises, key=lambda each: each[1])[0]}: this noise is too rough for a solution "
+            f"{equation.fields[j].name} to exist, because the variances that it leaves in the "
+            "modes have no finite sum. So it is for white noise, unless it drives diffusion or a "
+            "wave's velocity in one dimension. Give variances that decay faster, such as "
+            '"1 / (1 + w^4)", or a covariance, such as "exp(-r^2 / 0.1)".'
+        )
+
+
 def _far_noises(
     equation: Equation, j: int, far: ModeParameters
 ) -> list[tuple[str, float, Formula | None]]:
@@ -205,4 +287,5 @@ def _far_noises(
     field, given = equation.fields[j], equation.basis.far_variables(_windows(_NEARER))
     own = field.variances.key, growth(far.variances[j :: len(equation.fields)]), field.g
     others = ((equation.series_of(noise).felt, g) for noise, g in field.noises)
-    return [(felt.key, growth(felt(**given)), g) for felt, g in others] or [own]
+    additive = [(each.variances, None) for each in equation.additive_noises if j in each.factors]
+    return [(felt.key, growth(felt(**given)), g) for felt, g in (*others, *additive)] or [own]

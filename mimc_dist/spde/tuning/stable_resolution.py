@@ -9,8 +9,9 @@ from mimc_dist.common.arrays import Floats
 from mimc_dist.common.errors import SamplingError
 from mimc_dist.estimator.samples.moments import ROUNDING
 from mimc_dist.spde.model.equation import MAX_MODES, Equation
+from mimc_dist.spde.scheme.block_spectrum import mode_rates, observed_fields
 from mimc_dist.spde.tuning.blow_up import blow_up_time
-from mimc_dist.spde.tuning.data_scales import find_data_scales
+from mimc_dist.spde.tuning.data_scales import find_data_scales, steps_to_follow
 from mimc_dist.spde.tuning.dispersion import UnstableBand, amplified_band
 from mimc_dist.spde.tuning.drift_slopes import DriftSlopes, measure_slopes, stable_steps
 from mimc_dist.spde.tuning.pilots import Pilots, Trajectories
@@ -33,6 +34,8 @@ _AT_THE_START = 8
 _CONFIRMING, _TO_AN_AXIS, _IN_ALL, _SAME_TIME = 3, 128, 1024, 1.1
 #: The most steps on the coarsest level of a run for which no pilot was stable.
 _MOST_UNTRUSTED_STEPS = 4096
+#: The most steps that a pilot takes only to follow the formulas in time.
+_MOST_TO_FOLLOW = 1024
 
 
 class StableResolution(NamedTuple):
@@ -72,8 +75,8 @@ def _is_amplified(equation: Equation, paths: Trajectories, finer: Trajectories) 
 def is_unresolved(equation: Equation, states: Floats, steepest: float, share: float) -> bool:
     """Whether the finest modes have over this `share` of the energy, and A is outweighed there."""
     modes, finest = states.shape[1] // len(equation.fields), slice(states.shape[1] // 2, None)
-    varies = equation.varies(modes)
-    energy, damping = (states**2).sum(axis=0), equation.spectrum(modes).eigenvalues[finest].max()
+    varies, damping = equation.varies(modes), mode_rates(equation, modes).barrier[finest].max()
+    energy = (states**2).sum(axis=0) * np.tile(observed_fields(equation), modes)
     total = max(energy[varies].sum(), ROUNDING * energy.sum())
     return bool(varies.any() and damping < steepest and energy[finest].sum() > share * total)
 
@@ -108,19 +111,26 @@ def first_modes(equation: Equation) -> tuple[int, int, UnstableBand]:
     return fewest, max(min(max(2 * _FEWEST_MODES, data.modes), _FIRST_MODES), 2 * fewest), band
 
 
+def pilot_steps(equation: Equation) -> int:
+    """The fewest steps of a pilot. Longer ones average away a force or a flow that reverses."""
+    return min(1 << (steps_to_follow(equation) - 1).bit_length(), _MOST_TO_FOLLOW)
+
+
 def explore(equation: Equation, pilots: Pilots) -> StableResolution:
     """Refine pilots until the time step is stable for the drift, and the modes resolve the paths.
 
     A truncated solution can leave the range where the drift is stable, as it does below zero in
     Fisher's equation. Shorter steps then only make its slopes steeper: it needs more modes.
     """
-    if (slope := equation.affine_slope) is not None and not equation.has_multiplicative_g:
+    slope = 0.0 if equation.is_exact_in_blocks else equation.affine_slope
+    if slope is not None and not equation.has_multiplicative_g:
         slopes = DriftSlopes(slope, abs(slope), abs(slope))
         fewest = _FEWEST_MODES if equation.basis.has_space else 1
         return StableResolution(slopes, stable_steps(equation, slopes), fewest, 1)
     fewest, first, band = first_modes(equation)
     steps, modes = stable_steps(equation, DriftSlopes(0.0, 0.0, 0.0)), first
     found, trusted = StableResolution(DriftSlopes(0.0, 0.0, 0.0), steps, fewest, 1), None
+    steps = max(steps, pilot_steps(equation))
     blow_ups: dict[int, float | None] = {}
     solve, least_steps = cache(partial(_solve, equation, pilots)), 1
     while modes <= MAX_MODES // 8 and (now := solve(steps, modes)):

@@ -3,14 +3,17 @@
 import math
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import cache
 
 import numpy as np
 
 from mimc_dist.formula.tree import RandomField
 from mimc_dist.spde.model.basis import COORDINATES
+from mimc_dist.spde.model.blocks import with_blocks
 from mimc_dist.spde.model.equation import MAX_MODES, Equation
 from mimc_dist.spde.model.normal_form import Field
 from mimc_dist.spde.model.quantity import Quantity
+from mimc_dist.spde.scheme.block_spectrum import frequencies, mode_rates
 from mimc_dist.spde.scheme.step import CoupledSolutions, Resolution
 from mimc_dist.spde.steppers import STEPPERS
 from mimc_dist.spde.tuning.antithetic_milstein import (
@@ -18,8 +21,10 @@ from mimc_dist.spde.tuning.antithetic_milstein import (
     has_a_slope,
     has_milstein_terms,
 )
+from mimc_dist.spde.tuning.block_choice import do_blocks_pay
 from mimc_dist.spde.tuning.cfl_limit import find_cfl_limit
 from mimc_dist.spde.tuning.choices import Tuning
+from mimc_dist.spde.tuning.collapse import check_for_collapse
 from mimc_dist.spde.tuning.control_variate import choose_slope
 from mimc_dist.spde.tuning.cost_model import (
     CostModel,
@@ -30,12 +35,14 @@ from mimc_dist.spde.tuning.cost_model import (
 )
 from mimc_dist.spde.tuning.data_scales import DataScales, find_data_scales
 from mimc_dist.spde.tuning.gibbs_phenomenon import (
+    interface_warnings,
     needs_filter,
     parabolic_rate,
     starts_to_filter,
     wall_spike_warnings,
 )
 from mimc_dist.spde.tuning.pilots import Pilots, root_work
+from mimc_dist.spde.tuning.regularity import has_inexact_waves
 from mimc_dist.spde.tuning.sqrt_domains import check_domain
 from mimc_dist.spde.tuning.stable_resolution import StableResolution, explore
 
@@ -52,6 +59,9 @@ _TIMES_A_STEP = 2
 #: An output time within the first step makes coarse levels agree, so their differences vanish. The
 #: run refines past them if that time x the coupling rate (at least 1 / T) exceeds this.
 _NOTICEABLE = 1e-3
+#: A step that turns a wave through whole periods sees it stand still, and so may several levels in
+#: a row. Differences prove something once a step turns it by at most this.
+_RADIANS_A_STEP = 2.0
 #: A solution has blown up if it is this many times as large as any stable pilot.
 _BLOWN_UP = 1e8
 #: The audit aims for 1 / tau, and for a largest eigenvalue, of this many times the problem's
@@ -80,10 +90,12 @@ def _drop_levels(
     move: tuple[int, int],
     *,
     is_antithetic: bool,
+    tol: float,
 ) -> tuple[int, int]:
     """Refine by `move` while a level and its correction cost more than the next level alone.
 
-    All three are measured on the same noise, or under heavy tails luck would decide.
+    All three are measured on the same noise, or under heavy tails luck would decide. A conserved
+    quantity varies only by the scheme's error, ever less, so refining ends where it meets `tol`.
     """
     while way.equation.is_random and math.prod(size) < 2**16:
         finer = size[0] << move[0], size[1] << move[1]
@@ -94,7 +106,7 @@ def _drop_levels(
         if is_antithetic and move[0]:
             paired = math.sqrt(_TRIPLE_COST) * pilots.means(pair.antithetic())
         together = root_work(alone - correction, size) + root_work(paired, finer)
-        if not 0 < root_work(alone, finer) < 0.98 * together:
+        if not tol * math.sqrt(math.prod(finer)) < root_work(alone, finer) < 0.98 * together:
             break
         size = finer
     return size
@@ -111,7 +123,8 @@ def _may_be_narrow(field: Field) -> bool:
 def _undamped_modes(equation: Equation, rate: float) -> int:
     """The mode number beyond which A's eigenvalues exceed `rate`, in fields where they grow."""
     k = np.geomspace(1, MAX_MODES, MAX_MODES.bit_length())
-    each = (field.eigenvalues(**equation.basis.far_variables(k)) for field in equation.fields)
+    each = [field.eigenvalues(**equation.basis.far_variables(k)) for field in equation.fields]
+    each = [*mode_rates(equation, k).barrier.reshape(len(k), -1).T] if equation.has_blocks else each
     ranks = (k[rates < rate].max(initial=1) for rates in each if rates[-1] > rates[0])
     return int(max(ranks, default=1))
 
@@ -135,6 +148,7 @@ def _stable_resolution(
 ) -> tuple[StableResolution, list[str]]:
     """The coarsest stable level, and the steppers to choose from, of which the first found it."""
     is_free = for_speed and order is None and equation.affine_slope != 0
+    is_free = is_free and not equation.is_exact_in_blocks
     names = [name for name, each in STEPPERS.items() if is_free or each.order == (order or 1)]
     most_stable = max(names, key=lambda name: STEPPERS[name].stability)
     if for_speed and (found := find_cfl_limit(_stepped(equation, most_stable), pilots)):
@@ -142,7 +156,11 @@ def _stable_resolution(
     if is_free and equation.has_nonlocal_drift and any(field.taming for field in equation.fields):
         # Taming bounds such a drift only loosely, and more stages then let a few paths run away.
         names = [name for name in names if STEPPERS[name].order <= _PILOTS_ORDER]
-    names.sort(key=lambda name: abs(STEPPERS[name].order - _PILOTS_ORDER))
+    # Only the most stable stepper is stable for a drift that turns the solution.
+    wanted = (
+        STEPPERS[most_stable].order if frequencies(equation, _MOST_SEEN).any() else _PILOTS_ORDER
+    )
+    names.sort(key=lambda name: abs(STEPPERS[name].order - wanted))
     return explore(_stepped(equation, names[0]), pilots), names
 
 
@@ -165,6 +183,9 @@ def _with_scales(
     steps = math.ceil(time * max(relaxation, slopes.steepest / equation.stepper.stability, 1e-9))
     early = [time / each for each in equation.times if rate * each > _NOTICEABLE]
     steps, warnings = max(steps, data.steps, *map(math.floor, early)), list(data.warnings)
+    is_watched = any(each.is_read_at_every_step for each in equation.quantities.values())
+    if is_watched or equation.noises or not equation.is_exact_in_blocks:
+        steps = max(steps, math.ceil(time * data.frequency / _RADIANS_A_STEP))
     if stable.is_cfl_limited:  # The steps must never lag behind the modes.
         steps = max(steps, stable.steps * modes // stable.modes)
     if steps * modes > _FINEST_RESOLVED:
@@ -250,23 +271,33 @@ def tune(
 
     Unless it is `for_speed`, the scheme has the paper's indices, and by default its stepper.
     """
-    pilots, tuning = Pilots(min(budget, _MOST_WORK), seconds), _untuned(equation)
-    equation = tuning.applied_to(equation)
+    pilots = Pilots(min(budget, _MOST_WORK), seconds)
 
-    # 1. Find a stable coarsest level, and the problem's own scales.
-    stable, steppers = _stable_resolution(equation, pilots, order, for_speed)
+    # 1. Find a stable coarsest level, with blocks if they pay, and the problem's own scales.
+    @cache
+    def explored(blocks: bool) -> tuple[StableResolution, list[str], Tuning, Equation]:
+        tuning = replace(_untuned(with_blocks(given) if blocks else given), blocks=blocks)
+        own = tuning.applied_to(given)
+        return *_stable_resolution(own, pilots, order, for_speed), tuning, own
+
+    given, focusing = equation, check_for_collapse(equation, pilots)
+    blocks = for_speed and do_blocks_pay(given, lambda blocks: explored(blocks)[0])
+    stable, steppers, tuning, equation = explored(blocks)
     equation, typical = _stepped(equation, steppers[0]), stable.slopes.typical
-    tuning = _with_scales(tuning, equation, stable, find_data_scales(equation, typical))
+    tuning = _with_scales(tuning, equation, stable, data := find_data_scales(equation, typical))
     for_times = 1 << (len(equation.times) // (_TIMES_A_STEP + 1)).bit_length()
     for_modes = stable.steps * (modes or 0) // stable.modes * stable.is_cfl_limited
     size = steps or max(stable.steps, for_times, for_modes), modes or stable.modes
+    if has_inexact_waves(equation) and not (modes or stable.is_cfl_limited):
+        # What a level leaves out of the start never decays, so with less it solves another problem.
+        size = size[0], max(size[1], min(1 << (data.start_modes - 1).bit_length(), _MOST_SEEN))
     seen = size[0], max(size[1], min(tuning.resolved_modes, _MOST_SEEN))
     seen = size if stable.is_cfl_limited else seen
 
     # 2. Choose the control variate.
     linear = {name: each for name, each in equation.quantities.items() if each.is_linear}
     slope, scales = None, {}
-    if control_variate and linear:
+    if control_variate and linear and not equation.has_blocks:
         costliest = _costliest(equation, pilots, seen, list(linear.values()))
         slope = choose_slope(costliest, pilots, seen, typical)
     for name, quantity in linear.items():
@@ -279,6 +310,9 @@ def tune(
     # Where the quantity jumps, Sobol points gain on a solution but not on the differences above
     # it, which take most of the work. They then cost as much as they save.
     (leading,) = costliest.quantities.values()
+    tol = leading.request.tol or 0.0
+    if leading.request.rel_tol:
+        tol = tolerance_for(leading.request, pilots.quantities(costliest, None, seen))
     with_sobol = quasi_random and equation.is_random
     with_sobol &= not (leading.jumps or leading.request.levels)
     has_terms = milstein and has_milstein_terms(equation)
@@ -286,7 +320,7 @@ def tune(
     design = Design(steppers[0], 1.0 if stable.is_cfl_limited else None)
     if not (modes or stable.is_cfl_limited):
         # This comes first, since it adds modes to every level of a diagonal, and so to its price.
-        size = _drop_levels(way, pilots, size, (0, 1), is_antithetic=False)
+        size = _drop_levels(way, pilots, size, (0, 1), is_antithetic=False, tol=tol)
     if for_speed and not stable.is_cfl_limited:
         is_given = bool(steps or modes)
         design, size = _choose_design(equation, way, pilots, size, tuning, steppers, is_given)
@@ -301,7 +335,7 @@ def tune(
     way = way._replace(milstein=has_terms)
     for move in ((1, 1), (1, 0)) if stable.is_cfl_limited else ((1, 0),):
         if not any(given and moves for given, moves in zip((steps, modes), move, strict=True)):
-            size = _drop_levels(way, pilots, size, move, is_antithetic=paired[0])
+            size = _drop_levels(way, pilots, size, move, is_antithetic=paired[0], tol=tol)
 
     domain = check_domain(_stepped(equation, design.stepper), pilots, *seen)
     return replace(
@@ -318,7 +352,12 @@ def tune(
         milstein=has_terms,
         quasi_random=with_sobol,
         work=pilots.work,
-        warnings=[*tuning.warnings, *domain.warnings, *wall_spike_warnings(equation)],
-        notes=list(_notes(size, stable)),
+        warnings=[
+            *tuning.warnings,
+            *domain.warnings,
+            *wall_spike_warnings(equation),
+            *interface_warnings(equation),
+        ],
+        notes=[*_notes(size, stable), *focusing],
         converges_slowly=domain.converges_slowly,
     )

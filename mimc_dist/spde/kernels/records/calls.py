@@ -41,6 +41,7 @@ class Workspace:
         self.arena, self.finest = arena, steps[0]
         self.parameters = arena.rows(self.finest.truncation.inputs)
         self.whole, self.elapsed = arena.rows(1, 1.0), arena.rows(1)
+        self.ones = arena.rows(1, 1.0)
         self._rows: dict[Symbol | str, int] = {}
         self._grids: dict[Grid, GridRecord] = {}
         self._lines: dict[int, int] = {}

@@ -14,10 +14,12 @@ from mimc_dist.spde.kernels.layout import WIDTH, aligned_rows
 from mimc_dist.spde.kernels.machine_code import routine
 from mimc_dist.spde.kernels.records.arena import Arena
 from mimc_dist.spde.kernels.records.assembler import FormulaInputs, assemble
+from mimc_dist.spde.kernels.records.blocks import BlockDifference
 from mimc_dist.spde.kernels.records.calls import ROW_BYTES, CallList, Workspace
 from mimc_dist.spde.kernels.records.outputs import OutputBuffers
 from mimc_dist.spde.kernels.records.sobol import SobolGenerator
 from mimc_dist.spde.scheme.brownian_bridge import BrownianBridge, bridge, leading_inputs
+from mimc_dist.spde.scheme.propagator import Propagator
 from mimc_dist.spde.scheme.step import CoupledSolutions, DenseOutput, EquationTerm, Readings, Step
 from mimc_dist.spde.steppers import MAX_PHI
 
@@ -68,16 +70,26 @@ class _Difference:
         self.arena = arena = Arena()
         self.sobol: SobolGenerator | None = None
         steps = coupled.steps()
-        finest, size, truncation = steps[0], len(steps[0].noise_std), steps[0].truncation
+        finest, truncation = steps[0], steps[0].truncation
         self.truncation = truncation
         self._space, self._finest = Workspace(arena, steps), finest
         self.outputs, is_simple = OutputBuffers(self._space, steps), _has_simple_noise(finest)
-        padded = finest.padded
+        padded, normals = finest.padded, finest.normals
         noise_steps = finest.count if coupled.is_quasi_random else 2 * max(1, 32 // padded)
+        has_midpoints = finest.equation.stepper.has_midpoint_noise and finest.noise_std.any()
+        self._midpoints = arena.rows(2 * padded) if has_midpoints else 0
+        antithetic = arena.rows(2 * padded) if any(step.is_antithetic for step in steps) else 0
+        self._blocks = BlockDifference(self._space) if finest.equation.has_blocks else None
         solutions = [self._solution(step) for step in sorted(steps, key=lambda step: -step.count)]
-        record: dict[str, float] = {"steps": finest.count, "size": size, "padded": padded}
-        record |= {"noise_steps": noise_steps, "noise": arena.rows((1 + noise_steps) * padded)}
-        record["decay"] = arena.keep(finest.normals.noise_decay(finest.tau))
+        noise = arena.rows((1 + noise_steps) * padded)
+        record: dict[str, float] = {"steps": finest.count, "padded": padded, "noise": noise}
+        record |= {"noise_steps": noise_steps, "midpoints": self._midpoints}
+        record["antithetic"] = antithetic
+        if isinstance(normals, Propagator):
+            record |= self._coupling(normals, bool(antithetic))
+        elif self._blocks:
+            coupling = self._blocks.coupling(antithetic, self._midpoints)
+            record["coupling"] = arena.keep(coupling, np.int64)
         record["solutions"] = arena.records(layout.SOLUTION, solutions)
         record |= {"solution_count": len(solutions), "controlled": finest.control is not None}
         record["parameter_count"] = truncation.inputs
@@ -90,17 +102,23 @@ class _Difference:
         if not is_simple:
             record["scratch"], record["source"] = map(self._space.rows, ("response", "source"))
             record["run_program"] = routine("run_program").address
-        if any(step.is_antithetic for step in steps):
-            record["reflection"] = arena.keep(finest.normals.reflection(finest.tau))
-            record["antithetic"] = arena.rows(2 * padded)
-        if finest.equation.stepper.has_midpoint_noise and finest.noise_std.any():
-            record["midpoints"] = arena.rows(2 * padded)
-            record["coarse_bridge"] = arena.keep(finest.normals.coarse_bridge(finest.tau))
         if coupled.is_quasi_random:
             path = bridge(finest, coupled.slope)
+            if self._blocks and "coupling" in record:
+                record["bisecting"] = self._blocks.bisections(path, noise)
+                path = path._replace(splits=[])
             record["bridge"] = self._bridge(path, padded, 0 if record["random_start"] else padded)
             record["draw_path"] = routine("draw_path").address
         self.address = arena.records(layout.DIFFERENCE, [record | self._dense_outputs()])
+
+    def _coupling(self, normals: Propagator, is_antithetic: bool) -> dict[str, float]:
+        """The DIFFERENCE fields by which the time loop couples normals that are diagonal."""
+        keep, tau = self.arena.keep, self._finest.tau
+        record: dict[str, float] = {"size": len(normals.rates)}
+        record["decay"] = keep(normals.noise_decay(tau))
+        record["reflection"] = keep(normals.reflection(tau)[0].T) if is_antithetic else 0
+        record["coarse_bridge"] = keep(normals.coarse_bridge(tau).T) if self._midpoints else 0
+        return record
 
     def _bridge(self, path: BrownianBridge, padded: int, first: int) -> int:
         arena, finest, splits = self.arena, self._finest, [np.zeros((0, 3), int)]
@@ -108,13 +126,13 @@ class _Difference:
         self.sobol = SobolGenerator(dimensions, path.rows * padded + path.columns)
         arena.bytes += self.sobol.arena.bytes
         for firsts, middles, rotation in path.splits:
-            tables = np.full(len(firsts), arena.keep(rotation))
+            tables = np.full(len(firsts), arena.keep(np.asarray(rotation)[0].T))
             splits.append(np.column_stack([firsts * padded, middles * padded, tables]))
         record: dict[str, float] = {
             "first": first,
             "count": 0 if path.is_whole else (1 + finest.count) * padded - first,
-            "split_count": finest.count - 1,
-            "width": path.columns.max(initial=-1) + 1,
+            "split_count": sum(map(len, splits)),
+            "width": path.width,
             "splits": arena.keep(np.concatenate(splits), np.int64),
             "sobol": self.sobol.address,
         }
@@ -124,8 +142,14 @@ class _Difference:
     def _dense_outputs(self) -> dict[str, float]:
         arena, finest = self.arena, self._finest
         dense_outputs = [each._asdict() for each in (*finest.dense_outputs(), DenseOutput(-1, 0.0))]
+        for each, calls in zip(
+            dense_outputs, self._blocks.dense_outputs() if self._blocks else (), strict=False
+        ):
+            each["calls"] = calls
         record = dict[str, float](dense_outputs=arena.records(layout.DENSE_OUTPUT, dense_outputs))
-        if finest.equation.times:
+        if finest.equation.times and self._blocks:
+            record["take_dense_output"] = routine("take_listed_output").address
+        elif finest.equation.times and isinstance(finest.normals, Propagator):
             record |= self._rates
             record["normal_rates"] = self._in_lanes(finest.normals.noise_rates)
             record["longest"] = longest = max(finest.size, finest.padded)
@@ -136,7 +160,7 @@ class _Difference:
     @cached_property
     def _rates(self) -> dict[str, float]:
         """The addresses of the propagator's decay rates, stored with a mode in each SIMD lane."""
-        linear = self._finest.propagator
+        linear = self._finest.truncation.diagonal
         return {name: self._in_lanes(getattr(linear, name)) for name in ("rates", "noise_rates")}
 
     def _in_lanes(self, values: Floats) -> int:
@@ -162,6 +186,11 @@ class _Difference:
         rates = self._sample_rates(step, step.rates, calls) if step.rates else None
         record["starting"] = calls.take() if step.preparation or step.start or rates else 0
         record |= self.outputs.lists(step, calls)
+        listed = self.outputs.listed(step, calls)
+        if self._blocks:
+            return record | {"stepping": self._blocks.add(step, calls, x, self._midpoints, listed)}
+        own = [{"calls": float(at), "slots": arena.keep(slots, np.int64)} for at, slots in listed]
+        record |= {"listed": arena.records(layout.LISTED, own), "listed_count": len(listed)}
         record["drift"], drift_weight = calls.term(step.drift, "drift") if step.drift else (0, 0.0)
         record["drifting"] = calls.take() if step.drift or has_stages else 0
         if has_stages:
@@ -180,7 +209,7 @@ class _Difference:
         """The RUNGE_KUTTA fields for a solution in which each sample has its own eigenvalues."""
         arena, count = self.arena, len(step.weights)
         noise_rates, rates = aligned_rows(step.size), arena.rows(step.size)
-        noise_rates[:] = step.propagator.noise_rates[:, None]
+        noise_rates[:] = step.truncation.diagonal.noise_rates[:, None]
         calls.run(term.operations)
         calls.store(term, rates)
         tables = ("weights", "short_weights")[: 1 + bool(step.equation.times)]
@@ -205,7 +234,7 @@ class _Difference:
         arena, count, groups = self.arena, len(step.weights), step.size // WIDTH + 1
         weights, tableau = np.zeros((count, 3 + count, groups * WIDTH)), list[float]()
         for i, (node, rows) in enumerate(step.equation.stepper.stages):
-            decay, share, of_bridge, of_drifts = step.weights[i]
+            decay, share, of_bridge, of_drifts = map(np.asarray, step.weights[i])
             of_bridge = -of_bridge if step.is_antithetic else of_bridge
             weights[i, : 4 + i, : step.size] = decay, share, of_bridge, *of_drifts
             tableau += [node, *(w for row in rows for w in (*row, 0, 0)[:MAX_PHI])]
@@ -251,7 +280,7 @@ class _Difference:
 
 def _mode_table(step: Step, drift_weight: Floats | float, amplitude: Floats | float) -> np.ndarray:
     """The per-mode coefficients of an exponential Euler step, as `layout.MODE` records."""
-    decay, phi, control = step.weights[-1].state, step.phi, step.control or 0.0
+    (decay, phi), control = map(np.asarray, (step.weights[-1].state, step.phi)), step.control or 0.0
     table = np.zeros(step.size, layout.MODE)
     table["gain"], table["y_gain"] = decay + step.slope * phi, decay + control * phi
     table["y_leak"], table["forcing"] = (step.slope - control) * phi, phi * step.truncation.forcing

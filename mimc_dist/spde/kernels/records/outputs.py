@@ -6,7 +6,7 @@ import numpy as np
 
 from mimc_dist.common.arrays import Floats
 from mimc_dist.estimator.samples.request import Output
-from mimc_dist.spde.kernels.layout import LISTED, REDUCTION, Reduction
+from mimc_dist.spde.kernels.layout import REDUCTION, Reduction
 from mimc_dist.spde.kernels.records.calls import ROW_BYTES, CallList, Workspace
 from mimc_dist.spde.scheme.step import Readings, Resolution, Step
 
@@ -17,6 +17,13 @@ class _OutputRows(NamedTuple):
     first: int
     times: int
     size: int
+
+
+class ListedCalls(NamedTuple):
+    """The calls that read a quantity at listed times, and their slots, as in `layout.LISTED`."""
+
+    calls: int
+    slots: list[int]
 
 
 class OutputBuffers:
@@ -56,7 +63,7 @@ class OutputBuffers:
         return self.address + region.first * ROW_BYTES
 
     def lists(self, step: Step, calls: CallList) -> dict[str, float]:
-        """The SOLUTION record's call lists that read outputs: each step, last, at set times."""
+        """The SOLUTION record's call lists that read outputs: at each step, and at the end."""
 
         def reading(*times: str) -> bool:
             names = [name for name, quantity in self._outputs.items() if quantity.time in times]
@@ -66,13 +73,16 @@ class OutputBuffers:
 
         record: dict[str, float] = {"watching": calls.take() if reading("integral", "max") else 0}
         reading("final")
-        record["ending"], listed, arena = calls.take(), [], self._space.arena
+        return record | {"ending": calls.take()}
+
+    def listed(self, step: Step, calls: CallList) -> list[ListedCalls]:
+        found = []
         for name, quantity in self._outputs.items():
             if own := {time: slot for slot, time in enumerate(quantity.request.times)}:
                 self._read(name, step, calls)
-                slots = arena.keep([own.get(time, -1) for time in step.equation.times], np.int64)
-                listed.append({"calls": float(calls.take()), "slots": slots})
-        return record | {"listed": arena.records(LISTED, listed), "listed_count": len(listed)}
+                slots = [own.get(time, -1) for time in step.equation.times]
+                found.append(ListedCalls(calls.take(), slots))
+        return found
 
     def _read(self, name: Output, step: Step, calls: CallList) -> None:
         quantity, observable = self._outputs[name], step.observables[name]
