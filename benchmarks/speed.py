@@ -16,6 +16,7 @@ from benchmarks.timing import on_cores
 PARTS = {
     "large": ("large", "against_the_script", 1),
     "slow": ("large", "slow_cases", 1),
+    "waves": ("waves", "against_split_step", 1),
     "sampling": ("sampling", "against_peers", 1),
     "equations": ("sampling", "other_equations", 1),
     "wider": ("wider", "against_numpy", 1),

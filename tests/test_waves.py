@@ -8,7 +8,7 @@ import subprocess
 import numpy as np
 import pytest
 from known_answers import Known, allowed, assert_right, rms, runs
-from support import CASES, MIMC, bits
+from support import CASES, MIMC, ROOT, bits
 from wave_problems import WAVE_KINDS, generated_wave
 
 import mimc_dist as md
@@ -45,6 +45,13 @@ def test_a_case(name):
 @pytest.mark.parametrize("name", EXPECTED)
 def test_a_case_by_every_method_and_order(name, options):
     assert_right(case(name, 5), 1, **options)
+
+
+def test_a_rates_study_of_a_wave_is_stable():
+    """Euler's steps blow up on it."""
+    problem = md.load(ROOT / "examples/korteweg-de-vries.toml")
+    study = md.rates(problem, max_index=(1, 3), samples=16, **HERE).to_dict()
+    assert (study["stepper"], study["telescoping"]["ok"]) == ("ETD-RK4", True)
 
 
 @pytest.mark.long

@@ -50,7 +50,9 @@ class _MultiValueCommand(click.Command):
 @click.option("--control-variate", is_flag=True, help="Measure the differences with it, not e_F.")
 @click.option("--antithetic", is_flag=True, help="Likewise with antithetic paths, where they pay.")
 @click.option("--milstein", is_flag=True, help="Likewise with Milstein terms, if they pay.")
-@click.option("--order", type=options.WHOLE, help="Of the time steps: 1, 2 or 4.  [default: 1]")
+@click.option(
+    "--order", type=options.WHOLE, help="Of the time steps: 1, 2 or 4.  [default: 1; waves 4]"
+)
 @options.budget
 @options.placement
 def rates(

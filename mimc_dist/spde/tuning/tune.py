@@ -149,18 +149,18 @@ def _stable_resolution(
     """The coarsest stable level, and the steppers to choose from, of which the first found it."""
     is_free = for_speed and order is None and equation.affine_slope != 0
     is_free = is_free and not equation.is_exact_in_blocks
-    names = [name for name, each in STEPPERS.items() if is_free or each.order == (order or 1)]
+    # Only the most stable stepper is stable for a drift that turns the solution.
+    turning = max(STEPPERS.values(), key=lambda each: each.stability).order
+    turning *= bool(frequencies(equation, _MOST_SEEN).any() and not equation.is_exact_in_blocks)
+    order = order or turning or 1
+    names = [name for name, each in STEPPERS.items() if is_free or each.order == order]
     most_stable = max(names, key=lambda name: STEPPERS[name].stability)
     if for_speed and (found := find_cfl_limit(_stepped(equation, most_stable), pilots)):
         return found, [most_stable]
     if is_free and equation.has_nonlocal_drift and any(field.taming for field in equation.fields):
         # Taming bounds such a drift only loosely, and more stages then let a few paths run away.
         names = [name for name in names if STEPPERS[name].order <= _PILOTS_ORDER]
-    # Only the most stable stepper is stable for a drift that turns the solution.
-    wanted = (
-        STEPPERS[most_stable].order if frequencies(equation, _MOST_SEEN).any() else _PILOTS_ORDER
-    )
-    names.sort(key=lambda name: abs(STEPPERS[name].order - wanted))
+    names.sort(key=lambda name: abs(STEPPERS[name].order - (turning or _PILOTS_ORDER)))
     return explore(_stepped(equation, names[0]), pilots), names
 
 
