@@ -8,6 +8,7 @@ import subprocess
 import numpy as np
 import pytest
 from known_answers import Known, allowed, assert_right, ou_variance, rms, runs
+from scipy.linalg import expm
 from scipy.optimize import brentq
 from support import CASES, MIMC, bits
 from written_problems import WRITTEN_KINDS, generated_written
@@ -529,3 +530,22 @@ def test_a_run_with_a_table_resumes_elsewhere_without_its_file(tmp_path):
     assert md.open_run(tmp_path / "moved").evaluate([0]) == pytest.approx(0.5)
     again = mimc("run", "moved/problem.toml", "--tol=0.02", "--workers=0")
     assert again["problem"] == expected["problem"]
+
+
+@pytest.mark.long
+def test_a_shear_flow_that_is_unstable_only_on_many_modes():
+    """The truth is from the wave exp(2 pi i x), whose profile in y obeys a linear ODE."""
+    count = 400
+    y = (np.arange(count) + 0.5) / count
+    second = np.eye(count, k=1) + np.eye(count, k=-1) - 2 * np.eye(count)
+    second[0, 0] = second[-1, -1] = -1
+    rates = 0.01 * count**2 * second - np.diag(0.04 * np.pi**2 + 12j * np.pi * y * (1 - y))
+    profile = expm(2 * rates).sum(axis=1)
+    problem = md.Problem(
+        equation="du = (0.01 * laplace(u) - 6 * y * (1 - y) * u_x) dt",
+        final_time=2,
+        space={"lengths": [1, 1], "basis": ["periodic", "neumann"]},
+        initial={"u": "cos(2 * pi * x)"},
+        quantity={"kind": "integral", "phi": "u^2"},
+    )
+    assert_right(Known(problem, 2e-4, np.mean(abs(profile) ** 2) / 2), 1)

@@ -113,8 +113,9 @@ def _condition(whole: Node, wall: Wall, box: Basis) -> Condition:
     biot = math.inf if b == ZERO else 0.0 if a == ZERO else length * a.value / scale.value
     if biot < LEAST_BIOT:
         raise FormulaError(
-            "with these signs the wall feeds the field, so strongly that it explodes. A wall that "
-            "cools has u_x - h * u at the low end, and u_x + h * u at the high one"
+            f"with these signs the wall feeds the field, and h x length is {-biot:.3g}, where the "
+            f"limit is {-LEAST_BIOT:g}. A wall that cools has u_x - h * u at the low end, and "
+            "u_x + h * u at the high one. If a flow balances it, shorten the box"
         )
     return Condition(field, wall, biot, _with_fields_on_the_wall(data, wall, box))
 

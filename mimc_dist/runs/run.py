@@ -112,7 +112,8 @@ def _schedules(
     if not spec.allows(spec.base + (0,) * (spec.directions - len(spec.base))):
         raise InputError(
             f"Index {spec.base} is beyond what can be computed, so the bias cannot be "
-            "estimated. Allow a finer resolution, or start from a coarser one."
+            "estimated. Allow a finer resolution, or start from a coarser one. If the problem has a "
+            "thin layer at a Robin wall, which allows few modes, shorten the box."
         )
     adaptive = SingleLevelSchedule if method == "mc" else AdaptiveSchedule
     if settings.schedule == "adaptive":

@@ -25,13 +25,19 @@ def fallback(equation: Equation, tuning: Tuning) -> Tuning | None:
     modes = modes if equation.allows(modes) else tuning.modes
     taming = restarts >= _TAMED_FROM and _can_be_tamed(equation)
     limit = tuning.limit if restarts < _MOST_RESTARTS else None  # It may truly grow so much.
-    return replace(tuning, steps=steps, modes=modes, taming=taming, limit=limit, restarts=restarts)
+    # Transport can be unstable on many modes with far more steps than any pilot had.
+    rate = tuning.modes_rate or (1.0 if _has_transport(equation) else None)
+    tuning = replace(tuning, steps=steps, modes=modes, modes_rate=rate)
+    return replace(tuning, taming=taming, limit=limit, restarts=restarts)
+
+
+def _has_transport(equation: Equation) -> bool:
+    return any(field.drift.tree.has("derivative") for field in equation.fields if field.drift)
 
 
 def _can_be_tamed(equation: Equation) -> bool:
     """Whether taming is still off, is allowed, and could help (it cannot against transport)."""
-    drifts = [field.drift.tree for field in equation.fields if field.drift]
-    if all(field.taming for field in equation.fields) or any(f.has("derivative") for f in drifts):
+    if all(field.taming for field in equation.fields) or _has_transport(equation):
         return False
     try:
         smoothness_of(equation.tamed(True))
