@@ -26,6 +26,7 @@ PARTS = {
     "methods": ("options", "methods", 1),
     "release": ("release", "against_release", 1),
     "forms": ("forms", "typed_against_split", 1),
+    "derivatives": ("derivatives", "against_the_value", 1),
     "headline": ("whole_runs", "headline", 1),
     "start-up": ("whole_runs", "start_up", 2),
     "memory": ("whole_runs", "memory", 2),

@@ -15,6 +15,7 @@ from mimc_dist.cli.main import invoke, mimc
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 #: These need a queue or a scheduler, so they are only read. Their like are run in tests/execution.
 ELSEWHERE = re.compile("--cluster|--scheduler|cluster check")
+LAST = ("estimate", "tolerance")
 
 
 def blocks(page):
@@ -39,8 +40,8 @@ def carry_out(line, capsys):
     assert all(Path(word).exists() for word in words if re.search(r"\.(png|csv|nc)$", word))
     file = Path(words[1]).read_text("utf-8") if words[0] == "run" else ""
     if answer := re.search(r"the answer is ([\d.]+)", file):
-        found = re.search(r"^  estimate +(\S+)", printed, re.M)[1]
-        assert abs(float(found) - float(answer[1])) < 3 * float(words[words.index("--tol") + 1])
+        found, tol = (re.findall(rf"^ +{key} +(\S+)", printed, re.M)[-1] for key in LAST)
+        assert abs(float(found) - float(answer[1])) < 3 * float(tol)
     return printed
 
 
@@ -72,6 +73,9 @@ def test_a_page_works_from_top_to_bottom(page, tmp_path, monkeypatch, capsys):
         else:
             assert not re.search("^mimc ", text, re.M), "A command must be in an sh block."
     assert all(each.converged for each in names.values() if isinstance(each, md.Result))
+    if page.stem == "recipes":
+        assert names["fit"].converged
+        assert abs(names["nu"] - 0.1) < names["error"] < 0.002
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)

@@ -17,7 +17,7 @@ from statistic_problems import (
     generated_statistics,
     statistics_case,
 )
-from support import CASES, FIXTURES, MIMC, bits, case
+from support import CASES, FIXTURES, MIMC, all_bits, case
 from threadpoolctl import threadpool_limits
 from wider_problems import generated_wider
 
@@ -216,10 +216,6 @@ def test_a_quantitys_own_tolerance_is_tightened_in_its_folder(tmp_path):
     file.write_text(file.read_text().replace("0.5, 1.0", "0.6, 1.0"))
     with pytest.raises(md.InputError, match="edited"):
         md.resume(tmp_path)
-
-
-def all_bits(result):
-    return bits(result), json.dumps(result.to_dict()["quantities"])
 
 
 @pytest.mark.long

@@ -1,7 +1,7 @@
 """Results as CSV, written a few rows at a time."""
 
 import csv
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -16,7 +16,7 @@ from mimc_dist.store.snapshot import Snapshot
 CELLS_AT_ONCE = 2**16
 #: A spreadsheet takes a cell that begins with one of these for a formula.
 _ACTIVE = ("=", "+", "-", "@", "\t", "\r")
-_ORDER = ("t", "x", "y", "z", "mode", "entry", "level")
+_ORDER = ("t", "x", "y", "z", "mode", "entry", "row", "column", "level")
 
 
 def write_csv(path: PathLike, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
@@ -24,6 +24,12 @@ def write_csv(path: PathLike, header: Sequence[str], rows: Iterable[Sequence[Any
         writer = csv.writer(file, lineterminator="\n")
         writer.writerow(map(as_text, header))
         writer.writerows(rows)
+
+
+def write_rows(path: PathLike, rows: Sequence[Mapping[str, Any]]) -> None:
+    """Write the numbers and the text of a study's rows, with a column for each key."""
+    keys = [key for key, value in (rows[0] if rows else {}).items() if not isinstance(value, list)]
+    write_csv(path, keys, ([row[key] for key in keys] for row in rows))
 
 
 def as_text(name: str) -> str:
@@ -73,6 +79,7 @@ def write_estimates(
     labels = {key for axis in axes for key in axis.labels}
     columns = sorted(labels, key=lambda key: (_ORDER.index(key.partition("_")[0]), key))
     columns, named = [*columns, "estimate", "low", "high"], ["quantity"] * any(first)
+    columns += ["never_passed"] * any(run.never_passed is not None for run in first.values())
 
     def rows() -> Iterator[Sequence[Any]]:
         for cells, run in runs:

@@ -69,7 +69,7 @@ def estimate(
     workers, client, scheduler, cluster: at most one of a number of local processes (0 samples in
         this one), a Dask client, a scheduler's address or file, and a job-queue profile. The
         default is as many local workers as the run can use, up to one for each usable core.
-    progress: show it on standard error. By default, only on a terminal or in a notebook.
+    progress: show it, on standard error or in a notebook. By default, not in a file or a pipe.
     """
     rest = max_time, max_work, kappa, nu, weak_rates, rel_tol, confidence
     ways = antithetic, milstein, quasi_random, order
@@ -130,9 +130,13 @@ def resume(
 
 
 def open_run(folder: PathLike) -> Result | Any:
-    """The latest result of a run or a sweep, whether it is finished, stopped or still going."""
-    if kind_of(place := Folder(folder)) == "sweep":
+    """The latest result of a run, a sweep or a study: finished, stopped or still going."""
+    if (kind := kind_of(place := Folder(folder))) == "sweep":
         from mimc_dist.api.sweeping import open_sweep
 
         return open_sweep(place)
+    if kind != "run":
+        from mimc_dist.api.studies import open_study
+
+        return open_study(place)
     return Result(latest_snapshot(place))

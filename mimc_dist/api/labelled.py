@@ -31,6 +31,7 @@ class LabelledEstimate(NamedTuple):
 
 def request_in(run: Snapshot) -> QuantityRequest:
     request = QuantityRequest(run.quantity, run.statistic, tuple(run.times), tuple(run.levels))
+    request = replace(request, derivative=run.derivative)
     return replace(request, values_in=run.value_range) if run.statistic == "mean" else request
 
 
@@ -67,6 +68,10 @@ def _around(run: Snapshot, middle: list[NamedAxis]) -> list[NamedAxis]:
 def as_estimated(run: Snapshot) -> LabelledEstimate:
     """A quantity's estimate on labelled axes. A field is given by its spectral coefficients."""
     estimate = estimate_in(run)
+    ends = dict(zip(("low", "high"), map(np.array, run.interval or ()), strict=False))
+    arrays = {"estimate": estimate, **ends, **_never_passed(run, estimate.shape)}
+    if run.is_matrix:
+        return LabelledEstimate([_matrix_axis(run, side) for side in ("row", "column")], arrays)
     shape = estimate.shape[bool(run.times) : estimate.ndim - bool(run.levels)]
     if run.points:
         middle = [places(np.array(run.points))]
@@ -74,8 +79,24 @@ def as_estimated(run: Snapshot) -> LabelledEstimate:
         middle = [numbered("mode", shape[0])]
     else:
         middle = [numbered(f"entry_{j + 1}" if j else "entry", n, 0) for j, n in enumerate(shape)]
-    ends = dict(zip(("low", "high"), map(np.array, run.interval or ()), strict=False))
-    return LabelledEstimate(_around(run, middle), {"estimate": estimate, **ends})
+    return LabelledEstimate(_around(run, middle), arrays)
+
+
+def _never_passed(run: Snapshot, shape: tuple[int, ...]) -> dict[str, Floats]:
+    """The share of paths that never passed: at each entry, or for a matrix as their mean."""
+    if run.never_passed is None:
+        return {}
+    share = np.mean(run.never_passed) if run.is_matrix else np.array(run.never_passed)
+    return {"never_passed": np.broadcast_to(share[..., None] if run.levels else share, shape)}
+
+
+def _matrix_axis(run: Snapshot, name: str) -> NamedAxis:
+    """The rows or the columns of a matrix, with the time and the point of each."""
+    count = len(run.estimate)
+    times, own = np.divmod(np.arange(count), count // (len(run.times) or 1))
+    labels = {"t": np.array(run.times)[times]} if run.times else {}
+    labels |= places(np.array(run.points)[own]).labels if run.points else {}
+    return NamedAxis(name, {name: np.arange(count)} | {f"{name}_{k}": v for k, v in labels.items()})
 
 
 def in_the_box(
@@ -90,7 +111,8 @@ def in_the_box(
     field = field_values.estimated(basis, lifting, request, estimate)
     values = field_values.values_at(field[times] if run.times else field, request, points)
     axes = _around(replace(run, times=run.times[times]), middle)
-    return LabelledEstimate(axes, {"estimate": values.reshape([size_of(axis) for axis in axes])})
+    values = values.reshape([size_of(axis) for axis in axes])
+    return LabelledEstimate(axes, {"estimate": values, **_never_passed(run, values.shape)})
 
 
 def size_of(axis: NamedAxis) -> int:

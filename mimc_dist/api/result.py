@@ -45,6 +45,7 @@ class Result:
         self.rmse, self.bias, self.std_error = snapshot.rmse, snapshot.bias, snapshot.std_error
         self.tol, self.seed, self.confidence = snapshot.tol, snapshot.seed, snapshot.confidence
         self.times, self.levels = np.array(snapshot.times), np.array(snapshot.levels)
+        self.never_passed: Any = _as_array(snapshot.never_passed)
         self.work, self.seconds = snapshot.work, snapshot.seconds
         self.indices, self.warnings = snapshot.indices, snapshot.warnings
         self.folder = Path(snapshot.folder) if snapshot.folder else None
@@ -78,7 +79,8 @@ class Result:
         """
         run, wanted = self._snapshot, np.asarray(probability, float)
         chances = estimate_in(run)
-        if not run.levels or (run.quantity == "field") != (points is not None):
+        is_a_cdf = run.statistic == "cdf" and not run.derivative
+        if not is_a_cdf or (run.quantity == "field") != (points is not None):
             raise InputError(
                 'Quantiles need statistic = "cdf", and points if and only if it is a field.'
             )
@@ -91,7 +93,9 @@ class Result:
     def to_csv(self, path: PathLike, points: ArrayLike | None = None) -> None:
         """Write the estimate as CSV. A field is evaluated at `points`, or on a uniform grid."""
         run = self._snapshot
-        is_plain = run.statistic == "mean" and run.quantity != "spectrum"
+        is_plain = (
+            run.statistic == "mean" and run.quantity != "spectrum" and run.never_passed is None
+        )
         if run.rmse is None or (is_plain and not (run.times or run.leading)):
             csv_files.write_plainly(path, run, points)
         else:

@@ -19,15 +19,19 @@ from mimc_dist.estimand.protocol import Data
 from mimc_dist.estimand.settings import chosen_seed, whole
 from mimc_dist.formula.complex_numbers import part_names, whole_name
 from mimc_dist.monitor.array_entries import MOST_CURVES
-from mimc_dist.monitor.equation_text import equations
 from mimc_dist.monitor.formatting import counted
+from mimc_dist.monitor.quantity_text import short_equation
 from mimc_dist.problem.problem import Problem, problem_estimand
 from mimc_dist.spde import numpy_backend
+from mimc_dist.spde.ensemble import at_length
 from mimc_dist.spde.model.basis import COORDINATES, Basis
 from mimc_dist.spde.model.equation import MAX_MODES, MAX_STEPS, Equation
 from mimc_dist.spde.model.field_values import SpectralField, points_in, points_or_grid
 from mimc_dist.spde.tuning.blow_up_restart import blow_up_advice, fallback
+from mimc_dist.spde.tuning.burn_in import find_burn_in
 from mimc_dist.spde.tuning.choices import Tuning
+from mimc_dist.spde.tuning.pilots import Pilots
+from mimc_dist.spde.tuning.questions import MOST_PILOT_WORK
 from mimc_dist.spde.tuning.tune import tune
 from mimc_dist.store.files import PathLike
 
@@ -170,7 +174,11 @@ class Paths:
                 values = seen(each[0, -1].at(places)).reshape(len(axes[1]), -1)
                 cut = "".join(f", z = {basis.origin[2] + z / 2:g}" for z in lengths[2:])
                 figures[name] = colour_map(f"One path at {end}{cut}", name, shown, values)
-        return Plot(self._label["name"], figures, equations(self._label["problem"]))
+        return Plot(
+            self._label["name"],
+            figures,
+            [short_equation(self._label["problem"]) or self._label["name"]],
+        )
 
 
 def _in_reals(arrays: dict[str, Floats]) -> dict[str, Floats]:
@@ -239,6 +247,8 @@ def sample_paths(
         raise InputError("Sample paths need a problem. Give load(path) or Problem(...).")
     equation, seed = problem_estimand(problem).equation, chosen_seed(seed)
     count = whole("count", count, 1, MAX_PATH_NUMBERS)
+    if problem_estimand(problem).statement.final_time is None:
+        equation = at_length(equation, find_burn_in(equation, Pilots(MOST_PILOT_WORK)).horizon)
     # Exponential Euler needs very many steps for advection, and for waves.
     is_advected = steps is None and equation.has_nonlocal_drift
     tuning = tune(equation, for_speed=is_advected, order=4 if equation.has_blocks else None)

@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mimc_dist.api.adapters import estimand_of
+from mimc_dist.api.csv_files import write_rows
 from mimc_dist.api.result import Result, interruptions_with_results
 from mimc_dist.common.arrays import Floats
 from mimc_dist.common.errors import InputError
@@ -18,13 +19,14 @@ from mimc_dist.estimand.quantity_options import check_unnamed
 from mimc_dist.estimand.settings import Budget, checked_order, chosen_seed, positive, whole
 from mimc_dist.estimator.samples.request import UNNAMED
 from mimc_dist.execution.placement import Placement
-from mimc_dist.monitor.equation_text import equations
+from mimc_dist.monitor.quantity_text import short_equation
 from mimc_dist.monitor.studies import is_finished, study_text
 from mimc_dist.problem.problem import Problem
 from mimc_dist.runs.comparison import ComparisonDesign, resume_comparison, start_comparison
 from mimc_dist.runs.rate_study import RateDesign, resume_rates, start_rates
 from mimc_dist.store.files import PathLike
 from mimc_dist.store.folder import HEADER, RESULT, Folder
+from mimc_dist.store.header import kind_of
 from mimc_dist.store.results import stored_result
 from mimc_dist.user_solvers.sampler import Sampler
 
@@ -49,7 +51,7 @@ class Study:
         from mimc_dist.monitor.plot import Plot  # Bokeh is slow to import
         from mimc_dist.monitor.report import study_figures
 
-        heading = equations(self._data["problem"])
+        heading = [short_equation(self._data["problem"]) or self._data["name"]]
         return Plot(self._data["name"], study_figures(self._data), heading)
 
     def __repr__(self) -> str:
@@ -68,6 +70,14 @@ class Rates(Study):
         super().__init__(data)
         self.indices, self.fit = data["indices"], data["fit"]
         self.theory, self.telescoping = data["theory"], data["telescoping"]
+        self.rate_errors = data.get("rate_errors")
+
+    def to_csv(self, path: PathLike) -> None:
+        """Write a CSV row for each of the `indices`, with a column for each of its levels."""
+        names = [f"level in {direction}" for direction in self._data["directions"]]
+        write_rows(
+            path, [dict(zip(names, row["index"], strict=True)) | row for row in self.indices]
+        )
 
 
 class Comparison(Study):
@@ -76,6 +86,10 @@ class Comparison(Study):
     def __init__(self, data: dict[str, Any]) -> None:
         super().__init__(data)
         self.runs, self.slopes = data["runs"], data["slopes"]
+
+    def to_csv(self, path: PathLike) -> None:
+        """Write a CSV row for each of the `runs`."""
+        write_rows(path, self.runs)
 
 
 def rates(
@@ -169,6 +183,15 @@ def compare(
     placement = Placement(workers, client, scheduler, cluster, dashboard_address, progress)
     with interruptions_with_results():
         return Comparison(start_comparison(estimand, design, theory, budget, placement, out))
+
+
+def open_study(folder: Folder) -> Study:
+    """The findings so far of a rates study or a comparison."""
+    if not (findings := stored_result(folder)) or findings.get("kind") != kind_of(folder):
+        raise InputError(f"{folder.path} has no findings yet. Resume it.")
+    findings.pop("run_id", None)
+    with folder.reading(RESULT):
+        return {"rates": Rates, "comparison": Comparison}[kind_of(folder)](findings)
 
 
 def resume_study(folder: Folder, estimand: Estimand, budget: Budget, placement: Placement) -> Study:

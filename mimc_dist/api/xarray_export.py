@@ -114,6 +114,7 @@ def _built(
     for name, form, own, one, dimensions in forms:  # The quantities' own names come first.
         if not form:
             about = {"kind": own.quantity, "statistic": own.statistic}
+            about |= {key: text for key in ("derivative", "formula") if (text := getattr(own, key))}
             about = {"long_name": name or "estimate", **about}
             builder.add(name or "estimate", dimensions, one.arrays["estimate"], **about)
     for name, form, own, one, dimensions in forms:

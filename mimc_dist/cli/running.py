@@ -104,9 +104,8 @@ def resume(folder: Path, as_json: bool, **rest: Any) -> int:
 
 
 def _files_for(folder: Path, files: dict[str, str]) -> dict[str, str]:
-    if files and kind_of(Folder(folder)) not in ("run", "sweep"):
-        option = next(iter(files))
-        raise click.UsageError(f"--{option}: {folder} holds a study, which has no one estimate.")
+    if "netcdf" in files and kind_of(Folder(folder)) not in ("run", "sweep"):
+        raise click.UsageError(f"--netcdf: {folder} holds a study, which is a table. Use --csv.")
     return files
 
 
@@ -140,7 +139,7 @@ def conclude(sample: Callable[[], Any], folder: Path, *, as_json: bool, **files:
         raise
     found = result.to_dict()
     runs = [found] if isinstance(result, md.Result) else getattr(result, "runs", [])
-    has_estimates = any(run.get("rmse") is not None for run in runs)
+    has_estimates = found.get("kind") == "rates" or any(r.get("rmse") is not None for r in runs)
     exports = [partial(export, result, *each) for each in files.items() if has_estimates]
     try:
         in_turn([partial(show, result, files, as_json=as_json), *exports])

@@ -10,6 +10,7 @@ from mimc_dist.common.arrays import Floats, Index
 from mimc_dist.common.errors import InputError
 from mimc_dist.estimand.hierarchy import Hierarchy
 from mimc_dist.estimand.settings import Settings
+from mimc_dist.estimator.functions.sampled import Residual
 from mimc_dist.estimator.samples.request import QuantityRequest
 from mimc_dist.estimator.schedules.a_priori import TheoreticalRates
 
@@ -17,6 +18,9 @@ from mimc_dist.estimator.schedules.a_priori import TheoreticalRates
 CALLABLE = "<Python callable>"
 #: The kind that a label or `Snapshot.quantity` gives for a run with named quantities.
 SEVERAL = "quantities"
+#: A stored problem has a number for each parameter and numeric key. One with derivatives also has
+#: its keys as they were typed, under this one, since they say what else a parameter moves.
+AS_TYPED = "as_typed"
 
 Data = dict[str, Any]
 
@@ -38,6 +42,10 @@ class PreparedEstimand:
     unseen_errors: Sequence[tuple[float, str]] = ()
     #: The fixed sample counts of a study that draws them whatever the error; else None.
     counts: Mapping[Index, int] | None = None
+    #: By name, the knots of each quantity of quantiles.
+    knots: Mapping[str, Floats] = field(default_factory=dict)
+    #: The tuning to begin again with, if this one leaves too much of a residual bias.
+    retuned: Callable[[Residual], Data | None] = lambda _: None
 
 
 class Estimand(Protocol):
@@ -98,8 +106,10 @@ def as_sampled(problem: Data | None) -> Data | None:
     def bare(table: Data) -> Data:
         return {key: value for key, value in table.items() if key not in ("tol", "rel_tol")}
 
-    named = {name: bare(table) for name, table in problem.get("quantities", {}).items()}
-    return problem | ({"quantities": named} if named else {"quantity": bare(problem["quantity"])})
+    problem = {key: value for key, value in problem.items() if key != AS_TYPED}
+    keys = [key for key in ("quantities", "derived") if problem.get(key)]
+    named = {key: {name: bare(table) for name, table in problem[key].items()} for key in keys}
+    return problem | (named or {"quantity": bare(problem["quantity"])})
 
 
 def shaped_like(estimate: Floats, truth: Floats) -> Floats:

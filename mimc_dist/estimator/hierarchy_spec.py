@@ -121,6 +121,12 @@ class HierarchySpec:
     crossing: float = 1.0
     #: By index, a floor on the variance, from threshold crossings too rare to have been sampled.
     least_variance: Mapping[Index, float] = field(default_factory=dict)
+    #: The fewest samples at the origin from which the error can be judged.
+    fewest: float = 0
+    #: The bias that no finer index removes.
+    residual: float = 0.0
+    #: Whether the samples' moments include a sketch.
+    is_sketched: bool = False
 
     def of(self, name: str) -> "HierarchySpec":
         """A copy of the spec with the `traits` of the quantity `name` applied."""

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Literal, Protocol
+from typing import Any, Literal, NamedTuple, Protocol
 
 from mimc_dist.common.arrays import Floats, Index
 from mimc_dist.estimator.hierarchy_spec import Counts
@@ -13,6 +13,12 @@ Measured = Mapping[Index, Moments]
 
 #: Why a schedule stops. "completed" means that an a-priori schedule ended above the tolerance.
 Stop = Literal["converged", "completed", "budget", "unreachable", "heavy_tails", "near_zero"]
+
+
+class Restart(NamedTuple):
+    """The decision to discard the samples, and to begin again with another `tuning`."""
+
+    tuning: dict[str, Any]
 
 
 @dataclass(frozen=True)

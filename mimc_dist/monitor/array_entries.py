@@ -17,16 +17,21 @@ TIME, OWN, LEVEL = range(3)
 
 def as_cube(run: Snapshot, values: Any) -> Floats:
     """An estimate, or an end of its interval, reshaped to three axes: (times, entries, levels)."""
-    return np.reshape(values, (len(run.times) or 1, -1, len(run.levels) or 1))
+    times = 1 if run.is_matrix else len(run.times) or 1
+    return np.reshape(values, (times, -1, len(run.levels) or 1))
 
 
 def size_of(run: Snapshot) -> float:
     """The norm of a run's estimate: Euclidean over entries, and RMS over times and levels."""
+    if run.is_matrix:
+        return float(np.sqrt(np.mean(np.square(run.estimate))))
     return float(np.sqrt((as_cube(run, run.estimate) ** 2).sum(axis=OWN).mean()))
 
 
 def labels(run: Snapshot) -> list[list[str]]:
     """The labels of an estimate's times, entries and levels. A missing axis has one empty label."""
+    if run.is_matrix:
+        return [[""], [" with ".join(pair) for pair in product(rows_of(run), repeat=2)], [""]]
     count = as_cube(run, run.estimate).shape[OWN]
     own = [f"entry {j}" for j in range(count)] if count > 1 else [""]
     if run.points:
@@ -34,7 +39,14 @@ def labels(run: Snapshot) -> list[list[str]]:
     elif run.quantity in ("field", "spectrum"):
         own = [f"mode {j + 1}" for j in range(count)]
     times, levels = [f"t = {t:g}" for t in run.times], [f"level {at:g}" for at in run.levels]
+    levels = [f"{100 * at:g}%" for at in run.levels] if run.statistic == "quantile" else levels
     return [times or [""], own, levels or [""]]
+
+
+def rows_of(run: Snapshot) -> list[str]:
+    """The labels of a matrix's rows, which are those of the entries that it is between."""
+    entries = replace(run, statistic="mean", estimate=np.zeros(len(run.estimate)))
+    return [name or "itself" for name, _ in named_entries(entries)]
 
 
 def joined(*words: str) -> str:
@@ -48,7 +60,8 @@ def named_entries(run: Snapshot) -> Iterator[tuple[str, float]]:
 
 def abscissa(run: Snapshot) -> int:
     """Which axis of an estimate (times, entries or levels) is the x-axis of its figure."""
-    if len(run.levels) > 1:
+    has_others = len(run.times) > 1 or len(run.points) > 1
+    if len(run.levels) > 1 and not (run.statistic == "quantile" and has_others):
         return LEVEL
     return TIME if len(run.times) > 1 and run.quantity != "spectrum" else OWN
 
@@ -57,7 +70,7 @@ def thinned(run: Snapshot) -> Snapshot:
     """A one-quantity snapshot with its estimate cut down to the entries that a figure draws."""
     if run.picture:
         return replace(run, estimate=None, interval=None)
-    if not isinstance(run.estimate, list):
+    if run.is_matrix or not isinstance(run.estimate, list):
         return run
     along, room, kept = abscissa(run), MOST_CURVES, []
     shape = as_cube(run, run.estimate).shape

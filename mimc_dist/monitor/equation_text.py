@@ -1,4 +1,4 @@
-"""A problem as it is written on paper: its equation, and what is estimated."""
+"""A problem's equation and its conditions, as they are written on paper."""
 
 import re
 from collections.abc import Iterator, Mapping, Sequence
@@ -15,18 +15,6 @@ _LONGEST, _MOST_LISTED = 72, 6
 _TIMES_LAPLACIAN = re.compile(r"(?:(.+?)\s*\*\s*)?w\s*(?:\^|\*\*)\s*([24])")
 
 
-def statement_rows(problem: Keys | None) -> list[tuple[str, str]]:
-    """A problem's equation, conditions and quantities as (label, text) rows; none for a sampler."""
-    if not problem:
-        return []
-    rows = {
-        "equation": equations(problem),
-        "where": ["; ".join(_conditions(_fields(problem), problem))],
-        "quantity": [f"{name}: " * bool(name) + text for name, text in quantities(problem).items()],
-    }
-    return [(key * (not j), line) for key, lines in rows.items() for j, line in enumerate(lines)]
-
-
 def equations(problem: Keys | None) -> list[str]:
     """The equation of each field, in symbols that the key `equation` takes back."""
     if problem and "equation" in problem:
@@ -34,18 +22,10 @@ def equations(problem: Keys | None) -> list[str]:
             f"d{name} = {_typed(text, problem)}"
             for name, text in lines_of(problem["equation"]).items()
         ]
-    return [_equation(*each, problem) for each in _fields(problem).items()] if problem else []
+    return [_equation(*each, problem) for each in fields_of(problem).items()] if problem else []
 
 
-def quantities(problem: Keys | None) -> dict[str, str]:
-    """Each quantity of interest in symbols, by name. A lone [quantity] has the empty name."""
-    if not problem:
-        return {}
-    tables = {"": problem["quantity"]} if "quantity" in problem else problem["quantities"]
-    return {name: _quantity(each, list(_fields(problem)), problem) for name, each in tables.items()}
-
-
-def _fields(problem: Keys) -> Mapping[str, Keys]:
+def fields_of(problem: Keys) -> Mapping[str, Keys]:
     initial = problem["initial"]
     only = {"u": {**problem.get("drift", {}), **problem["noise"]}}
     given = lines_of(problem["equation"]) if "equation" in problem else problem.get("fields", only)
@@ -59,7 +39,7 @@ def _fields(problem: Keys) -> Mapping[str, Keys]:
 def _typed(text: str, problem: Keys) -> str:
     """The right-hand side of a typed equation, with Δ for the Laplacian and ∘ if it is meant."""
     text = re.sub(r"(?:\s*\*\s*(?=l))?\blaplace\((\w+)\)(?!\s*(?:\^|\*\*))", r" Δ\1", text)
-    text = _text(re.sub(r"(?<=\() Δ", "Δ", text), is_whole=True)
+    text = formula_text(re.sub(r"(?<=\() Δ", "Δ", text), is_whole=True)
     if problem["noise"].get("calculus") == "stratonovich" and not re.search(f"[{CIRCLES}]", text):
         names = "|".join(_noises(problem))
         return re.sub(rf"(?:\s*\*)?\s*(?<![A-Za-z_])(d(?:{names}))\b", r" ∘ \1", text).strip()
@@ -67,7 +47,7 @@ def _typed(text: str, problem: Keys) -> str:
 
 
 def _noises(problem: Keys) -> list[str]:
-    taken = {*_fields(problem), *problem.get("parameters", ())}
+    taken = {*fields_of(problem), *problem.get("parameters", ())}
     words = re.findall(
         r"(?<![A-Za-z_])d[A-Za-z]\w*", " ".join(lines_of(problem["equation"]).values())
     )
@@ -75,13 +55,13 @@ def _noises(problem: Keys) -> list[str]:
     return [name for name in names if name in problem.get("noises", ()) or NOISE.fullmatch(name)]
 
 
-def _ends(problem: Keys) -> dict[str, Sequence[float]]:
+def ends_of(problem: Keys) -> dict[str, Sequence[float]]:
     space = problem["space"]
     sides = zip("xyz", space.get("lengths", ()), strict=False)
     return {x: (0, length) for x, length in sides} | {x: space[x] for x in "xyz" if x in space}
 
 
-def _text(given: Any, stands_for: str = "", *, is_whole: bool = False) -> str:
+def formula_text(given: Any, stands_for: str = "", *, is_whole: bool = False) -> str:
     if not isinstance(given, str):
         return f"{given:.10g}"
     text = stands_for if given == CALLABLE else " ".join(given.split())
@@ -100,7 +80,7 @@ def _outside_brackets(text: str) -> str:
     return text
 
 
-def _is_comparison(text: str) -> bool:
+def is_comparison(text: str) -> bool:
     return "…" not in text and bool(re.search("[<>=&|]", _outside_brackets(text)))
 
 
@@ -110,15 +90,15 @@ def _is_sum(text: str) -> bool:
     return bool(re.search("[-+<>=&|%…]", signs))
 
 
-def _factor(text: str) -> str:
+def as_a_factor(text: str) -> str:
     return f"({text})" if _is_sum(text) else text
 
 
 def _is_zero(given: Any) -> bool:
-    return given is None or _text(given) == "0"
+    return given is None or formula_text(given) == "0"
 
 
-def _listed(values: Sequence[str]) -> str:
+def listed(values: Sequence[str]) -> str:
     return ", ".join(values if len(values) <= _MOST_LISTED else [*values[:3], "…", values[-1]])
 
 
@@ -131,7 +111,7 @@ def _diffusion(eigenvalues: Any) -> str | None:
     found = isinstance(eigenvalues, str) and _TIMES_LAPLACIAN.fullmatch(eigenvalues.strip())
     if not found or _is_sum(factor := found[1] or "") or re.search(r"\b[kw]\b|\*$", factor):
         return None
-    factor = factor and f"{_text(factor)} "
+    factor = factor and f"{formula_text(factor)} "
     return f"{factor}Δ" if found[2] == "2" else f"-{factor}Δ²"
 
 
@@ -139,11 +119,11 @@ def _operator(eigenvalues: Any, name: str) -> str:
     """The term -A u in symbols. Only eigenvalues in k, or from a callable, leave A unspoken."""
     if diffusion := _diffusion(eigenvalues):
         return diffusion + name
-    text = _text(eigenvalues, "k", is_whole=True)
+    text = formula_text(eigenvalues, "k", is_whole=True)
     names = re.findall(r"\w+", text, re.ASCII)
     if "k" in names:
         return f"-A {name}"
-    return f"-multiplier({text}, {name})" if "w" in names else f"-{_factor(text)} * {name}"
+    return f"-multiplier({text}, {name})" if "w" in names else f"-{as_a_factor(text)} * {name}"
 
 
 def _noise_of(name: str, problem: Keys) -> str:
@@ -157,8 +137,8 @@ def _about_the_noise(table: Keys, default: int = 0) -> str:
     if table.get("scalar"):
         return "is scalar"
     if "covariance" in table:
-        return f"has covariance {_text(table['covariance'], 'from a function')}"
-    text = _text(table.get("variances", default), "from a function")
+        return f"has covariance {formula_text(table['covariance'], 'from a function')}"
+    text = formula_text(table.get("variances", default), "from a function")
     return {"0": "", "1": "is white"}.get(text, f"has variances {text}")
 
 
@@ -167,114 +147,76 @@ def _equation(name: str, field: Keys, problem: Keys) -> str:
     if not _is_zero(eigenvalues):
         terms.append(_operator(eigenvalues, name))
     if not _is_zero(field.get("f")):
-        f = _text(field["f"], f"f({name})", is_whole=True)
-        terms.append(f"({f})" if _is_comparison(f) else f)
+        f = formula_text(field["f"], f"f({name})", is_whole=True)
+        terms.append(f"({f})" if is_comparison(f) else f)
     terms += [f"F({name})"] * ("coefficients" in field)
     drift = " + ".join(terms).replace(" + -", " - ")
-    parts = [f"{_factor(drift)} dt"] if terms else []
+    parts = [f"{as_a_factor(drift)} dt"] if terms else []
     if _about_the_noise(field):
         g = f"G({name})" if field.get("multiplicative") else field.get("g")
         circle = "∘ " * (problem["noise"].get("calculus") == "stratonovich")
-        factor = "" if g is None else f"{_factor(_text(g, f'g({name})', is_whole=True))} {circle}"
+        factor = (
+            ""
+            if g is None
+            else f"{as_a_factor(formula_text(g, f'g({name})', is_whole=True))} {circle}"
+        )
         parts.append(f"{factor}d{_noise_of(name, problem)}")
     return f"d{name} = {' + '.join(parts) or 0}"
 
 
 def _box(problem: Keys) -> Iterator[str]:
-    ends, basis = _ends(problem), problem["space"]["basis"]
+    ends, basis = ends_of(problem), problem["space"]["basis"]
     sides = [f"{low:.6g} < {x} < {high:.6g}" for x, (low, high) in ends.items()]
     if isinstance(basis, list):
         walls = [f"{BASES[kind].boundary} in {x}" for x, kind in zip(ends, basis, strict=True)]
     else:
         walls = [BASES[basis].boundary]
-    conditions = [_text(each) for each in problem.get("boundary", ())]
+    conditions = [formula_text(each) for each in problem.get("boundary", ())]
     if not conditions:
         yield from [", ".join(sides + walls)] * bool(ends)
         return
     named = re.findall(r"\b(?:at|on|and)\s+[xyz]\s*=", " ".join(problem["boundary"]), re.I)
-    is_whole = len(named) == 2 * len(ends) * len(_fields(problem))
+    is_whole = len(named) == 2 * len(ends) * len(fields_of(problem))
     yield ", ".join(
-        [*sides, _listed(conditions), *[f"otherwise {', '.join(walls)}"] * (not is_whole)]
+        [*sides, listed(conditions), *[f"otherwise {', '.join(walls)}"] * (not is_whole)]
     )
 
 
-def _conditions(fields: Mapping[str, Keys], problem: Keys) -> Iterator[str]:
+def conditions_of(fields: Mapping[str, Keys], problem: Keys) -> Iterator[str]:
     initial = problem["initial"]
     yield from _box(problem)
     for name, field in fields.items():
         whose = f" for {name}" * (len(fields) > 1)
-        start = [] if _is_zero(given := field.get("initial")) else [_text(given, "a function")]
+        start = (
+            [] if _is_zero(given := field.get("initial")) else [formula_text(given, "a function")]
+        )
         if name not in ("mean", "std") and not (
             _is_zero(initial["mean"]) and _is_zero(initial["std"])
         ):
             start.append(f"{'given' if _is_zero(initial['std']) else 'random'} coefficients")
         yield f"{name}(0) = {' + '.join(start) or 0}"
         if not _is_zero(given := _eigenvalues(field, problem)) and _operator(given, "") == "-A ":
-            yield f"A{whose} has eigenvalues {_text(given, 'from a function')}"
+            yield f"A{whose} has eigenvalues {formula_text(given, 'from a function')}"
         if about := _about_the_noise(field):
             yield f"{_noise_of(name, problem)} {about}"
     for name in _noises(problem) if "equation" in problem else ():
         table = problem.get("noises", {}).get(name, problem["noise"])
         facts = ["is complex"] * bool(table.get("complex"))
-        facts += [_about_the_noise(table, 1) or "is 0"] * bool(_ends(problem))
+        facts += [_about_the_noise(table, 1) or "is 0"] * bool(ends_of(problem))
         yield from [f"{name} {', and '.join(facts)}"] * bool(facts)
     if parameters := problem.get("parameters"):
-        yield _listed([f"{name} {_value(value)}" for name, value in parameters.items()])
+        yield listed([f"{name} {_value(value)}" for name, value in parameters.items()])
 
 
 def _value(parameter: Any) -> str:
     if not isinstance(parameter, dict):
-        return f"= {_text(parameter) if isinstance(parameter, str) else format(parameter, '.6g')}"
-    if "file" in parameter:
-        return f"is the table {_text(parameter['file'])}"
-    if "covariance" in parameter:
         return (
-            f"is a random field with covariance {_text(parameter['covariance'], 'from a function')}"
+            f"= {formula_text(parameter)}" if isinstance(parameter, str) else f"= {parameter:.6g}"
         )
+    if "file" in parameter:
+        return f"is the table {formula_text(parameter['file'])}"
+    if "covariance" in parameter:
+        covariance = formula_text(parameter["covariance"], "from a function")
+        return f"is a random field with covariance {covariance}"
     ((law, (first, second)),) = parameter.items()
     return f"~ {law}({first:g}, {second:g})"
-
-
-def _phi_at_a_time(table: Keys, fields: list[str], when: str) -> str:
-    """The text of a quantity's formula, with the time written after each field, as in u(t)."""
-    main = "u" if "u" in fields else fields[0]
-    phi = _text(table.get("phi", main), f"phi({', '.join(fields)})")
-    return re.sub(rf"\b(?:{'|'.join(fields)})(?:_[xyz]+)?(?![A-Za-z0-9_])", rf"\g<0>({when})", phi)
-
-
-def _quantity(table: Keys, fields: list[str], problem: Keys) -> str:
-    time, end = table["time"], f"{problem['final_time']:.6g}"
-    axes = "".join(_ends(problem))
-    phi = _phi_at_a_time(table, fields, end if time == "final" else "t")
-    place = axes if len(axes) == 1 else f"({', '.join(axes)})"
-    value, domains = _factor(phi), []
-    match table["kind"]:
-        case "field":
-            domains.append(f"as a function of {place}")
-        case "integral":
-            value = f"∫ {value} {' '.join(f'd{x}' for x in axes)}"
-        case "max":
-            value = f"max over {place} of {value}"
-        case "points":
-            points = [", ".join(f"{x:g}" for x in point) for point in table["at"]]
-            listed = _listed([f"({point})" if len(axes) > 1 else point for point in points])
-            domains.append(f"at {place} = {listed}")
-        case "value":
-            pass
-        case "spectrum":
-            value = f"⟨{phi}, e_k⟩²"
-            domains.append(f"for k = 1 to {table['modes']}")
-        case _:
-            value = f"psi({phi})"
-    if time == "integral":
-        value = f"∫ {value} dt"
-        domains.insert(0, f"over 0 < t < {end}")
-    elif time == "max":
-        value = f"max over t ≤ {end} of {value}"
-    elif time != "final":
-        domains.append(f"at t = {_listed([f'{t:g}' for t in time])}")
-    if levels := table.get("levels"):
-        domains.append(f"for a = {_listed([f'{level:g}' for level in levels])}")
-    mean = f"P{value}" if value == f"({phi})" and _is_comparison(phi) else f"E {value}"
-    forms = {"variance": f"Var {value}", "cdf": f"P({value} ≤ a)"}
-    return ", ".join([forms.get(table.get("statistic", "mean"), mean), *domains])

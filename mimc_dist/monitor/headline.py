@@ -65,20 +65,30 @@ def state(snapshot: Snapshot) -> str:
     return snapshot.meaning
 
 
+def never_passed(snapshot: Snapshot) -> str:
+    """The share of the paths that have not passed by the final time, or its range over entries."""
+    ends = dict.fromkeys(f"{100 * pick(snapshot.never_passed):.2g}%" for pick in (np.min, np.max))
+    return f"{' to '.join(ends).replace('1e+02', '100')} of the paths"
+
+
 def _estimate(label: str, snapshot: Snapshot) -> Tile:
     """The headline tile of one quantity's estimate. A named quantity also shows its tolerance."""
     error = f"± {snapshot.rmse:.2g} (RMS)"
     if snapshot.leading and snapshot.tol and snapshot.rmse is not None:
         ratio = float(f"{snapshot.rmse / snapshot.tol:.2g}")
         error = f"± {snapshot.rmse:.2g}, {ratio:g} times its tolerance {snapshot.tol:.2g}"
+    never = "" if snapshot.never_passed is None else f"; {never_passed(snapshot)} never passed"
     if snapshot.picture or isinstance(snapshot.estimate, list):
         values = np.ravel(snapshot.picture["values"] if snapshot.picture else snapshot.estimate)
         # At a wall, a sine series leaves only rounding.
         values = np.where(abs(values) > 1e-12 * abs(values).max(), values, 0.0)
+        if values.size == 1:
+            return Tile(label, rounded(values[0], snapshot.rmse), error + never)
         kind = "a field" if snapshot.picture else "several values"
+        kind = "a matrix" if snapshot.is_matrix else kind
         span = f"from {values.min():.4g} to {values.max():.4g}"
-        return Tile(label, kind, f"{span}; {error}" if snapshot.leading else span)
-    return Tile(label, rounded(snapshot.estimate, snapshot.rmse), error)
+        return Tile(label, kind, (f"{span}; {error}" if snapshot.leading else span) + never)
+    return Tile(label, rounded(snapshot.estimate, snapshot.rmse), error + never)
 
 
 def tiles(snapshot: Snapshot) -> list[Tile]:

@@ -8,8 +8,8 @@ from typing import Any
 import jinja2
 
 from mimc_dist.monitor import headline
-from mimc_dist.monitor.equation_text import statement_rows
 from mimc_dist.monitor.formatting import printable
+from mimc_dist.monitor.quantity_text import statement_rows
 from mimc_dist.monitor.studies import StudyText
 from mimc_dist.monitor.study_progress import StudyProgress
 from mimc_dist.monitor.summary import summary_rows
@@ -78,3 +78,11 @@ def results_html(overview: StudyProgress) -> str:
 
 def study_html(text: StudyText) -> str:
     return render("study.html", text=text)
+
+
+def progress_html(snapshot: Snapshot, overview: StudyProgress | None) -> str:
+    """A run's progress as HTML for a notebook, with its folder, its dashboard and any hints."""
+    places = {"Run folder": snapshot.folder, "Dashboard": snapshot.dashboard}
+    lines = [*(f"{label}: {text}" for label, text in places.items() if text), *snapshot.hints]
+    whole = overview_html(overview) if overview else ""
+    return render("progress.html", overview=whole, headline=headline_html(snapshot), lines=lines)

@@ -14,6 +14,8 @@ from mimc_dist.monitor.formatting import printable
 
 #: One figure's width and height in inches, and its dots per inch.
 _INCHES, _DOTS = (5.4, 3.5), 130
+#: A colour bar's left, bottom, width and height, as shares of its image.
+_COLOUR_BAR = (1.03, 0.0, 0.04, 1.0)
 _MARKERS = {"square": "s", "triangle": "^", "diamond": "D", "inverted_triangle": "v"}
 _MARKERS |= {"hex": "h", "star": "*", "plus": "P", "dash": "_", "x": "x"}
 
@@ -37,7 +39,10 @@ def _band(axes: Any, glyph: Any, read: Read) -> Any:
 
 
 def _error_bars(axes: Any, glyph: Any, read: Read) -> Any:
-    return axes.vlines(read("x0"), read("y0"), read("y1"), color=glyph.line_color, lw=1)
+    style = {"color": glyph.line_color, "lw": 1}
+    if glyph.y0 == glyph.y1:
+        return axes.hlines(read("y0"), read("x0"), read("x1"), **style)
+    return axes.vlines(read("x0"), read("y0"), read("y1"), **style)
 
 
 def _image(axes: Any, glyph: Any, read: Read) -> Any:
@@ -66,17 +71,24 @@ def _paint(axes: Any, renderer: Any) -> Any:
     return _PAINTERS[type(glyph).__name__](axes, glyph, lambda key: data[getattr(glyph, key)])
 
 
-def _redraw(figure: Figure, axes: Any) -> None:
+def redraw(figure: Figure, axes: Any) -> None:
+    """Draw a Bokeh `figure` into Matplotlib's `axes`."""
     axes.grid(color="#eeeeee")
     axes.set_axisbelow(True)
     drawn = {renderer: _paint(axes, renderer) for renderer in figure.renderers}
     for name in "xy":
         scale, own = getattr(figure, f"{name}_scale"), getattr(figure, f"{name}axis")[0]
-        axes.set(**{f"{name}label": _plain(own.axis_label)})
+        axes.set(**{f"{name}label": _plain(own.axis_label or "")})
         if type(scale).__name__ == "LogScale":
             axes.set(**{f"{name}scale": "log"})
         elif getattr(own.ticker, "min_interval", 0) == 1:
             getattr(axes, f"{name}axis").set_major_locator(MaxNLocator(integer=True))
+        elif ticks := getattr(own.ticker, "ticks", None):
+            labels = [_plain(own.major_label_overrides.get(at, f"{at:g}")) for at in ticks]
+            getattr(axes, f"{name}axis").set_ticks(ticks, labels)
+            axes.margins(**{name: getattr(figure, f"{name}_range").range_padding / 2})
+    if figure.match_aspect:
+        axes.set_aspect("equal")
     if not math.isnan(foot := figure.y_range.start):
         axes.set_ylim(bottom=foot)
     axes.set_title(_plain(figure.title.text), loc="left", fontsize="medium")
@@ -84,8 +96,8 @@ def _redraw(figure: Figure, axes: Any) -> None:
     if len(items) > 1:
         handles = [tuple(drawn[renderer] for renderer in item.renderers) for item in items]
         axes.legend(handles, [_plain(item.label.value) for item in items], fontsize="small")
-    for bar, image in zip(figure.right, axes.images, strict=False):
-        axes.figure.colorbar(image, label=_plain(bar.title))
+    for bar, image in zip(figure.right, axes.images[-1:], strict=False):
+        axes.figure.colorbar(image, cax=axes.inset_axes(_COLOUR_BAR), label=_plain(bar.title))
 
 
 def sheet_of(heading: Sequence[str], figures: Sequence[Figure]) -> Sheet:
@@ -95,13 +107,13 @@ def sheet_of(heading: Sequence[str], figures: Sequence[Figure]) -> Sheet:
     sheet = Sheet(figsize=size, dpi=_DOTS, layout="constrained")
     sheet.suptitle("\n".join(map(_plain, heading)), fontsize="medium", wrap=True)
     for place, figure in enumerate(figures, 1):
-        _redraw(figure, sheet.add_subplot(rows, columns, place))
+        redraw(figure, sheet.add_subplot(rows, columns, place))
     return sheet
 
 
-def image_of(heading: Sequence[str], figures: Sequence[Figure], suffix: str) -> bytes:
-    """The bytes of an image of `figures` under `heading`, in the format that `suffix` names."""
+def image_of(sheet: Callable[[], Sheet], suffix: str) -> bytes:
+    """The bytes of an image of a `sheet`, in the format that `suffix` names."""
     contents = io.BytesIO()
     with warnings.catch_warnings(action="ignore"):  # of letters that the font lacks, or empty axes
-        sheet_of(heading, figures).savefig(contents, format=suffix.lstrip("."))
+        sheet().savefig(contents, format=suffix.lstrip("."))
     return contents.getvalue()

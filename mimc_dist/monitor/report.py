@@ -8,7 +8,7 @@ from typing import Any
 from bokeh.embed import components
 from bokeh.resources import Resources
 
-from mimc_dist.estimand.protocol import Data
+from mimc_dist.estimand.protocol import AS_TYPED, Data
 from mimc_dist.monitor.figures.canvas import Figure
 from mimc_dist.monitor.figures.comparison import comparison_figures
 from mimc_dist.monitor.figures.rates import rates_figures
@@ -97,7 +97,8 @@ def _index_table(rows: list[IndexRow], work: float) -> Table:
 
 
 def _page(template: str, label: Data, figures: Mapping[str, Figure], **values: Any) -> str:
-    problem = list(_flattened(label["problem"]))
+    keys = {key: each for key, each in (label["problem"] or {}).items() if key != AS_TYPED}
+    problem = list(_flattened(keys or None))
     return render(template, name=label["name"], problem=problem, **values, **_embedded(figures))
 
 

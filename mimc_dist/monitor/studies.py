@@ -5,8 +5,8 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from mimc_dist.monitor.array_entries import as_cube, size_of
-from mimc_dist.monitor.equation_text import statement_rows
 from mimc_dist.monitor.formatting import duration, printable, rounded
+from mimc_dist.monitor.quantity_text import statement_rows
 from mimc_dist.monitor.study_progress import phase, tally
 from mimc_dist.store.shell_quoting import as_argument
 from mimc_dist.store.snapshot import UNFINISHED, Snapshot
@@ -47,6 +47,11 @@ def number(value: float | None, style: str = ".2f") -> str:
     return "-" if value is None else format(value, style)
 
 
+def with_error(value: float | None, error: float | None) -> str:
+    """A fitted rate, with its standard error if it has one."""
+    return number(value) + ("" if value is None or error is None else f" ± {error:.2f}")
+
+
 def _mean(row: dict[str, Any]) -> str:
     """An index's mean as text, or "< bound" if it is within two standard errors of zero."""
     if row["weak"] >= _CLEAR * row["std_error"]:
@@ -78,12 +83,16 @@ def _rates_text(study: dict[str, Any]) -> StudyText:
         sizes += [number(row["rms"], ".3e"), _mean(row), number(row["std_error"], ".3e")]
         rows.append([str(tuple(row["index"])), *sizes, number(row["kurtosis"], ".1f")])
     theory, fitted = study["theory"] or {}, [["rate", "measured", "theory"]]
+    errors, unknown = study.get("rate_errors") or {}, [None] * len(study["directions"])
     for key in ("beta1", "beta2", "beta3"):
-        fitted.append([key, number(study["fit"][key]), number(theory.get(key))])
+        fitted.append(
+            [key, with_error(study["fit"][key], errors.get(key)), number(theory.get(key))]
+        )
     for j, direction in enumerate(study["directions"] if study["weak_rates"] else []):
         bound = f">= {theory['weak_rates'][j]:.2f}" if theory else "-"
-        fitted.append([f"weak, along {direction}", number(study["weak_rates"][j]), bound])
-        fitted.append([f"variance, along {direction}", number(study["variance_rates"][j]), "-"])
+        for word, expected in (("weak", bound), ("variance", "-")):
+            rate = with_error(study[key := f"{word}_rates"][j], (errors.get(key) or unknown)[j])
+            fitted.append([f"{word}, along {direction}", rate, expected])
     notes = _definitions(study, is_plain)
     if check := study["telescoping"]:
         verdict = "telescope" if check["ok"] else "DO NOT telescope"
@@ -104,8 +113,9 @@ def _comparison_text(study: dict[str, Any]) -> StudyText:
         sizes = [number(run[key], ".2e") for key in ("tol", "error", "rmse", "work")]
         rows.append([run["label"], *sizes, duration(run["seconds"]), run["status"]])
     slopes = [["work ~ tol^-p", "fitted p", "theory's p (without logarithms)"]]
-    keys = "cost_exponent", "theory_cost_exponent"
-    slopes += [[fit["label"], *(number(fit[key]) for key in keys)] for fit in study["slopes"]]
+    for fit in study["slopes"]:
+        measured = with_error(fit["cost_exponent"], fit.get("cost_exponent_error"))
+        slopes.append([fit["label"], measured, number(fit["theory_cost_exponent"])])
     error = study["reference"]["rmse"]
     source = f"a reference with error {error:.2e}" if error else "the given value"
     source = "no reference yet" if study["reference"]["estimate"] is None else source
@@ -118,7 +128,7 @@ def _comparison_text(study: dict[str, Any]) -> StudyText:
 
 
 def sweep_table(study: dict[str, Any]) -> Table:
-    names = list(study["problem"].get("quantities") or [""])
+    names = [*(study["problem"].get("quantities") or [""]), *study["problem"].get("derived", ())]
     rows = [[*study["vary"], *(name or "estimate" for name in names), "status"]]
     for row in study["runs"]:
         each = snapshots_in(study, row)

@@ -3,8 +3,9 @@
 import numpy as np
 
 from mimc_dist.monitor.array_entries import OWN, as_cube, named_entries, size_of
-from mimc_dist.monitor.equation_text import equations, quantities, statement_rows
 from mimc_dist.monitor.formatting import counted, duration, printable, rounded
+from mimc_dist.monitor.headline import never_passed
+from mimc_dist.monitor.quantity_text import short_equation, statement_rows
 from mimc_dist.store.shell_quoting import as_argument
 from mimc_dist.store.snapshot import Snapshot
 
@@ -23,6 +24,9 @@ def _values(run: Snapshot) -> list[tuple[str, str]]:
         field = f"a field of {cube.shape[OWN]} modes{' at ' * bool(over)}{' and '.join(over)}"
         first = [("coefficients", ", ".join(shown[:6]) + ", ..." * (values.size > 6))]
         return [("estimate", f"{field}, with L2 norm {norm}"), *first * (not over)]
+    if run.is_matrix and more:
+        size, root = len(values), rounded(size_of(run), run.rmse)
+        return [("estimate", f"a matrix of {size} x {size}, with a root mean square of {root}")]
     if (run.points or run.times or run.levels) and not more:
         return [(label, rounded(value, run.rmse)) for label, value in named_entries(run)]
     return [("estimate", f"[{', '.join(shown)}{more}]" if values.ndim else shown[0])]
@@ -36,6 +40,7 @@ def _answer(run: Snapshot) -> list[tuple[str, str]]:
     known = {p: np.ravel(at)[0] for p, at in (run.quantiles or {}).items() if np.size(at) == 1}
     if found := [f"{float(p):.0%} at {at:.3g}" for p, at in known.items() if at is not None]:
         rows.append(("quantiles", f"{', '.join(found)} (on lines between the levels)"))
+    rows += [("never passed", never_passed(run))] if run.never_passed is not None else []
     parts = f"bias {run.bias:.2e}, standard error {run.std_error:.2e}"
     parts += f"; after extrapolating by {run.extrapolated:.1e}" if run.extrapolated else ""
     return [*rows, ("error (RMSE)", f"{run.rmse:.2e} ({parts})")]
@@ -47,10 +52,14 @@ def summary_rows(snapshot: Snapshot) -> list[tuple[str, str]]:
         own = [("estimate", "none yet: the pilot samples were not finished")]
         own = own if run.rmse is None else _answer(run)
         own += [("tolerance", f"{run.tol:.2e}")] if run.tol is not None else []
-        if name or run.statistic != "mean":
-            own.insert(0, (name or "statistic", f"{run.statistic} ({run.quantity})"))
+        what = f"derived as {run.formula}" if run.formula else f"{run.statistic} ({run.quantity})"
+        what = f"derivative by {run.derivative} of the {what}" if run.derivative else what
+        if name or run.statistic != "mean" or run.derivative:
+            own.insert(0, (name or "statistic", what))
         for j, (label, text) in enumerate(own):
             rows.append((f"  {label}" if name and j else label, text))
+    if end := snapshot.horizon:
+        rows.append(("stationary", f"averaged over {end / 2:.3g} < t ≤ {end:.3g}"))
     for j, (name, text) in enumerate((parts := snapshot.linear_part or {}).items()):
         rows.append(("linear part" * (not j), f"of d{name}: " * (len(parts) > 1) + text))
     method = f"{snapshot.method.upper()}, {snapshot.schedule}"
@@ -91,14 +100,8 @@ def _next(run: Snapshot) -> list[tuple[str, str]]:
 
 
 def heading(run: Snapshot) -> list[str]:
-    """The title lines of a run's plot: its equations, and its quantities with any scalar values."""
-    lines = equations(run.problem) or [run.name]
-    for name, own in run.each().items():
-        what = ": ".join(filter(None, (name, *quantities(own.problem).values()))) or "estimate"
-        if own.quantity != "field" and np.size(own.estimate) == 1:
-            what += f": {rounded(np.ravel(own.estimate)[0], own.rmse)} ± {own.rmse:.2g}"
-        lines.append(what)
-    return lines + [run.meaning] * (run.verdict != "converged")
+    """The title lines of a run's plot: its equation or name, and any doubt of its estimate."""
+    return [short_equation(run.problem) or run.name, *[run.meaning] * (run.verdict != "converged")]
 
 
 def summary(snapshot: Snapshot) -> str:

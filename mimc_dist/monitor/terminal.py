@@ -1,4 +1,4 @@
-"""Progress on standard error: live on a terminal, and plain lines anywhere else."""
+"""Progress on standard error: live on a terminal, and plain lines in a file or a pipe."""
 
 import logging
 import math
@@ -13,9 +13,11 @@ from rich.progress_bar import ProgressBar
 from rich.table import Table
 from rich.text import Text
 
-from mimc_dist.monitor.equation_text import equations, quantities
+from mimc_dist.monitor.equation_text import equations
 from mimc_dist.monitor.formatting import counted, duration, printable, tolerance
 from mimc_dist.monitor.headline import budget_outlook, fraction_done, is_study, method_name, state
+from mimc_dist.monitor.notebook import NotebookProgress, notebook_display
+from mimc_dist.monitor.quantity_text import quantities
 from mimc_dist.monitor.study_progress import StudyProgress
 from mimc_dist.store.snapshot import Snapshot
 
@@ -170,7 +172,10 @@ class _Progress(logging.Handler):
 
 
 @contextmanager
-def show_progress() -> Iterator[_Progress]:
+def show_progress() -> Iterator[_Progress | NotebookProgress]:
+    if display := notebook_display():
+        yield NotebookProgress(display)
+        return
     console = _Console(file=sys.stderr, highlight=False, force_jupyter=False)
     # Notebooks and CI set FORCE_COLOR, which Rich takes for a terminal, but cannot move a cursor.
     if not (console.is_terminal and console.file.isatty()) or console.is_dumb_terminal:

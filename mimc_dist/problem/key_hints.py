@@ -46,6 +46,7 @@ KEYS = {
         'kind = "integral" integrates it',
     ),
     "quantity.at": ("point points position location", 'it goes with kind = "points"'),
+    "quantity.derivative": ("sensitivity gradient wrt diff", "it names a fixed parameter"),
     "quantity.tol": (
         "tolerance eps epsilon rmse",
         "it is the RMS error, and rel_tol is a relative one",

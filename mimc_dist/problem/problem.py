@@ -5,18 +5,22 @@ from __future__ import annotations
 import os
 import re
 from collections.abc import Mapping
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from mimc_dist.common.errors import InputError, InputMistakes
-from mimc_dist.estimand.protocol import lacks_code
+from mimc_dist.estimand.derived import derived_requests
+from mimc_dist.estimand.protocol import AS_TYPED, as_sampled, lacks_code
 from mimc_dist.formula.clean_text import decimal_comma
 from mimc_dist.inputs.toml_files import read_toml
 from mimc_dist.problem.adapter import ProblemEstimand
 from mimc_dist.problem.callables import check_unchanged, try_callables
+from mimc_dist.problem.derived import all_requests
 from mimc_dist.problem.parameters import Parameters, check_declared
+from mimc_dist.problem.questions import check_questions
 from mimc_dist.problem.schema import as_data, plain, read_statement
 from mimc_dist.problem.solvability import solvable
 from mimc_dist.problem.translate import translate
@@ -41,28 +45,43 @@ class Problem:
 
     def _read(self, keys: dict[str, Any], home: Path) -> None:
         self._keys = _copied(keys)
-        mistakes: list[str] = []
+        typed, mistakes = self._keys.pop(AS_TYPED, None), list[str]()
         statement, self._parameters = read_statement(self._keys, mistakes, home)
         equation = translate(statement, self._parameters, mistakes)
         (self._keys.get("parameters") or {}).update(self._parameters.pinned_tables())
         files = {table_copy(name): own.data for name, (_, own) in self._parameters.tables.items()}
         self._behaviour = try_callables(equation)
         equation = solvable(equation, is_typed=bool(statement.equation))
-        self._estimand = ProblemEstimand(statement, equation, files=files)
+        tables, numbers = statement.derived or {}, self._parameters.scope({})
+        sampled = {name: each.request for name, each in equation.quantities.items()}
+        requests = all_requests(statement, equation, derived_requests(tables, sampled, numbers))
+        self._estimand = ProblemEstimand(statement, equation, requests, files=files)
         _check_on_box(equation)
+        check_questions(equation, self._parameters.used)
+        if any(request.derivative for request in sampled.values()):
+            keys = typed if typed and self._is_typed_as(typed, home) else self._keys
+            self._estimand.as_typed = plain(keys)
+            self._estimand.with_parameters = partial(_equation_at, keys, home)
+
+    def _is_typed_as(self, keys: dict[str, Any], home: Path) -> bool:
+        """Whether these `keys`, which came with a stored problem, are still this problem's."""
+        labels = (problem_estimand(each).label() for each in (problem_in(home, keys), self))
+        first, second = (as_sampled(label["problem"]) for label in labels)
+        return first == second
 
     def replace(self, /, **keys: Any) -> Problem:
         """A copy with some keys changed. A dict changes only the keys that it names.
 
-        None in place of one of the `quantities` removes it.
+        None in place of one of the `quantities`, or of the `derived` ones, removes it.
         """
         merged = _copied(self._keys)
         for key, value in keys.items():
             merged.pop({"quantity": "quantities", "quantities": "quantity"}.get(key, ""), None)
-            depth = 2 if key in ("fields", "quantities", "noises") else 1
+            depth = 2 if key in ("fields", "quantities", "derived", "noises") else 1
             merged[key] = _merged(merged.get(key), value, depth)
-        if isinstance(tables := merged.get("quantities"), Mapping):
-            merged["quantities"] = {name: own for name, own in tables.items() if own is not None}
+        for key in ("quantities", "derived"):
+            if isinstance(tables := merged.get(key), Mapping):
+                merged[key] = {name: own for name, own in tables.items() if own is not None}
         changed = Problem(**merged)
         changed._parameters.check_used(keys.get("parameters") or {})
         changed._estimand.name = self._estimand.name
@@ -104,6 +123,11 @@ def problem_in(home: Path, keys: dict[str, Any]) -> Problem:
     problem = Problem.__new__(Problem)
     problem._read(keys, home)  # noqa: SLF001
     return problem
+
+
+def _equation_at(keys: dict[str, Any], home: Path, values: Mapping[str, float]) -> Equation:
+    changed = keys | {"parameters": {**keys["parameters"], **values}}
+    return problem_in(home, changed)._estimand.equation  # noqa: SLF001
 
 
 def as_given(problem: Problem) -> dict[str, Any]:

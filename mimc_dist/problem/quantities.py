@@ -1,5 +1,6 @@
 """The translation of a problem's quantities of interest."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
@@ -7,12 +8,14 @@ from typing import Any
 import numpy as np
 
 from mimc_dist.common.errors import InputError, noted
-from mimc_dist.estimand.quantity_options import request_of
+from mimc_dist.estimand.quantity_options import check_covariance, request_of
 from mimc_dist.formula import tree
 from mimc_dist.formula.formula import Formula
+from mimc_dist.formula.parse import suggest
 from mimc_dist.formula.tree import FieldSymbol
 from mimc_dist.problem.callables import FunctionOfModes
 from mimc_dist.problem.linear_part import with_literal_laplacians
+from mimc_dist.problem.quantity_times import in_time, listed_times
 from mimc_dist.problem.reader import Reader
 from mimc_dist.problem.schema import QuantityTable
 from mimc_dist.problem.walls import with_liftings
@@ -51,7 +54,7 @@ def on_coefficients(reader: Reader, key: str, given: Any) -> FunctionOfModes | N
 
 
 def _quantity(reader: Reader, key: str, given: QuantityTable) -> Quantity:
-    kind, names, final_time = KINDS[given.kind], reader.names, reader.statement.final_time
+    kind, names = KINDS[given.kind], reader.names
     # With no phi it reads the field called u, or else the first.
     main = "u" if "u" in reader.parts_of else next(iter(reader.parts_of))
     field, phi = names.index(reader.parts_of[main][0]), None
@@ -76,10 +79,12 @@ def _quantity(reader: Reader, key: str, given: QuantityTable) -> Quantity:
     }
     own = kind.parts(*(readers[word]() for word in kind.needs))
     parts: dict[str, Any] = {"phi": phi, "field": field} | own
-    time = given.time if isinstance(given.time, str) else "listed"
-    times = [] if isinstance(given.time, str) else _within_the_run(key, given.time, final_time)
-    quantity = Quantity(**parts, time=time, request=request_of(key, given, given.kind, times))
-    return quantity.with_its_range(reader.basis.volume, final_time)
+    times = listed_times(reader, key, given) if isinstance(given.time, list) else []
+    request = request_of(key, given, given.kind, times)
+    request = replace(request, derivative=_parameter(reader, key, given.derivative))
+    quantity = in_time(reader, key, given, Quantity(**parts, request=request))
+    _check_statistic(key, quantity)
+    return quantity.with_its_range(reader.basis.volume, reader.statement.end)
 
 
 def _check_place(reader: Reader, key: str, kind: str, phi: Formula | None) -> None:
@@ -96,14 +101,38 @@ def _check_place(reader: Reader, key: str, kind: str, phi: Formula | None) -> No
         raise InputError(f'{key}.phi: it does not depend on position. Add kind = "value".')
 
 
-def _within_the_run(key: str, times: list[float], end: float) -> list[float]:
-    for time in times:
-        if not 0 <= time <= end * (1 + 1e-12):
-            raise InputError(
-                f"{key}.time: {time:g} is not between 0 and final_time, which is {end:g}. "
-                "Remove it, or change final_time."
-            )
-    return times
+def _check_statistic(key: str, quantity: Quantity) -> None:
+    request = quantity.request
+    if (request.is_matrix or request.is_quantile) and quantity.is_field:
+        raise InputError(
+            f"{key}.statistic: a {request.statistic} of a whole field is too large. Use kind = "
+            '"points", with the places that you want in `at`.'
+        )
+    if request.is_matrix:
+        check_covariance(key, math.isqrt(quantity.entries(1)))
+    if request.is_quantile and request.derivative:
+        raise InputError(
+            f"{key}.derivative: that of a quantile is divided by the density there, whose error "
+            'is not measured. Ask for the derivative of statistic = "cdf" near the quantile.'
+        )
+
+
+def _parameter(reader: Reader, key: str, given: str | None) -> str | None:
+    """The name of the parameter that a quantity is differentiated by, which must be a number."""
+    parameters, name = reader.parameters, given and given.strip()
+    if name is None or name in parameters.fixed:
+        return name
+    if name in parameters.distributions or name in parameters.covariances:
+        raise InputError(
+            f"{key}.derivative: {name} is random, so a statistic is no function of it. Give its "
+            'law a fixed parameter, as in {normal = ["m", 1]}, and differentiate by that.'
+        )
+    what = "not one number" if name in parameters.as_data() else "not one of the parameters"
+    choice = f"Use one of: {', '.join(parameters.fixed)}" if parameters.fixed else ""
+    raise InputError(
+        f"{key}.derivative: {name!r:.60} is {what}.{suggest(name, parameters.fixed)} "
+        f"{choice or 'Give it a value under [parameters], and use it in a formula'}."
+    )
 
 
 def _check_needs(key: str, given: QuantityTable) -> None:
@@ -135,11 +164,11 @@ def _with_walls(reader: Reader, key: str, quantity: Quantity, fields: Sequence[F
     amplitudes, times = [each.amplitude for each in field.lifting], request.times
     # Between two steps, the scheme's wall value is on the line between theirs.
     is_known = not any(a.is_random or (times and a.jumps_in({"t"})) for a in amplitudes)
-    is_known &= not (quantity.phi or quantity.is_read_at_every_step)
-    if is_known and quantity.form in ("field", "points") and request.statistic == "variance":
+    is_known &= not (quantity.phi or quantity.is_read_at_every_step or request.derivative)
+    if is_known and quantity.form in ("field", "points") and request.is_central:
         return quantity
     if is_known and quantity.form in ("field", "points") and request.statistic == "mean":
-        at = np.array(times or reader.statement.final_time)
+        at = np.array(times or reader.statement.end)
         values = [tree.evaluate(each, {"t": at}) + 0 * at for each in amplitudes]
         known = KnownLifting(tuple(each.shape for each in field.lifting), np.stack(values, axis=-1))
         request = replace(request, known=known.coefficients) if quantity.is_field else request

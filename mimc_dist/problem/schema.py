@@ -44,7 +44,7 @@ MAX_SPECTRUM = 2**14
 _SHORTEST, _LONGEST, _THINNEST = 1e-12, 1e12, 1e-6
 #: The keys that an `equation` replaces.
 _REPLACED = (("space", "eigenvalues"), ("drift", None), ("noise", "g"), ("fields", None))
-_TIME_WORDS = ("final", "integral", "max")
+_TIME_WORDS = ("final", "integral", "max", "first", "stationary")
 #: The coarsest level leaves room for at least the three refinements that every run makes.
 MAX_COARSEST_MODES, MAX_COARSEST_STEPS = MAX_MODES // 8, MAX_STEPS // 256
 
@@ -190,8 +190,16 @@ class FieldTable(Table):
     initial: Given = None
 
 
-def _when(given: object, info: ValidationInfo) -> str | list[float]:
-    """Validate a quantity's `time`: "final", "integral", "max", or a list of times."""
+When = str | list[float] | dict[str, list[float]]
+
+
+def _when(given: object, info: ValidationInfo) -> When:
+    """Validate a quantity's `time`: one of `_TIME_WORDS`, a window, or a list of times."""
+    if isinstance(given, dict) or str(given).strip().lower() == "average":
+        ends = given.get("average") if isinstance(given, dict) and len(given) == 1 else None
+        if len(ends := _listed(ends)) != 2:
+            raise ValueError("an average takes two times. Write it like { average = [0.5, 1] }")
+        return {"average": [_constant(time, info) for time in ends]}
     if isinstance(given, str) and given.strip().lower() in _TIME_WORDS:
         return given.strip().lower()
     if not 0 < len(times := _listed(given)) <= MAX_TIMES:
@@ -212,13 +220,20 @@ def _percent(given: object) -> object:
 
 class QuantityTable(Table):
     kind: Annotated[str, choice_of(KINDS)] = "field"
-    time: Annotated[str | list[float], BeforeValidator(_when)] = "final"
+    time: Annotated[When, BeforeValidator(_when)] = "final"
     phi: Given = None
     at: Annotated[list[Point], _one_to(MAX_POINTS), BeforeValidator(_listed)] | None = None
     psi: Callable[..., Any] | None = None
     modes: Annotated[Whole, Field(ge=1, le=MAX_SPECTRUM)] | None = None
     statistic: Annotated[str, choice_of(STATISTICS)] | None = None
     levels: Annotated[list[Number], _one_to(MAX_LEVELS), BeforeValidator(_listed)] | None = None
+    tol: Number | None = None
+    rel_tol: Annotated[Number, BeforeValidator(_percent)] | None = None
+    derivative: str | None = None
+
+
+class DerivedTable(Table):
+    formula: Given
     tol: Number | None = None
     rel_tol: Annotated[Number, BeforeValidator(_percent)] | None = None
 
@@ -234,7 +249,7 @@ class ProblemTable(Table):
     KEY_HINTS = KEYS
 
     equation: Given = None
-    final_time: Size
+    final_time: Size | None = None
     boundary: (
         Annotated[list[Given], Field(max_length=MAX_CONDITIONS), BeforeValidator(_listed)] | None
     ) = None
@@ -249,6 +264,7 @@ class ProblemTable(Table):
     fields: Annotated[dict[str, FieldTable], _one_to(MAX_FIELDS)] | None = None
     quantities: dict[str, QuantityTable] | None = None
     noises: dict[str, NamedNoiseTable] | None = None
+    derived: dict[str, DerivedTable] | None = None
     #: The keys of [initial] that are names of fields.
     starts: dict[str, Given] | None = Field(default=None, exclude=True)
 
@@ -260,6 +276,11 @@ class ProblemTable(Table):
         if info.field_name == "quantity":
             return _bracketed(given)
         return {name: _bracketed(table) for name, table in given.items()}
+
+    @property
+    def end(self) -> float:
+        """The final time. If only stationary quantities have none, pilots will replace this one."""
+        return self.final_time or 1.0
 
     @property
     def field_names(self) -> list[str]:
@@ -352,6 +373,13 @@ def _with_values(keys: dict[str, Any]) -> dict[str, Any]:
     return keys | {"quantity": valued(keys.get("quantity", {}))}
 
 
+def _is_stationary(keys: dict[str, Any]) -> bool:
+    named = keys.get("quantities")
+    tables = named.values() if isinstance(named, dict) else [keys.get("quantity")]
+    times = (each.get("time") if isinstance(each, dict) else None for each in tables)
+    return all(str(time).strip().lower() == "stationary" for time in times)
+
+
 def read_statement(
     keys: dict[str, Any], mistakes: list[str], home: Path = Path()
 ) -> tuple[ProblemTable, Parameters]:
@@ -374,6 +402,7 @@ def read_statement(
     is_lacking = isinstance(noise, dict) and not noise.get("scalar")
     is_lacking = is_lacking and noise.get("variances") is noise.get("covariance") is None
     lacking = ["noise.variances"] * (is_lacking and not (is_typed or keys.get("fields")))
+    lacking[:0] = ["final_time"] * (keys.get("final_time") is None and not _is_stationary(keys))
     with noted(mistakes):
         return validate(ProblemTable, keys, parameters, lacking), parameters
     left = {"final_time": 1} | valid_part(ProblemTable, keys, parameters)

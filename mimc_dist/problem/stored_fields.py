@@ -5,7 +5,7 @@ from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
-from mimc_dist.estimand.protocol import CALLABLE, Data
+from mimc_dist.estimand.protocol import AS_TYPED, CALLABLE, Data
 from mimc_dist.estimator.samples.request import UNNAMED
 from mimc_dist.problem.parameters import Parameters
 from mimc_dist.problem.reader import box_of
@@ -17,12 +17,15 @@ from mimc_dist.spde.model.field_values import KnownLifting
 
 def field_space(keys: Data, folder: str | None) -> tuple[Basis, KnownLifting | None]:
     """The basis of a [quantity]'s coefficients, and any lifting that they include."""
-    if not keys.get("boundary"):
-        box = box_of(SpaceTable.model_validate(keys["space"], context=Parameters()))
-        # Between held walls, a typed field that does not diffuse has cosines.
-        if not keys.get("equation") or box == box.with_free_walls():
-            return box, None
-    alone = {key: value for key, value in keys.items() if key != "quantities"}
+    box = box_of(SpaceTable.model_validate(keys["space"], context=Parameters()))
+    if "formula" in keys["quantity"] or keys["quantity"]["time"] == "first":
+        return box.with_free_walls(), None
+    # Between held walls, a typed field that does not diffuse has cosines.
+    if not keys.get("boundary") and (not keys.get("equation") or box == box.with_free_walls()):
+        return box, None
+    alone = {
+        key: each for key, each in keys.items() if key not in ("quantities", "derived", AS_TYPED)
+    }
     return _with_walls(json.dumps(alone), folder or "")
 
 

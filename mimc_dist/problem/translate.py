@@ -70,7 +70,7 @@ def _parts(reader: Reader, *, is_whole: bool) -> tuple[dict[str, Any], Survey]:
             series, deviations[name] = with_covariance(reader, f"parameters.{name}.covariance", q)
             random_fields.append(series)
     distributions = tuple(parameters.distributions.values())
-    survey = Survey(reader.basis, statement.final_time, distributions, (*deviations.values(),))
+    survey = Survey(reader.basis, statement.end, distributions, (*deviations.values(),))
     stated = written_fields(reader, survey) if statement.equation else _fields_by_keys(reader)
     fields = [_with_its_start(reader, field) for field in stated.fields]
     if (statement.boundary or statement.equation) and is_whole and not reader.unreadable:
@@ -81,7 +81,7 @@ def _parts(reader: Reader, *, is_whole: bool) -> tuple[dict[str, Any], Survey]:
             fields, noises = with_noises(reader, fields, drives)
             _check_modal_noise(reader, fields)
     return {
-        "final_time": statement.final_time,
+        "final_time": statement.end,
         "basis": reader.basis,
         "fields": tuple(fields),
         "noise_terms": tuple(_noise_term(reader, each) for each in statement.noise.multiplicative),
@@ -147,7 +147,7 @@ def _check_modal_noise(reader: Reader, fields: list[Field]) -> None:
 def _check_tables(reader: Reader) -> None:
     """Refuse a table that does not cover the box and the time."""
     ends = dict(zip(COORDINATES, reader.statement.space.ends, strict=False))
-    ends["t"] = 0.0, reader.statement.final_time
+    ends["t"] = 0.0, reader.statement.end
     for name, (path, file) in reader.parameters.tables.items():
         for x, knots in zip(file.table.columns, file.table.knots, strict=True):
             if x not in ends:

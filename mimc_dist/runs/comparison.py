@@ -178,18 +178,22 @@ def _slopes(label: str, settings: Settings, runs: list[Data], estimand: Estimand
     """The fitted exponents by which one method's work grows, and its error falls, with tol."""
     rows = [row for row in runs if row["label"] == label]
 
-    def slope(key: str, sign: int) -> float | None:
-        if len(rows) < 2 or not all(row[key] for row in rows):
-            return None
-        tols, values = np.log([[row["tol"], row[key]] for row in rows]).T
-        return sign * float(np.polyfit(tols, values, 1)[0])
+    def slope(key: str, sign: int) -> dict[str, float | None]:
+        """An exponent, and its standard error from the scatter about the line, if there is any."""
+        name, value, error = f"{'cost' if key == 'work' else key}_exponent", None, None
+        if len(rows) > 1 and all(row[key] for row in rows):
+            tols, values = np.log([[row["tol"], row[key]] for row in rows]).T
+            value = sign * float(np.polyfit(tols, values, 1)[0])
+            if len(rows) > 2:
+                error = math.sqrt(np.polyfit(tols, values, 1, cov=True)[1][0, 0])
+        return {name: value, f"{name}_error": error}
 
     theory = estimand.theory(settings)
     return {
         "label": label,
         "method": settings.method,
         "schedule": settings.schedule,
-        "cost_exponent": slope("work", -1),
+        **slope("work", -1),
         "theory_cost_exponent": theory and theory.cost_exponent(settings.method),
-        "error_exponent": slope("error", 1),
+        **slope("error", 1),
     }

@@ -7,9 +7,9 @@ from dataclasses import replace
 from typing import TypeVar
 
 from mimc_dist.common.errors import InputError, MimcError, NotFinite
-from mimc_dist.estimand.protocol import Estimand, lacks_code
+from mimc_dist.estimand.protocol import Data, Estimand, lacks_code
 from mimc_dist.estimand.settings import Settings
-from mimc_dist.estimator.schedule import RoundPlan
+from mimc_dist.estimator.schedule import Restart, RoundPlan
 from mimc_dist.execution.interrupts import uninterrupted
 from mimc_dist.execution.placement import open_pool
 from mimc_dist.execution.tasks.dispatcher import Dispatcher
@@ -41,7 +41,7 @@ def _drive(
     limits: BudgetTracker,
     recorder: Recorder,
     signals: SignalHandler,
-) -> RunCoroutine[str]:
+) -> RunCoroutine[str | Restart]:
     """Draw rounds of samples until the schedule, a limit or a signal ends the run; return why."""
     store = run.store
     while not signals.received:
@@ -94,12 +94,17 @@ def turns(
                 status = yield from _drive(run, dispatcher, limits, recorder, session.signals)
             except MimcError as error:
                 is_curable = isinstance(error, NotFinite) and not dispatcher.is_rechecking
-                if is_curable and (again := _begun_again(run, folder)):
+                if is_curable and (again := _begun_again(run, run.prepared.fallback, folder)):
                     run, earlier = again, earlier.without_findings()
                     continue
                 with suppress(MimcError):
                     recorder.finish("failed")
                 raise
+            if isinstance(status, Restart):
+                if again := _begun_again(run, status.tuning, folder):
+                    run, earlier = again, earlier.without_findings()
+                    continue
+                status = "unreachable"
             with uninterrupted():
                 return recorder.finish(status)
 
@@ -113,9 +118,9 @@ def check_same_samples(run: Run) -> None:
             dispatcher.take_results()
 
 
-def _begun_again(run: Run, folder: Folder | None) -> Run | None:
-    """A fresh run on the fallback scheme after a blow-up; None if there is no usable fallback."""
-    if (tuning := run.prepared.fallback) is None:
+def _begun_again(run: Run, tuning: Data | None, folder: Folder | None) -> Run | None:
+    """A fresh run with another `tuning`; None if there is none that can be used."""
+    if tuning is None:
         return None
     try:
         again = make_run(run.estimand, run.settings, run.estimand.prepare(run.settings, tuning))

@@ -8,8 +8,12 @@ from mimc_dist.common.errors import InputError
 from mimc_dist.estimand.hierarchy import Hierarchy, with_solutions
 from mimc_dist.estimand.protocol import Data, Estimand, PreparedEstimand
 from mimc_dist.estimand.settings import Budget, Settings
-from mimc_dist.estimator.error.fit import fit_so_far
-from mimc_dist.estimator.error.rate_fit import PiecewiseRateFit, fit_two_planes
+from mimc_dist.estimator.error.rate_fit import (
+    PiecewiseRateFit,
+    fitted_rates,
+    rate_errors,
+    root_mean_square,
+)
 from mimc_dist.estimator.hierarchy_spec import DIFFERENCE, SOLUTION, HierarchySpec, box
 from mimc_dist.estimator.samples.moments import Moments, sum_of_means
 from mimc_dist.estimator.samples.request import UNNAMED
@@ -99,7 +103,8 @@ def _on_grid(design: RateDesign, given: PreparedEstimand) -> PreparedEstimand:
     blocks, counts = hierarchy.spec.blocks, dict.fromkeys(indices, design.samples)
     cut = replace(hierarchy.spec, blocks=lambda i: replace(blocks(i), most=design.samples))
     facts = {**given.facts, "schedule": "fixed"}
-    return PreparedEstimand(replace(hierarchy, spec=cut), given.pilot_work, facts, counts=counts)
+    hierarchy, work = replace(hierarchy, spec=cut), given.pilot_work
+    return PreparedEstimand(hierarchy, work, facts, counts=counts, knots=given.knots)
 
 
 def _carry_out(
@@ -133,12 +138,10 @@ def _findings(run: Run, hierarchy: Hierarchy, corner: Index, snapshot: Snapshot)
     is_whole = len(measured) == len(list(box(corner)))
     measured = {index[: len(corner)]: moments for index, moments in measured.items()}
     rows = [_row(index, moments, hierarchy) for index, moments in measured.items()]
-    rms = {tuple(row["index"]): row["rms"] for row in rows}
-    planes = fit_two_planes(rms) if len(corner) == 2 and is_whole else None
+    planes, weak, variance = fitted_rates(measured, spec, is_whole=is_whole)
     for row in rows:
         row["bound"] = planes(row["index"]) if planes and min(row["index"]) else None
-    negligible = 1e-9 * max([*rms.values(), 1e-40])
-    fit = fit_so_far(measured, replace(spec, weak_rates=None), negligible)
+    errors = rate_errors(measured, spec, is_whole=is_whole)
     theory = run.estimand.theory(run.settings)
     carried = "seed work seconds directions hierarchy control_variate reductions folder"
     carried += " warnings notes stepper"
@@ -152,8 +155,9 @@ def _findings(run: Run, hierarchy: Hierarchy, corner: Index, snapshot: Snapshot)
         "indices": rows,
         "fit": planes._asdict() if planes else dict.fromkeys(PiecewiseRateFit._fields),
         "theory": theory and _predicted(theory),
-        "weak_rates": fit and _clear_weak_rates(fit.model.weak_rates(), rows),
-        "variance_rates": fit and fit.model.variances.rates,
+        "weak_rates": weak and _clear_weak_rates(weak, rows),
+        "variance_rates": variance,
+        "rate_errors": errors,
         "telescoping": _telescoping(measured, solution, spec) if solution and is_whole else None,
         "versions": versions(),
     }
@@ -170,7 +174,7 @@ def _row(index: Index, moments: Moments, hierarchy: Hierarchy) -> Data:
         "index": list(index),
         **{key: hierarchy.resolution(index).get(key) for key in ("steps", "modes")},
         "samples": moments.count,
-        "rms": math.sqrt(max(size**2 + moments.variance - excess, 0.0)),
+        "rms": root_mean_square(moments, hierarchy.spec),
         "mean_norm": size,
         "weak": math.sqrt(max(size**2 - excess, 0.0)),
         "std_error": math.sqrt(excess),

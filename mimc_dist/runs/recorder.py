@@ -15,7 +15,7 @@ from mimc_dist.estimator.hierarchy_spec import AuditKey
 from mimc_dist.estimator.samples.request import UNNAMED
 from mimc_dist.estimator.samples.statistics import quantiles
 from mimc_dist.estimator.schedule import IndexEstimate, Measured
-from mimc_dist.estimator.schedules.several_quantities import QuantityEstimate
+from mimc_dist.estimator.schedules.one_quantity import QuantityEstimate
 from mimc_dist.execution.tasks.dispatcher import Dispatcher
 from mimc_dist.runs.limits import BudgetTracker
 from mimc_dist.runs.run import Run
@@ -26,6 +26,8 @@ from mimc_dist.store.snapshot import HistoryPoint, IndexRow, Snapshot
 
 #: The least seconds between snapshots and saves; pauses grow to hold the overhead near `_SHARE`.
 _SHOW_EVERY, _SAVE_EVERY, _SHARE = 0.5, 2.0, 0.01
+#: The share of the time that snapshots may take, however costly each is.
+_MOST_SHARE = 0.1
 _PICTURE_EVERY, _MOST_HISTORY, _MOST_NOTES = 2.0, 400, 20
 #: The probabilities at which a distribution function's quantiles are reported.
 _CHANCES = (0.05, 0.25, 0.5, 0.75, 0.95)
@@ -70,7 +72,8 @@ class Recorder:
         snapshot, self._work = self._snapshot("running"), self._run.store.work()
         self._session.show(snapshot)
         shown = time.monotonic()
-        self._next_show = shown + max(_SHOW_EVERY, min((time.thread_time() - cpu) / _SHARE, 5))
+        spent = time.thread_time() - cpu
+        self._next_show = shown + max(_SHOW_EVERY, min(spent / _SHARE, 5), spent / _MOST_SHARE)
         if now >= self._next_save:
             with suppress(FileInUse):  # The next save will do.
                 self._save(snapshot)
@@ -127,7 +130,7 @@ class Recorder:
             self._next_picture = time.monotonic() + _PICTURE_EVERY
         each = {name: self._stated(name, answer) for name, answer in answers.items()}
         # One with no tolerance leads once the others have met theirs.
-        ratios = {name: each.rmse / each.tol if each.tol else 1 for name, each in answers.items()}
+        ratios = {n: a.rmse / a.tol if a.tol else not a.is_passive for n, a in answers.items()}
         leading = max(ratios, key=ratios.__getitem__)
         found, errors = answers[leading].assessment, {key: each[leading][key] for key in _ERRORS}
         own = each.get(UNNAMED) or errors | {"quantities": each, "leading": leading}
@@ -166,14 +169,16 @@ class Recorder:
     def _stated(self, name: str, answer: QuantityEstimate) -> Data:
         """The snapshot fields of one quantity: its estimate, errors, interval and axes."""
         request, found = self._run.schedule.request_for(name), None
-        if request.levels and name not in self._pictures:
+        is_a_cdf = request.levels and request.is_probability and not request.derivative
+        if is_a_cdf and name not in self._pictures:
             values = np.moveaxis(quantiles(answer.estimate, request.levels, _CHANCES), -1, 0)
             known = np.where(np.isnan(values), np.array(None), values)
             found = dict(zip(map(str, _CHANCES), known.tolist(), strict=True))
         return {
             "estimate": answer.estimate.tolist(),
             **{key: getattr(answer, key) for key in _ERRORS},
-            "extrapolated": answer.assessment.extrapolated / request.averaging,
+            "extrapolated": answer.assessment.extrapolated
+            / request.averaging_of(answer.estimate.size),
             "interval": [end.tolist() for end in answer.interval],
             "bounds": [end if math.isfinite(end) else None for end in request.bounds],
             "quantity": request.kind,
@@ -182,6 +187,10 @@ class Recorder:
             "levels": list(request.levels),
             "quantiles": found,
             "picture": self._pictures.get(name),
+            "derivative": request.derivative,
+            "formula": request.formula and request.formula.text,
+            "like": request.formula and request.formula.like,
+            "never_passed": None if answer.never_passed is None else answer.never_passed.tolist(),
         }
 
     def _rows_of_others(
@@ -189,9 +198,10 @@ class Recorder:
     ) -> list[IndexEstimate]:
         """The `leading` quantity's statistics at the indices that only other quantities use."""
         used = {row.index: row.counted for each in answers.values() for row in each.assessment.rows}
-        rows = []
-        for index in sorted(used.keys() - {row.index for row in answers[leading].assessment.rows}):
-            moments = measured[index].apart()[leading]
+        rows, others = [], used.keys() - {row.index for row in answers[leading].assessment.rows}
+        own = self._run.schedule.samples(measured).of(leading).measured if others else {}
+        for index in sorted(others):
+            moments = own[index]
             size = self._run.store.spec.size(moments.mean)
             rows.append(IndexEstimate(index, moments, size, moments.variance, used[index]))
         return rows

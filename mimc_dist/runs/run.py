@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from mimc_dist.common.errors import BudgetTooSmall, InputError
@@ -16,7 +16,7 @@ from mimc_dist.estimator.schedule import Schedule
 from mimc_dist.estimator.schedules import a_priori
 from mimc_dist.estimator.schedules.adaptive import AdaptiveSchedule
 from mimc_dist.estimator.schedules.fixed import FixedSchedule
-from mimc_dist.estimator.schedules.several_quantities import JointSchedule
+from mimc_dist.estimator.schedules.several_quantities import JointSchedule, passive_among
 from mimc_dist.estimator.schedules.single_level import SingleLevelSchedule
 from mimc_dist.store.checkpoint import load_checkpoint
 from mimc_dist.store.folder import Folder
@@ -44,8 +44,9 @@ class Run:
 
 
 def lacking_a_tolerance(estimand: Estimand, settings: Settings) -> list[str]:
-    requests = estimand.requests().items()
-    return [name for name, request in requests if not settings.serving(request).has_tolerance]
+    served = {name: settings.serving(each) for name, each in estimand.requests().items()}
+    passive = passive_among(served)
+    return [name for name, each in served.items() if not (each.has_tolerance or name in passive)]
 
 
 def check_run(estimand: Estimand, settings: Settings) -> None:
@@ -83,11 +84,12 @@ def make_run(
         spec = store.spec
     requests, earlier_goal = estimand.requests(), store.goal if store else {}
     each, levels = _schedules(estimand, settings, spec, prepared), len(hierarchy.direction_names)
-
-    def request_for(name: str) -> QuantityRequest:
-        return settings.serving(requests.get(name, QuantityRequest()))
-
-    schedule = JointSchedule(spec, each, request_for, levels, settings.confidence)
+    served = {
+        name: settings.serving(replace(request, knots=prepared.knots.get(name)))
+        for name, request in requests.items()
+    }
+    rest = settings.serving(QuantityRequest()), levels, settings.confidence, prepared.retuned
+    schedule = JointSchedule(spec, each, served, *rest)
     limit = (settings.max_work or math.inf) - prepared.pilot_work
     first, goal = schedule.first(limit), goal_of(estimand, settings)
     if store is None:
@@ -112,8 +114,8 @@ def _schedules(
     if not spec.allows(spec.base + (0,) * (spec.directions - len(spec.base))):
         raise InputError(
             f"Index {spec.base} is beyond what can be computed, so the bias cannot be "
-            "estimated. Allow a finer resolution, or start from a coarser one. If the problem has a "
-            "thin layer at a Robin wall, which allows few modes, shorten the box."
+            "estimated. Allow a finer resolution, or start from a coarser one. If the problem has "
+            "a thin layer at a Robin wall, which allows few modes, shorten the box."
         )
     adaptive = SingleLevelSchedule if method == "mc" else AdaptiveSchedule
     if settings.schedule == "adaptive":

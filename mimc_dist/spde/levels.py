@@ -20,6 +20,7 @@ from mimc_dist.estimator.hierarchy_spec import HierarchySpec
 from mimc_dist.estimator.samples.blocks import BlockSizes
 from mimc_dist.estimator.samples.moments import Moments
 from mimc_dist.estimator.samples.request import UNNAMED
+from mimc_dist.spde.ensemble import Ensemble
 from mimc_dist.spde.kernels.entry_points import central_sums
 from mimc_dist.spde.kernels.layout import WIDTH
 from mimc_dist.spde.kernels.records.difference import load_routines
@@ -61,6 +62,14 @@ class ResolutionLevels:
     tuning: Tuning
     regularity: Regularity
     refinement: Refinement = _DOUBLING
+    #: The equations that are solved in place of `equation`, which then only describes them.
+    ensemble: Ensemble | None = None
+    is_sketched: bool = False
+
+    @property
+    def _solves(self) -> int:
+        """The number of equations that are solved for each sample."""
+        return len(self.ensemble.members) if self.ensemble else 1
 
     def hierarchy(self) -> Hierarchy:
         whole = Hierarchy(
@@ -99,30 +108,34 @@ class ResolutionLevels:
             pilot_levels=max(HierarchySpec.pilot_levels, math.ceil(beyond) + 1),
             spare=(_SPARE_WORK if equation.is_traced else _SPARE_IN_NUMPY) / self.tuning.step_cost,
             traits=traits,
+            is_sketched=self.is_sketched,
             **traits.get(UNNAMED, {"spectral": any(each["spectral"] for each in traits.values())}),
         )
 
     def _traits(self, name: str) -> dict[str, Any]:
         quantity = self.equation.quantities[name]
         # The time of a jump is known only to a step.
-        is_in_steps = quantity.form in ("points", "max") and quantity.time == "integral"
+        is_in_steps = quantity.form in ("points", "max") and quantity.time in ("integral", "first")
         is_in_steps &= quantity.jumps
         is_sharp = quantity.form in ("points", "max") or bool(quantity.request.levels)
         time_rate, space_rate = weak_rates(self.equation, self.regularity, quantity)
         # With an affine drift, the control variate cancels whatever the noise does.
         is_cancelled = self.equation.is_affine and self.tuning.slope is not None
         is_cancelled &= quantity.is_linear and not self.equation.most_inputs(1)
+        # The change in a sample when one of its values crosses a threshold.
+        jump = quantity.request.values_in[1] / 2 if quantity.time == "first" else 1.0
+        if by := quantity.request.derivative:
+            jump /= 2 * self.tuning.differences[by][0]
+        crossing = self.equation.basis.volume / WATCHED_POINTS if quantity.is_field else is_sharp
         return {
             "weak_rates": (time_rate, self.refinement.modes_rate * space_rate),
             "spectral": quantity.is_field,
             "smooth": self.equation.is_smooth(quantity) or is_cancelled,
             "shows_paths": quantity.is_polynomial,
             "jumps": is_in_steps or quantity.is_in_cells,
-            "crossing": self.equation.basis.volume / WATCHED_POINTS
-            if quantity.is_field
-            else float(is_sharp),
+            "crossing": crossing * jump**2,
             "scale": self.tuning.scales.get(name, 0.0),
-            "probability_norm": self._probability_norm(quantity),
+            "probability_norm": self._probability_norm(quantity) * jump,
         }
 
     def _probability_norm(self, quantity: Quantity) -> float:
@@ -131,7 +144,7 @@ class ResolutionLevels:
         if not (request.is_probability and self.equation.is_random):
             return 0.0
         own = math.sqrt(self.equation.basis.volume) if quantity.is_field else 1.0
-        return own * math.sqrt(quantity.entries(1))
+        return own * math.sqrt(quantity.entries(1) / quantity.pooled)
 
     def _resolved_at(self) -> Index:
         return self._index_with(self.tuning.resolved_steps, self.tuning.resolved_modes)
@@ -166,7 +179,8 @@ class ResolutionLevels:
         self, terms: Sequence[SignedIndex], samples: range, rng: Generator, scramble: int | None
     ) -> Samples:
         key = int(rng.integers(-(2**63), 2**63)) if scramble is None else scramble
-        sums = signed_sums(self._coupled(terms, scramble is not None), samples, key)
+        solve = self.ensemble.signed_sums if self.ensemble else signed_sums
+        sums = solve(self._coupled(terms, scramble is not None), samples, key)
         return sums[UNNAMED] if sums.keys() == {UNNAMED} else sums
 
     def _coupled(self, terms: Sequence[SignedIndex], is_scrambled: bool) -> CoupledSolutions:
@@ -176,11 +190,13 @@ class ResolutionLevels:
         return coupled.antithetic() if tuning.antithetic[len(terms) > 2] else coupled
 
     def _load_routines(self) -> None:
-        load_routines(self._coupled([SignedIndex(1, (0, 0))], self.tuning.quasi_random))
+        coupled = self._coupled([SignedIndex(1, (0, 0))], self.tuning.quasi_random)
+        for each in self.ensemble.each(coupled) if self.ensemble else [coupled]:
+            load_routines(each)
 
     def cost(self, index: Index) -> float:
         steps, modes = self._size(index)
-        return steps * modes * len(self.equation.fields) * self._density(modes)
+        return steps * modes * len(self.equation.fields) * self._density(modes) * self._solves
 
     def _density(self, modes: int) -> int:
         """How many times an FFT's time the dense transforms of a Robin wall take, at least 1."""
@@ -216,7 +232,10 @@ class ResolutionLevels:
         is_scrambled = self.tuning.quasi_random and suits_sobol(self.equation, steps, modes)
         outputs = self.equation.outputs.values()
         kept = sum(each.entries(modes) * (1 if each.is_summed else _APART) for each in outputs)
-        density, kept = self._density(modes), max(kept, self.equation.most_inputs(modes))
+        density, kept = (
+            self._density(modes) * self._solves,
+            max(kept, self.equation.most_inputs(modes)),
+        )
         modes *= len(self.equation.fields)
         fitting = 2**19 // max(modes, kept)
         if not self.equation.is_traced:  # NumPy needs long arrays at every step.

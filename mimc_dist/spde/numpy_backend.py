@@ -18,7 +18,7 @@ from mimc_dist.formula import tree
 from mimc_dist.formula.formula import Formula
 from mimc_dist.formula.tree import FieldSymbol, RandomField, RandomParameter, Symbol, U
 from mimc_dist.spde.kernels.entry_points import normals, parameters
-from mimc_dist.spde.kernels.layout import MIDPOINTS_AT
+from mimc_dist.spde.kernels.layout import MIDPOINTS_AT, OUTPUTS_AT
 from mimc_dist.spde.kernels.records.sobol import sobol_numbers
 from mimc_dist.spde.model import quantity as quantities
 from mimc_dist.spde.model.equation import Equation
@@ -29,6 +29,7 @@ from mimc_dist.spde.scheme.block_propagator import BlockPropagator
 from mimc_dist.spde.scheme.brownian_bridge import bridge, leading_inputs
 from mimc_dist.spde.scheme.grid import Grid
 from mimc_dist.spde.scheme.operations import Operation, Summand
+from mimc_dist.spde.scheme.over_time import OverTime
 from mimc_dist.spde.scheme.pointwise import ELAPSED, PointwiseFormula
 from mimc_dist.spde.scheme.propagator import Propagator, StageWeights
 from mimc_dist.spde.scheme.step import CoupledSolutions, EquationTerm, Readings, Resolution, Step
@@ -243,7 +244,7 @@ def _normals(coupled: CoupledSolutions, finest: Step, samples: range, key: int) 
     if not coupled.is_quasi_random:
         return (normals(samples, key, j * padded, size) for j in range(1 + finest.count))
     z = normals(samples, key, 0, (1 + finest.count) * padded).T.reshape(-1, padded, len(samples))
-    path, first = bridge(finest, coupled.slope), leading_inputs(coupled.equation)
+    path, first = bridge(finest, coupled), leading_inputs(coupled.equation)
     z[path.rows, path.columns] = sobol_numbers(samples, key, first + np.arange(len(path.rows)))
     z = z.swapaxes(1, 2)
     leading = z[..., : path.width]
@@ -302,8 +303,13 @@ def _evolve(
     for taken, (z, antithetic) in enumerate(both_paths):
         is_late = [taken % (finest.count // step.count) for step in steps]
         while waiting and waiting[-1][0].step == taken:
-            (_, length), time = waiting.pop()
-            part = np.sqrt(linear.variance(length)) * z
+            at = OUTPUTS_AT + (len(equation.times) - len(waiting)) * finest.padded
+            (_, length, is_bridged), time = waiting.pop()
+            part = z
+            if is_bridged:
+                of_step, of_bridge = linear.rotation(length, finest.tau - length)[0]
+                part = of_step * z + of_bridge * normals(samples, key, at, z.shape[1])
+            part = np.sqrt(linear.variance(length)) * part
             of_earlier, of_part = linear.joined(finest.tau, length)
             both = of_earlier * earlier + of_part * part
             for j, state in enumerate(states):
@@ -320,35 +326,15 @@ def _evolve(
         earlier = xi
 
 
-def _peak(before: Floats, middle: Floats, after: Floats) -> Floats:
-    """The peak of the parabola through three values, if it lies among them; else the middle one."""
-    slope, bend = (after - before) / 2, 2 * middle - before - after
-    return np.where(abs(slope) < bend, middle + slope**2 / (2 * bend), middle)
-
-
 @on_one_thread()
 def read(coupled: CoupledSolutions, samples: range, key: int) -> Readings:
     steps, outputs = coupled.steps(), coupled.equation.outputs
-    found: dict[Output, list[list[Floats]]] = {name: [[] for _ in steps] for name in outputs}
-    recent: dict[tuple[Output, int], list[Floats]] = {}
+    found = {name: [OverTime(each, step) for step in steps] for name, each in outputs.items()}
     with np.errstate(all="ignore"):
         for j, state, time in _evolve(coupled, steps, samples, key):
-            step, taken = state.step, state.taken
-            for name, quantity in outputs.items():
-                kept, is_last = found[name][j], quantity.time == "final" and taken == step.count
-                if time in quantity.request.times or (time is None and is_last):
-                    kept.append(state.read(name, len(kept)))
-                elif time is None and quantity.time == "max":
-                    last = recent[name, j] = [
-                        *recent.get((name, j), [])[-2:],
-                        state.read(name, taken),
-                    ]
-                    peaks = [_peak(*last)] if quantity.interpolates_peaks and taken > 1 else []
-                    kept[:] = [np.max([*kept, last[-1], *peaks], axis=0)]
-                elif time is None and quantity.time == "integral":
-                    weight = step.tau * (1 if 0 < taken < step.count else 0.5)
-                    kept[:] = [sum(kept) + weight * state.read(name, taken)]
-    stacked = {name: [np.stack(kept, axis=1) for kept in each] for name, each in found.items()}
+            for name, each in found.items():
+                each[j].note(partial(state.read, name), state.taken, time)
+    stacked = {name: [np.stack(own.kept, axis=1) for own in each] for name, each in found.items()}
     return {name: [*zip(coupled.solutions, each, strict=True)] for name, each in stacked.items()}
 
 

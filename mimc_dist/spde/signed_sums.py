@@ -1,21 +1,32 @@
 """The signed sum of coupled solutions' quantities, by the compiled or the NumPy back end."""
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
 from mimc_dist.common.arrays import Floats
 from mimc_dist.common.errors import InputError
 from mimc_dist.estimator.samples.moments import padded_sum
-from mimc_dist.estimator.samples.request import UNNAMED, CdfVariable, Output, ThresholdGap
+from mimc_dist.estimator.samples.request import (
+    UNNAMED,
+    CdfVariable,
+    Drift,
+    NeverPassed,
+    Output,
+    ThresholdGap,
+)
 from mimc_dist.estimator.samples.statistics import STATISTICS
 from mimc_dist.spde import numpy_backend
 from mimc_dist.spde.kernels.records import difference
+from mimc_dist.spde.model.equation import Equation
 from mimc_dist.spde.model.quantity import Quantity
 from mimc_dist.spde.scheme.galerkin import constant_part, truncate
 from mimc_dist.spde.scheme.step import CoupledSolutions, Readings, Resolution
 
 Backend = Callable[[CoupledSolutions, range, int], Readings]
+#: A passage within this share of the final time is one that never happened.
+_AT_THE_END = 1e-12
 
 
 def signed_sums(
@@ -40,13 +51,31 @@ def signed_sums(
             found[name] = total + constant * signs if np.any(constant) else total
             continue
         values = [(solution, own + constant) for solution, own in values]
+        if quantity.time == "first":
+            end = equation.final_time
+            values = [(s, np.where(own > end * (1 - _AT_THE_END), end, own)) for s, own in values]
+            axis = (1,) * quantity.is_field
+            never = [(s, np.mean(own == end, axis=axis)) for s, own in values]
+            found |= {NeverPassed(name): _summed(never)} if isinstance(name, str) else {}
         if quantity.request.levels and not quantity.is_field:
             found[CdfVariable(str(name))] = _summed(values)
         found[name] = _summed([(s, _sampled(quantity, coupled, s, own)) for s, own in values])
     for name in [name for name in found if isinstance(name, ThresholdGap)]:
         # A formula may guard a comparison that is undefined in places.
         found[name] = np.nan_to_num(found[name], posinf=0, neginf=0)
-    return {name: values[: len(samples)] for name, values in found.items()}
+    return {name: values[: len(samples)] for name, values in _pooled(equation, found).items()}
+
+
+def _pooled(equation: Equation, found: dict[Output, Floats]) -> dict[Output, Floats]:
+    """The outputs, with those of stationary quantities averaged over their times."""
+    for name, quantity in equation.quantities.items():
+        if quantity.pooled > 1:
+            early, late = (half.mean(axis=1) for half in np.split(found[name], 2, axis=1))
+            found |= {name: (early + late) / 2, Drift(name): late - early}
+            # The spread of a value at one time tells how often it crosses a threshold.
+            watched = (kind(name) for kind in (CdfVariable, ThresholdGap))
+            found |= {key: found[key][:, -1] for key in watched if key in found}
+    return found
 
 
 def signed_sum(
@@ -66,8 +95,12 @@ def _shaped(quantity: Quantity, values: Floats) -> Floats:
 def _sampled(
     quantity: Quantity, coupled: CoupledSolutions, solution: Resolution, values: Floats
 ) -> Floats:
+    sampled = partial(quantity.request.sampled, is_scrambled=coupled.is_quasi_random)
     with np.errstate(all="ignore"):
-        values = quantity.request.sampled(values, is_scrambled=coupled.is_quasi_random)
+        if quantity.pooled > 1:
+            values = np.stack([sampled(each) for each in values.swapaxes(0, 1)], axis=1)
+        else:
+            values = sampled(values)
     if not quantity.is_on_grid:
         return values
     equation, axis = coupled.equation, 1 + bool(quantity.request.times)

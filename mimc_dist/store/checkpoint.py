@@ -16,14 +16,15 @@ from mimc_dist.estimator.sample_store import SampleStore
 from mimc_dist.estimator.samples.blocks import BlockSizes
 from mimc_dist.estimator.samples.merge_tree import Span
 from mimc_dist.estimator.samples.moments import Moments
-from mimc_dist.estimator.samples.request import AuxiliaryOutput, CdfVariable, Output, ThresholdGap
-from mimc_dist.estimator.samples.scrambles import SCRAMBLES, ScrambleSums
+from mimc_dist.estimator.samples.request import AUXILIARY_OUTPUTS, Output
+from mimc_dist.estimator.samples.scrambles import ScrambleSums
 from mimc_dist.estimator.schedule import RoundPlan
 from mimc_dist.store.folder import MOMENTS, Folder
 
 _COUNTS = ("needed", "ahead", "forecast")
 #: An auxiliary output's stored name is its quantity's name, prefixed by this many newlines.
-_BREAKS: dict[type[AuxiliaryOutput], int] = {CdfVariable: 1, ThresholdGap: 2}
+_BREAKS = {kind: breaks for breaks, kind in enumerate(AUXILIARY_OUTPUTS, 1)}
+_GROUPS = ("scrambles", "sketch")
 
 
 def save_checkpoint(folder: Folder, store: SampleStore) -> None:
@@ -48,13 +49,13 @@ def save_checkpoint(folder: Folder, store: SampleStore) -> None:
 
 
 def _arrays(moments: Moments) -> list[Floats]:
-    scrambles = moments.scrambles
-    return [moments.sums, *((scrambles.counts, scrambles.gaps) if scrambles else ())]
+    groups = filter(None, moments.groups)
+    return [moments.sums, *(array for each in groups for array in (each.counts, each.gaps))]
 
 
 def _described(index: Index, span: Span, moments: Moments) -> dict[str, Any]:
     sizes = {"index": index, "blocks": span, "count": moments.count, "shape": moments.sums.shape}
-    sizes |= {"scrambles": SCRAMBLES} if moments.scrambles else {}
+    sizes |= {key: len(own.counts) for key, own in zip(_GROUPS, moments.groups, strict=True) if own}
     parts = [(_stored_name(output), shape) for output, shape in moments.parts]
     return sizes | {"normed": moments.normed, "contrasts": moments.contrasts, "parts": parts}
 
@@ -111,9 +112,9 @@ def load_checkpoint(folder: Folder, spec: HierarchySpec) -> SampleStore:
             blocks = layouts[index]
             if node["count"] != blocks.start(first + size) - blocks.start(first):
                 raise ValueError(f"the samples of index {index} do not fill their blocks")
-            values, rows = following(*shape), node.get("scrambles")
-            scrambles = ScrambleSums(following(rows), following(rows, *shape[1:])) if rows else None
+            values, rows = following(*shape), map(node.get, _GROUPS)
+            groups = [n and ScrambleSums(following(n), following(n, *shape[1:])) for n in rows]
             parts = tuple((_output(name), tuple(each)) for name, each in node.get("parts", ()))
-            rest = node["normed"], node["contrasts"], parts, scrambles
+            rest = node["normed"], node["contrasts"], parts, groups[0], groups[1]
             store.trees[index].nodes[first, size] = Moments(node["count"], values, *rest)
         return store

@@ -80,7 +80,7 @@ def amend_header(folder: Folder, settings: Settings, problem: Data | None) -> No
 
 
 def replace_tuning(folder: Folder, tuning: Data) -> None:
-    """Store the new tuning of a run that restarts after a blow-up, and archive its old samples."""
+    """Store the new tuning of a run that begins again, and archive its old samples."""
     folder.set_aside()
     folder.write_json(HEADER, folder.header() | {"tuning": tuning})
 

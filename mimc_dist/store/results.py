@@ -6,7 +6,6 @@ from typing import Any
 from mimc_dist.common.errors import InputError
 from mimc_dist.estimand.protocol import Data, as_sampled, lacks_code
 from mimc_dist.store.folder import HEADER, RESULT, Folder
-from mimc_dist.store.header import kind_of
 from mimc_dist.store.migrations import current_result
 from mimc_dist.store.shell_quoting import as_argument
 from mimc_dist.store.snapshot import Snapshot
@@ -59,8 +58,6 @@ def as_found(snapshot: Snapshot, folder: Folder, *, is_locked: bool) -> Snapshot
 
 def latest_snapshot(folder: Folder) -> Snapshot:
     """A run's latest saved snapshot, read without taking the folder's lock."""
-    if (kind := kind_of(folder)) != "run":
-        raise InputError(f"{folder.path} holds a {kind} study, not a run. Ask for its report.")
     is_locked = folder.is_locked()  # first, or a run that ends just now would seem to have died
     if (snapshot := stored_snapshot(folder)) is None:
         raise InputError(f"{folder.path} has no result yet: nothing was sampled. Resume the run.")

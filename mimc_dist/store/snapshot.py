@@ -14,9 +14,9 @@ STATUSES = {
     "completed": "the a-priori schedule is done, but the measured error is above the tolerance",
     "max_time": "stopped at the time limit, short of the tolerance",
     "max_work": "stopped at the work limit, short of the tolerance",
-    "unreachable": "the finest resolution allowed leaves more bias than the tolerance",
+    "unreachable": "more bias is left than the tolerance, however far the run refines",
     "heavy_tails": "stopped, because a few huge samples keep outweighing all the rest",
-    "near_zero": "stopped, because an estimate is too near zero for a relative tolerance",
+    "near_zero": "stopped, because an estimate is too near zero to divide by",
     "too_expensive": "stopped, because reaching the tolerance would take more than a year",
     "interrupted": "stopped on request, short of the tolerance",
     "stopped": "its process is gone, as after a kill or a crash; this is the last that it said",
@@ -29,6 +29,7 @@ UNFINISHED = ("running", "interrupted", "stopped", "failed")
 OF_A_QUANTITY = (
     *("quantity", "statistic", "times", "levels", "estimate", "rmse", "bias", "std_error", "tol"),
     *("extrapolated", "interval", "bounds", "quantiles", "picture"),
+    *("derivative", "formula", "like", "never_passed"),
 )
 
 #: The most entries of an array estimate that a figure draws.
@@ -106,6 +107,15 @@ class Snapshot:
     levels: list[float] = field(default_factory=list)
     #: A distribution function's quantiles, by probability; None for any that lies beyond `levels`.
     quantiles: dict[str, Any] | None = None
+    #: The parameter by which the statistic is differentiated.
+    derivative: str | None = None
+    #: For a derived quantity: its formula, and the quantity whose points it has.
+    formula: str | None = None
+    like: str | None = None
+    #: For a first passage: the share of the paths that have not passed by the final time.
+    never_passed: Any = None
+    #: For stationary quantities: the time up to which paths run. They are read in its second half.
+    horizon: float | None = None
     #: Each named quantity's `OF_A_QUANTITY` fields. With these, `estimate` is None, and the run's
     #: errors and rates are those of the `leading` quantity, which is furthest from its tolerance.
     quantities: dict[str, dict[str, Any]] = field(default_factory=dict)
@@ -185,8 +195,9 @@ class Snapshot:
         """A single-quantity snapshot for each of the run's quantities, by name."""
         found = {}
         for name, own in self.quantities.items():
-            table = self.problem and self.problem["quantities"][name]
-            problem = self.problem and self.problem | {"quantity": table}
+            problem = self.problem and self.problem | {
+                "quantity": _table_of(name, own, self.problem)
+            }
             known = {key: own[key] for key in OF_A_QUANTITY if key in own}
             found[name] = replace(self, **known, problem=problem, quantities={}, leading=name)
         return found or {self.leading or "": self}
@@ -197,13 +208,18 @@ class Snapshot:
         return list(self.problem["quantity"].get("at", [])) if self.problem else []
 
     @property
+    def is_matrix(self) -> bool:
+        """Whether the estimate is a matrix between entries, and so has no axis for its `times`."""
+        return self.statistic == "covariance"
+
+    @property
     def is_cut_short(self) -> bool:
         """Whether a limit, a signal or a failure stopped the run, so that resuming would help."""
         return self.status in ("stopped", "interrupted", "failed", "max_time", "max_work")
 
     def without_findings(self) -> Snapshot:
         """A copy with its estimate, samples and history cleared, for a run that restarts."""
-        found = "estimate rmse bias std_error interval picture quantiles leading"
+        found = "estimate rmse bias std_error interval picture quantiles leading never_passed"
         unknown: dict[str, Any] = dict.fromkeys(found.split())
         return replace(self, **unknown, quantities={}, indices=[], probes=[], audits=[], history=[])
 
@@ -234,6 +250,14 @@ class Snapshot:
     def from_dict(cls, data: dict[str, Any]) -> Snapshot:
         """A snapshot from its JSON. Keys from a later version are ignored."""
         return cls(**{each.name: data[each.name] for each in fields(cls) if each.name in data})
+
+
+def _table_of(name: str, own: Mapping[str, Any], problem: dict[str, Any]) -> dict[str, Any]:
+    """A named quantity's keys. A derived one gets its kind, and any points."""
+    if name in problem["quantities"]:
+        return dict(problem["quantities"][name])
+    at = problem["quantities"].get(own["like"], {}).get("at")
+    return dict(problem["derived"][name], kind=own["quantity"], **{"at": at} if at else {})
 
 
 def is_done(run: Mapping[str, Any]) -> bool:

@@ -1,5 +1,6 @@
 """A user's `Sampler`, `Solver`, or any object that has a sampler's members, as an `Estimand`."""
 
+import copy
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -11,16 +12,20 @@ import numpy as np
 
 from mimc_dist.common.arrays import Floats, Index
 from mimc_dist.common.errors import BadSampleError, InputError, describe
+from mimc_dist.estimand.derived import derived_requests
 from mimc_dist.estimand.hierarchy import Hierarchy, SignedIndex, mixed_difference
 from mimc_dist.estimand.protocol import Data, Estimand, PreparedEstimand, shaped_like
-from mimc_dist.estimand.quantity_options import check_names, own_requests
+from mimc_dist.estimand.quantity_options import check_names, own_requests, own_tables
 from mimc_dist.estimand.settings import Settings, positive, whole
 from mimc_dist.estimator.hierarchy_spec import HierarchySpec, moved
 from mimc_dist.estimator.samples.blocks import BlockSizes
+from mimc_dist.estimator.samples.knots import Knots
 from mimc_dist.estimator.samples.moments import Moments
 from mimc_dist.estimator.samples.request import UNNAMED, AuxiliaryOutput, QuantityRequest
 from mimc_dist.estimator.samples.statistics import STATISTICS
+from mimc_dist.formula.scope import Scope
 from mimc_dist.spde.kernels.records.sobol import load_sobol
+from mimc_dist.user_solvers.quantile_pilots import pilot_knots, retuned
 from mimc_dist.user_solvers.sampler import Sampler
 from mimc_dist.user_solvers.solver import Solver
 
@@ -51,11 +56,13 @@ class SamplerEstimand(Estimand):
             )
         self._rates = tuple(positive("weak_rates", rate, "1") for rate in rates) or None
         self._resolved = tuple(whole("resolved_at", at, 0, 30) for at in resolved_at) or None
-        # A sampler may have had a member of this name for a purpose of its own.
-        tables = getattr(given, "quantities", None)
-        is_ours = isinstance(tables, Mapping)
-        is_ours = is_ours and all(isinstance(each, Mapping) for each in tables.values())  # type: ignore[union-attr]
-        self._requests = own_requests(tables) if is_ours and tables else {}
+        self._requests = own_requests(self._tables("quantities"))
+        formulas = own_tables("derived", self._tables("derived"), ("formula", "tol", "rel_tol"))
+        if formulas and not self._requests:
+            raise InputError(
+                'derived: its formulas name `quantities`. List those too, as in {"a": {}}.'
+            )
+        self._derived = derived_requests(formulas, self._requests, Scope())
         if not self._is_solver and any(r.statistic != "mean" for r in self._requests.values()):
             raise InputError(
                 "quantities: a statistic needs single solutions, and this sampler gives only mixed "
@@ -65,15 +72,31 @@ class SamplerEstimand(Estimand):
         for index in (origin, *(moved(origin, j) for j in range(self.directions))):
             self._cost(index)
 
+    def _tables(self, key: str) -> Any:
+        """The sampler's named dicts. It may have had a member of this name for its own purpose."""
+        tables = getattr(self._given, key, None)
+        is_ours = isinstance(tables, Mapping) and all(
+            isinstance(t, Mapping) for t in tables.values()
+        )
+        return tables if tables and (is_ours or type(self._given) is Solver) else None
+
     def label(self) -> Data:
         return {"name": self.name, "quantity": "sampler", "problem": None}
 
     def requests(self) -> dict[str, QuantityRequest]:
-        return self._requests or {UNNAMED: QuantityRequest()}
+        derived = {name: replace(each, kind="sampler") for name, each in self._derived.items()}
+        return self._requests | derived or {UNNAMED: QuantityRequest()}
+
+    def _statistics(self) -> Data:
+        return {name: [r.statistic, list(r.levels)] for name, r in self._requests.items()}
 
     def tune(self, settings: Settings, *, is_for_rates: bool = False) -> Data | None:
-        """The statistic and levels of each named quantity, as the tuning. No pilot is run."""
-        return {name: [r.statistic, list(r.levels)] for name, r in self._requests.items()} or None
+        """The statistic and levels of each named quantity; for quantiles, with their knots."""
+        tuning = self._statistics()
+        if levels := {name: r.levels for name, r in self._requests.items() if r.is_quantile}:
+            knots = pilot_knots(self._hierarchy(settings), levels)
+            tuning |= {name: [*tuning[name], each.stored(), 0] for name, each in knots.items()}
+        return tuning or None
 
     def check(self, settings: Settings) -> None:
         if settings.schedule != "adaptive" or settings.kappa or settings.nu:
@@ -91,8 +114,18 @@ class SamplerEstimand(Estimand):
             )
 
     def prepare(self, settings: Settings, tuning: Data | None) -> PreparedEstimand:
-        if tuning != self.tune(settings):
+        tuning, tuned = tuning or {}, copy.copy(self)
+        if {name: each[:2] for name, each in tuning.items()} != self._statistics():
             raise InputError("its quantities or their statistics are not those of the stored run")
+        knots = {name: Knots.restore(each[2]).places for name, each in tuning.items() if each[2:]}
+        if knots:
+            vars(tuned)["_given"] = self._given._with_knots(knots)  # noqa: SLF001
+        hierarchy = SamplerEstimand._hierarchy(tuned, settings)
+        is_scrambled = hierarchy.spec.blocks(hierarchy.spec.origin).is_scrambled
+        facts = {"reductions": ["quasi_random"] * is_scrambled}
+        return PreparedEstimand(hierarchy, 0, facts, knots=knots, retuned=partial(retuned, tuning))
+
+    def _hierarchy(self, settings: Settings) -> Hierarchy:
         norm, allows = self._size if self._norm else None, partial(self._optional, "allows")
         # A subclass that draws its own samples gets nothing but the generator.
         is_plain = self._is_solver and type(self._given).sample is Solver.sample
@@ -100,7 +133,8 @@ class SamplerEstimand(Estimand):
         blocks = partial(self._blocks, is_scrambled)
         spec = HierarchySpec(self.directions, self._cost, allows, blocks, norm)
         spec = replace(spec, audit_index=spec.origin if is_plain else None)
-        hierarchy = Hierarchy(
+        spec = replace(spec, is_sketched=bool(self._derived))
+        return Hierarchy(
             spec=replace(spec, weak_rates=self._rates, resolved_at=self._resolved),
             direction_names=tuple(f"direction {j + 1}" for j in range(self.directions)),
             sample=self._sample,
@@ -109,7 +143,6 @@ class SamplerEstimand(Estimand):
             advice="A sampler must return finite numbers; no sample is ever dropped.",
             prepare=load_sobol if is_scrambled else None,
         )
-        return PreparedEstimand(hierarchy, facts={"reductions": ["quasi_random"] * is_scrambled})
 
     def distance(self, estimate: Floats, truth: Floats) -> float:
         return float((self._norm or np.linalg.norm)(estimate - shaped_like(estimate, truth)))

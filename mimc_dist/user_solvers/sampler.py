@@ -32,6 +32,9 @@ class Sampler(ABC):
     #: If `sample` returns a dict of named quantities: each one's `tol` and `rel_tol`, by name.
     quantities: Mapping[str, Mapping[str, Any]] | None = None
 
+    #: Functions of those quantities: each one's `formula`, `tol` and `rel_tol`, by name.
+    derived: Mapping[str, Mapping[str, Any]] | None = None
+
     @abstractmethod
     def cost(self, index: Index) -> float:
         """The work of one sample, in any unit. It must not depend on a clock."""

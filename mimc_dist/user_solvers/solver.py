@@ -1,9 +1,11 @@
 """The public `Solver`, which makes a sampler from a function that solves at one resolution."""
 
+import copy
 import inspect
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
-from typing import Any
+from dataclasses import replace
+from typing import Any, Self
 
 import numpy as np
 from numpy.random import Generator
@@ -12,7 +14,7 @@ from numpy.typing import ArrayLike
 from mimc_dist.common.arrays import Floats, Index
 from mimc_dist.common.errors import BadSampleError, InputError, describe
 from mimc_dist.estimand.hierarchy import Samples, SignedIndex, mixed_difference
-from mimc_dist.estimand.quantity_options import check_names, own_requests
+from mimc_dist.estimand.quantity_options import check_covariance, check_names, own_requests
 from mimc_dist.estimator.samples.request import UNNAMED, CdfVariable, Output, QuantityRequest
 from mimc_dist.user_solvers.randomness import BlockDraws, Randomness
 from mimc_dist.user_solvers.sampler import Sampler
@@ -40,7 +42,7 @@ class Solver(Sampler):
     `cost(index)` is the work of one solution in any unit; by default it doubles with each level.
     `max_index` is the finest index that can be solved. The result may be a dict of named
     quantities, and `quantities` may then give each a `tol`, a `rel_tol`, a `statistic` and its
-    `levels`. For the rest, see `Sampler`.
+    `levels`; `derived` gives formulas in their names. For the rest, see `Sampler`.
     """
 
     def __init__(
@@ -55,6 +57,7 @@ class Solver(Sampler):
         weak_rates: Sequence[float] | None = None,
         resolved_at: Sequence[int] | None = None,
         quantities: Mapping[str, Mapping[str, Any]] | None = None,
+        derived: Mapping[str, Mapping[str, Any]] | None = None,
     ) -> None:
         try:
             with suppress(ValueError):  # A compiled function may have no signature to check.
@@ -63,10 +66,16 @@ class Solver(Sampler):
             raise InputError(f"solve: {error}. Give a function solve(index, random).") from None
         self._solve, self._cost, self._vectorised = solve, cost, vectorised
         self.directions, self.norm, self.quantities = directions, norm, quantities
-        self._requests = own_requests(quantities)
+        self._requests, self.derived = own_requests(quantities), derived
         self._max_index = _for_each("max_index", max_index, directions)
         self.weak_rates = _for_each("weak_rates", weak_rates, directions)
         self.resolved_at = _for_each("resolved_at", resolved_at, directions)
+
+    def _with_knots(self, knots: Mapping[str, Floats]) -> Self:
+        """A copy that samples each distribution function of quantiles at its `knots`."""
+        tuned, own = copy.copy(self), self._requests.items()
+        vars(tuned)["_requests"] = {n: replace(each, knots=knots.get(n)) for n, each in own}
+        return tuned
 
     def cost(self, index: Index) -> float:
         return self._cost(index) if self._cost else 2.0 ** sum(index)
@@ -96,6 +105,8 @@ class Solver(Sampler):
                     values = rows[0] if self._vectorised else np.stack(rows)
                     request = self._requests.get(name, QuantityRequest())
                     parts: dict[Output, Floats] = {}
+                    if request.is_matrix:
+                        check_covariance(f"quantities.{name}", values[0].size)
                     parts[name] = request.sampled(values, is_scrambled=scramble is not None)
                     parts |= {CdfVariable(name): values} if request.levels else {}
                     for key, part in parts.items():

@@ -128,3 +128,35 @@ def test_paths_are_written_without_being_held_in_memory(tmp_path):
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < (tmp_path / "paths.csv").stat().st_size / 2
+
+
+def noisy_halving(index, random):
+    """The differences' means fall at rate 1, and their variances at rate 2."""
+    return 2.0 ** -index[0] * (1 + random.normal())
+
+
+@pytest.mark.parametrize("kind", ["rates", "comparison"])
+def test_a_stored_study_gives_a_table_and_a_picture(kind, tmp_path, capsys):
+    solver, out = md.Solver(noisy_halving, vectorised=True), tmp_path / "study"
+    if kind == "rates":
+        wanted, key = md.rates(solver, (3,), 64, out=out, **HERE).indices, "variance"
+    else:
+        study = md.compare(solver, [0.2, 0.1, 0.05], methods=["mimc"], reference=0, out=out, **HERE)
+        wanted, key = study.runs, "work"
+        assert study.slopes[0]["cost_exponent_error"] >= 0
+    table, picture = tmp_path / "rows.csv", tmp_path / "figures.png"
+    assert invoke(["report", str(out), "--csv", str(table), "--plot", str(picture)]) == 0
+    rows = csv.DictReader(table.read_text().splitlines())
+    assert [float(row[key]) for row in rows] == [row[key] for row in wanted]
+    assert picture.read_bytes().startswith(b"\x89PNG")
+    assert invoke(["report", str(out), "--netcdf", str(tmp_path / "no.nc")]) == 2
+    assert "--csv" in capsys.readouterr().err
+
+
+def test_the_error_of_a_fitted_rate_is_its_spread_over_seeds():
+    solver, seeds = md.Solver(noisy_halving, vectorised=True), range(24)
+    studies = [md.rates(solver, (4,), 256, seed=seed, workers=0).to_dict() for seed in seeds]
+    for key in ("weak_rates", "variance_rates"):
+        spread = np.std([study[key] for study in studies], ddof=1)
+        stated = np.mean([study["rate_errors"][key] for study in studies])
+        assert abs(np.log(spread / stated)) < 4 / np.sqrt(2 * (len(seeds) - 1)), key

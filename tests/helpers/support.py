@@ -45,6 +45,10 @@ def bits(result):
     return json.dumps({key: data[key] for key in keys})
 
 
+def all_bits(result):
+    return bits(result), json.dumps(result.to_dict()["quantities"])
+
+
 def skip_without(what):
     """Skip and say why, except in CI, which installs everything."""
     if os.environ.get("MIMC_TESTS_REQUIRE_ALL"):

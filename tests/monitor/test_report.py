@@ -68,6 +68,13 @@ QUANTITIES = {
     "hot": POINTS | {"phi": "u > 0.5"},
     "energy": {"kind": "integral", "phi": "u^2"},
 }
+QUESTIONS = {
+    "memory": {"kind": "points", "at": [0.5], "time": [0.1, 0.2, 0.3], "statistic": "covariance"},
+    "high": POINTS | {"statistic": "quantile", "levels": [0.1, 0.5, 0.9]},
+    "slope": {"derivative": "b"},
+    "passage": {"kind": "value", "phi": "integral(u) > 0.4", "time": "first"},
+}
+RATIO = {"rate": {"formula": "1 / passage", "tol": 0.2}}
 SWEPT, VARY = (
     {key: QUANTITIES[key] for key in ("energy", "hot", "spread")},
     {"a": [0, 3, 6], "b": [0, 2]},
@@ -83,7 +90,8 @@ KINDS = {
     "3d": (run_of(lambda: box(1.0, 1.0, 1.0, start="sin(pi*x)*sin(pi*y)*sin(pi*z)"), 0.01), 6),
     "constant": (run_of(lambda: md.Solver(lambda index, random: 0.0, 2), 0.01), 6),
     "four directions": (run_of(lambda: md.Solver(halving, 4, vectorised=True), 0.2), 6),
-    "quantities": (run_of(lambda: HEAT.replace(quantities=QUANTITIES), 0.05), 12),
+    "quantities": (run_of(lambda: HEAT.replace(quantities=QUANTITIES), 0.05), 13),
+    "questions": (run_of(lambda: HEAT.replace(quantities=QUESTIONS, derived=RATIO), 0.05), 9),
     "budget": (lambda out: md.estimate(case("paper-nonlinear"), max_work=3e6, out=out, **HERE), 6),
     "sweep": (lambda out: md.sweep(HEAT.replace(quantities=SWEPT), VARY, 0.03, out=out, **HERE), 3),
     "interrupted": (interrupted, 6),
@@ -155,13 +163,25 @@ def test_a_report_draws_and_asks_for_nothing(kind, folder, tab):
 def test_each_quantity_is_drawn_in_its_own_way_under_its_own_name(folder, tab):
     found, name = stored(folder("quantities"))["quantities"], HOSTILE[-64:]
     tab.page.goto(md.report(folder("quantities")).as_uri())
-    tab.painted(12)
+    tab.painted(13)
     assert tab.column("estimate of law", "y") == found["law"]["estimate"][0]
     assert tab.column("estimate of law", "high") == found["law"]["interval"][1][0]
     assert tab.column("estimate of power", "y") == found["power"]["estimate"][0]
     assert tab.column(f"estimate of {name}", "x") == TIMES
     assert tab.page.locator(".tile .aside").first.text_content() == name
     assert (tab.errors, tab.page.evaluate("window.ran")) == ([], None)
+
+
+@pytest.mark.browser
+def test_quantiles_matrices_and_derived_numbers_are_drawn(folder, tab):
+    found = stored(folder("questions"))["quantities"]
+    tab.page.goto(md.report(folder("questions")).as_uri())
+    assert "estimate of memory" in tab.painted(KINDS["questions"][1])
+    assert tab.column("estimate of high", "x") == [0.2, 0.5]
+    assert tab.column("estimate of high", "y") == [row[0] for row in found["high"]["estimate"]]
+    assert tab.column("estimates", "y") == [found[key]["estimate"] for key in ("passage", "rate")]
+    assert tab.column("estimates", "high")[1] == found["rate"]["interval"][1]
+    assert "never passed" in tab.page.locator(".tile", has_text="passage").first.text_content()
 
 
 @pytest.mark.browser
@@ -255,7 +275,7 @@ def test_the_dashed_lines_fall_at_the_rates_that_the_legend_gives():
     for rate, item in zip((1, 2), figure.legend[0].items, strict=False):
         line = item.renderers[0].data_source.data
         slope = np.diff(np.log2(line["value"])) / np.diff(line["level"])
-        assert float(item.label.value.split()[-1]) == pytest.approx(-slope[0], abs=0.005)
+        assert float(item.label.value.split()[-3]) == pytest.approx(-slope[0], abs=0.005)
         assert -slope[0] == pytest.approx(rate, abs=0.05)
     assert "weak, along direction 2" in study._repr_html_()
 

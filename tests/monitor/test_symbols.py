@@ -8,8 +8,9 @@ import pytest
 from support import CASES, MIMC
 
 import mimc_dist as md
-from mimc_dist.monitor.equation_text import equations, quantities
+from mimc_dist.monitor.equation_text import equations
 from mimc_dist.monitor.matplotlib_export import sheet_of
+from mimc_dist.monitor.quantity_text import quantities
 from mimc_dist.problem.problem import problem_estimand
 
 

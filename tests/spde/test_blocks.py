@@ -9,6 +9,7 @@ from scipy.integrate import quad_vec
 from scipy.linalg import expm
 
 import mimc_dist as md
+from mimc_dist.estimator.samples.request import NeverPassed
 from mimc_dist.problem.problem import problem_estimand
 from mimc_dist.spde import numpy_backend
 from mimc_dist.spde.kernels.entry_points import normals
@@ -164,6 +165,8 @@ WATCHED = {
     },
     "peak": {"kind": "max", "phi": "abs(u)", "time": "max"},
     "mean": {"phi": "real(u)", "time": "integral"},
+    "window": {"kind": "integral", "phi": "abs(u)^2", "time": {"average": [0.07, 0.29]}},
+    "passage": {"kind": "points", "at": [0.3], "phi": "abs(u) + 8 * t > 2.5", "time": "first"},
 }
 EQUATIONS = {
     "a driven string": (
@@ -196,15 +199,17 @@ def mixed_difference(steps, modes):
 @pytest.mark.parametrize("is_quasi_random", [False, True])
 @pytest.mark.parametrize("name", EQUATIONS)
 def test_the_kernels_agree_with_numpy(name, stepper, is_quasi_random):
-    text, keys = EQUATIONS[name]
-    equation = equation_of(text, stepper, initial={"u": "sin(x)"}, quantities=WATCHED, **keys)
+    (text, keys), asked = EQUATIONS[name], dict(WATCHED)
+    if not is_quasi_random:  # Its times are reached by a Brownian bridge.
+        asked["joint"] = WATCHED["listed"] | {"statistic": "covariance"}
+    equation = equation_of(text, stepper, initial={"u": "sin(x)"}, quantities=asked, **keys)
     coupled = CoupledSolutions(equation, mixed_difference(12, 8), None, True, is_quasi_random)
     found, wanted = (
         signed_sums(coupled.antithetic(), range(8), KEY, each)
         for each in (None, numpy_backend.read)
     )
     for key, values in wanted.items():
-        assert abs(values).max() > 1e-8
+        assert abs(values).max() > 1e-8 or isinstance(key, NeverPassed)  # All paths pass.
         np.testing.assert_allclose(found[key], values, atol=1e-10)
 
 

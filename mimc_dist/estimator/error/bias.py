@@ -201,7 +201,7 @@ class ErrorModel:
 
     @cached_property
     def bias(self) -> float:
-        return self.tail + min(sum(self.hidden.values()), BEARABLE * self._tol)
+        return self.tail + min(sum(self.hidden.values()), BEARABLE * self._tol) + self.spec.residual
 
     @cached_property
     def tail(self) -> float:

@@ -62,7 +62,7 @@ class ErrorFit:
             mean = model.mean(key.at) if isinstance(key, ProbeKey) else size(m.mean)
             rows.append(IndexEstimate(key, m, mean, m.variance, counted=False))
         bias = model.tail + sum(model.hidden.values()) + sum(self.excesses.values())
-        bias = max(bias, self._unexplored())
+        bias = max(bias, self._unexplored()) + self.spec.residual
         rates = model.weak_rates(), variances.rates
         warnings = self.tails.doubts(is_flat=model.is_flat)
         warnings += self.obstacles(math.hypot(bias, model.std_error))

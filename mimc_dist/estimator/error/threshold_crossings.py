@@ -6,9 +6,9 @@ mean does, and so can tell how fine a level must be, and how many of its paths c
 """
 
 import math
-from collections.abc import Sequence
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from mimc_dist.common.arrays import Floats, Index
 from mimc_dist.estimator.hierarchy_spec import HierarchySpec, moved
@@ -32,7 +32,7 @@ _FAR = 30.0
 
 def resolving_indices(
     differences: Measured,
-    thresholds: Sequence[float],
+    thresholds: ArrayLike,
     spec: HierarchySpec,
     directions: int,
     tol: float,
@@ -42,7 +42,7 @@ def resolving_indices(
     `differences` are of the thresholded values. Only an index's first `directions` entries refine.
     """
     values, spread = sum_of_means(list(differences.values())), _spread(differences[spec.origin])
-    distance = abs(values[..., None] - thresholds).min(axis=-1)
+    distance = abs(values[..., None] - np.asarray(thresholds)).min(axis=-1)
     least = ROUNDING * abs(values).max() + 1e-100
     side = _MARGIN * np.maximum(distance, spread) / directions + least
     chance = _MARGIN * tol / _density(distance, spread + least) + least
@@ -63,11 +63,11 @@ def _density(distance: Floats, spread: Floats) -> Floats:
 
 
 def unseen_variances(
-    differences: Measured, thresholds: Sequence[float], spec: HierarchySpec
+    differences: Measured, thresholds: ArrayLike, spec: HierarchySpec
 ) -> dict[Index, float]:
     """Each index's variance from threshold crossings that its samples are too few to show."""
     spread, found = _spread(differences[spec.origin])[..., None] + 1e-100, {}
-    distance = abs(sum_of_means(list(differences.values()))[..., None] - thresholds)
+    distance = abs(sum_of_means(list(differences.values()))[..., None] - np.asarray(thresholds))
     for index, moments in differences.items():
         size = np.hypot(moments.mean, _spread(moments))[..., None]
         crossing = size * _density(np.maximum(distance - _FURTHEST * size, 0), spread)

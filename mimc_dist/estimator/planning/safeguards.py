@@ -156,6 +156,7 @@ def required_samples(fit: ErrorFit) -> Wanted:
     """The samples required at each index: its full pilots, or the most a safeguard requests."""
     wanted = [safeguard(fit) for safeguard in SAFEGUARDS]
     wanted.append({index: pilot_samples(index, fit.spec) for index in fit.counts})
+    wanted.append({fit.spec.origin: fit.spec.fewest})
     return {index: max(each.get(index, 0) for each in wanted) for index in set().union(*wanted)}
 
 

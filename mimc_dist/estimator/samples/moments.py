@@ -34,6 +34,8 @@ class Moments:
     parts: tuple[tuple[Output, tuple[int, ...]], ...] = ()
     #: For QMC samples, the sums by scramble, which give the mean's error; else None.
     scrambles: ScrambleSums | None = None
+    #: Random signed sums of the samples, which give their covariances, if those are needed.
+    sketch: ScrambleSums | None = None
 
     @classmethod
     def of(cls, values: Floats, norm: Norm | None = None, shuffle: bool = False) -> Moments:
@@ -52,16 +54,21 @@ class Moments:
         """Concatenate the moments of several outputs of the same samples. `apart` undoes it."""
         sums = np.hstack([part.sums.reshape(4, -1) for part in each.values()])
         parts = tuple((name, part.mean.shape) for name, part in each.items())
-        first, scrambles = next(iter(each.values())), [part.scrambles for part in each.values()]
-        joined = ScrambleSums.joined(list(filter(None, scrambles))) if first.scrambles else None
-        return cls(first.count, sums, parts=parts, scrambles=joined)
+        by_kind = zip(*(part.groups for part in each.values()), strict=True)
+        groups = (own[0] and ScrambleSums.joined(list(own)) for own in by_kind)
+        return cls(next(iter(each.values())).count, sums, 0.0, 0, parts, *groups)
+
+    @property
+    def groups(self) -> tuple[ScrambleSums | None, ScrambleSums | None]:
+        return self.scrambles, self.sketch
 
     def apart(self) -> dict[Output, Moments]:
         found, first = {}, 0
         for name, shape in self.parts:
             own = slice(first, first := first + math.prod(shape))
-            sums, scrambles = self.sums[:, own], self.scrambles and self.scrambles.part(own, shape)
-            found[name] = Moments(self.count, sums.reshape(4, *shape), scrambles=scrambles)
+            groups = (each and each.part(own, shape) for each in self.groups)
+            sums = self.sums[:, own].reshape(4, *shape)
+            found[name] = Moments(self.count, sums, 0.0, 0, (), *groups)
         return found or {UNNAMED: self}
 
     def merge(self, other: Moments) -> Moments:
@@ -77,8 +84,9 @@ class Moments:
         fourth = a4 + b4 + across + 4 * gap * (p * b3 - q * a3)
         sums = [mean + q * gap, a2 + b2 + between, third, fourth]
         normed, contrasts = self.normed + other.normed, self.contrasts + other.contrasts
-        both = self.scrambles and other.scrambles and self.scrambles.merge(other.scrambles, gap)
-        return Moments(count, np.array(sums), normed, contrasts, self.parts, both)
+        pairs = zip(self.groups, other.groups, strict=True)
+        groups = (a and b and a.merge(b, gap, q) for a, b in pairs)
+        return Moments(count, np.array(sums), normed, contrasts, self.parts, *groups)
 
     @property
     def mean(self) -> Floats:

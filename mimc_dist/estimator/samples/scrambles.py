@@ -20,7 +20,10 @@ MOST_SCRAMBLED = 2**11
 
 @dataclass(frozen=True, eq=False)
 class ScrambleSums:
-    """Each QMC scramble's sample count, and its summed deviations from the overall mean."""
+    """Each QMC scramble's sample count, and its summed deviations from the overall mean.
+
+    The rows of a sketch are kept in the same way, with a sign on each sample. See `sketch.py`.
+    """
 
     counts: Floats
     gaps: Floats
@@ -40,16 +43,29 @@ class ScrambleSums:
 
     @classmethod
     def joined(cls, each: list[ScrambleSums]) -> ScrambleSums:
-        return cls(each[0].counts, np.hstack([one.gaps.reshape(SCRAMBLES, -1) for one in each]))
+        rows = len(each[0].counts)
+        return cls(each[0].counts, np.hstack([one.gaps.reshape(rows, -1) for one in each]))
 
     def part(self, columns: slice, shape: tuple[int, ...]) -> ScrambleSums:
-        return ScrambleSums(self.counts, self.gaps[:, columns].reshape(SCRAMBLES, *shape))
+        return ScrambleSums(self.counts, self.gaps[:, columns].reshape(-1, *shape))
 
-    def merge(self, other: ScrambleSums, gap: Floats) -> ScrambleSums:
-        """The sums of both sample sets. `gap` is the mean of `other` minus the mean of `self`."""
-        counts = self.counts + other.counts
-        moves = other.counts - counts * (other.counts.sum() / counts.sum())
-        return ScrambleSums(counts, self.gaps + other.gaps + np.multiply.outer(moves, gap))
+    def merge(self, other: ScrambleSums, gap: Floats, share: float) -> ScrambleSums:
+        """The sums of both sets. `other` has this `share` of the samples, and a mean `gap` more."""
+        first, second = (
+            each.with_rows(max(len(self.gaps), len(other.gaps))) for each in (self, other)
+        )
+        counts = first.counts + second.counts
+        moves = second.counts - counts * share
+        return ScrambleSums(counts, first.gaps + second.gaps + np.multiply.outer(moves, gap))
+
+    def with_rows(self, rows: int) -> ScrambleSums:
+        """The sums with empty rows added, up to so many."""
+        if not (more := rows - len(self.gaps)):
+            return self
+        padded = (
+            np.concatenate([a, np.zeros((more, *a.shape[1:]))]) for a in (self.counts, self.gaps)
+        )
+        return ScrambleSums(*padded)
 
     @property
     def errors(self) -> Floats:

@@ -17,6 +17,7 @@ from mimc_dist.estimator.samples.merge_tree import MergeTree, Span
 from mimc_dist.estimator.samples.moments import Moments
 from mimc_dist.estimator.samples.request import UNNAMED
 from mimc_dist.estimator.samples.scrambles import MOST_SCRAMBLED, ScrambleSums
+from mimc_dist.estimator.samples.sketch import sketch_of
 
 #: The largest sample allowed. Much beyond it the fourth moment overflows; only a blow-up gets here.
 _LARGEST = 1e60
@@ -115,6 +116,9 @@ def _drawn(hierarchy: Hierarchy, task: Task, block: int) -> Moments:
         if scramble is not None:
             scrambles = ScrambleSums.of(values, each[name].mean, samples.start)
             each[name] = replace(each[name], scrambles=scrambles)
+        if hierarchy.spec.is_sketched:
+            sketch = sketch_of(values, each[name].mean, samples, size)
+            each[name] = replace(each[name], sketch=sketch)
     return Moments.joined(each) if isinstance(returned, Mapping) else each[UNNAMED]
 
 

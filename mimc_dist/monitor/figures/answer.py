@@ -11,30 +11,87 @@ from mimc_dist.common.arrays import Floats
 from mimc_dist.monitor.array_entries import abscissa, as_cube, joined, labels, thinned
 from mimc_dist.monitor.figures import canvas
 from mimc_dist.monitor.figures.canvas import BLUE, COLOURS, Chart, Figure
+from mimc_dist.monitor.formatting import rounded
+from mimc_dist.monitor.quantity_text import axis_label
 from mimc_dist.store.snapshot import MOST_ENTRIES, Snapshot
 
-#: What each statistic's axis is called.
-_ORDINATES = {"mean": "expected value", "cdf": "chance of at most the level"}
 #: The rows of pixels that unevenly spaced times or levels are drawn on.
 _PIXELS = 256
 #: A curve of up to this many values gets a marker and an error bar at each.
 _MOST_DOTS = 33
+#: A matrix of up to this many rows has a tick at each.
+_MOST_TICKS = 6
+#: A box whose sides are within this ratio is drawn to scale.
+_LONGEST_BOX = 4.0
 #: A logarithmic axis starts this many times below the least value on it.
 _BELOW = 3.0
 
 
-def answer_chart(snapshot: Snapshot) -> Chart | None:
-    """The chart of one quantity's estimate; None for a named scalar, which the headline shows."""
+def answer_chart(snapshot: Snapshot) -> Chart:
+    """The chart of one quantity's estimate."""
     title = canvas.without_tex(snapshot.leading or "Estimate")
-    ordinate = _ORDINATES.get(snapshot.statistic, snapshot.statistic)
+    ordinate = canvas.without_tex(axis_label(snapshot))
     if snapshot.picture:
         is_image = "y" in snapshot.picture
         return _image(title, ordinate, snapshot) if is_image else _curve(title, ordinate)
+    if snapshot.is_matrix:
+        return _matrix(title, ordinate, snapshot)
     if snapshot.times or snapshot.levels or snapshot.quantity == "spectrum":
         return _curves(title, ordinate, thinned(snapshot))
     if isinstance(snapshot.estimate, list):
         return _entries(title, ordinate, snapshot)
-    return None if snapshot.leading else _history(ordinate)
+    return _history(ordinate)
+
+
+def is_a_named_number(snapshot: Snapshot) -> bool:
+    return bool(snapshot.leading) and isinstance(snapshot.estimate, float)
+
+
+def numbers_chart(first: Snapshot) -> Chart:
+    """The chart of the named quantities that are one number, each with its interval."""
+    names = [name for name, run in first.each().items() if is_a_named_number(run)]
+    figure = canvas.blank(f"Estimates, with {100 * first.confidence:g}% intervals", "estimate", "")
+    data = canvas.source("y", "low", "high", "row", "text")
+    figure.segment("low", "row", "high", "row", source=data, color=BLUE, line_width=2)
+    dots = figure.scatter("y", "row", source=data, color=BLUE, size=7)
+    canvas.rows(figure, len(names))
+    canvas.hover(figure, [dots], {"estimate": "@text"})
+
+    def show(snapshot: Snapshot) -> None:
+        runs = [snapshot.each()[name] for name in names]
+        values = np.array([np.ravel([run.estimate, *(run.interval or ())]) for run in runs])
+        pairs = zip(runs, values, strict=True)
+        texts = [
+            f"{run.leading} = {rounded(y, run.rmse)} ± {run.rmse:.2g}" for run, (y, *_) in pairs
+        ]
+        rows = {"row": -np.arange(len(runs)), "text": texts}
+        data.data = dict(zip(("y", "low", "high"), values.T, strict=True)) | rows
+        figure.yaxis.major_label_overrides = {
+            -j: canvas.without_tex(t) for j, t in enumerate(texts)
+        }
+
+    return Chart(figure, show)
+
+
+def _matrix(title: str, ordinate: str, first: Snapshot) -> Chart:
+    """The heat map of a matrix, on the times or the points that it is between if they are even."""
+    count, points = len(first.estimate), np.ravel(first.points)
+    label, at = ("t", np.array(first.times)) if len(first.times) == count else ("x", points)
+    if not (len(at) == count > 1 and np.allclose(np.diff(at), at[1] - at[0]) and at[1] > at[0]):
+        label, at = "entry, times first" if first.times[1:] else "entry", np.arange(max(count, 2))
+    figure, image, fill = canvas.image(title, label, label, ordinate, is_to_scale=True)
+    if label.startswith("entry"):
+        canvas.whole_ticks(figure.axis)
+    elif count <= _MOST_TICKS:
+        figure.xaxis.ticker = figure.yaxis.ticker = at.tolist()
+    resolve = canvas.hover_estimates(figure, [image], {"at": "$x, $y"}, {"estimate": "@image"})
+
+    def show(snapshot: Snapshot) -> None:
+        resolve(snapshot.rmse)
+        fill(np.array(snapshot.estimate), at, at)
+        figure.title.text = f"{title} (RMS error {snapshot.rmse:.2e})"
+
+    return Chart(figure, show)
 
 
 def _held(picture: dict[str, Any]) -> str:
@@ -72,7 +129,7 @@ def _curve(title: str, ordinate: str) -> Chart:
     def show(snapshot: Snapshot) -> None:
         assert snapshot.picture
         x, values = snapshot.picture["x"], snapshot.picture["values"]
-        fill(x, values, (snapshot.rmse or 0) / math.sqrt(x[-1]), snapshot)
+        fill(x, values, (snapshot.rmse or 0) / math.sqrt(x[-1] - x[0]), snapshot)
         figure.title.text = f"{title}{_held(snapshot.picture)}"
 
     return Chart(figure, show)
@@ -88,13 +145,24 @@ def _history(ordinate: str) -> Chart:
         x, y, error = canvas.columns(snapshot.history, "seconds", "estimate", "rmse").values()
         fill(x, y, error, snapshot)
         latest.data = {"x": x[-1:], "y": y[-1:]}
+        figure.title.text = (
+            f"{title}: {rounded(snapshot.estimate, snapshot.rmse)} ± {snapshot.rmse:.2g}"
+        )
 
     return Chart(figure, show)
 
 
+def _is_a_box(axes: dict[str, Any]) -> bool:
+    """Whether two axes are both of space, with lengths that can be drawn to one scale."""
+    across, up = map(np.ptp, axes.values())
+    return {*axes} == {"x", "y"} and bool(1 / _LONGEST_BOX <= up / across <= _LONGEST_BOX)
+
+
 def _image(title: str, ordinate: str, first: Snapshot) -> Chart:
-    up = (first.picture or {}).get("y_label", "y")
-    figure, image, fill = canvas.image(title, "x", up, ordinate)
+    assert first.picture
+    up = first.picture.get("y_label", "y")
+    is_to_scale = _is_a_box({"x": first.picture["x"], up: first.picture["y"]})
+    figure, image, fill = canvas.image(title, "x", up, ordinate, is_to_scale=is_to_scale)
     resolve = canvas.hover_estimates(figure, [image], {"x": "$x", up: "$y"}, {"estimate": "@image"})
 
     def show(snapshot: Snapshot) -> None:
@@ -115,7 +183,10 @@ def _image(title: str, ordinate: str, first: Snapshot) -> Chart:
 def _curves(title: str, ordinate: str, first: Snapshot) -> Chart:
     """The chart of an estimate as curves: a CDF over levels, a spectrum over modes, or over t."""
     along, is_spectrum = abscissa(first), first.quantity == "spectrum" and not first.levels
-    x_label = ["t", "mode" if is_spectrum else "point" if first.points else "entry", "level"][along]
+    places = np.ravel(first.points) if np.shape(first.points)[1:] == (1,) else None
+    own = "mode" if is_spectrum else "entry" if not first.points else "point"
+    level = "probability" if first.statistic == "quantile" else "level"
+    x_label = ["t", own if places is None else "x", level][along]
     figure = canvas.blank(title, x_label, ordinate, log="xy" * is_spectrum)
     others = [each for axis, each in enumerate(labels(first)) if axis != along]
     sources, entries, lines = [], {}, []
@@ -145,9 +216,11 @@ def _curves(title: str, ordinate: str, first: Snapshot) -> Chart:
             foot = shown.min() / _BELOW if shown.size else 1.0
             figure.y_range.start = foot
             low, high = np.maximum(low, foot), np.maximum(high, foot)
-        x = [run.times, 1.0 * is_spectrum + np.arange(y.shape[1]), run.levels][along]
+        at = 1.0 * is_spectrum + np.arange(y.shape[1]) if places is None else places[: y.shape[1]]
+        x = np.array([run.times, at, run.levels][along])
         for j, data in enumerate(sources):
-            data.data = {"x": np.array(x), "y": y[j], "low": low[j], "high": high[j]}
+            columns = {"x": x, "y": y[j], "low": low[j], "high": high[j]}
+            data.data = {key: each[np.argsort(x)] for key, each in columns.items()}
         figure.title.text = f"{title}, with {100 * run.confidence:g}% intervals"
 
     return Chart(figure, show)
@@ -188,7 +261,7 @@ def _entries(title: str, ordinate: str, first: Snapshot) -> Chart:
 def colour_map(title: str, field: str, axes: dict[str, Floats], values: Floats) -> Figure:
     """A heat map of `values`, shaped (vertical, horizontal), on the uniform grid in `axes`."""
     across, up = axes
-    figure, image, fill = canvas.image(title, across, up, field)
+    figure, image, fill = canvas.image(title, across, up, field, is_to_scale=_is_a_box(axes))
     fill(values.astype(np.float32), *axes.values())
     canvas.hover(figure, [image], dict(zip(axes, ("$x", "$y"), strict=True)) | {field: "@image"})
     return figure

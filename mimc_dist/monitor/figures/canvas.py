@@ -141,9 +141,20 @@ def whole_ticks(axis: Any) -> None:
     axis.ticker = models.AdaptiveTicker(min_interval=1, num_minor_ticks=0)
 
 
-def image(title: str, x: str, y: str, label: str) -> tuple[Figure, Any, Callable[..., None]]:
+def rows(figure: Figure, count: int) -> None:
+    """Give the vertical axis so many ticks, from 0 down, each of which keeps its label."""
+    figure.yaxis.ticker, figure.y_range.range_padding = [-j for j in range(count)], 0.3
+    figure.yaxis.major_label_policy = models.AllLabels()
+
+
+def image(
+    title: str, x: str, y: str, label: str, *, is_to_scale: bool = False
+) -> tuple[Figure, Any, Callable[..., None]]:
     """An empty image figure with a colour bar, its renderer, and a function to set its data."""
-    figure, data = blank(title, x, y), source("image", "x", "y", "dw", "dh")
+    figure, data = (
+        blank(title, x, y, match_aspect=is_to_scale),
+        source("image", "x", "y", "dw", "dh"),
+    )
     figure.x_range.range_padding = figure.y_range.range_padding = 0
     mapper = models.LinearColorMapper(palette=palettes.Viridis256)
     drawn = figure.image("image", "x", "y", "dw", "dh", source=data, color_mapper=mapper)

@@ -7,6 +7,7 @@ from bokeh import models
 
 from mimc_dist.monitor.figures import canvas
 from mimc_dist.monitor.figures.canvas import COLOURS, GREY, MARKERS, Figure
+from mimc_dist.monitor.studies import with_error
 
 
 def comparison_figures(study: dict[str, Any]) -> dict[str, Figure]:
@@ -30,7 +31,8 @@ def _against_tolerance(study: dict[str, Any], key: str, title: str, label: str) 
         line = figure.line("tol", "value", line_width=2, **style)
         dots.append(figure.scatter("tol", "value", marker=marker, size=8, **style))
         exponent = fit["cost_exponent"] if key == "work" else None
-        name = fit["label"] + ("" if exponent is None else f": p = {exponent:.2f}")
+        fitted = f": p = {with_error(exponent, fit.get('cost_exponent_error'))}"
+        name = fit["label"] + fitted * (exponent is not None)
         entries[name] = [line, dots[-1]]
     if key == "error":
         entries["tolerance"] = [figure.line(tols, tols, color=GREY, line_dash="dashed")]

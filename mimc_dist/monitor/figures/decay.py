@@ -8,6 +8,7 @@ import numpy as np
 
 from mimc_dist.monitor.figures import canvas
 from mimc_dist.monitor.figures.canvas import COLOURS, GREY, MARKERS, Chart, Figure
+from mimc_dist.monitor.studies import with_error
 from mimc_dist.store.snapshot import Snapshot
 
 Rows = Sequence[Mapping[str, Any]]
@@ -45,7 +46,7 @@ def _is_along(index: list[int], direction: int) -> bool:
 
 def decay_figure(
     title: str, label: str, key: str, directions: Sequence[str]
-) -> tuple[Figure, Callable[[Rows, Rates], None]]:
+) -> tuple[Figure, Callable[..., None]]:
     """An empty figure of the statistic `key` against level, and the function that sets its data."""
     is_mixed = len(directions) > 1
     figure = canvas.blank(title, "sum of the levels" if is_mixed else "level", label, log="y")
@@ -65,14 +66,15 @@ def decay_figure(
     items = canvas.legend(figure, entries, per_row=3 if len(directions) < 3 else 2)
     canvas.hover(figure, dots, {"index": "@index", label: "@value", "samples": "@samples{0,0}"})
 
-    def fill(rows: Rows, rates: Rates) -> None:
+    def fill(rows: Rows, rates: Rates, errors: Rates = None) -> None:
         along = [[row for row in rows if _is_along(row["index"], j)] for j in range(len(axes))]
         others.data = _points([row for row in rows if not any(row in each for each in along)], key)
         for j, (name, data, fit) in enumerate(axes):
             rate = rates[j] if rates else None
             data.data = _points(along[j], key)
             fit.data = _slope(data.data, rate)
-            items[j].label = {"value": f"{name}: rate {rate:.2f}" if fit.data["level"] else name}
+            fitted = with_error(rate, errors[j] if errors else None)
+            items[j].label = {"value": f"{name}: rate {fitted}" if fit.data["level"] else name}
         is_zero = not any(row[key] for row in rows if any(row["index"]))
         figure.title.text = f"{title}: all are zero" if is_zero else f"{title} ∝ 2^(-rate · level)"
 

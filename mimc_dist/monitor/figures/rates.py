@@ -22,11 +22,11 @@ def rates_figures(study: dict[str, Any]) -> dict[str, Figure]:
         figures["rms"] = _heat_map(plane, directions)
         figures |= {f"rms_{j + 1}": _sections(plane, directions, j) for j in range(2)}
     for name, words, key, rates in (
-        ("variances", VARIANCES, "variance", study["variance_rates"]),
-        ("means", MEANS, "weak", study["weak_rates"]),
+        ("variances", VARIANCES, "variance", "variance_rates"),
+        ("means", MEANS, "weak", "weak_rates"),
     ):
         figures[name], fill = decay_figure(*words, key, directions)
-        fill(rows, rates)
+        fill(rows, study[rates], (study.get("rate_errors") or {}).get(rates))
     return figures
 
 

@@ -4,7 +4,7 @@ import numpy as np
 from bokeh import models
 
 from mimc_dist.monitor.figures import canvas
-from mimc_dist.monitor.figures.answer import answer_chart
+from mimc_dist.monitor.figures.answer import answer_chart, is_a_named_number, numbers_chart
 from mimc_dist.monitor.figures.canvas import BLUE, GREEN, GREY, RED, Chart, Figure
 from mimc_dist.monitor.figures.decay import mean_chart, variance_chart
 from mimc_dist.monitor.figures.index_set import index_chart
@@ -16,7 +16,7 @@ _WINDOW = 3.0
 
 def error_chart(first: Snapshot) -> Chart:
     """The chart of error over time, or of error / tolerance if several quantities have one each."""
-    is_relative = len(first.quantities) > 1 and all(own["tol"] for own in first.quantities.values())
+    is_relative = bool(first.tol) and sum(bool(own["tol"]) for own in first.quantities.values()) > 1
     ordinate = "largest error / tolerance" if is_relative else "estimated error"
     figure = canvas.blank("Error against the tolerance", "seconds of the run", ordinate, log="y")
     data = canvas.source("seconds", "rmse", "bias", "std_error")
@@ -86,8 +86,10 @@ def run_charts(snapshot: Snapshot) -> dict[str, Chart]:
         return {}
     charts = {}
     for name, run in snapshot.each().items():
-        if chart := answer_chart(run):
-            charts[f"estimate of {name}" if name else "estimate"] = _of(name, chart)
+        if not is_a_named_number(run):
+            charts[f"estimate of {name}" if name else "estimate"] = _of(name, answer_chart(run))
+        elif "estimates" not in charts:
+            charts["estimates"] = numbers_chart(snapshot)
     charts |= {
         "error": error_chart(snapshot),
         "samples": _by_level(index_chart(snapshot.by_level())),

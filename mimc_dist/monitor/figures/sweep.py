@@ -10,6 +10,7 @@ from mimc_dist.estimand.protocol import Data
 from mimc_dist.monitor.array_entries import MOST_CURVES, joined, named_entries, size_of
 from mimc_dist.monitor.figures import canvas
 from mimc_dist.monitor.figures.canvas import COLOURS, MARKERS, Figure
+from mimc_dist.monitor.quantity_text import axis_label
 from mimc_dist.monitor.studies import snapshots_in
 from mimc_dist.monitor.study_progress import phase
 from mimc_dist.store.snapshot import Snapshot
@@ -48,7 +49,9 @@ def _against(study: Data, name: str, runs: list[tuple[dict[str, float], Snapshot
     cut = f", first {MOST_CURVES} of {len(curves)} curves" * (len(curves) > MOST_CURVES)
     title = f"{name or 'Estimate'}, with {100 * study['confidence']:g}% intervals{cut}"
     is_wide = max(values) > _WIDE * min(values) > 0
-    figure = canvas.blank(title, first, runs[0][1].statistic, log="x" * is_wide)
+    figure = canvas.blank(
+        title, first, canvas.without_tex(axis_label(runs[0][1])), log="x" * is_wide
+    )
     entries, dots, short = {}, [], []
     for (label, bars), colour, marker in zip(curves.items(), COLOURS, MARKERS, strict=False):
         keys = "x", "y", "low", "high", "is_short"

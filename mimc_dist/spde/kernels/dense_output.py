@@ -43,6 +43,18 @@ def _shorten(
             short.amplitude = full.amplitude * kept**0.5
 
 
+@merged
+def _bridge(diff: Record, z: Rows, length: float, tau: float, spare: Rows) -> None:
+    """Turn the rows of `output_bridge` into the normals of the first `length` of a step."""
+    out, rates = rows(diff.output_bridge), rows(diff.normal_rates)
+    for group in range((diff.size + WIDTH - 1) // WIDTH):
+        rate = -2.0 * rates[group]
+        spare[group] = expm1((tau - length) * rate) / expm1(tau * rate)
+    for k in range(diff.size):
+        later = min(each_lane(spare)[k], 1.0)
+        out[k] = (1.0 - later) ** 0.5 * z[k] + later**0.5 * out[k]
+
+
 def take_dense_output(address: int, number: int, normals: int) -> None:
     """Step to output time `number`, read the quantities due then, and restore the solutions."""
     diff = _difference(address, 0)
@@ -53,6 +65,9 @@ def take_dense_output(address: int, number: int, normals: int) -> None:
     part, whole = old_x + 3 * size, old_x + 4 * size
     tau, earlier = _solution(diff.solutions, 0).tau, z + -diff.padded
     rows(diff.whole)[0] = 0.0
+    if dense.is_bridged:
+        _bridge(diff, z, dense.length, tau, part)
+    own_z = rows(diff.output_bridge if dense.is_bridged else normals)
     for position in range(diff.solution_count):
         solution = _solution(diff.solutions, position)
         x, y = rows(solution.x), rows(solution.y)
@@ -61,7 +76,7 @@ def take_dense_output(address: int, number: int, normals: int) -> None:
         _losses(rows(diff.normal_rates), diff.size, tau, whole)
         for k in range(diff.size):
             a, b = each_lane(part)[k], each_lane(whole)[k]
-            own = simd.sqrt(simd.broadcast(a * (2 + a) / (b * (2 + b)))) * z[k]
+            own = simd.sqrt(simd.broadcast(a * (2 + a) / (b * (2 + b)))) * own_z[k]
             increment[k] = own + (1 + a) * earlier[k] if is_late else own
         for k in range(solution.size):
             old_x[k], old_y[k] = x[k], y[k]

@@ -21,8 +21,8 @@ CHUNK = 32
 SOBOL_DIMENSIONS = 1024
 
 #: The positions in each sample's random stream, beyond any path's increments, of the normals for
-#: the steps' midpoints and for the random parameters.
-MIDPOINTS_AT, PARAMETERS_AT = 2**61, 2**62
+#: the steps' midpoints, for the bridges to output times, and for the random parameters.
+MIDPOINTS_AT, OUTPUTS_AT, PARAMETERS_AT = 2**61, 3 * 2**60, 2**62
 
 
 def _record(integers: str = "", addresses: str = "", reals: str = "") -> np.dtype[np.void]:
@@ -68,11 +68,12 @@ SCALING = _record("count source_stride target_stride adds is_noise", "source tar
 PRODUCT = _record("inputs spacing outputs", "matrix source target")
 
 #: Adds `weight` times a `Reduction` of `count` rows of `source`, `spacing` apart, to `target`. The
-#: target advances `stride` rows a step. With a `last` step, the first and last have half weight
-#: (the trapezoidal rule). The kind `record` instead keeps a running maximum, and clears `source`.
+#: target advances `stride` rows a step. With a `high` step, the trapezoidal rule from `low` to
+#: there weights the steps. The kind `record` instead keeps a running maximum, and clears `source`.
 #: So does `peak`, with the parabolas through the two steps before, which it keeps beyond `source`.
-REDUCTION = _record("kind count spacing stride last", "source target", "weight")
-Reduction = IntEnum("Reduction", "entries squares sum sum_of_squares largest record peak")
+#: `passage` keeps there the step before, and whether it has exceeded 0; and gives the time of that.
+REDUCTION = _record("kind count spacing stride", "source target", "weight low high")
+Reduction = IntEnum("Reduction", "entries squares sum sum_of_squares largest record peak passage")
 
 #: A cell average: `target` gets the mean of `program`, run in place on `points` rows of `values`,
 #: at `u` + offset x `slopes` for each of `parts` `offsets`. `slopes` gets u's change across each
@@ -119,8 +120,8 @@ BRIDGE = _record("first count split_count width", "splits sobol draw_normals dra
 LISTED = _record("", "calls slots")
 
 #: A listed time, which lies `length` into the fine step number `step`. With blocks, `calls`
-#: do all that is due then.
-DENSE_OUTPUT = _record("step", "calls", "length")
+#: do all that is due then. If it `is_bridged`, the difference's `output_bridge` gets new normals.
+DENSE_OUTPUT = _record("step is_bridged", "calls", "length")
 
 #: A Runge-Kutta stepper of `count` stages. `xs` and `ys` keep, for each mode, the step's start and
 #: each stage's drift. That is `slope` x + `forcing` + `factors` times the rows of `drift`, which
@@ -164,7 +165,8 @@ DIFFERENCE = _record(
     "sum_count outputs longest",
     "solutions parameters start_std decay noise scratch source sums closing "
     "bridge reflection antithetic midpoints coarse_bridge whole dense_outputs rates noise_rates "
-    "normal_rates spare bisecting coupling draw_normals draw_path run_program take_dense_output",
+    "normal_rates spare output_bridge bisecting coupling "
+    "draw_normals draw_path run_program take_dense_output",
     "limit",
 )
 

@@ -7,7 +7,7 @@ from mimc_dist.spde.kernels.simd import Lanes, Record, broadcast, call, numbers,
 from mimc_dist.spde.kernels.transforms import multiply
 
 _cells, _product, _reduction = map(simd.record_at, (CELLS, PRODUCT, REDUCTION))
-_ENTRIES, _SQUARES, _SUM, _SUM_OF_SQUARES, _LARGEST, _, _PEAK = map(int, Reduction)
+_ENTRIES, _SQUARES, _SUM, _SUM_OF_SQUARES, _LARGEST, _, _PEAK, _PASSAGE = map(int, Reduction)
 
 
 @inlined
@@ -23,12 +23,19 @@ def _peak(before: Lanes, middle: Lanes, after: Lanes) -> Lanes:
     return where(simd.absolute(slope) < bend, middle + 0.5 * slope * slope / bend, middle)
 
 
+@inlined
+def _hat_up_to(distance: float) -> float:
+    """The integral of a step's hat function, up to this `distance` beyond its middle."""
+    left = max(1.0 - abs(distance), 0.0)
+    return 0.5 * left * left if distance < 0.0 else 1.0 - 0.5 * left * left
+
+
 def reduce_rows(address: int, _: int, step: int) -> None:
     record = _reduction(address, 0)
     source, target = rows(record.source), rows(record.target) + step * record.stride
     kind, count, spacing = record.kind, record.count, record.spacing
-    is_end = record.last > 0 and (step == 0 or step == record.last)
-    weight, total = record.weight * (0.5 if is_end else 1.0), broadcast(0.0)
+    share = _hat_up_to(record.high - step) - _hat_up_to(record.low - step) if record.high else 1.0
+    weight, total, zero = record.weight * share, broadcast(0.0), broadcast(0.0)
     if kind == _ENTRIES:
         for k in range(count):
             target[k] += weight * source[k * spacing]
@@ -45,6 +52,13 @@ def reduce_rows(address: int, _: int, step: int) -> None:
         total = source[0]
         for k in range(count):
             total = _larger(total, source[k * spacing])
+    elif kind == _PASSAGE:
+        for k in range(count):
+            now, before, passed = source[k], source[count + k], source[2 * count + k]
+            left = where(zero < now, now / (now - before), zero) if step else zero
+            target[k] = where(zero < passed, target[k], weight * (float(step) - left)) + 0.0 * now
+            source[2 * count + k] = where(zero < now, broadcast(1.0), passed)
+            source[count + k], source[k] = now, zero
     else:
         for k in range(count):
             target[k] = _larger(target[k], source[k]) if step else source[k]

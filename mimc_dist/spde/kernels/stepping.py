@@ -8,7 +8,7 @@ import math
 
 from mimc_dist.spde.kernels import layout, simd
 from mimc_dist.spde.kernels.compiling import inlined, merged
-from mimc_dist.spde.kernels.layout import MIDPOINTS_AT, WIDTH
+from mimc_dist.spde.kernels.layout import MIDPOINTS_AT, OUTPUTS_AT, WIDTH
 from mimc_dist.spde.kernels.simd import Record, Rows, broadcast, call, numbers, rows, where
 
 _difference, _solution = simd.record_at(layout.DIFFERENCE), simd.record_at(layout.SOLUTION)
@@ -171,6 +171,9 @@ def _integrate(diff: Record, address: int, sample: int, key: int) -> None:
                 )
                 _reflect(diff, z, is_dense)
             while _dense_output(diff.dense_outputs, dense_pairs).step == step:
+                if _dense_output(diff.dense_outputs, dense_pairs).is_bridged:
+                    at = OUTPUTS_AT + dense_pairs * padded
+                    call(diff.draw_normals, (rows(diff.output_bridge), padded, at, sample, 1, key))
                 call(diff.take_dense_output, (address, dense_pairs, z))
                 dense_pairs += 1
             if diff.midpoints:

@@ -111,6 +111,9 @@ class Equation:
     additive_noises: tuple[AdditiveNoise, ...] = ()
     #: A solution counts as blown up if any of its final coefficients exceeds this in size.
     limit: float = np.inf
+    #: What is added to the leading entries of the initial state; and a random part, in multiples.
+    start_offset: tuple[float, ...] = ()
+    start_scatter: float = 0.0
     stepper: Stepper = STEPPERS[EULER]
     #: Runs that were stored with version 1 keep it. Version 2 has grids of 3 x 2^k points, the
     #: fewest that dealias, cell centres for maxima, and adaptive averages over cells and steps.
@@ -143,6 +146,13 @@ class Equation:
     def times(self) -> list[float]:
         """The output times of all the quantities, sorted and without repeats."""
         return sorted({time for each in self.quantities.values() for time in each.request.times})
+
+    @cached_property
+    def closest_times(self) -> float:
+        """The least gap between two output times whose joint law a quantity needs; or infinity."""
+        own = (q.request for q in self.quantities.values() if not q.is_stationary)
+        gaps = (np.diff(each.times) for each in own if each.is_matrix)
+        return float(min((each.min(initial=np.inf) for each in gaps), default=np.inf))
 
     @property
     def phis(self) -> list[Formula]:
@@ -381,7 +391,13 @@ class Equation:
             (f.eigenvalues, f.variances, f.noises, f.start_mean, f.start_std) for f in self.fields
         )
         key = modes, self.noise_terms, *own, *self.normal_form.strengths
-        return self.memo.of(key, make) if modes <= _MOST_KEPT else make()
+        found = self.memo.of(key, make) if modes <= _MOST_KEPT else make()
+        if not self.start_offset:
+            return found
+        size = len(found.start_mean)
+        offset = np.pad(self.start_offset, (0, size))[:size]
+        scatter = np.hypot(found.start_std, self.start_scatter * offset)
+        return found._replace(start_mean=found.start_mean + offset, start_std=scatter)
 
     def spectrum_at(self, k: Floats) -> ModeParameters:
         """The same for the modes of these large ranks, by Weyl's law."""

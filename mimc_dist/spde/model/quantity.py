@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mimc_dist.common.arrays import Floats
+from mimc_dist.estimator.samples.knots import KNOTS
 from mimc_dist.estimator.samples.request import QuantityRequest
 from mimc_dist.formula.calculus import is_polynomial
 from mimc_dist.formula.formula import Formula
@@ -68,8 +69,13 @@ class Quantity:
     points: Floats | None = None
     modes: int = 0
     psi: Callable[[Floats], Any] | None = None
-    #: "final", "integral", "max", or "listed" for the times of the `request`.
+    #: "final", "integral", "max", "listed" for the times of the `request`, or "first" for the time
+    #: at which the value first exceeds 0.
     time: str = "final"
+    #: The times between which an integral is taken as an average, if not over the whole run.
+    window: tuple[float, float] | None = None
+    #: Whether the statistic is averaged over its listed times, which lie beyond a burn-in.
+    is_stationary: bool = False
     request: QuantityRequest = QuantityRequest()  # noqa: RUF009
     #: Whether a discontinuous `phi` gets sub-cell quadrature. False only for older stored runs.
     sub_cells: bool = True
@@ -88,7 +94,19 @@ class Quantity:
 
     @property
     def is_read_at_every_step(self) -> bool:
-        return self.time in ("integral", "max")
+        return self.time in ("integral", "max", "first")
+
+    @property
+    def follows_the_path(self) -> bool:
+        """Whether the quantity is a maximum over time, or a first passage."""
+        return self.time in ("max", "first")
+
+    def steps_of(self, final_time: float, steps: int) -> tuple[float, float, float]:
+        """The ends of an integral over time, counted in steps, and the weight of a whole step."""
+        if self.window is None:
+            return 0, steps, final_time / steps
+        low, high = (steps * each / final_time for each in self.window)
+        return low, high, 1 / (high - low)
 
     @property
     def interpolates_peaks(self) -> bool:
@@ -107,7 +125,7 @@ class Quantity:
     @property
     def is_summed(self) -> bool:
         """Whether the quantity is a mean that can be summed over coupled solutions as read."""
-        return self.request.statistic == "mean" and self.time != "max"
+        return self.request.statistic == "mean" and not self.follows_the_path
 
     @property
     def is_on_grid(self) -> bool:
@@ -119,10 +137,12 @@ class Quantity:
         low, high = value_range(self.phi.tree) if self.phi else UNBOUNDED
         low, high = (0.0, np.inf) if self.form == "spectrum" else (low, high)
         measure = volume if self.form == "integral" else 1.0
-        measure *= final_time if self.time == "integral" else 1.0
+        measure *= final_time if self.time == "integral" and not self.window else 1.0
         is_whole = self.form in ("field", "points", "max") and self.time != "integral"
         holds = bool(is_whole and self.phi and is_indicator(self.phi.tree))
         values_in = measure * low, measure * high
+        if self.time == "first":
+            values_in, holds = (0.0, final_time), False
         request = replace(self.request, values_in=values_in, is_indicator=holds)
         return replace(self, request=request)
 
@@ -135,7 +155,14 @@ class Quantity:
         """The number of entries in a result on `modes` modes. `psi` counts as one entry."""
         points = 0 if self.points is None else len(self.points)
         own = modes if self.is_field else self.modes or points
-        return max(own, 1) * round(self.request.averaging**2)
+        count = max(own, 1) * round(self.request.averaging**2)
+        count *= count // self.pooled if self.request.is_matrix else 1
+        return count * (KNOTS if self.request.is_quantile else 1)
+
+    @property
+    def pooled(self) -> int:
+        """The number of listed times that are averaged."""
+        return max(len(self.request.times), 1) if self.is_stationary else 1
 
     @cached_property
     def polynomial(self) -> QuadraticIntegrand | None:
@@ -161,6 +188,8 @@ class Quantity:
 
     def tested(self, basis: Basis) -> Quantity | None:
         """The level-set function of `phi`'s jumps; None if it has none, or they average out."""
+        if self.time == "first":
+            return replace(self._watched(self.phi, basis), time="max")
         is_smoothed = "integral" in (self.form, self.time) and self.request.statistic == "mean"
         if not self.phi or is_smoothed:
             return None
@@ -170,7 +199,7 @@ class Quantity:
             return None
         product = Formula(self.phi.key, reduce(partial(apply, "mul"), gaps))
         watched = self._watched(product, basis)
-        return replace(watched, time="max") if self.time == "integral" else watched
+        return replace(watched, time="max", window=None) if self.time == "integral" else watched
 
     def _watched(self, phi: Formula | None, basis: Basis) -> Quantity:
         mean = replace(self, phi=phi, request=QuantityRequest(times=self.request.times))
@@ -183,15 +212,14 @@ class Quantity:
     @property
     def is_quadratic(self) -> bool:
         """Whether the quantity is a polynomial of degree 2 or less in the solution."""
-        is_plain = not (self.psi or self.request.levels or "max" in (self.form, self.time))
-        return is_plain and bool(self.polynomial or not self.phi)
+        is_plain = not (self.psi or self.request.levels or self.follows_the_path)
+        return is_plain and self.form != "max" and bool(self.polynomial or not self.phi)
 
     @property
     def is_polynomial(self) -> bool:
         """Whether the quantity is read from a polynomial in the solution and its derivatives."""
-        return not (self.psi or self.request.levels) and (
-            not self.phi or is_polynomial(self.phi.tree)
-        )
+        is_plain = not (self.psi or self.request.levels or self.time == "first")
+        return is_plain and (not self.phi or is_polynomial(self.phi.tree))
 
     @property
     def is_linear(self) -> bool:
@@ -201,7 +229,8 @@ class Quantity:
     @property
     def is_the_papers(self) -> bool:
         """Whether the quantity is a mean of the kind that the source paper's theorems cover."""
-        return self.is_summed and self.form != "max" and self.time != "listed"
+        is_wider = self.window or self.is_stationary or self.request.derivative
+        return self.is_summed and self.form != "max" and self.time != "listed" and not is_wider
 
 
 #: The quantity that is the whole state at the final time: every field's coefficients.

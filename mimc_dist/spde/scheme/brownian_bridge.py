@@ -18,7 +18,7 @@ from mimc_dist.spde.scheme.block_propagator import BlockNormals, decay_rates, sh
 from mimc_dist.spde.scheme.block_spectrum import mode_rates, observed_fields
 from mimc_dist.spde.scheme.matrix_exponential import LinearSystems
 from mimc_dist.spde.scheme.propagator import Propagator
-from mimc_dist.spde.scheme.step import Step
+from mimc_dist.spde.scheme.step import CoupledSolutions, Step
 
 #: How many of a path's normals come from Sobol points.
 LEADING = 256
@@ -91,10 +91,25 @@ def _bisections(steps: int) -> Iterator[tuple[Integers, int, int]]:
             stretches[part] = np.append(stretches.get(part, starts[:0]), starts)
 
 
-def bridge(step: Step, slope: float) -> BrownianBridge:
+def bridge(step: Step, coupled: CoupledSolutions) -> BrownianBridge:
+    """The bridge of the `coupled` solutions' finest `step`, with their leader's Sobol points."""
+    own = planned_bridge(step, coupled.slope)
+    if coupled.leader is None:
+        return own
+    (leading,) = coupled._replace(equation=coupled.leader, solutions=coupled.solutions[:1]).steps()
+    if len(leading.noise_std) != len(step.noise_std):
+        return own
+    rows, columns, *_ = planned_bridge(leading, coupled.slope)
+    return planned_bridge(step, coupled.slope, (rows, columns))._replace(is_whole=False)
+
+
+def planned_bridge(
+    step: Step, slope: float, places: tuple[Integers, Integers] | None = None
+) -> BrownianBridge:
     """Plan the Brownian bridge for a linear drift of this `slope`. Any slope gives the exact law.
 
     Normals are ranked by about what each adds to the variance of that path, summed over time.
+    The first get Sobol points, unless their `places` are given.
     """
     equation, tau, time = step.equation, step.tau, step.equation.final_time
     spectrum = step.truncation.spectrum._replace(eigenvalues=mode_rates(equation, step.modes).felt)
@@ -112,7 +127,7 @@ def bridge(step: Step, slope: float) -> BrownianBridge:
         splits = _in_blocks(step, step.normals, weights[:, : step.size])
     # Of equal weights the latest comes first, as the quantity has had least time to forget it.
     order = np.argsort(weights, axis=None, kind="stable")[::-1][: np.count_nonzero(weights)]
-    rows, columns = np.divmod(order[:LEADING], size)
+    rows, columns = places or np.divmod(order[:LEADING], size)
     if isinstance(step.normals, BlockNormals):
         return BrownianBridge(rows, columns, splits, is_whole=False, width=size)
     width = columns.max(initial=-1) + 1

@@ -230,5 +230,5 @@ def constant_part(equation: Equation, quantity: Quantity) -> Floats | float:
         return 0.0
     cosines = replace(equation.basis, kind="cosine")
     mean = project(polynomial.constant, cosines, equation).leading(1)[0]
-    duration = equation.final_time if quantity.time == "integral" else 1.0
+    duration = equation.final_time if quantity.time == "integral" and not quantity.window else 1
     return float(mean * np.sqrt(equation.basis.volume) * duration)

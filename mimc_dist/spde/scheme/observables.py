@@ -63,7 +63,7 @@ def observable(quantity: Quantity, builder: OperationBuilder, truncation: Trunca
     elif points is not None and (quantity.phi or quantity.is_filtered):
         values = builder.at_points(node, points, is_filtered=quantity.is_filtered)
         size, readings = len(points), [ObservableTerm("entries", values)]
-    elif points is not None and quantity.time in ("max", "listed"):
+    elif points is not None and quantity.time in ("max", "first", "listed"):
         values = builder.multiplied_out(state, where, basis.values(modes, points))
         size, readings = len(points), [ObservableTerm("entries", values)]
     else:

@@ -47,6 +47,9 @@ from mimc_dist.spde.scheme.pointwise import Clock
 from mimc_dist.spde.scheme.propagator import correlating
 from mimc_dist.spde.scheme.variable_diffusion import explicit_diffusion
 
+#: An output time within this share of a step of its end needs no bridge.
+_AT_A_STEP = 1e-9
+
 
 class Resolution(NamedTuple):
     """The M `steps` and N `modes` of one solution, and its `sign` in a difference."""
@@ -95,10 +98,14 @@ class DenseOutput(NamedTuple):
     A copy of each solution takes a shorter step to that time, on the same normals. The copy has
     the scheme's law at that time, as no interpolation between two steps of a rough path would.
     That one step has no Milstein terms, and the antithetic path leaves its pair of steps alone.
+
+    The law at two times together needs more. The shorter step's normals then come from a Brownian
+    bridge, which is exact as long as no step holds two of those times.
     """
 
     step: int
     length: float
+    is_bridged: bool = False
 
 
 class Step:
@@ -217,7 +224,9 @@ class Step:
         times = self.equation.times
         steps = (min(max(math.ceil(time / self.tau) - 1, 0), self.count - 1) for time in times)
         pairs = zip(steps, times, strict=True)
-        return [DenseOutput(step, max(time - step * self.tau, 0.0)) for step, time in pairs]
+        lengths = ((step, max(time - step * self.tau, 0.0)) for step, time in pairs)
+        is_joint, end = self.equation.closest_times < math.inf, self.tau * (1 - _AT_A_STEP)
+        return [DenseOutput(step, own, is_joint and 0 < own < end) for step, own in lengths]
 
     def _drift(self, builder: OperationBuilder, j: int, field: Field) -> list[Summand]:
         """Field j's drift without forcing. A tamed part can at most double 1 + |u| in a step."""
@@ -316,6 +325,8 @@ class CoupledSolutions(NamedTuple):
     is_quasi_random: bool = False
     #: The drift's typical slope, which ranks the normals for Sobol. It changes no distribution.
     slope: float = 0.0
+    #: An equation whose ranking of the normals is used, so that the two get the same noise.
+    leader: Equation | None = None
 
     def steps(self) -> list[Step]:
         steps = []

@@ -79,6 +79,17 @@ class Tuning:
     sub_steps: bool = False
     #: Whether the linear part is solved in blocks, although a diagonal one could serve.
     blocks: bool = False
+    #: By name: the `Knots` of a quantity's quantiles, as they are stored.
+    knots: Mapping[str, Sequence[Any]] = field(default_factory=dict)
+    #: By parameter: the step of its central difference, and whether that is of fourth order.
+    differences: Mapping[str, Sequence[Any]] = field(default_factory=dict)
+    #: For stationary quantities: the final time, the offsets of the two other starts, and whether
+    #: pilots had forgotten those by half that time.
+    horizon: float | None = None
+    start_offsets: Sequence[Sequence[float]] = ()
+    forgets: bool = True
+    #: The cause of each restart that was to leave less of a residual bias.
+    retunings: Sequence[str] = ()
 
     def applied_to(self, equation: Equation) -> Equation:
         """A copy of `equation` with this tuning's stepper, taming, damping, filters and limit."""

@@ -21,6 +21,7 @@ import numpy as np
 from mimc_dist.common.arrays import Floats, Index
 from mimc_dist.estimator.hierarchy_spec import HierarchySpec
 from mimc_dist.estimator.samples.request import QuantityRequest
+from mimc_dist.estimator.samples.statistics import STATISTICS
 from mimc_dist.spde.model.equation import Equation
 from mimc_dist.spde.refinement import Refinement
 from mimc_dist.spde.scheme.block_matrix import BlockMatrix
@@ -273,5 +274,8 @@ def best_design(*times: dict[Design, float]) -> Design:
 def tolerance_for(request: QuantityRequest, values: Floats) -> float:
     """The tolerance in the Euclidean norm, given pilot `values`; a typical one if there is none."""
     known = np.linalg.norm(request.whole(np.zeros(1)))
-    size = math.hypot(np.sqrt((values**2).sum(axis=1).mean()), known) / request.averaging
-    return (request.tolerance(size) or _TYPICAL_TOL * size) * request.averaging + _TINY
+    averaging, slope = request.averaging_of(values.shape[1]), 1.0
+    size = math.hypot(np.sqrt((values**2).sum(axis=1).mean()), known) / averaging
+    if transform := STATISTICS[request.statistic].transform:
+        size, slope = (float(each(np.array(size))) for each in transform)
+    return (request.tolerance(size) or _TYPICAL_TOL * size) * averaging / slope + _TINY

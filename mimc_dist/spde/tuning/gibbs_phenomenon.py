@@ -33,7 +33,7 @@ def needs_filter(equation: Equation, quantity: Quantity) -> bool:
     node = quantity.phi.tree if quantity.phi else tree.name(FieldSymbol(quantity.field or 0))
     smoothness = smoothness_of(equation)
     meets_jumps = quantity.form == "max" or _is_on_a_wall(equation, quantity)
-    reads_the_start = quantity.time == "max" or 0 in quantity.request.times
+    reads_the_start = quantity.follows_the_path or 0 in quantity.request.times
     for name in node.fields:
         is_smoothed = smoothness.is_smoothed(node, name)
         keeps_the_start = reads_the_start or not is_smoothed

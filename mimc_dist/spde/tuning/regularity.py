@@ -221,10 +221,10 @@ def weak_rates(
     is_pointwise = quantity.form in ("field", "points", "max")
     left = _lasting_start_rate(equation)
     space_rate = min(space_rate, max((left - 1) / 2 if is_pointwise else left, 2 * _SLOWEST))
-    if quantity.time == "max" and equation.is_random:
+    if quantity.follows_the_path and equation.is_random:
         is_rough = is_pointwise and equation.basis.has_space
         time_rate = min(max(kappa / 2, _SLOWEST), 0.5) if is_rough else 0.5
-    if quantity.form == "max" or (quantity.time == "max" and is_pointwise):
+    if quantity.form == "max" or (quantity.follows_the_path and is_pointwise):
         space_rate = min(max(noise_rate / 2, _SLOWEST), 2 / equation.basis.dimensions)
     elif quantity.form == "integral" and quantity.jumps:
         space_rate = min(space_rate, 1 / equation.basis.dimensions)

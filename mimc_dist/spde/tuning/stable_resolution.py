@@ -101,6 +101,10 @@ def _start(equation: Equation) -> Trajectories:
     return Trajectories.at_the_start(equation, modes, _AT_THE_START)
 
 
+def slopes_at_the_start(equation: Equation, steps: int = 1) -> DriftSlopes:
+    return measure_slopes(equation, _start(equation), steps)
+
+
 def first_modes(equation: Equation) -> tuple[int, int, UnstableBand]:
     """What the data alone ask for: the fewest modes, those of a first pilot, and any band."""
     if not equation.basis.has_space:
@@ -161,7 +165,7 @@ def explore(equation: Equation, pilots: Pilots) -> StableResolution:
         steps = min(max(found.steps, steps), _MOST_UNTRUSTED_STEPS)
         fewest = max([fewest, *(2 * count for count in blow_ups if blow_ups[count])])
         # The slopes of paths that ran away say nothing, so those at the start stand for them.
-        slopes = measure_slopes(equation, _start(equation), steps)
+        slopes = slopes_at_the_start(equation, steps)
         return StableResolution(slopes, steps, fewest, band.peak)
     lowest = max(found.resolved_modes, first)
     while lowest > fewest:

@@ -7,6 +7,7 @@ from functools import cache
 
 import numpy as np
 
+from mimc_dist.estimator.samples.statistics import STATISTICS
 from mimc_dist.formula.tree import RandomField
 from mimc_dist.spde.model.basis import COORDINATES
 from mimc_dist.spde.model.blocks import with_blocks
@@ -59,6 +60,8 @@ _TIMES_A_STEP = 2
 #: An output time within the first step makes coarse levels agree, so their differences vanish. The
 #: run refines past them if that time x the coupling rate (at least 1 / T) exceeds this.
 _NOTICEABLE = 1e-3
+#: The steps within a window, from which differences of an average over it prove something.
+_STEPS_A_WINDOW = 2
 #: A step that turns a wave through whole periods sees it stand still, and so may several levels in
 #: a row. Differences prove something once a step turns it by at most this.
 _RADIANS_A_STEP = 2.0
@@ -182,6 +185,8 @@ def _with_scales(
     rate, modes = max(coupling, 1 / time), max(stable.resolved_modes, data.modes)
     steps = math.ceil(time * max(relaxation, slopes.steepest / equation.stepper.stability, 1e-9))
     early = [time / each for each in equation.times if rate * each > _NOTICEABLE]
+    windows = (each.window for each in equation.quantities.values() if each.window)
+    early += [_STEPS_A_WINDOW * time / (high - low) for low, high in windows]
     steps, warnings = max(steps, data.steps, *map(math.floor, early)), list(data.warnings)
     is_watched = any(each.is_read_at_every_step for each in equation.quantities.values())
     if is_watched or equation.noises or not equation.is_exact_in_blocks:
@@ -288,6 +293,9 @@ def tune(
     for_times = 1 << (len(equation.times) // (_TIMES_A_STEP + 1)).bit_length()
     for_modes = stable.steps * (modes or 0) // stable.modes * stable.is_cfl_limited
     size = steps or max(stable.steps, for_times, for_modes), modes or stable.modes
+    # No step may hold two times whose joint law is asked for, whatever [hierarchy] says.
+    while size[0] * equation.closest_times < equation.final_time * (1 - 1e-9):
+        size = 2 * size[0], size[1]
     if has_inexact_waves(equation) and not (modes or stable.is_cfl_limited):
         # What a level leaves out of the start never decays, so with less it solves another problem.
         size = size[0], max(size[1], min(1 << (data.start_modes - 1).bit_length(), _MOST_SEEN))
@@ -301,7 +309,7 @@ def tune(
         costliest = _costliest(equation, pilots, seen, list(linear.values()))
         slope = choose_slope(costliest, pilots, seen, typical)
     for name, quantity in linear.items():
-        if slope is not None and not equation.is_smooth(quantity):
+        if slope is not None and not (equation.is_smooth(quantity) or quantity.request.derivative):
             values = pilots.quantities(equation.observing(quantity), None, seen)
             scales[name] = math.sqrt((values**2).sum(axis=1).mean())
 
@@ -311,7 +319,7 @@ def tune(
     # it, which take most of the work. They then cost as much as they save.
     (leading,) = costliest.quantities.values()
     tol = leading.request.tol or 0.0
-    if leading.request.rel_tol:
+    if leading.request.rel_tol or STATISTICS[leading.request.statistic].transform:
         tol = tolerance_for(leading.request, pilots.quantities(costliest, None, seen))
     with_sobol = quasi_random and equation.is_random
     with_sobol &= not (leading.jumps or leading.request.levels)

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import wider_reference
+from scipy.interpolate import make_interp_spline
 from support import equation_of
 
 import mimc_dist as md
@@ -136,6 +137,49 @@ def test_all_kinds_at_once(statistic, basis, lengths, times):
             assert found[name].shape == expected.shape, name
             slack = 1e-6 if kind == "flux" else 1e-11
             np.testing.assert_allclose(found[name], expected, rtol=0, atol=slack, err_msg=name)
+
+
+def first_time_above(level, history, tau):
+    """Where the broken line through one path's values first exceeds the level."""
+    if not (above := np.flatnonzero(history > level)).size:
+        return tau * (len(history) - 1)
+    j = above[0]
+    return j and np.interp(level, history[j - 1 : j + 1], [tau * (j - 1), tau * j])
+
+
+@pytest.mark.parametrize(("basis", "lengths"), [("sine", [1.5]), ("cosine", [2.0, 1.0])])
+def test_windows_and_passages_follow_the_broken_line_through_the_steps(basis, lengths):
+    low, high = 0.04, 0.23
+    tables = {
+        "window": {"kind": "points", "time": {"average": [low, high]}},
+        "passage": {"kind": "points", "phi": "u < 0.5", "time": "first"},
+    }
+    coupled, window, passage = coupled_for(tables, basis, lengths), 0, 0
+    for sign, on, steps, _ in wider_reference.solved(coupled, SAMPLES, KEY, **TERMS):
+        history = np.stack([at_points(on, *x) for x in steps], axis=-1)
+        line = make_interp_spline(on.tau * np.arange(len(steps)), history, k=1, axis=-1)
+        window += sign * line.integrate(low, high) / (high - low)
+        passage += sign * np.apply_along_axis(
+            lambda path, tau: float(first_time_above(-0.5, -path, tau)), -1, history, on.tau
+        )
+    assert np.count_nonzero(abs(passage) > 1e-6) > 3
+    for backend in (difference, numpy_backend):
+        found = signed_sums(coupled, SAMPLES, KEY, backend.read)
+        np.testing.assert_allclose(found["window"], window, rtol=0, atol=1e-11)
+        np.testing.assert_allclose(found["passage"], passage, rtol=0, atol=1e-11)
+
+
+@pytest.mark.parametrize("backend", [difference, numpy_backend])
+def test_times_in_different_steps_have_their_joint_law(backend):
+    """The constant mode is an Ornstein-Uhlenbeck process, whose steps are exact."""
+    times, count = np.array([0.1, 0.3, 0.9]), 20_000
+    quantity = {"kind": "integral", "phi": "u", "time": times, "statistic": "covariance"}
+    keys = {"space": {"basis": "cosine", "eigenvalues": "2 + w^2"}, "noise": {"variances": "4"}}
+    equation = equation_of(md.Problem(final_time=1, quantity=quantity, **keys))
+    coupled = CoupledSolutions(equation, (Resolution(1, 4, 1),))
+    found = signed_sums(coupled, range(count), KEY, backend.read)[""]
+    exact = np.exp(-2 * abs(times - times[:, None])) - np.exp(-2 * (times + times[:, None]))
+    assert (abs(found.mean(axis=0) - exact) < 4.5 * found.std(axis=0) / np.sqrt(count)).all()
 
 
 def test_only_linear_means_get_the_control_variate():

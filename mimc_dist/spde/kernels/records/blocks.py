@@ -5,7 +5,7 @@ many buffers it sums.
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -191,14 +191,14 @@ class BlockDifference:
             self._add.run(calls, normals)
         return self._calls.take()
 
-    def dense_outputs(self) -> list[int]:
+    def dense_outputs(self, bridge: int) -> list[int]:
         """For each output time: the calls that step there, read, and restore the solutions."""
         finest, space, add, found = self._finest, self._space, self._add, []
         increments: dict[tuple[float, bool], int] = {}
-        for number, (taken, length) in enumerate(finest.dense_outputs()):
+        for number, (taken, length, is_bridged) in enumerate(finest.dense_outputs()):
             late = [s.count < finest.count and taken % 2 == 1 for s, *_ in self._solutions]
             for key in {(length, is_late) for is_late in late} - increments.keys():
-                increments[key] = self._increment(*key)
+                increments[key] = self._increment(*key, bridge * is_bridged)
             add.fill(space.whole, 0.0)
             for (step, own, x, listed), is_late in zip(self._solutions, late, strict=True):
                 add.run(increments[length, is_late])
@@ -212,13 +212,24 @@ class BlockDifference:
             found.append(self._calls.take())
         return found
 
-    def _increment(self, length: float, is_late: bool) -> int:
-        """The calls that give a shorter step its normals, scaled as a whole step's are."""
+    def _increment(self, length: float, is_late: bool, bridge: int) -> int:
+        """The calls that give a shorter step its normals, scaled as a whole step's are.
+
+        They are the step's own, unless there is the address of a `bridge`'s.
+        """
         normals, tau, std = self._finest.normals, self._finest.tau, self._finest.noise_std
-        part = np.sqrt(normals.variance(length)) / np.where(std > 0, std, 1.0)
-        products: list[_Product] = [(part, 0)]
+        part: Any = np.sqrt(normals.variance(length)) / np.where(std > 0, std, 1.0)
+        earlier: list[_Product] = []
         if is_late:
             first, second = normals.joined(tau, length)
-            products = [(first, -self._pair), (part * second, 0)]
-        self._add.multiply(self._short, *products, reads_normals=True)
+            earlier, part = [(first, -self._pair)], part * second
+        if not bridge:
+            self._add.multiply(self._short, *earlier, (part, 0), reads_normals=True)
+            return self._calls.take()
+        of_step, of_bridge = normals.rotation(length, tau - length)[0]
+        ones, own = np.ones(len(std)), self._space.arena.rows(self._finest.padded)
+        self._add.multiply(self._scratch, (of_step, 0), reads_normals=True)
+        self._add.multiply(own, (ones, self._scratch), (of_bridge, bridge))
+        self._add.multiply(self._scratch, *earlier or [(0 * ones, 0)], reads_normals=True)
+        self._add.multiply(self._short, (ones, self._scratch), (part, own))
         return self._calls.take()

@@ -36,7 +36,7 @@ def _has_simple_noise(step: Step) -> bool:
     return [response.formula.tree for response in step.responses] in ([], [tree.name(U)])
 
 
-@lru_cache(maxsize=8)
+@lru_cache(maxsize=64)
 def load_routines(coupled: CoupledSolutions) -> None:
     """Load, or compile, only the kernel routines that the `coupled` solutions call."""
     for name in ("sample_differences", "central_sums"):  # called from Python, not by address
@@ -103,7 +103,7 @@ class _Difference:
             record["scratch"], record["source"] = map(self._space.rows, ("response", "source"))
             record["run_program"] = routine("run_program").address
         if coupled.is_quasi_random:
-            path = bridge(finest, coupled.slope)
+            path = bridge(finest, coupled)
             if self._blocks and "coupling" in record:
                 record["bisecting"] = self._blocks.bisections(path, noise)
                 path = path._replace(splits=[])
@@ -142,11 +142,12 @@ class _Difference:
     def _dense_outputs(self) -> dict[str, float]:
         arena, finest = self.arena, self._finest
         dense_outputs = [each._asdict() for each in (*finest.dense_outputs(), DenseOutput(-1, 0.0))]
-        for each, calls in zip(
-            dense_outputs, self._blocks.dense_outputs() if self._blocks else (), strict=False
-        ):
+        bridge = arena.rows(finest.padded) if any(own["is_bridged"] for own in dense_outputs) else 0
+        lists = self._blocks.dense_outputs(bridge) if self._blocks else ()
+        for each, calls in zip(dense_outputs, lists, strict=False):
             each["calls"] = calls
         record = dict[str, float](dense_outputs=arena.records(layout.DENSE_OUTPUT, dense_outputs))
+        record["output_bridge"] = bridge
         if finest.equation.times and self._blocks:
             record["take_dense_output"] = routine("take_listed_output").address
         elif finest.equation.times and isinstance(finest.normals, Propagator):

@@ -29,7 +29,7 @@ class ListedCalls(NamedTuple):
 class OutputBuffers:
     """The memory of a difference's outputs: a region per solution, or one for a summed quantity.
 
-    Then come scratch regions: for sums that await a readout matrix, and for maxima over time.
+    Then come scratch regions: for sums that await a readout matrix, and for maxima and passages.
     """
 
     def __init__(self, space: Workspace, steps: list[Step]) -> None:
@@ -45,10 +45,10 @@ class OutputBuffers:
             self._results[name, step] = self._region(name, size)
         self.count = self.rows
         for name, step in owners:
-            observable = step.observables[name]
-            if observable.readout is not None or self._outputs[name].time == "max":
+            observable, quantity = step.observables[name], self._outputs[name]
+            if observable.readout is not None or quantity.follows_the_path:
                 self._waiting[name, step] = self._region(name, observable.size)
-                self.rows += 2 * observable.size * self._outputs[name].interpolates_peaks
+                self.rows += 2 * observable.size * quantity.follows_the_path
         self.address = space.arena.rows(self.rows)
         #: For outputs on a grid, `_orders` maps the kernels' order of points back to the grid's.
         on_grid = (owner for owner in owners if self._outputs[owner[0]].is_on_grid)
@@ -71,7 +71,8 @@ class OutputBuffers:
                 self._read(name, step, calls)
             return bool(names)
 
-        record: dict[str, float] = {"watching": calls.take() if reading("integral", "max") else 0}
+        is_watching = reading("integral", "max", "first")
+        record: dict[str, float] = {"watching": calls.take() if is_watching else 0}
         reading("final")
         return record | {"ending": calls.take()}
 
@@ -88,20 +89,22 @@ class OutputBuffers:
         quantity, observable = self._outputs[name], step.observables[name]
         owner = name, self._steps[0] if quantity.is_summed else step
         region = self._waiting.get(owner, self._results[owner])
-        is_integral = quantity.time == "integral"
-        factor = (step.sign if quantity.is_summed else 1) * (step.tau if is_integral else 1)
+        low, high, factor = quantity.steps_of(step.equation.final_time, step.count)
+        high, factor = (high, factor) if quantity.time == "integral" else (0, 1)
+        factor *= step.sign if quantity.is_summed else 1
         calls.run(observable.operations)
         for reduction, source, where, weight in observable.readings:
             address, count, spacing = calls.rows_of(source, where)
-            rows = {"source": address, "count": count, "spacing": spacing}
-            rows |= {"target": self._at(region), "last": step.count * is_integral}
+            rows: dict[str, float] = {"source": address, "count": count, "spacing": spacing}
+            rows |= {"target": self._at(region), "low": low, "high": high}
             rows["stride"] = region.size * bool(quantity.request.times)
             kind = Reduction[reduction]
             calls.call("reduce_rows", REDUCTION, kind=kind, weight=factor * weight, **rows)
-        if quantity.time == "max":
+        if quantity.follows_the_path:
             rows = {"source": self._at(region), "target": self._at(self._results[owner])}
             kind = Reduction["peak" if quantity.interpolates_peaks else "record"]
-            rows |= {"kind": kind, "count": region.size}
+            kind = Reduction["passage"] if quantity.time == "first" else kind
+            rows |= {"kind": kind, "count": region.size, "weight": step.tau}
             calls.call("reduce_rows", REDUCTION, **rows)
 
     def closing(self, calls: CallList) -> int:
