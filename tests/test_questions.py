@@ -219,11 +219,53 @@ def test_a_derivative_resumes_from_its_folder_alone(tmp_path):
     assert error_of(result["q"], -2 / np.pi * math.exp(-ROD.rates[0])) < allowed(1)
 
 
-def test_a_slow_field_behind_a_fast_one_is_waited_for():
-    asked = {"q": {"phi": "u", "time": "stationary", "tol": 0.03}}
-    equation = "du = (v - u) dt + 0.3 dW; dv = 0.01 * (1 - v) dt"
-    result = assert_right(md.Problem(equation=equation, **NO_SPACE, quantities=asked), {"q": 1})
-    assert result.to_dict()["horizon"] > 300
+def test_a_derivative_counts_the_paths_that_change_their_basin():
+    """Each path ends at 0 or 1, where its own derivative is 0. The mean is 1 - a."""
+    keys = {"initial": {"u": "u0"}, "parameters": {"a": 0.4, "u0": {"uniform": [0, 1]}}}
+    asked = {"q": {"derivative": "a", "tol": 0.05}}
+    problem = sde("du = 4 * u * (1 - u) * (u - a) dt", final_time=30, quantities=asked, **keys)
+    for seed in range(4):
+        assert_right(problem, {"q": -1}, seed=seed)
+
+
+def at_equilibrium(equation, phi, tol=0.03, **keys):
+    asked = {"q": {"phi": phi, "time": "stationary", "tol": tol}}
+    return md.Problem(equation=equation, **NO_SPACE, quantities=asked, **keys)
+
+
+FOLLOWS = "du = (v - u) dt + dW; dv = "
+#: The mean of u^2 under the density exp(-u^4).
+QUARTIC = math.gamma(3 / 4) / math.gamma(1 / 4)
+EQUILIBRIA = {
+    "a slow field": (FOLLOWS + "0.01 * (1 - v) dt", "u", {}, 1),
+    "a slow field that is flat at first": (FOLLOWS + "1e-3 * (1 - v^3) dt", "u", {}, 1),
+    "a slow field that starts small": (FOLLOWS + "0.1 * v * (1 - v) dt", "u", {"v": 1e-3}, 1),
+    "a slow noise": (FOLLOWS + "-1e-3 * v^3 dt + 0.01 dB", "u^2", {}, 0.5 + QUARTIC / 5**0.5),
+    "a field that is not felt": ("du = -u dt + dW; dv = (1 + u) dt", "u^2", {}, 0.5),
+    "a drift that jumps at the start": ("du = -sign(u) dt + dW", "abs(u)", {}, 0.5),
+    "a drift that is flat at the start": ("du = -u^3 dt + dW", "u^2", {}, QUARTIC * 2**0.5),
+}
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("name", EQUILIBRIA)
+def test_a_burn_in_is_as_long_as_it_must_be(name):
+    equation, phi, initial, value = EQUILIBRIA[name]
+    assert_right(at_equilibrium(equation, phi, initial=initial), {"q": value})
+
+
+@pytest.mark.parametrize("equation", ["du = 1e-3 dW", FOLLOWS + "1e-9 * (1 - v^3) dt"])
+def test_a_gap_below_the_tolerance_that_never_closes_is_told(equation):
+    result = md.estimate(at_equilibrium(equation, "u^2"), **HERE)
+    assert any("has not been forgotten" in each for each in result.warnings)
+
+
+def test_a_stationary_covariance():
+    x = np.array([0.25, 0.5, 0.9])
+    asked = {"kind": "points", "at": x, "time": "stationary", "statistic": "covariance"}
+    value = np.minimum.outer(x, x) * (1 - np.maximum.outer(x, x)) / 2
+    problem = md.Problem(equation="du = u_xx dt + dW", quantities={"q": asked})
+    assert_right(problem, {"q": value}, tol=0.01)
 
 
 @pytest.mark.long
@@ -316,6 +358,11 @@ REFUSED = {
     ),
     "a window backwards": ({"quantity": {"time": {"average": [0.5, 0.2]}}}, "earlier end first"),
     "a window beyond the end": ({"quantity": {"time": {"average": [0, 2]}}}, "final_time"),
+    "a passage to an equality": (
+        {"quantity": MIDDLE | {"phi": "u == 1", "time": "first"}},
+        "steps over",
+    ),
+    "a median": ({"quantity": MIDDLE | {"statistic": "median"}}, "levels = [0.5]"),
     "a passage with no condition": ({"quantity": MIDDLE | {"time": "first"}}, "condition"),
 }
 

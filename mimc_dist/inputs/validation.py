@@ -13,15 +13,20 @@ from mimc_dist.common.errors import InputMistakes
 from mimc_dist.formula.parse import nearest, suggest
 
 
-def choice_of(words: Collection[str], **synonyms: str) -> BeforeValidator:
-    """A Pydantic validator that accepts one of `words` or their `synonyms`, ignoring case."""
+def choice_of(
+    words: Collection[str], instead: Mapping[str, str] | None = None, **synonyms: str
+) -> BeforeValidator:
+    """A Pydantic validator that accepts one of `words` or their `synonyms`, ignoring case.
+
+    For some other words, `instead` says what to write.
+    """
 
     def chosen(given: object) -> str:
         is_text = isinstance(given, str)
         word = unicodedata.normalize("NFKC", str(given)).strip().lower() if is_text else given
         if str(word) not in (*words, *synonyms):
             hint = f"{suggest(str(word), [*words, *synonyms])} Use one of: {', '.join(words)}"
-            raise ValueError(f"{word!r:.60} is not known.{hint}")
+            raise ValueError(f"{word!r:.60} is not known.{(instead or {}).get(str(word), hint)}")
         return synonyms.get(str(word), str(word))
 
     return BeforeValidator(chosen)

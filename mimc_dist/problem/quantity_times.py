@@ -51,6 +51,12 @@ def in_time(reader: Reader, key: str, given: QuantityTable, quantity: Quantity) 
             f'{key}.phi: time = "first" is the first time at which it holds, so it must be a '
             'condition, such as "u > 1".'
         )
+    parts = quantity.phi.tree.walk()
+    if any(n.op == "equal" and not any(a.has(*tree.STEPS) for a in n.arguments) for n in parts):
+        raise InputError(
+            f"{key}.phi: a path steps over an equality, and never meets it. Write >= or <=, for "
+            "the side that it is to reach."
+        )
     if quantity.form not in ("points", "max", "field"):
         raise InputError(
             f'{key}.kind: time = "first" needs a condition at a place. Use kind = "max" for '

@@ -218,6 +218,11 @@ def _percent(given: object) -> object:
     return f"({str(given).strip()[:-1]}) / 100" if is_percent else given
 
 
+_OTHER_STATISTICS = {"median": ' Write "quantile", with levels = [0.5]'} | dict.fromkeys(
+    ("correlation", "skewness", "kurtosis"), " Ask for the moments, and combine them in [derived]"
+)
+
+
 class QuantityTable(Table):
     kind: Annotated[str, choice_of(KINDS)] = "field"
     time: Annotated[When, BeforeValidator(_when)] = "final"
@@ -225,7 +230,7 @@ class QuantityTable(Table):
     at: Annotated[list[Point], _one_to(MAX_POINTS), BeforeValidator(_listed)] | None = None
     psi: Callable[..., Any] | None = None
     modes: Annotated[Whole, Field(ge=1, le=MAX_SPECTRUM)] | None = None
-    statistic: Annotated[str, choice_of(STATISTICS)] | None = None
+    statistic: Annotated[str, choice_of(STATISTICS, _OTHER_STATISTICS)] | None = None
     levels: Annotated[list[Number], _one_to(MAX_LEVELS), BeforeValidator(_listed)] | None = None
     tol: Number | None = None
     rel_tol: Annotated[Number, BeforeValidator(_percent)] | None = None

@@ -105,7 +105,7 @@ def test_the_command_resumes_a_study(line, number, unbroken, tmp_path, capsys):
         said = driver.communicate(timeout=60)[1]
     assert number == KILL or f"To continue: mimc resume {folder}" in said
     assert f"mimc resume {folder}" in md.report(folder).read_text()
-    for option in ("--tol=0.1", f"--csv={tmp_path}/out.csv"):
+    for option in ("--tol=0.1", f"--netcdf={tmp_path}/out.nc"):
         assert invoke(["resume", str(folder), option]) == 2
     assert invoke(["resume", str(folder), "--workers=0", "--json"]) == 0
     resumed = json.loads(capsys.readouterr().out)

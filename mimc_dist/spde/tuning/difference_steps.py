@@ -2,7 +2,8 @@
 
 Where a path's quantity is continuous in the parameter, a short step gives its derivative. Where it
 jumps, as an indicator does, a short step gives 0 on nearly every path, and a huge value on a few.
-The step is then as long as a difference of fourth order allows, and the run measures what is left.
+So it does where paths part at the edge of a basin. The step is then as long as a difference of
+fourth order allows, and the run measures what is left.
 """
 
 import math
@@ -25,7 +26,8 @@ SHORT, _LONG = 1e-3, 1 / 8
 #: The factor between two steps that are tried, and the most of them.
 _FACTOR, _MOST_TRIED = 4.0, 8
 #: A short step will do if a shorter one moves the derivative by under this share of the tolerance.
-_SETTLED = 0.01
+#: It is shortened further while that pays, down to this share of the derivative.
+_SETTLED, _EXACT = 0.01, 1e-8
 #: A change below this share of the values is lost in their rounding.
 _ROUNDING = 1e-9
 #: A long step changes the paths' values by at most this share of their spread.
@@ -66,12 +68,12 @@ def _is_special(moved: Moved, move: float) -> bool:
 def choose_step(moved: Moved, value: float, pilots: Pilots, size: Resolution) -> tuple[float, bool]:
     """The step for all the quantities of `moved`, and whether its difference is of fourth order."""
     scale = abs(value) or 1.0
-    is_long = has_jumps([moved(sign * SHORT * scale) for sign in (1, -1)])
-    room = scale if is_long and value and _is_special(moved, -value) else math.inf
+    room = scale if value and _is_special(moved, -value) else math.inf
 
-    def values(name: str, step: float) -> Floats | None:
+    @cache
+    def values(name: str, is_long: bool, step: float) -> Floats | None:
         """Pilots (2, samples, entries) a `step` to either side; None if there are none."""
-        if _REACH * step > room:
+        if is_long and _REACH * step > room:
             return None
         try:
             equations = [moved(sign * step) for sign in (1, -1, 2, -2)[: 2 + 2 * is_long]][:2]
@@ -84,14 +86,31 @@ def choose_step(moved: Moved, value: float, pilots: Pilots, size: Resolution) ->
         pair = np.array(np.broadcast_arrays(above, below))  # One side may have no noise.
         return pair if np.isfinite(pair).all() else None
 
-    choose, quantities = _long_step if is_long else _short_step, moved(0.0).quantities.items()
-    return min(choose(cache(partial(values, n)), q, scale) for n, q in quantities), is_long
+    def steps(choose: Callable[..., float], *, is_long: bool) -> dict[str, float]:
+        return {n: choose(partial(values, n, is_long), q, scale) for n, q in quantities.items()}
+
+    def is_nearly_a_jump(name: str) -> bool:
+        """Whether paths' slopes and secants are unlike, as when a few paths part for good."""
+        near, far = values(name, False, short[name]), values(name, True, long[name])
+        if near is None or far is None or len(near[0]) == 1:
+            return False
+        slopes, secants = np.subtract(*near) / short[name] / 2, np.subtract(*far) / long[name] / 2
+        gap, *sizes = (float(np.linalg.norm(a)) for a in (secants - slopes, secants, slopes))
+        tol = tolerance_for(quantities[name].request, secants)
+        return gap > max(min(sizes), tol * math.sqrt(len(slopes)))
+
+    quantities = moved(0.0).quantities
+    jumps = has_jumps([moved(sign * SHORT * scale) for sign in (1, -1)])
+    short = {} if jumps else steps(_short_step, is_long=False)
+    long = steps(_long_step, is_long=True) if jumps or moved(SHORT * scale).is_random else {}
+    is_long = jumps or any(map(is_nearly_a_jump, long))
+    return min((long if is_long else short).values()), is_long
 
 
 def _short_step(
     values: Callable[[float], Floats | None], quantity: Quantity, scale: float
 ) -> float:
-    step = SHORT * scale
+    step, before = SHORT * scale, math.inf
     if (pair := values(step)) is not None and step < SHORT and values(SHORT) is not None:
         is_lost = abs(pair[0] - pair[1]).max() < _ROUNDING * abs(pair).max()
         step = SHORT if is_lost else step
@@ -100,11 +119,12 @@ def _short_step(
         if long is None or short is None:
             break
         slopes = (long[0] - long[1]) / (2 * step), (short[0] - short[1]) * _FACTOR / (2 * step)
-        gap = np.linalg.norm(np.subtract(*slopes).mean(axis=0))
+        gap = float(np.linalg.norm(np.subtract(*slopes).mean(axis=0)))
         is_lost = abs(short[0] - short[1]).max() < _ROUNDING * abs(short).max()
-        if is_lost or gap < _SETTLED * tolerance_for(quantity.request, slopes[1]):
+        pays = _EXACT * np.linalg.norm(slopes[1].mean(axis=0)) < gap < before / _FACTOR
+        if is_lost or (gap < _SETTLED * tolerance_for(quantity.request, slopes[1]) and not pays):
             break
-        step /= _FACTOR
+        step, before = step / _FACTOR, gap
     return step
 
 

@@ -167,7 +167,7 @@ def stable_steps(equation: Equation, slopes: DriftSlopes) -> int:
             if equation.is_affine or equation.is_exact_in_blocks
             else -linear.rates[slowest] * tau
         )
-        drift_gain = linear.phi(tau)[slowest] * slopes.steepest / equation.stepper.stability
+        drift_gain = float(linear.phi(tau)[slowest]) * slopes.steepest / equation.stepper.stability
         if drift_gain <= _STABLE_SHARE and growth <= 1 and not noise_gain > _MOST_NOISE_GAIN:
             break
         steps *= 2

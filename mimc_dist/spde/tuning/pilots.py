@@ -112,6 +112,7 @@ class Pilots:
         cost = finest.steps * finest.modes * len(equation.fields)
         entries = equation.quantities[UNNAMED].entries(finest.modes)
         count = min(max(work // max(cost, entries), WIDTH), most) if equation.is_random else 1
+        count -= count % SCRAMBLES if coupled.is_quasi_random and count > SCRAMBLES else 0
         is_too_much = self.work + count * cost > self.budget or self.is_out_of_time
         if is_too_much or not equation.allows(finest.modes):
             return None

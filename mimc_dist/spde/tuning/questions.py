@@ -27,6 +27,11 @@ _SAMPLES, _WORK, _FINE_SAMPLES = 2048, 2**22, 32
 _FINER = 8
 #: The most modes and steps of a pilot that are asked for only to resolve the problem's scales.
 _MOST_SEEN = 256
+_LINGERS = (
+    "The start has not been forgotten in any time that pilots could reach: paths from other starts "
+    "keep a gap in a stationary quantity. A field may be far slower than the rest, or have no "
+    "stationary law, and the error estimate leaves that out. Ask for a time average instead."
+)
 _NOTES = {
     "knots": "The quantiles were not where pilot samples put them",
     "step": "A derivative's step was too long for the tolerance",
@@ -65,7 +70,8 @@ class Questions:
         tuning = tune(equation)
         if burn_in:
             starts = {"start_offsets": burn_in.offsets, "forgets": burn_in.forgets}
-            tuning = replace(tuning, horizon=horizon, **starts)  # type: ignore[arg-type]
+            warnings = [*tuning.warnings, *[_LINGERS] * burn_in.lingers]
+            tuning = replace(tuning, horizon=horizon, warnings=warnings, **starts)  # type: ignore[arg-type]
         steps = max(tuning.steps, min(tuning.resolved_steps, _MOST_SEEN))
         modes = max(tuning.modes, min(tuning.resolved_modes, _MOST_SEEN))
         size = Resolution(1, steps << (math.ceil(math.log2(modes / tuning.modes))), modes)
