@@ -184,6 +184,14 @@ def test_a_quantile_at_an_atom_is_that_atom():
     assert result["q"].estimate[0] == pytest.approx(0, abs=1e-5)
 
 
+def test_a_passage_under_weak_noise_is_not_late():
+    """Coarse steps would all give the mean time of a crossing, 1 + 0.2^2 / 2, and so agree."""
+    asked = {"q": {"phi": "u > 1", "time": "first", "tol": 0.004}}
+    problem = sde("du = dt + 0.2 dW", final_time=3, quantities=asked)
+    errors = [error_of(assert_right(problem, {}, seed=seed)["q"], 1) for seed in range(6)]
+    assert rms(errors) < allowed(len(errors))
+
+
 def test_a_passage_says_what_share_never_passed(tmp_path):
     asked = {"phi": "u > 1", "time": "first"}
     result = md.estimate(sde("du = dt + 0.5 dW", quantity=asked), 0.01, **HERE)

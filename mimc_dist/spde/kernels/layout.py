@@ -71,8 +71,9 @@ PRODUCT = _record("inputs spacing outputs", "matrix source target")
 #: target advances `stride` rows a step. With a `high` step, the trapezoidal rule from `low` to
 #: there weights the steps. The kind `record` instead keeps a running maximum, and clears `source`.
 #: So does `peak`, with the parabolas through the two steps before, which it keeps beyond `source`.
-#: `passage` keeps there the step before, and whether it has exceeded 0; and gives the time of that.
-REDUCTION = _record("kind count spacing stride", "source target", "weight low high")
+#: `passage` gives the time at which `source` comes within `shift` x its roughness of 0. It keeps
+#: those steps too, then whether it has passed, and its roughness squared over `memory` steps.
+REDUCTION = _record("kind count spacing stride memory", "source target", "weight low high shift")
 Reduction = IntEnum("Reduction", "entries squares sum sum_of_squares largest record peak passage")
 
 #: A cell average: `target` gets the mean of `program`, run in place on `points` rows of `values`,

@@ -54,11 +54,16 @@ def reduce_rows(address: int, _: int, step: int) -> None:
             total = _larger(total, source[k * spacing])
     elif kind == _PASSAGE:
         for k in range(count):
-            now, before, passed = source[k], source[count + k], source[2 * count + k]
-            left = where(zero < now, now / (now - before), zero) if step else zero
+            now, before, passed = source[k], source[count + k], source[3 * count + k]
+            bend, rough = now - 2.0 * before + source[2 * count + k], source[4 * count + k]
+            over, rise = now + record.shift * simd.sqrt(rough), now - before
+            left = where(zero < over, over / _larger(over, rise), zero) if step else zero
             target[k] = where(zero < passed, target[k], weight * (float(step) - left)) + 0.0 * now
-            source[2 * count + k] = where(zero < now, broadcast(1.0), passed)
-            source[count + k], source[k] = now, zero
+            source[3 * count + k] = where(zero < over, broadcast(1.0), passed)
+            if step > 1 and record.shift:
+                share = 1.0 / min(step - 1, record.memory)
+                source[4 * count + k] = rough + share * (0.5 * bend * bend - rough)
+            source[2 * count + k], source[count + k], source[k] = before, now, zero
     else:
         for k in range(count):
             target[k] = _larger(target[k], source[k]) if step else source[k]

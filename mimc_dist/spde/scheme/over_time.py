@@ -5,8 +5,24 @@ from collections.abc import Callable
 import numpy as np
 
 from mimc_dist.common.arrays import Floats
+from mimc_dist.formula.tree import STEPS
+from mimc_dist.spde.model.equation import Equation
 from mimc_dist.spde.model.quantity import Quantity
 from mimc_dist.spde.scheme.step import Step
+
+#: The mean overshoot of a Gaussian random walk, in deviations of one step: -zeta(1/2) / sqrt(2 pi).
+_OVERSHOOT = 0.5826
+#: That deviation comes from the second differences of about this many steps before.
+ROUGHNESS_STEPS = 8
+
+
+def continuity_correction(quantity: Quantity, equation: Equation) -> float:
+    """How much nearer a passage's barrier is put, in deviations of one step of its gap.
+
+    That makes up for the excursions between steps. A jump in the gap would be taken for noise.
+    """
+    is_continuous = quantity.phi is not None and not quantity.phi.tree.has(*STEPS)
+    return _OVERSHOOT * (quantity.time == "first" and is_continuous and equation.is_random)
 
 
 def _peak(before: Floats, middle: Floats, after: Floats) -> Floats:
@@ -29,6 +45,7 @@ class OverTime:
         self.kept: list[Floats] = []
         self._recent: list[Floats] = []
         self._has_passed: np.ndarray = np.array(False)
+        self._shift, self._rough = continuity_correction(quantity, step.equation), np.zeros(())
 
     def note(self, read: Callable[[int], Floats], taken: int, time: float | None) -> None:
         """Take in the state after so many steps or, if it has a `time`, at that output time."""
@@ -43,10 +60,14 @@ class OverTime:
             peaks = [_peak(*recent)] if quantity.interpolates_peaks and taken > 1 else []
             kept[:] = [np.max([*kept, now, *peaks], axis=0)]
         elif quantity.time == "first":
-            left = np.where(now > 0, now / (now - recent[-2]), 0.0) if taken else 0.0
+            over = now + self._shift * np.sqrt(self._rough)
+            left = np.where(over > 0, over / np.maximum(over, now - recent[-2]), 0) if taken else 0
             earlier = kept[0] if kept else 0.0
             kept[:] = [np.where(self._has_passed, earlier, step.tau * (taken - left)) + 0 * now]
-            self._has_passed = self._has_passed | (now > 0)
+            self._has_passed = self._has_passed | (over > 0)
+            if taken > 1 and self._shift:
+                change = (now - 2 * recent[1] + recent[0]) ** 2 / 2 - self._rough
+                self._rough = self._rough + change / min(taken - 1, ROUGHNESS_STEPS)
         else:
             low, high, weight = quantity.steps_of(step.equation.final_time, step.count)
             weight *= _hat_up_to(high - taken) - _hat_up_to(low - taken)

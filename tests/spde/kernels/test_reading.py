@@ -140,11 +140,16 @@ def test_all_kinds_at_once(statistic, basis, lengths, times):
 
 
 def first_time_above(level, history, tau):
-    """Where the broken line through one path's values first exceeds the level."""
-    if not (above := np.flatnonzero(history > level)).size:
-        return tau * (len(history) - 1)
-    j = above[0]
-    return j and np.interp(level, history[j - 1 : j + 1], [tau * (j - 1), tau * j])
+    """Where the broken line through one path's values first comes near enough to the level."""
+    halves, mean_square = np.diff(history, 2) ** 2 / 2, 0
+    for j, value in enumerate(history):
+        if j > 2:
+            mean_square += (halves[j - 3] - mean_square) / min(j - 2, 8)
+        if value > (nearer := level - 0.5826 * np.sqrt(mean_square)):
+            is_at_once = not j or history[j - 1] > nearer
+            ends = tau * max(j - 1, 0), tau * j
+            return ends[0] if is_at_once else np.interp(nearer, history[j - 1 : j + 1], ends)
+    return tau * (len(history) - 1)
 
 
 @pytest.mark.parametrize(("basis", "lengths"), [("sine", [1.5]), ("cosine", [2.0, 1.0])])

@@ -8,6 +8,7 @@ from mimc_dist.common.arrays import Floats
 from mimc_dist.estimator.samples.request import Output
 from mimc_dist.spde.kernels.layout import REDUCTION, Reduction
 from mimc_dist.spde.kernels.records.calls import ROW_BYTES, CallList, Workspace
+from mimc_dist.spde.scheme.over_time import ROUGHNESS_STEPS, continuity_correction
 from mimc_dist.spde.scheme.step import Readings, Resolution, Step
 
 
@@ -48,7 +49,7 @@ class OutputBuffers:
             observable, quantity = step.observables[name], self._outputs[name]
             if observable.readout is not None or quantity.follows_the_path:
                 self._waiting[name, step] = self._region(name, observable.size)
-                self.rows += 2 * observable.size * quantity.follows_the_path
+                self.rows += observable.size * {"max": 2, "first": 4}.get(quantity.time, 0)
         self.address = space.arena.rows(self.rows)
         #: For outputs on a grid, `_orders` maps the kernels' order of points back to the grid's.
         on_grid = (owner for owner in owners if self._outputs[owner[0]].is_on_grid)
@@ -105,6 +106,8 @@ class OutputBuffers:
             kind = Reduction["peak" if quantity.interpolates_peaks else "record"]
             kind = Reduction["passage"] if quantity.time == "first" else kind
             rows |= {"kind": kind, "count": region.size, "weight": step.tau}
+            rows["shift"] = continuity_correction(quantity, step.equation)
+            rows["memory"] = ROUGHNESS_STEPS
             calls.call("reduce_rows", REDUCTION, **rows)
 
     def closing(self, calls: CallList) -> int:
