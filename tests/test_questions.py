@@ -236,6 +236,12 @@ def test_a_derivative_counts_the_paths_that_change_their_basin():
         assert_right(problem, {"q": -1}, seed=seed)
 
 
+def test_a_derivative_by_a_frequency_keeps_its_short_step():
+    keys = {"parameters": {"p": 10}, "quantities": {"q": {"derivative": "p", "tol": 0.05}}}
+    problem = sde("du = p * cos(p * t) dt + 0.1 dW", final_time=20, **keys)
+    assert_right(problem, {"q": 20 * math.cos(200)})
+
+
 def at_equilibrium(equation, phi, tol=0.03, **keys):
     asked = {"q": {"phi": phi, "time": "stationary", "tol": tol}}
     return md.Problem(equation=equation, **NO_SPACE, quantities=asked, **keys)
@@ -249,6 +255,7 @@ EQUILIBRIA = {
     "a slow field that is flat at first": (FOLLOWS + "1e-3 * (1 - v^3) dt", "u", {}, 1),
     "a slow field that starts small": (FOLLOWS + "0.1 * v * (1 - v) dt", "u", {"v": 1e-3}, 1),
     "a slow noise": (FOLLOWS + "-1e-3 * v^3 dt + 0.01 dB", "u^2", {}, 0.5 + QUARTIC / 5**0.5),
+    "an event that comes late": (FOLLOWS + "0.01 * (10 - v) dt", "u > 10", {}, 0.5),
     "a field that is not felt": ("du = -u dt + dW; dv = (1 + u) dt", "u^2", {}, 0.5),
     "a drift that jumps at the start": ("du = -sign(u) dt + dW", "abs(u)", {}, 0.5),
     "a drift that is flat at the start": ("du = -u^3 dt + dW", "u^2", {}, QUARTIC * 2**0.5),

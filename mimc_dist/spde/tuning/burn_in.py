@@ -153,6 +153,8 @@ class _Trial:
         if not (is_kept := _persists(apart, rounding)).any():
             return False
         is_moving = (is_kept & (_creeps(apart, rounding) | _creeps(self.states, rounding))).any()
+        if is_moving and not quantity.is_polynomial:  # It may be flat for now, as an indicator is.
+            return True
         gaps = self._drawn(quantity, offset * is_kept) - own
         least, mean = _ROUNDING * abs(own).max(), gaps[:, _HALF].mean(axis=0)
         along = gaps @ (mean / np.linalg.norm(mean))[:, None]  # One test serves all entries.
@@ -191,10 +193,11 @@ def find_burn_in(equation: Equation, pilots: Pilots) -> BurnIn:
     rate = rate if 0 < rate < math.inf else known
     # A nonlinear drift may be flat at the start, or jump there, and its slope then sets no time.
     fast, slow = (rate, rate) if equation.is_affine else (max(rate, known), min(rate, known))
-    horizon, best, least = _FIRST / fast, None, math.inf
+    horizon, best, least, time = _FIRST / fast, None, math.inf, 0.0
     while horizon < _LAST / slow:
         try:
-            time, left, lingers = (trial := _Trial(equation, pilots, horizon)).burn_in()
+            found, left, lingers = (trial := _Trial(equation, pilots, horizon)).burn_in()
+            time = max(time, found)  # A longer trial has fewer samples, whose noise hides more.
             if time <= horizon and not lingers:
                 near = trial.offsets
                 offsets = list(map(trial.in_another_well, near))

@@ -90,14 +90,13 @@ def choose_step(moved: Moved, value: float, pilots: Pilots, size: Resolution) ->
         return {n: choose(partial(values, n, is_long), q, scale) for n, q in quantities.items()}
 
     def is_nearly_a_jump(name: str) -> bool:
-        """Whether paths' slopes and secants are unlike, as when a few paths part for good."""
+        """Whether slopes and secants vary unlike over the paths, as when a few part for good."""
         near, far = values(name, False, short[name]), values(name, True, long[name])
         if near is None or far is None or len(near[0]) == 1:
             return False
         slopes, secants = np.subtract(*near) / short[name] / 2, np.subtract(*far) / long[name] / 2
-        gap, *sizes = (float(np.linalg.norm(a)) for a in (secants - slopes, secants, slopes))
-        tol = tolerance_for(quantities[name].request, secants)
-        return gap > max(min(sizes), tol * math.sqrt(len(slopes)))
+        gap, *sizes = (math.sqrt(a.var(axis=0).sum()) for a in (secants - slopes, secants, slopes))
+        return gap > max(min(sizes), tolerance_for(quantities[name].request, secants))
 
     quantities = moved(0.0).quantities
     jumps = has_jumps([moved(sign * SHORT * scale) for sign in (1, -1)])
