@@ -15,7 +15,7 @@ from mimc_dist.estimator.samples.moments import Moments
 from mimc_dist.estimator.schedules.single_level import _bias_of
 from mimc_dist.monitor.figures.answer import answer_chart
 from mimc_dist.runs import limits
-from mimc_dist.spde.tuning import data_scales, stable_resolution
+from mimc_dist.spde.tuning import data_scales, stable_resolution, tune
 from mimc_dist.spde.tuning.dispersion import UnstableBand
 
 HERE = {"seed": 1, "workers": 0}
@@ -27,9 +27,11 @@ def without_the_audit(monkeypatch):
     monkeypatch.setattr(stopping, "audits_for", lambda *_: {})
 
 
-def a_pattern_that_tuning_overlooks(monkeypatch, hierarchy=(("modes", 1),)):
+def a_pattern_that_tuning_overlooks(monkeypatch, hierarchy=(("steps", 128), ("modes", 1))):
+    """With so many steps, probes cannot afford to reach the band."""
     monkeypatch.setattr(stable_resolution, "amplified_band", lambda *_: UnstableBand())
     monkeypatch.setattr(stable_resolution, "is_unresolved", lambda *_: False)
+    monkeypatch.setattr(tune, "do_blocks_pay", lambda *_: False)  # Blocks would show the band.
     problem = md.load(CASES / "misses" / "turing-1d-about-one.toml")
     return Known(problem.replace(hierarchy=dict(hierarchy)), 0.04, 0.2938972)
 
