@@ -20,7 +20,7 @@ from mimc_dist.estimand.settings import chosen_seed, whole
 from mimc_dist.formula.complex_numbers import part_names, whole_name
 from mimc_dist.monitor.array_entries import MOST_CURVES
 from mimc_dist.monitor.formatting import counted
-from mimc_dist.monitor.quantity_text import short_equation
+from mimc_dist.monitor.quantity_text import title_of
 from mimc_dist.problem.problem import Problem, problem_estimand
 from mimc_dist.spde import numpy_backend
 from mimc_dist.spde.ensemble import at_length
@@ -174,11 +174,8 @@ class Paths:
                 values = seen(each[0, -1].at(places)).reshape(len(axes[1]), -1)
                 cut = "".join(f", z = {basis.origin[2] + z / 2:g}" for z in lengths[2:])
                 figures[name] = colour_map(f"One path at {end}{cut}", name, shown, values)
-        return Plot(
-            self._label["name"],
-            figures,
-            [short_equation(self._label["problem"]) or self._label["name"]],
-        )
+        heading = [title_of(self._label["problem"], self._label["name"])]
+        return Plot(self._label["name"], figures, heading)
 
 
 def _in_reals(arrays: dict[str, Floats]) -> dict[str, Floats]:

@@ -19,7 +19,7 @@ from mimc_dist.estimand.quantity_options import check_unnamed
 from mimc_dist.estimand.settings import Budget, checked_order, chosen_seed, positive, whole
 from mimc_dist.estimator.samples.request import UNNAMED
 from mimc_dist.execution.placement import Placement
-from mimc_dist.monitor.quantity_text import short_equation
+from mimc_dist.monitor.quantity_text import title_of
 from mimc_dist.monitor.studies import is_finished, study_text
 from mimc_dist.problem.problem import Problem
 from mimc_dist.runs.comparison import ComparisonDesign, resume_comparison, start_comparison
@@ -51,7 +51,7 @@ class Study:
         from mimc_dist.monitor.plot import Plot  # Bokeh is slow to import
         from mimc_dist.monitor.report import study_figures
 
-        heading = [short_equation(self._data["problem"]) or self._data["name"]]
+        heading = [title_of(self._data["problem"], self._data["name"])]
         return Plot(self._data["name"], study_figures(self._data), heading)
 
     def __repr__(self) -> str:

@@ -43,10 +43,10 @@ def quantities(problem: Keys | None) -> dict[str, str]:
     return {name: ", ".join(_parts(table, problem)) for name, table in tables.items()}
 
 
-def short_equation(problem: Keys | None) -> str:
-    """The equations on one line that fits a title; empty if they are too long."""
+def title_of(problem: Keys | None, name: str) -> str:
+    """A picture's title: the equations if they fit on one line, and else the problem's `name`."""
     text = ",   ".join(equations(problem))
-    return text if len(text) <= _LONGEST_TITLE else ""
+    return text if 0 < len(text) <= _LONGEST_TITLE else name
 
 
 def axis_label(run: Snapshot) -> str:

@@ -5,7 +5,7 @@ import numpy as np
 from mimc_dist.monitor.array_entries import OWN, as_cube, named_entries, size_of
 from mimc_dist.monitor.formatting import counted, duration, printable, rounded
 from mimc_dist.monitor.headline import never_passed
-from mimc_dist.monitor.quantity_text import short_equation, statement_rows
+from mimc_dist.monitor.quantity_text import statement_rows, title_of
 from mimc_dist.store.shell_quoting import as_argument
 from mimc_dist.store.snapshot import Snapshot
 
@@ -101,7 +101,7 @@ def _next(run: Snapshot) -> list[tuple[str, str]]:
 
 def heading(run: Snapshot) -> list[str]:
     """The title lines of a run's plot: its equation or name, and any doubt of its estimate."""
-    return [short_equation(run.problem) or run.name, *[run.meaning] * (run.verdict != "converged")]
+    return [title_of(run.problem, run.name), *[run.meaning] * (run.verdict != "converged")]
 
 
 def summary(snapshot: Snapshot) -> str:

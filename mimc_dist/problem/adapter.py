@@ -173,8 +173,10 @@ class ProblemEstimand(Estimand):
             stated = tuned.applied_to(self.equation)
             facts["linear_part"] = {each.name: _linear_text(each, stated) for each in stated.fields}
         is_sketched = any(each.needs_sketch for each in self.asked.values())
-        rest = {"ensemble": ensemble, "is_sketched": is_sketched}
-        levels = ResolutionLevels(equation, tuned, self._regularity(settings, equation), **rest)  # type: ignore[arg-type]
+        smoothness = self._regularity(settings, equation)
+        levels = ResolutionLevels(
+            equation, tuned, smoothness, ensemble=ensemble, is_sketched=is_sketched
+        )
         pictures = {
             name: partial(field_values.picture, own.basis, own.lifting, each)
             for name, each in self.asked.items()

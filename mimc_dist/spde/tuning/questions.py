@@ -69,9 +69,13 @@ class Questions:
             equation = self.typical(horizon)
         tuning = tune(equation)
         if burn_in:
-            starts = {"start_offsets": burn_in.offsets, "forgets": burn_in.forgets}
-            warnings = [*tuning.warnings, *[_LINGERS] * burn_in.lingers]
-            tuning = replace(tuning, horizon=horizon, warnings=warnings, **starts)  # type: ignore[arg-type]
+            tuning = replace(
+                tuning,
+                horizon=horizon,
+                start_offsets=burn_in.offsets,
+                forgets=burn_in.forgets,
+                warnings=[*tuning.warnings, *[_LINGERS] * burn_in.lingers],
+            )
         steps = max(tuning.steps, min(tuning.resolved_steps, _MOST_SEEN))
         modes = max(tuning.modes, min(tuning.resolved_modes, _MOST_SEEN))
         size = Resolution(1, steps << (math.ceil(math.log2(modes / tuning.modes))), modes)
