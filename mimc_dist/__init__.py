@@ -18,12 +18,15 @@ from mimc_dist.common.errors import (
 
 if TYPE_CHECKING:
     from mimc_dist.api.estimating import estimate, open_run, resume
+    from mimc_dist.api.loading import load
     from mimc_dist.api.reporting import report
     from mimc_dist.api.result import Result
     from mimc_dist.api.sample_paths import sample_paths
     from mimc_dist.api.studies import compare, rates
     from mimc_dist.api.sweeping import sweep
-    from mimc_dist.problem.problem import Problem, load
+    from mimc_dist.problem.problem import Problem
+    from mimc_dist.user_solvers.external.program import Program
+    from mimc_dist.user_solvers.external.um_bridge import UMBridge
     from mimc_dist.user_solvers.randomness import Randomness
     from mimc_dist.user_solvers.sampler import Sampler
     from mimc_dist.user_solvers.solver import Solver
@@ -31,7 +34,7 @@ if TYPE_CHECKING:
 __all__ = ["Problem", "Randomness", "Result", "Sampler", "Solver", "__version__"]
 __all__ += ["compare", "estimate", "load", "open_run", "rates", "report", "resume", "sample_paths"]
 __all__ += ["ClusterError", "InputError", "MimcError", "SamplingError", "StorageError"]
-__all__ += ["Interrupted", "sweep"]
+__all__ += ["Interrupted", "Program", "UMBridge", "sweep"]
 
 # Imported on first use, so that the command and the workers start quickly.
 _HOMES = {
@@ -41,7 +44,10 @@ _HOMES = {
     "api.result": "Result",
     "api.studies": "compare rates",
     "api.sweeping": "sweep",
-    "problem.problem": "Problem load",
+    "api.loading": "load",
+    "problem.problem": "Problem",
+    "user_solvers.external.program": "Program",
+    "user_solvers.external.um_bridge": "UMBridge",
     "user_solvers.randomness": "Randomness",
     "user_solvers.sampler": "Sampler",
     "user_solvers.solver": "Solver",

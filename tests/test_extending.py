@@ -50,6 +50,7 @@ def heat(**quantity):
 
 
 @pytest.mark.parametrize("f", ["8 * u", "8 * u + 0 * sin(u)", lambda u: 8 * np.array(u)])
+@pytest.mark.long
 def test_a_time_stepper(monkeypatch, tmp_path, f):
     """In both back ends, with dense output. A run that began without it goes on without it."""
     times, rates = [0.3, 1], (np.pi * K) ** 2 - 8

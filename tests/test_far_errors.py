@@ -89,6 +89,7 @@ def test_a_field_that_does_not_diffuse_keeps_its_values_on_the_walls_and_in_a_co
     assert_right(Known(problem, 0.01, (1 + points @ [1, -0.5]) / np.e), 1)
 
 
+@pytest.mark.long
 def test_noise_in_a_small_patch_of_a_plate():
     """One Brownian motion times g: mode k has the variance of g's coefficient g_k."""
     k = np.arange(200)
@@ -218,6 +219,7 @@ def test_a_periodic_maximum_next_to_a_point_of_every_coarse_grid(speed):
 
 
 @pytest.mark.parametrize("f", ["-u_x - 0.3 * u", lambda u, u_x: -np.array(u_x) - 0.3 * u])
+@pytest.mark.long
 def test_a_maximum_over_time_next_to_a_step_of_every_coarse_level(f):
     """A plume passes the sensor at t = 0.5662, and 9/16 is the nearest step up to 128 of them."""
     t = np.linspace(0.5, 0.6, 100_001)

@@ -36,6 +36,7 @@ QUICK = {
 
 
 @pytest.mark.parametrize("change", CHANGES)
+@pytest.mark.long
 def test_another_statement_gives_the_same_answer(change):
     gap, results = discrepancy(QUICK[change], change, seed=0)
     assert all(result.converged and not result.warnings for result in results)

@@ -184,6 +184,7 @@ def test_a_quantile_at_an_atom_is_that_atom():
     assert result["q"].estimate[0] == pytest.approx(0, abs=1e-5)
 
 
+@pytest.mark.long
 def test_a_passage_under_weak_noise_is_not_late():
     """Coarse steps would all give the mean time of a crossing, 1 + 0.2^2 / 2, and so agree."""
     asked = {"q": {"phi": "u > 1", "time": "first", "tol": 0.004}}
@@ -227,6 +228,7 @@ def test_a_derivative_resumes_from_its_folder_alone(tmp_path):
     assert error_of(result["q"], -2 / np.pi * math.exp(-ROD.rates[0])) < allowed(1)
 
 
+@pytest.mark.long
 def test_a_derivative_counts_the_paths_that_change_their_basin():
     """Each path ends at 0 or 1, where its own derivative is 0. The mean is 1 - a."""
     keys = {"initial": {"u": "u0"}, "parameters": {"a": 0.4, "u0": {"uniform": [0, 1]}}}

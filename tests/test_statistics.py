@@ -87,6 +87,7 @@ def test_a_variance_beside_a_far_larger_mean():
     ],
     ids=lambda asked: f"{asked['kind']} {asked.get('phi', 'u')}",
 )
+@pytest.mark.long
 def test_a_threshold_that_only_fine_solutions_pass(asked):
     """The solution of u' = u^2 reaches 9, and Euler's steps stay far below."""
     problem = md.Problem(
@@ -177,6 +178,7 @@ def test_a_budget_needs_no_tolerance(tmp_path, capsys):
     assert md.resume(tmp_path, tol=1e-3, workers=0).converged
 
 
+@pytest.mark.long
 def test_a_spent_budget_is_not_spent_again_unasked(tmp_path):
     first = md.estimate(heat(quantity=ENERGY), max_time=0.3, out=tmp_path / "run", **HERE)
     assert md.resume(first.folder, workers=0).work == first.work

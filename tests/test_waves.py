@@ -86,6 +86,7 @@ def test_study_of_generated_waves(kind):
 
 
 @pytest.mark.parametrize("seed", [1, 2])
+@pytest.mark.long
 def test_a_complex_equation_is_its_two_real_fields_on_a_shared_noise(seed):
     keys = RING | {"noise": {"covariance": "exp(-r^2)"}}
     whole = typed(
@@ -118,6 +119,7 @@ def test_whole_turns_in_every_coarse_step_do_not_hide_an_oscillation():
     assert_right(Known(problem, 0.01, 0.5), 1)
 
 
+@pytest.mark.long
 def test_a_force_finds_the_fine_mode_that_it_resonates_with():
     """Mode 41 grows as t sin(w t) / 2w times its share of the force, and outweighs the others."""
     k, force = np.pi * np.arange(1, 400, 2), 41 * np.pi
@@ -152,6 +154,7 @@ def test_a_plucked_string_obeys_dalembert():
     assert_right(Known(problem, 2e-3, [[0.1, 0.25], [-0.1, -0.5]]), 1)
 
 
+@pytest.mark.long
 def test_a_particle_in_a_box_may_have_a_complex_wall_value():
     """The plane wave exp(i (2 x - 4 t)) passes through."""
     problem = typed(

@@ -2,14 +2,18 @@
 
 from mimc_dist.common.errors import InputError
 from mimc_dist.estimand.protocol import Data, Estimand, as_sampled, lacks_code
-from mimc_dist.problem.problem import Problem, load, problem_estimand, problem_in
+from mimc_dist.problem.adapter import ProblemEstimand
+from mimc_dist.problem.problem import Problem, load_problem, problem_estimand, problem_in
 from mimc_dist.store.folder import HEADER, PROBLEM, Folder
 from mimc_dist.store.header import check_same_problem
+from mimc_dist.store.results import resume_command
 from mimc_dist.user_solvers.adapter import SamplerEstimand
 from mimc_dist.user_solvers.sampler import Sampler
 
 
 def estimand_of(given: object) -> Estimand:
+    if isinstance(given, ProblemEstimand | SamplerEstimand):  # as the command gives it
+        return given
     if isinstance(given, Problem):
         return problem_estimand(given)
     has_members = all(hasattr(given, member) for member in ("directions", "cost", "sample"))
@@ -32,7 +36,7 @@ def stored_estimand(folder: Folder, given: Estimand | None) -> Estimand:
             estimand.name, estimand.overrides = header["name"], header.get("set")
     if not folder.has(PROBLEM):
         return estimand
-    file = problem_estimand(load(folder.path / PROBLEM, header.get("set")))
+    file = problem_estimand(load_problem(folder.path / PROBLEM, header.get("set")))
     if as_sampled(file.label()["problem"]) != as_sampled(estimand.label()["problem"]):
         raise InputError(
             f"{folder.path / PROBLEM} or {HEADER} has been edited, and samples of two problems "
@@ -46,7 +50,7 @@ def stored_problem(folder: Folder, keys: Data | None) -> Problem:
     """The `Problem` rebuilt from a run folder's `keys`. One that had Python code is refused."""
     if keys is None or lacks_code(keys):
         raise InputError(
-            f"{folder.path} was run on Python code, which a run folder never stores. Resume it "
-            "from Python and give that again: mimc_dist.resume(folder, problem_or_sampler)."
+            f"{folder.path} was run on code of your own, which a run folder never stores. Name "
+            f"that again: {resume_command(folder, keys)}"
         )
     return problem_in(folder.path, keys)

@@ -35,7 +35,8 @@ def report(folder: PathLike) -> Path:
         # A new distribution for a parameter can be given from Python alone.
         if not all(isinstance(value, float) for value in header.get("set", {}).values()):
             problem_file = None
-        call = (shell_command if problem_file else python_call)(header, result or {})
+        is_a_command = problem_file or "source" in header
+        call = (shell_command if is_a_command else python_call)(header, result or {})
         versions = (result or {}).get("versions") or header["versions"]
         reproduction = RerunInstructions(call, problem_file, versions)
         if result is not None and header["kind"] != "run":

@@ -48,6 +48,7 @@ class Result:
         self.never_passed: Any = _as_array(snapshot.never_passed)
         self.work, self.seconds = snapshot.work, snapshot.seconds
         self.indices, self.warnings = snapshot.indices, snapshot.warnings
+        self.skipped_checks = snapshot.skipped_checks
         self.folder = Path(snapshot.folder) if snapshot.folder else None
         named = snapshot.each() if snapshot.quantities else {}
         self.quantities = {name: Result(each) for name, each in named.items()}

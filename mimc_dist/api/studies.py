@@ -119,6 +119,8 @@ def rates(
     """
     estimand, levels = estimand_of(problem), np.array(max_index, dtype=object, ndmin=1)
     check_unnamed(estimand.requests(), "rates")
+    if not estimand.directions:
+        raise InputError(f"rates: {estimand.name} has no levels, and so no differences to measure.")
     if levels.shape != (estimand.directions,):
         raise InputError(f"max_index: give {estimand.directions} levels, one for each direction.")
     corner = [whole("max_index", level, 0, 40) for level in levels]

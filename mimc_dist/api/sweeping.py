@@ -21,7 +21,7 @@ from mimc_dist.estimand.settings import CONFIDENCE, Settings, chosen_seed
 from mimc_dist.execution.placement import Placement
 from mimc_dist.formula.clean_text import FormulaError
 from mimc_dist.problem.parameters import Parameters, check_declared
-from mimc_dist.problem.problem import Problem, as_given, load, problem_estimand, varied
+from mimc_dist.problem.problem import Problem, as_given, load_problem, problem_estimand, varied
 from mimc_dist.runs.resuming import changed, is_final
 from mimc_dist.runs.run import check_run
 from mimc_dist.runs.sweep import SweepDriver
@@ -166,7 +166,7 @@ def _problem_in(folder: Folder, given: object) -> Problem:
         if given is None:
             has_file = folder.has(PROBLEM)
             file = folder.path / PROBLEM
-            given = load(file, overrides) if has_file else stored_problem(folder, keys)
+            given = load_problem(file, overrides) if has_file else stored_problem(folder, keys)
     keys_now = isinstance(given, Problem) and problem_estimand(given).label()["problem"]
     if not (isinstance(given, Problem) and as_sampled(keys_now or None) == sampled):
         raise InputError(

@@ -40,10 +40,10 @@ def script(file: Path) -> None:
 @click.option("--max-time", type=options.SECONDS, help="Give up after 90, 10m or 2h.")
 def check(file: Path, max_time: float | None) -> None:
     """Submit one job with the profile FILE, make a short run on it, and say what is wrong."""
-    from mimc_dist.problem.problem import load, problem_estimand
+    from mimc_dist.problem.problem import load_problem, problem_estimand
     from mimc_dist.runs.cluster_check import check_queue
 
     # The run is of a real equation, so that the kernels are tried too.
     with resources.as_file(resources.files("mimc_dist.problem") / "starter.toml") as path:
-        starter = problem_estimand(load(path))
+        starter = problem_estimand(load_problem(path))
     check_queue(file, starter, max_time, say)

@@ -9,6 +9,7 @@ import click
 import mimc_dist as md
 from mimc_dist.cli import options
 from mimc_dist.cli.output import export_and_say, say
+from mimc_dist.cli.sources import named_problem
 from mimc_dist.store.files import not_created
 from mimc_dist.store.shell_quoting import as_argument
 
@@ -49,5 +50,5 @@ def paths(problem: Path, parameters: dict[str, str], **rest: Any) -> None:
     """Draw single solutions of PROBLEM, or write them as CSV or NetCDF."""
     if not (files := options.take_files(rest)):
         raise click.UsageError("Missing option '--plot', '--csv' or '--netcdf'. Name a file.")
-    drawn = md.sample_paths(md.load(problem, parameters), **rest)
+    drawn = md.sample_paths(named_problem(problem, parameters), **rest)
     export_and_say(drawn, files, f": {drawn}.")

@@ -2,6 +2,7 @@
 
 import signal
 from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
 from importlib import import_module
 from pathlib import Path
@@ -12,6 +13,8 @@ import click
 import mimc_dist as md
 from mimc_dist.cli import options
 from mimc_dist.cli.output import export, export_and_say, in_turn, say_off_the_data, show
+from mimc_dist.cli.sources import named_estimand, named_problem, printing_to_stderr
+from mimc_dist.estimand.protocol import lacks_code
 from mimc_dist.execution.interrupts import handled, uninterrupted
 from mimc_dist.monitor.formatting import printable
 from mimc_dist.monitor.studies import is_finished
@@ -38,8 +41,11 @@ _NOT_STORED = (*options.FILES, "workers", "scheduler", "cluster", "dashboard_add
 @options.budget
 @options.placement
 def run(**given: Any) -> int:
-    """Estimate the quantities in the file PROBLEM, to a tolerance or within a budget."""
-    return _begin("estimate", "", **given)
+    """Estimate the quantities of PROBLEM, to a tolerance or within a budget.
+
+    PROBLEM is a problem file, the model file of a program, or a solver as FILE.py:NAME.
+    """
+    return _begin("estimate", "", named_estimand, **given)
 
 
 @click.command()
@@ -66,12 +72,13 @@ def sweep(vary: tuple[str, ...], **given: Any) -> int:
     grid = options.read_grid(vary)
     for name in grid.keys() & given["parameters"].keys():
         raise click.UsageError(f"--vary: {name} is also given to --set. Keep one.")
-    return _begin("sweep", "sweep", vary=grid, **given)
+    return _begin("sweep", "sweep", named_problem, vary=grid, **given)
 
 
 def _begin(
     function: str,
     purpose: str,
+    load: Callable[[Path, dict[str, str]], object],
     problem: Path,
     parameters: dict[str, str],
     out: Path | None,
@@ -84,23 +91,32 @@ def _begin(
     rest |= {"out": folder, "progress": True}
 
     def sample() -> Any:
-        return getattr(md, function)(md.load(problem, parameters), **rest)
+        return getattr(md, function)(load(problem, parameters), **rest)
 
     return conclude(sample, folder, as_json=as_json, **files)
 
 
 @click.command()
 @click.argument("folder", type=options.PATH)
+@click.argument("solver", type=options.PATH, required=False)
 @options.tolerances
 @options.as_json
 @options.files
 @options.budget
 @options.placement
-def resume(folder: Path, as_json: bool, **rest: Any) -> int:
-    """Continue the run, sweep or study in FOLDER, reusing all of its samples."""
+def resume(folder: Path, solver: Path | None, as_json: bool, **rest: Any) -> int:
+    """Continue the run, sweep or study in FOLDER, reusing all of its samples.
+
+    A folder stores no code, so a SOLVER of your own must be named again, as for `mimc run`.
+    """
     files = _files_for(folder, options.take_files(rest, as_json=as_json))
     rest = options.with_tolerances(rest) | {"progress": True}
-    return conclude(lambda: md.resume(folder, **rest), folder, as_json=as_json, **files)
+
+    def sample() -> Any:
+        given: Any = solver and named_estimand(solver)
+        return md.resume(folder, given, **rest)
+
+    return conclude(sample, folder, as_json=as_json, **files)
 
 
 def _files_for(folder: Path, files: dict[str, str]) -> dict[str, str]:
@@ -126,7 +142,7 @@ def report(folder: Path, **given: str | None) -> None:
 def conclude(sample: Callable[[], Any], folder: Path, *, as_json: bool, **files: str) -> int:
     """Call `sample` for a run or study, print and export its result, and return the exit status."""
     try:
-        with handled(signal.default_int_handler, signal.SIGTERM):
+        with handled(signal.default_int_handler, signal.SIGTERM), printing_to_stderr():
             with uninterrupted():
                 import_module("mimc_dist.api.estimating")
             result = sample()
@@ -136,6 +152,10 @@ def conclude(sample: Callable[[], Any], folder: Path, *, as_json: bool, **files:
         if isinstance(stop, KeyboardInterrupt) and not Folder(folder).has(HEADER):
             click.echo("Nothing had begun, so there is nothing to resume.", err=True)
         _say_how_to_resume(folder)
+        raise
+    except md.SamplingError as error:
+        if _solver_of(folder):
+            raise md.SamplingError(f"{error}\n{_how_to_resume(folder)}") from error
         raise
     found = result.to_dict()
     runs = [found] if isinstance(result, md.Result) else getattr(result, "runs", [])
@@ -156,8 +176,22 @@ def conclude(sample: Callable[[], Any], folder: Path, *, as_json: bool, **files:
 
 def _say_how_to_resume(folder: Path) -> None:
     if Folder(folder).has(HEADER):
-        given = click.get_current_context().params
-        again = [(key, given[key]) for key in _NOT_STORED if given.get(key) is not None]
-        words = [f" --{key.replace('_', '-')} {as_argument(value)}" for key, value in again]
-        more = " --json" * given["as_json"] + "".join(words)
-        click.echo(printable(f"To continue: mimc resume {as_argument(folder)}{more}"), err=True)
+        click.echo(printable(_how_to_resume(folder)), err=True)
+
+
+def _solver_of(folder: Path) -> str:
+    """The user's code as this command line names it, if the run in `folder` needs that again."""
+    given = click.get_current_context().params
+    with suppress(md.MimcError):
+        if lacks_code(Folder(folder).header()["problem"]):
+            return str(given.get("solver") or given.get("problem") or "")
+    return ""
+
+
+def _how_to_resume(folder: Path) -> str:
+    given = click.get_current_context().params
+    words = [*map(as_argument, filter(None, (folder, _solver_of(folder))))]
+    words += ["--json"] * given["as_json"]
+    again = [(key, given[key]) for key in _NOT_STORED if given.get(key) is not None]
+    words += [f"--{key.replace('_', '-')} {as_argument(value)}" for key, value in again]
+    return f"To continue: mimc resume {' '.join(words)}"

@@ -11,6 +11,7 @@ import click
 import mimc_dist as md
 from mimc_dist.cli import options
 from mimc_dist.cli.running import conclude
+from mimc_dist.cli.sources import named_estimand
 
 _NUMBER = r"[-+(]?\.?\d[\d.,eE^*/()+-]*"
 #: The options that take a list, each with a pattern for the words that continue the list.
@@ -61,7 +62,8 @@ def rates(
     """Measure how the differences decay over a grid of indices."""
     folder = out or options.new_folder(problem, "rates")
     rest |= {"out": folder, "progress": True}
-    return conclude(lambda: md.rates(md.load(problem, parameters), **rest), folder, as_json=as_json)
+    stated = partial(named_estimand, problem, parameters)
+    return conclude(lambda: md.rates(stated(), **rest), folder, as_json=as_json)
 
 
 @click.command(cls=_MultiValueCommand)
@@ -110,5 +112,5 @@ def compare(
     folder = out or options.new_folder(problem, "compare")
     rest |= {"tols": options.read_numbers(" ".join(tols), "--tols"), "out": folder}
     rest |= {"progress": True}
-    stated = partial(md.load, problem, parameters)
+    stated = partial(named_estimand, problem, parameters)
     return conclude(lambda: md.compare(stated(), **rest), folder, as_json=as_json)

@@ -47,6 +47,23 @@ class NotFinite(SamplingError):  # noqa: N818
     """The error for a sample that overflowed or was undefined, which a finer scheme may cure."""
 
 
+class FailedBlock(SamplingError):  # noqa: N818
+    """The error for a block of samples whose solver raised. It may succeed on another worker."""
+
+    #: The block's number, the worker that tried it, and the traceback or the program's output.
+    block, worker, log = 0, "", ""
+    #: The shell command that repeats a failed call of an external model.
+    command = ""
+
+
+class CallFailed(MimcError):  # noqa: N818
+    """The error for a call of an external model, with its output and the command to repeat it."""
+
+    def __init__(self, reason: str, command: str = "", log: str = "") -> None:
+        super().__init__(reason)
+        self.command, self.log = command, log
+
+
 class ClusterError(MimcError):
     """The error for workers that could not be started, reached or used."""
 

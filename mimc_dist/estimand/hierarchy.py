@@ -57,6 +57,9 @@ class Hierarchy:
     is_diagonal: bool = False
     #: An index's doublings in each direction of the estimand, rounded up.
     levels: Callable[[Index], Index] = lambda index: index
+    #: The seconds that a unit of work is stated to take; and whether the user could state them.
+    unit_seconds: float | None = None
+    takes_seconds: bool = False
     #: The indices whose results this process has found too large for QMC (`MOST_SCRAMBLED`).
     too_large: set[Index] = field(default_factory=set, compare=False)
 
@@ -72,7 +75,8 @@ def differences(signed_sum: SignedSum) -> Sample:
 
 
 def for_method(hierarchy: Hierarchy, method: str) -> Hierarchy:
-    if (method == "mimc" and not hierarchy.is_diagonal) or not hierarchy.signed_sum:
+    has_one_view = not (hierarchy.signed_sum and hierarchy.spec.directions)
+    if has_one_view or (method == "mimc" and not hierarchy.is_diagonal):
         return hierarchy
     return with_solutions(diagonal(hierarchy)) if method == "mc" else diagonal(hierarchy)
 

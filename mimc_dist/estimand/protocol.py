@@ -55,6 +55,10 @@ class Estimand(Protocol):
     #: The text of the problem file, if any, and the parameter values that override the file's.
     text: str = ""
     overrides: Data | None = None
+    #: How the command named the user's code, as in "model.py:solver". It is only ever printed.
+    source: str = ""
+    #: The seconds that each check may take, if a solver limits them.
+    check_seconds: float | None = None
     #: The files that a run folder must keep a copy of, by their paths in it.
     files: Mapping[str, bytes] = MappingProxyType({})
     #: The length of an index; and the number of entries in a result, if known in advance.

@@ -1,5 +1,6 @@
 """The description of a hierarchy: all that the estimator knows of it before any sample."""
 
+import math
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cache, cached_property
@@ -113,6 +114,9 @@ class HierarchySpec:
     scale: float = 0.0
     #: `spare_work`, which takes negligible time; None if the sampler's speed is unknown.
     spare: float | None = None
+    #: The check budget: the most work that the pilots, or any one check, may take beyond its share
+    #: of the run. It is finite only for a solver that states how long a sample takes.
+    check_budget: float = math.inf
     #: For each quantity, by name: the fields of this spec that it overrides.
     traits: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
     #: Indices that must be sampled, because coarser ones misjudge where a threshold lies.
@@ -152,6 +156,10 @@ class HierarchySpec:
     def spare_work(self) -> float:
         """An amount of work small enough to spend freely on checks of the error estimate."""
         return self.spare or _SPARE_SAMPLES * self.cost(self.origin)
+
+    def for_a_check(self, spares: float = 1.0) -> float:
+        """So many times `spare_work`, or the `check_budget` if that is less."""
+        return min(spares * self.spare_work, self.check_budget)
 
     @cached_property
     def base(self) -> Index:

@@ -2,13 +2,21 @@
 
 from collections import defaultdict
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 from mimc_dist.common.arrays import Index
 from mimc_dist.estimator.hierarchy_spec import HierarchySpec, at_least, is_within
 from mimc_dist.estimator.samples.merge_tree import MergeTree, Span
 from mimc_dist.estimator.samples.moments import Moments
 from mimc_dist.estimator.schedule import RoundPlan
+
+
+class Signature(NamedTuple):
+    """The summed mean and the variance of one block, by which a sampler is recognised."""
+
+    mean: float
+    variance: float
+    block: int = 0
 
 
 @dataclass
@@ -19,8 +27,8 @@ class SampleStore:
     plan: RoundPlan
     round: int = 0
     trees: dict[Index, MergeTree] = field(default_factory=lambda: defaultdict(MergeTree))
-    #: The mean and variance of each index's block 0, to check that a resumed sampler is the same.
-    signatures: dict[Index, tuple[float, float]] = field(default_factory=dict)
+    #: The signature of each index's earliest block, to check that a resumed sampler is the same.
+    signatures: dict[Index, Signature] = field(default_factory=dict)
     #: `identity` says what is sampled; `goal` is the tolerance and budget that `plan` is for.
     identity: dict[str, Any] = field(default_factory=dict)
     goal: dict[str, Any] = field(default_factory=dict)
@@ -46,6 +54,10 @@ class SampleStore:
         shares = {name: at_least(dict.fromkeys(own, 0), first.ahead) for name, own in sets.items()}
         self.begin(replace(plan, projected_work=work, shares=shares))
 
+    def sign(self, index: Index, signature: Signature) -> None:
+        if signature.block <= self.signatures.get(index, signature).block:
+            self.signatures[index] = signature
+
     def add(self, index: Index, nodes: dict[Span, Moments]) -> None:
         cut = self.cut(index)
         for span, moments in nodes.items():
@@ -60,8 +72,9 @@ class SampleStore:
         return {index: moments for index, moments in sorted(merged.items()) if moments}
 
     def everything(self) -> dict[Index, Moments]:
+        """The moments of all samples so far, at each index that has enough for a variance."""
         merged = {index: tree.merged() for index, tree in self.trees.items()}
-        return {index: moments for index, moments in sorted(merged.items()) if moments}
+        return {index: m for index, m in sorted(merged.items()) if m and m.count > 1}
 
     def work(self) -> float:
         counts = {i: sum(m.count for m in tree.nodes.values()) for i, tree in self.trees.items()}

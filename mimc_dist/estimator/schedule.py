@@ -70,6 +70,8 @@ class EstimateWithError:
     edge: list[Moments] = field(default_factory=list)
     #: The size of the part of the estimate that was extrapolated beyond the index set.
     extrapolated: float = 0.0
+    #: What a check budget has left undone, by the name of the check.
+    skipped_checks: dict[str, str] = field(default_factory=dict)
 
     @property
     def rmse(self) -> float:

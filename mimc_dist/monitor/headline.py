@@ -24,7 +24,8 @@ def is_study(snapshot: Snapshot) -> bool:
 def method_name(snapshot: Snapshot) -> str:
     if is_study(snapshot):
         return "rates study"
-    return f"{snapshot.method.upper()}, {snapshot.schedule}"
+    has_no_levels = snapshot.indices and not snapshot.directions
+    return f"{'MC' if has_no_levels else snapshot.method.upper()}, {snapshot.schedule}"
 
 
 def fraction_done(snapshot: Snapshot) -> float | None:

@@ -4,7 +4,7 @@ import numpy as np
 
 from mimc_dist.monitor.array_entries import OWN, as_cube, named_entries, size_of
 from mimc_dist.monitor.formatting import counted, duration, printable, rounded
-from mimc_dist.monitor.headline import never_passed
+from mimc_dist.monitor.headline import method_name, never_passed
 from mimc_dist.monitor.quantity_text import statement_rows, title_of
 from mimc_dist.store.shell_quoting import as_argument
 from mimc_dist.store.snapshot import Snapshot
@@ -62,7 +62,7 @@ def summary_rows(snapshot: Snapshot) -> list[tuple[str, str]]:
         rows.append(("stationary", f"averaged over {end / 2:.3g} < t ≤ {end:.3g}"))
     for j, (name, text) in enumerate((parts := snapshot.linear_part or {}).items()):
         rows.append(("linear part" * (not j), f"of d{name}: " * (len(parts) > 1) + text))
-    method = f"{snapshot.method.upper()}, {snapshot.schedule}"
+    method = method_name(snapshot)
     method += " on the diagonal" * snapshot.diagonal
     method += f", {snapshot.stepper}" if snapshot.stepper else ""
     if snapshot.control_variate is not None:
@@ -74,12 +74,15 @@ def summary_rows(snapshot: Snapshot) -> list[tuple[str, str]]:
         rows.append(("theory", f"kappa {theory['kappa']:g}, nu {theory['nu']:g}: {growth}"))
     if indices := snapshot.indices:
         samples = sum(row["samples"] for row in indices)
-        sampled = f"{samples:,} over {counted(len(indices), 'index', 'indices')}"
+        over = f" over {counted(len(indices), 'index', 'indices')}"
+        sampled = f"{samples:,}{over * bool(snapshot.directions)}"
         if snapshot.hierarchy:
             steps = max(row["steps"] or 0 for row in indices)
             modes = max(row["modes"] or 0 for row in indices)
             sampled += f", up to {steps:,} steps" + f" and {modes:,} modes" * (modes > 1)
         rows.append(("samples", sampled))
+    for j, (check, what) in enumerate(snapshot.skipped_checks.items()):
+        rows.append(("skipped checks" * (not j), f"{check}: {what}"))
     rows.append(("work", f"{snapshot.work:.3g} in {duration(snapshot.seconds)}"))
     rows.append(("seed", str(snapshot.seed)))
     if snapshot.folder:

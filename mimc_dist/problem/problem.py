@@ -1,8 +1,7 @@
-"""The public `Problem`, and `load`."""
+"""The public `Problem`, and the reading of its file."""
 
 from __future__ import annotations
 
-import os
 import re
 from collections.abc import Mapping
 from functools import partial
@@ -170,11 +169,8 @@ def _comma_hint(text: str, message: str) -> str:
     return ""
 
 
-def load(path: str | os.PathLike[str], parameters: Mapping[str, Any] | None = None) -> Problem:
+def load_problem(path: Path, parameters: Mapping[str, Any] | None = None) -> Problem:
     """Read a problem file. `parameters` overrides values in its [parameters] table."""
-    if not isinstance(path, str | os.PathLike):
-        raise InputError(f"load: {path!r:.60} is not a path. For a dict, write Problem(**keys).")
-    path = Path(path)
     text, keys = read_toml(path)
     try:
         problem = problem_in(path.parent, keys)

@@ -4,6 +4,7 @@ import uuid
 from collections.abc import Generator
 from contextlib import closing, suppress
 from dataclasses import replace
+from functools import partial
 from typing import TypeVar
 
 from mimc_dist.common.errors import InputError, MimcError, NotFinite
@@ -17,6 +18,7 @@ from mimc_dist.runs.limits import BudgetTracker
 from mimc_dist.runs.recorder import Recorder
 from mimc_dist.runs.run import Run, make_run
 from mimc_dist.runs.session import ClusterSession, SignalHandler
+from mimc_dist.store.failure_logs import keep_log
 from mimc_dist.store.folder import HEADER, Folder
 from mimc_dist.store.header import identity, replace_tuning, versions
 from mimc_dist.store.results import as_found
@@ -45,10 +47,14 @@ def _drive(
     """Draw rounds of samples until the schedule, a limit or a signal ends the run; return why."""
     store = run.store
     while not signals.received:
-        if store.is_complete() and not dispatcher.is_rechecking:
+        if store.is_complete() and not dispatcher.redraws.pending:
             decision = run.schedule.next(store.needed(), store.plan, limits.work())
             if decision == "budget" and limits.is_early():
                 decision = run.schedule.next(store.needed(), store.plan, run.work_limit)
+            if decision == "converged":
+                dispatcher.check_repeats()
+            if dispatcher.redraws.pending:
+                continue
             if not isinstance(decision, RoundPlan):
                 return limits.binding() if decision == "budget" else decision
             store.begin(decision)
@@ -85,7 +91,8 @@ def turns(
             run.hierarchy.during_a_run(),
             closing(open_pool(session.cluster, run.hierarchy)) as pool,
         ):
-            dispatcher = Dispatcher(run.hierarchy, run.settings.seed, run.store, pool)
+            keep = partial(keep_log, session.home or folder)
+            dispatcher = Dispatcher(run.hierarchy, run.settings.seed, run.store, pool, keep)
             limits = BudgetTracker(run, dispatcher, session.started)
             recorder = Recorder(run, earlier, limits, session, folder)
             if lacks_code(run.estimand.label()["problem"]):  # Did it draw the stored samples?

@@ -16,6 +16,10 @@ _GRACE = 3.0
 _PATIENCE_ROUNDS, _PATIENCE_SECONDS = 3, 10.0
 #: The time left is shown once this share of the work is done, or after this many seconds.
 _TELLING_SHARE, _TELLING_SECONDS = 0.05, 30.0
+#: A solver's speed is remarked on after this many samples at the origin, if one takes these seconds
+#: or is stated to, and the stated time is missing or wrong by this factor.
+_TIMED_SAMPLES, _SLOW_SECONDS, _MISSTATED = 8, 1.0, 10.0
+SPEED_NOTE = "One solution at the coarsest index takes about"
 
 
 def latest_end(started: float, max_time: float | None) -> float:
@@ -115,6 +119,19 @@ class BudgetTracker:
                 "or set a time or work limit to get the best answer within it."
             )
         return warnings
+
+    def speed_note(self) -> str:
+        """Advice to state `seconds`, for a slow solver that has not, or has done so wrongly."""
+        hierarchy, store = self.run.hierarchy, self.run.store
+        origin, throughput = store.spec.origin, self.dispatcher.throughput
+        if not hierarchy.takes_seconds or throughput.samples[origin] < _TIMED_SAMPLES:
+            return ""
+        stated = (hierarchy.unit_seconds or 0.0) * store.spec.cost(origin)
+        least, most = sorted((stated, measured := throughput.seconds_for(origin, 1)))
+        if most < _SLOW_SECONDS or most < _MISSTATED * least:
+            return ""
+        gain = "cut the pilots and checks down to a budget" if measured > stated else "check more"
+        return f"{SPEED_NOTE} {measured:.2g} s. Give the solver that as `seconds`, to {gain}."
 
     def _has_pilots(self) -> bool:
         """Whether the pilot round is done or, for fixed sample counts, every index has samples."""

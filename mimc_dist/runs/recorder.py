@@ -17,7 +17,7 @@ from mimc_dist.estimator.samples.statistics import quantiles
 from mimc_dist.estimator.schedule import IndexEstimate, Measured
 from mimc_dist.estimator.schedules.one_quantity import QuantityEstimate
 from mimc_dist.execution.tasks.dispatcher import Dispatcher
-from mimc_dist.runs.limits import BudgetTracker
+from mimc_dist.runs.limits import SPEED_NOTE, BudgetTracker
 from mimc_dist.runs.run import Run
 from mimc_dist.runs.session import ClusterSession
 from mimc_dist.store.checkpoint import save_checkpoint
@@ -26,8 +26,8 @@ from mimc_dist.store.snapshot import HistoryPoint, IndexRow, Snapshot
 
 #: The least seconds between snapshots and saves; pauses grow to hold the overhead near `_SHARE`.
 _SHOW_EVERY, _SAVE_EVERY, _SHARE = 0.5, 2.0, 0.01
-#: The share of the time that snapshots may take, however costly each is.
-_MOST_SHARE = 0.1
+#: The share of the time that snapshots may take, however costly each is; and that saves may.
+_MOST_SHARE, _SAVE_SHARE = 0.1, 0.05
 _PICTURE_EVERY, _MOST_HISTORY, _MOST_NOTES = 2.0, 400, 20
 #: The probabilities at which a distribution function's quantiles are reported.
 _CHANCES = (0.05, 0.25, 0.5, 0.75, 0.95)
@@ -53,7 +53,9 @@ class Recorder:
         self._run, self._limits, self._session, self._folder = run, limits, session, folder
         self._dispatcher: Dispatcher = limits.dispatcher
         base = replace(earlier, **_standing_facts(run))
-        self._base = replace(base, notes=[*earlier.notes, *base.notes])
+        lasting = [note for note in earlier.notes if not note.startswith(SPEED_NOTE)]
+        self._base, self._speed_note = replace(base, notes=[*lasting, *base.notes]), ""
+        self._saved_work, self._next_checkpoint = run.store.work(), 0.0
         self._history = list(earlier.history)
         self._next_show = self._next_save = time.monotonic() + 0.1
         self._round, self._work = self._run.store.round, 0.0
@@ -62,6 +64,8 @@ class Recorder:
 
     def tick(self) -> None:
         """Show and save a snapshot, if either is due. It is called at every turn of the loop."""
+        if self._run.hierarchy.unit_seconds:
+            self._save_arrivals()
         now, round_ = time.monotonic(), self._run.store.round
         # A run that is over in a second should still have a history.
         is_milestone = round_ != self._round and self._run.store.work() > 2 * self._work
@@ -77,7 +81,16 @@ class Recorder:
         if now >= self._next_save:
             with suppress(FileInUse):  # The next save will do.
                 self._save(snapshot)
-            self._next_save = shown + max(_SAVE_EVERY, (time.monotonic() - shown) / (5 * _SHARE))
+            self._next_save = shown + max(_SAVE_EVERY, (time.monotonic() - shown) / _SAVE_SHARE)
+
+    def _save_arrivals(self) -> None:
+        """Save new samples at once, as far as that takes no more of the time than other saves."""
+        now, work = time.monotonic(), self._run.store.work()
+        if self._folder and work != self._saved_work and now >= self._next_checkpoint:
+            with suppress(FileInUse):
+                save_checkpoint(self._folder, self._run.store)
+                self._saved_work = work
+            self._next_checkpoint = now + (time.monotonic() - now) / _SAVE_SHARE
 
     def finish(self, status: str) -> Snapshot:
         snapshot = self._snapshot(status)
@@ -97,6 +110,9 @@ class Recorder:
         pilot_work = run.prepared.pilot_work
         is_open = status not in ("converged", "completed")
         projected = self._limits.projected_work() if is_open else store.work()
+        self._speed_note = self._speed_note or self._limits.speed_note()
+        notes = [*self._base.notes, *pool_status.troubles, dispatcher.retries.note]
+        warnings = self._base.warnings + dispatcher.redraws.warnings
         snapshot = replace(
             self._base,
             status=status,
@@ -109,13 +125,13 @@ class Recorder:
             throughput=pool_status.slots / throughput if throughput else None,
             workers=pool_status.workers,
             activity=pool_status.note if status == "running" else "",
-            notes=list(dict.fromkeys([*self._base.notes, *pool_status.troubles]))[-_MOST_NOTES:],
+            notes=list(dict.fromkeys(filter(None, [*notes, self._speed_note])))[-_MOST_NOTES:],
             upcoming=[
                 (self._listed(index), count)
                 for index, count in store.plan.forecast.items()
                 if index not in measured and is_open
             ],
-            warnings=self._base.warnings + (self._limits.forecast_warnings() if is_open else []),
+            warnings=warnings + (self._limits.forecast_warnings() if is_open else []),
         )
         if answers := run.schedule.assess(measured, store.plan):
             snapshot = replace(snapshot, **self._findings(answers, measured, snapshot, is_open))
@@ -144,6 +160,8 @@ class Recorder:
             f"{name}: {text}" if name else text for name in each for text in answers[name].warnings
         ]
         warnings += self._unseen_errors(answers)
+        asking = (each.assessment for each in answers.values() if not each.is_passive)
+        skipped = {check: what for each in asking for check, what in each.skipped_checks.items()}
         # Where MIMC keeps to the diagonal, both of its directions have the diagonal's rates.
         repeats = len(self._base.directions) // len(found.weak_rates) if found.weak_rates else 1
         weak_rates = [None if math.isnan(rate) else rate for rate in found.weak_rates]
@@ -155,6 +173,7 @@ class Recorder:
             "variance_rates": found.variance_rates * repeats,
             "history": list(self._history),
             "warnings": snapshot.warnings + warnings,
+            "skipped_checks": skipped | found.skipped_checks,
         }
 
     def _unseen_errors(self, answers: _Answers) -> list[str]:

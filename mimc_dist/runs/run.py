@@ -68,9 +68,10 @@ def check_run(estimand: Estimand, settings: Settings) -> None:
 
 
 def goal_of(estimand: Estimand, settings: Settings) -> dict[str, Any]:
-    """The tolerances and the work limit that a run's sampling plan is made for."""
+    """The tolerances and the budgets that a run's sampling plan is made for."""
     own = {name: [r.tol, r.rel_tol] for name, r in estimand.requests().items() if r.has_tolerance}
-    more = {key: value for key, value in (("rel_tol", settings.rel_tol), ("own", own)) if value}
+    more = {"rel_tol": settings.rel_tol, "own": own, "check_seconds": estimand.check_seconds}
+    more = {key: value for key, value in more.items() if value}
     return {"tol": settings.tol, "max_work": settings.max_work, **more}
 
 
@@ -117,7 +118,7 @@ def _schedules(
             "estimated. Allow a finer resolution, or start from a coarser one. If the problem has "
             "a thin layer at a Robin wall, which allows few modes, shorten the box."
         )
-    adaptive = SingleLevelSchedule if method == "mc" else AdaptiveSchedule
+    adaptive = SingleLevelSchedule if method == "mc" and spec.directions else AdaptiveSchedule
     if settings.schedule == "adaptive":
         return adaptive
     theory, tol = estimand.theory(settings), settings.serving(estimand.requests()[UNNAMED]).tol

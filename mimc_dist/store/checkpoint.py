@@ -12,7 +12,7 @@ import numpy as np
 
 from mimc_dist.common.arrays import Floats, Index
 from mimc_dist.estimator.hierarchy_spec import AuditKey, HierarchySpec, ProbeKey
-from mimc_dist.estimator.sample_store import SampleStore
+from mimc_dist.estimator.sample_store import SampleStore, Signature
 from mimc_dist.estimator.samples.blocks import BlockSizes
 from mimc_dist.estimator.samples.merge_tree import Span
 from mimc_dist.estimator.samples.moments import Moments
@@ -100,7 +100,7 @@ def load_checkpoint(folder: Folder, spec: HierarchySpec) -> SampleStore:
         plan["shares"] = {name: keyed(share) for name, share in plan.get("shares", {}).items()}
         store = SampleStore(kept, RoundPlan(**plan), state["round"])
         store.identity, store.goal = dict(state["identity"]), dict(state["goal"])
-        store.signatures = {index: tuple(p) for index, p in keyed(state["signatures"]).items()}
+        store.signatures = {i: Signature(*each) for i, each in keyed(state["signatures"]).items()}
         done = 0
 
         def following(*shape: int) -> Floats:

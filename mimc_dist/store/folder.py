@@ -5,6 +5,7 @@ problem.toml   the problem file as it was read, if there was one
 tables/        a copy of each table that the problem reads
 moments.npz    the round in progress and the moments so far
 result.json    the latest result, with its history
+failures/      the log of each failed call of a user's solver
 parts/         the runs of a study that is not finished, each in a folder like this one
 runs/          the runs of a sweep, likewise
 abandoned/     the run as it stood before each blow-up that made it begin again, likewise
@@ -27,6 +28,7 @@ from mimc_dist.store.files import PARTIAL, PathLike, not_created, remedy, replac
 FORMAT_VERSION = 3
 HEADER, PROBLEM, MOMENTS, RESULT = "run.json", "problem.toml", "moments.npz", "result.json"
 RUNS, _PARTS, _ABANDONED, _TABLES = "runs", "parts", "abandoned", "tables"
+FAILURES = "failures"
 _LOCKS = (locks.LOCK, locks.MARKER)
 
 

@@ -58,6 +58,7 @@ def new_folder(
 
 def new_header(kind: str, estimand: Estimand, **more: Any) -> Data:
     more |= {"set": estimand.overrides} if estimand.overrides else {}
+    more |= {"source": estimand.source} if estimand.source else {}
     lead = {"kind": kind, "run_id": uuid.uuid4().hex}
     return {**lead, **estimand.label(), **more, "versions": versions()}
 

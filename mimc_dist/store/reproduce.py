@@ -34,7 +34,7 @@ def _arguments(header: Data, result: Data) -> Data:
 
 
 def shell_command(header: Data, result: Data) -> str:
-    words = ["mimc", _COMMANDS[header["kind"]], PROBLEM]
+    words = ["mimc", _COMMANDS[header["kind"]], header.get("source", PROBLEM)]
     for key, value in _arguments(header, result).items():
         option = key.replace("_", "-")
         if isinstance(value, dict):

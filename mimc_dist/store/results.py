@@ -15,9 +15,13 @@ _IDENTITY = ("kind", "problem", "seed", "method", "schedule", "vary", "tols", "m
 
 
 def resume_command(folder: Folder, problem: dict[str, Any] | None) -> str:
-    if lacks_code(problem):
-        return f"mimc_dist.resume({str(folder.path)!r}, problem_or_sampler)"
-    return f"mimc resume {as_argument(folder.path)}"
+    """The command, or the Python call, that continues the run in `folder`."""
+    command = f"mimc resume {as_argument(folder.path)}"
+    if not lacks_code(problem):
+        return command
+    if source := folder.has(HEADER) and folder.header().get("source"):
+        return f"{command} {as_argument(source)}"
+    return f"mimc_dist.resume({str(folder.path)!r}, problem_or_sampler)"
 
 
 def stored_result(folder: Folder) -> Data | None:

@@ -163,6 +163,8 @@ class Snapshot:
     picture: dict[str, Any] | None = None
     history: list[HistoryPoint] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
+    #: By name, each check that a solver's `check_seconds` cut short, and what that leaves open.
+    skipped_checks: dict[str, str] = field(default_factory=dict)
     #: Hints, restarts and what went wrong with workers. They cast no doubt on the estimate.
     notes: list[str] = field(default_factory=list)
     #: The run folder, and the command or Python call that continues from it.
@@ -187,6 +189,8 @@ class Snapshot:
     def meaning(self) -> str:
         if self.is_in_doubt:
             return "the true error may be above the tolerance: read the warning below"
+        if self.status == "converged" and self.skipped_checks:
+            return f"{STATUSES[self.status]}, but some checks were skipped"
         if is_done(vars(self)) and self.status in ("max_time", "max_work"):
             return "the budget is spent, and this is the best answer within it"
         return STATUSES.get(self.status, "unknown")

@@ -27,27 +27,29 @@ from mimc_dist.formula.scope import Scope
 from mimc_dist.spde.kernels.records.sobol import load_sobol
 from mimc_dist.user_solvers.quantile_pilots import pilot_knots, retuned
 from mimc_dist.user_solvers.sampler import Sampler
-from mimc_dist.user_solvers.solver import Solver
+from mimc_dist.user_solvers.solver import Solver, SolverTraits
 
 MAX_DIRECTIONS = 8
 #: By default the largest block has the work of 2^14 samples at the origin, and at least 16 samples.
 _LARGEST_BLOCK, _LEAST_BLOCK = 2**14, 16
 #: Blocks of this many samples hide the cost of a call.
 _EFFICIENT_BLOCK = 64
+#: If a solver states its speed, a block takes at most these seconds, or is a single sample.
+_BLOCK_SECONDS = 0.01
 
 
 class SamplerEstimand(Estimand):
     """The adapter that checks a user's sampler, and presents it as an `Estimand`."""
 
     def __init__(self, given: Any) -> None:
-        self._given, self.name = given, type(given).__name__
-        self._is_solver = isinstance(given, Solver)
+        self._given, self._is_solver = given, isinstance(given, Solver)
+        self._traits = SolverTraits(type(given).__name__)
         if self._is_solver:
-            name = getattr(given._solve, "__name__", "solver")  # noqa: SLF001
-            self.name = str(name).replace("<lambda>", "solver")
+            self._traits = given._traits  # noqa: SLF001
+        self.name, self.check_seconds = self._traits.name, self._traits.check_seconds
         if not hasattr(given, "directions"):
             raise InputError(f"directions: {self.name} lacks it. Set it to the length of an index.")
-        self.directions = whole("directions", given.directions, 1, MAX_DIRECTIONS)
+        self.directions = whole("directions", given.directions, 0, MAX_DIRECTIONS)
         rates, resolved_at = self._for_each("weak_rates"), self._for_each("resolved_at")
         self._norm: Any = getattr(given, "norm", None)
         if self._norm is not None and not callable(self._norm):
@@ -107,7 +109,7 @@ class SamplerEstimand(Estimand):
         if settings.order not in (None, 1):
             raise InputError("order: a sampler of your own takes its own steps. Leave it out.")
         is_mlmc = settings.method == "mlmc" and self.directions == 1
-        if not (settings.method == "mimc" or is_mlmc or self._is_solver):
+        if not (settings.method == "mimc" or is_mlmc or self._is_solver or not self.directions):
             raise InputError(
                 f"method: {settings.method} needs single solutions, and this sampler gives only "
                 "mixed differences. Use mimc, or write it as a Solver."
@@ -129,20 +131,30 @@ class SamplerEstimand(Estimand):
         norm, allows = self._size if self._norm else None, partial(self._optional, "allows")
         # A subclass that draws its own samples gets nothing but the generator.
         is_plain = self._is_solver and type(self._given).sample is Solver.sample
-        is_scrambled = settings.quasi_random and is_plain
+        is_scrambled = settings.quasi_random and is_plain and self._traits.takes_points
         blocks = partial(self._blocks, is_scrambled)
         spec = HierarchySpec(self.directions, self._cost, allows, blocks, norm)
         spec = replace(spec, audit_index=spec.origin if is_plain else None)
         spec = replace(spec, is_sketched=bool(self._derived))
+        if (unit := self._unit_seconds) and self.check_seconds:
+            spec = replace(spec, check_budget=self.check_seconds / unit)
+        numbered = tuple(f"direction {j + 1}" for j in range(self.directions))
         return Hierarchy(
             spec=replace(spec, weak_rates=self._rates, resolved_at=self._resolved),
-            direction_names=tuple(f"direction {j + 1}" for j in range(self.directions)),
+            direction_names=self._traits.direction_names or numbered,
             sample=self._sample,
             signed_sum=self._signed_sum if self._is_solver else None,
             moments=partial(Moments.of, norm=self._norm, shuffle=is_scrambled),
             advice="A sampler must return finite numbers; no sample is ever dropped.",
             prepare=load_sobol if is_scrambled else None,
+            unit_seconds=unit,
+            takes_seconds=is_plain,
         )
+
+    @property
+    def _unit_seconds(self) -> float | None:
+        """The seconds that a unit of work is stated to take."""
+        return self._traits.seconds and self._traits.seconds / self._cost((0,) * self.directions)
 
     def distance(self, estimate: Floats, truth: Floats) -> float:
         return float((self._norm or np.linalg.norm)(estimate - shaped_like(estimate, truth)))
@@ -197,10 +209,14 @@ class SamplerEstimand(Estimand):
         if (largest := self._optional("block_size", index)) is None:
             largest = int(_LARGEST_BLOCK * self._cost((0,) * self.directions) / self._cost(index))
             largest = min(max(largest, _LEAST_BLOCK), _LARGEST_BLOCK)
-        fewest = max(2, *(STATISTICS[each.statistic].fewest for each in self.requests().values()))
-        largest = max(int(largest), fewest)
+        fewest = max(STATISTICS[each.statistic].fewest for each in self.requests().values())
+        if unit := self._unit_seconds:
+            largest = min(largest, _BLOCK_SECONDS / (unit * self._cost(index)))
+        # The variance in a user's norm is measured within blocks.
+        smallest = max(fewest, 1 if unit and largest < 2 and not self._norm else 2)
+        largest = max(int(largest), smallest)
         efficient = min(_EFFICIENT_BLOCK, largest)
-        return BlockSizes(fewest, efficient, largest, is_scrambled=is_scrambled)
+        return BlockSizes(smallest, efficient, largest, is_scrambled=is_scrambled)
 
     def _size(self, value: Floats) -> float:
         """The user's norm of `value`, checked for homogeneity to catch a non-norm like `np.max`."""

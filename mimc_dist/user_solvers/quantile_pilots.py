@@ -1,12 +1,13 @@
 """The knots of a user's quantiles: their first guess, from pilot samples, and their revision."""
 
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from mimc_dist.common.arrays import Floats, Index
-from mimc_dist.common.errors import BadSampleError, SamplingError
+from mimc_dist.common.errors import BadSampleError, InputError, SamplingError
 from mimc_dist.estimand.hierarchy import Hierarchy, SignedIndex
 from mimc_dist.estimand.protocol import Data
 from mimc_dist.estimator.functions.sampled import Residual
@@ -22,6 +23,13 @@ def pilot_knots(hierarchy: Hierarchy, levels: Mapping[str, Sequence[float]]) -> 
     coarse = spec.resolved_at or spec.origin
     finer = (tuple(level + more for level in coarse) for more in range(_FINER, 0, -1))
     fine = next(filter(spec.allows, finer), coarse)
+    work = (_SAMPLES + _FINE_SAMPLES) * spec.cost(coarse) + _FINE_SAMPLES * spec.cost(fine)
+    if hierarchy.unit_seconds and work > spec.check_budget:
+        raise InputError(
+            f"quantities.{next(iter(levels))}: a quantile needs pilot samples, drawn one by one in "
+            f"this process, which would take {math.ceil(work * hierarchy.unit_seconds)} s. Ask for "
+            'statistic = "cdf", whose result gives quantiles too, or allow that in check_seconds.'
+        )
 
     def drawn(count: int, *indices: Index) -> dict[str, Floats]:
         assert hierarchy.signed_sum

@@ -17,7 +17,7 @@ class Sampler(ABC):
     to the workers, and one copy may be called from several threads.
     """
 
-    #: The number of things that can be refined: the length of an index.
+    #: The number of things that can be refined: the length of an index. It may be 0.
     directions: int
 
     #: The norm of an array result, in which the tolerance is meant. None is the Euclidean norm.
@@ -48,7 +48,7 @@ class Sampler(ABC):
 
     def allows(self, index: Index) -> bool:
         """Whether `index` can be computed at all. If it can, so can every index below it."""
-        return max(index) <= 40
+        return all(level <= 40 for level in index)
 
     def block_size(self, index: Index) -> int | None:
         """The most samples that one call of `sample` should be asked for (2 at least)."""

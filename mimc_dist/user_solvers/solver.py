@@ -5,21 +5,36 @@ import inspect
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from numpy.random import Generator
 from numpy.typing import ArrayLike
 
 from mimc_dist.common.arrays import Floats, Index
-from mimc_dist.common.errors import BadSampleError, InputError, describe
+from mimc_dist.common.errors import BadSampleError, FailedBlock, InputError, describe
 from mimc_dist.estimand.hierarchy import Samples, SignedIndex, mixed_difference
 from mimc_dist.estimand.quantity_options import check_covariance, check_names, own_requests
+from mimc_dist.estimand.settings import positive
 from mimc_dist.estimator.samples.request import UNNAMED, CdfVariable, Output, QuantityRequest
 from mimc_dist.user_solvers.randomness import BlockDraws, Randomness
 from mimc_dist.user_solvers.sampler import Sampler
 
 _Shapes = dict[str, tuple[int, ...]]
+#: The default of `check_seconds`.
+CHECK_SECONDS = 60.0
+
+
+class SolverTraits(NamedTuple):
+    """What a run needs to know of a `Solver`, beyond the members of any `Sampler`."""
+
+    name: str
+    seconds: float | None = None
+    check_seconds: float | None = None
+    #: What each direction refines, if those have names.
+    direction_names: tuple[str, ...] = ()
+    #: False if the solver is known to draw only from a generator, and so takes no Sobol points.
+    takes_points: bool = True
 
 
 def _for_each(key: str, given: ArrayLike | None, directions: int) -> tuple[Any, ...] | None:
@@ -42,7 +57,11 @@ class Solver(Sampler):
     `cost(index)` is the work of one solution in any unit; by default it doubles with each level.
     `max_index` is the finest index that can be solved. The result may be a dict of named
     quantities, and `quantities` may then give each a `tol`, a `rel_tol`, a `statistic` and its
-    `levels`; `derived` gives formulas in their names. For the rest, see `Sampler`.
+    `levels`; `derived` gives formulas in their names.
+
+    `seconds` is about how long one solution takes at the coarsest index. If it is given, the pilots
+    and each check of the error are cut down to `check_seconds` of one core, and the result lists
+    its `skipped_checks`. For the rest, see `Sampler`.
     """
 
     def __init__(
@@ -58,6 +77,8 @@ class Solver(Sampler):
         resolved_at: Sequence[int] | None = None,
         quantities: Mapping[str, Mapping[str, Any]] | None = None,
         derived: Mapping[str, Mapping[str, Any]] | None = None,
+        seconds: float | None = None,
+        check_seconds: float | None = None,
     ) -> None:
         try:
             with suppress(ValueError):  # A compiled function may have no signature to check.
@@ -70,6 +91,14 @@ class Solver(Sampler):
         self._max_index = _for_each("max_index", max_index, directions)
         self.weak_rates = _for_each("weak_rates", weak_rates, directions)
         self.resolved_at = _for_each("resolved_at", resolved_at, directions)
+        name = str(getattr(solve, "__name__", "solver")).replace("<lambda>", "solver")
+        self._traits = SolverTraits(name)
+        if seconds is not None:
+            budget = CHECK_SECONDS if check_seconds is None else check_seconds
+            times = positive("seconds", seconds, "2"), positive("check_seconds", budget, "600")
+            self._traits = SolverTraits(name, *times)
+        elif check_seconds is not None:
+            raise InputError("check_seconds: it needs `seconds`, the time of one solution. Add it.")
 
     def _with_knots(self, knots: Mapping[str, Floats]) -> Self:
         """A copy that samples each distribution function of quantiles at its `knots`."""
@@ -121,7 +150,8 @@ class Solver(Sampler):
             parts = returned if isinstance(returned, Mapping) else {UNNAMED: returned}
             results = {name: np.asarray(part) for name, part in parts.items()}
         except Exception as error:
-            raise BadSampleError(f"solving at {index}, {describe(error)}", row) from error
+            where = f"solving at {index}, " * bool(index)
+            raise BadSampleError(f"{where}{describe(error)}", row, FailedBlock) from error
         if isinstance(returned, Mapping) and shapes is None:
             check_names(returned)
         for name, result in results.items():

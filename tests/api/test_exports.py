@@ -11,7 +11,7 @@ import mimc_dist as md
 
 def test_the_exported_names():
     functions = {"compare", "estimate", "load", "open_run", "rates", "report", "resume"}
-    classes = {"Problem", "Randomness", "Result", "Sampler", "Solver"}
+    classes = {"Problem", "Program", "Randomness", "Result", "Sampler", "Solver", "UMBridge"}
     errors = {"ClusterError", "InputError", "MimcError", "SamplingError", "StorageError"}
     others = {"Interrupted", "sample_paths", "sweep", "__version__"}
     assert set(md.__all__) == set(dir(md)) == functions | classes | errors | others

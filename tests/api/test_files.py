@@ -120,6 +120,7 @@ def test_a_missing_extra_is_named_before_any_work(monkeypatch, tmp_path, capsys)
     assert not list(tmp_path.iterdir())
 
 
+@pytest.mark.long
 def test_paths_are_written_without_being_held_in_memory(tmp_path):
     problem = md.Problem(final_time=1, space={"lengths": [1, 1]}, noise={"variances": "k^-2"})
     paths = md.sample_paths(problem, 60, steps=4, modes=4, seed=1)
@@ -153,6 +154,7 @@ def test_a_stored_study_gives_a_table_and_a_picture(kind, tmp_path, capsys):
     assert "--csv" in capsys.readouterr().err
 
 
+@pytest.mark.long
 def test_the_error_of_a_fitted_rate_is_its_spread_over_seeds():
     solver, seeds = md.Solver(noisy_halving, vectorised=True), range(24)
     studies = [md.rates(solver, (4,), 256, seed=seed, workers=0).to_dict() for seed in seeds]

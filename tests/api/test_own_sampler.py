@@ -110,7 +110,7 @@ def test_a_function_in_a_module_that_the_workers_cannot_import(client, tmp_path,
 
 def test_resuming_needs_the_same_sampler_again(tmp_path):
     first = md.estimate(Geometric(), 0.1, seed=1, workers=0, out=tmp_path / "run")
-    with pytest.raises(md.InputError, match="give that again"):
+    with pytest.raises(md.InputError, match="Name that again"):
         md.resume(first.folder, tol=0.01, workers=0)
     with pytest.raises(md.InputError, match="Give the same one"):
         md.resume(first.folder, md.Solver(product, vectorised=True), tol=0.01, workers=0)
@@ -185,7 +185,7 @@ def test_faults_on_workers_and_on_the_way_to_them(client):
         (lambda: product, "Solver(function)"),
         (lambda: Geometric, "an instance"),
         (lambda: md.Solver(lambda index: 1), "solve(index, random)"),
-        (lambda: md.Solver(product, 0), "directions"),
+        (lambda: md.Solver(product, -1), "directions"),
         (lambda: md.Solver(product, 2, max_index=5), "max_index"),
         (lambda: md.Solver(product, weak_rates=[-1]), "weak_rates"),
         (lambda: md.Solver(product, cost=lambda index: index[0]), "cost: it is 0"),

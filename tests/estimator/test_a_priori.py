@@ -113,6 +113,7 @@ def test_two_planes_are_recovered_from_their_own_surface():
     assert fit_two_planes({i: planes(i) for i in box((8, 8))}) == pytest.approx(planes, abs=1e-6)
 
 
+@pytest.mark.long
 def test_the_linear_equation_has_the_rates_of_the_theory():
     study = md.rates(case("paper-linear"), (6, 6), 4000, seed=1, workers=0)
     # On the exact e_F these first levels give 0.94, 1.40 and 2.69. Sampling adds about 0.05.

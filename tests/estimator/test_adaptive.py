@@ -102,6 +102,7 @@ def test_a_mean_that_passes_through_zero_does_not_end_the_run():
     assert study(model, 3e-3, seeds=20)[0] < 1.3
 
 
+@pytest.mark.long
 def test_the_time_error_of_stiff_modes_is_found():
     """It is exactly zero on coarse steps, and at this tolerance it matters."""
     equation = equation_of(case("white-noise-heat"))

@@ -244,6 +244,7 @@ def payoff_above_the_coarse_solutions(spreads):
     return Known(problem, 0.15 * value, value)
 
 
+@pytest.mark.long
 def test_a_payoff_that_only_fine_levels_show_is_found():
     results, errors = runs(payoff_above_the_coarse_solutions(1), 6)
     assert all(result.estimate > 0 for result in results)

@@ -139,6 +139,7 @@ def test_resuming_with_a_budget_that_is_already_spent_draws_nothing(tmp_path, me
     assert (again.status, again.work, again.rmse) == ("max_work", first.work, first.rmse)
 
 
+@pytest.mark.long
 def test_no_time_left_is_forecast_from_the_first_rounds(monkeypatch):
     shown, show = [], ClusterSession.show
     monkeypatch.setattr(

@@ -67,6 +67,7 @@ def strong_error(equation, steps, milstein=False):
     ("g", "milstein", "order"), [(None, False, 1), ("cos(u)", False, 0.5), ("cos(u)", True, 1)]
 )
 @pytest.mark.parametrize("name", STEPPERS)
+@pytest.mark.long
 def test_the_strong_order(name, g, milstein, order):
     coarse, fine = (strong_error(sde(name, g=g), steps, milstein) for steps in (256, 1024))
     assert math.log2(coarse / fine) / 2 == pytest.approx(order, abs=0.1)

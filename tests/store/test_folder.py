@@ -171,7 +171,7 @@ def test_a_stored_problem_resumes_though_a_release_changes_noise_and_blocks(fold
 def test_python_code_must_be_given_again_and_be_the_same(tmp_path, subject):
     md.estimate(subject(0.1), 3e-2, seed=1, workers=0, out=tmp_path)
     before = contents(tmp_path)
-    with pytest.raises(md.InputError, match="Python code"):
+    with pytest.raises(md.InputError, match="code of your own"):
         md.resume(tmp_path, tol=1e-2, workers=0)
     with pytest.raises(md.InputError, match="not the problem"):
         md.resume(tmp_path, subject(0.11), tol=1e-2, workers=0)

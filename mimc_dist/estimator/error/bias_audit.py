@@ -45,7 +45,7 @@ def audits_for(counts: Counts, begun: Counts, model: ErrorModel) -> Counts:
     found, work = Counts(), spec.work(counts)
     near = [key.at for key in begun if isinstance(key, AuditKey) and key.at not in counts]
     for route, is_called_for in routes:
-        spare = spec.spare_work * (1.0 if is_called_for or model.is_flat else _SHARE_OF_SPARE)
+        spare = spec.for_a_check(1.0 if is_called_for or model.is_flat else _SHARE_OF_SPARE)
         budget = max(_SHARE_OF_RUN * work, spare) / len(routes)
         index = start
         for onward in _walk(start, route):

@@ -75,12 +75,12 @@ def probes_for(counts: Counts, model: ErrorModel, tol: float) -> Counts:
     if not spec.smooth:
         pilots = spec.work({index: samples(index) for index in counts})
         pilots = min(pilots, max(_MOST_SPARES * spec.spare_work, _SHARE_OF_PILOTS * pilots))
-        budget = max(budget, pilots, _SHARE_OF_SPARE * spec.spare_work)
+        budget = max(budget, min(pilots, spec.check_budget), spec.for_a_check(_SHARE_OF_SPARE))
     outside = _cheapest_outside(counts, spec)
     chosen = list(
         within(budget, (index for index in outside if not _has_converged(index, model, tol)))
     )
-    budget = max(budget, _SHARE_PAST_A_ZERO * spec.spare_work)
+    budget = max(budget, spec.for_a_check(_SHARE_PAST_A_ZERO))
     for j in range(spec.directions if spec.is_black_box else 0):
         chosen += within(budget, _past_a_zero(model, j, tol))
     return {ProbeKey.of(index): samples(index) for index in chosen if index not in counts}

@@ -18,6 +18,23 @@ _LEVEL = 0.75
 #: Excess bias from probes and audits is ignored if it sums to at most this fraction of tol.
 _NEGLIGIBLE = 0.1
 
+_PARTING = (
+    "Either these levels are too coarse, or fine and coarse paths part, as they do in a chaotic "
+    "equation. The bias can then be measured only by many samples on fine levels. A shorter time, "
+    "or a quantity that is averaged over it, costs far less."
+)
+_UNCOUPLED = (
+    "Most likely the levels do not share their randomness: the solver ignores its seed or the "
+    "random numbers that it is given, or uses them in another order on each level. One sample must "
+    "be the same random input on every level. If it is, these levels are too coarse, or the model "
+    "is chaotic."
+)
+_UNMOVED = (
+    "No level in direction {} has changed any result, so its bias is not known. Check that the "
+    "solver uses the level, and gives all of its digits. If changes are only rare, allow more "
+    "check_seconds."
+)
+
 
 class ErrorFit:
     """The error model of an index set, corrected by check samples from outside that set.
@@ -83,18 +100,19 @@ class ErrorFit:
         return max(found) * (max(found) > self.error)
 
     def obstacles(self, rmse: float) -> list[str]:
-        """A warning, if the tolerance is unmet and the differences have not begun to shrink."""
-        rms, spread = self.model.rms, math.sqrt(self.model.measured[self.spec.origin].variance)
-        for j in range(self.spec.directions if rmse > self.tol else 0):
-            line = last_on_line(rms, self.spec, j)
+        """A warning, if the differences have not begun to shrink, or have shown nothing at all."""
+        spec, rms = self.spec, self.model.rms
+        spread = math.sqrt(self.model.measured[spec.origin].variance)
+        for j in range(spec.directions if rmse > self.tol else 0):
+            line = last_on_line(rms, spec, j)
             sizes = [rms[index] for index in line]
             if len(line) > 2 and min(sizes[1:]) > max(_LEVEL * max(sizes[0], spread), self.tol):
-                return [
-                    f"The differences have not begun to shrink by index {line[-1]}. Either these "
-                    "levels are too coarse, or fine and coarse paths part, as they do in a chaotic "
-                    "equation. The bias can then be measured only by many samples on fine levels. "
-                    "A shorter time, or a quantity that is averaged over it, costs far less."
-                ]
+                causes = _UNCOUPLED if spec.is_black_box else _PARTING
+                return [f"The differences have not begun to shrink by index {line[-1]}. {causes}"]
+        # With all of its checks, a run follows zeros far enough to believe them.
+        for j in range(spec.directions if spread and spec.check_budget < math.inf else 0):
+            if all(self.model.is_zero(index) for index in rms if index[j]):
+                return [_UNMOVED.format(j + 1)]
         return []
 
 

@@ -99,6 +99,9 @@ class MeanModel:
     ) -> None:
         """Fit the Gaussian process. Means smaller than `floor` are treated as noise."""
         known = sorted((index for index in measured if any(index)), key=lambda i: (sum(i), i))
+        self.clear: set[Index] = set()
+        if not known:  # A model with no levels has no differences.
+            return
         steps = [(index, j) for index in known for j in range(spec.directions)]
         indices = list(dict.fromkeys([*known, *(moved(*step) for step in steps)]))
         position = {index: n for n, index in enumerate(indices)}

@@ -123,10 +123,12 @@ class TailDiagnostics:
         # Below a threshold, the origin's samples do not speak for finer levels. Only for a
         # probability does `threshold_crossings.py` show that those stay below it too.
         too_few |= is_flat and not spec.probability_norm
+        too_few |= spec.check_budget < math.inf
         if is_constant and too_few and not (spec.smooth or spec.deterministic):
+            unused = "Check that the solver uses the random numbers that it is given. "
             return [
-                "Every sample at each index was the same. If the quantity is random at all, it "
-                "rests on events that are too rare to have been seen, or that only finer levels "
-                "show, and the error estimate misses them."
+                f"Every sample at each index was the same. {unused * spec.is_black_box}If the "
+                "quantity is random at all, it rests on events that are too rare to have been "
+                "seen, or that only finer levels show, and the error estimate misses them."
             ]
         return []

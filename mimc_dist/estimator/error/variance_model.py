@@ -32,6 +32,9 @@ _EVENTS_FOR_A_FALL, _EVENTS_FOR_A_RATE = 10.0, 4.0
 #: Rare events are at most this many times the origin's `familiar_size`. Larger ones are a heavy
 #: tail, which no number of samples settles, and which `tails.py` judges.
 _BOUNDED = 4.0
+#: Under a check budget a run may stop on few samples, and tends to when their variance errs low.
+#: So a variance from N samples of kurtosis K is raised by the factor 1 + this K / N.
+_SMALL_SAMPLE = 2.0
 
 
 class VarianceModel(NamedTuple):
@@ -67,6 +70,11 @@ def unseen_variance(solutions: Moments, spec: HierarchySpec) -> float:
         is_certain = not solutions.variance and np.isin(solutions.mean, (0, 1)).all()
         size = spec.size(np.ones(solutions.mean.shape)) if is_certain else 0.0
     return samples_to_show(size, 1.0) ** 2 / solutions.count
+
+
+def small_sample_factor(kurtosis: float, count: int, spec: HierarchySpec) -> float:
+    """The factor, from 1 to 2, by which a variance from few samples is raised."""
+    return 1 + min(_SMALL_SAMPLE * kurtosis / count, 1.0) * (spec.check_budget < math.inf)
 
 
 def _share_left(moments: Moments, spec: HierarchySpec) -> float:
@@ -158,7 +166,8 @@ def fit_variances(measured: Measured, spec: HierarchySpec, tol: float) -> Varian
         values[index] = (1 - weight) * raw[index] + weight * prior
         share = _share_left(moments, spec) if moments.variance > rounding else 1.0
         least, gains[index] = spec.least_variance.get(index, 0.0), _gain(share, moments.count)
-        effective[index] = max(share * values[index], least)
+        caution = small_sample_factor(kurtoses[index], moments.count, spec)
+        effective[index] = max(share * values[index] * caution, least)
         values[index] = max(values[index], least)
     if (unseen := unseen_variance(measured[spec.origin], spec)) > effective[spec.origin]:
         effective[spec.origin], gains[spec.origin] = unseen, 1.0

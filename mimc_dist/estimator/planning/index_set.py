@@ -16,6 +16,9 @@ from mimc_dist.estimator.schedule import RoundPlan
 
 #: The pilot samples at the origin; at the first differences; and anywhere, on a tight budget.
 _ORIGIN_PILOTS, _FIRST_PILOTS, _FEWEST_PILOTS = 64, 32, 8
+#: Under a check budget, an index's pilots take at most this share of it. They never fall below the
+#: usual number divided by `_MOST_SAVED`, and go on for `_FEWEST_LEVELS` at least, to show a rate.
+_PILOT_SHARE, _MOST_SAVED, _FEWEST_LEVELS = 1 / 4, 4, 2
 #: How many levels beyond the measured indices a prediction is trusted enough to act on.
 _REACH = 3
 #: The candidates are this many of the smallest sets, and about as many spread over the larger.
@@ -33,11 +36,26 @@ def starting_set(spec: HierarchySpec) -> list[Index]:
     """The initial index set: all up to `spec.base`, and an arm per direction to fit rates on."""
     resolved = spec.resolved_at or spec.origin
     arms = (moved(resolved, j, spec.pilot_levels) for j in range(spec.directions))
-    return sorted({i for corner in (spec.base, *arms) for i in box(corner) if spec.allows(i)})
+    indices = {i for corner in (spec.base, *arms) for i in box(corner) if spec.allows(i)}
+
+    def is_affordable(index: Index) -> bool:
+        work = pilot_samples(index, spec) * spec.cost(index)
+        return sum(spec.depth(index)) < _FEWEST_LEVELS or work <= spec.check_budget
+
+    return sorted(i for i in indices if all(map(is_affordable, box(i))))
 
 
 def pilot_samples(index: Index, spec: HierarchySpec) -> int:
-    """The number of pilot samples at `index`: fewer where coarser indices predict it."""
+    """The number of pilot samples at `index`: the usual ones, as far as the check budget allows."""
+    usual = usual_pilots(index, spec)
+    if spec.check_budget == math.inf:
+        return usual
+    affordable = _PILOT_SHARE * spec.check_budget / spec.cost(index)
+    return int(min(usual, max(affordable, usual / _MOST_SAVED, 2)))
+
+
+def usual_pilots(index: Index, spec: HierarchySpec) -> int:
+    """The pilot samples at `index` with no check budget: fewer where coarser indices predict it."""
     if spec.deterministic:
         return 2
     return max(_FIRST_PILOTS >> sum(spec.depth(index)), 2) if any(index) else _ORIGIN_PILOTS
@@ -46,7 +64,7 @@ def pilot_samples(index: Index, spec: HierarchySpec) -> int:
 def pilot_round(spec: HierarchySpec, limit: float) -> RoundPlan:
     counts = spec.rounded({i: pilot_samples(i, spec) for i in starting_set(spec)})
     if spec.work(counts) > limit:
-        counts = spec.rounded(dict.fromkeys(counts, _FEWEST_PILOTS))
+        counts = spec.rounded({i: min(count, _FEWEST_PILOTS) for i, count in counts.items()})
     return RoundPlan(counts, counts, counts, spec.work(counts))
 
 

@@ -13,8 +13,8 @@ from mimc_dist.estimator.error.bias import BEARABLE
 from mimc_dist.estimator.error.fit import ErrorFit
 from mimc_dist.estimator.error.tails import event_size, samples_to_settle, samples_to_show
 from mimc_dist.estimator.error.variance_model import last_on_line
-from mimc_dist.estimator.hierarchy_spec import Wanted, below, box, moved
-from mimc_dist.estimator.planning.index_set import pilot_samples
+from mimc_dist.estimator.hierarchy_spec import HierarchySpec, Wanted, below, box, moved
+from mimc_dist.estimator.planning.index_set import pilot_samples, usual_pilots
 
 #: No edge of the index set may have a mean above this share of the error.
 _LARGEST_EDGE = 0.5
@@ -36,6 +36,8 @@ _SEARCH = 16
 _NO_VARIANCE_BUDGETS = 8
 #: A safeguard asks for samples only if they would multiply an index's count by more than this.
 _WORTH_A_ROUND = 1.5
+#: Shortened pilots are lengthened to this many times their kurtosis, which is 3 for a normal law.
+_PER_KURTOSIS = 6.0
 
 
 def large_mean_at_an_edge(fit: ErrorFit) -> Wanted:
@@ -107,11 +109,11 @@ def unseen_rare_events(fit: ErrorFit) -> Wanted:
     for solution in tails.moments.keys() - measured.keys():
         wanted[solution] = samples_to_show(largest, fit.tol)
     has_varied = any(moments.variance for index, moments in measured.items() if any(index))
-    has_no_variance = spec.is_black_box and tails.scale and not has_varied
+    has_no_variance = spec.is_black_box and spec.directions and tails.scale and not has_varied
     # Plain Monte Carlo's budget grows with what is spent here, so a multiple of it would run away.
     blind = _NO_VARIANCE_BUDGETS * max(fit.least_work, spec.spare_work) if has_no_variance else 0.0
     budget = fit.safeguard_budget * (_RARE_SHARE if spec.shows_paths else 1.0)
-    return _within(fit, wanted, max(budget, spec.spare_work, blind))
+    return _within(fit, wanted, max(budget, spec.for_a_check(), min(blind, spec.check_budget)))
 
 
 def _parting(fit: ErrorFit, index: Index) -> float:
@@ -137,8 +139,26 @@ def unsettled_outliers(fit: ErrorFit) -> Wanted:
         return {}
     wanted = {index: max(samples_to_settle(m), 2 * m.count) for index, m in outliers.items()}
     cheapest = min(wanted, key=lambda index: wanted[index] * _cost(fit, index))
-    work = 2 * max(fit.safeguard_budget, fit.spec.spare_work)
+    work = max(2 * fit.safeguard_budget, fit.spec.for_a_check(2))
     return _within(fit, {cheapest: wanted[cheapest]}, work)
+
+
+def short_pilots_far_from_normal(fit: ErrorFit) -> Wanted:
+    """Request up to the usual pilots where those that a check budget shortened cannot be trusted.
+
+    A few samples tell the variance of a law that is nearly normal. They tell nothing if they are
+    all zero, and little if one or two of them stand out.
+    """
+    spec, model, wanted = fit.spec, fit.model, Wanted()
+    for index, moments in model.measured.items():
+        is_blind = model.is_zero(index) if any(index) else not moments.variance
+        enough = math.inf if is_blind else _PER_KURTOSIS * moments.kurtosis
+        wanted[index] = min(enough * _share_of_origin(index, spec), usual_pilots(index, spec))
+    return wanted
+
+
+def _share_of_origin(index: Index, spec: HierarchySpec) -> float:
+    return usual_pilots(index, spec) / usual_pilots(spec.origin, spec)
 
 
 SAFEGUARDS = [
@@ -149,6 +169,7 @@ SAFEGUARDS = [
     contradicting_probes,
     unseen_rare_events,
     unsettled_outliers,
+    short_pilots_far_from_normal,
 ]
 
 

@@ -1,7 +1,7 @@
 """The adaptive loop of MIMC. With one direction it is adaptive MLMC."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 from mimc_dist.estimator.error.bias_probes import split_off_checks
@@ -11,6 +11,7 @@ from mimc_dist.estimator.planning.allocation import Allocator
 from mimc_dist.estimator.planning.continuation import NEARLY_ALL, next_round
 from mimc_dist.estimator.planning.index_set import CandidateSets, pilot_round
 from mimc_dist.estimator.planning.safeguards import required_samples
+from mimc_dist.estimator.planning.skipped_checks import skipped_checks
 from mimc_dist.estimator.planning.stopping import after_checks, stopping_test, with_checks
 from mimc_dist.estimator.samples.moments import counts_of
 from mimc_dist.estimator.schedule import EstimateWithError, Measured, RoundPlan, Stop
@@ -37,7 +38,7 @@ class AdaptiveSchedule:
 
     def assess(self, measured: Measured) -> EstimateWithError | None:
         fit = fit_so_far(measured, self.spec, self.tol)
-        return fit.assessment() if fit else None
+        return replace(fit.assessment(), skipped_checks=skipped_checks(fit)) if fit else None
 
     def next(self, measured: Measured, committed: Counts, limit: float) -> RoundPlan | Stop:
         """Plan the next round, or say why to stop. The engine calls this after every round."""

@@ -98,7 +98,7 @@ class QuantitySchedule:
         differences = {index: each for index, each in values.items() if index[levels:] == rest}
         tol = tol / math.sqrt(crossing) if crossing else math.inf
         wanted = resolving_indices(differences, at, spec, levels, tol)
-        most = max(_MOST_FOR_A_THRESHOLD * spec.spare_work, spec.work(counts_of(values)))
+        most = max(spec.for_a_check(_MOST_FOR_A_THRESHOLD), spec.work(counts_of(values)))
         allowed = [i for i in wanted if spec.allows(i + rest) and spec.cost(i + rest) <= most]
         self._is_undecided |= allowed != wanted
         self._spec = replace(spec, past_threshold=(*spec.past_threshold, *allowed))
@@ -126,7 +126,7 @@ class QuantitySchedule:
             return max(fixed, request.rel_tol * size)
         if fixed:  # Far short of that, the estimate may show that the relative one will do.
             return max(fixed, found.rmse / LOST)
-        is_costly = spec.work(counts_of(self.measured)) > _COSTLY * spec.spare_work
+        is_costly = spec.work(counts_of(self.measured)) > _COSTLY * spec.for_a_check()
         share, count = (_ZERO_IF_COSTLY, _UNSEEN_IF_COSTLY) if is_costly else (ROUGH, _UNSEEN)
         is_unseen = size <= least and self.measured[spec.origin].count >= count
         self._is_zero = is_unseen or found.rmse <= share * typical + least

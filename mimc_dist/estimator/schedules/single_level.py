@@ -15,11 +15,12 @@ from mimc_dist.estimator.error.bias import ErrorModel
 from mimc_dist.estimator.error.bias_probes import split_off_checks
 from mimc_dist.estimator.error.fit import ErrorFit, fit_so_far
 from mimc_dist.estimator.error.tails import TailDiagnostics
-from mimc_dist.estimator.error.variance_model import unseen_variance
+from mimc_dist.estimator.error.variance_model import small_sample_factor, unseen_variance
 from mimc_dist.estimator.hierarchy_spec import DIFFERENCE, SOLUTION, Counts, HierarchySpec, at_least
 from mimc_dist.estimator.planning.allocation import AIM, MARGIN_OUT_OF_REACH
 from mimc_dist.estimator.planning.index_set import pilot_round
 from mimc_dist.estimator.planning.safeguards import required_samples
+from mimc_dist.estimator.planning.skipped_checks import skipped_checks
 from mimc_dist.estimator.planning.stopping import with_checks
 from mimc_dist.estimator.samples.moments import Moments, counts_of
 from mimc_dist.estimator.schedule import EstimateWithError, IndexEstimate, Measured, RoundPlan, Stop
@@ -69,7 +70,8 @@ def _variance(solution: Moments, model: ErrorModel) -> float:
     """
     kurtosis = max(solution.kurtosis, model.variances.kurtoses[(0,)])
     shortfall = max(sum(model.variances.values.values()) - solution.variance, 0.0)
-    return solution.variance + shortfall * kurtosis / (kurtosis + solution.count - 1)
+    variance = solution.variance + shortfall * kurtosis / (kurtosis + solution.count - 1)
+    return variance * small_sample_factor(kurtosis, solution.count, model.spec)
 
 
 @dataclass(frozen=True)
@@ -105,7 +107,8 @@ class SingleLevelSchedule(AdaptiveSchedule):
         warnings += fit.obstacles(math.hypot(*errors[best]))
         rates = mlmc.weak_rates, mlmc.variance_rates
         estimate = solutions[best].mean
-        return EstimateWithError(estimate, *errors[best], rows, *rates, warnings, mlmc.edge)
+        found = EstimateWithError(estimate, *errors[best], rows, *rates, warnings, mlmc.edge)
+        return replace(found, skipped_checks=skipped_checks(fit))
 
     def _status(self, measured: Measured) -> ErrorStatus:
         now = self.assess(measured)

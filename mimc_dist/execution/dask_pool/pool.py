@@ -13,11 +13,12 @@ from typing import Any, NamedTuple
 
 from distributed import Future, KilledWorker
 
-from mimc_dist.common.errors import ClusterError
+from mimc_dist.common.errors import ClusterError, FailedBlock
 from mimc_dist.estimand.hierarchy import Hierarchy
 from mimc_dist.execution.clusters.cluster import Cluster, lost_scheduler
 from mimc_dist.execution.clusters.polling import CLOSING_SECONDS, start
 from mimc_dist.execution.clusters.worker_versions import advice, mismatch_finder
+from mimc_dist.execution.dask_pool.failing_workers import FailingWorkers
 from mimc_dist.execution.dask_pool.fetching import ResultFetcher
 from mimc_dist.execution.dask_pool.health_monitor import HealthMonitor
 from mimc_dist.execution.dask_pool.scheduler_state import SchedulerState
@@ -29,7 +30,7 @@ from mimc_dist.execution.tasks.throughput import COOLDOWN_SECONDS, Throughput, W
 
 #: A sampler larger than this is sent once, and not with every task.
 _INLINE_BYTES = 2**16
-#: The seconds that a batch is expected to take before any has finished.
+#: The least seconds that a batch is expected to take before any has finished.
 _UNKNOWN_SECONDS = 3.0
 #: As Dask does, give a batch up when this many workers have died under it.
 _MOST_STRANDINGS = 4
@@ -51,11 +52,12 @@ class DaskPool:
     def __init__(self, cluster: Cluster, hierarchy: Hierarchy) -> None:
         self._cluster, self._client = cluster, cluster.client
         self._function = _task_function()
-        self._throughput = Throughput(hierarchy.spec.memoised().cost)
+        self._cost, self._stated = hierarchy.spec.memoised().cost, hierarchy.unit_seconds or 0.0
+        self._throughput, self._failing = Throughput(self._cost), FailingWorkers()
         # Keys are never reused, so no run can be handed another's result.
         self._token, self._serial = uuid.uuid4().hex, count()
         self._stragglers = StragglerTracker(self._expected)
-        self._speeds, self._laggards = WorkerSpeeds(), dict[str, str]()
+        self._speeds, self._idled = WorkerSpeeds(), dict[str, str]()
         self._monitor = HealthMonitor(cluster, self._stragglers)
         #: Each attempt's Dask future, and the coroutine that waits for its result.
         self._sent: dict[Attempt, tuple[Future[Any], concurrent.futures.Future[None]]] = {}
@@ -70,7 +72,12 @@ class DaskPool:
     def submit(self, tasks: list[Task], bundles: Sequence[list[Task]] = ()) -> None:
         batches = [PendingBatch(bundle) for bundle in (*([task] for task in tasks), *bundles)]
         self._stragglers.batches.update(batches)
-        self._send(batches, self._package, self._trusted())
+        for batch in batches:
+            batch.failed_on = self._failing.tried(batch.bundle[0])
+            if batch.failed_on:
+                workers = self._trusted() or self._cluster.threads()
+                self._send([batch], self._package, self._failing.best_for(batch.bundle[0], workers))
+        self._send([each for each in batches if not each.failed_on], self._package, self._trusted())
 
     def collect(self, timeout: float) -> list[Outcome]:
         outcomes: list[Outcome] = []
@@ -79,6 +86,8 @@ class DaskPool:
                 continue
             if isinstance(results, list):
                 self._time(batch, attempt, results)
+                if self._has_failed(batch, attempt, results) and self._is_spare(batch, attempt):
+                    continue
             is_first = batch in self._stragglers.batches
             for each in (attempt, *self._stragglers.answered(batch, attempt)):
                 self._forget(each)
@@ -100,13 +109,13 @@ class DaskPool:
         self._stragglers.cooldowns = {*laggards, *cooldowns}
         for worker, factor in laggards.items():
             note = f"Worker {worker} is {factor:.0f} times slower than the rest, and is left idle."
-            self._laggards.setdefault(worker, note)
+            self._idled.setdefault(worker, note)
         if trusted := self._trusted():
             pool_status = pool_status._replace(slots=sum(trusted.values()))
         if state := self._monitor.look(time.monotonic(), pool_status.slots):
             self._chase(state)
         note = "; ".join(filter(None, (pool_status.note, self._monitor.news)))
-        troubles = (*pool_status.troubles, *self._laggards.values(), *self._monitor.notes)
+        troubles = (*pool_status.troubles, *self._idled.values(), *self._monitor.notes)
         if deaths := self._cluster.deaths[self._earlier_deaths :]:
             pool_status = pool_status._replace(last_death=deaths[-1])
             remedy = "It was replaced, and its batches were drawn again."
@@ -134,7 +143,8 @@ class DaskPool:
 
     def _expected(self, bundle: list[Task]) -> float:
         if not self._throughput.unit_time:
-            return _UNKNOWN_SECONDS
+            work = sum(len(task.samples) * self._cost(task.index) for task in bundle)
+            return max(_UNKNOWN_SECONDS, work * self._stated)
         return sum(self._throughput.seconds_for(task.index, len(task.samples)) for task in bundle)
 
     def _time(self, batch: PendingBatch, attempt: Attempt, results: list[Any]) -> None:
@@ -144,6 +154,29 @@ class DaskPool:
                 self._speeds.note(attempt.worker, seconds, expected, time.monotonic())
             for task, drawn in zip(batch.bundle, results, strict=True):
                 self._throughput.note(task, drawn.seconds)
+
+    def _has_failed(self, batch: PendingBatch, attempt: Attempt, results: list[Any]) -> bool:
+        """Record how each task fared on the attempt's worker, and return whether any failed."""
+        worker = attempt.worker or ""
+        for task, result in zip(batch.bundle, results, strict=True):
+            if isinstance(result, TaskResult):
+                self._failing.succeeded(task, worker)
+            elif isinstance(result, FailedBlock):
+                batch.failed_on.add(worker)
+                if self._failing.failed(task.index, result.block, worker):
+                    self._cluster.history.cooldowns[worker] = time.monotonic() + COOLDOWN_SECONDS
+                    note = f"The solver keeps failing in {result.worker}, which is left idle."
+                    self._idled.setdefault(worker, note)
+        return any(isinstance(result, FailedBlock) for result in results)
+
+    def _is_spare(self, batch: PendingBatch, failed: Attempt) -> bool:
+        """Drop a batch's first copy that fails, so that it does not end a slow, sound attempt."""
+        if batch.has_failed_copy or failed not in batch.attempts[1:]:
+            return False
+        batch.has_failed_copy = True
+        batch.attempts.remove(failed)
+        self._forget(failed)
+        return batch in self._stragglers.batches
 
     def _trusted(self) -> dict[str, int]:
         """The thread counts of the workers that may get new batches; empty if none is excluded."""
@@ -178,6 +211,8 @@ class DaskPool:
             batch.attempts[-1].worker = worker
 
     def _send(self, batches: list[PendingBatch], package: object, workers: Iterable[str]) -> None:
+        if not batches:
+            return
         keys = [self._key(_name(batch.bundle)) for batch in batches]
         requests = [pickle.dumps(batch.bundle) for batch in batches]
         try:
@@ -244,11 +279,16 @@ def _task_function() -> Callable[[bytes, bytes], tuple[str, bytes | str]]:
 
         from distributed import get_worker
 
-        worker = get_worker().address
+        worker = get_worker()
         if reason := mismatch():
-            return worker, reason
+            return worker.address, reason
+        key = worker.get_current_task()
+
+        def is_cancelled() -> bool:
+            return getattr(worker.state.tasks.get(key), "state", None) == "cancelled"
+
         serve = import_module("mimc_dist.execution.tasks.serialisation").serve
-        return worker, bytes(serve(package, request))
+        return worker.address, bytes(serve(package, request, is_cancelled))
 
     return sample
 

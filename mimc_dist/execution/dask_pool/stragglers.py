@@ -54,6 +54,9 @@ class PendingBatch:
     attempts: list[Attempt] = field(default_factory=list)
     #: How many times an attempt was stranded, because all its allowed workers had gone.
     strandings: int = 0
+    #: The workers on which its solver has failed, which get no copy; and whether a copy has failed.
+    failed_on: set[str] = field(default_factory=set)
+    has_failed_copy: bool = False
 
     @property
     def is_starved(self) -> bool:
@@ -152,9 +155,9 @@ class StragglerTracker:
             holders = {attempt.worker for attempt in batch.attempts if not attempt.is_starved}
             if not (free and self._wants_copy(batch, holders, now)):
                 continue
-            if others := sorted(worker for worker in free.keys() - holders if free[worker]):
-                hosts = {_host(worker) for worker in holders if worker}
-                best = max(others, key=lambda worker: (_host(worker) not in hosts, free[worker]))
+            if others := sorted(w for w in free.keys() - holders - batch.failed_on if free[w]):
+                hosts = {host_of(worker) for worker in holders if worker}
+                best = max(others, key=lambda worker: (host_of(worker) not in hosts, free[worker]))
                 free[best] -= 1
                 yield batch, best
 
@@ -168,5 +171,5 @@ class StragglerTracker:
         return surplus < 0 or now - last.sent > self._slow_after(batch) * _BACKING_OFF**surplus
 
 
-def _host(address: str) -> str:
+def host_of(address: str) -> str:
     return address.rpartition(":")[0]

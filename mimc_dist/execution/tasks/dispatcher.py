@@ -11,11 +11,13 @@ from dataclasses import replace
 from itertools import pairwise
 
 from mimc_dist.common.arrays import Index
-from mimc_dist.common.errors import InputError, SamplingError
+from mimc_dist.common.errors import FailedBlock, SamplingError
 from mimc_dist.estimand.hierarchy import Hierarchy
 from mimc_dist.estimator.sample_store import SampleStore
 from mimc_dist.estimator.samples.moments import Moments
 from mimc_dist.execution.tasks.pool import LostTask, Pool, PoolStatus
+from mimc_dist.execution.tasks.redraws import Redraws
+from mimc_dist.execution.tasks.retries import KeepLog, Retries
 from mimc_dist.execution.tasks.task import Task, TaskResult, changed_shape, locate
 from mimc_dist.execution.tasks.throughput import Throughput
 
@@ -28,7 +30,14 @@ _LOSSES_IN_COMPANY = 2
 
 
 class Dispatcher:
-    def __init__(self, hierarchy: Hierarchy, seed: int, store: SampleStore, pool: Pool) -> None:
+    def __init__(
+        self,
+        hierarchy: Hierarchy,
+        seed: int,
+        store: SampleStore,
+        pool: Pool,
+        keep_log: KeepLog = lambda *_: "",
+    ) -> None:
         self.hierarchy, self.seed, self.store, self.pool = hierarchy, seed, store, pool
         self.pool_status = PoolStatus(0, 0, 0)
         #: Tasks in flight, and how often the blocks of each have been lost before.
@@ -37,27 +46,28 @@ class Dispatcher:
         self._round = -1
         self.throughput = Throughput(store.spec.cost)
         self._first: Moments | None = None
-        self._rechecks: set[Task] = set()
+        self.redraws, self.retries = Redraws(hierarchy, seed, store), Retries(keep_log)
         self._suspects: list[Task] = []
         self._dice = random.Random(0)
 
     def recheck(self) -> None:
         """Redraw a few stored blocks to verify the sampler. New tasks wait until they match."""
-        spec = self.store.spec
-        cheapest = sorted(self.store.signatures, key=spec.cost)[: 2 * spec.directions + 1]
-        self._rechecks = {Task(self.seed, index, spec.blocks(index), 0, 1) for index in cheapest}
-        self._submit(dict.fromkeys(self._rechecks, 0))
+        self._submit(dict.fromkeys(self.redraws.on_resuming(), 0))
 
     @property
     def is_rechecking(self) -> bool:
-        return bool(self._rechecks)
+        return any(self.redraws.pending.values())
+
+    def check_repeats(self) -> None:
+        """Redraw a block, if that is due before the run converges."""
+        self._submit(dict.fromkeys(self.redraws.on_converging(), 0))
 
     def top_up(self) -> None:
         """Submit enough tasks to keep every worker thread busy, with a few more waiting."""
         left = self.store.plan.projected_work - self.store.work()
         unit = self.throughput.unit_time
         self.pool_status = self.pool.pool_status(unit and unit * max(left, 0))
-        if self._round != self.store.round and not self._rechecks:
+        if self._round != self.store.round and not self.is_rechecking:
             self._list_unsent()
         if self._suspects and not self.in_flight:
             self._submit({self._suspects.pop(0): _LOSSES_IN_COMPANY})
@@ -71,12 +81,17 @@ class Dispatcher:
         failure: BaseException | None = None
         for task, outcome in self.pool.collect(timeout):
             losses = self.in_flight.pop(task)
-            if isinstance(outcome, TaskResult) and task in self._rechecks:
-                self._compare(task, outcome)
-            elif isinstance(outcome, TaskResult):
-                self._book(task, outcome)
+            if isinstance(outcome, TaskResult):
+                self.retries.succeeded(task)
+                take = self.redraws.compare if task in self.redraws.pending else self._book
+                take(task, outcome)
             elif isinstance(outcome, LostTask):
                 failure = failure or self._retry(task, losses + 1, outcome)
+            elif isinstance(outcome, FailedBlock) and not failure:
+                try:
+                    self._submit(dict.fromkeys(self.retries.pieces(task, outcome), losses))
+                except SamplingError as error:
+                    failure = error
             else:
                 failure = failure or outcome
         if failure:
@@ -183,27 +198,13 @@ class Dispatcher:
     def _locate(self, task: Task) -> str:
         return locate(self.hierarchy, task.index, task.samples)
 
-    def _compare(self, task: Task, drawn: TaskResult) -> None:
-        mean, variance = stored = self.store.signatures[task.index]
-        rounding = 1e-9 * max(abs(m) + v**0.5 for m, v in self.store.signatures.values())
-        gaps = drawn.signature[0] - mean, drawn.signature[1] ** 0.5 - variance**0.5
-        if max(map(abs, gaps)) > rounding:
-            raise InputError(
-                f"This is not the problem that the run was started with: at "
-                f"{self._locate(task)} it gives mean and variance "
-                f"{drawn.signature}, not {stored}. Give the same one, with all of its randomness "
-                "from the generator that it is handed, or start a new run."
-            )
-        self._rechecks.remove(task)
-
     def _book(self, task: Task, drawn: TaskResult) -> None:
         moments = next(iter(drawn.nodes.values()))
         self._first = self._first or moments
         if not self.store.spec.spectral and (change := changed_shape(self._first, moments)):
             raise SamplingError(f"At {self._locate(task)}: {change}")
         self.store.add(task.index, drawn.nodes)
-        if task.first == 0:
-            self.store.signatures[task.index] = drawn.signature
+        self.store.sign(task.index, drawn.signature)
         self.throughput.note(task, drawn.seconds)
 
     def _retry(self, task: Task, losses: int, lost: LostTask) -> SamplingError | None:

@@ -7,6 +7,7 @@ from itertools import chain
 from typing import NamedTuple, Protocol, TypeVar
 
 from mimc_dist.estimand.hierarchy import Hierarchy
+from mimc_dist.execution.tasks.scope import task_scope
 from mimc_dist.execution.tasks.task import Task, TaskResult, draw
 
 T = TypeVar("T")
@@ -71,7 +72,9 @@ class InProcessPool:
     def _work(self, hierarchy: Hierarchy) -> None:
         while (task := self._tasks.get()) and not self._closed:
             try:
-                self._outcomes.put((task, draw(hierarchy, task)))
+                with task_scope(lambda: self._closed):
+                    drawn = draw(hierarchy, task)
+                self._outcomes.put((task, drawn))
             except BaseException as error:
                 self._outcomes.put((task, error))
 

@@ -6,6 +6,7 @@ import site
 import sys
 import sysconfig
 import threading
+from collections.abc import Callable
 from contextlib import ExitStack
 from functools import lru_cache
 from pathlib import Path
@@ -16,7 +17,8 @@ import cloudpickle
 
 from mimc_dist.common.errors import InputError, SamplingError
 from mimc_dist.estimand.hierarchy import Hierarchy
-from mimc_dist.execution.tasks.task import Task, TaskResult, draw
+from mimc_dist.execution.tasks.scope import task_scope
+from mimc_dist.execution.tasks.task import Task, TaskResult, draw, failed_block
 
 _PACKING = threading.Lock()  # cloudpickle's list of modules is global
 
@@ -70,19 +72,21 @@ def _unpack(package: bytes) -> Hierarchy:
     return hierarchy
 
 
-def serve(package: bytes, request: bytes) -> bytes:
+def serve(package: bytes, request: bytes, is_cancelled: Callable[[], bool]) -> bytes:
     """Run a pickled list of tasks on a worker, and return their results or errors, pickled."""
-    return pickle.dumps([_outcome(package, task) for task in pickle.loads(request)])
+    with task_scope(is_cancelled):
+        return pickle.dumps([_outcome(package, task) for task in pickle.loads(request)])
 
 
 def _outcome(package: bytes, task: Task) -> TaskResult | SamplingError:
     try:
         hierarchy = _unpack(package)
     except Exception as error:
-        return SamplingError(
+        message = (
             f"At index {task.index}, sample {task.samples[0]}: a worker could not load the sampler "
             f"({type(error).__name__}: {error}). Install what it imports on the workers."
         )
+        return failed_block(message, task.first, error)
     try:
         return draw(hierarchy, task)
     except SamplingError as error:

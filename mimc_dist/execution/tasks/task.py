@@ -1,6 +1,9 @@
 """A task, and what a worker does with it: draw some blocks, check them and take their moments."""
 
+import os
+import socket
 import time
+import traceback
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import lru_cache
@@ -9,9 +12,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mimc_dist.common.arrays import Floats, Index
-from mimc_dist.common.errors import BadSampleError, NotFinite, SamplingError, describe
+from mimc_dist.common.errors import BadSampleError, CallFailed, FailedBlock, NotFinite, describe
 from mimc_dist.estimand.hierarchy import Hierarchy, SignedIndex
 from mimc_dist.estimator.hierarchy_spec import AuditKey
+from mimc_dist.estimator.sample_store import Signature
 from mimc_dist.estimator.samples.blocks import BlockSizes
 from mimc_dist.estimator.samples.merge_tree import MergeTree, Span
 from mimc_dist.estimator.samples.moments import Moments
@@ -41,11 +45,11 @@ class Task:
 
 
 class TaskResult(NamedTuple):
-    """A task's moments and duration. Its `signature` is the first block's mean and variance."""
+    """A task's moments and duration, and the signature of its first block."""
 
     nodes: dict[Span, Moments]
     seconds: float
-    signature: tuple[float, float]
+    signature: Signature
 
 
 def locate(hierarchy: Hierarchy, index: Index, samples: range) -> str:
@@ -53,7 +57,8 @@ def locate(hierarchy: Hierarchy, index: Index, samples: range) -> str:
     index = index[: hierarchy.spec.directions]
     resolution = ", ".join(f"{size} {name}" for name, size in hierarchy.resolution(index).items())
     which = f"samples {samples[0]} to {samples[-1]}" if len(samples) > 1 else f"sample {samples[0]}"
-    return f"index {index}{f' ({resolution})' if resolution else ''}, {which}"
+    where = f"index {index}{f' ({resolution})' if resolution else ''}, "
+    return where * bool(index) + which
 
 
 def draw(hierarchy: Hierarchy, task: Task) -> TaskResult:
@@ -69,16 +74,28 @@ def draw(hierarchy: Hierarchy, task: Task) -> TaskResult:
                 raise BadSampleError(change)
         except BadSampleError as failure:
             culprits = samples if failure.row is None else samples[failure.row : failure.row + 1]
-            where = locate(hierarchy, task.index, culprits)
-            raise failure.kind(f"At {where}: {failure}") from failure.__cause__
+            message = f"At {locate(hierarchy, task.index, culprits)}: {failure}"
+            if failure.kind is FailedBlock and failure.__cause__:
+                raise failed_block(message, block, failure.__cause__) from failure.__cause__
+            raise failure.kind(message) from failure.__cause__
         except (Exception, SystemExit) as error:
-            where = locate(hierarchy, task.index, samples)
-            raise SamplingError(f"At {where}: {describe(error)}") from error
+            message = f"At {locate(hierarchy, task.index, samples)}: {describe(error)}"
+            raise failed_block(message, block, error) from error
         tree.add((block, 1), moments)
         first = first or moments
     assert first
-    signature = float(first.mean.sum()), first.variance
+    signature = Signature(float(first.mean.sum()), first.variance, task.first)
     return TaskResult(tree.nodes, time.perf_counter() - started, signature)
+
+
+def failed_block(message: str, block: int, cause: BaseException) -> FailedBlock:
+    """The error for a block that `cause` ended, with what it takes to look into that."""
+    failure = FailedBlock(message)
+    failure.block, failure.log = block, "".join(traceback.format_exception(cause))
+    failure.worker = f"process {os.getpid()} on {socket.gethostname()}"
+    if isinstance(cause, CallFailed):
+        failure.command, failure.log = cause.command, cause.log
+    return failure
 
 
 def changed_shape(before: Moments, now: Moments) -> str:

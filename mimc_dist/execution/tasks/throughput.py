@@ -1,6 +1,6 @@
 """Throughput: how long tasks take, learnt from those that have finished."""
 
-from collections import defaultdict, deque
+from collections import Counter, defaultdict, deque
 from collections.abc import Callable, Mapping
 from statistics import median_low
 
@@ -24,9 +24,12 @@ class Throughput:
         self._recent: dict[Index, deque[float]] = defaultdict(lambda: deque(maxlen=_RECENT))
         self._at: dict[Index, float] = {}
         self.seconds, self._work = 0.0, 0.0
+        #: The number of samples that have been timed at each index.
+        self.samples = Counter[Index]()
 
     def note(self, task: Task, seconds: float) -> None:
         work = len(task.samples) * self._cost(task.index)
+        self.samples[task.index] += len(task.samples)
         self._recent[task.index].append(latest := max(seconds, 1e-6) / work)
         self._at[task.index] = min(latest, median_low(self._recent[task.index]))
         self.seconds, self._work = self.seconds + seconds, self._work + work

@@ -90,13 +90,11 @@ def run_charts(snapshot: Snapshot) -> dict[str, Chart]:
             charts[f"estimate of {name}" if name else "estimate"] = _of(name, answer_chart(run))
         elif "estimates" not in charts:
             charts["estimates"] = numbers_chart(snapshot)
-    charts |= {
-        "error": error_chart(snapshot),
-        "samples": _by_level(index_chart(snapshot.by_level())),
-        "variances": _by_level(variance_chart(snapshot.by_level())),
-        "means": _by_level(mean_chart(snapshot.by_level())),
-        "throughput": throughput_chart(),
-    }
+    charts["error"] = error_chart(snapshot)
+    if snapshot.directions:
+        makers = {"samples": index_chart, "variances": variance_chart, "means": mean_chart}
+        charts |= {name: _by_level(make(snapshot.by_level())) for name, make in makers.items()}
+    charts["throughput"] = throughput_chart()
     for name, chart in charts.items():
         chart.figure.name = name
     return charts

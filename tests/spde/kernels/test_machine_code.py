@@ -77,6 +77,7 @@ def test_the_caches_key_has_every_constant_that_comes_from_elsewhere(monkeypatch
 
 
 @pytest.mark.parametrize("name", ["draw_normals", "run_program", "to_values", "sample_differences"])
+@pytest.mark.long
 def test_all_arithmetic_is_on_vectors(name):
     module = machine_code.build(name)
     assert machine_code.stands_alone(module)

@@ -1,0 +1,1 @@
+"""Solvers that run outside Python: programs, and models behind a UM-Bridge server."""
