@@ -35,8 +35,9 @@ trap 'out_of_time=yes; kill -TERM "$driver"' USR1
 trap : TERM
 
 if [[ -e $folder/run.json ]]; then
-  # The folder holds the problem and the settings. These options it does not hold.
+  # The folder holds the problem and the settings, but no solver of your own, nor these options.
   again=()
+  [[ -e $folder/problem.toml ]] || again+=("$1")
   while (($#)); do
     case $1 in
       --json | --csv=* | --max-time=* | --dashboard-address=*) again+=("$1") ;;

@@ -3,6 +3,8 @@
 import re
 import runpy
 import shlex
+import shutil
+import subprocess
 from functools import partial
 from pathlib import Path
 
@@ -38,8 +40,8 @@ def carry_out(line, capsys):
     assert invoke(words + ["--workers", "0"] * is_sampling) == 0, line
     printed = capsys.readouterr().out
     assert all(Path(word).exists() for word in words if re.search(r"\.(png|csv|nc)$", word))
-    file = Path(words[1]).read_text("utf-8") if words[0] == "run" else ""
-    if answer := re.search(r"the answer is ([\d.]+)", file):
+    file = Path(words[1].partition(":")[0]).read_text("utf-8") if words[0] == "run" else ""
+    if answer := re.search(r"[Tt]he answer is (\d+\.?\d*)", file):
         found, tol = (re.findall(rf"^ +{key} +(\S+)", printed, re.M)[-1] for key in LAST)
         assert abs(float(found) - float(answer[1])) < 3 * float(tol)
     return printed
@@ -55,7 +57,7 @@ def without_numbers(text):
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
 def test_a_page_works_from_top_to_bottom(page, tmp_path, monkeypatch, capsys):
     for folder in ("examples", "cluster"):
-        (tmp_path / folder).symlink_to(ROOT / folder)
+        shutil.copytree(ROOT / folder, tmp_path / folder)
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(md, "estimate", partial(md.estimate, workers=0))
     names, printed = {}, ""
@@ -65,6 +67,8 @@ def test_a_page_works_from_top_to_bottom(page, tmp_path, monkeypatch, capsys):
         elif language == "python":
             exec(text, names)
         elif language == "sh":
+            for line in re.findall(r"^cc .*", text, re.M):
+                subprocess.run(line.split(), check=True)
             commands = re.findall(r"^mimc .*", text, re.M)
             printed = "".join(carry_out(line, capsys) for line in commands)
         elif language == "text" and ": converged" in text:

@@ -112,6 +112,7 @@ class Recorder:
         projected = self._limits.projected_work() if is_open else store.work()
         self._speed_note = self._speed_note or self._limits.speed_note()
         notes = [*self._base.notes, *pool_status.troubles, dispatcher.retries.note]
+        activity = "; ".join(filter(None, (pool_status.note, dispatcher.retries.activity)))
         warnings = self._base.warnings + dispatcher.redraws.warnings
         snapshot = replace(
             self._base,
@@ -124,7 +125,7 @@ class Recorder:
             budget=self._limits.budget() if status == "running" else None,
             throughput=pool_status.slots / throughput if throughput else None,
             workers=pool_status.workers,
-            activity=pool_status.note if status == "running" else "",
+            activity=activity if status == "running" else "",
             notes=list(dict.fromkeys(filter(None, [*notes, self._speed_note])))[-_MOST_NOTES:],
             upcoming=[
                 (self._listed(index), count)

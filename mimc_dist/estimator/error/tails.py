@@ -51,7 +51,10 @@ def samples_to_settle(moments: Moments) -> float:
     return _FEWEST_LARGE / alike * moments.kurtosis
 
 
-def is_settled(moments: Moments) -> bool:
+def is_settled(moments: Moments, spec: HierarchySpec) -> bool:
+    """Whether the variance can be trusted. Under a check budget, the fewest large samples do."""
+    if spec.check_budget < math.inf:
+        return moments.count >= _FEWEST_LARGE * moments.kurtosis
     return moments.count >= samples_to_settle(moments)
 
 
@@ -84,12 +87,13 @@ class TailDiagnostics:
 
         Rare events of a size that some index has seen often are no such sign.
         """
-        known = max(map(familiar_size, filter(is_settled, self.moments.values())), default=0.0)
+        settled = {i: m for i, m in self.moments.items() if is_settled(m, self._spec)}
+        known = max(map(familiar_size, settled.values()), default=0.0)
         rounding = ROUNDING * self.scale
         coarsest = self._spec.size(self._measured[self._spec.origin].mean)
         negligible = min(self._tol, coarsest) / _UNSEEN
         least = max(_OUTLYING * known, rounding)
-        heavy = {i: m for i, m in self.moments.items() if m.kurtosis > LIGHT and not is_settled(m)}
+        heavy = {i: m for i, m in self.moments.items() if m.kurtosis > LIGHT and i not in settled}
         return [i for i, m in heavy.items() if event_size(m) > max(least, negligible * m.count)]
 
     @property
@@ -111,9 +115,9 @@ class TailDiagnostics:
         spec, origin = self._spec, self._measured[self._spec.origin]
         index = max(self.outliers, key=self._swing, default=None)
         if index is not None and self._swing(index) > _HARMLESS * self._tol:
-            moments = self.moments[index]
+            moments, where = self.moments[index], f" at index {index}" * bool(index)
             return [
-                f"The kurtosis at index {index} is {moments.kurtosis:.0f}, from {moments.count} "
+                f"The kurtosis{where} is {moments.kurtosis:.0f}, from {moments.count} "
                 "samples: a few huge ones dwarf the rest. If the tail goes on, the true error is "
                 "far larger than the estimated one. A much tighter tolerance would show more of "
                 "it, and a bounded quantity has no such tail."

@@ -10,6 +10,7 @@ import numpy as np
 
 from mimc_dist.estimator.hierarchy_spec import Counts, at_least
 from mimc_dist.estimator.planning.allocation import Allocator, FinalAllocation, SetAllocation
+from mimc_dist.estimator.planning.index_set import pilot_samples, usual_pilots
 from mimc_dist.estimator.schedule import RoundPlan
 
 #: The fractions of the final work at which to replan, and those at which each counts as reached.
@@ -53,10 +54,20 @@ def next_round(
     ahead = at_least(needed, {index: ahead[index] for index in needed})
     if work(ahead) > min(limit, NEARLY_ALL * final.work):
         ahead = needed
+    if choice == final and (doubled := _at_most_doubled(needed, drawn, allocation)) != needed:
+        needed = ahead = doubled
     forecast = at_least(ahead, allocation.samples(final.size, final.lagrange))
     projected, certain = max(final.work, work(ahead)), allocation.certain_work(tol)
     plan = RoundPlan(needed, ahead, forecast, projected, certain, goal.is_reachable)
     return replace(plan, affordable=goal.is_affordable)
+
+
+def _at_most_doubled(counts: Counts, drawn: Counts, allocation: Allocator) -> Counts:
+    """The `counts`, at most doubled where a check budget has left too few to plan the end from."""
+    spec = allocation.spec
+    short = (i for i, n in drawn.items() if pilot_samples(i, spec) <= n < usual_pilots(i, spec))
+    most = spec.rounded({i: max(2 * drawn[i], allocation.floor.get(i, 0)) for i in short})
+    return {index: min(count, most.get(index, count)) for index, count in counts.items()}
 
 
 def _next_allocation(allocation: Allocator, final: SetAllocation, spent: float) -> SetAllocation:

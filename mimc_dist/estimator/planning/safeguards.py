@@ -33,7 +33,8 @@ _RARE_SHARE = 1 / 4
 #: While every sample is zero, each round multiplies the origin's sample count by this factor.
 _SEARCH = 16
 #: The factor on the rare-event budget while no difference of a black-box sampler has varied.
-_NO_VARIANCE_BUDGETS = 8
+#: A check budget caps it, but not below the second factor while all the differences are zero.
+_NO_VARIANCE_BUDGETS, _UNMOVED_BUDGETS = 8, 4
 #: A safeguard asks for samples only if they would multiply an index's count by more than this.
 _WORTH_A_ROUND = 1.5
 #: Shortened pilots are lengthened to this many times their kurtosis, which is 3 for a normal law.
@@ -112,8 +113,10 @@ def unseen_rare_events(fit: ErrorFit) -> Wanted:
     has_no_variance = spec.is_black_box and spec.directions and tails.scale and not has_varied
     # Plain Monte Carlo's budget grows with what is spent here, so a multiple of it would run away.
     blind = _NO_VARIANCE_BUDGETS * max(fit.least_work, spec.spare_work) if has_no_variance else 0.0
+    is_unmoved = all(fit.model.is_zero(index) for index in measured if any(index))
+    blind = min(blind, max(spec.check_budget, _UNMOVED_BUDGETS * fit.least_work * is_unmoved))
     budget = fit.safeguard_budget * (_RARE_SHARE if spec.shows_paths else 1.0)
-    return _within(fit, wanted, max(budget, spec.for_a_check(), min(blind, spec.check_budget)))
+    return _within(fit, wanted, max(budget, spec.for_a_check(), blind))
 
 
 def _parting(fit: ErrorFit, index: Index) -> float:
@@ -147,18 +150,16 @@ def short_pilots_far_from_normal(fit: ErrorFit) -> Wanted:
     """Request up to the usual pilots where those that a check budget shortened cannot be trusted.
 
     A few samples tell the variance of a law that is nearly normal. They tell nothing if they are
-    all zero, and little if one or two of them stand out.
+    all zero, and little if one or two of them stand out by enough to matter.
     """
     spec, model, wanted = fit.spec, fit.model, Wanted()
     for index, moments in model.measured.items():
         is_blind = model.is_zero(index) if any(index) else not moments.variance
-        enough = math.inf if is_blind else _PER_KURTOSIS * moments.kurtosis
-        wanted[index] = min(enough * _share_of_origin(index, spec), usual_pilots(index, spec))
+        usual = usual_pilots(index, spec)
+        for_law = _PER_KURTOSIS * moments.kurtosis * usual / usual_pilots(spec.origin, spec)
+        to_matter = samples_to_show(_STRAY * event_size(moments), fit.tol)
+        wanted[index] = usual if is_blind else min(usual, for_law, to_matter)
     return wanted
-
-
-def _share_of_origin(index: Index, spec: HierarchySpec) -> float:
-    return usual_pilots(index, spec) / usual_pilots(spec.origin, spec)
 
 
 SAFEGUARDS = [

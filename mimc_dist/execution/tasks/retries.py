@@ -27,6 +27,11 @@ class Retries:
         #: A note for the run's result, once a block that had failed has succeeded.
         self.note = ""
 
+    @property
+    def activity(self) -> str:
+        """What a run's progress says while failed blocks are being tried again."""
+        return f"failed calls to try again: {len(self._workers)}" * bool(self._workers)
+
     def pieces(self, task: Task, failure: FailedBlock) -> list[Task]:
         """The tasks that replace a failed one, with its failed block alone; or raise, at last."""
         (workers := self._workers[key := (task.index, failure.block)]).append(failure.worker)
