@@ -34,6 +34,7 @@ PARTS = {
     "large-workers": ("large", "workers", 2),
     "large-memory": ("large", "memory", 2),
     "killed-sweep": ("robustness", "killed_sweep", 2),
+    "slow-solver": ("slow_solver", "calls_and_busy_workers", 2),
     "many-formulas": ("robustness", "many_formulas", 1),
     "many-runs": ("robustness", "many_runs", 2),
 }

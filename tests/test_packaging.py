@@ -6,6 +6,7 @@ import shutil
 import subprocess
 import sys
 import zipfile
+from pathlib import Path
 
 import pytest
 from support import MIMC, ROOT, skip_without
@@ -49,6 +50,16 @@ def test_the_wheel_holds_every_file_and_the_command(installed):
     assert files_in(installed) == files_in(ROOT)
     (entry_points,) = installed.glob("*.dist-info/entry_points.txt")
     assert "mimc = mimc_dist.__main__:main" in entry_points.read_text()
+
+
+def test_an_install_from_a_git_url_holds_every_file(tmp_path):
+    if not (shutil.which("git") and (ROOT / ".git").exists()):
+        skip_without("a git repository")
+    pip = [sys.executable, "-m", "pip", "install", "--no-deps", "--no-build-isolation"]
+    subprocess.run([*pip, f"--target={tmp_path}", f"git+{ROOT.as_uri()}"], check=True)
+    listing = ["git", "ls-tree", "-r", "--name-only", "HEAD", "mimc_dist"]
+    committed = subprocess.check_output(listing, cwd=ROOT, text=True).split()
+    assert files_in(tmp_path) == set(map(Path, committed))
 
 
 def test_it_runs_outside_the_checkout(installed, tmp_path):

@@ -93,6 +93,13 @@ def an_event_that_is_seen_only_a_few_times():
     return solved(lambda _, random: random.normal() > 3.2, 1, 2e-4, stats.norm.sf(3.2))
 
 
+def a_slow_solver_whose_first_samples_may_all_be_equal():
+    """That happens in one run of 14."""
+    solver = md.Solver(lambda _, r: 2.5 + 4 * (r.generator().random() < 0.15), 0, seconds=600)
+    results = (md.estimate(solver, 0.3, seed=seed, workers=0) for seed in range(80))
+    return all(abs(result.estimate - 3.1) < 5 * result.rmse for result in results)
+
+
 def test_a_ridge_that_is_not_followed_counts_in_the_bias():
     """Row l2 hides half of its first mean, which shows from l1 = l2 + 8 on."""
 
@@ -131,6 +138,7 @@ NEEDED_BY = {
     "contradicting_probes": a_hollow_between_the_arms,
     "unseen_rare_events": one_path_in_200_ends_in_the_other_well,
     "unsettled_outliers": an_event_that_is_seen_only_a_few_times,
+    "short_pilots_far_from_normal": a_slow_solver_whose_first_samples_may_all_be_equal,
 }
 
 

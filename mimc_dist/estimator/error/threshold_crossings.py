@@ -44,7 +44,7 @@ def resolving_indices(
     values, spread = sum_of_means(list(differences.values())), _spread(differences[spec.origin])
     distance = abs(values[..., None] - np.asarray(thresholds)).min(axis=-1)
     least = ROUNDING * abs(values).max() + 1e-100
-    side = _MARGIN * np.maximum(distance, spread) / directions + least
+    side = _MARGIN * np.maximum(distance, spread) / max(directions, 1) + least
     chance = _MARGIN * tol / _density(distance, spread + least) + least
     corner, finer = [], []
     for j in range(directions):

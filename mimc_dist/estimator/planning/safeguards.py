@@ -13,7 +13,7 @@ from mimc_dist.estimator.error.bias import BEARABLE
 from mimc_dist.estimator.error.fit import ErrorFit
 from mimc_dist.estimator.error.tails import event_size, samples_to_settle, samples_to_show
 from mimc_dist.estimator.error.variance_model import last_on_line
-from mimc_dist.estimator.hierarchy_spec import HierarchySpec, Wanted, below, box, moved
+from mimc_dist.estimator.hierarchy_spec import Wanted, below, box, moved
 from mimc_dist.estimator.planning.index_set import pilot_samples, usual_pilots
 
 #: No edge of the index set may have a mean above this share of the error.

@@ -218,7 +218,9 @@ class DaskPool:
         try:
             # Dask would share a large keyword argument between runs, under its name.
             packages, where = [package] * len(keys), list(workers) or None
-            futures = self._client.map(self._function, requests, packages, key=keys, workers=where)
+            # A retry goes first, so that a solver that always hangs ends the run soon.
+            options: Any = {"key": keys, "workers": where, "priority": len(batches[0].failed_on)}
+            futures = self._client.map(self._function, requests, packages, **options)
         except Exception as error:
             raise lost_scheduler(error) from error
         for batch, key, future in zip(batches, keys, futures, strict=True):

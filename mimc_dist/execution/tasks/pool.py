@@ -3,9 +3,11 @@
 import queue
 import threading
 from collections.abc import Sequence
-from itertools import chain
+from itertools import chain, count
 from typing import NamedTuple, Protocol, TypeVar
 
+from mimc_dist.common.arrays import Index
+from mimc_dist.common.errors import FailedBlock
 from mimc_dist.estimand.hierarchy import Hierarchy
 from mimc_dist.execution.tasks.scope import task_scope
 from mimc_dist.execution.tasks.task import Task, TaskResult, draw
@@ -63,24 +65,30 @@ class InProcessPool:
     """A pool of one thread, which leaves the main thread free for progress and Ctrl-C."""
 
     def __init__(self, hierarchy: Hierarchy) -> None:
-        self._tasks: queue.SimpleQueue[Task | None] = queue.SimpleQueue()
+        #: Tasks in the order of their coming, but blocks that have failed first.
+        self._tasks = queue.PriorityQueue[tuple[bool, int, Task | None]]()
+        self._serial, self._failed = count(), set[tuple[Index, int]]()
         self._outcomes: queue.SimpleQueue[Outcome] = queue.SimpleQueue()
         self._closed = False
         self._thread = threading.Thread(target=self._work, args=(hierarchy,), daemon=True)
         self._thread.start()
 
     def _work(self, hierarchy: Hierarchy) -> None:
-        while (task := self._tasks.get()) and not self._closed:
+        while (task := self._tasks.get()[-1]) and not self._closed:
             try:
                 with task_scope(lambda: self._closed):
                     drawn = draw(hierarchy, task)
                 self._outcomes.put((task, drawn))
             except BaseException as error:
+                if isinstance(error, FailedBlock):
+                    self._failed.add((task.index, error.block))
                 self._outcomes.put((task, error))
 
     def submit(self, tasks: list[Task], bundles: Sequence[list[Task]] = ()) -> None:
         for task in chain(tasks, *bundles):
-            self._tasks.put(task)
+            self._tasks.put(
+                ((task.index, task.first) not in self._failed, next(self._serial), task)
+            )
 
     def collect(self, timeout: float) -> list[Outcome]:
         return drain(self._outcomes, timeout)
@@ -90,5 +98,5 @@ class InProcessPool:
 
     def close(self) -> None:
         self._closed = True
-        self._tasks.put(None)
+        self._tasks.put((False, next(self._serial), None))
         self._thread.join(timeout=2)

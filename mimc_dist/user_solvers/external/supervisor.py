@@ -33,27 +33,33 @@ def _has_children() -> bool:
     return False
 
 
-def _kill_descendants() -> None:
+def _descendants() -> list[int]:
     import psutil
 
-    for process in psutil.Process().children(recursive=True):
-        with suppress(psutil.Error):
-            process.kill()
+    return [process.pid for process in psutil.Process().children(recursive=True)]
+
+
+def _signal(pids: list[int], number: int, spared_group: int = 0) -> None:
+    for pid in pids:
+        with suppress(OSError):
+            if not spared_group or os.getpgid(pid) != spared_group:
+                os.kill(pid, number)
 
 
 def _end_all(group: int) -> None:
     """End a call's process group, and every process that has left it."""
     if sys.platform == "win32":
-        _kill_descendants()
+        _signal(_descendants(), signal.SIGTERM)
         return
-    with suppress(OSError):
-        os.killpg(group, signal.SIGTERM)
-        deadline = time.monotonic() + _GRACE
-        while _has_children() and time.monotonic() < deadline:
-            time.sleep(_PAUSE)
-        os.killpg(group, signal.SIGKILL)
+    _signal([-group], signal.SIGTERM)
+    if _has_children():
+        _signal(_descendants(), signal.SIGTERM, group)
+    deadline = time.monotonic() + _GRACE
+    while _has_children() and time.monotonic() < deadline:
+        time.sleep(_PAUSE)
+    _signal([-group], signal.SIGKILL)
     while _has_children():
-        _kill_descendants()
+        _signal(_descendants(), signal.SIGKILL)
         time.sleep(_PAUSE)
 
 

@@ -17,6 +17,7 @@ import psutil
 import pytest
 from desk import MAIN_JOB, desk_at, undisturbed
 from distributed import Client, Security
+from programs import build_elliptic
 from slurm_node import free_ports, slurm_node, wait_for
 from support import ROOT, bits
 
@@ -200,6 +201,34 @@ def test_the_drivers_batch_script_requeues_itself_and_resumes(desk, slurm):
     assert "Resuming" in log
     assert bits(json.loads(log.splitlines()[-1])) == undisturbed()
     assert desk.is_clean()
+
+
+def test_a_program_gives_the_local_bits(desk):
+    file = build_elliptic(desk.path / "my model") / "program.toml"
+    desk.profile(cores=2, memory="1GB")
+    options = ["--tol=1e-3", "--seed=1", "--json", "--dashboard-address=127.0.0.1:0"]
+    driver = desk.start("run", "my model/program.toml", "--cluster=queue.toml", *options)
+    assert driver.wait(180) == 0, desk.text("err")
+    local = md.estimate(md.load(file), 1e-3, seed=1, workers=0)
+    assert bits(json.loads(desk.text("out"))) == bits(local)
+    assert desk.is_clean()
+
+
+def test_the_drivers_batch_script_names_a_solver_again(desk, slurm):
+    desk.profile()
+    solver = "md.Solver(lambda index, random: random.normal() + 4.0 ** -index[0], seconds=2)"
+    (desk.path / "model.py").write_text(f"import mimc_dist as md\nsolver = {solver}")
+    environment = slurm.environment | {"MIMC": str(Path(sys.executable).with_name("mimc"))}
+    job = ["model.py:solver", "--tol=0.1", "--json", "--dashboard-address=127.0.0.1:0"]
+    command = ("sbatch", "--parsable", "--hold", ROOT / "cluster/driver.sbatch", "queue.toml", *job)
+    driver = slurm.run(*command, cwd=desk.path, env=environment)
+    begun = desk.start("run", *job, "--workers=0", "--max-work=80", f"--out=mimc-runs/job-{driver}")
+    assert begun.wait(60) == 3
+    slurm.run("scontrol", "release", driver)
+    wait_for(lambda: not slurm.jobs(), "the run to end")
+    log = desk.text(f"mimc-driver-{driver}.log")
+    assert "Resuming" in log
+    assert json.loads(log.splitlines()[-1])["status"] == "converged"
 
 
 def test_a_job_whose_number_is_in_a_banner_is_left_alone(desk, slurm):
