@@ -57,6 +57,8 @@ class Estimand(Protocol):
     overrides: Data | None = None
     #: How the command named the user's code, as in "model.py:solver". It is only ever printed.
     source: str = ""
+    #: A hash of how an external model is called, by which a resumed run notices a change.
+    digest: str = ""
     #: The seconds that each check may take, if a solver limits them.
     check_seconds: float | None = None
     #: The files that a run folder must keep a copy of, by their paths in it.

@@ -52,7 +52,8 @@ def summary_rows(snapshot: Snapshot) -> list[tuple[str, str]]:
         own = [("estimate", "none yet: the pilot samples were not finished")]
         own = own if run.rmse is None else _answer(run)
         own += [("tolerance", f"{run.tol:.2e}")] if run.tol is not None else []
-        what = f"derived as {run.formula}" if run.formula else f"{run.statistic} ({run.quantity})"
+        kind = f" ({run.quantity})" * (run.quantity != "sampler")
+        what = f"derived as {run.formula}" if run.formula else f"{run.statistic}{kind}"
         what = f"derivative by {run.derivative} of the {what}" if run.derivative else what
         if name or run.statistic != "mean" or run.derivative:
             own.insert(0, (name or "statistic", what))

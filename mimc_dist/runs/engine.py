@@ -51,9 +51,8 @@ def _drive(
             decision = run.schedule.next(store.needed(), store.plan, limits.work())
             if decision == "budget" and limits.is_early():
                 decision = run.schedule.next(store.needed(), store.plan, run.work_limit)
-            if decision == "converged":
-                dispatcher.check_repeats()
-            if dispatcher.redraws.pending:
+            dispatcher.check_repeats()
+            if not isinstance(decision, RoundPlan) and dispatcher.redraws.pending:
                 continue
             if not isinstance(decision, RoundPlan):
                 return limits.binding() if decision == "budget" else decision

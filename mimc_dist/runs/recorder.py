@@ -22,6 +22,7 @@ from mimc_dist.runs.run import Run
 from mimc_dist.runs.session import ClusterSession
 from mimc_dist.store.checkpoint import save_checkpoint
 from mimc_dist.store.folder import RESULT, Folder
+from mimc_dist.store.header import changed_call
 from mimc_dist.store.snapshot import HistoryPoint, IndexRow, Snapshot
 
 #: The least seconds between snapshots and saves; pauses grow to hold the overhead near `_SHARE`.
@@ -56,6 +57,7 @@ class Recorder:
         lasting = [note for note in earlier.notes if not note.startswith(SPEED_NOTE)]
         self._base, self._speed_note = replace(base, notes=[*lasting, *base.notes]), ""
         self._saved_work, self._next_checkpoint = run.store.work(), 0.0
+        self._changed = changed_call(folder, run.estimand) if self._saved_work else []
         self._history = list(earlier.history)
         self._next_show = self._next_save = time.monotonic() + 0.1
         self._round, self._work = self._run.store.round, 0.0
@@ -113,7 +115,7 @@ class Recorder:
         self._speed_note = self._speed_note or self._limits.speed_note()
         notes = [*self._base.notes, *pool_status.troubles, dispatcher.retries.note]
         activity = "; ".join(filter(None, (pool_status.note, dispatcher.retries.activity)))
-        warnings = self._base.warnings + dispatcher.redraws.warnings
+        warnings = self._base.warnings + self._changed + dispatcher.redraws.warnings
         snapshot = replace(
             self._base,
             status=status,

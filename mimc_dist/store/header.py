@@ -58,7 +58,7 @@ def new_folder(
 
 def new_header(kind: str, estimand: Estimand, **more: Any) -> Data:
     more |= {"set": estimand.overrides} if estimand.overrides else {}
-    more |= {"source": estimand.source} if estimand.source else {}
+    more |= {key: text for key in ("source", "digest") if (text := getattr(estimand, key))}
     lead = {"kind": kind, "run_id": uuid.uuid4().hex}
     return {**lead, **estimand.label(), **more, "versions": versions()}
 
@@ -117,6 +117,17 @@ def identity(folder: Folder) -> Data:
         fixed = header["settings"] if header["kind"] == "run" else {"study": header["study"]}
         fixed = {key: value for key, value in fixed.items() if key not in CHANGEABLE}
         return {"problem": as_sampled(header["problem"]), "tuning": header["tuning"], **fixed}
+
+
+def changed_call(folder: Folder | None, estimand: Estimand) -> list[str]:
+    """A warning, if an external model is not called as it was when the run in `folder` began."""
+    header = folder.header() if estimand.digest and folder and folder.has(HEADER) else {}
+    if header.get("digest", estimand.digest) == estimand.digest:
+        return []
+    return [
+        "The model's arguments, inputs or output have changed since this run began, and its "
+        "earlier samples are kept. If the change can alter any of their results, start a new run."
+    ]
 
 
 def check_same_problem(folder: Folder, estimand: Estimand) -> None:

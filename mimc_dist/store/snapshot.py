@@ -14,7 +14,7 @@ STATUSES = {
     "completed": "the a-priori schedule is done, but the measured error is above the tolerance",
     "max_time": "stopped at the time limit, short of the tolerance",
     "max_work": "stopped at the work limit, short of the tolerance",
-    "unreachable": "more bias is left than the tolerance, however far the run refines",
+    "unreachable": "more bias is left than the tolerance, however far the run may refine",
     "heavy_tails": "stopped, because a few huge samples keep outweighing all the rest",
     "near_zero": "stopped, because an estimate is too near zero to divide by",
     "too_expensive": "stopped, because reaching the tolerance would take more than a year",

@@ -47,6 +47,7 @@ class SamplerEstimand(Estimand):
         if self._is_solver:
             self._traits = given._traits  # noqa: SLF001
         self.name, self.check_seconds = self._traits.name, self._traits.check_seconds
+        self.digest = self._traits.digest
         if not hasattr(given, "directions"):
             raise InputError(f"directions: {self.name} lacks it. Set it to the length of an index.")
         self.directions = whole("directions", given.directions, 0, MAX_DIRECTIONS)

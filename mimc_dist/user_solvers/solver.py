@@ -35,6 +35,8 @@ class SolverTraits(NamedTuple):
     direction_names: tuple[str, ...] = ()
     #: False if the solver is known to draw only from a generator, and so takes no Sobol points.
     takes_points: bool = True
+    #: As in `Estimand`.
+    digest: str = ""
 
 
 def _for_each(key: str, given: ArrayLike | None, directions: int) -> tuple[Any, ...] | None:

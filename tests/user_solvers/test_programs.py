@@ -86,7 +86,7 @@ def test_the_levels_of_a_sample_share_its_seed_and_inputs(tmp_path):
     for level, seed, *xi in map(str.split, (tmp_path / "calls").read_text().splitlines()):
         assert len(xi) == 1 + int(level)
         by_seed.setdefault(seed, []).append(xi)
-    pairs = [sorted(each, key=len) for each in by_seed.values() if len(each) > 1]
+    pairs = [sorted(each, key=len) for each in by_seed.values() if each[0] != each[-1]]
     assert len(pairs) == 8
     assert all(coarse == fine[:-1] for coarse, fine in pairs)
 
@@ -158,6 +158,17 @@ def test_the_printed_command_repeats_the_failure_and_the_mended_run_drops_nothin
     script(home, "echo $2")
     resumed = md.resume(tmp_path / "run", program, workers=0)
     assert bits(resumed) == bits(md.estimate(program, 0.05, seed=1, workers=0))
+
+
+def test_resuming_with_other_arguments_is_doubted_but_not_with_another_time_limit(tmp_path):
+    def program(argument, **keys):
+        return md.Program(["sh", "-c", "echo {x}", argument], **keys, directions=[], inputs=X)
+
+    md.estimate(program("--fast", seconds=60), 0.2, seed=1, workers=0, out=tmp_path)
+    same = md.resume(tmp_path, program("--fast", seconds=60, time_limit=9), tol=0.1, workers=0)
+    assert not same.warnings
+    other = md.resume(tmp_path, program("--exact", seconds=60), tol=0.05, workers=0)
+    assert "have changed since this run began" in other.warnings[0]
 
 
 @pytest.mark.parametrize(

@@ -42,6 +42,10 @@ def lognormal(index, random):
     return math.exp(random.generator().normal()) * (1 + 0.2 * 4.0 ** -index[0])
 
 
+def maximum(index, random):
+    return max(0, random.increments(4 * 2 ** index[0]).cumsum().max())
+
+
 #: The solver, its directions, its answer and a tolerance.
 CASES = {
     "smooth": (smooth, 1, 1, 0.02),
@@ -49,6 +53,7 @@ CASES = {
     "call option": (call_option, 1, 10.450584, 3),
     "probability": (exceeds, 1, stats.norm.sf(1), 0.08),
     "lognormal": (lognormal, 1, math.exp(0.5), 0.4),
+    "maximum": (maximum, 1, math.sqrt(2 / math.pi), 0.08),
     "no levels": (lambda _, random: random.generator().normal(), 0, 0, 0.2),
 }
 
@@ -84,9 +89,10 @@ def test_study_of_slow_solvers(name):
     (results, calls), (*_, truth, tol) = counted_runs(name, 200), CASES[name]
     ratio = math.sqrt(np.mean([(r.estimate - truth) ** 2 for r in results])) / tol
     covered = np.mean([r.interval[0] <= truth <= r.interval[1] for r in results])
-    warned, usual = sum(bool(r.warnings) for r in results), np.percentile(calls, [50, 90])
+    warned, usual = sum(bool(r.warnings) for r in results), np.percentile(calls, [50, 90, 100])
     print(f"\n{name}: calls {usual}, RMS {ratio:.2f}, covered {covered:.0%}, {warned} warn")
-    assert ratio < allowed(200)
+    # At weak order 1/2, the manual promises only this much of any run.
+    assert ratio < (1.5 if name == "maximum" else allowed(200))
 
 
 def test_a_budget_that_covers_every_check_skips_none_and_a_resumed_run_makes_them_up(tmp_path):
@@ -135,6 +141,17 @@ def test_levels_that_change_nothing_and_samples_that_never_vary_are_doubted():
     assert "No level in direction 1 has changed any result" in unmoved.warnings[0]
     constant = md.estimate(md.Solver(lambda *_: 2.5, 0, seconds=2), 0.3, workers=0)
     assert "uses the random numbers that it is given" in constant.warnings[0]
+
+
+@pytest.mark.parametrize(
+    ("offset", "spread", "is_doubted"),
+    [(101325.3, 0.2, True), (101325.3, 2, False), (1, 0.2, False)],
+)
+def test_too_few_digits_are_doubted_only_where_they_bias_the_mean(offset, spread, is_doubted):
+    solver = md.Solver(lambda _, r: float(f"{offset + spread * r.normal():.6g}"), 0, seconds=2)
+    result = md.estimate(solver, 0.05, seed=1, workers=0)
+    assert ("give more digits" in " ".join(result.warnings)) == is_doubted
+    assert is_doubted or abs(result.estimate - offset) < 3 * 0.05
 
 
 def test_differences_that_do_not_shrink_blame_the_coupling_first():

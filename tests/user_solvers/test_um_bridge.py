@@ -77,6 +77,7 @@ def test_inputs_fill_the_vectors_and_positions_select_from_the_outputs(url):
         ("absent", {}, "Give one of them as model"),
         (None, {}, "Give one of them as model"),
         ("sound", {"inputs": {"a": INPUTS["a"]}}, "takes vectors of sizes [1, 2]"),
+        ("sound", {"inputs": dict(reversed(INPUTS.items()))}, "inputs have sizes [2, 1]"),
     ],
 )
 def test_a_failing_model_gets_a_clear_message(url, name, changes, message, tmp_path):

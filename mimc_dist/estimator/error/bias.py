@@ -26,8 +26,9 @@ from mimc_dist.estimator.schedule import Measured
 SLOWEST_RATE = 0.1
 _FASTEST_RATE = 3.0
 #: A fitted decay rate is lowered by this many posterior standard deviations, divided by the
-#: number of directions whose geometric tails multiply.
-_CAUTION = 0.5
+#: number of directions whose geometric tails multiply. The second is for a mean within its noise
+#: under a check budget, if the variance falls too slowly to guarantee order 1.
+_CAUTION, _UNCHECKED_CAUTION = 0.5, 1.0
 #: A coarser level's decay rate caps the extrapolated one, with this slack for each level back.
 _FORGETTING = 0.3
 #: A mean within its sampling error decays at least at half the variance's rate, capped at this.
@@ -103,7 +104,9 @@ class ErrorModel:
         earlier = [self._means.decay_rates[coarser, j] for coarser in behind]
         # The slope behind overrules the one ahead only where it is clearly slower.
         limits = [fall + error + _FORGETTING * n for n, (fall, error) in enumerate(earlier)]
-        caution = _CAUTION / len(self._decaying(index))
+        is_unchecked = self.spec.check_budget < math.inf and index not in self.clear
+        caution = _UNCHECKED_CAUTION if is_unchecked and self.variances.rates[j] < 2 else _CAUTION
+        caution /= len(self._decaying(index))
         rate = min([rate - caution * spread, *limits])
         if self.spec.weak_rates:
             rate = min(rate, self.spec.weak_rates[j])

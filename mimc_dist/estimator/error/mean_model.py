@@ -109,7 +109,10 @@ class MeanModel:
         read, error = np.array(readings).T
 
         # With nothing to go on, expect order 1, or less if the variance falls slowly.
-        rates = spec.weak_rates or [min(0.5 + beta / 4, 1.0) for beta in variances.rates]
+        orders = [0.5 + beta / 4 for beta in variances.rates]
+        if spec.check_budget < math.inf:  # Probes may not check it, so take what beta guarantees.
+            orders = [max(beta / 2, 0.5) for beta in variances.rates]
+        rates = spec.weak_rates or [min(order, 1.0) for order in orders]
         means = {face: spec.size(measured[face].mean) for face in box(spec.base)}
         rms = {i: math.hypot(mean, variances.values[i] ** 0.5, floor) for i, mean in means.items()}
         expected = np.log2([rms[spec.face(index)] / 4 for index in indices])

@@ -32,6 +32,9 @@ _EVENTS_FOR_A_FALL, _EVENTS_FOR_A_RATE = 10.0, 4.0
 #: Rare events are at most this many times the origin's `familiar_size`. Larger ones are a heavy
 #: tail, which no number of samples settles, and which `tails.py` judges.
 _BOUNDED = 4.0
+#: A variance counts toward a decay rate from this many samples. Until two levels have those,
+#: the short pilots of a check budget may raise the default rate, from the second number on.
+_FOR_A_RATE, _FOR_A_GUESS = 8, 4
 #: Under a check budget a run may stop on few samples, and tends to when their variance errs low.
 #: So a variance from N samples of kurtosis K is raised by the factor 1 + this K / N.
 _SMALL_SAMPLE = 2.0
@@ -106,9 +109,11 @@ def _is_of_rare_events(kurtosis: float, variance: float, origin: Moments) -> boo
     return kurtosis > LIGHT and kurtosis * variance <= (_BOUNDED * familiar_size(origin)) ** 2
 
 
-def _decay_rate(measured: Measured, spec: HierarchySpec, j: int) -> float:
+def _decay_rate(
+    measured: Measured, spec: HierarchySpec, j: int, fewest: int = _FOR_A_RATE
+) -> float:
     """The variance's decay rate along direction j, fitted on the finest usable levels; else 1."""
-    seen = {index: moments for index, moments in measured.items() if moments.count >= 8}
+    seen = {index: moments for index, moments in measured.items() if moments.count >= fewest}
     line = [seen[index] for index in last_on_line(seen, spec, j, len(seen))]
     for level, (last, moments) in enumerate(pairwise(line[1:]), 2):
         is_rare = _is_of_rare_events(last.kurtosis, last.variance, measured[spec.origin])
@@ -116,6 +121,8 @@ def _decay_rate(measured: Measured, spec: HierarchySpec, j: int) -> float:
             line = line[:level]
             break
     line = line[-4:]
+    if len(line) < 2 and spec.check_budget < math.inf and fewest == _FOR_A_RATE:
+        return max(_decay_rate(measured, spec, j, _FOR_A_GUESS), 1.0)
     if len(line) < 2 or not all(moments.variance for moments in line):
         return 1.0
     errors = [math.hypot(math.sqrt(max(m.kurtosis, 3) / m.count), 0.1) for m in line]

@@ -16,8 +16,9 @@ from mimc_dist.estimator.schedule import RoundPlan
 
 #: The pilot samples at the origin; at the first differences; and anywhere, on a tight budget.
 _ORIGIN_PILOTS, _FIRST_PILOTS, _FEWEST_PILOTS = 64, 32, 8
-#: Under a check budget, an index's pilots take at most this share of it. They never fall below the
-#: usual number divided by `_MOST_SAVED`, and go on for `_FEWEST_LEVELS` at least, to show a rate.
+#: Under a check budget, an index's pilots take at most this share of it. The origin keeps
+#: `_FIRST_PILOTS`. Differences keep their usual number divided by `_MOST_SAVED`, and go on for
+#: `_FEWEST_LEVELS` at least, to show a rate.
 _PILOT_SHARE, _MOST_SAVED, _FEWEST_LEVELS = 1 / 4, 4, 2
 #: How many levels beyond the measured indices a prediction is trusted enough to act on.
 _REACH = 3
@@ -51,7 +52,8 @@ def pilot_samples(index: Index, spec: HierarchySpec) -> int:
     if spec.check_budget == math.inf:
         return usual
     affordable = _PILOT_SHARE * spec.check_budget / spec.cost(index)
-    return int(min(usual, max(affordable, usual / _MOST_SAVED, 2)))
+    least = usual / _MOST_SAVED if any(index) else _FIRST_PILOTS
+    return int(min(usual, max(affordable, least, 2)))
 
 
 def usual_pilots(index: Index, spec: HierarchySpec) -> int:

@@ -59,8 +59,8 @@ class Dispatcher:
         return any(self.redraws.pending.values())
 
     def check_repeats(self) -> None:
-        """Redraw a block, if that is due before the run converges."""
-        self._submit(dict.fromkeys(self.redraws.on_converging(), 0))
+        """Redraw a block, if that is due now that a round is complete."""
+        self._submit(dict.fromkeys(self.redraws.after_a_round(), 0))
 
     def top_up(self) -> None:
         """Submit enough tasks to keep every worker thread busy, with a few more waiting."""

@@ -10,6 +10,7 @@ from mimc_dist.execution.tasks.task import Task
 
 #: A block that fails this many times ends the run.
 ATTEMPTS = 4
+_MENDING = "Mend that and resume; or start a new run, if the mend changes other results too."
 #: Saves a failure's log, given whether it ends the run, and returns its path; or "" if it did not.
 KeepLog = Callable[[FailedBlock, bool], str]
 
@@ -40,7 +41,7 @@ class Retries:
         if len(workers) >= ATTEMPTS:
             places = " and ".join(dict.fromkeys(workers))
             again = f"\n  To repeat it: {failure.command}" * bool(failure.command)
-            verdict = f"It failed all {ATTEMPTS} times, in {places}. Mend that, and resume."
+            verdict = f"It failed all {ATTEMPTS} times, in {places}.\n  {_MENDING}"
             raise SamplingError(f"{failure}\n  {verdict}{log}{again}") from failure.__cause__
         reason = str(failure).partition("\n")[0]
         self._first.setdefault(key, f"The first was in {failure.worker}. {reason}{log}")

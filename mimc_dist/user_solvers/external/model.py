@@ -1,5 +1,6 @@
 """What programs and UM-Bridge models share: their levels, random inputs, time limit and results."""
 
+import hashlib
 from abc import abstractmethod
 from collections.abc import Callable, Collection, Iterable
 from functools import cache
@@ -19,6 +20,8 @@ _LIMIT_FACTOR, _LIMIT_SECONDS = 100, 60
 #: Seeds lie from 1 up to below this, so that a signed 32-bit integer holds them.
 _SEEDS = 2**31 - 1
 _LARGEST_INPUT = 2**20
+#: The keys on which a call's result depends, besides those by which quantities are read.
+_OF_A_CALL = {"command", "model", "config", "inputs", "output"}
 _READING = set(OutputTable.model_fields)
 
 
@@ -43,8 +46,16 @@ class ExternalModel(Solver):
         shared = "norm max_index weak_rates resolved_at derived seconds check_seconds"
         rest = {key: getattr(table, key) for key in shared.split()}
         super().__init__(self._solution, len(levels), cost=cost, quantities=options or None, **rest)
-        named = {"name": name, "direction_names": tuple(levels)}
-        self._traits = self._traits._replace(**named, takes_points=bool(table.inputs))  # type: ignore[arg-type]
+        call = (
+            table.model_dump(include=_OF_A_CALL, exclude_none=True),
+            [_reading(q) for _, q in own],
+        )
+        self._traits = self._traits._replace(
+            name=name,
+            direction_names=tuple(levels),
+            takes_points=bool(table.inputs),
+            digest=hashlib.sha256(repr(call).encode()).hexdigest(),
+        )
         self._time_limit(origin := (0,) * len(levels))
         for key in self._sizes:
             self._size(key, origin)

@@ -26,6 +26,12 @@ def _listed(given: object) -> object:
     return given if isinstance(given, list | tuple) else [given]
 
 
+def _names(given: object) -> object:
+    if isinstance(given, int):
+        raise ValueError('it must name the levels, as in ["mesh", "time"], or be [] for none')
+    return _listed(given)
+
+
 def _name(text: str) -> str:
     if not re.fullmatch(r"[A-Za-z]\w*", text, re.ASCII):
         raise ValueError(f"{text!r} cannot be a name. Use a letter, then letters, digits or _")
@@ -108,7 +114,7 @@ class ModelTable(Table):
     KEY_HINTS = _KEY_HINTS
 
     seconds: float = Field(gt=0)
-    directions: Annotated[list[_Name], BeforeValidator(_listed)] = Field(["level"])
+    directions: Annotated[list[_Name], BeforeValidator(_names)] = Field(["level"])
     inputs: dict[_Name, InputTable] = Field({})
     cost: Any = None
     time_limit: Any = None
@@ -126,6 +132,7 @@ class ProgramTable(ModelTable):
     KEY_HINTS = _KEY_HINTS | {"command": ("program executable cmd args arguments", "")}
 
     command: Annotated[list[str], BeforeValidator(_words)]
+    home: Any = None
 
 
 class UMBridgeTable(ModelTable):

@@ -7,7 +7,7 @@ from concurrent.futures import wait
 from contextlib import nullcontext
 from functools import partial
 from importlib.util import find_spec
-from itertools import islice
+from itertools import accumulate, chain, islice
 from typing import Any
 
 import numpy as np
@@ -57,12 +57,12 @@ class UMBridge(ExternalModel):
 
     def _call(self, index: Index, values: dict[str, Any]) -> Samples:
         config = _mapped(self._config, Template, lambda each: each.value(index, values))
-        numbers = [number for name in self._inputs for number in np.ravel(values[name]).tolist()]
+        inputs = [np.ravel(values[name]).tolist() for name in self._inputs]
         request: dict[str, Any] = {"config": config}
         try:
             with task_scope() as scope:
                 limit = self._time_limit(index)
-                outputs = _within(limit, scope, partial(self._evaluate, scope, numbers, request))
+                outputs = _within(limit, scope, partial(self._evaluate, scope, inputs, request))
             return self._result(lambda *_: [number for each in outputs for number in each])
         except CallFailed as failure:
             post = ["--data", json.dumps(request), f"{self._url}/Evaluate"]
@@ -78,14 +78,16 @@ class UMBridge(ExternalModel):
             raise CallFailed(f"the server at {self._url} has {names}. Give one of them as model.")
         return nullcontext(umbridge.HTTPModel(self._url, name))
 
-    def _evaluate(self, scope: TaskScope, numbers: list[float], request: dict[str, Any]) -> Any:
+    def _evaluate(self, scope: TaskScope, inputs: list[Any], request: dict[str, Any]) -> Any:
         """The model's output vectors. What is sent for them is also put in `request`."""
         try:
-            model, rest = scope.resource(self._connect), iter(numbers)
-            if sum(sizes := model.get_input_sizes(request["config"])) != len(numbers):
+            model, rest = scope.resource(self._connect), chain(*inputs)
+            sizes, given = model.get_input_sizes(request["config"]), list(map(len, inputs))
+            wanted, ends = {*accumulate(sizes)}, {*accumulate(given)}
+            if sum(sizes) != sum(given) or not (wanted <= ends or ends <= wanted):
                 raise CallFailed(
-                    f"the model takes vectors of sizes {sizes}, but the inputs come to "
-                    f"{len(numbers)} numbers. Change them, or their `size`."
+                    f"the model takes vectors of sizes {sizes}, but the inputs have sizes {given}. "
+                    "Change their order, or their `size`."
                 )
             request |= {"name": model.name, "input": [list(islice(rest, n)) for n in sizes]}
             return model(request["input"], request["config"])
