@@ -1,4 +1,4 @@
-"""Problems of the size that people publish: against an expert's script, on workers, and memory."""
+"""Problems of the size that people publish: against a tuned script, on workers, and memory."""
 
 import json
 import math

@@ -1,4 +1,4 @@
-"""An expert's script for the large cases: ETD-RK4, the two-thirds rule and plain Monte Carlo.
+"""A tuned script for the large cases: ETD-RK4, the two-thirds rule and plain Monte Carlo.
 
 The stepper is that of Cox and Matthews, with the exact noise of each half step. It is written once,
 for the array module `xp`, which is NumPy or JAX's.

@@ -224,7 +224,7 @@ placement = _group(
 )
 budget = _group(
     click.option("--max-time", type=SECONDS, help="Give the best answer within 90, 10m or 2h."),
-    click.option("--max-work", type=NUMBER, help="Or within this many samples x steps x modes."),
+    click.option("--max-work", type=NUMBER, help="Or within this much work, such as 1e9."),
 )
 schedule = _group(
     click.option(
