@@ -67,6 +67,17 @@ def test_the_page_is_reached_from_the_bar_and_follows_a_run_to_its_end(browser, 
     tab.close()
 
 
+def test_the_page_of_a_slow_model_with_no_levels(browser, client):
+    solver = md.Solver(lambda _, random: random.normal(), 0, seconds=2)
+    result = md.estimate(solver, 0.2, seed=1, client=client)
+    tab = Tab(browser)
+    tab.page.goto(result.to_dict()["dashboard"])
+    assert set(tab.painted(3)) == {"estimate", "error", "throughput"}
+    assert tab.page.get_by_text("some checks were skipped").is_visible()
+    assert tab.errors == []
+    tab.close()
+
+
 def test_the_page_draws_every_quantity(browser, client):
     result = md.estimate(generated_statistics(1).problem, seed=1, client=client)
     tab = Tab(browser)
