@@ -26,6 +26,7 @@ def test_a_problem_file_converges(path):
 
 
 @pytest.mark.parametrize("split", sorted(BY_EIGENVALUES.glob("*.toml")), ids=lambda path: path.stem)
+@pytest.mark.long
 def test_a_typed_example_is_the_one_that_was_split_by_hand(split):
     """Where a linear term has moved into A, the two paths differ by the error of a step."""
     typed, by_hand = (

@@ -42,6 +42,7 @@ def test_the_papers_equations_meet_the_tolerance_without_waste(name):
         if name not in PAPER
     ],
 )
+@pytest.mark.long
 def test_every_other_problem(name):
     assert runs(name, 2)[0] < allowed(2)
 

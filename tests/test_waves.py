@@ -32,6 +32,7 @@ def typed(equation, **keys):
 
 
 @pytest.mark.parametrize("name", EXPECTED)
+@pytest.mark.long
 def test_a_case(name):
     assert_right(case(name, 2), 1)
 

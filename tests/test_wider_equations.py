@@ -43,6 +43,7 @@ def assert_right(known, seeds=1, **options):
 
 @pytest.mark.parametrize(("method", "loosened"), [("mimc", 2), ("mlmc", 3), ("mc", 8)])
 @pytest.mark.parametrize("name", WIDER)
+@pytest.mark.long
 def test_a_case(name, method, loosened):
     assert_right(wider(name), method=method, loosened=loosened)
 

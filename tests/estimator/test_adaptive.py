@@ -53,6 +53,7 @@ SLOW = {
 
 
 @pytest.mark.parametrize("name", EXACT)
+@pytest.mark.long
 def test_work_is_near_the_optimum(name):
     error, work = study(*EXACT[name], seeds={1: 8, 2: 3, 3: 1}[EXACT[name][0].directions])
     assert 0.8 < error < 1.1

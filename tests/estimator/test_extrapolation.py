@@ -44,6 +44,7 @@ def run(model, tol, seed=0):
 
 @pytest.mark.parametrize("spread", [1e-9, 1e-5])
 @pytest.mark.parametrize("name", LINES)
+@pytest.mark.long
 def test_the_error_stays_within_the_tolerance(name, spread):
     """The tolerances sweep the line's end across every change of its behaviour."""
     tols = np.geomspace(3e-2, 1e-4, 12)

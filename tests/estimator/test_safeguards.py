@@ -94,10 +94,10 @@ def an_event_that_is_seen_only_a_few_times():
 
 
 def a_slow_solver_whose_first_samples_may_all_be_equal():
-    """That happens in one run of 14."""
-    solver = md.Solver(lambda _, r: 2.5 + 4 * (r.generator().random() < 0.15), 0, seconds=600)
-    results = (md.estimate(solver, 0.3, seed=seed, workers=0) for seed in range(80))
-    return all(abs(result.estimate - 3.1) < 5 * result.rmse for result in results)
+    """Of 200 runs, 20 ± 4 have 32 equal samples, and 2 ± 1.4 have 64."""
+    solver = md.Solver(lambda _, r: 2.5 + 4 * (r.generator().random() < 0.07), 0, seconds=600)
+    results = (md.estimate(solver, 0.3, seed=seed, workers=0) for seed in range(200))
+    return sum(result.estimate == 2.5 for result in results) < 8
 
 
 def test_a_ridge_that_is_not_followed_counts_in_the_bias():

@@ -52,6 +52,7 @@ def with_scheme(problem, **details):
 
 @pytest.mark.parametrize("backend", [difference, numpy_backend])
 @pytest.mark.parametrize("steps", [1, 4])
+@pytest.mark.long
 def test_late_damping_gives_each_mode_its_exact_variance_at_any_time(backend, steps):
     """g = cos(3 pi x) takes mode 3 of the noise to modes 0 and 6, and mode 0 to mode 3."""
     times, count = [0.1, 0.3, 1.0], 40_000

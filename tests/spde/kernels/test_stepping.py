@@ -120,6 +120,7 @@ def test_every_quantity(rich, time, drift, quantity, slope):
 @pytest.mark.parametrize("time", ["final", "integral"])
 @pytest.mark.parametrize("basis", ["sine", "cosine", "fourier"])
 @pytest.mark.parametrize("lengths", [[1.5], [2.0, 1.0], [1.0, 0.7, 1.3]])
+@pytest.mark.long
 def test_a_jump_is_placed_within_its_cell(rich, time, basis, lengths):
     problem = rich.replace(
         space={"basis": basis, "lengths": lengths},
