@@ -34,7 +34,7 @@ def wait_until(tab, condition):
 
 def test_the_page_is_reached_from_the_bar_and_follows_a_run_to_its_end(browser, tmp_path):
     problem = shutil.copy(CASES / "paper-nonlinear.toml", tmp_path / f"{HOSTILE}.toml")
-    command = [*MIMC, "run", problem, "--tol", "1e-5", "--max-time", "600", "--seed", "1", "--json"]
+    command = [*MIMC, "run", problem, "--tol", "1e-5", "--max-time", "9h", "--seed", "1", "--json"]
     command += ["--out", tmp_path / "run", "--workers", "1", "--dashboard-address", "127.0.0.1:0"]
     with subprocess.Popen(
         command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True

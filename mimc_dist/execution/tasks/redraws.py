@@ -50,7 +50,7 @@ class Redraws:
         sample = self._store.signatures[origin].mean
         _, digits, exponent = Decimal(repr(sample)).normalize().as_tuple()
         place, total = 10.0 ** int(exponent), float(moments.mean.sum()) * moments.count
-        if abs(math.remainder(total, place)) > place / 20:  # The sample's last digit was a 0.
+        if place and abs(math.remainder(total, place)) > place / 20:  # Its last digit was a 0.
             place /= 10
         tol = max(goal.get("tol") or 0.0, (goal.get("rel_tol") or 0.0) * abs(sample))
         if len(digits) < _ROUNDED_DIGITS or place <= max(tol, _DITHERED * moments.variance**0.5):
