@@ -7,7 +7,7 @@ from typing import Any
 
 from mimc_dist.common.errors import InputError
 from mimc_dist.inputs.toml_files import read_toml
-from mimc_dist.problem.problem import load_problem
+from mimc_dist.problem.problem import problem_from_toml
 
 #: A file with any of these keys describes a program or a UM-Bridge model.
 _OF_A_MODEL = {"command", "url", "seconds"}
@@ -20,9 +20,9 @@ def load(path: str | os.PathLike[str], parameters: Mapping[str, Any] | None = No
     """
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"load: {path!r:.60} is not a path. For a dict, write Problem(**keys).")
-    _, keys = read_toml(path := Path(path))
+    text, keys = read_toml(path := Path(path))
     if not keys.keys() & _OF_A_MODEL:
-        return load_problem(path, parameters)
+        return problem_from_toml(path, text, keys, parameters)
     from mimc_dist.user_solvers.external.program import Program
     from mimc_dist.user_solvers.external.um_bridge import UMBridge
 

@@ -171,7 +171,13 @@ def _comma_hint(text: str, message: str) -> str:
 
 def load_problem(path: Path, parameters: Mapping[str, Any] | None = None) -> Problem:
     """Read a problem file. `parameters` overrides values in its [parameters] table."""
-    text, keys = read_toml(path)
+    return problem_from_toml(path, *read_toml(path), parameters)
+
+
+def problem_from_toml(
+    path: Path, text: str, keys: dict[str, Any], parameters: Mapping[str, Any] | None
+) -> Problem:
+    """The problem in a file that has been read already, since a pipe can be read only once."""
     try:
         problem = problem_in(path.parent, keys)
         problem._estimand.name, problem._estimand.text = path.stem, text  # noqa: SLF001

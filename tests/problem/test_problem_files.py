@@ -1,8 +1,10 @@
 """Problem files as people save them, and every kind of mistake in one."""
 
 import codecs
+import os
 
 import pytest
+from support import posix_only
 
 import mimc_dist as md
 from mimc_dist.cli.main import invoke
@@ -121,3 +123,13 @@ def test_a_mistake_gets_status_2_and_one_message(mistake, tmp_path, capsys):
     assert (printed, message.count("\n")) == ("", 1)
     assert all(part in message for part in (str(path), *expected)), message
     assert not (tmp_path / "out").exists()
+
+
+@posix_only
+def test_a_file_may_be_a_pipe(tmp_path):
+    (tmp_path / "problem.toml").write_text(CLEAN, encoding="utf-8")
+    reading, writing = os.pipe()
+    with open(reading, "rb"):
+        with open(writing, "wb") as pipe:
+            pipe.write(CLEAN.encode())
+        assert repr(md.load(f"/dev/fd/{reading}")) == repr(md.load(tmp_path / "problem.toml"))
