@@ -1,5 +1,6 @@
 """The failures that users are meant to read. Each message says where, why and what to change."""
 
+import signal
 import traceback
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -59,9 +60,9 @@ class FailedBlock(SamplingError):  # noqa: N818
 class CallFailed(MimcError):  # noqa: N818
     """The error for a call of an external model, with its output and the command to repeat it."""
 
-    def __init__(self, reason: str, command: str = "", log: str = "") -> None:
+    def __init__(self, reason: str, log: str = "") -> None:
         super().__init__(reason)
-        self.command, self.log = command, log
+        self.command, self.log = "", log
 
 
 class ClusterError(MimcError):
@@ -92,6 +93,13 @@ class BadSampleError(Exception):
     ) -> None:
         super().__init__(reason)
         self.row, self.kind = row, kind
+
+
+def describe_exit(status: int) -> str:
+    """How a process ended, from its return code, to follow its name in a sentence."""
+    if status >= 0:
+        return f"exited with status {status}"
+    return f"was ended by signal {-status}, {signal.strsignal(-status)}"
 
 
 def describe(error: BaseException) -> str:

@@ -157,6 +157,10 @@ class HierarchySpec:
         """An amount of work small enough to spend freely on checks of the error estimate."""
         return self.spare or _SPARE_SAMPLES * self.cost(self.origin)
 
+    @property
+    def has_check_budget(self) -> bool:
+        return self.check_budget < math.inf
+
     def for_a_check(self, spares: float = 1.0) -> float:
         """So many times `spare_work`, or the `check_budget` if that is less."""
         return min(spares * self.spare_work, self.check_budget)

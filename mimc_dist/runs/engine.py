@@ -52,11 +52,10 @@ def _drive(
             if decision == "budget" and limits.is_early():
                 decision = run.schedule.next(store.needed(), store.plan, run.work_limit)
             dispatcher.check_repeats()
-            if not isinstance(decision, RoundPlan) and dispatcher.redraws.pending:
-                continue
-            if not isinstance(decision, RoundPlan):
+            if isinstance(decision, RoundPlan):
+                store.begin(decision)
+            elif not dispatcher.redraws.pending:
                 return limits.binding() if decision == "budget" else decision
-            store.begin(decision)
             continue
         if reason := limits.reason_to_stop():
             return reason

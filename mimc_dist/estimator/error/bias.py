@@ -104,7 +104,7 @@ class ErrorModel:
         earlier = [self._means.decay_rates[coarser, j] for coarser in behind]
         # The slope behind overrules the one ahead only where it is clearly slower.
         limits = [fall + error + _FORGETTING * n for n, (fall, error) in enumerate(earlier)]
-        is_unchecked = self.spec.check_budget < math.inf and index not in self.clear
+        is_unchecked = self.spec.has_check_budget and index not in self.clear
         caution = _UNCHECKED_CAUTION if is_unchecked and self.variances.rates[j] < 2 else _CAUTION
         caution /= len(self._decaying(index))
         rate = min([rate - caution * spread, *limits])

@@ -110,7 +110,7 @@ class ErrorFit:
                 causes = _UNCOUPLED if spec.is_black_box else _PARTING
                 return [f"The differences have not begun to shrink by index {line[-1]}. {causes}"]
         # With all of its checks, a run follows zeros far enough to believe them.
-        for j in range(spec.directions if spread and spec.check_budget < math.inf else 0):
+        for j in range(spec.directions if spread and spec.has_check_budget else 0):
             if all(self.model.is_zero(index) for index in rms if index[j]):
                 return [_UNMOVED.format(j + 1)]
         return []

@@ -110,7 +110,7 @@ class MeanModel:
 
         # With nothing to go on, expect order 1, or less if the variance falls slowly.
         orders = [0.5 + beta / 4 for beta in variances.rates]
-        if spec.check_budget < math.inf:  # Probes may not check it, so take what beta guarantees.
+        if spec.has_check_budget:  # Probes may not check it, so take what beta guarantees.
             orders = [max(beta / 2, 0.5) for beta in variances.rates]
         rates = spec.weak_rates or [min(order, 1.0) for order in orders]
         means = {face: spec.size(measured[face].mean) for face in box(spec.base)}

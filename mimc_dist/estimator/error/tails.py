@@ -53,7 +53,7 @@ def samples_to_settle(moments: Moments) -> float:
 
 def is_settled(moments: Moments, spec: HierarchySpec) -> bool:
     """Whether the variance can be trusted. Under a check budget, the fewest large samples do."""
-    if spec.check_budget < math.inf:
+    if spec.has_check_budget:
         return moments.count >= _FEWEST_LARGE * moments.kurtosis
     return moments.count >= samples_to_settle(moments)
 
@@ -127,7 +127,7 @@ class TailDiagnostics:
         # Below a threshold, the origin's samples do not speak for finer levels. Only for a
         # probability does `threshold_crossings.py` show that those stay below it too.
         too_few |= is_flat and not spec.probability_norm
-        too_few |= spec.check_budget < math.inf
+        too_few |= spec.has_check_budget
         if is_constant and too_few and not (spec.smooth or spec.deterministic):
             unused = "Check that the solver uses the random numbers that it is given. "
             return [

@@ -77,7 +77,7 @@ def unseen_variance(solutions: Moments, spec: HierarchySpec) -> float:
 
 def small_sample_factor(kurtosis: float, count: int, spec: HierarchySpec) -> float:
     """The factor, from 1 to 2, by which a variance from few samples is raised."""
-    return 1 + min(_SMALL_SAMPLE * kurtosis / count, 1.0) * (spec.check_budget < math.inf)
+    return 1 + min(_SMALL_SAMPLE * kurtosis / count, 1.0) * spec.has_check_budget
 
 
 def _share_left(moments: Moments, spec: HierarchySpec) -> float:
@@ -121,7 +121,7 @@ def _decay_rate(
             line = line[:level]
             break
     line = line[-4:]
-    if len(line) < 2 and spec.check_budget < math.inf and fewest == _FOR_A_RATE:
+    if len(line) < 2 and spec.has_check_budget and fewest == _FOR_A_RATE:
         return max(_decay_rate(measured, spec, j, _FOR_A_GUESS), 1.0)
     if len(line) < 2 or not all(moments.variance for moments in line):
         return 1.0

@@ -49,7 +49,7 @@ def starting_set(spec: HierarchySpec) -> list[Index]:
 def pilot_samples(index: Index, spec: HierarchySpec) -> int:
     """The number of pilot samples at `index`: the usual ones, as far as the check budget allows."""
     usual = usual_pilots(index, spec)
-    if spec.check_budget == math.inf:
+    if not spec.has_check_budget:
         return usual
     affordable = _PILOT_SHARE * spec.check_budget / spec.cost(index)
     least = usual / _MOST_SAVED if any(index) else _FIRST_PILOTS

@@ -15,7 +15,7 @@ from mimc_dist.estimator.samples.moments import counts_of
 
 def skipped_checks(fit: ErrorFit) -> dict[str, str]:
     """By name, each check that would have drawn more with no budget, and what that leaves open."""
-    if fit.spec.check_budget == math.inf:
+    if not fit.spec.has_check_budget:
         return {}
     spec, counts, checks = replace(fit.spec, check_budget=math.inf), fit.counts, fit.checks
     usual, found = ErrorFit({**fit.model.measured, **checks}, spec, fit.tol), {}

@@ -19,7 +19,7 @@ from contextlib import ExitStack, closing, contextmanager, suppress
 import psutil
 from distributed import Client, Security, SpecCluster
 
-from mimc_dist.common.errors import ClusterError
+from mimc_dist.common.errors import ClusterError, describe_exit
 from mimc_dist.execution.clusters.cluster import Cluster, own_scheduler, quiet_dask
 from mimc_dist.execution.clusters.credentials import Credentials
 from mimc_dist.execution.clusters.worker_faults import WorkerFault
@@ -56,7 +56,7 @@ class _WorkerProcesses:
     def replenish(self) -> None:
         for process in [each for each in self._processes if each.poll() is not None]:
             self.end(process)
-            self.deaths.append(_cause(process.returncode))
+            self.deaths.append(describe_exit(process.returncode))
             self.crashes += process.returncode not in (-9, -15)
         while len(self._processes) < self.count:
             try:
@@ -103,12 +103,6 @@ def _tell(process: "subprocess.Popen[bytes]", line: bytes) -> None:
     assert process.stdin
     with suppress(OSError):  # It has died, and will be replaced.
         process.stdin.write(line)
-
-
-def _cause(status: int) -> str:
-    if status >= 0:
-        return f"exited with status {status}"
-    return f"was ended by signal {-status}, {signal.strsignal(-status)}"
 
 
 class _LocalCluster(Cluster):

@@ -4,7 +4,6 @@ import json
 import os
 import queue
 import shutil
-import signal
 import subprocess
 import sys
 import tempfile
@@ -15,7 +14,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import IO, Any, NamedTuple, Self
 
-from mimc_dist.common.errors import CallFailed
+from mimc_dist.common.errors import CallFailed, describe_exit
 from mimc_dist.execution.tasks.scope import TaskScope, task_scope
 
 #: The most bytes that a call may print, or that a file of its results may hold.
@@ -156,7 +155,5 @@ def _check(answer: bytes, program: str) -> None:
     outcome = json.loads(answer or b'{"error": "its supervising process was killed"}')
     if reason := outcome.get("error"):
         raise CallFailed(f"the program {program} could not be run: {reason}.")
-    if (status := outcome["status"]) > 0:
-        raise CallFailed(f"the program exited with status {status}.")
-    if status < 0:
-        raise CallFailed(f"the program was ended by signal {-status}, {signal.strsignal(-status)}.")
+    if status := outcome["status"]:
+        raise CallFailed(f"the program {describe_exit(status)}.")

@@ -132,6 +132,7 @@ class ProgramTable(ModelTable):
     KEY_HINTS = _KEY_HINTS | {"command": ("program executable cmd args arguments", "")}
 
     command: Annotated[list[str], BeforeValidator(_words)]
+    #: `Program` takes this apart from the others. It is here so that messages list it.
     home: Any = None
 
 

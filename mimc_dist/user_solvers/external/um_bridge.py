@@ -2,7 +2,7 @@
 
 import json
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from concurrent.futures import wait
 from contextlib import nullcontext
 from functools import partial
@@ -132,7 +132,7 @@ def _mapped(data: Any, kind: type, function: Callable[[Any], Any]) -> Any:
     return function(data) if isinstance(data, kind) else data
 
 
-def _templates(config: Any) -> Iterator[Template]:
+def _templates(config: Any) -> list[Template]:
     found: list[Template] = []
     _mapped(config, Template, found.append)
-    return iter(found)
+    return found
